@@ -1,0 +1,1 @@
+"""The on-vehicle daemon and the driver's commands."""

@@ -1,0 +1,150 @@
+"""The agent's shell: it does the I/O that the decisions ask for."""
+
+import logging
+
+from agent import report
+from agent.config import AgentConfig, read_config
+from agent.decisions.agent import Agent, Follow, Save
+from agent.decisions.state import AgentState
+from agent.schedule_file import read_schedule
+from agent.store import load_state, save_state
+from firmware_bridge.control import Controller
+from firmware_bridge.modbus import Bus
+from firmware_bridge.modbus_charger import ModbusCharger
+from valleyfill.model import topics
+from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.topics import LinkEvent
+from valleyfill.runtime.control import Json
+from valleyfill.runtime.files import Watch, lock_folder
+from valleyfill.runtime.link import Login
+from valleyfill.runtime.loop import Host
+from valleyfill.runtime.troubles import Troubles
+
+_WORTH_TELLING_KWH = 0.1
+_SHORT_FOR_S = 10.0  # the aggregator may be making room
+_log = logging.getLogger(__name__)
+
+
+class AgentDaemon:
+    def __init__(self, config: AgentConfig, host: Host) -> None:
+        self._config, self._clock = config, host.clock
+        settings, now = config.settings, host.clock.now()
+        schedule = read_schedule(config.schedule_path)
+        self._lock = lock_folder(config.state_dir)
+        self._watch = Watch([config.path, config.schedule_path])
+        self._troubles = Troubles(_log)
+        state = load_state(config.state_dir, config.fleet, settings.vehicle)
+        self._agent = Agent(settings, schedule, state, host.clock.boot_id())
+        self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
+        heard = (topics.CLUSTERS, topics.vehicle(settings.vehicle, "grant"))
+        self._link = host.connect(
+            Login(config.broker, config.fleet, f"vehicle:{settings.vehicle}", heard, self._agent.presence(online=False))
+        )
+        charger = ModbusCharger(Bus(config.address, config.profile.gap_s), config.profile, settings.traits.watchdog_s)
+        self._controller = Controller(charger, settings.traits, settings.max_amps, now.mono_s)
+        self._price_topic = ""
+        self._offered_amps = 0.0
+        self._ready_s = now.mono_s
+        _log.info("Agent %s of fleet %s, charger at %s", settings.vehicle, config.fleet, config.address)
+
+    def handle(self, event: LinkEvent) -> None:
+        self._troubles.follow_link(event, self._config.broker)
+        try:
+            self._agent.on_link(event, self._clock.now())
+        except FormatError as error:
+            self._troubles.ignored(event, error, self._clock.now().mono_s)
+
+    def answer(self, call: Json) -> Json:
+        percent = call.get("percent")
+        if call.get("command") == "soc" and isinstance(percent, int | float) and 0 <= percent <= 100:
+            self._agent.set_level(percent / 100, self._clock.now())
+            self.step()
+            if "disk" in self._troubles.current:
+                return {"error": f"The level is in use, but a restart would lose it. {self._troubles.current['disk']}"}
+        elif call.get("command") == "plan":
+            return report.live_plan(self._agent, self._clock.now())
+        elif call.get("command") != "status":
+            return {"error": "The agent does not know this command."}
+        problems = [problem for subject, problem in self._troubles.current.items() if subject != "short"]
+        return report.status(self._agent, self._clock.now(), problems)
+
+    def look_at_files(self) -> None:
+        self._agent.set_kernel_synchronised(self._clock.synchronised(), self._clock.now())
+        if not self._watch.changed():
+            return
+        try:
+            schedule = read_schedule(self._config.schedule_path)
+            self._troubles.report("schedule", "")
+            if schedule != self._agent.schedule:
+                self._agent.set_schedule(schedule)
+                _log.info("The schedule has changed")
+        except InputError as error:
+            self._troubles.report_anew("schedule", f"{error} The last good schedule stays in use.")
+        try:
+            same = read_config(self._config.path) == self._config
+            self._troubles.report_anew("config", "" if same else f"{self._config.path} has changed. Restart to use it.")
+        except InputError as error:
+            self._troubles.report_anew("config", f"{error} The last good config stays in use.")
+
+    def step(self) -> float:
+        agent = self._agent
+        # Each side can prompt the other: a reading changes the plan, and a saved grant changes the current.
+        self._drive()
+        while self._carry_out() | self._drive():
+            pass
+        now = self._clock.now()
+        self._tell_if_short(now.mono_s)
+        return min(agent.due_s(now), self._controller.due_s)
+
+    def close(self) -> None:
+        """Stop the charge and keep the bookings, so that a restart costs nothing."""
+        if not self._controller.stop():
+            _log.warning("The charger did not answer; its watchdog will stop the charge")
+        self._save(self._agent.state())
+        self._link.publish(self._agent.presence(online=False))
+        self._link.close()
+        self._lock.close()
+
+    def _drive(self) -> bool:
+        """True if the charger was given another current."""
+        now = self._clock.now()
+        seen = self._controller.step(self._agent.granted_amps(now), now.mono_s)
+        if seen is None:
+            return False
+        self._agent.on_charger(seen, self._clock.now())
+        self._troubles.report("charger", seen.problem and f"Charger: {seen.problem}")
+        changed, self._offered_amps = seen.offered_amps != self._offered_amps, seen.offered_amps
+        if changed:
+            _log.info("Offering %g A", seen.offered_amps)
+        return changed
+
+    def _carry_out(self) -> bool:
+        commands = self._agent.step(self._clock.now())
+        for command in commands:
+            if isinstance(command, Save):
+                self._save(command.state)
+            elif isinstance(command, Follow):
+                if self._price_topic:
+                    self._link.unsubscribe(self._price_topic)
+                self._price_topic = command.topic
+                self._link.subscribe(command.topic)
+            else:
+                self._link.publish(command)
+        return bool(commands)
+
+    def _save(self, state: AgentState) -> None:
+        try:
+            save_state(self._config.state_dir, state)
+        except OSError as error:
+            self._troubles.report("disk", f"Cannot save in {self._config.state_dir}: {error.strerror}.")
+            self._agent.on_save_failed(self._clock.now())
+        else:
+            self._troubles.report("disk", "")
+            self._agent.on_saved(state)
+
+    def _tell_if_short(self, mono_s: float) -> None:
+        if self._agent.shortfall_kwh < _WORTH_TELLING_KWH:
+            self._ready_s = mono_s
+            self._troubles.report("short", "")
+        elif mono_s - self._ready_s > _SHORT_FOR_S and "short" not in self._troubles.current:
+            self._troubles.report("short", " ".join(report.live_plan(self._agent, self._clock.now())["warnings"]))

@@ -1,0 +1,1 @@
+"""What the agent decides, given events and the time. No I/O, no clock."""

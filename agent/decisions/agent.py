@@ -1,0 +1,303 @@
+"""The agent's decisions in one place: events and the time go in, commands and a current come out."""
+
+import math
+from dataclasses import dataclass, replace
+
+from agent.decisions import planning
+from agent.decisions.booker import Booker
+from agent.decisions.car import Car
+from agent.decisions.demand import needs_now
+from agent.decisions.market import Market, cheap_slots
+from agent.decisions.settings import Settings
+from agent.decisions.state import AgentState
+from agent.decisions.timekeeper import Timekeeper
+from firmware_bridge.control import Observation
+from valleyfill.model import codec, days, topics
+from valleyfill.model.limits import allowed_w
+from valleyfill.model.messages import Clusters, Grant, Presence, Prices, Status
+from valleyfill.model.needs import Needs, advanced, gains_kwh, shortfalls_kwh, useful_level_kwh
+from valleyfill.model.slots import Now
+from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
+from valleyfill.model.trips import Schedule
+
+_PRICES_WAIT_S = 5.0  # before booking without them
+_AFTER_GRANT_S = 1.0
+_REVIEW_S = 60.0  # while charging
+_LAST_LOOK_S = 10.0  # before turning down for an edge, so that a slow car can go on without a break
+_SAVE_S = 300.0  # of the meter, which spares the SD card
+_MAX_SPREAD_S = 600.0
+_PAST_S = 1e-3  # a timer fires just after its instant, whatever the rounding
+
+
+@dataclass(frozen=True, slots=True)
+class Save:
+    """Write this durably, then call `on_saved`."""
+
+    state: AgentState
+
+
+@dataclass(frozen=True, slots=True)
+class Follow:
+    """Listen to this price topic in place of the last."""
+
+    topic: str
+
+
+Command = Publish | Save | Follow
+
+
+class Agent:
+    def __init__(self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str) -> None:
+        self.settings, self.schedule = settings, schedule
+        self._identity = replace(state, boot_id=boot_id)
+        self.time = Timekeeper(state.clock_offset_s if boot_id and state.boot_id == boot_id else None)
+        self.car = Car(settings, replace(state.car))
+        self.booker = Booker(state)
+        self.market = Market(settings.luck)
+        self.limits = settings.limits(settings.max_amps)
+        self.charger: Observation | None = None
+        self.cluster: int | None = None
+        self.shortfall_kwh = 0.0
+        self._told: Needs | None = None  # what the aggregator goes by
+        self._goal_kwh = 0.0
+        self._classified_as: object = None
+        self._review_s, self._prices_awaited_s = 0.0, 0.0
+        self._save_s, self._saved_metered_kwh = 0.0, state.car.metered_kwh
+        self._status: Status | None = None
+        self._commands: list[Command] = []
+
+    def on_link(self, event: LinkEvent, now: Now) -> None:
+        """Raises FormatError for a payload that is no message, and then changes nothing."""
+        if not isinstance(event, Received):
+            self.booker.set_connected(isinstance(event, Connected))
+            self._status, self._prices_awaited_s = None, now.mono_s + _PRICES_WAIT_S
+            if self.booker.connected:
+                self._commands.append(self.presence(online=True))
+        elif event.topic == topics.CLUSTERS:
+            self.market.clusters = codec.unpack(event.payload, Clusters)
+            self._review_by(now.mono_s)
+        elif event.topic == topics.vehicle(self.settings.vehicle, "grant"):
+            self._on_grant(codec.unpack(event.payload, Grant), now)
+        elif self.cluster is not None and event.topic == topics.prices(self.cluster):
+            prices, first = codec.unpack(event.payload, Prices), self.market.prices is None
+            self.market.hear_prices(prices, self.booker.booking)
+            self._review_by(now.mono_s + (0 if first else self.settings.luck * min(prices.spread_s, _MAX_SPREAD_S)))
+
+    def on_charger(self, seen: Observation, now: Now) -> None:
+        before, self.charger = self.charger, seen
+        if self._status is not None and self._status.state != self.activity():
+            self._publish_status()
+        if before is None or before.box_amps != seen.box_amps or (before.reading is None) != (seen.reading is None):
+            self.limits, self._review_s = self.settings.limits(seen.box_amps), 0.0
+        if not self.time.trusted:
+            return
+        utc_s, wanted_power = self.time.corrected(now).utc_s, self._wants_power()
+        if seen.reading is not None:
+            changed = self.car.observe(seen.reading, seen.offered_amps, self.schedule, utc_s)
+        else:
+            # On a vehicle, the charger falls silent when the car drives off.
+            gone = self.settings.on_vehicle and seen.silent_s > self.settings.traits.watchdog_s
+            changed = gone and self.car.set_plugged(False, self.schedule, utc_s)
+        if changed or wanted_power != self._wants_power():
+            self._review_s = self._save_s = 0.0
+        elif self.car.state.metered_kwh != self._saved_metered_kwh:
+            self._save_s = min(self._save_s, now.mono_s + _SAVE_S)
+            self._review_by(now.mono_s + _REVIEW_S)
+
+    def set_level(self, share: float, now: Now) -> None:
+        self.car.set_level(share, self.time.corrected(now).utc_s if self.time.trusted else None)
+        self._review_s = self._save_s = 0.0
+
+    def set_schedule(self, schedule: Schedule) -> None:
+        self.schedule, self._review_s = schedule, 0.0
+
+    def set_kernel_synchronised(self, synchronised: bool, now: Now) -> None:
+        trusted, self.time.kernel_synchronised = self.time.trusted, synchronised
+        if self.time.trusted != trusted:
+            self._on_time_change(now)
+
+    def on_saved(self, state: AgentState) -> None:
+        self.booker.saved_stamp, self._saved_metered_kwh = state.stamp, state.car.metered_kwh
+
+    def on_save_failed(self, now: Now) -> None:
+        self._save_s = now.mono_s + _REVIEW_S
+
+    def step(self, now: Now) -> list[Command]:
+        now = self.time.corrected(now)
+        if now.mono_s >= self._review_s:
+            self._review(now)
+        if now.mono_s >= self._save_s:
+            self._save_s = math.inf
+            self._commands.append(Save(self.state()))
+            self._publish_status(meter_too=True)
+        if self.booker.confirm_owed and (confirm := self.booker.confirmation(self._has_fallen(now.utc_s))):
+            self._send("request", confirm)
+        if question := self.booker.question(now.mono_s):
+            self._send("request", question)
+        commands, self._commands = self._commands, []
+        return commands
+
+    def granted_amps(self, now: Now) -> float:
+        if not (self.time.trusted and self._wants_power()):
+            return 0.0
+        return self._allowed_w(self.time.corrected(now).utc_s) / self.settings.w_per_amp
+
+    def due_s(self, now: Now) -> float:
+        """The monotonic time of the next timer, or of the next instant at which the current may change."""
+        slot_s = self.booker.grid.slot_s
+        into_s = self.time.corrected(now).utc_s % slot_s
+        stagger_s = self.settings.stagger_s
+        edge_s = next(s for s in (stagger_s, slot_s - self.settings.lead_s, slot_s + stagger_s) if s > into_s)
+        return min(now.mono_s + edge_s - into_s + _PAST_S, self._review_s, self._save_s, self.booker.due_s)
+
+    def needs(self, utc_s: float) -> Needs:
+        return needs_now(self.settings, self.schedule, self.car, self.limits, self.booker.grid, utc_s)
+
+    def state(self) -> AgentState:
+        booker = self.booker
+        return replace(
+            self._identity,
+            car=replace(self.car.state),
+            seq=booker.seq,
+            stamp=booker.stamp,
+            grid=booker.grid,
+            booking=booker.booking,
+            clock_offset_s=self.time.offset_s,
+        )
+
+    def presence(self, online: bool) -> Publish:
+        payload = codec.pack(Presence(self._identity.installation, online))
+        return Publish(topics.vehicle(self.settings.vehicle, "online"), payload, retain=True)
+
+    def activity(self) -> str:
+        if self.charger is None or self.charger.reading is None:
+            return "no-charger"
+        if self.charger.reading.state.value in ("unplugged", "fault"):
+            return self.charger.reading.state.value
+        return "charging" if self.charger.offered_amps and self.charger.reading.amps else "plugged"
+
+    def _on_grant(self, grant: Grant, now: Now) -> None:
+        booker = self.booker
+        if not booker.is_for_us(grant):
+            return
+        answer, epoch, drawn, slot_s = booker.is_answer(grant), booker.stamp.epoch, booker.drawable, booker.grid.slot_s
+        if answer:
+            if self.time.hear(grant.time_s, booker.asked_s, now.mono_s):
+                self._on_time_change(now)
+            if not booker.take_answer(grant, now.mono_s):
+                self._told, self._review_s = None, 0.0
+        if booker.apply(grant):
+            self._save_s = 0.0
+            self._review_by(now.mono_s + _AFTER_GRANT_S)
+            if grant.stamp.epoch != epoch:
+                self._told = None
+            elif self._told is not None:
+                self._told = advanced(self._told, self.limits, drawn, slot_s, self.time.corrected(now).utc_s)
+        elif not answer:
+            return
+        self._review_by(now.mono_s + _REVIEW_S)
+        self.market.hear_room(grant.time_s, grant.grid, grant.room_w)
+
+    def _on_time_change(self, now: Now) -> None:
+        if self.charger is not None:
+            self.on_charger(self.charger, now)  # it was of no use without the time
+        self._review_s = self._save_s = 0.0
+
+    def _review(self, now: Now) -> None:
+        """Work out the needs afresh, and ask for another plan if they have changed or it would be a real gain."""
+        self._review_s = self._next_review_s(now)
+        if not self.time.trusted or self.charger is None:
+            return
+        needs, booker = self.needs(now.utc_s), self.booker
+        self._goal_kwh = useful_level_kwh(needs) * self.settings.battery.efficiency if needs.current_stay else 0.0
+        self.shortfall_kwh = sum(
+            shortfalls_kwh(needs, gains_kwh(needs, self.limits, booker.drawable, booker.grid.slot_s))
+        )
+        if needs.stays:
+            self._review_by(now.mono_s + max(needs.stays[0].end_s - now.utc_s, 0) + _PAST_S)
+        self._classify(needs)
+        self._publish_status()
+        if self.market.prices is None and now.mono_s < self._prices_awaited_s:
+            self._review_by(self._prices_awaited_s)
+        elif booker.free_to_ask:
+            self._book(needs)
+        elif booker.in_step:
+            self._review_by(now.mono_s + _AFTER_GRANT_S)
+
+    def _book(self, needs: Needs) -> None:
+        booker, market, limits, grid = self.booker, self.market, self.limits, self.booker.grid
+        held = booker.booking.since(grid.slot_at(needs.at_s))
+        running = self.charger is not None and self.charger.offered_amps > 0
+        outlook = market.outlook(grid, needs.at_s, held if running else None)
+        cheap = cheap_slots(market.tariff(grid, needs.at_s), outlook.first) if self.schedule.top_up else set()
+        best = planning.best_booking(needs, limits, outlook, market.room(held), cheap)
+        gain = planning.is_gain(best, held, needs, limits, outlook, market.scale)
+        if self._told is not None:
+            self._told = advanced(self._told, limits, booker.drawable, grid.slot_s, needs.at_s)
+        plugged = self.car.state.plugged and needs.current_stay is not None
+        pencil_wrong = plugged and any(
+            held.pencil_from <= slot < needs.stays[0].end_s / grid.slot_s for slot in held.optional
+        )
+        if (
+            gain
+            or pencil_wrong
+            or self._told is None
+            or planning.has_drifted(self._told, needs, limits, held.firm, grid.slot_s)
+        ):
+            booker.ask(best if gain else held, needs, limits, self.cluster or 0, plugged)
+            self._told = needs
+
+    def _classify(self, needs: Needs) -> None:
+        clusters = self.market.clusters
+        # Not as the level rises: each change of cluster costs a subscription.
+        basis = (
+            clusters and clusters.version,
+            self.schedule,
+            self.car.state.plugged,
+            [s.end_s for s in needs.stays[:1]],
+        )
+        if clusters is None or basis == self._classified_as:
+            return
+        self._classified_as = basis
+        cluster = days.nearest(clusters, days.day_of(needs, self.settings.zone))
+        if cluster != self.cluster:
+            self.cluster = cluster
+            self._commands.append(Follow(topics.prices(cluster)))
+
+    def _next_review_s(self, now: Now) -> float:
+        slot_s = self.booker.grid.slot_s
+        wait_s = (-now.utc_s - self.settings.lead_s - _LAST_LOOK_S) % slot_s
+        return now.mono_s + (wait_s if wait_s > 1 else wait_s + slot_s)
+
+    def _review_by(self, mono_s: float) -> None:
+        self._review_s = min(self._review_s, mono_s)
+
+    def _wants_power(self) -> bool:
+        return self.car.state.plugged and self.car.state.level_kwh < self._goal_kwh - 1e-6
+
+    def _allowed_w(self, utc_s: float) -> int:
+        booker = self.booker
+        return allowed_w(booker.drawable, booker.grid.slot_s, utc_s, self.settings.stagger_s, self.settings.lead_s)
+
+    def _has_fallen(self, utc_s: float) -> bool:
+        if self.charger is None:
+            return False
+        allowed = self._allowed_w(utc_s) if self.time.trusted else 0
+        return self.charger.may_draw_amps * self.settings.w_per_amp <= allowed + 1e-3
+
+    def _publish_status(self, meter_too: bool = False) -> None:
+        reading = self.charger.reading if self.charger else None
+        old, state, holdings = self._status, self.activity(), self.booker.holdings()
+        same = old is not None and (old.state, old.holdings.stamp) == (state, holdings.stamp)
+        if not self.booker.connected or (
+            same and old and not meter_too and abs(old.shortfall_kwh - self.shortfall_kwh) < 0.1
+        ):
+            return
+        power_w = max(0, round(reading.power_w)) if reading else 0
+        self._status = Status(
+            self._identity.installation, state, power_w, self.car.state.metered_kwh, self.shortfall_kwh, holdings
+        )
+        self._send("status", self._status, retain=True)
+
+    def _send(self, leaf: str, message: object, retain: bool = False) -> None:
+        self._commands.append(Publish(topics.vehicle(self.settings.vehicle, leaf), codec.pack(message), retain))

@@ -1,0 +1,98 @@
+"""The agent's side of the booking protocol: ask until answered, apply only newer grants, confirm only when safe."""
+
+import math
+from dataclasses import replace
+
+from agent.decisions.state import AgentState
+from valleyfill.model.limits import Limits
+from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Request
+from valleyfill.model.needs import Needs
+from valleyfill.model.slots import HOUR_S, Booking, since
+
+_FIRST_RETRY_S = 2.0
+_LAST_RETRY_S = 20.0
+_CHECK_IN_S = 6 * HOUR_S  # keeps the time fresh
+
+
+class Booker:
+    def __init__(self, state: AgentState) -> None:
+        self._installation = state.installation
+        self.seq, self.stamp, self.grid, self.booking = state.seq, state.stamp, state.grid, state.booking
+        self.drawable = state.booking.drawable()
+        self.saved_stamp = state.stamp
+        self.connected = False
+        self.in_step = False  # the aggregator has answered on this connection
+        self.confirm_owed = False
+        self._request: Request | None = None
+        self._nonce = 0
+        self._retry_s = _FIRST_RETRY_S
+        self.asked_s = 0.0
+        self.due_s = math.inf
+
+    @property
+    def free_to_ask(self) -> bool:
+        return self.in_step and self._request is None
+
+    @property
+    def unanswered(self) -> bool:
+        return not self.in_step or self._retry_s > 2 * _FIRST_RETRY_S
+
+    def holdings(self) -> Holdings:
+        return Holdings(self.stamp, self.grid.slot_s, self.drawable)
+
+    def set_connected(self, connected: bool) -> None:
+        self.connected, self.in_step, self._request = connected, False, None
+        self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0 if connected else math.inf
+
+    def ask(self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool) -> None:
+        self.seq += 1
+        self._request = Request(
+            self._installation, 0, self.seq, self.stamp, cluster, plugged, needs, limits, wanted.firm, wanted.optional
+        )
+        self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0
+
+    def question(self, mono_s: float) -> Hello | Request | None:
+        """The message to send now, for the first time or again."""
+        if mono_s < self.due_s:
+            return None
+        self._nonce = max(self._nonce + 1, int(mono_s * 1e6) % 10**14)
+        self.asked_s, self.due_s = mono_s, mono_s + self._retry_s
+        self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
+        if self._request is None:
+            return Hello(self._installation, self._nonce, self.holdings())
+        return replace(self._request, nonce=self._nonce)
+
+    def is_for_us(self, grant: Grant) -> bool:
+        return grant.installation == self._installation
+
+    def is_answer(self, grant: Grant) -> bool:
+        return grant.nonce == self._nonce != 0
+
+    def take_answer(self, grant: Grant, mono_s: float) -> bool:
+        """True if the aggregator took the request, rather than only saying where things stand."""
+        taken = self._request is not None and grant.taken
+        self.seq, self._request, self._nonce = max(self.seq, grant.seq), None, self._nonce + 1
+        # A ledger that is behind us has lost track: a hello shows it what we hold.
+        self.in_step = grant.stamp >= self.stamp
+        self._retry_s, self.due_s = _FIRST_RETRY_S, mono_s + (_CHECK_IN_S if self.in_step else _FIRST_RETRY_S)
+        return taken
+
+    def apply(self, grant: Grant) -> bool:
+        """True if the grant is newer than the one held."""
+        if grant.stamp < self.stamp:
+            return False
+        self.confirm_owed = grant.confirm
+        if grant.stamp == self.stamp:
+            return False
+        # The slot just ended stays on record, or its edge would look like a fresh start.
+        first = grant.grid.slot_at(grant.time_s)
+        ended = {slot: watts for slot, watts in since(self.drawable, first - 1).items() if slot < first}
+        self.drawable = (ended if grant.grid.slot_s == self.grid.slot_s else {}) | grant.booking.drawable()
+        self.stamp, self.grid, self.booking = grant.stamp, grant.grid, grant.booking
+        return True
+
+    def confirmation(self, current_has_fallen: bool) -> Confirm | None:
+        if not (self.confirm_owed and self.connected and self.saved_stamp == self.stamp and current_has_fallen):
+            return None
+        self.confirm_owed = False
+        return Confirm(self._installation, self.stamp)

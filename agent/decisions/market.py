@@ -1,0 +1,88 @@
+"""What the agent has heard of the fleet: clusters, adjusted prices and room."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from valleyfill.model.messages import Clusters, Prices
+from valleyfill.model.planner import Outlook, Room
+from valleyfill.model.slots import DAY_S, Booking, Grid
+from valleyfill.model.tariff import Tariff, price_scale
+
+# Tie-breakers, as shares of the price scale.
+_CROWDING = 0.007  # a full slot against an empty one
+_HASTE = 0.007  # late in a stay against early, which keeps time in hand
+_CARRY = 0.01  # a stay early, so that no battery is filled days ahead for nothing
+_GOING_ON = 0.01  # the discount for a charge that is running
+
+_CHEAP_QUANTILE = 0.25
+
+
+class Market:
+    def __init__(self, luck: float) -> None:
+        self._luck = luck
+        self.clusters: Clusters | None = None
+        self.prices: Prices | None = None
+        self.scale = 1.0
+        self._steered: list[float] = []
+        self._room_s, self._room_first = -math.inf, 0
+        self._room_w: Sequence[float] = ()
+
+    def hear_prices(self, prices: Prices, booking: Booking) -> None:
+        if self.prices is not None and 0 < self.prices.time_s - prices.time_s < prices.grid.slot_s:
+            return  # overtaken on the way
+        self.prices, self.scale = prices, price_scale(prices.tariff)
+        first = prices.grid.slot_at(prices.time_s)
+        cap_w, booked_w = np.array(prices.cap_w), np.array(prices.booked_w)
+        own_w = np.array([booking.total_w(first + index) for index in range(prices.grid.slots)])
+        fullness = np.clip((booked_w - own_w + np.array(prices.expected_w)) / np.maximum(cap_w, 1), 0, 2)
+        self._steered = (np.array(prices.adjusted) + _CROWDING * self.scale * (fullness - 1)).tolist()
+        if prices.time_s >= self._room_s:
+            self.hear_room(prices.time_s, prices.grid, np.maximum(cap_w - booked_w, 0).tolist())
+
+    def hear_room(self, time_s: float, grid: Grid, room_w: Sequence[float]) -> None:
+        self._room_s, self._room_first, self._room_w = time_s, grid.slot_at(time_s), room_w
+
+    def room(self, booking: Booking) -> Room:
+        def room_w(slot: int) -> float:
+            index = slot - self._room_first
+            # Where nothing is known it does no harm to ask.
+            return booking.total_w(slot) + self._room_w[index] if 0 <= index < len(self._room_w) else math.inf
+
+        return room_w
+
+    def outlook(self, grid: Grid, utc_s: float, running: Booking | None) -> Outlook:
+        first = grid.slot_at(utc_s)
+        prices = self._from_now(self._steered, grid, utc_s, 0.0)
+        if running is not None:
+            for index in range(grid.slots):
+                prices[index] -= _GOING_ON * self.scale
+                if not running.total_w(first + index):
+                    break
+        return Outlook(grid.slot_s, first, prices, _HASTE * self.scale * (0.75 + self._luck / 2), _CARRY * self.scale)
+
+    def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:
+        if self.prices is None:
+            return None
+        known = max(0, self.prices.grid.slot_at(self.prices.time_s) + self.prices.grid.slots - grid.slot_at(utc_s))
+        guesses = self._from_now(self.prices.estimated, grid, utc_s, 1.0)
+        estimated = tuple(bool(guess) or index >= known for index, guess in enumerate(guesses))
+        return Tariff(tuple(self._from_now(self.prices.tariff, grid, utc_s, 0.0)), estimated)
+
+    def _from_now(self, values: Sequence[float], grid: Grid, utc_s: float, default: float) -> list[float]:
+        """A published series, moved on to the current slot. Past its end, its last day repeats."""
+        if self.prices is None or self.prices.grid.slot_s != grid.slot_s:
+            return [default] * grid.slots
+        skipped = grid.slot_at(utc_s) - grid.slot_at(self.prices.time_s)
+        known = ([values[0]] * min(-skipped, grid.slots) + list(values[max(0, skipped) :]))[: grid.slots]
+        day = values[-(DAY_S // grid.slot_s) :]
+        return known + [day[(skipped + index - len(values)) % len(day)] for index in range(len(known), grid.slots)]
+
+
+def cheap_slots(tariff: Tariff | None, first: int) -> set[int]:
+    """Where a top-up is worth buying: the cheapest quarter of the horizon, by the tariff itself."""
+    if tariff is None:
+        return set()
+    highest = sorted(tariff.prices)[int(len(tariff.prices) * _CHEAP_QUANTILE)]
+    return {first + index for index, price in enumerate(tariff.prices) if price <= highest}

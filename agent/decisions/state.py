@@ -1,0 +1,31 @@
+"""What the agent keeps across a restart. The field names are the format of its state file."""
+
+from dataclasses import dataclass, field
+
+from valleyfill.model.messages import Stamp
+from valleyfill.model.slots import Booking, Grid
+
+
+@dataclass(slots=True)
+class CarState:
+    level_kwh: float = 0.0  # in the battery; a lower bound while the source is "unknown"
+    source: str = "unknown"  # or "driver", "estimate", "car"
+    known_s: float = 0.0  # the level counts every trip before this time
+    counted_s: float = 0.0  # the departure of the last trip counted
+    plugged: bool = False
+    since_s: float = 0.0  # when `plugged` last changed
+    counter_kwh: float | None = None  # the charger's, as last read
+    metered_kwh: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class AgentState:
+    installation: str
+    owner: str  # fleet, vehicle and board: a card that turns up elsewhere starts afresh
+    car: CarState = field(default_factory=CarState)
+    seq: int = 0
+    stamp: Stamp = field(default_factory=Stamp)
+    grid: Grid = field(default_factory=Grid)
+    booking: Booking = field(default_factory=Booking)
+    boot_id: str = ""
+    clock_offset_s: float | None = None  # the aggregator's time less the monotonic clock, in that boot

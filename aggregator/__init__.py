@@ -1,0 +1,1 @@
+"""Clustering, pricing, the ledger and the operator's commands."""

@@ -1,0 +1,147 @@
+"""The aggregator's side of the booking protocol: what each vehicle's message does, and what it is told."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+from aggregator.decisions import shedding, waiting
+from aggregator.decisions.ledger import Account, Key, Ledger
+from valleyfill.model.errors import FormatError
+from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
+from valleyfill.model.planner import Outlook
+from valleyfill.model.slots import Booking
+from valleyfill.model.topics import is_name
+
+_REPEAT_S = (3.0, 60.0)  # between repeats of a grant that is not confirmed
+_MAX_EPOCH = 2**40
+_MAX_INSTALLATIONS = 16
+
+
+class Desk:
+    def __init__(self, ledger: Ledger) -> None:
+        self.ledger = ledger
+        self.outlook = Outlook(ledger.grid.slot_s, ledger.first, [0.0] * ledger.grid.slots)
+        self.statuses: dict[str, Status] = {}
+        self._installations: dict[str, list[Account]] = {}
+        self._answers: dict[Key, tuple[int, bool]] = {}
+        self._repeat_s: dict[Key, float] = {}
+        for account in ledger.accounts.values():
+            self._installations.setdefault(account.vehicle, []).append(account)
+            if account.confirm_owed:
+                self._repeat_s[account.key] = 0.0
+
+    def installations(self, vehicle: str) -> list[Account]:
+        return self._installations.get(vehicle, [])
+
+    def on_request(self, vehicle: str, message: Hello | Request | Confirm) -> None:
+        account = self._account(vehicle, message.installation)
+        self._set_online(account, True)
+        if isinstance(message, Confirm):
+            self.ledger.confirm(account, message.stamp)
+            return
+        if isinstance(message, Hello):
+            self._learn(account, message.holdings)
+            taken = False
+        else:
+            taken = self._take(account, message)
+        self._answers[account.key] = (message.nonce, taken)
+
+    def on_status(self, vehicle: str, status: Status) -> None:
+        self._learn(self._account(vehicle, status.installation), status.holdings)
+        self.statuses[vehicle] = status
+
+    def on_presence(self, vehicle: str, presence: Presence) -> None:
+        for account in self.installations(vehicle):
+            self._set_online(account, presence.online and account.installation == presence.installation)
+
+    def settle(self) -> None:
+        shedding.shed(self.ledger)
+        self._serve()
+
+    def grants(self) -> Iterator[tuple[str, Grant]]:
+        """What to send once the ledger's changes are on disk: recalls first."""
+        ledger, mono_s = self.ledger, self.ledger.now.mono_s
+        self._repeat_s = {key: due_s for key, due_s in self._repeat_s.items() if ledger.accounts[key].confirm_owed}
+        repeats = [key for key, due_s in self._repeat_s.items() if due_s <= mono_s]
+        keys = dict.fromkeys([*ledger.untold, *repeats, *self._answers])
+        answers, self._answers, ledger.untold = self._answers, {}, {}
+        free_w = [ledger.free_w(slot) for slot in ledger.slots] if keys else []
+        for account in sorted((ledger.accounts[key] for key in keys), key=lambda account: not account.confirm_owed):
+            if account.confirm_owed:
+                wait_s = min(max(_REPEAT_S[0], mono_s - account.owed_since_s), _REPEAT_S[1])
+                self._repeat_s[account.key] = mono_s + wait_s
+            if not account.online:
+                continue  # it asks when it is back
+            nonce, taken = answers.get(account.key, (0, False))
+            most_w = account.limits.max_w
+            yield (
+                account.vehicle,
+                Grant(
+                    installation=account.installation,
+                    stamp=account.stamp,
+                    seq=account.seq,
+                    nonce=nonce,
+                    taken=taken,
+                    time_s=ledger.now.utc_s,
+                    grid=ledger.grid,
+                    booking=account.grant.since(ledger.first),
+                    room_w=tuple(watts if watts < most_w else most_w for watts in free_w),
+                    confirm=account.confirm_owed,
+                ),
+            )
+
+    def due_s(self) -> float:
+        return min(self._repeat_s.values(), default=math.inf)
+
+    def _serve(self) -> None:
+        if self.ledger.room_changed or self.ledger.promised:
+            self.ledger.keep_promises()
+        if self.ledger.room_changed:
+            skipped = min(max(0, self.ledger.first - self.outlook.first), self.ledger.grid.slots)
+            prices = [*self.outlook.prices[skipped:], *[self.outlook.prices[-1]] * skipped]
+            self.outlook = replace(self.outlook, first=self.ledger.first, prices=prices)
+            waiting.serve(self.ledger, self.outlook)
+
+    def _account(self, vehicle: str, installation: str) -> Account:
+        if account := self.ledger.accounts.get((vehicle, installation)):
+            return account
+        if not is_name(installation) or len(self.installations(vehicle)) >= _MAX_INSTALLATIONS:
+            raise FormatError("a bad installation, or too many for one vehicle")
+        account = self.ledger.open(vehicle, installation)
+        self._installations.setdefault(vehicle, []).append(account)
+        return account
+
+    def _set_online(self, account: Account, online: bool) -> None:
+        self.ledger.room_changed |= online and not account.online
+        account.online = online
+
+    def _learn(self, account: Account, holdings: Holdings) -> None:
+        """Take over what a vehicle holds from a ledger before this one, or from a later copy of it."""
+        never_granted = account.stamp.revision == 0 and holdings.stamp not in (Stamp(), account.stamp)
+        if (never_granted or holdings.stamp > account.stamp) and holdings.stamp.epoch < _MAX_EPOCH:
+            self.ledger.adopt(account, holdings.stamp, _on_grid(holdings, self.ledger))
+
+    def _take(self, account: Account, request: Request) -> bool:
+        if request.seq == account.seq:
+            return True  # a repeat
+        # Room that has freed up is for those who wait, so they go first. That may change this vehicle's grant.
+        if self.ledger.waiting:
+            self._serve()
+        # A plan made before the last grant would undo a recall or an offer that the vehicle has not seen.
+        if request.seq < account.seq or request.basis != account.stamp:
+            return False
+        ledger, stay = self.ledger, request.needs.current_stay
+        account.seq, account.cluster, account.limits = request.seq, request.cluster, request.limits
+        account.needs = request.needs
+        stay_end = math.ceil(stay.end_s / ledger.grid.slot_s) if stay and request.plugged else 0
+        ledger.book(account, Booking(request.firm, request.optional, stay_end if request.optional else 0))
+        return True
+
+
+def _on_grid(holdings: Holdings, ledger: Ledger) -> dict[int, int]:
+    power: dict[int, int] = {}
+    slot_s = ledger.grid.slot_s
+    for slot, watts in holdings.power.items():
+        for own in range(slot * holdings.slot_s // slot_s, -(-(slot + 1) * holdings.slot_s // slot_s)):
+            power[own] = max(watts, power.get(own, 0))
+    return power

@@ -1,0 +1,253 @@
+"""The aggregator's decisions in one place: events and the time go in; what to commit and to send comes out."""
+
+import json
+import math
+from dataclasses import dataclass, field
+from datetime import tzinfo
+
+import numpy as np
+
+from aggregator.decisions.desk import Desk
+from aggregator.decisions.forecast import Forecast
+from aggregator.decisions.groups import Member
+from aggregator.decisions.inputs import Configured, Inputs, digest
+from aggregator.decisions.ledger import Entry, Ledger
+from aggregator.decisions.pricing import Pricing, Snapshot
+from valleyfill.model import codec, topics
+from valleyfill.model.days import Vector
+from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.messages import Confirm, Hello, Presence, Prices, Request, Status
+from valleyfill.model.needs import OPEN_END_S
+from valleyfill.model.planner import Outlook
+from valleyfill.model.slots import Grid, Now
+from valleyfill.model.tables import Table
+from valleyfill.model.tariff import price_scale
+from valleyfill.model.text import iso
+from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
+from valleyfill.tariffs.plain import read_cap, read_prices
+
+SUBSCRIPTIONS = (
+    *(topics.vehicle("+", leaf) for leaf in ("request", "status", "online")),
+    topics.OPERATOR_PRICES,
+    topics.OPERATOR_CAP,
+)
+_LISTEN_QUIET_S = 1.5  # an empty ledger reads retained statuses until they stop for this long
+_LISTEN_MOST_S = 10.0
+_REPRICE_PAUSE_S = 120.0  # between re-pricings for vehicles that come up short
+_RECHECK_S = 2.0  # while the cap is exceeded or a promise is open
+_SPREAD_S = (2.0, 0.01, 300.0)  # re-plans are spread over this at least, for each vehicle, and at most
+_PAST_S = 1e-3
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    """An epoch of 0 is a ledger that has yet to learn what the vehicles hold."""
+
+    epoch: int = 0
+    inputs: Inputs = field(default_factory=Inputs)
+    entries: tuple[Entry, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    """Commit the first three, call `on_committed`, and only then send."""
+
+    epoch: int | None
+    inputs: Inputs | None
+    entries: list[Entry]
+    messages: list[Publish]
+
+
+class Fleet:
+    def __init__(
+        self, grid: Grid, zone: tzinfo, config: Configured, forecast: Forecast, stored: Stored, now: Now
+    ) -> None:
+        self.zone = zone
+        self.ledger = Ledger(grid, stored.epoch or int(now.utc_s), stored.entries, now)
+        self.desk = Desk(self.ledger)
+        self.inputs = stored.inputs
+        self.pricing: Pricing | None = None
+        self.listening = not stored.epoch
+        self._stored_epoch, self._stored_inputs = stored.epoch, stored.inputs
+        self._listen_until_s = self._listen_last_s = math.inf
+        self._connected = self._pricing_runs = False
+        self._reprice_s, self._repriced_s = 0.0, -math.inf
+        self._cap_change_s = 0.0
+        self._messages: list[Publish] = []
+        self._held_back: dict[str, Hello | Request | Confirm] = {}
+        self._forecast = forecast
+        self.configure(config, forecast, now)
+
+    def configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
+        self._config, self._forecast = config, forecast
+        self._set_inputs(self.inputs.with_config(config, now.utc_s), now)
+        self._publish_clusters()
+
+    def on_link(self, event: LinkEvent, now: Now) -> None:
+        """Raises FormatError for a vehicle's payload that is no message, and then changes nothing."""
+        self._set_time(now)
+        if not isinstance(event, Received):
+            self._connected = isinstance(event, Connected)
+            self._listen_until_s = now.mono_s + _LISTEN_QUIET_S if self._connected else math.inf
+            self._listen_last_s = now.mono_s + _LISTEN_MOST_S
+            # The broker may have come back empty.
+            self._publish_clusters()
+            self._reprice_s = 0.0
+        elif event.topic in (topics.OPERATOR_PRICES, topics.OPERATOR_CAP):
+            self._on_push(event, now)
+        elif event.payload:  # an empty one only clears a retained message
+            self._on_vehicle(event, now)
+
+    def on_pricing(self, pricing: Pricing | None, now: Now) -> None:
+        """None if the work failed."""
+        self._set_time(now)
+        self._pricing_runs = False
+        if pricing is None:
+            return
+        self.pricing, grid = pricing, self.ledger.grid
+        self.desk.outlook = Outlook(grid.slot_s, grid.slot_at(pricing.utc_s), pricing.common.round(9).tolist())
+        if self._connected and pricing.clusters_version == self._forecast.clusters.version:
+            self._publish_prices(pricing)
+
+    def on_committed(self) -> None:
+        self.ledger.unsaved.clear()
+        self._stored_epoch, self._stored_inputs = self._epoch(), self.inputs
+
+    def step(self, now: Now) -> Outcome:
+        self._set_time(now)
+        if self.listening and now.mono_s >= self._listen_until_s:
+            self.listening = False
+            self.desk.settle()
+            while self._held_back:
+                self._on_request(*self._held_back.popitem())
+        if not self.listening:
+            self.desk.settle()
+            grants = (Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in self.desk.grants())
+            self._messages[:0] = grants
+        messages, self._messages = self._messages, []
+        return Outcome(
+            epoch=self._epoch() if self._epoch() != self._stored_epoch else None,
+            inputs=self.inputs if self.inputs is not self._stored_inputs else None,
+            entries=[account.entry() for account in self.ledger.unsaved.values()],
+            messages=messages,
+        )
+
+    def snapshot_to_price(self, now: Now) -> Snapshot | None:
+        """Work for `pricing.reprice`, if any is due. Hand its result to `on_pricing`."""
+        if self._pricing_runs or now.mono_s < self._reprice_s:
+            return None
+        self._set_time(now)
+        self._pricing_runs, self._reprice_s, self._repriced_s = True, math.inf, now.mono_s
+        ledger = self.ledger
+        members = [
+            (Member(account.cluster, account.needs, account.limits), account.grant.firm)
+            for account in ledger.accounts.values()
+            if account.needs.stays and account.needs.stays[-1].end_s > now.utc_s
+        ]
+        caps_w = [ledger.cap_w(slot) for slot in ledger.slots]
+        return Snapshot(now.utc_s, ledger.grid, self.zone, self.inputs.prices, caps_w, self._forecast, members)
+
+    def due_s(self, now: Now) -> float:
+        ledger = self.ledger
+        change_s = min((ledger.first + 1) * ledger.grid.slot_s, self._cap_change_s)
+        timers = [now.mono_s + change_s - now.utc_s + _PAST_S]
+        timers.append(self._listen_until_s if self.listening else self.desk.due_s())
+        if not self._pricing_runs:
+            timers.append(self._reprice_s)
+        if ledger.promised or ledger.over_slots():
+            timers.append(now.mono_s + _RECHECK_S)
+        return min(timers)
+
+    def _epoch(self) -> int:
+        return 0 if self.listening else self.ledger.epoch
+
+    def _set_time(self, now: Now) -> None:
+        if self.ledger.set_time(now) or now.utc_s >= self._cap_change_s:
+            self._set_inputs(self.inputs, now)
+
+    def _set_inputs(self, inputs: Inputs, now: Now) -> None:
+        ledger, self.inputs = self.ledger, inputs
+        ledger.set_time(now)
+        ledger.set_caps(inputs.caps_w(self._config.fallback_kw(), ledger.slots, ledger.grid.slot_s, now.utc_s))
+        self._cap_change_s, self._reprice_s = inputs.next_cap_change_s(now.utc_s), 0.0
+
+    def _on_vehicle(self, event: Received, now: Now) -> None:
+        parts = event.topic.split("/")
+        if len(parts) != 3 or not topics.is_name(vehicle := parts[1]):
+            raise FormatError("not a vehicle's name")
+        if parts[2] == "online":
+            self.desk.on_presence(vehicle, codec.unpack(event.payload, Presence))
+        elif parts[2] == "status":
+            self.desk.on_status(vehicle, codec.unpack(event.payload, Status))
+            self._listen_until_s = min(now.mono_s + _LISTEN_QUIET_S, self._listen_last_s)
+        else:
+            message: Hello | Request | Confirm = codec.unpack(event.payload, Hello, Request, Confirm)  # type: ignore[assignment]
+            if self.listening and isinstance(message, Request):
+                self._held_back[vehicle] = message
+            else:
+                self._on_request(vehicle, message)
+
+    def _on_request(self, vehicle: str, message: Hello | Request | Confirm) -> None:
+        waiting = len(self.ledger.waiting)
+        self.desk.on_request(vehicle, message)
+        if len(self.ledger.waiting) > waiting:
+            self._reprice_s = min(self._reprice_s, self._repriced_s + _REPRICE_PAUSE_S)
+
+    def _on_push(self, event: Received, now: Now) -> None:
+        push = digest(event.payload)
+        if event.retained and push in self.inputs.pushes:
+            return
+        try:
+            if event.topic == topics.OPERATOR_PRICES:
+                table = read_prices(event.payload, event.topic, self.zone)
+                inputs, message = self.inputs.with_prices(table, now.utc_s), self._summary("prices", table, now)
+            else:
+                table = read_cap(event.payload, event.topic, self.zone, now.utc_s)
+                inputs, message = self.inputs.with_cap(table, now.utc_s), self._summary("caps", table, now)
+        except InputError as error:
+            ok, message = False, f"{error} Nothing was changed."
+        else:
+            ok = True
+            self._set_inputs(inputs.with_push(push), now)
+        result = json.dumps({"ok": ok, "message": message, "push": push})
+        self._messages.append(Publish(topics.OPERATOR_RESULT, result.encode()))
+
+    def _summary(self, what: str, table: Table, now: Now) -> str:
+        first, last = table.spans[0], table.spans[-1]
+        if what == "caps" and last.end_s <= now.utc_s:
+            raise InputError(topics.OPERATOR_CAP, "every time in it is past", "Check its dates.")
+        subject = f"{len(table.spans)} {what} are"
+        if len(table.spans) == 1:
+            subject = f"A cap of {first.value:g} kW is" if what == "caps" else "One price is"
+        until = "with no end" if last.end_s >= OPEN_END_S else f"until {iso(last.end_s, self.zone)}"
+        past = " All are past, so they serve only for estimates." if last.end_s <= now.utc_s else ""
+        return f"{subject} set from {iso(first.start_s, self.zone)} {until}.{past}"
+
+    def _publish_clusters(self) -> None:
+        if self._connected:
+            self._messages.append(Publish(topics.CLUSTERS, codec.pack(self._forecast.clusters), retain=True))
+
+    def _publish_prices(self, pricing: Pricing) -> None:
+        ledger, grid = self.ledger, self.ledger.grid
+        # The slot may have turned while the program ran.
+        index = np.clip(np.arange(grid.slots) + ledger.first - grid.slot_at(pricing.utc_s), 0, grid.slots - 1)
+        # Solver noise would only break ties at random, and spoil the run-length coding.
+        digits = 5 - math.floor(math.log10(price_scale(pricing.tariff.prices)))
+
+        def series(values: Vector) -> tuple[float, ...]:
+            return tuple(values[index].tolist())
+
+        for cluster, own in enumerate(pricing.own):
+            message = Prices(
+                clusters_version=pricing.clusters_version,
+                time_s=ledger.now.utc_s,
+                grid=grid,
+                adjusted=series((pricing.common + own).round(digits)),
+                tariff=series(np.array(pricing.tariff.prices)),
+                estimated=series(np.array(pricing.tariff.estimated, dtype=float)),
+                cap_w=tuple(map(ledger.cap_w, ledger.slots)),
+                booked_w=tuple(map(ledger.taken_w, ledger.slots)),
+                expected_w=series(pricing.expected_w.round(-1)),
+                spread_s=min(_SPREAD_S[0] + _SPREAD_S[1] * len(ledger.accounts), _SPREAD_S[2]),
+            )
+            self._messages.append(Publish(topics.prices(cluster), codec.pack(message), retain=True))

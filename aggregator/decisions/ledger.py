@@ -1,0 +1,248 @@
+"""The book of who may draw what. Whatever its callers ask, it never grants past the cap.
+
+An account has up to three profiles:
+
+- its *grant*, which the vehicle has been or is about to be told;
+- what it *holds*: the most that it may still be drawing, under this grant or any that it has not confirmed giving up;
+- a *promise*: a grant to come, once others have confirmed giving up the power for it.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, fields
+
+from valleyfill.model.limits import Limits
+from valleyfill.model.messages import Stamp
+from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
+from valleyfill.model.slots import Booking, Grid, Now, Profile, since, upper
+
+CONFIRM_WITHIN_S = 20.0
+"""A vehicle that takes longer counts as out of reach."""
+_PROMISE_S = 30.0
+
+Key = tuple[str, str]
+
+
+@dataclass(eq=False, slots=True)
+class Entry:
+    """What is stored of an account. The field names are the format of the ledger's rows."""
+
+    vehicle: str
+    installation: str
+    stamp: Stamp = field(default_factory=Stamp)
+    seq: int = 0
+    cluster: int = 0
+    needs: Needs = field(default_factory=lambda: Needs(0.0, 0.0, 0.0))
+    limits: Limits = field(default_factory=lambda: Limits(0, 1_000_000))
+    grant: Booking = field(default_factory=Booking)
+    held: Profile = field(default_factory=dict)
+    confirm_owed: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Account(Entry):
+    online: bool = True  # until the broker, or a missing confirmation, says otherwise
+    owed_since_s: float = 0.0
+    promise: Booking | None = None
+    promised_s: float = 0.0
+    missing_kwh: float = 0.0
+
+    @property
+    def key(self) -> Key:
+        return self.vehicle, self.installation
+
+    @property
+    def plan(self) -> Booking:
+        return self.promise or self.grant
+
+    def entry(self) -> Entry:
+        return Entry(**{column.name: getattr(self, column.name) for column in fields(Entry)})
+
+
+class Ledger:
+    def __init__(self, grid: Grid, epoch: int, entries: Iterable[Entry], now: Now) -> None:
+        self.grid, self.epoch, self.now = grid, epoch, now
+        self.first = grid.slot_at(now.utc_s)
+        self.accounts: dict[Key, Account] = {}
+        # Dicts, not sets, so that the order of work never depends on a hash.
+        self.waiting: dict[Key, Account] = {}
+        self.promised: dict[Key, Account] = {}
+        self.unsaved: dict[Key, Account] = {}
+        self.untold: dict[Key, Account] = {}
+        self.room_changed = False
+        self._cap_w: dict[int, int] = {}
+        self._bound_w: Counter[int] = Counter()  # held or granted
+        self._taken_w: Counter[int] = Counter()  # that, or promised
+        for entry in entries:
+            account = Account(**{column.name: getattr(entry, column.name) for column in fields(Entry)})
+            account.owed_since_s = now.mono_s
+            self.accounts[account.key] = account
+            self._count(account, 1)
+            self._assess(account)
+
+    @property
+    def slots(self) -> range:
+        return range(self.first, self.first + self.grid.slots)
+
+    def set_time(self, now: Now) -> bool:
+        """True if a new slot has begun, whose caps must then be set."""
+        before, self.now, self.first = self.first, now, self.grid.slot_at(now.utc_s)
+        if self.first < before:
+            self._bound_w, self._taken_w = Counter(), Counter()
+            for account in self.accounts.values():
+                self._count(account, 1)
+        elif self.first > before:
+            self._bound_w, self._taken_w = (Counter(since(w, self.first)) for w in (self._bound_w, self._taken_w))
+        return self.first != before
+
+    def set_caps(self, caps_w: Sequence[int]) -> None:
+        self._cap_w, self.room_changed = dict(zip(self.slots, caps_w, strict=True)), True
+
+    def cap_w(self, slot: int) -> int:
+        return self._cap_w.get(slot, 0)
+
+    def bound_w(self, slot: int) -> int:
+        return self._bound_w.get(slot, 0)
+
+    def taken_w(self, slot: int) -> int:
+        return self._taken_w.get(slot, 0)
+
+    def free_w(self, slot: int) -> int:
+        return max(0, self._cap_w.get(slot, 0) - self._taken_w.get(slot, 0))
+
+    def over_slots(self) -> list[int]:
+        """Where vehicles may draw more than the cap: it was lowered, or a lost ledger learned what they hold."""
+        return [slot for slot, cap_w in self._cap_w.items() if self._bound_w.get(slot, 0) > cap_w]
+
+    def is_reachable(self, account: Account) -> bool:
+        overdue = account.confirm_owed and self.now.mono_s - account.owed_since_s > CONFIRM_WITHIN_S
+        return account.online and not overdue
+
+    def open(self, vehicle: str, installation: str) -> Account:
+        if (vehicle, installation) not in self.accounts:
+            account = Account(vehicle, installation, Stamp(self.epoch, 0))
+            self.accounts[account.key] = self.unsaved[account.key] = account
+        return self.accounts[vehicle, installation]
+
+    def catch_up(self, account: Account) -> None:
+        """Move an account's needs on to now, as if it had drawn its grant."""
+        account.needs = advanced(account.needs, account.limits, account.grant.firm, self.grid.slot_s, self.now.utc_s)
+
+    def adopt(self, account: Account, stamp: Stamp, power: Profile) -> None:
+        """Count what a vehicle holds from a ledger that is lost. It may be drawing that, cap or no cap."""
+        account.stamp = Stamp(max(self.epoch, stamp.epoch + 1), 0)
+        power = {slot: watts for slot, watts in power.items() if slot in self.slots}
+        self._set(account, Booking(power), None, upper(account.held, power))
+        self._tell(account, asked=False)
+
+    def book(self, account: Account, wanted: Booking) -> None:
+        """Grant as much of a vehicle's own plan as fits in what it has and what is free."""
+        self._set(account, account.grant, None, account.held)
+        firm, optional = {}, {}
+        for slot, total_w in wanted.total().items():
+            if slot in self.slots:
+                granted_w = account.limits.floor_w(min(total_w, account.grant.total_w(slot) + self.free_w(slot)))
+                firm[slot] = account.limits.floor_w(min(wanted.firm.get(slot, 0), granted_w))
+                optional[slot] = granted_w - firm[slot]
+        self._grant(account, Booking(_used(firm), _used(optional), wanted.pencil_from), None, asked=True)
+
+    def promise(self, account: Account, booking: Booking) -> None:
+        """Give an account another plan, as soon as the power for it is free. Call `keep_promises` after."""
+        account.promised_s = self.now.mono_s if account.promise is None else account.promised_s
+        self._set(account, account.grant, booking, account.held)
+
+    def keep_promises(self) -> None:
+        for account in list(self.promised.values()):
+            if self.now.mono_s - account.promised_s > _PROMISE_S:
+                self.drop_promise(account)
+            else:
+                self._grant_promised(account)
+
+    def drop_promise(self, account: Account) -> None:
+        self._set(account, account.grant, None, account.held)
+
+    def recall(self, account: Account, booking: Booking) -> None:
+        """Lower a grant at once. The power stays held until the vehicle confirms."""
+        if any(watts > account.grant.total_w(slot) for slot, watts in booking.total().items()):
+            raise ValueError("a recall cannot raise a grant")
+        self._grant(account, booking, None, asked=False)
+
+    def confirm(self, account: Account, stamp: Stamp) -> None:
+        if stamp == account.stamp and account.confirm_owed:
+            account.confirm_owed = False
+            self._set(account, account.grant, account.promise, account.grant.drawable())
+
+    def release(self, account: Account) -> None:
+        """Free all of an account's power unconfirmed. Only the operator can know that this is safe."""
+        account.needs = Needs(self.now.utc_s, 0.0, 0.0)
+        self._set(account, Booking(), None, {})
+        self._tell(account, asked=True)
+
+    def _grant_promised(self, account: Account) -> None:
+        promise, grant, own_w = account.plan.since(self.first), account.grant, self._bound(account)
+        most_w = {}
+        for slot, watts in promise.total().items():
+            fits_w = min(watts, self.cap_w(slot) - self.bound_w(slot) + own_w.get(slot, 0))
+            most_w[slot] = watts if fits_w == watts else max(grant.total_w(slot), account.limits.floor_w(fits_w))
+        if all(most_w[slot] >= watts for slot, watts in promise.total().items()):
+            self._grant(account, promise, None, asked=False)
+            return
+        # Acquire first, release after: firm power stays until all that replaces it is granted.
+        firm = upper(grant.firm, {slot: min(watts, most_w[slot]) for slot, watts in promise.firm.items()})
+        optional = {slot: min(watts, most_w[slot] - firm.get(slot, 0)) for slot, watts in promise.optional.items()}
+        self._grant(account, Booking(firm, _used(optional), grant.pencil_from), promise, asked=False)
+
+    def _grant(self, account: Account, booking: Booking, promise: Booking | None, asked: bool) -> None:
+        self.catch_up(account)
+        booking = booking.since(self.first)
+        changed = booking != account.grant.since(self.first)
+        if changed or asked or promise is None:
+            self._set(account, booking, promise, upper(account.held, booking.drawable()))
+        if changed:
+            self._tell(account, asked)
+
+    def _tell(self, account: Account, asked: bool) -> None:
+        """Number a new grant. One that was not asked for is confirmed too, since nobody would notice its loss."""
+        account.stamp = Stamp(account.stamp.epoch, account.stamp.revision + 1)
+        if not account.confirm_owed and (not asked or account.held != account.grant.drawable()):
+            account.confirm_owed, account.owed_since_s = True, self.now.mono_s
+        self.untold[account.key] = self.unsaved[account.key] = account
+
+    def _set(self, account: Account, grant: Booking, promise: Booking | None, held: Profile) -> None:
+        """The one place where an account's power changes."""
+        self.catch_up(account)
+        taken_w = self._count(account, -1)
+        account.grant, account.promise, account.held = grant, promise, since(held, self.first)
+        now_taken_w = self._count(account, 1)
+        self.room_changed |= any(watts > now_taken_w.get(slot, 0) for slot, watts in taken_w.items())
+        self.unsaved[account.key] = account
+        _file(self.promised, account, promise is not None)
+        self._assess(account)
+
+    def _assess(self, account: Account) -> None:
+        before_kwh = account.missing_kwh
+        account.missing_kwh = missing_kwh(account.needs, account.limits, account.plan.firm, self.grid.slot_s)
+        _file(self.waiting, account, account.missing_kwh > SHORT_KWH)
+        self.room_changed |= account.missing_kwh > before_kwh + SHORT_KWH / 2
+
+    def _bound(self, account: Account) -> Profile:
+        return since(upper(account.held, account.grant.total()), self.first)
+
+    def _count(self, account: Account, sign: int) -> Profile:
+        bound = self._bound(account)
+        taken = upper(bound, since(account.promise.total(), self.first)) if account.promise else bound
+        for totals, profile in ((self._bound_w, bound), (self._taken_w, taken)):
+            for slot, watts in profile.items():
+                totals[slot] += sign * watts
+        return taken
+
+
+def _used(profile: Profile) -> Profile:
+    return {slot: watts for slot, watts in profile.items() if watts > 0}
+
+
+def _file(index: dict[Key, Account], account: Account, belongs: bool) -> None:
+    if belongs:
+        index[account.key] = account
+    else:
+        index.pop(account.key, None)

@@ -1,0 +1,61 @@
+"""Recalls for a cap that is lower than what is granted."""
+
+from aggregator.decisions.ledger import Account, Ledger
+from valleyfill.model.limits import Limits
+from valleyfill.model.needs import slack_h
+from valleyfill.model.slots import Booking, upper, with_slot
+
+
+def shed(ledger: Ledger) -> None:
+    """Recall optional power first, then from whoever has most slack.
+
+    What a vehicle out of reach holds cannot be counted on to come back, so the others give way for it.
+    """
+    over = ledger.over_slots()
+    if not over:
+        return
+    excess_w = {slot: -ledger.cap_w(slot) for slot in over}
+    holders = [account for account in ledger.accounts.values() if account.held or account.grant.optional]
+    for account in holders:
+        reachable = ledger.is_reachable(account)
+        for slot, watts in (account.grant.total() if reachable else upper(account.held, account.grant.total())).items():
+            if slot in excess_w:
+                excess_w[slot] += watts
+    if max(excess_w.values()) <= 0:
+        return  # the recalls are out, and only their confirmations are awaited
+    for account in list(ledger.promised.values()):
+        ledger.drop_promise(account)
+    for account in holders:
+        ledger.catch_up(account)
+    holders.sort(key=lambda account: -slack_h(account.needs, account.limits))
+    reachable_ones = [account for account in holders if ledger.is_reachable(account)]
+    others = [account for account in holders if not ledger.is_reachable(account)]
+    _cut(ledger, others, excess_w, "pencilled")
+    for accounts in (reachable_ones, others):
+        for kind in ("optional", "firm"):
+            _cut(ledger, accounts, excess_w, kind)
+        # The last resort is told to vehicles out of reach, in case they hear: they alone are left over the cap.
+        excess_w = {slot: sum(a.grant.total_w(slot) for a in others) - ledger.cap_w(slot) for slot in over}
+
+
+def less_optional(booking: Booking, limits: Limits, slot: int, watts: int) -> Booking:
+    """With at least `watts` less in a slot, as far as its optional power goes."""
+    left_w = limits.floor_w(booking.total_w(slot) - watts) - booking.firm.get(slot, 0)
+    return Booking(booking.firm, with_slot(booking.optional, slot, left_w), booking.pencil_from)
+
+
+def _cut(ledger: Ledger, accounts: list[Account], excess_w: dict[int, int], kind: str) -> None:
+    for account in accounts:
+        booking = account.grant
+        for slot in booking.firm if kind == "firm" else booking.optional:
+            if excess_w.get(slot, 0) <= 0 or (kind == "pencilled" and slot < booking.pencil_from):
+                continue
+            before_w = booking.total_w(slot)
+            if kind == "firm":
+                firm = with_slot(booking.firm, slot, account.limits.floor_w(booking.firm[slot] - excess_w[slot]))
+                booking = Booking(firm, booking.optional, booking.pencil_from)
+            else:
+                booking = less_optional(booking, account.limits, slot, excess_w[slot])
+            excess_w[slot] -= before_w - booking.total_w(slot)
+        if booking != account.grant:
+            ledger.recall(account, booking)

@@ -1,0 +1,75 @@
+"""The ledger on disk: SQLite, one durable transaction for each group of changes."""
+
+import logging
+import sqlite3
+from pathlib import Path
+
+from aggregator.decisions.fleet import Outcome, Stored
+from aggregator.decisions.inputs import Inputs
+from aggregator.decisions.ledger import Entry
+from valleyfill.model import codec
+from valleyfill.model.errors import FormatError, InputError, NewerFormatError, UnavailableError
+from valleyfill.runtime.files import set_aside
+
+VERSION = 1
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
+CREATE TABLE accounts (vehicle TEXT, installation TEXT, entry BLOB NOT NULL, PRIMARY KEY (vehicle, installation));
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+_MAX_INPUTS_BYTES = 10**9
+_log = logging.getLogger(__name__)
+
+
+class Store:
+    def __init__(self, folder: Path, slot_s: int) -> None:
+        self._path, self._slot_s = folder / "ledger.sqlite", slot_s
+        try:
+            self.stored = self._open()
+        except NewerFormatError as error:
+            raise InputError(str(self._path), str(error), "Upgrade valleyfill. The file is untouched.") from None
+        except sqlite3.OperationalError as error:
+            raise UnavailableError(f"{self._path} cannot be opened ({error}). Check the disk and its rights.") from None
+        except (sqlite3.DatabaseError, FormatError) as error:
+            self._db.close()
+            for path in sorted(folder.glob(f"{self._path.name}-???")):
+                set_aside(path)
+            aside = set_aside(self._path)
+            _log.error("%s is damaged (%s). It is kept as %s. Push prices and caps again", self._path, error, aside)
+            self.stored = self._open()
+
+    def commit(self, outcome: Outcome) -> None:
+        """Raises sqlite3.Error, with nothing written, if the disk fails."""
+        settings = {"epoch": outcome.epoch, "inputs": outcome.inputs and codec.pack(outcome.inputs)}
+        changed = [(name, value) for name, value in settings.items() if value is not None]
+        if changed or outcome.entries:
+            rows = ((entry.vehicle, entry.installation, codec.pack(entry)) for entry in outcome.entries)
+            with self._db:
+                self._db.executemany("REPLACE INTO settings VALUES (?, ?)", changed)
+                self._db.executemany("REPLACE INTO accounts VALUES (?, ?, ?)", rows)
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _open(self) -> Stored:
+        db = self._db = sqlite3.connect(self._path)
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        if version > VERSION:
+            raise NewerFormatError(f"format {version} is newer than this release's {VERSION}")
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")
+        if version == 0:
+            db.executescript(_SCHEMA)
+        with db:
+            db.execute("INSERT OR IGNORE INTO settings VALUES ('slot_s', ?)", (self._slot_s,))
+        settings = dict(db.execute("SELECT name, value FROM settings"))
+        if settings["slot_s"] != self._slot_s:
+            cause = f"its bookings are in slots of {settings['slot_s'] // 60} minutes"
+            raise InputError(str(self._path), cause, "Set slot_minutes back to that, or use a new state_dir.")
+        inputs = (
+            codec.unpack(settings["inputs"], Inputs, max_bytes=_MAX_INPUTS_BYTES) if "inputs" in settings else Inputs()
+        )
+        rows = db.execute("SELECT entry FROM accounts ORDER BY vehicle, installation")
+        return Stored(settings.get("epoch", 0), inputs, tuple(codec.unpack(row, Entry) for (row,) in rows))

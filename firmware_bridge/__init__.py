@@ -1,0 +1,1 @@
+"""Chargers. Speaks amps and states; knows nothing of prices or fleets."""

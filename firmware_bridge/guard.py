@@ -1,0 +1,23 @@
+"""The one guard. Every current passes it on its way to a charger. It never raises one, and it says why."""
+
+import math
+from typing import NamedTuple
+
+from firmware_bridge.charger import MIN_AMPS
+
+
+class Verdict(NamedTuple):
+    amps: float
+    reason: str
+
+
+def guard(granted_amps: float, circuit_amps: float, box_amps: float, step_amps: float, fresh: bool) -> Verdict:
+    """`box_amps` is what the charger and its cable are rated for; `fresh`, whether it has answered lately."""
+    if not fresh:
+        return Verdict(0.0, "the charger has not answered lately")
+    bounds = ((granted_amps, "the grant"), (circuit_amps, "the circuit"), (box_amps, "the charger's rating"))
+    if not all(0 <= amps < math.inf for amps, _ in bounds):
+        return Verdict(0.0, "a limit is not a usable current")
+    amps, reason = min(bounds, key=lambda bound: bound[0])
+    amps = round(math.floor(amps / step_amps + 1e-6) * step_amps, 3)
+    return Verdict(amps, reason) if amps >= MIN_AMPS else Verdict(0.0, f"{reason} is below {MIN_AMPS:g} A")

@@ -1,0 +1,1 @@
+"""Simulated cars and chargers, and the demo."""

@@ -1,0 +1,1 @@
+"""The real daemons on a virtual clock."""

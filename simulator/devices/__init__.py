@@ -1,0 +1,1 @@
+"""Devices written from their descriptions, never from the drivers' profiles."""

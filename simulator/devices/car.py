@@ -1,0 +1,16 @@
+"""A car on the cable."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Car:
+    """It draws what the pilot allows until it has `space_kwh` more, following a change after `reaction_s`."""
+
+    space_kwh: float
+    max_amps: float = 32.0
+    phases: int = 1
+    reaction_s: float = 2.0
+
+    def draws_amps(self, pilot_amps: float) -> float:
+        return min(pilot_amps, self.max_amps) if self.space_kwh > 0 else 0.0

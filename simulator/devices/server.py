@@ -1,0 +1,97 @@
+"""Serves simulated devices from one thread, on loopback ports and pseudo-terminals."""
+
+import contextlib
+import os
+import selectors
+import socket
+import threading
+import tty
+from collections.abc import Callable, Iterator
+
+from simulator.devices.modbus_frames import Device, serve_rtu, serve_tcp
+
+_Serve = Callable[[Device, bytearray], bytes]
+
+
+class DeviceServer:
+    """Hold `lock` to touch a device that is being served."""
+
+    def __init__(self, now_s: Callable[[], float]) -> None:
+        self.lock = threading.RLock()
+        self._now_s = now_s
+        self._selector = selectors.DefaultSelector()
+        self._open = True
+        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread.start()
+
+    @contextlib.contextmanager
+    def on_tcp(self, device: Device, port: int = 0) -> Iterator[str]:
+        """Yields the device's URL."""
+        connections: list[socket.socket] = []
+
+        def accept() -> None:
+            connection = listener.accept()[0]
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            connections.append(connection)
+            self._watch(connection.fileno(), device, serve_tcp, lambda: hang_up(connection))
+
+        def hang_up(connection: socket.socket) -> None:
+            connections.remove(connection)
+            self._selector.unregister(connection.fileno())
+            connection.close()
+
+        with socket.create_server(("127.0.0.1", port)) as listener:
+            with self.lock:
+                self._selector.register(listener, selectors.EVENT_READ, accept)
+            try:
+                yield f"tcp://127.0.0.1:{listener.getsockname()[1]}"
+            finally:
+                with self.lock:
+                    self._selector.unregister(listener)
+                    for connection in list(connections):
+                        hang_up(connection)
+
+    @contextlib.contextmanager
+    def on_pty(self, device: Device) -> Iterator[str]:
+        """Yields the device's URL. A pseudo-terminal refuses even parity."""
+        ours, theirs = os.openpty()
+        tty.setraw(theirs)
+        with self.lock:
+            self._watch(ours, device, serve_rtu, lambda: None)
+        try:
+            yield f"rtu://{os.ttyname(theirs)}?parity=N"
+        finally:
+            with self.lock:
+                self._selector.unregister(ours)
+                os.close(ours)
+                os.close(theirs)
+
+    def close(self) -> None:
+        self._open = False
+        self._thread.join()
+        self._selector.close()
+
+    def _watch(self, descriptor: int, device: Device, serve: _Serve, on_end: Callable[[], None]) -> None:
+        buffer = bytearray()
+
+        def on_data() -> None:
+            try:
+                data = os.read(descriptor, 4096)
+                buffer.extend(data)
+                device.advance(self._now_s())
+                if replies := serve(device, buffer):
+                    os.write(descriptor, replies)
+            except OSError:
+                data = b""
+            if not data:
+                on_end()
+
+        self._selector.register(descriptor, selectors.EVENT_READ, on_data)
+
+    def _run(self) -> None:
+        while self._open:
+            for key, _ in self._selector.select(0.1):
+                with self.lock:
+                    # It may have been closed since the select.
+                    if self._selector.get_map().get(key.fd) is key:
+                        key.data()

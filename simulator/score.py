@@ -1,0 +1,96 @@
+"""Judges a run by the chargers' own meters."""
+
+import csv
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from simulator.case import Case
+from valleyfill.model.plugins import PlugIn
+from valleyfill.model.slots import HOUR_S
+from valleyfill.model.tables import Span, Table
+from valleyfill.model.text import iso
+from valleyfill.runtime.control import Json
+
+SHORT_KWH = 0.1
+
+Trace = list[tuple[float, float]]
+"""The time and the watts of each change of power. It ends on zero."""
+
+
+def summary(case: Case, traces: Sequence[Trace]) -> Json:
+    """`traces` are in the order of the case's plug-ins."""
+    got_kwh = [sum(kwh for _, kwh in _energy(case, trace)) for trace in traces]
+    missing_kwh = [max(0.0, plugin.kwh - kwh) for plugin, kwh in zip(case.plugins, got_kwh, strict=True)]
+    asked_kwh, load = sum(plugin.kwh for plugin in case.plugins), load_kw(traces)
+    # The same energy, so that a car left short does not count as a saving.
+    on_arrival = [_on_arrival(plugin, kwh) for plugin, kwh in zip(case.plugins, got_kwh, strict=True)]
+    return {
+        "vehicles": len(traces),
+        "ready": sum(kwh <= SHORT_KWH for kwh in missing_kwh),
+        "short": sum(kwh > SHORT_KWH for kwh in missing_kwh),
+        "asked_kwh": round(asked_kwh, 3),
+        "delivered_kwh": round(sum(got_kwh), 3),
+        "unmet_percent": round(100 * sum(missing_kwh) / asked_kwh, 3) if asked_kwh else 0.0,
+        "peak_kw": _peak_kw(load),
+        "over_cap_kw": _over_cap_kw(case, load),
+        "starts": sum(
+            not before and after > 0 for t in traces for (_, before), (_, after) in itertools.pairwise([(0, 0), *t])
+        ),
+        "cost": _cost(case, traces),
+        "on_arrival": {
+            "cost": _cost(case, on_arrival),
+            "peak_kw": _peak_kw(load_kw(on_arrival)),
+            "over_cap_kw": _over_cap_kw(case, load_kw(on_arrival)),
+        },
+    }
+
+
+def write_schedule(path: Path, case: Case, traces: Sequence[Trace]) -> None:
+    energy: dict[tuple[str, float], float] = defaultdict(float)
+    for plugin, trace in zip(case.plugins, traces, strict=True):
+        for span, kwh in _energy(case, trace):
+            energy[plugin.vehicle, span.start_s] += kwh
+    with path.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(("vehicle", "time", "kwh"))
+        for (vehicle, start_s), kwh in energy.items():
+            if kwh >= 1e-6:
+                # A spreadsheet would run a name that looks like a formula.
+                name = "'" * vehicle.startswith(("=", "+", "-", "@")) + vehicle
+                time = iso(start_s, case.zone)
+                writer.writerow((name, time[:16] + time[19:] if start_s % 60 == 0 else time, f"{kwh:.6f}"))
+
+
+def load_kw(traces: Sequence[Trace]) -> Table:
+    steps_w: dict[float, float] = defaultdict(float)
+    for trace in traces:
+        for (_, before_w), (at_s, after_w) in itertools.pairwise([(0.0, 0.0), *trace]):
+            steps_w[at_s] += after_w - before_w
+    times = sorted(steps_w)
+    totals_w = itertools.accumulate(steps_w[at_s] for at_s in times)
+    return Table(tuple(Span(*period, w / 1000) for period, w in zip(itertools.pairwise(times), totals_w, strict=False)))
+
+
+def _energy(case: Case, trace: Trace) -> Iterator[tuple[Span, float]]:
+    """kWh by the span of the prices that it falls in."""
+    for (start_s, watts), (end_s, _) in itertools.pairwise(trace):
+        for span in case.tables.prices.within(start_s, end_s) if watts else ():
+            yield span, watts / 1000 * (min(end_s, span.end_s) - max(start_s, span.start_s)) / HOUR_S
+
+
+def _cost(case: Case, traces: Sequence[Trace]) -> float:
+    return round(sum(span.value * kwh for trace in traces for span, kwh in _energy(case, trace)), 4)
+
+
+def _on_arrival(plugin: PlugIn, kwh: float) -> Trace:
+    return [(plugin.arrive_s, plugin.max_kw * 1000), (plugin.arrive_s + kwh / plugin.max_kw * HOUR_S, 0.0)]
+
+
+def _peak_kw(load: Table) -> float:
+    return round(max((span.value for span in load.spans), default=0.0), 3)
+
+
+def _over_cap_kw(case: Case, load: Table) -> float:
+    return round(max([0.0, *(span.value - case.cap_kw(span.start_s, span.end_s) for span in load.spans)]), 6)

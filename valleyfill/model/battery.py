@@ -1,0 +1,64 @@
+"""From a battery and its journeys to needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from valleyfill.model.needs import MAX_ENERGY_KWH, MAX_STAYS, OPEN_END_S, Needs, Stay
+from valleyfill.model.slots import HOUR_S
+from valleyfill.model.trips import Journey, Schedule
+
+TAPER_RATE_SHARE = 0.5
+"""The share of its full rate that a car is assumed to take above `taper_above`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Battery:
+    capacity_kwh: float
+    kwh_per_km: float
+    efficiency: float = 0.9
+    taper_above: float = 0.9
+
+    def used_kwh(self, journey: Journey) -> float:
+        return (journey.trip.distance_km or 0.0) * self.kwh_per_km
+
+    def needed_kwh(self, journey: Journey, schedule: Schedule) -> float:
+        """The level at departure. It exceeds the capacity for a trip that is too long."""
+        with_reserve_kwh = self.used_kwh(journey) + schedule.reserve * self.capacity_kwh
+        return max(with_reserve_kwh, journey.trip.charge_to * self.capacity_kwh)
+
+    def grid_kwh(self, battery_kwh: float) -> float:
+        return min(battery_kwh / self.efficiency, MAX_ENERGY_KWH)
+
+
+def stays_before(battery: Battery, schedule: Schedule, ahead: Sequence[Journey], plugged_from_s: float) -> list[Stay]:
+    """One stay before each journey, and an open one after the last. A journey with no return ends the list."""
+    wish_kwh = battery.grid_kwh(schedule.top_up * battery.capacity_kwh)
+    stays: list[Stay] = []
+    start_s = plugged_from_s
+    for journey in ahead[: MAX_STAYS - 2]:
+        need_kwh, use_kwh = battery.needed_kwh(journey, schedule), battery.used_kwh(journey)
+        end_s = max(journey.leave_s, stays[-1].end_s if stays else 0.0)
+        stays.append(Stay(min(start_s, end_s), end_s, battery.grid_kwh(need_kwh), battery.grid_kwh(use_kwh), wish_kwh))
+        if journey.back_s is None:
+            return stays
+        start_s = max(start_s, journey.back_s, end_s)
+    if start_s < OPEN_END_S:
+        stays.append(Stay(start_s, OPEN_END_S, 0.0, wish_kwh=wish_kwh))
+    return stays
+
+
+def needs_of(battery: Battery, level_kwh: float, stays: Sequence[Stay], at_s: float, max_w: int) -> Needs:
+    """Needs with the taper counted: a stay that goes above it gets a lower average rate."""
+    capacity_kwh = battery.grid_kwh(battery.capacity_kwh)
+    needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(level_kwh)), capacity_kwh)
+    level, slowed = needs.level_kwh, []
+    for stay in stays:
+        reach_kwh = level + (stay.end_s - needs.start_s(stay)) / HOUR_S * max_w / 1000
+        target = max(level, min(stay.need_kwh, capacity_kwh, reach_kwh))
+        slow_kwh = target - max(level, battery.taper_above * capacity_kwh)
+        if slow_kwh > 1e-6:
+            full_rate_kwh = target - level + slow_kwh * (1 / TAPER_RATE_SHARE - 1)
+            stay = replace(stay, rate_share=(target - level) / full_rate_kwh)
+        slowed.append(stay)
+        level = max(0.0, target - stay.use_kwh)
+    return replace(needs, stays=tuple(slowed))

@@ -1,0 +1,146 @@
+"""Dataclasses to msgpack and back, checking every field's type and size on the way in.
+
+A record is a map of its field names, plus "v", the format's version, and "type". Unknown fields are ignored and
+missing ones take their default, so a field can be added without a new version.
+"""
+
+import dataclasses
+import functools
+import itertools
+import types
+import typing
+from collections.abc import Callable
+from typing import Annotated, Any, TypeVar
+
+import msgpack
+
+from valleyfill.model.errors import FormatError, NewerFormatError
+from valleyfill.model.slots import MAX_POWER_W, MAX_SLOTS, Profile
+
+VERSION = 1
+Series = Annotated[tuple[float, ...], "runs"]
+"""One value a slot, sent as [count, value] runs. A Profile is sent as [first slot, count, watts] runs."""
+
+_LARGEST = 1e15
+_MAX_TEXT = 1000
+_T = TypeVar("_T")
+_Convert = Callable[[Any], Any]
+_known: dict[Any, tuple[_Convert, _Convert]] = {}
+
+
+def pack(record: Any) -> bytes:
+    fields = _converters(type(record))[0](record)
+    return msgpack.packb({"v": VERSION, "type": type(record).__name__.lower(), **fields})
+
+
+def unpack(data: bytes, *kinds: type[_T], max_bytes: int = 256_000) -> _T:
+    if len(data) > max_bytes:
+        raise FormatError(f"{len(data)} bytes is over the limit of {max_bytes}")
+    try:
+        fields = msgpack.unpackb(data)
+    except (ValueError, TypeError, msgpack.UnpackException):
+        raise FormatError("not msgpack") from None
+    if not isinstance(fields, dict) or type(fields.get("v")) is not int or fields["v"] < 1:
+        raise FormatError("no format version")
+    if fields["v"] > VERSION:
+        raise NewerFormatError(f"format {fields['v']} is newer than this release's {VERSION}")
+    for kind in kinds:
+        if fields.get("type") == kind.__name__.lower():
+            try:
+                return typing.cast(_T, _converters(kind)[1](fields))
+            except (ValueError, TypeError) as error:
+                raise FormatError(f"bad {kind.__name__.lower()}: {error}") from None
+    raise FormatError("a record of another type")
+
+
+def _converters(hint: Any) -> tuple[_Convert, _Convert]:
+    """How to write a value of this type, and how to read one."""
+    if hint not in _known:
+        _known[hint] = _make_converters(hint)
+    return _known[hint]
+
+
+def _make_converters(hint: Any) -> tuple[_Convert, _Convert]:
+    origin, args = typing.get_origin(hint), typing.get_args(hint)
+    if hint == Profile:
+        return _write_profile, _read_profile
+    if hint == Series:
+        return _write_series, _read_series
+    if origin is tuple:
+        write, read = _converters(args[0])
+        return (lambda items: [write(i) for i in items]), (lambda items: tuple(read(i) for i in _exactly(list, items)))
+    if origin in (types.UnionType, typing.Union):
+        write, read = _converters(args[0])
+        return (lambda v: None if v is None else write(v)), (lambda v: None if v is None else read(v))
+    if dataclasses.is_dataclass(hint):
+        return _record_converters(hint)
+    if hint is float:
+        return float, _read_float
+    return hint, functools.partial(_exactly, hint)
+
+
+def _record_converters(kind: Any) -> tuple[_Convert, _Convert]:
+    hints = typing.get_type_hints(kind, include_extras=True)
+    fields = [(field.name, *_converters(hints[field.name])) for field in dataclasses.fields(kind)]
+
+    def write_record(record: Any) -> dict[str, Any]:
+        return {name: write(getattr(record, name)) for name, write, _ in fields}
+
+    def read_record(values: Any) -> Any:
+        _exactly(dict, values)
+        return kind(**{name: read(values[name]) for name, _, read in fields if name in values})
+
+    return write_record, read_record
+
+
+def _exactly(kind: Any, value: Any) -> Any:
+    if type(value) is not kind:
+        raise ValueError(f"{type(value).__name__} in place of {kind.__name__}")
+    if (isinstance(value, int) and not 0 <= value < _LARGEST) or (isinstance(value, str) and len(value) > _MAX_TEXT):
+        raise ValueError("a value is out of range")
+    return value
+
+
+def _read_float(value: Any) -> float:
+    if type(value) not in (int, float) or not abs(value) < _LARGEST:
+        raise ValueError("not a finite number")
+    return float(value)
+
+
+def _write_profile(profile: Profile) -> list[list[int]]:
+    runs: list[list[int]] = []
+    for slot, watts in sorted(profile.items()):
+        if runs and runs[-1][0] + runs[-1][1] == slot and runs[-1][2] == watts:
+            runs[-1][1] += 1
+        else:
+            runs.append([slot, 1, watts])
+    return runs
+
+
+def _read_profile(runs: Any) -> Profile:
+    profile: Profile = {}
+    slots = 0
+    for run in _exactly(list, runs):
+        first, count, watts = (_exactly(int, value) for value in _exactly(list, run))
+        slots += count
+        if slots > MAX_SLOTS or not 0 < watts <= MAX_POWER_W:
+            raise ValueError("a profile is out of range")
+        profile.update(dict.fromkeys(range(first, first + count), watts))
+    if profile and max(profile) - min(profile) > MAX_SLOTS:
+        raise ValueError("a profile is longer than any horizon")
+    return profile
+
+
+def _write_series(values: tuple[float, ...]) -> list[list[float]]:
+    # Whole numbers take a third of the bytes.
+    return [[len(list(run)), int(v) if v == int(v) else v] for v, run in itertools.groupby(values)]
+
+
+def _read_series(runs: Any) -> tuple[float, ...]:
+    values: list[float] = []
+    for run in _exactly(list, runs):
+        count, value = _exactly(list, run)
+        if len(values) + _exactly(int, count) > MAX_SLOTS:
+            raise ValueError("a series is too long")
+        values += [_read_float(value)] * count
+    return tuple(values)

@@ -1,0 +1,70 @@
+"""What power a charger can give, and when within a slot."""
+
+import math
+from dataclasses import dataclass
+
+from valleyfill.model.slots import MAX_POWER_W, Profile
+
+
+@dataclass(frozen=True, slots=True)
+class Limits:
+    """A charger gives 0, or `min_w` to `max_w` in multiples of `step_w`, each rounded up to whole watts.
+
+    Power rises `lag_s` after a slot's edge and falls `lead_s` before one.
+    """
+
+    min_w: int
+    max_w: int
+    step_w: float = 1.0
+    lag_s: float = 0.0
+    lead_s: float = 0.0
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.min_w <= self.max_w <= MAX_POWER_W and self.max_w > 0 and self.step_w >= 1):
+            raise ValueError("power limits are out of range")
+        if not (0 <= self.lag_s <= 300 and 0 <= self.lead_s <= 300):
+            raise ValueError("edge times are out of range")
+
+    def floor_w(self, watts: float) -> int:
+        """The most that the charger can give within `watts`."""
+        if watts >= self.max_w:
+            return self.max_w
+        if watts < self.min_w or watts <= 0:
+            return 0
+        return max(self.min_w, whole_w(math.floor((int(watts) + 1e-6) / self.step_w) * self.step_w))
+
+    def ceil_w(self, watts: float) -> int:
+        """The least that the charger can give to reach `watts`."""
+        below_w = self.floor_w(whole_w(watts))
+        if below_w >= watts - 1e-6:
+            return below_w
+        return min(self.max_w, max(self.min_w, whole_w(math.ceil(watts / self.step_w) * self.step_w)))
+
+
+def whole_w(watts: float) -> int:
+    return math.ceil(watts - 1e-6)
+
+
+def allowed_w(profile: Profile, slot_s: int, utc_s: float, lag_s: float, lead_s: float) -> int:
+    """What may be drawn at one instant. Near an edge it is the lower of both sides, so two cars never overlap."""
+    slot, into_s = divmod(utc_s, slot_s)
+    watts = profile.get(int(slot), 0)
+    if into_s < lag_s:
+        watts = min(watts, profile.get(int(slot) - 1, 0))
+    if into_s >= slot_s - lead_s:
+        watts = min(watts, profile.get(int(slot) + 1, 0))
+    return watts
+
+
+def slot_kwh(profile: Profile, slot: int, slot_s: int, limits: Limits, from_s: float, until_s: float) -> float:
+    """The energy that a profile yields in one slot between two instants, less the seconds lost at its edges."""
+    watts, edge_s = profile[slot], slot * slot_s
+    start_s, end_s = max(from_s, edge_s), min(until_s, edge_s + slot_s)
+    if end_s <= start_s:
+        return 0.0
+    joules = watts * (end_s - start_s)
+    if from_s < edge_s and (rise_w := watts - profile.get(slot - 1, 0)) > 0:
+        joules -= rise_w * max(0.0, min(end_s, edge_s + limits.lag_s) - start_s)
+    if (fall_w := watts - profile.get(slot + 1, 0)) > 0:
+        joules -= fall_w * max(0.0, end_s - max(start_s, edge_s + slot_s - limits.lead_s))
+    return max(0.0, joules) / 3.6e6

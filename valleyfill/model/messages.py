@@ -1,0 +1,134 @@
+"""The machine messages. Their field names are the wire format: see docs/protocol.md."""
+
+from dataclasses import dataclass, field
+
+from valleyfill.model.codec import Series
+from valleyfill.model.limits import Limits
+from valleyfill.model.needs import Needs
+from valleyfill.model.slots import Booking, Grid, Profile
+from valleyfill.model.topics import is_name
+
+FEATURES = 48
+MAX_CLUSTERS = 200
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class Stamp:
+    """Orders one vehicle's grants, across ledgers too."""
+
+    epoch: int = 0
+    revision: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Holdings:
+    """What an agent believes that it may draw. A ledger that has lost track starts from this."""
+
+    stamp: Stamp = Stamp()
+    slot_s: int = Grid().slot_s
+    power: Profile = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        Grid(self.slot_s)
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    """Asks for the current grant and the time."""
+
+    installation: str
+    nonce: int
+    holdings: Holdings
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    installation: str
+    nonce: int
+    seq: int
+    basis: Stamp  # the grant that this plan started from
+    cluster: int
+    plugged: bool
+    needs: Needs
+    limits: Limits
+    firm: Profile
+    optional: Profile
+
+
+@dataclass(frozen=True, slots=True)
+class Confirm:
+    """The agent has saved this grant, and its charger draws no more than it."""
+
+    installation: str
+    stamp: Stamp
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """All that a vehicle holds. It is an answer if it has a nonce, and otherwise a recall or an offer."""
+
+    installation: str
+    stamp: Stamp
+    seq: int  # of the last request taken
+    nonce: int
+    taken: bool  # whether the request that it answers was taken; a stale one is not
+    time_s: float
+    grid: Grid
+    booking: Booking
+    room_w: Series  # what else is free, from the slot of `time_s`
+    confirm: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Clusters:
+    version: int
+    centroids: tuple[Series, ...]
+    kinds: tuple[str, ...]
+    scales: Series  # each feature's weight in the distance
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.centroids) == len(self.kinds) <= MAX_CLUSTERS:
+            raise ValueError("centroids and kinds do not match")
+        if any(len(row) != FEATURES for row in (*self.centroids, self.scales)):
+            raise ValueError(f"a day has {FEATURES} features")
+
+
+@dataclass(frozen=True, slots=True)
+class Prices:
+    """One cluster's view of the horizon, from the slot of `time_s`."""
+
+    clusters_version: int
+    time_s: float
+    grid: Grid
+    adjusted: Series
+    tariff: Series
+    estimated: Series  # 1 where the tariff is an estimate
+    cap_w: Series
+    booked_w: Series
+    expected_w: Series  # of vehicles yet to announce themselves
+    spread_s: float  # the time over which agents spread their re-plans
+
+    def __post_init__(self) -> None:
+        series = (self.adjusted, self.tariff, self.estimated, self.cap_w, self.booked_w, self.expected_w)
+        if any(len(values) != self.grid.slots for values in series):
+            raise ValueError("a series does not cover the horizon")
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    installation: str
+    state: str
+    power_w: int
+    metered_kwh: float  # since installation
+    shortfall_kwh: float
+    holdings: Holdings
+
+    def __post_init__(self) -> None:
+        if not is_name(self.state):
+            raise ValueError("a state is one word")
+
+
+@dataclass(frozen=True, slots=True)
+class Presence:
+    installation: str
+    online: bool

@@ -1,0 +1,150 @@
+"""What a vehicle needs, as energy by deadline, and how far a profile meets it.
+
+All energy here is on the grid's side of the charging losses.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+from valleyfill.model.limits import Limits, slot_kwh
+from valleyfill.model.slots import HOUR_S, Profile
+
+OPEN_END_S = 1e11
+"""The end of a stay that no known trip ends."""
+MAX_STAYS = 200
+MAX_ENERGY_KWH = 100_000.0
+SHORT_KWH = 0.02
+"""Less than this missing is rounding, not a shortfall."""
+
+
+@dataclass(frozen=True, slots=True)
+class Stay:
+    """One time plugged in, and the trip that ends it."""
+
+    start_s: float
+    end_s: float
+    need_kwh: float  # level at departure: firm
+    use_kwh: float = 0.0  # what the trip then takes
+    wish_kwh: float = 0.0  # level at departure: optional
+    rate_share: float = 1.0  # share of the offered power that the car takes, on average
+    urgent: bool = False  # the departure is overdue: earliest first, whatever the price
+
+    def __post_init__(self) -> None:
+        energies = (self.need_kwh, self.use_kwh, self.wish_kwh)
+        if not (0 <= self.start_s <= self.end_s <= OPEN_END_S and 0.01 <= self.rate_share <= 1):
+            raise ValueError("a stay is out of range")
+        if min(energies) < 0 or max(energies) > MAX_ENERGY_KWH or self.use_kwh > self.need_kwh + 1e-9:
+            raise ValueError("a stay's energy is out of range")
+
+
+@dataclass(frozen=True, slots=True)
+class Needs:
+    at_s: float
+    level_kwh: float
+    capacity_kwh: float
+    stays: tuple[Stay, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.level_kwh <= self.capacity_kwh <= MAX_ENERGY_KWH:
+            raise ValueError("the level is out of range")
+        if len(self.stays) > MAX_STAYS or any(a.end_s > b.start_s for a, b in itertools.pairwise(self.stays)):
+            raise ValueError("stays are too many or overlap")
+
+    @property
+    def current_stay(self) -> Stay | None:
+        return next((stay for stay in self.stays[:1] if stay.start_s <= self.at_s < stay.end_s), None)
+
+    def start_s(self, stay: Stay) -> float:
+        return min(max(stay.start_s, self.at_s), stay.end_s)
+
+    def slots(self, stay: Stay, slot_s: int, end_slot: int) -> range:
+        """The slots before `end_slot` that hold some of what is left of a stay."""
+        start_s = self.start_s(stay)
+        if start_s >= stay.end_s:
+            return range(0)
+        return range(int(start_s // slot_s), min(end_slot, -int(-stay.end_s // slot_s)))
+
+    def hours(self, stay: Stay, slot: int, slot_s: int) -> float:
+        """The kWh that each kW in a slot gives this stay, edges aside."""
+        seconds = min(stay.end_s, (slot + 1) * slot_s) - max(stay.start_s, self.at_s, slot * slot_s)
+        return max(0.0, seconds) / HOUR_S * stay.rate_share
+
+
+def gains_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int, until_s: float = OPEN_END_S) -> list[float]:
+    """What a profile offers each stay."""
+    gains = []
+    end_slot = max(profile, default=0) + 1
+    for stay in needs.stays:
+        start_s, end_s = needs.start_s(stay), min(stay.end_s, until_s)
+        slots = (slot for slot in needs.slots(stay, slot_s, end_slot) if slot in profile)
+        gains.append(stay.rate_share * sum(slot_kwh(profile, slot, slot_s, limits, start_s, end_s) for slot in slots))
+    return gains
+
+
+def levels_kwh(needs: Needs, gains: list[float]) -> list[float]:
+    """The level at each departure."""
+    levels, level = [], needs.level_kwh
+    for stay, gain in zip(needs.stays, gains, strict=True):
+        level = min(needs.capacity_kwh, level + gain)
+        levels.append(level)
+        level = max(0.0, level - stay.use_kwh)
+    return levels
+
+
+def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
+    """What each departure would have to get elsewhere. A deficit that lasts over several trips counts once."""
+    shortfalls, level = [], needs.level_kwh
+    for stay, gain in zip(needs.stays, gains, strict=True):
+        level = min(needs.capacity_kwh, level + gain)
+        shortfalls.append(max(0.0, stay.need_kwh - level))
+        level = max(level, stay.need_kwh) - stay.use_kwh
+    return shortfalls
+
+
+def missing_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int) -> float:
+    """What more charging could still put right, summed over the departures."""
+    levels = levels_kwh(needs, gains_kwh(needs, limits, profile, slot_s))
+    return sum(
+        max(0.0, min(stay.need_kwh, needs.capacity_kwh) - level)
+        for stay, level in zip(needs.stays, levels, strict=True)
+    )
+
+
+def advanced(needs: Needs, limits: Limits, profile: Profile, slot_s: int, to_s: float) -> Needs:
+    """The needs at a later time, if the car draws its profile and makes its trips until then."""
+    if to_s <= needs.at_s:
+        return needs
+    level = needs.level_kwh
+    for stay, gain in zip(needs.stays, gains_kwh(needs, limits, profile, slot_s, to_s), strict=True):
+        level = min(needs.capacity_kwh, level + gain)
+        if stay.end_s <= to_s:
+            level = max(0.0, level - stay.use_kwh)
+    return Needs(to_s, level, needs.capacity_kwh, tuple(stay for stay in needs.stays if stay.end_s > to_s))
+
+
+def lowered_to(needs: Needs, levels: list[float]) -> Needs:
+    """The same needs, asking no departure for more than the given level."""
+    stays = (
+        replace(stay, need_kwh=min(stay.need_kwh, level), use_kwh=min(stay.use_kwh, level))
+        for stay, level in zip(needs.stays, levels, strict=True)
+    )
+    return replace(needs, stays=tuple(stays))
+
+
+def slack_h(needs: Needs, limits: Limits) -> float:
+    """How long the vehicle could go without power and still make every trip. Negative if it cannot."""
+    slack, hours, due_kwh = OPEN_END_S / HOUR_S, 0.0, 0.0
+    for stay, kwh in zip(needs.stays, shortfalls_kwh(needs, [0.0] * len(needs.stays)), strict=True):
+        hours += (stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share
+        due_kwh += kwh
+        if kwh > 0:
+            slack = min(slack, hours - due_kwh * 1000 / limits.max_w)
+    return slack
+
+
+def useful_level_kwh(needs: Needs) -> float:
+    """The level beyond which charging in the first stay helps no trip and meets no wish."""
+    level = 0.0
+    for stay in reversed(needs.stays):
+        level = min(needs.capacity_kwh, max(stay.need_kwh, stay.use_kwh + level))
+    return max(level, min(needs.capacity_kwh, needs.stays[0].wish_kwh)) if needs.stays else 0.0

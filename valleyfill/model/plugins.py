@@ -1,0 +1,18 @@
+"""One logged plug-in."""
+
+from dataclasses import dataclass
+
+from valleyfill.model.needs import Needs, Stay
+
+
+@dataclass(frozen=True, slots=True)
+class PlugIn:
+    vehicle: str
+    arrive_s: float
+    depart_s: float
+    kwh: float  # from the grid
+    max_kw: float
+    min_kw: float = 0.0
+
+    def needs(self) -> Needs:
+        return Needs(self.arrive_s, 0.0, self.kwh, (Stay(self.arrive_s, self.depart_s, self.kwh),))

@@ -1,0 +1,82 @@
+"""Time as numbered UTC slots, and power per slot."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+HOUR_S = 3600
+DAY_S = 86_400
+MAX_SLOTS = 5000
+MAX_POWER_W = 1_000_000
+
+Profile = dict[int, int]
+"""Whole watts by slot number. A slot that is not in use is left out. Never changed once shared."""
+
+
+class Now(NamedTuple):
+    """One instant on both clocks: slots go by the first, timers by the second."""
+
+    utc_s: float
+    mono_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Grid:
+    """Slot n starts at n * slot_s in Unix time. The horizon is `slots` of them, from the current one."""
+
+    slot_s: int = 900
+    slots: int = 480
+
+    def __post_init__(self) -> None:
+        if not (60 <= self.slot_s <= HOUR_S and 1 <= self.slots <= MAX_SLOTS):
+            raise ValueError("slots are out of range")
+
+    def slot_at(self, utc_s: float) -> int:
+        return int(utc_s // self.slot_s)
+
+    def end_s(self, utc_s: float) -> int:
+        return (self.slot_at(utc_s) + self.slots) * self.slot_s
+
+
+def upper(a: Profile, b: Profile) -> Profile:
+    return a | {slot: watts for slot, watts in b.items() if watts > a.get(slot, 0)}
+
+
+def plus(a: Profile, b: Profile) -> Profile:
+    return a | {slot: watts + a.get(slot, 0) for slot, watts in b.items()} if b else a
+
+
+def above(a: Profile, b: Profile) -> Profile:
+    """What `a` has on top of `b`."""
+    return {slot: watts - b.get(slot, 0) for slot, watts in a.items() if watts > b.get(slot, 0)}
+
+
+def since(profile: Profile, first: int) -> Profile:
+    return {slot: watts for slot, watts in profile.items() if slot >= first}
+
+
+def with_slot(profile: Profile, slot: int, watts: int) -> Profile:
+    changed = profile | {slot: watts}
+    if watts <= 0:
+        del changed[slot]
+    return changed
+
+
+@dataclass(frozen=True, slots=True)
+class Booking:
+    """A vehicle's power. Optional power lies on top of firm power; from slot `pencil_from` it may not be drawn."""
+
+    firm: Profile = field(default_factory=dict)
+    optional: Profile = field(default_factory=dict)
+    pencil_from: int = 0
+
+    def total(self) -> Profile:
+        return plus(self.firm, self.optional)
+
+    def total_w(self, slot: int) -> int:
+        return self.firm.get(slot, 0) + self.optional.get(slot, 0)
+
+    def drawable(self) -> Profile:
+        return plus(self.firm, {slot: watts for slot, watts in self.optional.items() if slot < self.pencil_from})
+
+    def since(self, first: int) -> "Booking":
+        return Booking(since(self.firm, first), since(self.optional, first), self.pencil_from)

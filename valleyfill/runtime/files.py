@@ -1,0 +1,89 @@
+"""Reading users' files, noticing edits, and writing state so that a power cut cannot tear it."""
+
+import fcntl
+import os
+import stat
+from collections.abc import Iterable
+from pathlib import Path
+from typing import BinaryIO
+
+from valleyfill.model.errors import InputError, UnavailableError
+
+
+def read_input(path: Path, max_bytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            data = file.read(max_bytes + 1)
+    except (OSError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        raise InputError(str(path), f"cannot be read ({cause})", "Check the path and its permissions.") from None
+    if len(data) > max_bytes:
+        raise InputError(str(path), f"it is over the limit of {max_bytes // 1000} kB", "Is it the right file?")
+    return data
+
+
+class Watch:
+    """Reports an edit once the files have stood still for one look, so that a half-saved file is not read."""
+
+    def __init__(self, paths: Iterable[Path]) -> None:
+        self._paths = list(paths)
+        self._reported: object = None  # the first look reports, in case of an edit since the files were read
+        self._seen = self._look()
+
+    def follow(self, paths: Iterable[Path]) -> None:
+        self._paths = list(paths)
+
+    def changed(self) -> bool:
+        before, self._seen = self._seen, self._look()
+        if self._seen != before or self._seen == self._reported:
+            return False
+        self._reported = self._seen
+        return True
+
+    def _look(self) -> list[tuple[int, int, int] | None]:
+        marks: list[tuple[int, int, int] | None] = []
+        for path in self._paths:
+            try:
+                info = path.stat()
+                marks.append((info.st_ino, info.st_ctime_ns, info.st_size) if stat.S_ISREG(info.st_mode) else None)
+            except OSError:
+                marks.append(None)
+        return marks
+
+
+def lock_folder(folder: Path) -> BinaryIO:
+    """Make the state folder, and keep other processes out until the returned file is closed."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / "lock").open("ab")
+    except OSError as error:
+        fix = "Set state_dir to a folder that this user may write."
+        raise InputError(str(folder), f"cannot be used for state ({error.strerror})", fix) from None
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        lock.close()
+        raise UnavailableError(f"{folder} is in use by another process. Stop it, or set another state_dir.") from None
+    return lock
+
+
+def write_durably(path: Path, data: bytes) -> None:
+    draft = path.with_suffix(".new")
+    with draft.open("wb") as file:
+        file.write(data)
+        file.flush()
+        os.fsync(file.fileno())
+    draft.replace(path)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+def set_aside(path: Path) -> Path:
+    """Keep a damaged file under a name that nothing reads."""
+    number = 1
+    while (aside := path.with_name(f"{path.name}.damaged-{number}")).exists():
+        number += 1
+    return path.replace(aside)

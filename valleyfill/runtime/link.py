@@ -1,0 +1,130 @@
+"""The connection to the broker. It reconnects by itself, and its callbacks only hand events on."""
+
+import contextlib
+import socket
+import ssl
+import sys
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from paho.mqtt import client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+
+from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received
+from valleyfill.runtime.broker import Broker
+
+_KEEPALIVE_S = 60
+_RETRY_S = (1, 5)
+
+
+@dataclass(frozen=True, slots=True)
+class Login:
+    broker: Broker
+    fleet: str
+    client: str
+    topics: Sequence[str]
+    will: Publish | None = None
+
+
+class Link(Protocol):
+    def publish(self, message: Publish) -> None: ...
+
+    def subscribe(self, topic: str) -> None: ...
+
+    def unsubscribe(self, topic: str) -> None: ...
+
+    def close(self) -> None: ...
+
+
+class MqttLink:
+    """Topics are relative to the fleet's root. `Connected` comes once the subscriptions are in place."""
+
+    def __init__(self, login: Login, deliver: Callable[[LinkEvent], None]) -> None:
+        self._root = f"valleyfill/{login.fleet}/"
+        self._topics = tuple(login.topics)
+        self._deliver = deliver
+        self._first_subscription: int | None = None
+        self._unacknowledged = 0
+        self._acknowledged = threading.Condition()
+        client = self._client = mqtt.Client(CallbackAPIVersion.VERSION2, f"valleyfill:{login.fleet}:{login.client}")
+        if login.broker.tls:
+            client.tls_set_context(ssl.create_default_context(cafile=login.broker.ca_file))
+        if login.broker.username:
+            client.username_pw_set(login.broker.username, login.broker.password())
+        if login.will:
+            client.will_set(self._root + login.will.topic, login.will.payload, qos=1, retain=login.will.retain)
+        client.reconnect_delay_set(*_RETRY_S)
+        client.on_connect = self._on_connect
+        client.on_connect_fail = self._on_connect_fail
+        client.on_disconnect = self._on_disconnect
+        client.on_subscribe = self._on_subscribe
+        client.on_message = self._on_message
+        client.on_publish = client.on_unsubscribe = lambda *_: self._count(-1)
+        client.connect_async(login.broker.host, login.broker.port, _KEEPALIVE_S)
+        client.loop_start()
+
+    def publish(self, message: Publish) -> None:
+        """Dropped while offline: both daemons repeat what matters, and a backlog would only be stale."""
+        if self._client.is_connected():
+            self._count(1)
+            self._client.publish(self._root + message.topic, message.payload, 1, message.retain)
+
+    def subscribe(self, topic: str) -> None:
+        self._topics += (topic,)
+        self._count(self._client.subscribe(self._root + topic, qos=1)[0] == mqtt.MQTT_ERR_SUCCESS)
+
+    def unsubscribe(self, topic: str) -> None:
+        self._topics = tuple(other for other in self._topics if other != topic)
+        self._count(self._client.unsubscribe(self._root + topic)[0] == mqtt.MQTT_ERR_SUCCESS)
+
+    def flush(self, timeout_s: float) -> None:
+        """Wait until the broker has acknowledged all that was sent."""
+        with self._acknowledged:
+            self._acknowledged.wait_for(lambda: self._unacknowledged <= 0 or not self._client.is_connected(), timeout_s)
+
+    def close(self) -> None:
+        self.flush(2.0)
+        self._client.disconnect()
+        self._client.loop_stop()
+
+    def _on_connect(self, client: mqtt.Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+        if reason.is_failure:
+            self._deliver(Disconnected(f"the broker refused the login: {reason}"))
+            return
+        self._set_option("TCP_NODELAY")
+        self._first_subscription = client.subscribe([(self._root + topic, 1) for topic in self._topics])[1]
+
+    def _on_connect_fail(self, _client: mqtt.Client, _data: Any) -> None:
+        # paho calls this while it handles the error, and passes it in no other way.
+        self._deliver(Disconnected(str(sys.exception() or "no connection")))
+
+    def _on_disconnect(self, _client: mqtt.Client, _data: Any, _flags: Any, _reason: Any, _properties: Any) -> None:
+        self._deliver(Disconnected("the connection was closed"))
+
+    def _on_subscribe(self, _client: mqtt.Client, _data: Any, mid: int, _reasons: Any, _properties: Any) -> None:
+        self._count(0 if mid == self._first_subscription else -1)
+        if mid == self._first_subscription:
+            self._first_subscription = None
+            self._deliver(Connected())
+
+    def _on_message(self, _client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
+        self._set_option("TCP_QUICKACK")
+        with contextlib.suppress(UnicodeDecodeError):
+            self._deliver(
+                Received(message.topic.removeprefix(self._root), bytes(message.payload), bool(message.retain))
+            )
+
+    def _count(self, sent: int) -> None:
+        self._set_option("TCP_QUICKACK")
+        with self._acknowledged:
+            self._unacknowledged += sent
+            self._acknowledged.notify_all()
+
+    def _set_option(self, name: str) -> None:
+        """Without both options, each exchange with a broker that lacks TCP_NODELAY waits 40 ms for an ACK."""
+        connection = self._client.socket()
+        if isinstance(connection, socket.socket) and hasattr(socket, name):
+            with contextlib.suppress(OSError):
+                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), 1)

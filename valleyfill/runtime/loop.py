@@ -1,0 +1,90 @@
+"""The main loop of both daemons. All decisions are taken on its one thread."""
+
+import contextlib
+import logging
+import queue
+import signal
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Protocol
+
+from valleyfill.model.topics import LinkEvent
+from valleyfill.runtime import control, systemd
+from valleyfill.runtime.clock import Clock, SystemClock
+from valleyfill.runtime.link import Link, Login, MqttLink
+
+_LOOK_S = 1.0
+_BATCH = 500  # events between two steps, which share one commit
+
+
+class Host(Protocol):
+    """What a daemon gets from whoever runs it: this loop, or the demo."""
+
+    @property
+    def clock(self) -> Clock: ...
+
+    def connect(self, login: Login) -> Link: ...
+
+    def in_background(self, work: Callable[[], Callable[[], None]]) -> None:
+        """Do slow work elsewhere, then call what it returns on the daemon's thread."""
+
+
+class Daemon(Protocol):
+    def handle(self, event: LinkEvent) -> None: ...
+
+    def answer(self, call: control.Json) -> control.Json: ...
+
+    def look_at_files(self) -> None: ...
+
+    def step(self) -> float:
+        """Do what is due, and return the monotonic time of the next step."""
+
+    def close(self) -> None: ...
+
+
+class _RealHost:
+    def __init__(self) -> None:
+        self.clock = SystemClock()
+        self.inbox: queue.SimpleQueue[LinkEvent | control.Call | Callable[[], None]] = queue.SimpleQueue()
+
+    def connect(self, login: Login) -> Link:
+        return MqttLink(login, self.inbox.put)
+
+    def in_background(self, work: Callable[[], Callable[[], None]]) -> None:
+        threading.Thread(target=lambda: self.inbox.put(work()), daemon=True).start()
+
+
+def run(start: Callable[[Host], Daemon], state_dir: Path) -> None:
+    """Run a daemon until SIGTERM or SIGINT."""
+    logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
+    host, stop = _RealHost(), []
+
+    def on_signal(number: int, _frame: object) -> None:
+        stop.append(number)
+        host.inbox.put(lambda: None)
+
+    signal.signal(signal.SIGTERM, on_signal)
+    signal.signal(signal.SIGINT, on_signal)
+    with contextlib.closing(start(host)) as daemon, control.listening(state_dir, host.inbox.put):
+        systemd.notify("READY=1")
+        look_s = 0.0
+        while not stop:
+            if (mono_s := host.clock.now().mono_s) >= look_s:
+                look_s = mono_s + _LOOK_S
+                systemd.notify("WATCHDOG=1")
+                daemon.look_at_files()
+            _take_events(host, daemon, min(daemon.step(), look_s))
+        systemd.notify("STOPPING=1")
+
+
+def _take_events(host: _RealHost, daemon: Daemon, until_s: float) -> None:
+    with contextlib.suppress(queue.Empty):
+        for count in range(_BATCH):
+            event = host.inbox.get(timeout=0 if count else max(0.0, until_s - host.clock.now().mono_s))
+            if isinstance(event, control.Call):
+                event.replies.put(daemon.answer(event.body))
+            elif callable(event):
+                event()
+            else:
+                daemon.handle(event)

@@ -1,0 +1,1 @@
+"""Price, cap and plug-in files as people bring them: bytes in, tables out."""
