@@ -231,7 +231,8 @@ class Agent:
         outlook = market.outlook(grid, needs.at_s, held if running else None)
         cheap = cheap_slots(market.tariff(grid, needs.at_s), outlook.first) if self.schedule.top_up else set()
         best = planning.best_booking(needs, limits, outlook, market.room(held), cheap)
-        gain = planning.is_gain(best, held, needs, limits, outlook, market.scale)
+        kept = planning.trimmed(held, needs, limits, outlook)
+        wanted = best if planning.is_gain(best, kept, needs, limits, outlook, market.scale) else kept
         if self._told is not None:
             self._told = advanced(self._told, limits, booker.drawable, grid.slot_s, needs.at_s)
         plugged = self.car.state.plugged and needs.current_stay is not None
@@ -239,12 +240,12 @@ class Agent:
             held.pencil_from <= slot < needs.stays[0].end_s / grid.slot_s for slot in held.optional
         )
         if (
-            gain
+            wanted is not held
             or pencil_wrong
             or self._told is None
             or planning.has_drifted(self._told, needs, limits, held.firm, grid.slot_s)
         ):
-            booker.ask(best if gain else held, needs, limits, self.cluster or 0, plugged)
+            booker.ask(wanted, needs, limits, self.cluster or 0, plugged)
             self._told = needs
 
     def _classify(self, needs: Needs) -> None:

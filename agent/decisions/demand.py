@@ -13,14 +13,17 @@ from valleyfill.model.trips import Journey, Schedule, journeys
 
 NO_SHOW_S = HOUR_S
 """A car this late hands back what was booked for its stay."""
+_LATE_EARLY_S = 15.0
 _OVERDUE_S = 12 * HOUR_S  # how long a trip with no `back` is still waited for
 
 
 def needs_now(settings: Settings, schedule: Schedule, car: Car, limits: Limits, grid: Grid, utc_s: float) -> Needs:
     battery, state = settings.battery, car.state
     near = journeys(schedule, settings.zone, utc_s - _OVERDUE_S, grid.end_s(utc_s))
-    ahead = [journey for journey in near if journey.leave_s > utc_s]
-    left = [journey for journey in near if journey.leave_s <= utc_s]
+    # A car that is still here counts as late a moment early, so that its charge runs on through the departure.
+    late_s = utc_s + state.plugged * (limits.lead_s + _LATE_EARLY_S)
+    ahead = [journey for journey in near if journey.leave_s > late_s]
+    left = [journey for journey in near if journey.leave_s <= late_s]
     level_kwh, from_s, urgent = state.level_kwh, max(utc_s, car.resting_until_s), False
 
     if not state.plugged:

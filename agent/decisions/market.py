@@ -13,9 +13,10 @@ from valleyfill.model.tariff import Tariff, price_scale
 # Tie-breakers, as shares of the price scale.
 _CROWDING = 0.007  # a full slot against an empty one
 _HASTE = 0.007  # late in a stay against early, which keeps time in hand
-_CARRY = 0.01  # a stay early, so that no battery is filled days ahead for nothing
+_CARRY = 0.02  # a stay early, so that no battery is filled days ahead for nothing
 _GOING_ON = 0.01  # the discount for a charge that is running
 
+_SMOOTH_SLOTS = 4
 _CHEAP_QUANTILE = 0.25
 
 
@@ -37,6 +38,9 @@ class Market:
         cap_w, booked_w = np.array(prices.cap_w), np.array(prices.booked_w)
         own_w = np.array([booking.total_w(first + index) for index in range(prices.grid.slots)])
         fullness = np.clip((booked_w - own_w + np.array(prices.expected_w)) / np.maximum(cap_w, 1), 0, 2)
+        # Smoothed, or a plan would scatter over the gaps between other cars' bookings.
+        fullness = np.convolve(np.pad(fullness, _SMOOTH_SLOTS, "edge"), np.ones(2 * _SMOOTH_SLOTS + 1), "valid")
+        fullness /= 2 * _SMOOTH_SLOTS + 1
         self._steered = (np.array(prices.adjusted) + _CROWDING * self.scale * (fullness - 1)).tolist()
         if prices.time_s >= self._room_s:
             self.hear_room(prices.time_s, prices.grid, np.maximum(cap_w - booked_w, 0).tolist())

@@ -5,10 +5,10 @@ from collections.abc import Container
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
 from valleyfill.model.planner import Outlook, Room, cover
-from valleyfill.model.slots import HOUR_S, Booking, Profile, above
+from valleyfill.model.slots import HOUR_S, Booking, Profile, above, with_slot
 
 _REAL_ENERGY_KWH = 0.1
-_REAL_GAIN_KWH = 0.004  # the least saving worth a request, as kWh at the usual price
+_REAL_GAIN = 0.015  # on each kWh moved, as a share of the price scale: more than the tie-breakers can make
 _DRIFT_KWH = 0.25
 
 
@@ -20,19 +20,33 @@ def best_booking(needs: Needs, limits: Limits, outlook: Outlook, room: Room, che
     return Booking(firm, above(cover(needs, limits, outlook, room, {}, cheap), firm))
 
 
+def trimmed(held: Booking, needs: Needs, limits: Limits, outlook: Outlook) -> Booking:
+    """Without the firm power that no trip needs, if that is worth handing back."""
+    firm = cover(needs, limits, outlook, lambda slot: held.firm.get(slot, 0), {})
+    before_kwh, after_kwh = (missing_kwh(needs, limits, profile, outlook.slot_s) for profile in (held.firm, firm))
+    spare_kwh = _held_kwh(above(held.firm, firm), needs, outlook.slot_s)
+    if after_kwh > before_kwh + SHORT_KWH / 2 or spare_kwh < _REAL_ENERGY_KWH:
+        return held
+    optional = {slot: watts for slot, watts in held.optional.items() if watts + firm.get(slot, 0) >= limits.min_w}
+    return Booking(firm, optional, held.pencil_from)
+
+
 def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: Outlook, scale: float) -> bool:
-    """Readier, or as ready and really cheaper, or holding less for nothing."""
+    """Readier, or as ready and really cheaper."""
     slot_s = outlook.slot_s
     readier_kwh = missing_kwh(needs, limits, old.firm, slot_s) - missing_kwh(needs, limits, new.firm, slot_s)
     if abs(readier_kwh) > SHORT_KWH / 2:
         return readier_kwh > 0
-    if _held_kwh(old.firm, needs, slot_s) - _held_kwh(new.firm, needs, slot_s) > _REAL_ENERGY_KWH:
-        return True
     if abs(_held_kwh(new.optional, needs, slot_s) - _held_kwh(old.optional, needs, slot_s)) > _DRIFT_KWH:
         return True
     (old_cost, old_kwh), (new_cost, new_kwh) = (_cost(b.total(), needs, outlook) for b in (old, new))
     # By the price of a kWh: rounding up to the charger's steps must not look like a gain or a loss.
-    return min(old_kwh, new_kwh) > 0 and old_cost - new_cost * old_kwh / new_kwh > _REAL_GAIN_KWH * scale
+    saving = old_cost - new_cost * old_kwh / new_kwh if new_kwh else 0.0
+    moved = above(new.total(), old.total())
+    # Room that goes unused now is lost for good, so taking it needs no more than a tie.
+    if _held_kwh(with_slot({}, outlook.first, moved.get(outlook.first, 0)), needs, slot_s) > _DRIFT_KWH:
+        return saving > 0
+    return saving > _REAL_GAIN * scale * max(_held_kwh(moved, needs, slot_s), _DRIFT_KWH)
 
 
 def has_drifted(told: Needs, actual: Needs, limits: Limits, firm: Profile, slot_s: int) -> bool:

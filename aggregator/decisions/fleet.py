@@ -11,7 +11,7 @@ from aggregator.decisions.desk import Desk
 from aggregator.decisions.forecast import Forecast
 from aggregator.decisions.groups import Member
 from aggregator.decisions.inputs import Configured, Inputs, digest
-from aggregator.decisions.ledger import Entry, Ledger
+from aggregator.decisions.ledger import Entry, Key, Ledger
 from aggregator.decisions.pricing import Pricing, Snapshot
 from valleyfill.model import codec, topics
 from valleyfill.model.days import Vector
@@ -72,6 +72,7 @@ class Fleet:
         self._listen_until_s = self._listen_last_s = math.inf
         self._connected = self._pricing_runs = False
         self._reprice_s, self._repriced_s = 0.0, -math.inf
+        self._priced_short: set[Key] = set()
         self._cap_change_s = 0.0
         self._messages: list[Publish] = []
         self._held_back: dict[str, Hello | Request | Confirm] = {}
@@ -119,9 +120,11 @@ class Fleet:
             self.listening = False
             self.desk.settle()
             while self._held_back:
-                self._on_request(*self._held_back.popitem())
+                self.desk.on_request(*self._held_back.popitem())
         if not self.listening:
             self.desk.settle()
+            if self.ledger.waiting.keys() - self._priced_short:
+                self._reprice_s = min(self._reprice_s, self._repriced_s + _REPRICE_PAUSE_S)
             grants = (Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in self.desk.grants())
             self._messages[:0] = grants
         messages, self._messages = self._messages, []
@@ -138,7 +141,7 @@ class Fleet:
             return None
         self._set_time(now)
         self._pricing_runs, self._reprice_s, self._repriced_s = True, math.inf, now.mono_s
-        ledger = self.ledger
+        ledger, self._priced_short = self.ledger, set(self.ledger.waiting)
         members = [
             (Member(account.cluster, account.needs, account.limits), account.grant.firm)
             for account in ledger.accounts.values()
@@ -185,13 +188,7 @@ class Fleet:
             if self.listening and isinstance(message, Request):
                 self._held_back[vehicle] = message
             else:
-                self._on_request(vehicle, message)
-
-    def _on_request(self, vehicle: str, message: Hello | Request | Confirm) -> None:
-        waiting = len(self.ledger.waiting)
-        self.desk.on_request(vehicle, message)
-        if len(self.ledger.waiting) > waiting:
-            self._reprice_s = min(self._reprice_s, self._repriced_s + _REPRICE_PAUSE_S)
+                self.desk.on_request(vehicle, message)
 
     def _on_push(self, event: Received, now: Now) -> None:
         push = digest(event.payload)

@@ -13,6 +13,7 @@ from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S
 
 _RECENT_DAYS = 56
+_BY_CLUSTER_S = 12 * HOUR_S  # later arrivals make one group a day, which keeps the program small
 _ENOUGH_DAYS = 3  # of one weekday, to go by that weekday alone
 
 
@@ -20,7 +21,7 @@ _ENOUGH_DAYS = 3  # of one weekday, to go by that weekday alone
 class Arrivals:
     """Plug-ins of one cluster on one coming day. Each counts as `weight` vehicles."""
 
-    cluster: int
+    cluster: int  # -1 for all
     weight: float
     arrive_s: Vector
     depart_s: Vector
@@ -62,8 +63,9 @@ class Forecast:
             rows = rows[(start_s + rows[:, 1] > from_s) & (start_s + rows[:, 1] < until_s)]
             announced = np.count_nonzero((announced_s >= start_s) & (announced_s < self._start_s(day)))
             weight = 1 / len(similar) - announced / max(len(rows), 1)
-            for label in np.unique(rows[:, 0]) if weight > 0 else ():
-                _, after_s, stay_s, kwh, max_kw = rows[rows[:, 0] == label].T
+            labels = np.where(start_s + rows[:, 1] < from_s + _BY_CLUSTER_S, rows[:, 0], -1)
+            for label in np.unique(labels) if weight > 0 else ():
+                _, after_s, stay_s, kwh, max_kw = rows[labels == label].T
                 yield Arrivals(int(label), weight, start_s + after_s, start_s + after_s + stay_s, kwh, max_kw)
 
     def _similar(self, day: date) -> list[Vector]:

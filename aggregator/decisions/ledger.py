@@ -136,7 +136,10 @@ class Ledger:
         self._tell(account, asked=False)
 
     def book(self, account: Account, wanted: Booking) -> None:
-        """Grant as much of a vehicle's own plan as fits in what it has and what is free."""
+        """Grant as much of a vehicle's own plan as fits in what it has and what is free.
+
+        If others took that room first, so that the part that fits is worse than its old plan, it keeps the old one.
+        """
         self._set(account, account.grant, None, account.held)
         firm, optional = {}, {}
         for slot, total_w in wanted.total().items():
@@ -144,7 +147,12 @@ class Ledger:
                 granted_w = account.limits.floor_w(min(total_w, account.grant.total_w(slot) + self.free_w(slot)))
                 firm[slot] = account.limits.floor_w(min(wanted.firm.get(slot, 0), granted_w))
                 optional[slot] = granted_w - firm[slot]
-        self._grant(account, Booking(_used(firm), _used(optional), wanted.pencil_from), None, asked=True)
+        booking = Booking(_used(firm), _used(optional), wanted.pencil_from)
+        if booking.firm != since(wanted.firm, self.first):
+            fitted_kwh = missing_kwh(account.needs, account.limits, booking.firm, self.grid.slot_s)
+            if fitted_kwh > account.missing_kwh + SHORT_KWH / 2:
+                booking = Booking(account.grant.firm)
+        self._grant(account, booking, None, asked=True)
 
     def promise(self, account: Account, booking: Booking) -> None:
         """Give an account another plan, as soon as the power for it is free. Call `keep_promises` after."""

@@ -14,7 +14,7 @@ from valleyfill.model.slots import HOUR_S, Grid, Profile
 from valleyfill.model.tables import Table
 from valleyfill.model.tariff import Tariff, price_scale, tariff_of
 
-_FINE_S = 12 * HOUR_S  # the program has every slot this far ahead, and hours after that
+_FINE_S = 4 * HOUR_S  # the program has every slot this far ahead, and hours after that
 _UNMET_SCALES = 10.0  # unmet energy costs this many usual prices more than the dearest slot
 _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
 

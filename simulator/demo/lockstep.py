@@ -55,7 +55,7 @@ class Lockstep:
         seat = Seat(self)
         self.seats.append(seat)
         seat.daemon = make(seat)
-        self._step(seat)
+        self.poke(seat)
         return seat
 
     def stop(self, seat: "Seat") -> None:
@@ -71,16 +71,17 @@ class Lockstep:
                 seat, event = self.in_flight.popleft()
                 if seat.daemon is not None:
                     event() if callable(event) else seat.daemon.handle(event)
-                    self._step(seat)
+                    self.poke(seat)
             if not self._timers or self._timers[0][0] > until_s:
                 break
             due_s, order, seat = heapq.heappop(self._timers)
             if order == seat.timer:
                 self.clock.set_mono(max(due_s, self.clock.now().mono_s))
-                self._step(seat)
+                self.poke(seat)
         self.clock.set_mono(until_s)
 
-    def _step(self, seat: "Seat") -> None:
+    def poke(self, seat: "Seat") -> None:
+        """Step a daemon now, and set its timer anew."""
         if seat.daemon is not None:
             seat.timer = next(self._order)
             heapq.heappush(self._timers, (seat.daemon.step(), seat.timer, seat))

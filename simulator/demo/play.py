@@ -1,8 +1,10 @@
 """Plays a case through the real aggregator and agents, each configured by files as a user's would be."""
 
 import contextlib
+import ctypes
 import json
 import math
+import os
 import shutil
 import socket
 from collections.abc import Callable, Iterator
@@ -39,7 +41,8 @@ def play(case: Case, folder: Path, on_progress: Callable[[float], None]) -> list
     traces: list[Trace] = [[] for _ in case.plugins]
     world = Lockstep(case.start_s - _WARM_UP_S)
     with contextlib.ExitStack() as stack:
-        url = stack.enter_context(_embedded_broker())
+        stack.enter_context(_on_one_core())
+        url = stack.enter_context(embedded_broker())
         server = stack.enter_context(contextlib.closing(DeviceServer(lambda: world.clock.now().utc_s)))
         fleet_config = aggregator.config.read_config(_write_fleet(case, folder, url))
         stack.callback(world.stop, world.start(lambda host: FleetDaemon(fleet_config, host)))
@@ -99,7 +102,21 @@ def _check(case: Case) -> None:
 
 
 @contextlib.contextmanager
-def _embedded_broker() -> Iterator[str]:
+def _on_one_core() -> Iterator[None]:
+    """In lockstep only one thread works at a time, and waking one on another core takes longer than its work."""
+    if not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {ctypes.CDLL(None).sched_getcpu()} & cores or cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
+
+
+@contextlib.contextmanager
+def embedded_broker() -> Iterator[str]:
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     with Broker(port=port, listen="127.0.0.1", max_payload_size=1_000_000):

@@ -1,0 +1,129 @@
+"""The agent's decisions against an aggregator that is late, repeats itself or says nothing."""
+
+from dataclasses import replace
+from datetime import time
+
+import pytest
+
+from agent.decisions.agent import Agent, Save
+from agent.decisions.settings import Settings
+from agent.decisions.state import AgentState
+from firmware_bridge.charger import Reading, State, Traits
+from firmware_bridge.control import Observation
+from tests.files import BERLIN, at
+from valleyfill.model import codec
+from valleyfill.model.battery import Battery
+from valleyfill.model.messages import Confirm, Grant, Hello, Request, Stamp
+from valleyfill.model.slots import Booking, Grid, Now
+from valleyfill.model.topics import Connected, Publish, Received
+from valleyfill.model.trips import Schedule, Trip
+
+START_S = at("22:05")
+SLOT = Grid().slot_at(START_S)
+SETTINGS = Settings("van", BERLIN, Battery(50, 0.2), 16, 230, Traits(0.1, 15))
+SCHEDULE = Schedule((Trip(time(7), days=frozenset(range(7)), charge_to=0.8),))
+FULL_POWER = Booking({SLOT: 3680, SLOT + 1: 2300})
+
+
+class Bench:
+    def __init__(self, state=None, boot_id="boot", wall_error_s=0):
+        self.agent = Agent(SETTINGS, SCHEDULE, state or AgentState("abc", "owner"), boot_id)
+        self.mono_s, self.wall_error_s, self.sent, self.disk_works = 0.0, wall_error_s, [], True
+        self.meter(0)
+
+    @property
+    def now(self):
+        return Now(START_S + self.mono_s + self.wall_error_s, self.mono_s)
+
+    def step(self, seconds=0.0):
+        self.mono_s += seconds
+        while commands := self.agent.step(self.now):
+            for command in commands:
+                if isinstance(command, Save) and self.disk_works:
+                    self.saved = codec.unpack(codec.pack(command.state), AgentState)
+                    self.agent.on_saved(command.state)
+                elif isinstance(command, Publish) and command.topic.endswith("request"):
+                    self.sent.append(codec.unpack(command.payload, Hello, Request, Confirm))
+        return self.agent.granted_amps(self.now)
+
+    def meter(self, amps):
+        self.agent.on_charger(Observation(Reading(State.CHARGING, amps, amps * 230, 0.0), amps, amps, 16), self.now)
+        return self.step()
+
+    def connect(self):
+        self.agent.on_link(Connected(), self.now)
+        self.step()
+
+    def grant(self, stamp, booking, nonce=0, confirm=False, installation="abc"):
+        grant = Grant(installation, stamp, 0, nonce, False, START_S + self.mono_s, Grid(), booking, (), confirm)
+        self.agent.on_link(Received("vehicle/van/grant", codec.pack(grant)), self.now)
+        return self.step()
+
+    def confirmed(self):
+        return [message.stamp for message in self.sent if isinstance(message, Confirm)]
+
+
+@pytest.fixture
+def charging():
+    bench = Bench()
+    bench.connect()
+    assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 16
+    bench.meter(16)
+    return bench
+
+
+def test_only_a_higher_stamp_for_this_installation_is_applied(charging):
+    assert charging.grant(Stamp(5, 3), Booking()) == 0
+    assert charging.grant(Stamp(5, 2), FULL_POWER) == 0
+    assert charging.grant(Stamp(4, 99), FULL_POWER) == 0
+    assert charging.grant(Stamp(5, 4), FULL_POWER, installation="twin") == 0
+    assert charging.grant(Stamp(6, 1), FULL_POWER) == 16
+
+
+def test_a_recall_is_confirmed_only_once_the_current_has_fallen(charging):
+    charging.grant(Stamp(5, 3), Booking(), confirm=True)
+    assert charging.confirmed() == []
+    charging.meter(0)
+    assert charging.confirmed() == [Stamp(5, 3)]
+
+
+def test_a_recall_that_could_not_be_saved_is_obeyed_but_not_confirmed(charging):
+    charging.disk_works = False
+    assert charging.grant(Stamp(5, 3), Booking(), confirm=True) == 0
+    charging.meter(0)
+    assert charging.confirmed() == []
+
+
+def test_it_turns_down_before_an_edge_by_the_watchdog_the_skew_and_the_cars_reaction(charging):
+    assert [charging.step(seconds) for seconds in (600 - 22.1, 0.2, 900 - 0.2, 0.2)] == [16, 10, 10, 0]
+
+
+def test_pencilled_power_is_not_drawn(charging):
+    assert charging.grant(Stamp(5, 3), Booking({}, {SLOT: 3680}, pencil_from=SLOT)) == 0
+    assert charging.grant(Stamp(5, 4), Booking({}, {SLOT: 3680}, pencil_from=SLOT + 1)) == 16
+
+
+def test_an_unanswered_request_is_repeated_unchanged(charging):
+    for _ in range(10):
+        charging.step(3)
+    requests = [replace(message, nonce=0) for message in charging.sent if isinstance(message, Request)]
+    assert requests[1:]
+    assert all(request == requests[0] for request in requests)
+
+
+def test_after_a_restart_the_grant_holds_only_if_the_time_is_known(charging):
+    assert Bench(charging.saved, wall_error_s=-1e9).step() == 16
+    rebooted = Bench(charging.saved, boot_id="another")
+    assert rebooted.step() == 0
+    rebooted.agent.set_kernel_synchronised(True, rebooted.now)
+    assert rebooted.step() == 16
+
+
+def test_the_aggregators_time_counts_only_in_a_prompt_answer():
+    bench = Bench(wall_error_s=-7200)
+    bench.connect()
+    assert bench.grant(Stamp(5, 2), FULL_POWER) == 0
+    bench.mono_s += 2.5
+    assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 0
+    bench.connect()
+    assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 16

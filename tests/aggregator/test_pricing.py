@@ -1,0 +1,82 @@
+from datetime import UTC
+
+import numpy as np
+import pytest
+
+from aggregator.decisions.clustering import k_means
+from aggregator.decisions.forecast import Forecast
+from aggregator.decisions.groups import Member, reported_groups
+from aggregator.decisions.pricing import Snapshot, reprice
+from tests.files import BERLIN, at
+from valleyfill.model.limits import Limits
+from valleyfill.model.plugins import PlugIn
+from valleyfill.model.slots import Grid
+from valleyfill.model.tables import Span, Table
+
+START_S = at("00:00")
+PRICES = (0.30, 0.10, 0.15, 0.30)
+
+
+def car(kwh, from_h=0, until_h=4, day=0):
+    return PlugIn("car", at(f"{from_h}:00", day), at(f"{until_h}:00", day), kwh, 10)
+
+
+def members(cars):
+    return [Member(0, plugin.needs(), Limits(0, 10_000)) for plugin in cars]
+
+
+def priced(cars, cap_kw, history=()):
+    table = Table(tuple(Span(at(f"{hour}:00"), at(f"{hour + 1}:00"), price) for hour, price in enumerate(PRICES)))
+    reported = [(member, {}) for member in members(cars)]
+    snapshot = Snapshot(START_S, Grid(3600, 4), BERLIN, table, [cap_kw * 1000] * 4, Forecast(history, BERLIN), reported)
+    pricing = reprice(snapshot)
+    assert not pricing.problem
+    return pricing
+
+
+@pytest.mark.parametrize(
+    ("cars", "adjusted"),
+    [
+        pytest.param([], PRICES, id="nobody"),
+        pytest.param([car(4), car(4)], PRICES, id="a loose cap leaves the tariff"),
+        pytest.param([car(8), car(8)], (0.30, 0.15, 0.15, 0.30), id="a full slot costs as much as the next best"),
+        pytest.param([car(12), car(12)], (0.30,) * 4, id="two full slots"),
+    ],
+)
+def test_the_adjusted_price_is_the_tariff_plus_the_caps_dual(cars, adjusted):
+    assert priced(cars, 10).common == pytest.approx(adjusted, abs=1e-4)
+
+
+@pytest.mark.parametrize("cap_kw", [0, 1])
+def test_an_overloaded_fleet_gets_high_but_finite_prices(cap_kw):
+    adjusted = priced([car(15, until_h=2)], cap_kw).common
+    assert all(1 < price < 3 for price in adjusted[:2])
+
+
+def test_arrivals_from_history_count_until_they_are_announced():
+    history = [car(8, from_h=1, day=day) for day in (-3, -4, -5) for _ in range(2)]
+    for announced in range(3):
+        pricing = priced([car(8, from_h=1)] * announced, 10, history)
+        assert pricing.expected_w.sum() == pytest.approx(8000 * (2 - announced), abs=1)
+        assert pricing.common == pytest.approx((0.30, 0.15, 0.15, 0.30), abs=1e-4)
+
+
+def test_the_program_does_not_grow_with_the_fleet():
+    cars = [car(5, until_h=1 + number % 20) for number in range(3000)]
+    groups = reported_groups(members(cars), START_S + 3600 * np.arange(25.0))
+    assert len(groups) == 20
+    assert sum(group.least_kwh[-1] for group in groups) == pytest.approx(15_000)
+
+
+def test_k_means_finds_what_is_there_and_no_more():
+    random = np.random.default_rng(1)
+    points = np.repeat([[0.0, 0], [10, 0], [0, 10]], 50, axis=0)
+    found = k_means(points + random.normal(0, 0.1, points.shape), 3, random)
+    assert sorted(found.round().tolist()) == [[0, 0], [0, 10], [10, 0]]
+    assert len(k_means(points, 10, random)) == 3
+
+
+def test_one_evening_that_runs_past_midnight_is_one_day_of_history():
+    history = [PlugIn("car", at(f"{hour}:30", -7), at("32:00", -7), 10, 7) for hour in range(15, 26)]
+    arrivals = Forecast(history, UTC).arrivals(at("12:00"), at("12:00", 1), np.array([]))
+    assert sum(group.weight * group.kwh.sum() for group in arrivals) == pytest.approx(110)

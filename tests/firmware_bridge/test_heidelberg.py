@@ -1,0 +1,107 @@
+"""The driver and the control loop against the simulated box, over real frames."""
+
+import contextlib
+
+import pytest
+
+from firmware_bridge.address import parse_address
+from firmware_bridge.charger import State, Traits
+from firmware_bridge.control import Controller
+from firmware_bridge.modbus import Bus
+from firmware_bridge.modbus_charger import ModbusCharger
+from firmware_bridge.profile import load_profile
+from simulator.devices.car import Car
+from simulator.devices.heidelberg import Heidelberg
+from simulator.devices.outlet import Outlet
+from simulator.devices.server import DeviceServer
+
+
+class Rig:
+    def __init__(self, stack, transport):
+        self.now_s, self.draws, self.writes = 0.0, [], []
+        self.box = Heidelberg(Outlet(230, 0, lambda _, watts: self.draws.append(watts / 690)))
+        self.box.outlet.plug(Car(50, phases=3))
+        write = self.box.write
+        self.box.write = lambda *pair: (self.writes.append(pair), write(*pair))
+        server = stack.enter_context(contextlib.closing(DeviceServer(lambda: self.now_s)))
+        url = stack.enter_context(getattr(server, transport)(self.box))
+        profile = load_profile("heidelberg")
+        bus = stack.enter_context(contextlib.closing(Bus(parse_address(url, profile.unit, profile.line), 0)))
+        self.controller = Controller(ModbusCharger(bus, profile, 12), Traits(0.1, 12), 32, 0)
+
+    def drive(self, amps, seconds):
+        seen = None
+        for _ in range(seconds):
+            seen = self.controller.step(amps, self.now_s) or seen
+            self.wait(1)
+        return seen
+
+    def wait(self, seconds):
+        self.now_s += seconds
+        self.box.advance(self.now_s)
+
+
+@pytest.fixture(params=["on_tcp", "on_pty"])
+def rig(request):
+    with contextlib.ExitStack() as stack:
+        yield Rig(stack, request.param)
+
+
+def test_it_arms_the_watchdog_then_charges_within_the_boxs_rating(rig):
+    reading = rig.drive(32, 364).reading
+    assert rig.writes == [(261, 0), (258, 4), (257, 12000), (262, 0), (261, 160)]
+    assert (reading.state, reading.amps, reading.power_w) == (State.CHARGING, 16, 11040)
+    assert reading.energy_kwh == pytest.approx(1.1, abs=0.01)
+
+
+def test_f21_a_setpoint_left_from_the_last_charge_is_never_revived(rig):
+    rig.box.write(261, 160)
+    rig.wait(60)
+    rig.draws.clear()
+    rig.drive(13, 20)
+    assert max(rig.draws) == 13
+
+
+def test_the_watchdog_stops_the_car_and_a_thawed_agent_writes_before_it_reads(rig):
+    rig.drive(16, 10)
+    rig.wait(40)
+    assert rig.draws == [16, 0]
+    rig.drive(8, 10)
+    assert rig.draws == [16, 0, 8]
+
+
+def test_a_lower_current_counts_only_once_the_meter_shows_it(rig):
+    rig.drive(16, 10)
+    assert [rig.drive(6, 1).may_draw_amps for _ in range(3)] == [16, 16, 6]
+
+
+def test_a_reboot_is_noticed_and_set_right(rig):
+    rig.drive(10, 10)
+    rig.box.reboot()
+    rig.drive(10, 70)
+    assert (rig.box.outlet.amps, rig.box.holding[257], rig.box.holding[258]) == (10, 12000, 4)
+
+
+def test_a_box_that_drops_its_watchdog_setting_gets_no_current(rig):
+    write = rig.box.write
+    rig.box.write = lambda address, value: write(address, 0 if address == 257 else value)
+    assert "watchdog" in rig.drive(16, 10).problem
+    assert rig.draws == []
+
+
+def test_a_silent_charger_may_be_drawing_until_its_watchdog_has_run_out(rig):
+    rig.drive(16, 10)
+    rig.box.answers = lambda: False
+    seen = rig.drive(0, 1)
+    assert (seen.reading, seen.may_draw_amps) == (None, 16)
+    rig.wait(20)
+    assert rig.drive(0, 1).may_draw_amps == 0 == rig.box.outlet.amps
+    del rig.box.answers
+    rig.drive(10, 20)
+    assert rig.draws == [16, 0, 10]
+
+
+def test_a_box_that_refuses_unlisted_registers_is_read_in_parts(rig):
+    read = rig.box.read_input
+    rig.box.read_input = lambda: {address: value for address, value in read().items() if address not in (9, 13, 15)}
+    assert rig.drive(10, 10).reading.power_w == 6900
