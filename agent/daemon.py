@@ -73,7 +73,7 @@ class AgentDaemon:
         if not self._watch.changed():
             return
         try:
-            schedule = read_schedule(self._config.schedule_path)
+            schedule = read_schedule(self._config.schedule_path, self._agent.schedule)
             self._troubles.report("schedule", "")
             if schedule != self._agent.schedule:
                 self._agent.set_schedule(schedule)

@@ -11,14 +11,18 @@ from valleyfill.runtime.config import Section
 
 MAX_TRIPS = 500
 MAX_TRIPS_A_DAY = 24
+_KEYS = ("reserve", "top_up", "trip")
 _TRIP_KEYS = ("days", "date", "leave", "back", "distance", "charge_to", "replaces_usual")
 _SHARE_FIX = 'Write a percentage from 0 to 100, like "80%".'
 _TIME_FIX = 'Write a time of day, like "07:30" or "7:30 pm".'
 _A_MONDAY = date(1996, 1, 1)  # before any dated trip, to check the usual week on
 
 
-def read_schedule(path: Path) -> Schedule:
-    root = Section.load(path, ("reserve", "top_up", "trip"))
+def read_schedule(path: Path, in_use: Schedule | None = None) -> Schedule:
+    root = Section.load(path, _KEYS)
+    if in_use is not None and in_use.trips and not any(key in root for key in _KEYS):
+        # Likelier a failed save than a wish to drop every trip.
+        raise InputError(str(path), "it is empty", 'To have no trips, leave a line such as reserve = "20%".')
     sections = root.sections("trip", _TRIP_KEYS)
     if len(sections) > MAX_TRIPS:
         raise InputError(str(path), f"it has over {MAX_TRIPS} trips", "Remove those that are past.")

@@ -7,7 +7,7 @@ from agent.decisions import planning
 from agent.decisions.booker import Booker
 from agent.decisions.car import Car
 from agent.decisions.demand import needs_now
-from agent.decisions.market import Market, cheap_slots
+from agent.decisions.market import Market
 from agent.decisions.settings import Settings
 from agent.decisions.state import AgentState
 from agent.decisions.timekeeper import Timekeeper
@@ -59,6 +59,7 @@ class Agent:
         self.cluster: int | None = None
         self.shortfall_kwh = 0.0
         self._told: Needs | None = None  # what the aggregator goes by
+        self._news = True
         self._goal_kwh = 0.0
         self._classified_as: object = None
         self._review_s, self._prices_awaited_s = 0.0, 0.0
@@ -184,7 +185,9 @@ class Agent:
         if answer:
             if self.time.hear(grant.time_s, booker.asked_s, now.mono_s):
                 self._on_time_change(now)
-            if not booker.take_answer(grant, now.mono_s):
+            if booker.take_answer(grant, now.mono_s):
+                self._news = False
+            else:
                 self._told, self._review_s = None, 0.0
         if booker.apply(grant):
             self._save_s = 0.0
@@ -225,28 +228,22 @@ class Agent:
             self._review_by(now.mono_s + _AFTER_GRANT_S)
 
     def _book(self, needs: Needs) -> None:
-        booker, market, limits, grid = self.booker, self.market, self.limits, self.booker.grid
-        held = booker.booking.since(grid.slot_at(needs.at_s))
+        booker, limits, slot_s = self.booker, self.limits, self.booker.grid.slot_s
+        held = booker.booking.since(booker.grid.slot_at(needs.at_s))
+        told = self._told = self._told and advanced(self._told, limits, booker.drawable, slot_s, needs.at_s)
+        drifted = told is not None and planning.has_drifted(told, needs, limits, held.firm, slot_s)
+        # News stays news until a request with it has been taken.
+        self._news |= (told is not None and planning.is_news(told, needs)) or self.market.tariff_changed
+        self.market.tariff_changed = False
         running = self.charger is not None and self.charger.offered_amps > 0
-        outlook = market.outlook(grid, needs.at_s, held if running else None)
-        cheap = cheap_slots(market.tariff(grid, needs.at_s), outlook.first) if self.schedule.top_up else set()
-        best = planning.best_booking(needs, limits, outlook, market.room(held), cheap)
-        kept = planning.trimmed(held, needs, limits, outlook)
-        wanted = best if planning.is_gain(best, kept, needs, limits, outlook, market.scale) else kept
-        if self._told is not None:
-            self._told = advanced(self._told, limits, booker.drawable, grid.slot_s, needs.at_s)
-        plugged = self.car.state.plugged and needs.current_stay is not None
-        pencil_wrong = plugged and any(
-            held.pencil_from <= slot < needs.stays[0].end_s / grid.slot_s for slot in held.optional
-        )
-        if (
-            wanted is not held
-            or pencil_wrong
-            or self._told is None
-            or planning.has_drifted(self._told, needs, limits, held.firm, grid.slot_s)
-        ):
-            booker.ask(wanted, needs, limits, self.cluster or 0, plugged)
+        wanted = planning.next_booking(held, needs, limits, booker.grid, self.market, running, self._news)
+        stay = needs.current_stay if self.car.state.plugged else None
+        pencilled = stay is not None and any(held.pencil_from <= slot < stay.end_s / slot_s for slot in held.optional)
+        if wanted is not held or told is None or drifted or pencilled:
+            booker.ask(wanted, needs, limits, self.cluster or 0, plugged=stay is not None)
             self._told = needs
+        else:
+            self._news = False
 
     def _classify(self, needs: Needs) -> None:
         clusters = self.market.clusters

@@ -26,6 +26,7 @@ class Market:
         self.clusters: Clusters | None = None
         self.prices: Prices | None = None
         self.scale = 1.0
+        self.tariff_changed = False
         self._steered: list[float] = []
         self._room_s, self._room_first = -math.inf, 0
         self._room_w: Sequence[float] = ()
@@ -33,6 +34,9 @@ class Market:
     def hear_prices(self, prices: Prices, booking: Booking) -> None:
         if self.prices is not None and 0 < self.prices.time_s - prices.time_s < prices.grid.slot_s:
             return  # overtaken on the way
+        old = self.tariff(prices.grid, prices.time_s)
+        half = prices.grid.slots // 2  # the far end changes as the horizon rolls
+        self.tariff_changed |= old is None or old.prices[:half] != prices.tariff[:half]
         self.prices, self.scale = prices, price_scale(prices.tariff)
         first = prices.grid.slot_at(prices.time_s)
         cap_w, booked_w = np.array(prices.cap_w), np.array(prices.booked_w)

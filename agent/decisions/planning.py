@@ -1,28 +1,43 @@
 """The plan that the agent would like, and whether it is worth asking for."""
 
-from collections.abc import Container
-
+from agent.decisions.market import Market, cheap_slots
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
 from valleyfill.model.planner import Outlook, Room, cover
-from valleyfill.model.slots import HOUR_S, Booking, Profile, above, with_slot
+from valleyfill.model.slots import HOUR_S, Booking, Grid, Profile, above, with_slot
 
 _REAL_ENERGY_KWH = 0.1
 _REAL_GAIN = 0.015  # on each kWh moved, as a share of the price scale: more than the tie-breakers can make
 _DRIFT_KWH = 0.25
 
 
-def best_booking(needs: Needs, limits: Limits, outlook: Outlook, room: Room, cheap: Container[int]) -> Booking:
-    firm = cover(needs, limits, outlook, room, {})
-    if not any(stay.wish_kwh for stay in needs.stays):
+def next_booking(
+    held: Booking, needs: Needs, limits: Limits, grid: Grid, market: Market, running: bool, news: bool
+) -> Booking:
+    """`held` itself, unless something else is worth asking for."""
+    outlook = market.outlook(grid, needs.at_s, held if running else None)
+    wishes = any(stay.wish_kwh for stay in needs.stays)
+    cheap = cheap_slots(market.tariff(grid, needs.at_s), outlook.first) if wishes else set()
+    # Only news gives up the slot under way. Shifts of the adjusted price alone would stop and start the car.
+    fixed = with_slot({}, outlook.first, 0 if news else held.firm.get(outlook.first, 0))
+    best = best_booking(needs, limits, outlook, market.room(held), fixed, cheap)
+    kept = _trimmed(held, needs, limits, outlook, fixed)
+    return best if _is_gain(best, kept, needs, limits, outlook, market.scale) else kept
+
+
+def best_booking(
+    needs: Needs, limits: Limits, outlook: Outlook, room: Room, fixed: Profile, cheap: set[int]
+) -> Booking:
+    firm = cover(needs, limits, outlook, room, fixed)
+    if not cheap:
         return Booking(firm)
     # Planned apart, so that no trip depends on energy that may be recalled.
-    return Booking(firm, above(cover(needs, limits, outlook, room, {}, cheap), firm))
+    return Booking(firm, above(cover(needs, limits, outlook, room, fixed, cheap), firm))
 
 
-def trimmed(held: Booking, needs: Needs, limits: Limits, outlook: Outlook) -> Booking:
+def _trimmed(held: Booking, needs: Needs, limits: Limits, outlook: Outlook, fixed: Profile) -> Booking:
     """Without the firm power that no trip needs, if that is worth handing back."""
-    firm = cover(needs, limits, outlook, lambda slot: held.firm.get(slot, 0), {})
+    firm = cover(needs, limits, outlook, lambda slot: held.firm.get(slot, 0), fixed)
     before_kwh, after_kwh = (missing_kwh(needs, limits, profile, outlook.slot_s) for profile in (held.firm, firm))
     spare_kwh = _held_kwh(above(held.firm, firm), needs, outlook.slot_s)
     if after_kwh > before_kwh + SHORT_KWH / 2 or spare_kwh < _REAL_ENERGY_KWH:
@@ -31,7 +46,7 @@ def trimmed(held: Booking, needs: Needs, limits: Limits, outlook: Outlook) -> Bo
     return Booking(firm, optional, held.pencil_from)
 
 
-def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: Outlook, scale: float) -> bool:
+def _is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: Outlook, scale: float) -> bool:
     """Readier, or as ready and really cheaper."""
     slot_s = outlook.slot_s
     readier_kwh = missing_kwh(needs, limits, old.firm, slot_s) - missing_kwh(needs, limits, new.firm, slot_s)
@@ -49,13 +64,18 @@ def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: O
     return saving > _REAL_GAIN * scale * max(_held_kwh(moved, needs, slot_s), _DRIFT_KWH)
 
 
-def has_drifted(told: Needs, actual: Needs, limits: Limits, firm: Profile, slot_s: int) -> bool:
-    """Whether the aggregator, going by what it was told, now has a wrong picture."""
+def is_news(told: Needs, actual: Needs) -> bool:
+    """Whether the schedule or the car has changed, rather than only drawn a little more or less than planned."""
 
     def outline(needs: Needs) -> list[tuple[float, ...]]:
         return [(needs.start_s(s), s.end_s, s.need_kwh, s.use_kwh, s.wish_kwh, s.urgent) for s in needs.stays]
 
-    if outline(told) != outline(actual) or abs(told.level_kwh - actual.level_kwh) > _DRIFT_KWH:
+    return outline(told) != outline(actual) or abs(told.level_kwh - actual.level_kwh) > 2 * _DRIFT_KWH
+
+
+def has_drifted(told: Needs, actual: Needs, limits: Limits, firm: Profile, slot_s: int) -> bool:
+    """Whether the aggregator, going by what it was told, now has a wrong picture."""
+    if is_news(told, actual) or abs(told.level_kwh - actual.level_kwh) > _DRIFT_KWH:
         return True
     believed_kwh, real_kwh = (missing_kwh(needs, limits, firm, slot_s) for needs in (told, actual))
     return (believed_kwh > SHORT_KWH) != (real_kwh > SHORT_KWH) and abs(believed_kwh - real_kwh) > SHORT_KWH

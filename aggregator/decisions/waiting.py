@@ -12,6 +12,7 @@ from valleyfill.model.slots import Booking, Profile, since, with_slot
 
 _MOVERS = 400  # vehicles considered for a move in one round, so that its time does not grow with the fleet
 _TRIES = 200  # searches for a move in one round
+_WIDE_CAP_MINIMUMS = 10
 _WORTH_KWH = SHORT_KWH / 2
 
 _Move = tuple[Account, int]
@@ -97,6 +98,11 @@ class _Round:
             self._reach[slot] = self._ledger.free_w(slot) + optional_w
         return self._reach[slot]
 
+    def _least_w(self, mover: Account, slot: int) -> int:
+        """Under a wide cap a running charge is turned down rather than off: there are others to take from."""
+        wide = self._ledger.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w
+        return mover.limits.min_w if wide and slot == self._ledger.first else 0
+
     def _helps(self, account: Account, firm: Profile) -> bool:
         if firm == account.plan.firm:
             return False
@@ -148,12 +154,9 @@ class _Round:
             slot = queue.popleft()
             for mover in self._firm_holders.get(slot, ()):
                 # One that awaits power gives none, so that no two vehicles ever wait for each other.
-                if (
-                    mover.key in seen
-                    or mover.promise
-                    or slot not in mover.grant.firm
-                    or (mover.key, slot) in self._failed
-                ):
+                if mover.key in seen or mover.promise or (mover.key, slot) in self._failed:
+                    continue
+                if mover.grant.firm.get(slot, 0) <= self._least_w(mover, slot):
                     continue
                 seen.add(mover.key)
                 chain = [*chains[slot], (mover, slot)]
@@ -196,7 +199,7 @@ class _Round:
         """A profile with up to `watts` less in a slot, that leaves the vehicle no worse off."""
         firm, limits = mover.plan.firm, mover.limits
         needs: Needs = lowered_to(mover.needs, self._levels_kwh(mover))
-        left_w = limits.floor_w(firm[slot] - watts)
+        left_w = max(limits.floor_w(firm[slot] - watts), self._least_w(mover, slot))
         moved = cover(
             needs, limits, self._outlook, lambda s: left_w if s == slot else room(s), with_slot(firm, slot, left_w)
         )

@@ -68,6 +68,17 @@ def test_a_schedule_saved_on_windows(tmp_path, encoding):
     assert read_schedule(tmp_path / "schedule.toml") == read_schedule(SAMPLES / "schedule.toml")
 
 
+def test_a_schedule_pasted_from_a_web_page(tmp_path):
+    path, _ = edited(tmp_path, "schedule.toml", 'leave = "07:30"', "leave\u00a0= \u201c07:30\u201d")
+    assert read_schedule(path) == read_schedule(SAMPLES / "schedule.toml")
+
+
+def test_an_emptied_file_does_not_replace_the_trips_in_use(tmp_path):
+    (tmp_path / "schedule.toml").touch()
+    with pytest.raises(InputError, match="it is empty"):
+        read_schedule(tmp_path / "schedule.toml", in_use=read_schedule(SAMPLES / "schedule.toml"))
+
+
 @pytest.mark.parametrize(
     ("parse", "spellings", "value"),
     [

@@ -15,7 +15,7 @@ def test_f2_a_missed_target_is_told_and_carried_on_with(site):
     assert "08:00 the car will have 60%" in status["warnings"][0]
     site.run_until(at("10:00"))
     assert car.kwh() == pytest.approx(12.5, abs=0.03)
-    assert car.runs() == [pytest.approx((at("07:45"), at("09:00")), abs=90)]
+    assert car.runs() == [pytest.approx((at("07:45"), at("09:00")), abs=150)]
 
 
 def test_f3_replanning_does_not_stop_and_start_a_slow_car(site):

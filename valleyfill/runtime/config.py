@@ -14,7 +14,9 @@ from valleyfill.runtime.files import read_input
 MAX_BYTES = 256_000
 _T = TypeVar("_T")
 _HEADING = re.compile(r"\s*\[\[?\s*([\w.-]+)\s*\]")
-_SYNTAX_FIX = 'Each line is like key = "text" or key = 1.5, with straight quotes, and a key comes once.'
+# What phones, word processors and web pages put in place of spaces and quotes.
+_PASTED = str.maketrans("\u00a0\u202f\u201c\u201d\u201e", '  """')
+_SYNTAX_FIX = 'Each line is like key = "text" or key = 1.5, and a key comes once.'
 
 
 class Section:
@@ -25,7 +27,7 @@ class Section:
 
     @classmethod
     def load(cls, path: Path, keys: Collection[str]) -> "Section":
-        content = text.decode(read_input(path, MAX_BYTES), str(path))
+        content = text.decode(read_input(path, MAX_BYTES), str(path)).translate(_PASTED)
         try:
             values = tomllib.loads(content)
         except ValueError as error:
