@@ -13,6 +13,7 @@ from valleyfill.model.slots import Booking, Profile, since, with_slot
 _MOVERS = 400  # vehicles considered for a move in one round, so that its time does not grow with the fleet
 _TRIES = 200  # searches for a move in one round
 _WIDE_CAP_MINIMUMS = 10
+_LAST_MOMENTS_S = 180.0  # of a slot: too little to start another car for
 _WORTH_KWH = SHORT_KWH / 2
 
 _Move = tuple[Account, int]
@@ -99,9 +100,14 @@ class _Round:
         return self._reach[slot]
 
     def _least_w(self, mover: Account, slot: int) -> int:
-        """Under a wide cap a running charge is turned down rather than off: there are others to take from."""
-        wide = self._ledger.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w
-        return mover.limits.min_w if wide and slot == self._ledger.first else 0
+        """What a move leaves of the slot under way."""
+        ledger = self._ledger
+        if slot != ledger.first:
+            return 0
+        if (slot + 1) * ledger.grid.slot_s - ledger.now.utc_s < _LAST_MOMENTS_S:
+            return mover.limits.max_w
+        # Under a wide cap a running charge is turned down rather than off: there are others to take from.
+        return mover.limits.min_w if ledger.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w else 0
 
     def _helps(self, account: Account, firm: Profile) -> bool:
         if firm == account.plan.firm:
