@@ -1,19 +1,9 @@
 """The `valleyfill-sim` command."""
 
-import logging
-import os
-import tempfile
-from pathlib import Path
-
 import click
-from rich.console import Console
 
 from simulator.charger_command import charger
-from valleyfill.model.errors import InputError
-from valleyfill.model.text import spoken
-from valleyfill.runtime.commands import json_option, print_json
-
-_PATH = click.Path(path_type=Path)
+from simulator.demo.command import demo
 
 
 @click.group()
@@ -23,47 +13,4 @@ def cli() -> None:
 
 
 cli.add_command(charger)
-
-
-@cli.command()
-@click.option("--case", "case_folder", type=_PATH, help="A folder of CSV files to play. Default: a generated street.")
-@click.option("--headless", is_flag=True, help="Show only the result.")
-@click.option("--schedule", "schedule_path", type=_PATH, help="Write the metered energy here, as vehicle,time,kwh.")
-@json_option
-def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, as_json: bool) -> None:
-    """Run the real daemons against simulated chargers, on a fast clock."""
-    from rich.progress import Progress
-
-    from simulator import score
-    from simulator.case import read_case
-    from simulator.demo import view
-    from simulator.demo.play import play
-    from simulator.street import write_street
-
-    if schedule_path is not None and (schedule_path.is_dir() or not schedule_path.parent.is_dir()):
-        raise InputError(str(schedule_path), "no file can be written there", "Name a file in a folder that exists.")
-    logging.basicConfig(level=logging.ERROR)
-    # In memory where possible: the daemons sync every grant to disk.
-    scratch = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-    with tempfile.TemporaryDirectory(prefix="valleyfill-", dir=scratch) as name:
-        if case_folder is None:
-            write_street(case_folder := Path(name) / "street")
-        case = read_case(case_folder)
-        with Progress(console=Console(stderr=True), transient=True, disable=headless) as progress:
-            task = progress.add_task("Starting", total=case.end_s - case.start_s)
-
-            def on_progress(utc_s: float) -> None:
-                cars = sum(plugin.arrive_s <= utc_s < plugin.depart_s for plugin in case.plugins)
-                description = f"{spoken(utc_s, case.zone)}, {cars:3} cars plugged in"
-                progress.update(task, completed=utc_s - case.start_s, description=description)
-
-            traces = play(case, Path(name), on_progress)
-    if schedule_path is not None:
-        score.write_schedule(schedule_path, case, traces)
-    result, console = score.summary(case, traces), Console(highlight=False)
-    if as_json:
-        print_json(result)
-        return
-    if not headless:
-        view.print_load(console, case, traces)
-    view.print_summary(console, result)
+cli.add_command(demo)
