@@ -14,7 +14,13 @@ from valleyfill.runtime.commands import config_option, json_option, print_json, 
 from valleyfill.runtime.control import Json
 
 _config_option = config_option("agent.toml")
-_SOURCES = {"driver": "as typed", "estimate": "estimated", "car": "the car ended its charge", "unknown": "or more"}
+_SOURCES = {
+    "driver": "as typed",
+    "reader": "from the car",
+    "estimate": "estimated",
+    "car": "the car ended its charge",
+    "unknown": "or more",
+}
 
 
 @click.group()
@@ -74,6 +80,18 @@ def plan(config_path: Path, prices: Path | None, at: str | None, percent: str | 
     (print_json if as_json else _print_plan)(result)
 
 
+@cli.command()
+@click.argument("port", required=False)
+@_config_option
+@click.option("--test", is_flag=True, help="Charge briefly, and see that the watchdog stops it. Asks first.")
+@json_option
+def probe(port: str | None, config_path: Path, test: bool, as_json: bool) -> None:
+    """Say what answers at the configured charger, or on the serial PORT, and what to fix. Only --test writes."""
+    from agent.probe_command import run_probe
+
+    run_probe(port, config_path, test, as_json)
+
+
 def _plan_alone(config: AgentConfig, prices: Path, at: str | None, percent: str | None) -> Json:
     from agent.offline import offline_plan
     from agent.schedule_file import read_schedule
@@ -102,9 +120,13 @@ def _ask(config: AgentConfig, call: Json) -> Json:
 
 def _print_status(status: Json) -> None:
     click.echo(f"{status['vehicle']}: {status['reason']}")
-    click.echo(f"  Level      {status['level_percent']:g}% ({_SOURCES.get(status['level_source'], 'estimated')})")
+    age = "" if status["level_age_s"] is None else f"; last given {status['level_age_s'] / 60:.0f} min ago"
+    click.echo(f"  Level      {status['level_percent']:g}% ({_SOURCES.get(status['level_source'], 'estimated')}{age})")
     if status["power_kw"] is not None:
-        click.echo(f"  Power      {status['power_kw']:.2f} kW, with {status['offered_amps']:g} A offered")
+        power = f"{status['power_kw']:.2f} kW{' (an estimate: there is no meter)' * status['power_estimated']}"
+        click.echo(f"  Power      {power}, with {status['offered_amps']:g} A offered")
+    if status["floor_kw"]:
+        click.echo(f"  Floor      {status['floor_kw']:.2f} kW, which the charger could give if the agent died")
     if status["next_departure"]:
         verdict = f"{status['shortfall_kwh']:.1f} kWh short" if status["shortfall_kwh"] else "every trip is covered"
         click.echo(f"  Departure  {datetime.fromisoformat(status['next_departure']):%a %d %b %H:%M}; {verdict}")

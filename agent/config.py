@@ -4,17 +4,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from agent import typed
+from agent.charger_config import read_charger
 from agent.decisions.settings import Settings
-from firmware_bridge.address import Address, parse_address
-from firmware_bridge.charger import MIN_AMPS, Traits
-from firmware_bridge.profile import Profile, load_profile, models
+from agent.level_source import Adapter, Topic, read_level_source
+from firmware_bridge.models import Installed
 from valleyfill.model.battery import Battery
 from valleyfill.runtime.broker import Broker, read_broker
-from valleyfill.runtime.config import Section, to_number
+from valleyfill.runtime.config import Section
 
 _KEYS = ("vehicle", "fleet", "timezone", "schedule", "state_dir", "mounted", "broker", "battery", "charger")
-_MAX_AMPS = 80
-_MIN_WATCHDOG_S = 6
+_OPTIONAL_SECTIONS = ("meter", "level")
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,33 +23,35 @@ class AgentConfig:
     schedule_path: Path
     state_dir: Path
     broker: Broker
-    profile: Profile
-    address: Address
+    charger: Installed
+    level: Adapter | Topic | None
     settings: Settings
 
 
 def read_config(path: Path) -> AgentConfig:
-    root = Section.load(path, _KEYS)
-    charger = root.section("charger", ("model", "url", "max_amps", "phases", "volts", "watchdog_s"))
-    profile = load_profile(charger.choice("model", models()))
-    watchdog_s = charger.number("watchdog_s", _MIN_WATCHDOG_S, profile.max_watchdog_s, profile.watchdog_s)
+    root = Section.load(path, _KEYS + _OPTIONAL_SECTIONS)
+    charger = read_charger(root)
+    supply = charger.supply
     settings = Settings(
         vehicle=root.name("vehicle"),
         zone=root.zone("timezone"),
         battery=_battery(root.section("battery", ("capacity_kwh", "consumption", "efficiency", "taper_above"))),
-        max_amps=charger.number("max_amps", MIN_AMPS, _MAX_AMPS),
-        w_per_amp=charger.parsed("phases", _phases, "Give 1, 2 or 3.") * charger.number("volts", 90, 750, 230.0),
-        traits=Traits(profile.step_amps, watchdog_s),
+        max_amps=supply.amps,
+        w_per_amp=supply.phases * supply.volts,
+        traits=charger.model.traits,
+        phases=supply.phases,
         on_vehicle=root.choice("mounted", ("charger", "vehicle"), "charger") == "vehicle",
-    )
-    address = charger.parsed(
-        "url",
-        lambda url: parse_address(str(url).strip(), profile.unit, profile.line),
-        'Write it like "rtu:///dev/ttyUSB0" or "tcp://192.0.2.7:502?unit=1".',
     )
     schedule_path, state_dir = root.file("schedule", "schedule.toml"), root.file("state_dir", "state")
     return AgentConfig(
-        path, root.name("fleet"), schedule_path, state_dir, read_broker(root), profile, address, settings
+        path,
+        root.name("fleet"),
+        schedule_path,
+        state_dir,
+        read_broker(root),
+        charger,
+        read_level_source(root),
+        settings,
     )
 
 
@@ -63,9 +64,3 @@ def _battery(section: Section) -> Battery:
         efficiency=section.parsed("efficiency", typed.efficiency, "Give a number from 0.5 to 1.", usual.efficiency),
         taper_above=section.parsed("taper_above", typed.share, 'Write it like "90%".', usual.taper_above),
     )
-
-
-def _phases(value: object) -> float:
-    if (phases := to_number(value)) not in (1, 2, 3):
-        raise ValueError
-    return phases

@@ -3,14 +3,16 @@
 import logging
 
 from agent import report
+from agent.charger_view import charger_json
 from agent.config import AgentConfig, read_config
 from agent.decisions.agent import Agent, Follow, Save
 from agent.decisions.state import AgentState
+from agent.level_reader import LevelReader
+from agent.level_source import Topic
 from agent.schedule_file import read_schedule
 from agent.store import load_state, save_state
 from firmware_bridge.control import Controller
-from firmware_bridge.modbus import Bus
-from firmware_bridge.modbus_charger import ModbusCharger
+from firmware_bridge.models import open_charger
 from valleyfill.model import topics
 from valleyfill.model.errors import FormatError, InputError
 from valleyfill.model.topics import LinkEvent
@@ -37,20 +39,24 @@ class AgentDaemon:
         self._agent = Agent(settings, schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
         heard = (topics.CLUSTERS, topics.vehicle(settings.vehicle, "grant"))
+        outside = [config.level.name] if isinstance(config.level, Topic) and not config.level.broker else []
+        will = self._agent.presence(online=False)
         self._link = host.connect(
-            Login(config.broker, config.fleet, f"vehicle:{settings.vehicle}", heard, self._agent.presence(online=False))
+            Login(config.broker, config.fleet, f"vehicle:{settings.vehicle}", heard, will, outside)
         )
-        charger = ModbusCharger(Bus(config.address, config.profile.gap_s), config.profile, settings.traits.watchdog_s)
-        self._controller = Controller(charger, settings.traits, settings.max_amps, now.mono_s)
+        self._reader = config.level and LevelReader(config, config.level, host, self._agent, self._troubles)
+        self._charger = open_charger(config.charger, lambda: host.clock.now().mono_s)
+        self._controller = Controller(self._charger, settings.traits, settings.max_amps, now.mono_s)
         self._price_topic = ""
         self._offered_amps = 0.0
         self._ready_s = now.mono_s
-        _log.info("Agent %s of fleet %s, charger at %s", settings.vehicle, config.fleet, config.address)
+        _log.info("Agent %s of fleet %s, charger at %s", settings.vehicle, config.fleet, config.charger.address)
 
     def handle(self, event: LinkEvent) -> None:
         self._troubles.follow_link(event, self._config.broker)
         try:
-            self._agent.on_link(event, self._clock.now())
+            if not (self._reader and self._reader.take(event)):
+                self._agent.on_link(event, self._clock.now())
         except FormatError as error:
             self._troubles.ignored(event, error, self._clock.now().mono_s)
 
@@ -63,6 +69,13 @@ class AgentDaemon:
                 return {"error": f"The level is in use, but a restart would lose it. {self._troubles.current['disk']}"}
         elif call.get("command") == "plan":
             return report.live_plan(self._agent, self._clock.now())
+        elif call.get("command") == "probe":
+            seen, trouble = self._agent.charger, self._troubles.current
+            fixes = [trouble[subject] for subject in ("charger", "meter") if subject in trouble]
+            if seen is None:
+                return charger_json(self._config.charger, None, None, ["The agent is still setting it up. Try again."])
+            fixes += [self._config.charger.model.hint] * (seen.reading is None)
+            return charger_json(self._config.charger, seen.reading, seen.box, fixes)
         elif call.get("command") != "status":
             return {"error": "The agent does not know this command."}
         problems = [problem for subject, problem in self._troubles.current.items() if subject != "short"]
@@ -94,15 +107,19 @@ class AgentDaemon:
             pass
         now = self._clock.now()
         self._tell_if_short(now.mono_s)
+        if self._reader:
+            self._reader.step()
         return min(agent.due_s(now), self._controller.due_s)
 
     def close(self) -> None:
         """Stop the charge and keep the bookings, so that a restart costs nothing."""
         if not self._controller.stop():
-            _log.warning("The charger did not answer; its watchdog will stop the charge")
+            _log.warning("The charger did not answer; only a watchdog, if it has one, will stop the charge")
         self._save(self._agent.state())
         self._link.publish(self._agent.presence(online=False))
         self._link.close()
+        if self._reader:
+            self._reader.close()
         self._lock.close()
 
     def _drive(self) -> bool:
@@ -113,6 +130,9 @@ class AgentDaemon:
             return False
         self._agent.on_charger(seen, self._clock.now())
         self._troubles.report("charger", seen.problem and f"Charger: {seen.problem}")
+        if self._config.charger.meter:
+            problem = getattr(self._charger, "problem", "")
+            self._troubles.report("meter", problem and f"Meter: {problem}")
         changed, self._offered_amps = seen.offered_amps != self._offered_amps, seen.offered_amps
         if changed:
             _log.info("Offering %g A", seen.offered_amps)

@@ -5,7 +5,6 @@ import math
 from agent.decisions.market import cheap_slots
 from agent.decisions.settings import Settings
 from agent.plan_view import NO_TRIPS, Charge, plan_json
-from firmware_bridge.charger import MIN_AMPS
 from valleyfill.model.battery import needs_of, stays_before
 from valleyfill.model.limits import Limits
 from valleyfill.model.planner import Outlook, cheapest_kwh
@@ -33,7 +32,7 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
             level_kwh, from_s = max(0.0, level_kwh - battery.used_kwh(away) / 2), back_s
             notes.append(f"The car is away until {spoken(back_s, settings.zone)}, with the way back still to drive.")
 
-    limits = Limits(round(MIN_AMPS * settings.w_per_amp), round(settings.max_amps * settings.w_per_amp))
+    limits = Limits(round(settings.traits.min_amps * settings.w_per_amp), round(settings.max_amps * settings.w_per_amp))
     needs = needs_of(battery, level_kwh, stays_before(battery, schedule, ahead, from_s), at_s, limits.max_w)
     outlook = Outlook(slot_s, first, tariff.leaning())
     charges = []

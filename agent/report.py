@@ -1,5 +1,6 @@
 """What a running agent tells the driver."""
 
+from agent.charger_view import unattended_text
 from agent.decisions.agent import Agent
 from agent.plan_view import NO_TRIPS, Charge, plan_json
 from valleyfill.model.limits import slot_kwh
@@ -36,14 +37,28 @@ def status(agent: Agent, now: Now, problems: list[str]) -> Json:
         "reason": _reason(agent, needs),
         "level_percent": round(100 * car.level_kwh / settings.battery.capacity_kwh, 1),
         "level_source": car.source,
+        "level_age_s": max(0, round(utc_s - car.told_s)) if car.told_s and car.source != "unknown" else None,
         "offered_amps": agent.charger.offered_amps if agent.charger else 0.0,
         "power_kw": round(reading.power_w / 1000, 3) if reading else None,
+        "power_estimated": bool(reading and reading.estimated),
+        "floor_kw": agent.booker.floor.watts / 1000,
         "next_departure": iso(leave_s, settings.zone) if leave_s else None,
         "shortfall_kwh": plan["shortfall_kwh"],
         "fleet_reachable": not agent.booker.unanswered,
         "cluster": agent.cluster,
-        "warnings": problems + plan["warnings"],
+        "warnings": problems + _refusal(agent, needs) + plan["warnings"],
     }
+
+
+def _refusal(agent: Agent, needs: Needs) -> list[str]:
+    if not (agent.car.refusals and needs.stays):
+        return []
+    if not agent.car.has_drawn:
+        return [
+            "The car takes no power and may be asleep, so the departure is at risk. Unlock it, or plug it in again."
+        ]
+    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.level_kwh) * agent.settings.battery.efficiency
+    return [f"The car stopped by itself, {short_kwh:.1f} kWh short. Check its own charge limit."] * (short_kwh > 0.05)
 
 
 def _charges(agent: Agent, needs: Needs) -> list[Charge]:
@@ -79,7 +94,8 @@ def _reason(agent: Agent, needs: Needs) -> str:
     if activity == "charging":
         return "Charging, since the departure is overdue." if stay and stay.urgent else "Charging as planned."
     if agent.car.resting_until_s > needs.at_s:
-        return f"The car took no power when offered. The next try is from {spoken(agent.car.resting_until_s, zone)}."
+        cause = "The car took no power when offered" if agent.car.refusals else "The charger must pause"
+        return f"{cause}. The next try is from {spoken(agent.car.resting_until_s, zone)}."
     if agent.charger and agent.charger.offered_amps:
         return "Power is offered; waiting for the car to take it."
     if coming := [charge for charge in _charges(agent, needs) if charge.stay == 0 and stay]:
@@ -88,4 +104,7 @@ def _reason(agent: Agent, needs: Needs) -> str:
         return "The car has what it needs."
     if agent.booker.unanswered:
         return "Nothing is booked, and the aggregator is out of reach."
+    if agent.charger and agent.charger.box and not agent.ceiling_w(needs.at_s):
+        box = agent.charger.box
+        return f"{unattended_text(box)} The cap has no such room, so the car waits. {box.advice}".strip()
     return "The fleet's cap leaves no room. The car is on the waiting list."

@@ -1,1 +1,1 @@
-"""Chargers. Speaks amps and states; knows nothing of prices or fleets."""
+"""Chargers, meters and battery readers. Speaks amps and states; knows nothing of prices or fleets."""

@@ -1,5 +1,6 @@
 """Where a charger is: tcp://host:502, or rtu:///dev/ttyUSB0 with its line settings."""
 
+import os
 from dataclasses import dataclass
 from urllib.parse import parse_qsl, unquote, urlsplit
 
@@ -25,7 +26,12 @@ class Address:
     line: Line | None
 
     def __str__(self) -> str:
-        return f"{self.target}{'' if self.line else f':{self.port}'} (unit {self.unit})"
+        return f"{self.target}{'' if self.line else f':{self.port}'} (unit {self.unit})".removesuffix(" (unit 0)")
+
+    def shares_line(self, other: "Address") -> bool:
+        if self.line and other.line:
+            return os.path.realpath(self.target) == os.path.realpath(other.target)
+        return (self.target, self.port) == (other.target, other.port)
 
 
 def parse_address(url: str, unit: int, line: Line) -> Address:
@@ -41,7 +47,7 @@ def parse_address(url: str, unit: int, line: Line) -> Address:
     unit = _whole(options, "unit", unit, range(256))
     if parts.scheme == "tcp" and parts.hostname and port != 0:
         return Address(parts.hostname, port or 502, unit, None)
-    if parts.scheme not in ("rtu", "serial") or parts.netloc or len(parts.path) < 2:
+    if parts.scheme not in ("rtu", "serial") or parts.netloc or len(parts.path) < 2 or "\0" in unquote(url):
         raise SetupError("which names neither a host nor a serial port")
     parity = options.get("parity", line.parity).upper()
     if parity not in ("N", "E", "O"):

@@ -1,16 +1,34 @@
 """What every charger driver offers."""
 
+import time
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from enum import Enum
-from typing import Protocol
+from typing import Protocol, TypeVar
 
 MIN_AMPS = 6.0
 CAR_REACTION_S = 5.0
 """IEC 61851 gives a car this long to follow a lower current."""
+DRAWING_AMPS = 0.5
+_PLAUSIBLE_AMPS = 200.0
+_PLAUSIBLE_W = 150_000.0
+
+_T = TypeVar("_T")
+Clock = Callable[[], float]
+Job = Generator[float, None, _T]
+"""Talks to a device. Where the model's pacing makes it wait, it yields the monotonic time at which to go on."""
 
 
 class ChargerError(Exception):
-    """The charger did not answer, or not as it should. Trying again may help."""
+    """The device did not answer, or not as it should. Trying again may help."""
+
+
+class RefusedError(ChargerError):
+    """The device answered, and said no."""
+
+
+class ClosedError(ChargerError):
+    """The port or the connection cannot be opened."""
 
 
 class SetupError(ValueError):
@@ -30,6 +48,8 @@ class Reading:
     amps: float  # on the busiest phase
     power_w: float
     energy_kwh: float | None  # a counter, which may jump or fall back
+    phases: int = 0  # that carry current; 0 if not known
+    estimated: bool = False  # nothing was measured: the car is taken to draw what it is offered
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,21 +57,91 @@ class Traits:
     """What is known of a model without asking it."""
 
     step_amps: float
-    watchdog_s: float
+    watchdog_s: float  # with no watchdog, how long a reading stays good
+    min_amps: float = MIN_AMPS
+    pause_s: float = 0.0  # the shortest
+    change_s: float = 0.0  # the longest that a lower current waits on pacing
+    audit_s: float = 60.0  # between read-backs of the settings
+
+
+@dataclass(frozen=True, slots=True)
+class Box:
+    """What one charger says of itself, and so what a dead agent or a reboot would leave."""
+
+    rating_amps: float
+    watchdog_s: float  # 0 for none
+    failsafe_amps: float = 0.0
+    boot_amps: float = 0.0
+    needs_heartbeat: bool = False  # a read does not feed the watchdog
+    advice: str = ""  # which setting would lower the floor
+
+    @property
+    def floor_amps(self) -> float:
+        """What it may come to offer unattended, whatever it was last told."""
+        return max(self.failsafe_amps, self.boot_amps)
+
+    @property
+    def keeps_setpoint(self) -> bool:
+        return not self.watchdog_s
+
+
+@dataclass(frozen=True, slots=True)
+class Supply:
+    amps: float
+    phases: float
+    volts: float
+
+    def reading(
+        self, state: State, currents: Sequence[float | None], power_w: float | None, kwh: float | None, offered: float
+    ) -> Reading:
+        """Fill in what was not measured. A value that no charger could show counts as not measured."""
+        known = [abs(amps) for amps in currents if amps is not None and abs(amps) < _PLAUSIBLE_AMPS]
+        if power_w is not None and not 0 <= power_w < _PLAUSIBLE_W:
+            power_w = None
+        if len(known) == 3:
+            a, b, c = known
+            phases = (a >= DRAWING_AMPS) + (b >= DRAWING_AMPS) + (c >= DRAWING_AMPS)
+            return Reading(state, max(known), (a + b + c) * self.volts if power_w is None else power_w, kwh, phases)
+        w_per_amp = self.volts * self.phases
+        if known:
+            return Reading(state, max(known), max(known) * w_per_amp if power_w is None else power_w, kwh)
+        if power_w is not None:
+            return Reading(state, power_w / w_per_amp, power_w, kwh)
+        amps = offered if state is State.CHARGING else 0.0
+        return Reading(state, amps, amps * w_per_amp, kwh, estimated=True)
 
 
 class Charger(Protocol):
-    """Every method returns within a few seconds, or raises ChargerError."""
+    """No call, and no step of a job, takes more than a few seconds. Each raises ChargerError if it fails."""
 
-    def set_amps(self, amps: float) -> None:
-        """0 stops."""
+    def stop(self) -> None:
+        """Pause the charge now, whatever the pacing."""
 
-    def arm(self) -> float:
-        """Make the start-up writes, see that the watchdog is armed, and return the most amps that the box gives."""
+    def set_amps(self, amps: float, afresh: bool) -> Job[None]:
+        """Write a current, then enable. `afresh` takes nothing as still in force."""
 
-    def read(self) -> Reading: ...
+    def arm(self) -> Job[Box]:
+        """Make the start-up writes, and see that the watchdog is armed."""
 
-    def holds(self, amps: float) -> bool:
-        """Whether this setpoint and the watchdog are still in force. A reboot may have lost them."""
+    def survey(self) -> Job[Box]:
+        """Only reads."""
+
+    def feed(self) -> Job[None]:
+        """Send the heartbeat."""
+
+    def read(self) -> Job[Reading]: ...
+
+    def holds(self) -> Job[bool]:
+        """Whether the setpoint and the watchdog are still in force. A reboot may have lost them."""
 
     def close(self) -> None: ...
+
+
+def finish(job: Job[_T]) -> _T:
+    """Run a job that is paced by time.monotonic to its end, sleeping through its waits."""
+    try:
+        while True:
+            time.sleep(max(0.0, next(job) - time.monotonic()))
+    except StopIteration as end:
+        result: _T = end.value
+        return result

@@ -1,16 +1,29 @@
-"""The control loop for every model: guard the current, keep the watchdog armed and fed, and read the meter."""
+"""The control loop for every model: guard the current, keep the watchdog armed and fed, and believe the meter."""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from firmware_bridge.charger import CAR_REACTION_S, Charger, ChargerError, Reading, Traits
+from firmware_bridge.charger import (
+    CAR_REACTION_S,
+    DRAWING_AMPS,
+    Box,
+    Charger,
+    ChargerError,
+    Job,
+    Reading,
+    State,
+    Traits,
+)
 from firmware_bridge.guard import guard
 
-_AUDIT_S = 60.0
 _SETTLING_POLL_S = 1.0
 _RETRY_S = 2.0
+_POLL_S = 3.0  # at the slowest, for a box that does not stop by itself
+_REPEAT_S = 30.0  # between writes that try to mend the same thing
 _METER_NOISE_AMPS = 0.05
 _CAR_TOLERANCE_AMPS = 1.0
+_BANNED_S = 3600.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,81 +34,181 @@ class Observation:
     box_amps: float
     silent_s: float = 0.0
     problem: str = ""
+    box: Box | None = None  # None until it has been armed once
+    resume_s: float = 0.0  # no current before this monotonic time
+
+
+class _Work(NamedTuple):
+    job: Job[Reading]
+    amps: float
 
 
 class Controller:
     def __init__(self, charger: Charger, traits: Traits, circuit_amps: float, mono_s: float) -> None:
         self._charger, self._traits, self._circuit_amps = charger, traits, circuit_amps
-        self._box_amps = circuit_amps
-        self._armed = False
+        self._box: Box | None = None
+        self._box_amps, self._watchdog_s = circuit_amps, traits.watchdog_s
+        self._polls_s = (_POLL_S, _POLL_S)  # while off, and while on
+        self._armed = self._suspect = False
+        self._work: _Work | None = None
+        self._last: Reading | None = None
         self._offered_amps = 0.0
-        self._changed_s = self._audited_s = self._answered_s = mono_s
-        self._trusted_until_s = -math.inf
+        self._changed_s = self._audited_s = self._answered_s = self._armed_s = self._written_s = mono_s
+        self._now_s = mono_s
+        self._trusted_until_s = self._resume_s = -math.inf
         # An earlier process may have left the charger on.
         self._risk_amps, self._risk_s = circuit_amps, mono_s
+        self._strikes, self._excess_amps, self._complaint = 0, 0.0, ""
         self.due_s = mono_s
 
     def step(self, granted_amps: float, mono_s: float) -> Observation | None:
-        """Talk to the charger if a poll is due or the current must change."""
+        """Talk to the charger if a poll is due or the current must change. None if there is nothing new."""
+        self._now_s, traits = mono_s, self._traits
         fresh = mono_s < self._trusted_until_s
-        amps = guard(granted_amps, self._circuit_amps, self._box_amps, self._traits.step_amps, fresh).amps
-        if mono_s < self.due_s and (amps == self._offered_amps or (amps > self._offered_amps and not self._armed)):
+        wanted_amps = 0.0 if mono_s < self._resume_s else granted_amps
+        if self._excess_amps and wanted_amps >= traits.min_amps:
+            wanted_amps = max(traits.min_amps, min(wanted_amps, self._circuit_amps) - self._excess_amps)
+        amps = guard(wanted_amps, self._circuit_amps, self._box_amps, traits.step_amps, fresh, traits.min_amps).amps
+        work = self._work
+        if work is None or amps < work.amps:
+            # A lower current breaks into work that waits on pacing; a higher one takes its turn.
+            idle = amps == self._offered_amps or (amps > self._offered_amps and not self._armed)
+            if work is None and mono_s < self.due_s and idle:
+                return None
+            work = _Work(self._exchange(amps, fresh), amps)
+        elif mono_s < self.due_s:
             return None
-        if amps > 0:
-            self._risk_amps, self._risk_s = max(self._risk_amps, amps), mono_s
+        if work.amps > 0:
+            self._risk_amps, self._risk_s = max(self._risk_amps, work.amps), mono_s
+        self._work, before_amps = None, self._offered_amps
         try:
-            reading = self._exchange(amps, mono_s, after_gap=not (fresh and self._armed))
+            self.due_s = next(work.job)
+        except StopIteration as end:
+            return self._observe(end.value, min(granted_amps, self._circuit_amps), amps)
         except ChargerError as error:
-            return self._silent(mono_s, str(error))
-        self._answered_s = self._risk_s = mono_s
-        self._trusted_until_s = mono_s + self._traits.watchdog_s
-        settled = mono_s - self._changed_s >= CAR_REACTION_S
-        obeys = reading.amps <= amps + (_CAR_TOLERANCE_AMPS if settled else _METER_NOISE_AMPS)
-        self._risk_amps = amps if obeys else reading.amps
-        if not obeys:
-            self._audited_s = -math.inf if settled else self._audited_s
-            self.due_s = mono_s + _SETTLING_POLL_S
-        else:
-            # A missed poll matters less while the charger is off: its watchdog would only keep it so.
-            self.due_s = mono_s + self._traits.watchdog_s * (1 / 3 if amps else 2 / 3)
-        return Observation(reading, amps, self._risk_amps, self._box_amps)
+            return self._silent(str(error))
+        self._work = work
+        return self._interim() if self._offered_amps > before_amps else None
 
     def stop(self) -> bool:
-        """Switch off for good. False if that is left to the watchdog."""
+        """Switch off for good. False if the charger did not hear."""
         try:
-            self._charger.set_amps(0.0)
+            self._charger.stop()
         except ChargerError:
             return False
         finally:
             self._charger.close()
         return True
 
-    def _exchange(self, amps: float, mono_s: float, after_gap: bool) -> Reading:
+    def _exchange(self, amps: float, fresh: bool) -> Job[Reading]:
+        charger, after_gap = self._charger, not (fresh and self._armed)
+        if self._traits.pause_s and not amps:
+            # A charger found paused may start at once; one that is stopped here must rest.
+            running = self._offered_amps > 0 if fresh else (yield from charger.read()).amps >= DRAWING_AMPS
+            if running:
+                self._resume_s = max(self._resume_s, self._now_s + self._traits.pause_s)
         # The setpoint goes first: any other request could feed the watchdog and revive an old one.
         if after_gap or amps != self._offered_amps:
-            self._offered_amps, self._changed_s = amps, mono_s
-            self._charger.set_amps(amps)
+            self._offered_amps, self._changed_s = amps, self._now_s
+            yield from self._write(afresh=after_gap)
+            self._changed_s = self._now_s
         if after_gap:
-            self._arm(mono_s)
-        elif mono_s - self._audited_s >= _AUDIT_S:
-            self._audited_s = mono_s
-            if not self._charger.holds(amps):
-                self._charger.set_amps(amps)
-                self._arm(mono_s)
-        return self._charger.read()
+            yield from self._arm()
+        elif self._suspect or self._now_s - self._audited_s >= self._traits.audit_s:
+            yield from self._audit()
+        if self._box and self._box.needs_heartbeat:
+            yield from charger.feed()
+        return (yield from charger.read())
 
-    def _arm(self, mono_s: float) -> None:
+    def _write(self, afresh: bool) -> Job[None]:
+        # Unarmed until it is through, so that work which breaks in takes nothing as written.
+        armed, self._armed = self._armed, self._armed and not afresh
+        if self._offered_amps:
+            yield from self._charger.set_amps(self._offered_amps, afresh)
+        else:
+            self._charger.stop()
+        self._armed, self._written_s = armed, self._now_s
+
+    def _audit(self) -> Job[None]:
+        suspect, self._suspect, self._audited_s = self._suspect, False, self._now_s
+        holds = yield from self._charger.holds()
+        if suspect or not holds:
+            yield from self._write(afresh=True)
+        if not holds:
+            self._changed_s = self._now_s
+            if self._now_s >= self._armed_s:
+                self._armed_s = self._now_s + _REPEAT_S  # a box that never agrees must not be worn out
+                yield from self._arm()
+
+    def _arm(self) -> Job[None]:
+        self._armed = False
         try:
-            self._box_amps = self._charger.arm()
+            box = self._box = yield from self._charger.arm()
         except ChargerError:
             self._trusted_until_s = -math.inf  # no current without a watchdog
             raise
-        self._armed, self._audited_s = True, mono_s
+        self._box_amps, self._watchdog_s = box.rating_amps, box.watchdog_s or self._traits.watchdog_s
+        self._armed, self._audited_s = True, self._now_s
+        if box.needs_heartbeat or box.floor_amps or box.keeps_setpoint:
+            self._polls_s = (min(_POLL_S, self._watchdog_s / 4),) * 2
+        else:
+            # A missed poll matters less while the charger is off: its watchdog would only keep it so.
+            self._polls_s = (self._watchdog_s * 2 / 3, self._watchdog_s / 3)
 
-    def _silent(self, mono_s: float, problem: str) -> Observation:
-        self._armed, self.due_s = False, mono_s + _RETRY_S
-        if mono_s - self._risk_s > self._traits.watchdog_s + CAR_REACTION_S:
+    def _observe(self, reading: Reading, granted_amps: float, next_amps: float) -> Observation:
+        mono_s, amps = self._now_s, self._offered_amps
+        self._answered_s = self._risk_s = mono_s
+        self._trusted_until_s = mono_s + self._watchdog_s
+        self.due_s = mono_s if next_amps != amps else mono_s + self._polls_s[amps > 0]
+        settled = mono_s - self._changed_s >= CAR_REACTION_S
+        if reading.amps > amps + (_CAR_TOLERANCE_AMPS if settled else _METER_NOISE_AMPS):
+            self._risk_amps, self.due_s = reading.amps, min(self.due_s, mono_s + _SETTLING_POLL_S)
+            if settled and reading.amps <= granted_amps + _METER_NOISE_AMPS and self._excess_amps:
+                self.due_s = mono_s + self._polls_s[1]  # turned down far enough
+            elif settled:
+                self._punish(reading.amps)
+        elif reading.estimated and not settled and self._risk_amps > amps:
+            self.due_s = min(self.due_s, self._changed_s + CAR_REACTION_S + 1e-3)  # only waiting can tell
+        else:
+            self._risk_amps = amps
+            if settled and not self._excess_amps and mono_s >= self._resume_s:
+                self._strikes, self._complaint = 0, ""
+        if reading.state is State.UNPLUGGED:
+            self._strikes, self._excess_amps, self._complaint, self._resume_s = 0, 0.0, "", -math.inf
+        elif (reading.state is State.FAULT or (amps and not reading.amps)) and mono_s - self._written_s >= _REPEAT_S:
+            # Some boxes lose the setpoint without showing it, or leave an error only when told everything again.
+            self._suspect, self._armed = True, self._armed and reading.state is not State.FAULT
+        self._last = reading
+        return self._interim()
+
+    def _interim(self) -> Observation:
+        return Observation(
+            self._last, self._offered_amps, self._risk_amps, self._box_amps, 0.0, self._complaint, self._box,
+            self._resume_s,
+        )  # fmt: skip
+
+    def _punish(self, drawn_amps: float) -> None:
+        """First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped."""
+        self._strikes, self._changed_s, self._suspect = self._strikes + 1, self._now_s, True
+        drew = f"the car drew {drawn_amps:.1f} A with {self._offered_amps:g} A offered"
+        if self._strikes == 1:
+            self._armed = self._armed and self._now_s < self._armed_s
+            self._armed_s = max(self._armed_s, self._now_s + _REPEAT_S * (not self._armed))
+        elif not self._offered_amps:
+            self._complaint = f"{drew}, and does not stop. Unplug it, and have the charger checked"
+        elif self._strikes == 2 and self._offered_amps > self._traits.min_amps:
+            self._excess_amps = drawn_amps - self._offered_amps + self._traits.step_amps
+            self._complaint = f"{drew}, so it is turned down"
+        else:
+            self._resume_s = self._now_s + _BANNED_S
+            self._complaint = f"{drew}, so it was stopped for an hour, or until it is plugged in again"
+
+    def _silent(self, problem: str) -> Observation:
+        mono_s, box = self._now_s, self._box
+        self._armed, self._last, self.due_s = False, None, mono_s + _RETRY_S
+        if not (box and box.keeps_setpoint) and mono_s - self._risk_s > self._watchdog_s + CAR_REACTION_S:
             # Since then only zeros were sent: either one arrived, or the watchdog ran out.
             self._risk_amps = 0.0
+        may_amps = max(self._risk_amps, box.floor_amps if box else 0.0)
         silent_s = mono_s - self._answered_s
-        return Observation(None, self._offered_amps, self._risk_amps, self._box_amps, silent_s, problem)
+        return Observation(None, self._offered_amps, may_amps, self._box_amps, silent_s, problem, box, self._resume_s)

@@ -11,7 +11,9 @@ class Verdict(NamedTuple):
     reason: str
 
 
-def guard(granted_amps: float, circuit_amps: float, box_amps: float, step_amps: float, fresh: bool) -> Verdict:
+def guard(
+    granted_amps: float, circuit_amps: float, box_amps: float, step_amps: float, fresh: bool, min_amps: float = MIN_AMPS
+) -> Verdict:
     """`box_amps` is what the charger and its cable are rated for; `fresh`, whether it has answered lately."""
     if not fresh:
         return Verdict(0.0, "the charger has not answered lately")
@@ -20,4 +22,4 @@ def guard(granted_amps: float, circuit_amps: float, box_amps: float, step_amps: 
         return Verdict(0.0, "a limit is not a usable current")
     amps, reason = min(bounds, key=lambda bound: bound[0])
     amps = round(math.floor(amps / step_amps + 1e-6) * step_amps, 3)
-    return Verdict(amps, reason) if amps >= MIN_AMPS else Verdict(0.0, f"{reason} is below {MIN_AMPS:g} A")
+    return Verdict(amps, reason) if amps >= min_amps else Verdict(0.0, f"{reason} is below {min_amps:g} A")

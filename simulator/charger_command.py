@@ -8,24 +8,24 @@ import signal
 import sys
 import threading
 import time
+from collections.abc import Callable
 
 import click
 
 from simulator.devices.car import Car
-from simulator.devices.heidelberg import Heidelberg
+from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from valleyfill.model.errors import UnavailableError
 from valleyfill.runtime.commands import json_option
 
-_MODELS = {"heidelberg": Heidelberg}
 _TICK_S = 0.1
 
 
 @click.command()
-@click.argument("model", type=click.Choice(sorted(_MODELS)))
+@click.argument("model", type=click.Choice(sorted(MODELS)))
 @click.option("--port", type=click.IntRange(0, 65535), default=5020, show_default=True, help="On 127.0.0.1; 0 for any.")
-@click.option("--pty", is_flag=True, help="Serve Modbus RTU on a pseudo-terminal instead.")
+@click.option("--pty", is_flag=True, help="Serve its serial line on a pseudo-terminal instead.")
 @click.option("--phases", type=click.IntRange(1, 3), default=3, show_default=True)
 @click.option("--max-amps", type=click.IntRange(6, 80), default=16, show_default=True)
 @click.option(
@@ -33,7 +33,7 @@ _TICK_S = 0.1
 )
 @json_option
 def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: float, as_json: bool) -> None:
-    """Serve a simulated charger with a car plugged in. Type unplug, plug or reboot to disturb it."""
+    """Serve a simulated charger with a car plugged in. Type unplug, plug, fault or reboot to disturb it."""
 
     def say(text: str, **fields: object) -> None:
         click.echo(json.dumps(fields) if as_json else text)
@@ -45,19 +45,21 @@ def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: f
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
-    device, car = _MODELS[model](Outlet(230, time.time(), on_power), max_amps), Car(kwh, max_amps, phases)
+    device, car = MODELS[model](Outlet(230, time.time(), on_power), max_amps), Car(kwh, max_amps, phases)
     device.outlet.plug(car)
-    actions = {
+    actions: dict[str, Callable[[], None]] = {
         "plug": lambda: device.outlet.plug(car),
         "unplug": lambda: device.outlet.plug(None),
         "reboot": device.reboot,
+        "fault": lambda: setattr(device, "broken", not device.broken),
     }
     with contextlib.closing(DeviceServer(time.time)) as server, contextlib.ExitStack() as stack:
         try:
             url = stack.enter_context(server.on_pty(device) if pty else server.on_tcp(device, port))
         except OSError as error:
             raise UnavailableError(f"Cannot serve on port {port} ({error.strerror}). Choose another --port.") from None
-        say(f'A {model} is ready. In agent.toml: url = "{url}"', url=url)
+        url = url.replace("rtu:", "serial:") if model == "openevse" else url
+        say(f'The {model} is ready. In agent.toml: url = "{url}"', url=url)
         # A job in the background that reads its terminal would be stopped.
         signal.signal(signal.SIGTTIN, signal.SIG_IGN)
         keyboard = [sys.stdin.fileno()] if sys.stdin else []

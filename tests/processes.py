@@ -74,8 +74,8 @@ class Processes(contextlib.ExitStack):
         command = [tool("mosquitto_pub", "mosquitto-clients"), "-h", "127.0.0.1", "-p", str(self.port), "-q", "1"]
         subprocess.run([*command, "-t", f"valleyfill/depot/{topic}", *map(str, arguments)], check=True)
 
-    def charger(self, *arguments):
-        return Charger(self.start("valleyfill-sim", "charger", "heidelberg", "--port", 0, "--json", *arguments))
+    def charger(self, *arguments, model="heidelberg"):
+        return Charger(self.start("valleyfill-sim", "charger", model, "--port", 0, "--json", *arguments))
 
 
 class Charger:

@@ -12,7 +12,7 @@ from aggregator.daemon import FleetDaemon
 from simulator.demo.lockstep import Lockstep
 from simulator.demo.play import embedded_broker
 from simulator.devices.car import Car
-from simulator.devices.heidelberg import Heidelberg
+from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from simulator.score import load_kw
@@ -90,10 +90,14 @@ class Site(contextlib.ExitStack):
 class Vehicle:
     """A simulated charger and car, and the agent that drives them."""
 
-    def __init__(self, site, name, schedule, percent, car=None, plugged=True, prepare=None, **config):
+    def __init__(
+        self, site, name, schedule, percent, car=None, plugged=True, prepare=None, model="heidelberg", **config
+    ):
         self.site, self.trace = site, []
         self.car = car or Car(50 * (1 - (percent or 0) / 100), max_amps=40)
-        self.box = Heidelberg(Outlet(250, site.now_s, lambda *change: self.trace.append(change)), 40)
+        config["charger"] = {"model": model} | dict(config.get("charger", ()))
+        outlet = Outlet(250, site.now_s, lambda *change: self.trace.append(change))
+        self.box = MODELS[model](outlet, 40 if model == "heidelberg" else config["charger"].get("max_amps", 40))
         self.box.outlet.plug(self.car if plugged else None)
         if prepare:
             prepare(self.box)
@@ -116,6 +120,7 @@ class Vehicle:
         self.stop()
         self.seat.close()
         daemon._lock.close()
+        daemon._charger.close()
 
     def ask(self, command, **arguments):
         answer = self.seat.daemon.answer({"command": command, **arguments})

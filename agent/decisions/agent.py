@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from agent.decisions import planning
+from agent.decisions import planning, unattended
+from agent.decisions.appetite import Appetite
 from agent.decisions.booker import Booker
 from agent.decisions.car import Car
 from agent.decisions.demand import needs_now
@@ -13,7 +14,7 @@ from agent.decisions.state import AgentState
 from agent.decisions.timekeeper import Timekeeper
 from firmware_bridge.control import Observation
 from valleyfill.model import codec, days, topics
-from valleyfill.model.limits import allowed_w
+from valleyfill.model.limits import Unattended, allowed_w
 from valleyfill.model.messages import Clusters, Grant, Presence, Prices, Status
 from valleyfill.model.needs import Needs, advanced, gains_kwh, shortfalls_kwh, useful_level_kwh
 from valleyfill.model.slots import Now
@@ -55,10 +56,13 @@ class Agent:
         self.booker = Booker(state)
         self.market = Market(settings.luck)
         self.limits = settings.limits(settings.max_amps)
+        self.appetite, self._w_per_amp = Appetite(settings.phases), settings.w_per_amp
+        self._declared: Unattended | None = None
         self.charger: Observation | None = None
         self.cluster: int | None = None
         self.shortfall_kwh = 0.0
         self._told: Needs | None = None  # what the aggregator goes by
+        self._told_limits = self.limits
         self._news = True
         self._goal_kwh = 0.0
         self._classified_as: object = None
@@ -82,14 +86,18 @@ class Agent:
         elif self.cluster is not None and event.topic == topics.prices(self.cluster):
             prices, first = codec.unpack(event.payload, Prices), self.market.prices is None
             self.market.hear_prices(prices, self.booker.booking)
+            if self.booker.floor.watts:
+                self._count_own_floor(prices)
             self._review_by(now.mono_s + (0 if first else self.settings.luck * min(prices.spread_s, _MAX_SPREAD_S)))
 
     def on_charger(self, seen: Observation, now: Now) -> None:
         before, self.charger = self.charger, seen
         if self._status is not None and self._status.state != self.activity():
             self._publish_status()
-        if before is None or before.box_amps != seen.box_amps or (before.reading is None) != (seen.reading is None):
-            self.limits, self._review_s = self.settings.limits(seen.box_amps), 0.0
+        other = seen.reading is not None and self.appetite.observe(seen.reading, seen.offered_amps, now.mono_s)
+        other = other or before is None or before.box is not seen.box or before.box_amps != seen.box_amps
+        if other or (before and (before.reading is None) != (seen.reading is None)):
+            self._set_limits(seen)
         if not self.time.trusted:
             return
         utc_s, wanted_power = self.time.corrected(now).utc_s, self._wants_power()
@@ -97,8 +105,12 @@ class Agent:
             changed = self.car.observe(seen.reading, seen.offered_amps, self.schedule, utc_s)
         else:
             # On a vehicle, the charger falls silent when the car drives off.
-            gone = self.settings.on_vehicle and seen.silent_s > self.settings.traits.watchdog_s
+            watchdog_s = (seen.box and seen.box.watchdog_s) or self.settings.traits.watchdog_s
+            gone = self.settings.on_vehicle and seen.silent_s > watchdog_s
             changed = gone and self.car.set_plugged(False, self.schedule, utc_s)
+            self.car.state.lost |= changed
+        if seen.resume_s > now.mono_s and self.car.resting_until_s < utc_s + seen.resume_s - now.mono_s - 1:
+            self.car.resting_until_s, changed = utc_s + seen.resume_s - now.mono_s, True
         if changed or wanted_power != self._wants_power():
             self._review_s = self._save_s = 0.0
         elif self.car.state.metered_kwh != self._saved_metered_kwh:
@@ -108,6 +120,13 @@ class Agent:
     def set_level(self, share: float, now: Now) -> None:
         self.car.set_level(share, self.time.corrected(now).utc_s if self.time.trusted else None)
         self._review_s = self._save_s = 0.0
+
+    def hear_level(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
+        utc_s = self.time.corrected(now).utc_s if self.time.trusted else 0.0
+        if self.car.hear_level(share, utc_s, dated, relayed):
+            # A reader may speak every few seconds.
+            self._save_s = min(self._save_s, now.mono_s + _SAVE_S)
+            self._review_by(now.mono_s + _AFTER_GRANT_S)
 
     def set_schedule(self, schedule: Schedule) -> None:
         self.schedule, self._review_s = schedule, 0.0
@@ -141,14 +160,25 @@ class Agent:
     def granted_amps(self, now: Now) -> float:
         if not (self.time.trusted and self._wants_power()):
             return 0.0
-        return self._allowed_w(self.time.corrected(now).utc_s) / self.settings.w_per_amp
+        utc_s = self.time.corrected(now).utc_s
+        amps, seen = self._allowed_w(utc_s) / self._w_per_amp, self.charger
+        if seen and seen.box and (seen.box.floor_amps or seen.box.keeps_setpoint):
+            return min(amps, self.ceiling_w(utc_s) / self._w_per_amp)
+        return amps
+
+    def ceiling_w(self, utc_s: float) -> float:
+        """What the booked floor allows."""
+        if self.charger is None:
+            return math.inf
+        booker = self.booker
+        return unattended.ceiling_w(self.charger, booker.floor, booker.grid.slot_at(utc_s), self.settings.w_per_amp)
 
     def due_s(self, now: Now) -> float:
         """The monotonic time of the next timer, or of the next instant at which the current may change."""
         slot_s = self.booker.grid.slot_s
         into_s = self.time.corrected(now).utc_s % slot_s
         stagger_s = self.settings.stagger_s
-        edge_s = next(s for s in (stagger_s, slot_s - self.settings.lead_s, slot_s + stagger_s) if s > into_s)
+        edge_s = next(s for s in (stagger_s, slot_s - self.limits.lead_s, slot_s + stagger_s) if s > into_s)
         return min(now.mono_s + edge_s - into_s + _PAST_S, self._review_s, self._save_s, self.booker.due_s)
 
     def needs(self, utc_s: float) -> Needs:
@@ -164,6 +194,7 @@ class Agent:
             grid=booker.grid,
             booking=booker.booking,
             clock_offset_s=self.time.offset_s,
+            floor=booker.floor,
         )
 
     def presence(self, online: bool) -> Publish:
@@ -201,6 +232,21 @@ class Agent:
         self._review_by(now.mono_s + _REVIEW_S)
         self.market.hear_room(grant.time_s, grant.grid, grant.room_w)
 
+    def _set_limits(self, seen: Observation) -> None:
+        settings, appetite = self.settings, self.appetite
+        watchdog_s = seen.box.watchdog_s if seen.box else 0.0
+        self.limits = settings.limits(min(seen.box_amps, appetite.most_amps), watchdog_s, appetite.phases)
+        self._w_per_amp, self._review_s = settings.w_per_amp * appetite.phases / settings.phases, 0.0
+
+    def _count_own_floor(self, prices: Prices) -> None:
+        """The fleet's bookings include this vehicle's floor, which is room to it."""
+        booker, first = self.booker, prices.grid.slot_at(prices.time_s)
+        keeps, room_w = bool(self._declared and self._declared.left_on_w), []
+        for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
+            own_w = max(0, booker.floor.at(slot) - booker.booking.total_w(slot))
+            room_w.append(0.0 if booked_w > cap_w else own_w if keeps else own_w + cap_w - booked_w)
+        self.market.hear_room(prices.time_s, prices.grid, room_w)
+
     def _on_time_change(self, now: Now) -> None:
         if self.charger is not None:
             self.on_charger(self.charger, now)  # it was of no use without the time
@@ -218,6 +264,8 @@ class Agent:
         )
         if needs.stays:
             self._review_by(now.mono_s + max(needs.stays[0].end_s - now.utc_s, 0) + _PAST_S)
+        if self.car.resting_until_s > now.utc_s:
+            self._review_by(now.mono_s + self.car.resting_until_s - now.utc_s + _PAST_S)
         self._classify(needs)
         self._publish_status()
         if self.market.prices is None and now.mono_s < self._prices_awaited_s:
@@ -239,9 +287,14 @@ class Agent:
         wanted = planning.next_booking(held, needs, limits, booker.grid, self.market, running, self._news)
         stay = needs.current_stay if self.car.state.plugged else None
         pencilled = stay is not None and any(held.pencil_from <= slot < stay.end_s / slot_s for slot in held.optional)
-        if wanted is not held or told is None or drifted or pencilled:
-            booker.ask(wanted, needs, limits, self.cluster or 0, plugged=stay is not None)
-            self._told = needs
+        assert self.charger
+        declared = unattended.declared(
+            self.charger, self.car.state, needs, limits, booker.grid, wanted, booker.floor, self.settings.w_per_amp
+        )
+        changed = (declared, limits) != (self._declared, self._told_limits)
+        if wanted is not held or told is None or drifted or pencilled or changed:
+            booker.ask(wanted, needs, limits, self.cluster or 0, stay is not None, declared)
+            self._told, self._declared, self._told_limits = needs, declared, limits
         else:
             self._news = False
 
@@ -264,7 +317,7 @@ class Agent:
 
     def _next_review_s(self, now: Now) -> float:
         slot_s = self.booker.grid.slot_s
-        wait_s = (-now.utc_s - self.settings.lead_s - _LAST_LOOK_S) % slot_s
+        wait_s = (-now.utc_s - self.limits.lead_s - _LAST_LOOK_S) % slot_s
         return now.mono_s + (wait_s if wait_s > 1 else wait_s + slot_s)
 
     def _review_by(self, mono_s: float) -> None:
@@ -275,13 +328,17 @@ class Agent:
 
     def _allowed_w(self, utc_s: float) -> int:
         booker = self.booker
-        return allowed_w(booker.drawable, booker.grid.slot_s, utc_s, self.settings.stagger_s, self.settings.lead_s)
+        return allowed_w(booker.drawable, booker.grid.slot_s, utc_s, self.settings.stagger_s, self.limits.lead_s)
 
     def _has_fallen(self, utc_s: float) -> bool:
         if self.charger is None:
             return False
         allowed = self._allowed_w(utc_s) if self.time.trusted else 0
-        return self.charger.may_draw_amps * self.settings.w_per_amp <= allowed + 1e-3
+        if self.charger.reading is None:
+            allowed = max(allowed, self.booker.floor.at(self.booker.grid.slot_at(utc_s)))
+        elif self.charger.box and self.charger.box.keeps_setpoint:
+            allowed = min(allowed, self.booker.floor.watts)
+        return self.charger.may_draw_amps * self._w_per_amp <= allowed + 1e-3
 
     def _publish_status(self, meter_too: bool = False) -> None:
         reading = self.charger.reading if self.charger else None
@@ -293,7 +350,13 @@ class Agent:
             return
         power_w = max(0, round(reading.power_w)) if reading else 0
         self._status = Status(
-            self._identity.installation, state, power_w, self.car.state.metered_kwh, self.shortfall_kwh, holdings
+            self._identity.installation,
+            state,
+            power_w,
+            self.car.state.metered_kwh,
+            self.shortfall_kwh,
+            holdings,
+            bool(reading and reading.estimated),
         )
         self._send("status", self._status, retain=True)
 

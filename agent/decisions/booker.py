@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from agent.decisions.state import AgentState
-from valleyfill.model.limits import Limits
+from valleyfill.model.limits import Limits, Unattended
 from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Request
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import HOUR_S, Booking, since
@@ -18,7 +18,7 @@ class Booker:
     def __init__(self, state: AgentState) -> None:
         self._installation = state.installation
         self.seq, self.stamp, self.grid, self.booking = state.seq, state.stamp, state.grid, state.booking
-        self.drawable = state.booking.drawable()
+        self.drawable, self.floor = state.booking.drawable(), state.floor
         self.saved_stamp = state.stamp
         self.connected = False
         self.in_step = False  # the aggregator has answered on this connection
@@ -38,16 +38,28 @@ class Booker:
         return not self.in_step or self._retry_s > 2 * _FIRST_RETRY_S
 
     def holdings(self) -> Holdings:
-        return Holdings(self.stamp, self.grid.slot_s, self.drawable)
+        return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.floor)
 
     def set_connected(self, connected: bool) -> None:
         self.connected, self.in_step, self._request = connected, False, None
         self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0 if connected else math.inf
 
-    def ask(self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool) -> None:
+    def ask(
+        self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool, unattended: Unattended
+    ) -> None:
         self.seq += 1
         self._request = Request(
-            self._installation, 0, self.seq, self.stamp, cluster, plugged, needs, limits, wanted.firm, wanted.optional
+            self._installation,
+            0,
+            self.seq,
+            self.stamp,
+            cluster,
+            plugged,
+            needs,
+            limits,
+            wanted.firm,
+            wanted.optional,
+            unattended,
         )
         self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0
 
@@ -89,6 +101,7 @@ class Booker:
         ended = {slot: watts for slot, watts in since(self.drawable, first - 1).items() if slot < first}
         self.drawable = (ended if grant.grid.slot_s == self.grid.slot_s else {}) | grant.booking.drawable()
         self.stamp, self.grid, self.booking = grant.stamp, grant.grid, grant.booking
+        self.floor = grant.floor
         return True
 
     def confirmation(self, current_has_fallen: bool) -> Confirm | None:

@@ -2,7 +2,7 @@
 
 from agent.decisions.settings import Settings
 from agent.decisions.state import CarState
-from firmware_bridge.charger import Reading, State
+from firmware_bridge.charger import DRAWING_AMPS, Reading, State
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.trips import Journey, Schedule, journeys
 
@@ -10,8 +10,8 @@ _NO_TRIP_S = 600  # an absence this short is a replug
 _UNSCHEDULED_S = 1800  # a longer one that the schedule does not explain was a drive of unknown length
 _TYPED_GOOD_S = 12 * HOUR_S
 _REFUSAL_S = 180
-_REST_S = HOUR_S
-_DRAWING_AMPS = 0.5
+_RESTS_S = (300.0, 900.0, HOUR_S)  # between offers to a car that sleeps: a fresh offer is what wakes one
+_LAST_SHARE = 0.01  # of a battery that slows down, which only the car can call filled
 _NEARLY_FULL = 0.85
 _COUNTER_STEP_KWH = 0.15
 
@@ -21,25 +21,40 @@ class Car:
         self._settings, self.state = settings, state
         self._read_s = state.known_s
         self._refusing_since_s: float | None = None
-        self._has_drawn = False
+        self.has_drawn, self.refusals = False, 0
         self.resting_until_s = 0.0  # the car took no power when offered; it gets another offer then
 
     def set_level(self, share: float, utc_s: float | None) -> None:
         """With no time to go by, the level is dated at the next reading."""
         self.state.level_kwh, self.state.source = share * self._settings.battery.capacity_kwh, "driver"
-        self.state.known_s = utc_s or 0.0
-        self.resting_until_s = 0.0
+        self.state.known_s = self.state.told_s = utc_s or 0.0
+        self.resting_until_s, self.refusals = 0.0, 0
+
+    def hear_level(self, share: float, utc_s: float, dated: bool, relayed: bool) -> bool:
+        """A level from the car's reader. True if it is taken.
+
+        A `relayed` one may be repeated long after it was read, and one that is not `dated` may be of any age.
+        """
+        state, level_kwh = self.state, share * self._settings.battery.capacity_kwh
+        if relayed and share == state.reported:
+            return False
+        driven = state.counted_s > state.told_s or (state.source == "unknown" and state.reported is not None)
+        if not dated and level_kwh > state.level_kwh and (driven or state.source == "driver"):
+            return False
+        state.level_kwh, state.source, state.reported = level_kwh, "reader", share
+        state.known_s, state.told_s = utc_s, utc_s if dated else 0.0
+        return True
 
     def observe(self, reading: Reading, offered_amps: float, schedule: Schedule, utc_s: float) -> bool:
         """True if something happened that the plan must follow at once."""
         state = self.state
-        state.known_s = state.known_s or utc_s
+        state.known_s, state.lost = state.known_s or utc_s, state.lost and reading.state is State.FAULT
         if reading.state is State.FAULT:
             self._refusing_since_s = None
             return False
         changed = self.set_plugged(reading.state is not State.UNPLUGGED, schedule, utc_s)
         self._meter(reading, utc_s)
-        return self._watch_for_refusal(reading, offered_amps, utc_s) or changed
+        return self._watch_for_refusal(reading, offered_amps, schedule, utc_s) or changed
 
     def set_plugged(self, plugged: bool, schedule: Schedule, utc_s: float) -> bool:
         state = self.state
@@ -48,7 +63,7 @@ class Car:
             changed = self._count_absence(schedule, utc_s) or changed
         if changed:
             state.plugged, state.since_s = plugged, utc_s
-            self._has_drawn, self.resting_until_s = False, 0.0
+            self.has_drawn, self.resting_until_s, self.refusals = False, 0.0, 0
         if plugged:
             state.known_s = utc_s
         return changed
@@ -73,7 +88,7 @@ class Car:
             lost = any(journey.trip.distance_km is None for journey in made)
             state.source = "unknown" if state.source == "unknown" else "estimate"
         else:
-            typed_since = state.source == "driver" and state.known_s >= state.since_s
+            typed_since = state.source in ("driver", "reader") and state.known_s >= state.since_s
             lost = not state.plugged and away_s > (_TYPED_GOOD_S if typed_since else _UNSCHEDULED_S)
         if lost:
             state.level_kwh, state.source = 0.0, "unknown"
@@ -92,12 +107,15 @@ class Car:
         state.counter_kwh, self._read_s = reading.energy_kwh, utc_s
         state.metered_kwh += kwh
         if kwh and state.plugged:
-            state.level_kwh = min(settings.battery.capacity_kwh, state.level_kwh + kwh * settings.battery.efficiency)
+            battery = settings.battery
+            full_kwh = battery.capacity_kwh * (1 - _LAST_SHARE * (battery.taper_above < 1 and not reading.estimated))
+            state.level_kwh = max(state.level_kwh, min(full_kwh, state.level_kwh + kwh * battery.efficiency))
             state.source = "unknown" if state.source == "unknown" else "estimate"
 
-    def _watch_for_refusal(self, reading: Reading, offered_amps: float, utc_s: float) -> bool:
-        drawing = reading.amps >= _DRAWING_AMPS
-        self._has_drawn |= drawing
+    def _watch_for_refusal(self, reading: Reading, offered_amps: float, schedule: Schedule, utc_s: float) -> bool:
+        drawing = reading.amps >= DRAWING_AMPS
+        self.has_drawn |= drawing
+        self.refusals *= not drawing
         if drawing or not offered_amps or not self.state.plugged:
             self._refusing_since_s = None
             return False
@@ -107,8 +125,13 @@ class Car:
         self._refusing_since_s = None
         state, capacity_kwh = self.state, self._settings.battery.capacity_kwh
         # A car that stops far below full has met a limit of its own, which says nothing new about the level.
-        if self._has_drawn and (state.source == "unknown" or state.level_kwh >= _NEARLY_FULL * capacity_kwh):
+        if self.has_drawn and (state.source == "unknown" or state.level_kwh >= _NEARLY_FULL * capacity_kwh):
             state.level_kwh, state.source = capacity_kwh, "car"
-        else:
-            self.resting_until_s = utc_s + _REST_S
+            return True
+        # One that has charged and stopped is awake, so a single further offer is enough.
+        rests_s = _RESTS_S[-1:] if self.has_drawn else _RESTS_S
+        ahead = (j.leave_s for j in journeys(schedule, self._settings.zone, utc_s, utc_s + DAY_S) if j.leave_s > utc_s)
+        tries_left = self.refusals < len(rests_s)
+        self.resting_until_s = utc_s + rests_s[self.refusals] if tries_left else next(ahead, utc_s + DAY_S)
+        self.refusals += 1
         return True

@@ -4,7 +4,7 @@ import zlib
 from dataclasses import dataclass
 from datetime import tzinfo
 
-from firmware_bridge.charger import CAR_REACTION_S, MIN_AMPS, Traits
+from firmware_bridge.charger import CAR_REACTION_S, Traits
 from firmware_bridge.guard import guard
 from valleyfill.model.battery import Battery
 from valleyfill.model.limits import Limits, whole_w
@@ -22,6 +22,7 @@ class Settings:
     w_per_amp: float
     traits: Traits
     on_vehicle: bool = False
+    phases: float = 1.0
 
     @property
     def luck(self) -> float:
@@ -32,18 +33,15 @@ class Settings:
     def stagger_s(self) -> float:
         return _STAGGER_S[0] + self.luck * (_STAGGER_S[1] - _STAGGER_S[0])
 
-    @property
-    def lead_s(self) -> float:
-        """Even an agent that dies just before it would turn down then overlaps nobody."""
-        return self.traits.watchdog_s + CLOCK_SKEW_S + CAR_REACTION_S
-
-    def limits(self, box_amps: float) -> Limits:
-        step_amps = self.traits.step_amps
-        most_amps = max(MIN_AMPS, guard(self.max_amps, self.max_amps, box_amps, step_amps, fresh=True).amps)
+    def limits(self, box_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
+        """The watchdog's time and the phases in use count in place of the configured ones, where they are known."""
+        traits, w_per_amp = self.traits, self.w_per_amp * (phases or self.phases) / self.phases
+        most_amps = max(traits.min_amps, guard(self.max_amps, self.max_amps, box_amps, traits.step_amps, True).amps)
         return Limits(
-            min_w=whole_w(MIN_AMPS * self.w_per_amp),
-            max_w=whole_w(most_amps * self.w_per_amp),
-            step_w=step_amps * self.w_per_amp,
-            lag_s=self.stagger_s + CAR_REACTION_S,
-            lead_s=self.lead_s,
+            min_w=whole_w(traits.min_amps * w_per_amp),
+            max_w=whole_w(most_amps * w_per_amp),
+            step_w=max(1.0, traits.step_amps * w_per_amp),
+            lag_s=self.stagger_s + traits.change_s + CAR_REACTION_S,
+            # Even an agent that dies just before it would turn down then overlaps nobody.
+            lead_s=(watchdog_s or traits.watchdog_s) + traits.change_s + CLOCK_SKEW_S + CAR_REACTION_S,
         )

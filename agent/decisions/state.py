@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from valleyfill.model.limits import NO_FLOOR, Floor
 from valleyfill.model.messages import Stamp
 from valleyfill.model.slots import Booking, Grid
 
@@ -9,13 +10,16 @@ from valleyfill.model.slots import Booking, Grid
 @dataclass(slots=True)
 class CarState:
     level_kwh: float = 0.0  # in the battery; a lower bound while the source is "unknown"
-    source: str = "unknown"  # or "driver", "estimate", "car"
+    source: str = "unknown"  # or "driver", "reader", "estimate", "car"
     known_s: float = 0.0  # the level counts every trip before this time
     counted_s: float = 0.0  # the departure of the last trip counted
     plugged: bool = False
     since_s: float = 0.0  # when `plugged` last changed
     counter_kwh: float | None = None  # the charger's, as last read
     metered_kwh: float = 0.0
+    lost: bool = False  # taken to have driven off because its charger fell silent, with no unplug seen
+    told_s: float = 0.0  # when the driver or the car last gave the level; 0 if that is not known
+    reported: float | None = None  # the share that the car's reader last gave
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,3 +33,4 @@ class AgentState:
     booking: Booking = field(default_factory=Booking)
     boot_id: str = ""
     clock_offset_s: float | None = None  # the aggregator's time less the monotonic clock, in that boot
+    floor: Floor = NO_FLOOR

@@ -1,18 +1,22 @@
 """The aggregator's side of the booking protocol: what each vehicle's message does, and what it is told."""
 
+import functools
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from aggregator.decisions import shedding, waiting
+from aggregator.decisions import floors, shedding, waiting
 from aggregator.decisions.ledger import Account, Key, Ledger
 from valleyfill.model.errors import FormatError
+from valleyfill.model.limits import Floor
 from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
-from valleyfill.model.planner import Outlook
+from valleyfill.model.needs import SHORT_KWH
+from valleyfill.model.planner import Outlook, cover
 from valleyfill.model.slots import Booking
 from valleyfill.model.topics import is_name
 
 _REPEAT_S = (3.0, 60.0)  # between repeats of a grant that is not confirmed
+_ALLOT_S = 5.0
 _MAX_EPOCH = 2**40
 _MAX_INSTALLATIONS = 16
 
@@ -25,6 +29,7 @@ class Desk:
         self._installations: dict[str, list[Account]] = {}
         self._answers: dict[Key, tuple[int, bool]] = {}
         self._repeat_s: dict[Key, float] = {}
+        self._allotted_s, self._silent = -math.inf, frozenset[Key]()
         for account in ledger.accounts.values():
             self._installations.setdefault(account.vehicle, []).append(account)
             if account.confirm_owed:
@@ -55,6 +60,7 @@ class Desk:
             self._set_online(account, presence.online and account.installation == presence.installation)
 
     def settle(self) -> None:
+        self._allot_floors()
         shedding.shed(self.ledger)
         self._serve()
 
@@ -73,7 +79,9 @@ class Desk:
             if not account.online:
                 continue  # it asks when it is back
             nonce, taken = answers.get(account.key, (0, False))
-            most_w = account.limits.max_w
+            most_w, room_w = account.limits.max_w, free_w
+            if account.key in ledger.floored:
+                room_w = [max(0, ledger.room_w(account, s) - account.grant.total_w(s)) for s in ledger.slots]
             yield (
                 account.vehicle,
                 Grant(
@@ -85,13 +93,38 @@ class Desk:
                     time_s=ledger.now.utc_s,
                     grid=ledger.grid,
                     booking=account.grant.since(ledger.first),
-                    room_w=tuple(watts if watts < most_w else most_w for watts in free_w),
+                    room_w=tuple(watts if watts < most_w else most_w for watts in room_w),
                     confirm=account.confirm_owed,
+                    floor=account.floor,
                 ),
             )
 
     def due_s(self) -> float:
         return min(self._repeat_s.values(), default=math.inf)
+
+    def _allot_floors(self) -> None:
+        ledger = self.ledger
+        if not ledger.floored:
+            return
+        silent = frozenset(key for key, account in ledger.floored.items() if not ledger.is_reachable(account))
+        # Those without a floor come and go too, but a pass over the whole fleet is not worth making for each.
+        stale = ledger.room_changed and ledger.waiting and ledger.now.mono_s - self._allotted_s > _ALLOT_S
+        if ledger.floors_changed or silent != self._silent or stale:
+            self._allotted_s, self._silent, ledger.floors_changed = ledger.now.mono_s, silent, False
+            floors.allot(ledger)
+        ledger.keep_floor_promises()
+
+    def _fill_floors(self) -> None:
+        """Power within a vehicle's own floor is free to it, and to nobody else."""
+        ledger = self.ledger
+        for account in ledger.floored.values():
+            if account.missing_kwh > SHORT_KWH and not account.promise and ledger.is_reachable(account):
+                ledger.catch_up(account)
+                room, grant = functools.partial(ledger.room_w, account), account.grant
+                firm = cover(account.needs, account.limits, self.outlook, room, grant.firm)
+                if firm != grant.firm:
+                    optional = {slot: watts for slot, watts in grant.optional.items() if slot not in firm}
+                    ledger.promise(account, Booking(firm, optional, grant.pencil_from))
 
     def _serve(self) -> None:
         if self.ledger.room_changed or self.ledger.promised:
@@ -100,6 +133,7 @@ class Desk:
             skipped = min(max(0, self.ledger.first - self.outlook.first), self.ledger.grid.slots)
             prices = [*self.outlook.prices[skipped:], *[self.outlook.prices[-1]] * skipped]
             self.outlook = replace(self.outlook, first=self.ledger.first, prices=prices)
+            self._fill_floors()
             waiting.serve(self.ledger, self.outlook)
 
     def _account(self, vehicle: str, installation: str) -> Account:
@@ -119,7 +153,8 @@ class Desk:
         """Take over what a vehicle holds from a ledger before this one, or from a later copy of it."""
         never_granted = account.stamp.revision == 0 and holdings.stamp not in (Stamp(), account.stamp)
         if (never_granted or holdings.stamp > account.stamp) and holdings.stamp.epoch < _MAX_EPOCH:
-            self.ledger.adopt(account, holdings.stamp, _on_grid(holdings, self.ledger))
+            floor = Floor(holdings.floor.watts, holdings.floor.from_slot * holdings.slot_s // self.ledger.grid.slot_s)
+            self.ledger.adopt(account, holdings.stamp, _on_grid(holdings, self.ledger), floor)
 
     def _take(self, account: Account, request: Request) -> bool:
         if request.seq == account.seq:
@@ -133,6 +168,9 @@ class Desk:
         ledger, stay = self.ledger, request.needs.current_stay
         account.seq, account.cluster, account.limits = request.seq, request.cluster, request.limits
         account.needs = request.needs
+        if request.unattended != account.unattended:
+            ledger.declare(account, request.unattended)
+            self._allot_floors()
         stay_end = math.ceil(stay.end_s / ledger.grid.slot_s) if stay and request.plugged else 0
         ledger.book(account, Booking(request.firm, request.optional, stay_end if request.optional else 0))
         return True

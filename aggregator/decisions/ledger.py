@@ -5,13 +5,16 @@ An account has up to three profiles:
 - its *grant*, which the vehicle has been or is about to be told;
 - what it *holds*: the most that it may still be drawing, under this grant or any that it has not confirmed giving up;
 - a *promise*: a grant to come, once others have confirmed giving up the power for it.
+
+A charger that would go on without its agent also has a *floor*, which is granted, held and promised in the same way
+but has no end. In each slot the account counts for the larger of the two.
 """
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 
-from valleyfill.model.limits import Limits
+from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
 from valleyfill.model.messages import Stamp
 from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
 from valleyfill.model.slots import Booking, Grid, Now, Profile, since, upper
@@ -37,6 +40,9 @@ class Entry:
     grant: Booking = field(default_factory=Booking)
     held: Profile = field(default_factory=dict)
     confirm_owed: bool = False
+    unattended: Unattended = ATTENDED  # as declared
+    floor: Floor = NO_FLOOR
+    held_floor: Floor = NO_FLOOR
 
 
 @dataclass(eq=False, slots=True)
@@ -46,6 +52,7 @@ class Account(Entry):
     promise: Booking | None = None
     promised_s: float = 0.0
     missing_kwh: float = 0.0
+    promised_floor: Floor = NO_FLOOR
 
     @property
     def key(self) -> Key:
@@ -54,6 +61,11 @@ class Account(Entry):
     @property
     def plan(self) -> Booking:
         return self.promise or self.grant
+
+    @property
+    def least_floor_w(self) -> int:
+        """Below this, its floor counts as not booked."""
+        return max(self.unattended.fixed_w, min(self.unattended.left_on_w, self.limits.min_w))
 
     def entry(self) -> Entry:
         return Entry(**{column.name: getattr(self, column.name) for column in fields(Entry)})
@@ -69,7 +81,9 @@ class Ledger:
         self.promised: dict[Key, Account] = {}
         self.unsaved: dict[Key, Account] = {}
         self.untold: dict[Key, Account] = {}
-        self.room_changed = False
+        self.floored: dict[Key, Account] = {}
+        self.trusted: frozenset[str] = frozenset()
+        self.room_changed = self.floors_changed = False
         self._cap_w: dict[int, int] = {}
         self._bound_w: Counter[int] = Counter()  # held or granted
         self._taken_w: Counter[int] = Counter()  # that, or promised
@@ -79,6 +93,7 @@ class Ledger:
             self.accounts[account.key] = account
             self._count(account, 1)
             self._assess(account)
+            self._file_floor(account)
 
     @property
     def slots(self) -> range:
@@ -86,17 +101,35 @@ class Ledger:
 
     def set_time(self, now: Now) -> bool:
         """True if a new slot has begun, whose caps must then be set."""
-        before, self.now, self.first = self.first, now, self.grid.slot_at(now.utc_s)
+        before, first = self.first, self.grid.slot_at(now.utc_s)
+        # A floor has no end, so it is counted anew as the horizon rolls.
+        rolling = self.floored.values() if first > before else ()
+        for account in rolling:
+            self._count(account, -1)
+        self.now, self.first = now, first
         if self.first < before:
             self._bound_w, self._taken_w = Counter(), Counter()
             for account in self.accounts.values():
                 self._count(account, 1)
         elif self.first > before:
             self._bound_w, self._taken_w = (Counter(since(w, self.first)) for w in (self._bound_w, self._taken_w))
+        for account in rolling:
+            self._count(account, 1)
         return self.first != before
+
+    def trust(self, vehicles: Collection[str]) -> None:
+        """These book no floor in advance. It is counted once they fall silent, and may then exceed the cap."""
+        changed, self.trusted = self.trusted ^ frozenset(vehicles), frozenset(vehicles)
+        for account in [account for account in self.floored.values() if account.vehicle in changed]:
+            if account.vehicle in self.trusted:
+                self.declare(account, account.unattended)
+            elif account.floor.watts and account.held_floor != account.floor:
+                self._set_floors(account, account.floor, account.floor)  # it has been told that it has one
+        self.floors_changed = True
 
     def set_caps(self, caps_w: Sequence[int]) -> None:
         self._cap_w, self.room_changed = dict(zip(self.slots, caps_w, strict=True)), True
+        self.floors_changed = True
 
     def cap_w(self, slot: int) -> int:
         return self._cap_w.get(slot, 0)
@@ -109,6 +142,28 @@ class Ledger:
 
     def free_w(self, slot: int) -> int:
         return max(0, self._cap_w.get(slot, 0) - self._taken_w.get(slot, 0))
+
+    def room_w(self, account: Account, slot: int) -> int:
+        """The most that an account may be granted: what it has and what is free, as far as its floor is booked."""
+        own_w = account.grant.total_w(slot)
+        if account.key not in self.floored or account.vehicle in self.trusted:
+            return own_w + self.free_w(slot)
+        floor_w = account.floor.at(slot)
+        if floor_w < account.least_floor_w:
+            return 0
+        if self.bound_w(slot) <= self.cap_w(slot):
+            own_w = max(own_w, floor_w) + self.free_w(slot)
+        return min(own_w, floor_w) if account.unattended.left_on_w else own_w
+
+    def bound(self, account: Account) -> Profile:
+        """What an account counts for."""
+        bound = since(upper(account.held, account.grant.total()), self.first)
+        return upper(self.spread(account.held_floor), bound) if account.held_floor.watts else bound
+
+    def spread(self, floor: Floor) -> Profile:
+        return dict.fromkeys(
+            range(max(self.first, floor.from_slot), self.slots.stop) if floor.watts else (), floor.watts
+        )
 
     def over_slots(self) -> list[int]:
         """Where vehicles may draw more than the cap: it was lowered, or a lost ledger learned what they hold."""
@@ -128,12 +183,43 @@ class Ledger:
         """Move an account's needs on to now, as if it had drawn its grant."""
         account.needs = advanced(account.needs, account.limits, account.grant.firm, self.grid.slot_s, self.now.utc_s)
 
-    def adopt(self, account: Account, stamp: Stamp, power: Profile) -> None:
+    def adopt(self, account: Account, stamp: Stamp, power: Profile, floor: Floor = NO_FLOOR) -> None:
         """Count what a vehicle holds from a ledger that is lost. It may be drawing that, cap or no cap."""
         account.stamp = Stamp(max(self.epoch, stamp.epoch + 1), 0)
         power = {slot: watts for slot, watts in power.items() if slot in self.slots}
         self._set(account, Booking(power), None, upper(account.held, power))
+        if floor.watts:
+            account.unattended, self.floors_changed = Unattended(floor.watts, 0, floor.from_slot), True
+            self._set_floors(account, floor, account.held_floor.covering(floor))
         self._tell(account, asked=False)
+
+    def declare(self, account: Account, unattended: Unattended) -> None:
+        """Take note of what a charger would do unattended. `floors.allot` then books it."""
+        account.unattended, self.floors_changed = unattended, True
+        self.unsaved[account.key] = account
+        if account.vehicle in self.trusted:
+            floor = Floor(unattended.most_w, unattended.from_slot)
+            if floor != account.floor:
+                self._set_floors(account, floor, NO_FLOOR)
+                self._tell(account, asked=False)
+        self._file_floor(account)
+
+    def count_if_silent(self, account: Account) -> None:
+        if account.vehicle in self.trusted:
+            held = NO_FLOOR if self.is_reachable(account) else account.floor
+            if held != account.held_floor:
+                self._set_floors(account, account.floor, held)
+
+    def aim_floor(self, account: Account, watts: int) -> None:
+        """A lower floor is granted at once, and held until confirmed. A higher one waits until it fits."""
+        floor = Floor(watts, account.unattended.from_slot) if watts else NO_FLOOR
+        self._set_floors(account, account.floor, account.held_floor, NO_FLOOR if floor == account.floor else floor)
+        if floor != account.floor:
+            self._grant_floor(account, floor)
+
+    def keep_floor_promises(self) -> None:
+        for account in [account for account in self.floored.values() if account.promised_floor.watts]:
+            self._grant_floor(account, account.promised_floor)
 
     def book(self, account: Account, wanted: Booking) -> None:
         """Grant as much of a vehicle's own plan as fits in what it has and what is free.
@@ -144,7 +230,7 @@ class Ledger:
         firm, optional = {}, {}
         for slot, total_w in wanted.total().items():
             if slot in self.slots:
-                granted_w = account.limits.floor_w(min(total_w, account.grant.total_w(slot) + self.free_w(slot)))
+                granted_w = account.limits.floor_w(min(total_w, self.room_w(account, slot)))
                 firm[slot] = account.limits.floor_w(min(wanted.firm.get(slot, 0), granted_w))
                 optional[slot] = granted_w - firm[slot]
         booking = Booking(_used(firm), _used(optional), wanted.pencil_from)
@@ -156,6 +242,8 @@ class Ledger:
 
     def promise(self, account: Account, booking: Booking) -> None:
         """Give an account another plan, as soon as the power for it is free. Call `keep_promises` after."""
+        if account.key in self.floored and (booking := self._within_floor(account, booking)) == account.plan:
+            return
         account.promised_s = self.now.mono_s if account.promise is None else account.promised_s
         self._set(account, account.grant, booking, account.held)
 
@@ -179,15 +267,54 @@ class Ledger:
         if stamp == account.stamp and account.confirm_owed:
             account.confirm_owed = False
             self._set(account, account.grant, account.promise, account.grant.drawable())
+            if account.key in self.floored and account.vehicle not in self.trusted:
+                self._set_floors(account, account.floor, account.floor, account.promised_floor)
 
     def release(self, account: Account) -> None:
         """Free all of an account's power unconfirmed. Only the operator can know that this is safe."""
         account.needs = Needs(self.now.utc_s, 0.0, 0.0)
+        account.unattended, self.floors_changed = ATTENDED, True
         self._set(account, Booking(), None, {})
+        self._set_floors(account, NO_FLOOR, NO_FLOOR)
         self._tell(account, asked=True)
 
+    def _grant_floor(self, account: Account, floor: Floor) -> None:
+        own_w = self.bound(account)
+        for slot, watts in self.spread(floor).items():
+            if watts > own_w.get(slot, 0) and self.bound_w(slot) - own_w.get(slot, 0) + watts > self.cap_w(slot):
+                return
+        self._set_floors(account, floor, account.held_floor.covering(floor))
+        booking = self._within_floor(account, account.grant)
+        if booking != account.grant or account.promise:
+            self._set(account, booking, None, account.held)
+        self._tell(account, asked=False)
+        self.room_changed = True
+
+    def _within_floor(self, account: Account, booking: Booking) -> Booking:
+        if account.vehicle in self.trusted or not account.unattended.most_w:
+            return booking
+        floor, least_w = account.floor, account.least_floor_w
+        most_w = account.limits.floor_w(floor.watts) if account.unattended.left_on_w else account.limits.max_w
+        total = {slot: min(watts, most_w) for slot, watts in booking.total().items() if floor.at(slot) >= least_w}
+        firm = {slot: min(watts, total.get(slot, 0)) for slot, watts in booking.firm.items()}
+        optional = {slot: watts - firm.get(slot, 0) for slot, watts in total.items()}
+        return Booking(_used(firm), _used(optional), booking.pencil_from)
+
+    def _set_floors(self, account: Account, floor: Floor, held: Floor, promised: Floor = NO_FLOOR) -> None:
+        """The one place where an account's floor changes."""
+        if (floor, held, promised) != (account.floor, account.held_floor, account.promised_floor):
+            self._count(account, -1)
+            account.floor, account.held_floor, account.promised_floor = floor, held, promised
+            self._count(account, 1)
+            self.unsaved[account.key], self.room_changed = account, True
+        self._file_floor(account)
+
+    def _file_floor(self, account: Account) -> None:
+        floors = (account.floor, account.held_floor, account.promised_floor)
+        _file(self.floored, account, bool(account.unattended.most_w) or any(floor.watts for floor in floors))
+
     def _grant_promised(self, account: Account) -> None:
-        promise, grant, own_w = account.plan.since(self.first), account.grant, self._bound(account)
+        promise, grant, own_w = account.plan.since(self.first), account.grant, self.bound(account)
         most_w = {}
         for slot, watts in promise.total().items():
             fits_w = min(watts, self.cap_w(slot) - self.bound_w(slot) + own_w.get(slot, 0))
@@ -233,12 +360,11 @@ class Ledger:
         _file(self.waiting, account, account.missing_kwh > SHORT_KWH)
         self.room_changed |= account.missing_kwh > before_kwh + SHORT_KWH / 2
 
-    def _bound(self, account: Account) -> Profile:
-        return since(upper(account.held, account.grant.total()), self.first)
-
     def _count(self, account: Account, sign: int) -> Profile:
-        bound = self._bound(account)
+        bound = self.bound(account)
         taken = upper(bound, since(account.promise.total(), self.first)) if account.promise else bound
+        if account.promised_floor.watts:
+            taken = upper(self.spread(account.promised_floor), taken)
         for totals, profile in ((self._bound_w, bound), (self._taken_w, taken)):
             for slot, watts in profile.items():
                 totals[slot] += sign * watts

@@ -2,7 +2,7 @@
 
 import math
 
-from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, ILLEGAL_VALUE, RefusalError
+from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, ILLEGAL_VALUE, ModbusDevice, RefusalError
 from simulator.devices.outlet import Outlet
 
 _FAULT_LASTS_S = 10.0
@@ -10,8 +10,8 @@ _STANDBY_AFTER_S = 600.0
 _WATCHDOG_MS, _STANDBY, _UNLOCKED, _SETPOINT, _FAILSAFE = 257, 258, 259, 261, 262
 
 
-class Heidelberg:
-    unit = 1
+class Heidelberg(ModbusDevice):
+    broken = False  # a fault of its own, such as a ground fault
 
     def __init__(self, outlet: Outlet, rating_amps: int = 16) -> None:
         self.outlet, self._rating_amps = outlet, rating_amps
@@ -38,6 +38,10 @@ class Heidelberg:
             self._set_pilot()
         outlet.advance(to_s)
         self._car_seen_s = to_s if outlet.car else self._car_seen_s
+
+    def settle(self) -> None:
+        if self.broken or not self.outlet.pilot_amps:
+            self._set_pilot()
 
     def answers(self) -> bool:
         """Any request that it hears feeds the watchdog, and brings back the old setpoint."""
@@ -70,7 +74,7 @@ class Heidelberg:
         self._set_pilot()
 
     def _in_fault(self) -> bool:
-        return not self.holding[_UNLOCKED] or self.outlet.now_s < self._fault_until_s
+        return self.broken or not self.holding[_UNLOCKED] or self.outlet.now_s < self._fault_until_s
 
     def _set_pilot(self) -> None:
         tenths = self.holding[_FAILSAFE if self._starved else _SETPOINT]

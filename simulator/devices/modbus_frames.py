@@ -1,9 +1,9 @@
 """The device's side of Modbus, from the specification, so that a driver's frames meet code that it does not share."""
 
 import struct
-from typing import Protocol
 
-ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE = 1, 2, 3
+ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, BUSY = 1, 2, 3, 6
+_READ_COILS, _WRITE_COIL = 1, 5
 _READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY = 3, 4, 6, 16
 
 
@@ -12,34 +12,67 @@ class RefusalError(Exception):
         self.code = code
 
 
-class Device(Protocol):
-    @property
-    def unit(self) -> int: ...
+class ModbusDevice:
+    """It refuses any function or register that it does not list."""
 
-    def advance(self, to_s: float) -> None: ...
+    unit = 1
+    functions: tuple[int, ...] = (_READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY)
+    one_client = False
+    neighbours: tuple["ModbusDevice", ...] = ()  # on the same line
+    coils: dict[int, int]
 
-    def answers(self) -> bool: ...
+    def advance(self, to_s: float) -> None:
+        """Let time pass."""
 
-    def read_input(self) -> dict[int, int]: ...
+    def settle(self) -> None:
+        """Act on what a request has changed."""
 
-    def read_holding(self) -> dict[int, int]: ...
+    def answers(self) -> bool:
+        return True
 
-    def write(self, address: int, value: int) -> None: ...
+    def busy_after_drop_s(self) -> float:
+        return 0.0
+
+    def serve(self, buffer: bytearray, tcp: bool) -> bytes:
+        """Take the whole requests off the front of `buffer`, and return their replies."""
+        return (_serve_tcp if tcp else _serve_rtu)(self, buffer)
+
+    def read(self, function: int, first: int, count: int) -> list[int]:
+        registers = self.read_input() if function == _READ_INPUT else self.read_holding()
+        return [registers[address] for address in range(first, first + count)]
+
+    def read_input(self) -> dict[int, int]:
+        return {}
+
+    def read_holding(self) -> dict[int, int]:
+        return {}
+
+    def write_all(self, first: int, values: tuple[int, ...]) -> None:
+        for address, value in enumerate(values, first):
+            self.write(address, value)
+
+    def write(self, address: int, value: int) -> None:
+        raise RefusalError(ILLEGAL_ADDRESS)
 
 
-def serve_tcp(device: Device, buffer: bytearray) -> bytes:
-    """Take the whole requests off the front of `buffer`, and return their replies."""
+def _addressed(device: ModbusDevice, unit: int) -> ModbusDevice | None:
+    if unit != device.unit:
+        return next((other for other in device.neighbours if other.unit == unit and other.answers()), None)
+    return device if device.answers() else None
+
+
+def _serve_tcp(device: ModbusDevice, buffer: bytearray) -> bytes:
     replies = b""
     while len(buffer) >= 6 and len(buffer) >= (size := 6 + int.from_bytes(buffer[4:6])):
         frame = bytes(buffer[:size])
         del buffer[:size]
-        if size >= 8 and frame[6] in (device.unit, 255) and device.answers():
-            reply = _reply(device, frame[7:])
+        if size >= 8 and (asked := _addressed(device, device.unit if frame[6] == 255 else frame[6])):
+            reply = reply_to(asked, frame[7:])
             replies += frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6]) + reply
     return replies
 
 
-def serve_rtu(device: Device, buffer: bytearray) -> bytes:
+def _serve_rtu(device: ModbusDevice, buffer: bytearray) -> bytes:
     """A pseudo-terminal keeps no gaps between frames, so they are found by their length and checksum."""
     replies = b""
     while len(buffer) >= 8:
@@ -51,27 +84,32 @@ def serve_rtu(device: Device, buffer: bytearray) -> bytes:
             buffer.clear()
             break
         del buffer[:size]
-        if frame[0] == device.unit and device.answers():
-            reply = frame[:1] + _reply(device, frame[1:-2])
+        if asked := _addressed(device, frame[0]):
+            reply = frame[:1] + reply_to(asked, frame[1:-2])
             replies += reply + _crc(reply)
     return replies
 
 
-def _reply(device: Device, request: bytes) -> bytes:
+def reply_to(device: ModbusDevice, request: bytes) -> bytes:
     function = request[0]
     try:
-        if function not in (_READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY):
+        if function not in device.functions:
             raise RefusalError(ILLEGAL_FUNCTION)
         first, count = struct.unpack_from(">HH", request, 1)
+        if function in (_READ_COILS, _WRITE_COIL) and first not in device.coils:
+            raise RefusalError(ILLEGAL_ADDRESS)
+        if function == _READ_COILS:
+            return bytes([function, 1, device.coils[first]])
+        if function == _WRITE_COIL:
+            device.coils[first] = int(count == 0xFF00)
+            return request[:5]
         if function in (_WRITE_ONE, _WRITE_MANY):
             values = (count,) if function == _WRITE_ONE else struct.unpack_from(f">{count}H", request, 6)
-            for address, value in enumerate(values, first):
-                device.write(address, value)
+            device.write_all(first, values)
             return request[:5]
         if not 1 <= count <= 125:
             raise RefusalError(ILLEGAL_VALUE)
-        registers = device.read_input() if function == _READ_INPUT else device.read_holding()
-        return struct.pack(f">BB{count}H", function, 2 * count, *(registers[a] for a in range(first, first + count)))
+        return struct.pack(f">BB{count}H", function, 2 * count, *device.read(function, first, count))
     except KeyError:
         code = ILLEGAL_ADDRESS
     except struct.error:

@@ -1,6 +1,7 @@
 """Serves simulated devices from one thread, on loopback ports and pseudo-terminals."""
 
 import contextlib
+import math
 import os
 import selectors
 import socket
@@ -8,9 +9,7 @@ import threading
 import tty
 from collections.abc import Callable, Iterator
 
-from simulator.devices.modbus_frames import Device, serve_rtu, serve_tcp
-
-_Serve = Callable[[Device, bytearray], bytes]
+from simulator.devices.modbus_frames import ModbusDevice as Device
 
 
 class DeviceServer:
@@ -29,13 +28,20 @@ class DeviceServer:
         """Yields the device's URL."""
         connections: list[socket.socket] = []
 
+        busy_until_s = -math.inf
+
         def accept() -> None:
             connection = listener.accept()[0]
+            if (device.one_client and connections) or self._now_s() < busy_until_s:
+                connection.close()
+                return
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             connections.append(connection)
-            self._watch(connection.fileno(), device, serve_tcp, lambda: hang_up(connection))
+            self._watch(connection.fileno(), device, True, lambda: hang_up(connection))
 
         def hang_up(connection: socket.socket) -> None:
+            nonlocal busy_until_s
+            busy_until_s = self._now_s() + device.busy_after_drop_s()
             connections.remove(connection)
             self._selector.unregister(connection.fileno())
             connection.close()
@@ -57,7 +63,7 @@ class DeviceServer:
         ours, theirs = os.openpty()
         tty.setraw(theirs)
         with self.lock:
-            self._watch(ours, device, serve_rtu, lambda: None)
+            self._watch(ours, device, False, lambda: None)
         try:
             yield f"rtu://{os.ttyname(theirs)}?parity=N"
         finally:
@@ -71,7 +77,7 @@ class DeviceServer:
         self._thread.join()
         self._selector.close()
 
-    def _watch(self, descriptor: int, device: Device, serve: _Serve, on_end: Callable[[], None]) -> None:
+    def _watch(self, descriptor: int, device: Device, tcp: bool, on_end: Callable[[], None]) -> None:
         buffer = bytearray()
 
         def on_data() -> None:
@@ -79,7 +85,9 @@ class DeviceServer:
                 data = os.read(descriptor, 4096)
                 buffer.extend(data)
                 device.advance(self._now_s())
-                if replies := serve(device, buffer):
+                replies = device.serve(buffer, tcp)
+                device.settle()
+                if replies:
                     os.write(descriptor, replies)
             except OSError:
                 data = b""

@@ -1,50 +1,16 @@
 """The driver and the control loop against the simulated box, over real frames."""
 
-import contextlib
-
 import pytest
 
-from firmware_bridge.address import parse_address
-from firmware_bridge.charger import State, Traits
-from firmware_bridge.control import Controller
-from firmware_bridge.modbus import Bus
-from firmware_bridge.modbus_charger import ModbusCharger
-from firmware_bridge.profile import load_profile
-from simulator.devices.car import Car
-from simulator.devices.heidelberg import Heidelberg
-from simulator.devices.outlet import Outlet
-from simulator.devices.server import DeviceServer
-
-
-class Rig:
-    def __init__(self, stack, transport):
-        self.now_s, self.draws, self.writes = 0.0, [], []
-        self.box = Heidelberg(Outlet(230, 0, lambda _, watts: self.draws.append(watts / 690)))
-        self.box.outlet.plug(Car(50, phases=3))
-        write = self.box.write
-        self.box.write = lambda *pair: (self.writes.append(pair), write(*pair))
-        server = stack.enter_context(contextlib.closing(DeviceServer(lambda: self.now_s)))
-        url = stack.enter_context(getattr(server, transport)(self.box))
-        profile = load_profile("heidelberg")
-        bus = stack.enter_context(contextlib.closing(Bus(parse_address(url, profile.unit, profile.line), 0)))
-        self.controller = Controller(ModbusCharger(bus, profile, 12), Traits(0.1, 12), 32, 0)
-
-    def drive(self, amps, seconds):
-        seen = None
-        for _ in range(seconds):
-            seen = self.controller.step(amps, self.now_s) or seen
-            self.wait(1)
-        return seen
-
-    def wait(self, seconds):
-        self.now_s += seconds
-        self.box.advance(self.now_s)
+from firmware_bridge.charger import State
+from tests.firmware_bridge.rig import Rig
 
 
 @pytest.fixture(params=["on_tcp", "on_pty"])
 def rig(request):
-    with contextlib.ExitStack() as stack:
-        yield Rig(stack, request.param)
+    with Rig("heidelberg", request.param, watchdog_s=12, circuit_amps=32) as built:
+        built.writes = built.log_writes()
+        yield built
 
 
 def test_it_arms_the_watchdog_then_charges_within_the_boxs_rating(rig):

@@ -41,6 +41,46 @@ class Limits:
         return min(self.max_w, max(self.min_w, whole_w(math.ceil(watts / self.step_w) * self.step_w)))
 
 
+@dataclass(frozen=True, slots=True)
+class Unattended:
+    """What a charger would go on giving if its agent died, from a slot on and with no end."""
+
+    fixed_w: int = 0  # whatever it was last told: a failsafe current, or the one that it boots with
+    left_on_w: int = 0  # with no watchdog, the highest setpoint that the agent would like to give
+    from_slot: int = 0
+
+    def __post_init__(self) -> None:
+        if max(self.fixed_w, self.left_on_w) > MAX_POWER_W:
+            raise ValueError("a floor is out of range")
+
+    @property
+    def most_w(self) -> int:
+        return max(self.fixed_w, self.left_on_w)
+
+
+@dataclass(frozen=True, slots=True)
+class Floor:
+    """The power booked for that. A vehicle counts for the larger of its floor and its grant."""
+
+    watts: int = 0
+    from_slot: int = 0
+
+    def __post_init__(self) -> None:
+        if self.watts > MAX_POWER_W:
+            raise ValueError("a floor is out of range")
+
+    def at(self, slot: int) -> int:
+        return self.watts if slot >= self.from_slot else 0
+
+    def covering(self, other: "Floor") -> "Floor":
+        if not (self.watts and other.watts):
+            return self if self.watts else other
+        return Floor(max(self.watts, other.watts), min(self.from_slot, other.from_slot))
+
+
+NO_FLOOR, ATTENDED = Floor(), Unattended()
+
+
 def whole_w(watts: float) -> int:
     return math.ceil(watts - 1e-6)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from valleyfill.model.codec import Series
-from valleyfill.model.limits import Limits
+from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import Booking, Grid, Profile
 from valleyfill.model.topics import is_name
@@ -27,6 +27,7 @@ class Holdings:
     stamp: Stamp = Stamp()
     slot_s: int = Grid().slot_s
     power: Profile = field(default_factory=dict)
+    floor: Floor = NO_FLOOR
 
     def __post_init__(self) -> None:
         Grid(self.slot_s)
@@ -53,6 +54,7 @@ class Request:
     limits: Limits
     firm: Profile
     optional: Profile
+    unattended: Unattended = ATTENDED
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +79,7 @@ class Grant:
     booking: Booking
     room_w: Series  # what else is free, from the slot of `time_s`
     confirm: bool
+    floor: Floor = NO_FLOOR
 
 
 @dataclass(frozen=True, slots=True)
@@ -122,6 +125,7 @@ class Status:
     metered_kwh: float  # since installation
     shortfall_kwh: float
     holdings: Holdings
+    estimated: bool = False  # the charger has no meter
 
     def __post_init__(self) -> None:
         if not is_name(self.state):

@@ -26,6 +26,8 @@ class Login:
     client: str
     topics: Sequence[str]
     will: Publish | None = None
+    outside: Sequence[str] = ()  # whole topics, beyond the fleet's root
+    quiet: bool = False  # a second link, whose comings and goings are not the fleet's
 
 
 class Link(Protocol):
@@ -44,7 +46,10 @@ class MqttLink:
     def __init__(self, login: Login, deliver: Callable[[LinkEvent], None]) -> None:
         self._root = f"valleyfill/{login.fleet}/"
         self._topics = tuple(login.topics)
-        self._deliver = deliver
+        self._outside = tuple(login.outside)
+        self._deliver = (
+            (lambda event: deliver(event) if isinstance(event, Received) else None) if login.quiet else deliver
+        )
         self._first_subscription: int | None = None
         self._unacknowledged = 0
         self._acknowledged = threading.Condition()
@@ -94,7 +99,8 @@ class MqttLink:
             self._deliver(Disconnected(f"the broker refused the login: {reason}"))
             return
         self._set_option("TCP_NODELAY")
-        self._first_subscription = client.subscribe([(self._root + topic, 1) for topic in self._topics])[1]
+        whole = [*(self._root + topic for topic in self._topics), *self._outside]
+        self._first_subscription = client.subscribe([(topic, 1) for topic in whole])[1]
 
     def _on_connect_fail(self, _client: mqtt.Client, _data: Any) -> None:
         # paho calls this while it handles the error, and passes it in no other way.

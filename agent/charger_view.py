@@ -1,0 +1,47 @@
+"""A charger as `valleyfill probe` shows it, whether the command or the running agent read it."""
+
+from urllib.parse import quote
+
+from firmware_bridge.charger import Box, Reading, State
+from firmware_bridge.models import Installed
+from valleyfill.runtime.control import Json
+
+
+def charger_json(installed: Installed, reading: Reading | None, box: Box | None, fixes: list[str]) -> Json:
+    model, supply, measured = installed.model, installed.supply, reading if reading and not reading.estimated else None
+    if reading and reading.state is State.FAULT:
+        fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
+    floor_kw = None if box is None else round(box.floor_amps * supply.phases * supply.volts / 1000, 2)
+    if box and (floor_kw or box.keeps_setpoint) and not (box.keeps_setpoint and model.watchdog_range_s):
+        fixes = [*fixes, f"{unattended_text(box)} {box.advice}"] if box.advice else fixes
+    if box and box.rating_amps < supply.amps:
+        fixes = [*fixes, f"It gives {box.rating_amps:g} A at most, which is less than max_amps."]
+    return {
+        "model": model.name,
+        "url": _url(installed),
+        "answers": reading is not None,
+        "state": reading.state.value if reading else None,
+        "amps": round(measured.amps, 2) if measured else None,
+        "power_kw": round(measured.power_w / 1000, 3) if measured else None,
+        "watchdog_s": box.watchdog_s if box else None,
+        "floor_kw": floor_kw,
+        "fixes": [fix for fix in fixes if fix],
+    }
+
+
+def unattended_text(box: Box) -> str:
+    parts = [f"up to {box.floor_amps:g} A"] * bool(box.floor_amps) + ["its last setpoint"] * box.keeps_setpoint
+    return f"If the agent dies, the charger may go on giving {' or '.join(parts)}, which takes room under the cap."
+
+
+def _url(installed: Installed) -> str:
+    address, model, line = installed.address, installed.model, installed.address.line
+    options = [f"unit={address.unit}"] * (address.unit != model.unit)
+    if line:
+        names = [name for name in ("baud", "parity", "stopbits") if getattr(line, name) != getattr(model.line, name)]
+        options += [f"{name}={getattr(line, name)}" for name in names]
+    host = f"[{address.target}]" if ":" in address.target else address.target
+    base = (
+        f"{'rtu' if model.profile else 'serial'}://{quote(address.target)}" if line else f"tcp://{host}:{address.port}"
+    )
+    return f"{base}?{'&'.join(options)}".removesuffix("?")

@@ -1,0 +1,37 @@
+"""What the car really takes of what it is offered, so that the rest can go to others."""
+
+import math
+
+from firmware_bridge.charger import DRAWING_AMPS, MIN_AMPS, Reading, State
+
+_STEADY_S = 120.0  # cars ramp up slowly
+_UNUSED_AMPS = 2.0
+_HEADROOM_AMPS = 1.0  # a car that takes this too may want more
+
+
+class Appetite:
+    def __init__(self, phases: float) -> None:
+        self._wired = self.phases = phases
+        self.most_amps = math.inf
+        self._since_s: float | None = None
+        self._peak_amps, self._peak_phases = 0.0, 0
+
+    def observe(self, reading: Reading, offered_amps: float, mono_s: float) -> bool:
+        """True if the limits have changed."""
+        before = self.most_amps, self.phases
+        if reading.state is State.UNPLUGGED or reading.phases > self.phases:
+            self.phases = self._wired
+        if reading.state is State.UNPLUGGED or reading.amps > self.most_amps - _HEADROOM_AMPS / 2:
+            self.most_amps = math.inf
+        modest = reading.amps < offered_amps - _UNUSED_AMPS or 0 < reading.phases < self.phases
+        if not modest or reading.amps < DRAWING_AMPS:
+            self._since_s, self._peak_amps, self._peak_phases = None, 0.0, 0
+            return before != (self.most_amps, self.phases)
+        self._since_s = mono_s if self._since_s is None else self._since_s
+        self._peak_amps, self._peak_phases = max(self._peak_amps, reading.amps), max(self._peak_phases, reading.phases)
+        if mono_s - self._since_s >= _STEADY_S:
+            if self._peak_amps < offered_amps - _UNUSED_AMPS:
+                self.most_amps = max(MIN_AMPS, math.ceil(self._peak_amps)) + _HEADROOM_AMPS
+            self.phases = min(self.phases, self._peak_phases or self.phases)
+            self._since_s, self._peak_amps, self._peak_phases = None, 0.0, 0
+        return before != (self.most_amps, self.phases)

@@ -1,0 +1,62 @@
+"""Brings the battery's level from the car to the agent."""
+
+from collections.abc import Callable
+
+from agent.config import AgentConfig
+from agent.decisions.agent import Agent
+from agent.decisions.asking import Asking
+from agent.level_source import Adapter, Topic
+from firmware_bridge.charger import ChargerError
+from valleyfill.model.topics import LinkEvent, Received
+from valleyfill.runtime.link import Login
+from valleyfill.runtime.loop import Host
+from valleyfill.runtime.troubles import Troubles
+
+
+class LevelReader:
+    def __init__(self, config: AgentConfig, source: Adapter | Topic, host: Host, agent: Agent, log: Troubles) -> None:
+        self._source, self._host, self._agent, self._troubles = source, host, agent, log
+        self._asking, self._link = Asking(), None
+        if isinstance(source, Topic) and source.broker:
+            client = f"level:{config.settings.vehicle}"
+            self._link = host.connect(Login(source.broker, config.fleet, client, (), None, [source.name], quiet=True))
+
+    def take(self, event: LinkEvent) -> bool:
+        """True if the event was a level. Raises FormatError for one that cannot be read."""
+        source = self._source
+        if not (isinstance(source, Topic) and isinstance(event, Received) and event.topic == source.name):
+            return False
+        if event.payload:
+            share = source.share(event.payload)
+            self._agent.hear_level(share, self._host.clock.now(), dated=not event.retained, relayed=True)
+        return True
+
+    def step(self) -> None:
+        source, agent = self._source, self._agent
+        if isinstance(source, Adapter):
+            charging = agent.activity() == "charging"
+            if how := self._asking.now(agent.car.state.plugged, charging, self._host.clock.now().mono_s):
+                self._host.in_background(lambda: self._ask(source, only_if_awake=how == "if awake"))
+
+    def close(self) -> None:
+        if self._link:
+            self._link.close()
+
+    def _ask(self, adapter: Adapter, only_if_awake: bool) -> Callable[[], None]:
+        from firmware_bridge.elm327 import read_percent
+
+        percent, problem = None, ""
+        try:
+            percent = read_percent(adapter.address, adapter.vehicle, only_if_awake)
+        except ChargerError as error:
+            # An adapter at the charger is out of reach whenever the car is.
+            problem = "" if only_if_awake else f"Battery reader: {error}"
+
+        def finish() -> None:
+            now = self._host.clock.now()
+            self._asking.answered(percent, now.mono_s)
+            self._troubles.report("level", problem)
+            if percent is not None:
+                self._agent.hear_level(percent / 100, now)
+
+        return finish

@@ -1,0 +1,139 @@
+"""`valleyfill probe`: what answers on a charger's line, and what to fix. Only `watchdog_test` writes."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from agent.charger_view import charger_json
+from firmware_bridge import models
+from firmware_bridge.address import Address
+from firmware_bridge.charger import (
+    CAR_REACTION_S,
+    DRAWING_AMPS,
+    Charger,
+    ChargerError,
+    ClosedError,
+    RefusedError,
+    State,
+    Supply,
+    finish,
+)
+from firmware_bridge.control import Controller
+from firmware_bridge.models import Installed
+from valleyfill.runtime.control import Json
+
+_QUICK_S = 0.15
+_SEARCH_S = 8.0
+_START_S = 60.0
+_CHARGE_S = 3.0
+_SERIAL_MODELS = (
+    *("heidelberg", "evse-din", "phoenix-ev-cc", "mennekes-compact", "abb-terra-ac", "abl-emh1", "openevse"),
+)
+
+
+def probe(installed: Installed) -> Json:
+    """The configured charger. If it is silent, other line settings and unit ids are tried."""
+    try:
+        return _look(installed, 1.0)
+    except ChargerError as error:
+        fixes = [f"{error}."]
+        if not isinstance(error, ClosedError | RefusedError) and (found := _search(_variations(installed))):
+            fixes.append(f'It answers with other settings. In agent.toml: url = "{found["url"]}"')
+        elif not (isinstance(error, ClosedError) and installed.address.line):
+            fixes.append(installed.model.hint)
+        return charger_json(installed, None, None, fixes)
+
+
+def scan(port: str) -> Json:
+    """Every serial model at its usual settings, and then at others."""
+    usual = [
+        Installed(model, Address(port, 0, model.unit, model.line), Supply(16, 3, 230), model.traits.watchdog_s)
+        for model in map(models.load_model, _SERIAL_MODELS)
+    ]
+    others = [list(_variations(installed)) for installed in usual]
+    in_turns = (row[turn] for turn in range(max(map(len, others))) for row in others if turn < len(row))
+    try:
+        if found := _search(iter([*usual, *in_turns])):
+            return found
+        fixes = ["Nothing answers. Check the power, swap the wires A and B, and check the unit id and the parity."]
+        fixes += [f"{installed.model.name}: {installed.model.hint}" for installed in usual]
+    except ClosedError as error:
+        fixes = [f"{error}.".replace(" (unit 1)", "")]
+    return charger_json(usual[0], None, None, fixes) | {"model": None, "url": port}
+
+
+def watchdog_test(installed: Installed, say: Callable[[str], None]) -> Json:
+    """Charge at the least current, fall silent, and see what the charger does. It is left switched off."""
+    charger, traits = models.open_charger(installed, time.monotonic), installed.model.traits
+    # Here a short pause is worth less than the installer's time.
+    controller = Controller(charger, replace(traits, pause_s=0.0), installed.supply.amps, time.monotonic())
+    try:
+        ok, message = _test(charger, controller, traits.min_amps, say)
+    except ChargerError as error:
+        ok, message = False, f"{error}."
+    finally:
+        stopped = controller.stop()
+    return {
+        "ok": ok and stopped,
+        "message": message + " It did not hear the last stop: unplug the car." * (not stopped),
+    }
+
+
+def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[str], None]) -> tuple[bool, str]:
+    say(f"Charging at {amps:g} A.")
+    until_s, drawing, seen = time.monotonic() + _START_S, False, None
+    while time.monotonic() < until_s:
+        seen = controller.step(amps, time.monotonic()) or seen
+        if seen and seen.reading is None:
+            raise ChargerError(seen.problem)
+        if seen and seen.reading and seen.reading.state is State.UNPLUGGED:
+            return False, "No car is plugged in."
+        if not drawing and seen and seen.reading and seen.offered_amps and seen.reading.amps >= DRAWING_AMPS:
+            drawing, until_s = True, time.monotonic() + _CHARGE_S
+        time.sleep(0.05)
+    if not (drawing and seen and seen.box):
+        return False, "The car took no power. Is it full, or waiting for a timer of its own?"
+    if seen.box.keeps_setpoint:
+        return False, "It charges, but no watchdog would stop it. The fleet books what it could be left on."
+    wait_s = seen.box.watchdog_s + CAR_REACTION_S
+    say(f"The car draws power. Falling silent for {wait_s:.0f} s.")
+    time.sleep(wait_s)
+    # Quicker than any car starts again, should this read feed the watchdog.
+    reading = finish(charger.read())
+    if reading.amps < DRAWING_AMPS:
+        return True, "The watchdog stopped the charge."
+    if seen.box.failsafe_amps:
+        return False, f"It falls back to {seen.box.failsafe_amps:g} A, and does not stop. {seen.box.advice}"
+    return False, f"The watchdog did NOT stop the charge: the car still draws {reading.amps:.1f} A."
+
+
+def _look(installed: Installed, timeout_s: float) -> Json:
+    with contextlib.closing(models.open_charger(installed, time.monotonic, timeout_s)) as charger:
+        reading, box = finish(charger.read()), finish(charger.survey())
+        problem = getattr(charger, "problem", "")
+    return charger_json(installed, reading, box, [f"Meter: {problem}."] if problem else [])
+
+
+def _search(candidates: Iterator[Installed]) -> Json | None:
+    until_s = time.monotonic() + _SEARCH_S
+    for installed in candidates:
+        if time.monotonic() > until_s:
+            break
+        try:
+            return _look(replace(installed, meter=None), _QUICK_S)
+        except ClosedError:
+            if installed.address.line:
+                raise
+        except ChargerError:
+            continue
+    return None
+
+
+def _variations(installed: Installed) -> Iterator[Installed]:
+    address, line = installed.address, installed.address.line
+    lines = [replace(line, parity=parity) for parity in "NE"] if line else []
+    lines += [replace(line, baud=baud) for baud in (9600, 19200)] if line else []
+    units = (installed.model.unit, *range(1, 17), 255) if installed.model.profile else ()
+    others = [replace(address, line=other) for other in lines] + [replace(address, unit=unit) for unit in units]
+    return (replace(installed, address=other) for other in dict.fromkeys(others) if other != address)

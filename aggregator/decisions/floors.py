@@ -1,0 +1,67 @@
+"""Shares the cap out as floors: the power that a charger would go on giving if its agent died.
+
+A floor has no end, so it must fit under the lowest cap of the horizon. Bookings give way to it, since they can move.
+"""
+
+from aggregator.decisions.ledger import Account, Ledger
+from valleyfill.model.needs import slack_h
+from valleyfill.model.slots import HOUR_S
+
+_MARGIN = 1.1  # on the steady power that would just meet a need
+
+
+def allot(ledger: Ledger) -> None:
+    """Each gets the least that lets it charge, then what it needs, least slack first, then a fair share of the rest."""
+    for account in ledger.floored.values():
+        ledger.count_if_silent(account)
+    open_ones = [a for a in ledger.floored.values() if a.vehicle not in ledger.trusted and ledger.is_reachable(a)]
+    left_w, others = _budget_w(ledger, set(open_ones))
+    levels = {}
+    for account in open_ones:
+        ledger.catch_up(account)
+        # A floor that the charger has whatever it is told cannot be taken back from a car that is there.
+        there = max(account.unattended.from_slot, account.floor.from_slot) <= ledger.first
+        levels[account] = min(account.floor.watts, account.unattended.fixed_w) if there else 0
+    left_w -= sum(levels.values())
+    open_ones.sort(key=lambda a: (max(a.unattended.from_slot, ledger.first), slack_h(a.needs, a.limits)))
+    admitted = []
+    for account in open_ones:
+        if (extra_w := account.least_floor_w - levels[account]) <= max(0, left_w):
+            levels[account], left_w = account.least_floor_w, left_w - extra_w
+            admitted += [account] * (account.unattended.left_on_w > levels[account])
+
+    def raise_to(account: Account, watts: float) -> int:
+        most_w = min(watts, account.unattended.left_on_w, levels[account] + left_w)
+        extra_w = max(0, account.limits.floor_w(most_w) - levels[account])
+        levels[account] += extra_w
+        return extra_w
+
+    for account in admitted:
+        left_w -= raise_to(account, account.limits.ceil_w(_steady_w(account)))
+    for done, account in enumerate(admitted):
+        left_w -= raise_to(account, levels[account] + left_w / (len(admitted) - done + others))
+    for account, watts in levels.items():
+        ledger.aim_floor(account, watts)
+
+
+def _budget_w(ledger: Ledger, open_ones: set[Account]) -> tuple[int, int]:
+    """What floors may take in all, and how many vehicles that would take none of it want power."""
+    room_w, others = {slot: ledger.cap_w(slot) for slot in ledger.slots}, 0
+    for account in ledger.accounts.values():
+        if account not in open_ones and not ledger.is_reachable(account):
+            for slot, watts in ledger.bound(account).items():
+                if slot in room_w:
+                    room_w[slot] -= watts
+        elif not (account in open_ones and account.unattended.left_on_w):
+            others += bool(account.grant.firm) or account.key in ledger.waiting
+    return min(room_w.values()), others
+
+
+def _steady_w(account: Account) -> float:
+    needs = account.needs
+    if not needs.stays:
+        return 0.0
+    stay = needs.stays[0]
+    hours = max(1.0, stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share
+    kwh = max(0.0, min(stay.need_kwh, needs.capacity_kwh) - needs.level_kwh)
+    return min(account.limits.max_w, _MARGIN * 1000 * kwh / hours)

@@ -1,0 +1,92 @@
+"""The models by name, and opening one. A driver is imported only when it is opened."""
+
+from dataclasses import dataclass
+
+from firmware_bridge.address import Address, Line
+from firmware_bridge.bus import Bus
+from firmware_bridge.charger import Charger, Clock, Supply, Traits
+from firmware_bridge.profile import Profile, parse_profile
+from firmware_bridge.table import load_shipped, shipped
+
+METERS = ("sdm120", "sdm630")
+METER_LINE = Line(9600, "N", 1)
+
+
+@dataclass(frozen=True, slots=True)
+class Model:
+    name: str
+    unit: int
+    line: Line
+    traits: Traits
+    watchdog_range_s: tuple[float, float] | None  # None unless it can be set
+    hint: str  # what to check on the box
+    profile: Profile | None = None
+
+    @property
+    def is_contactor(self) -> bool:
+        return self.profile is not None and "setpoint" not in self.profile.settings
+
+    @property
+    def shares_line(self) -> bool:
+        return self.profile is not None and self.profile.framing == "standard"
+
+
+@dataclass(frozen=True, slots=True)
+class Installed:
+    """One charger, as it is wired."""
+
+    model: Model
+    address: Address
+    supply: Supply
+    watchdog_s: float
+    meter: tuple[str, Address] | None = None
+
+
+def names() -> list[str]:
+    return sorted([*shipped("profiles"), "openevse"])
+
+
+def load_model(name: str) -> Model:
+    if name == "openevse":
+        hint = "Take the Wi-Fi module off the controller's serial port. The heartbeat needs firmware with $SY."
+        return Model(name, 0, Line(115200, "N", 1), Traits(1.0, 15.0, audit_s=0.0), (6, 65), hint)
+    return model_of(name, parse_profile(load_shipped("profiles", name)))
+
+
+def model_of(name: str, profile: Profile) -> Model:
+    return Model(name, profile.unit, profile.line, profile.traits, profile.watchdog_range_s, profile.hint, profile)
+
+
+def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> Charger:
+    """Nothing is sent until the first call."""
+    address, profile, supply = installed.address, installed.model.profile, installed.supply
+    charger: Charger
+    bus = None
+    if profile is None:
+        from firmware_bridge.openevse import OpenEvse
+
+        charger = OpenEvse(address, installed.watchdog_s, supply, timeout_s)
+    else:
+        from firmware_bridge.modbus_charger import ModbusCharger
+
+        bus = _bus(address, profile.framing, profile.pace.line_s, timeout_s)
+        charger = ModbusCharger(bus, address.unit, profile, installed.watchdog_s, supply, clock)
+    if installed.meter is None:
+        return charger
+    from firmware_bridge.meter import Metered
+
+    meter, at = installed.meter
+    if bus is None or not at.shares_line(address):
+        bus = _bus(at, "standard", 0.0, timeout_s)
+    return Metered(charger, bus, at.unit, meter, supply, clock)
+
+
+def _bus(address: Address, framing: str, gap_s: float, timeout_s: float) -> Bus:
+    if framing == "abl-ascii":
+        from firmware_bridge.abl_ascii import AsciiBus, EitherBus
+
+        bus = AsciiBus(address, timeout_s)
+        return bus if address.line else EitherBus(bus, _bus(address, "standard", gap_s, timeout_s))
+    from firmware_bridge.modbus import ModbusBus
+
+    return ModbusBus(address, gap_s, timeout_s)

@@ -1,0 +1,54 @@
+"""An ABB Terra AC, as its vendor's document has it."""
+
+from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
+from simulator.devices.wallbox import Wallbox, check, coded
+
+
+class Abb(Wallbox):
+    functions = (3, 6, 16)
+
+    def install(self) -> None:
+        self.timeout, self.fallback, self._booted = 60, 0xFF, False
+
+    def boot(self) -> None:
+        self.milliamps, self.ended, self._start_wh = 0, False, self.outlet.energy_wh
+        self.fallback, self._booted = 256 if self._booted else self.fallback, True
+
+    def timeout_s(self) -> float:
+        return self.timeout
+
+    def offers_amps(self) -> float:
+        if self.ended:
+            return 0.0
+        return (self.fallback if self.fallback < 0xFF else 0) if self.starved else self.milliamps / 1000
+
+    def read_holding(self) -> dict[int, int]:
+        outlet, lost = self.outlet, self.starved and self.fallback >= 0xFF
+        self._start_wh = self._start_wh if outlet.car else outlet.energy_wh
+        state = {"A": 0, "B": 2 if outlet.pilot_amps else 1, "C": 4, "F": 5}[self.letter]
+        error = 0x4000 if lost else 0x0002 * self.broken
+        self.feed()
+        return (
+            coded(0x4008, "I", error, 0x0111 if outlet.car else 0, (5 if lost or self.ended else state) << 8)
+            | coded(0x400E, "I", outlet.pilot_amps * 1000, *(amps * 1000 for amps in self.currents_amps))
+            | coded(0x401C, "I", outlet.power_w, outlet.energy_wh - self._start_wh)
+            | {0x4020: self.timeout, 0x4024: self.fallback}
+            | coded(0x4022, "I", self.milliamps)
+        )
+
+    def write_all(self, first: int, values: tuple[int, ...]) -> None:
+        if (first, len(values)) == (0x4100, 2):
+            self.milliamps = values[0] << 16 | values[1]
+        else:
+            super().write_all(first, values)
+
+    def write(self, address: int, value: int) -> None:
+        if address == 0x4105:
+            self.ended |= value == 1  # seen not to start again
+        elif address == 0x4106:
+            check(value >= 10)
+            self.timeout = value
+        elif address == 0x4109:
+            self.fallback = value
+        else:
+            raise RefusalError(ILLEGAL_ADDRESS)

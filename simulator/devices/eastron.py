@@ -1,0 +1,23 @@
+"""An Eastron SDM120 or SDM630 in front of a charger."""
+
+from simulator.devices.modbus_frames import ModbusDevice
+from simulator.devices.outlet import Outlet
+from simulator.devices.wallbox import coded
+
+
+class Eastron(ModbusDevice):
+    functions = (4,)
+
+    def __init__(self, outlet: Outlet, phases: int, unit: int = 1) -> None:
+        self._outlet, self._phases, self.unit = outlet, phases, unit
+
+    def read_input(self) -> dict[int, int]:
+        outlet = self._outlet
+        currents = [outlet.amps * bool(outlet.car and phase < outlet.car.phases) for phase in range(self._phases)]
+        return (
+            coded(0x00, "f", *[outlet.volts] * self._phases)
+            | coded(0x06, "f", *currents)
+            | coded(0x0C, "f", *(amps * outlet.volts for amps in currents))
+            | (coded(0x34, "f", outlet.power_w) if self._phases == 3 else {})
+            | coded(0x46, "f", 50, outlet.energy_wh / 1000, 0)
+        )

@@ -1,0 +1,63 @@
+"""A KEBA KeContact P30, as public descriptions have it. It refuses what comes too fast, except a stop."""
+
+import math
+
+from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
+from simulator.devices.wallbox import Wallbox, check, coded
+
+
+class Keba(Wallbox):
+    unit, functions = 255, (3, 6)
+
+    def install(self) -> None:
+        self.kept = (0, 0)
+
+    def boot(self) -> None:
+        self.milliamps, self.enabled = 63000, 1
+        self.failsafe_milliamps, self.failsafe_s = self.kept
+        self._read_s = self._written_s = -math.inf
+
+    def timeout_s(self) -> float:
+        return self.failsafe_s
+
+    def on_starved(self) -> None:
+        self.milliamps, self.enabled = self.failsafe_milliamps, int(self.enabled and self.failsafe_milliamps > 0)
+
+    def offers_amps(self) -> float:
+        return self.milliamps / 1000 * self.enabled
+
+    def read(self, function: int, first: int, count: int) -> list[int]:
+        self._read_s = self.pace(self._read_s, 0.5)
+        if count != 2 or first % 2:
+            raise RefusalError(ILLEGAL_ADDRESS)
+        return super().read(function, first, count)
+
+    def read_holding(self) -> dict[int, int]:
+        state = {"A": 1, "B": 2 if self.enabled else 5, "C": 3, "F": 4}[self.letter]
+        return (
+            coded(1000, "I", state)
+            | coded(1004, "I", 7 if self.outlet.car else 3)
+            | coded(1008, "I", *(amps * 1000 for amps in self.currents_amps))
+            | coded(1020, "I", self.outlet.power_w * 1000)
+            | coded(1036, "I", self.outlet.energy_wh * 10)
+            | coded(1600, "I", self.failsafe_milliamps, self.failsafe_s)
+        )
+
+    def write(self, address: int, value: int) -> None:
+        self._written_s = self.pace(self._written_s, 0 if (address, value) == (5014, 0) else 5)
+        if address == 5004:
+            check(6000 <= value <= 63000)
+            self.milliamps = value
+        elif address == 5014:
+            self.enabled = value
+        elif address == 5016:
+            check(value == 0 or 6000 <= value <= 63000)
+            self.failsafe_milliamps = value
+        elif address == 5018:
+            check(value == 0 or 10 <= value <= 600)
+            self.failsafe_s = value
+        elif address == 5020:
+            self.kept, self.stored_writes = (self.failsafe_milliamps, self.failsafe_s), self.stored_writes + 1
+        else:
+            raise RefusalError(ILLEGAL_ADDRESS)
+        self.feed()

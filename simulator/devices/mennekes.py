@@ -1,0 +1,64 @@
+"""A Mennekes Amtron Compact 2.0s with early firmware, as public descriptions have it."""
+
+import math
+
+from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
+from simulator.devices.wallbox import Wallbox, as_float, check, coded
+
+_HEARTBEAT, _ENABLE, _SETPOINT = 0x0D00, 0x0D05, 0x0302
+
+
+class Mennekes(Wallbox):
+    unit, functions = 50, (3, 6, 16)
+
+    def install(self) -> None:
+        self.fallback = 1
+
+    def boot(self) -> None:
+        self.amps, self.enabled = 0.0, 0
+        self._awaited = {_HEARTBEAT, _ENABLE, _SETPOINT}  # until all are written, it is in its error state
+        self._changed_s = self._paused_s = -math.inf
+
+    def timeout_s(self) -> float:
+        return 10.0
+
+    def on_starved(self) -> None:
+        self._awaited = {_HEARTBEAT, _ENABLE, _SETPOINT}
+
+    def offers_amps(self) -> float:
+        if self._awaited and self.fallback:
+            return self.fallback * self.enabled
+        return self.enabled * (math.inf if self.amps == 0 else self.amps * (self.amps > 6.005))
+
+    def read_holding(self) -> dict[int, int]:
+        error = bool(self._awaited and self.fallback == 1)
+        state = 6 if error else {"A": 1, "B": 4 if self.enabled else 2, "C": 5, "F": 6}[self.letter]
+        return (
+            {0x0100: state, _ENABLE: self.enabled, 0x030E: self.fallback, 0x0E00: 200 * error}
+            | coded(_SETPOINT, "f", self.amps)
+            | coded(0x0500, "f", *self.currents_amps)
+            | coded(0x0512, "f", self.outlet.power_w)
+            | coded(0x1000, "f", self.outlet.energy_wh / 1000)
+        )
+
+    def write_all(self, first: int, values: tuple[int, ...]) -> None:
+        if (first, len(values)) == (_SETPOINT, 2):
+            if as_float(values) != self.amps:
+                self._changed_s = self.pace(self._changed_s, 5)
+            self.amps = as_float(values)
+        elif (first, len(values)) == (_HEARTBEAT, 1):
+            check(values[0] == 0x55AA)
+            self.feed()
+        elif (first, len(values)) == (_ENABLE, 1):
+            if values[0] and not self.enabled and self.outlet.car:
+                self.pace(self._paused_s, 300)
+            if self.outlet.amps and not values[0]:
+                self._paused_s = self.outlet.now_s
+            self.enabled = values[0]
+        else:
+            raise RefusalError(ILLEGAL_ADDRESS)
+        self._awaited.discard(first)
+
+    def advance(self, to_s: float) -> None:
+        self._paused_s = self._paused_s if self.outlet.car else -math.inf
+        super().advance(to_s)

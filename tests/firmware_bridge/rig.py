@@ -1,0 +1,74 @@
+"""A driver and the control loop against a simulated box, over real frames and on a clock that the test moves."""
+
+import contextlib
+from dataclasses import replace
+
+from firmware_bridge.address import parse_address
+from firmware_bridge.charger import Supply
+from firmware_bridge.control import Controller
+from firmware_bridge.models import Installed, load_model, open_charger
+from simulator.devices.car import Car
+from simulator.devices.models import MODELS
+from simulator.devices.outlet import Outlet
+from simulator.devices.server import DeviceServer
+
+TIMEOUT_S = 0.5
+
+
+class Rig(contextlib.ExitStack):
+    def __init__(self, name, transport="on_tcp", prepare=None, watchdog_s=None, circuit_amps=16, meter=None):
+        super().__init__()
+        self.name, self.now_s, self.draws, self.seen, self.circuit_amps = name, 0.0, [], None, circuit_amps
+        self.car = Car(500, phases=3)
+        self.box = MODELS[name](Outlet(230, 0, lambda *_: self.draws.append(round(self.amps, 2))), 16)
+        self.box.outlet.plug(self.car)
+        if prepare:
+            prepare(self.box)
+        self.server = self.enter_context(contextlib.closing(DeviceServer(lambda: self.now_s)))
+        self.url = self.enter_context(getattr(self.server, transport)(self.box))
+        model = load_model(name)
+        traits = replace(model.traits, watchdog_s=watchdog_s or model.traits.watchdog_s)
+        model = replace(model, traits=replace(traits, min_amps=16) if model.is_contactor else traits)
+        if model.profile:
+            model = replace(model, profile=replace(model.profile, pace=replace(model.profile.pace, line_s=0)))
+        address = parse_address(self.url, model.unit, model.line)
+        meter = meter and (meter, replace(address, unit=2))
+        self.installed = Installed(model, address, Supply(circuit_amps, 3, 230), traits.watchdog_s, meter)
+        self.start()
+
+    def start(self):
+        self.charger = open_charger(self.installed, lambda: self.now_s, TIMEOUT_S)
+        self.callback(self.charger.close)
+        self.controller = Controller(self.charger, self.installed.model.traits, self.circuit_amps, self.now_s)
+
+    @property
+    def amps(self):
+        return self.box.outlet.amps
+
+    def drive(self, amps, seconds):
+        until_s = self.now_s + seconds
+        while self.now_s < until_s:
+            self.seen = self.controller.step(amps, self.now_s) or self.seen
+            self.wait(max(0.0, min(self.controller.due_s, until_s, self.now_s + 1) - self.now_s))
+        return self.seen
+
+    def until_silent(self, amps):
+        for _ in range(300):
+            if self.drive(amps, 0.1).reading is None:
+                return self.seen
+        raise AssertionError("the charger still seems to answer")
+
+    def wait(self, seconds):
+        with self.server.lock:
+            self.now_s += seconds
+            self.box.advance(self.now_s)
+
+    def tamper(self, change):
+        """Each reply goes through `change`, until `del rig.box.serve`."""
+        serve = self.box.serve
+        self.box.serve = lambda *request: change(serve(*request))
+
+    def log_writes(self):
+        writes, write_all = [], self.box.write_all
+        self.box.write_all = lambda first, values: (write_all(first, values), writes.append((first, *values)))
+        return writes
