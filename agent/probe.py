@@ -4,6 +4,7 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import TypeVar
 
 from agent.charger_view import charger_json
 from firmware_bridge import models
@@ -14,15 +15,16 @@ from firmware_bridge.charger import (
     Charger,
     ChargerError,
     ClosedError,
+    Job,
     RefusedError,
     State,
     Supply,
-    finish,
 )
 from firmware_bridge.control import Controller
 from firmware_bridge.models import Installed
 from valleyfill.runtime.control import Json
 
+_T = TypeVar("_T")
 _QUICK_S = 0.15
 _SEARCH_S = 8.0
 _START_S = 60.0
@@ -100,7 +102,7 @@ def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[
     say(f"The car draws power. Falling silent for {wait_s:.0f} s.")
     time.sleep(wait_s)
     # Quicker than any car starts again, should this read feed the watchdog.
-    reading = finish(charger.read())
+    reading = _finish(charger.read())
     if reading.amps < DRAWING_AMPS:
         return True, "The watchdog stopped the charge."
     if seen.box.failsafe_amps:
@@ -110,7 +112,7 @@ def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[
 
 def _look(installed: Installed, timeout_s: float) -> Json:
     with contextlib.closing(models.open_charger(installed, time.monotonic, timeout_s)) as charger:
-        reading, box = finish(charger.read()), finish(charger.survey())
+        reading, box = _finish(charger.read()), _finish(charger.survey())
         problem = getattr(charger, "problem", "")
     return charger_json(installed, reading, box, [f"Meter: {problem}."] if problem else [])
 
@@ -137,3 +139,13 @@ def _variations(installed: Installed) -> Iterator[Installed]:
     units = (installed.model.unit, *range(1, 17), 255) if installed.model.profile else ()
     others = [replace(address, line=other) for other in lines] + [replace(address, unit=unit) for unit in units]
     return (replace(installed, address=other) for other in dict.fromkeys(others) if other != address)
+
+
+def _finish(job: Job[_T]) -> _T:
+    """Run a job that is paced by time.monotonic to its end, sleeping through its waits."""
+    try:
+        while True:
+            time.sleep(max(0.0, next(job) - time.monotonic()))
+    except StopIteration as end:
+        result: _T = end.value
+        return result

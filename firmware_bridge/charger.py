@@ -1,6 +1,5 @@
 """What every charger driver offers."""
 
-import time
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from enum import Enum
@@ -135,13 +134,3 @@ class Charger(Protocol):
         """Whether the setpoint and the watchdog are still in force. A reboot may have lost them."""
 
     def close(self) -> None: ...
-
-
-def finish(job: Job[_T]) -> _T:
-    """Run a job that is paced by time.monotonic to its end, sleeping through its waits."""
-    try:
-        while True:
-            time.sleep(max(0.0, next(job) - time.monotonic()))
-    except StopIteration as end:
-        result: _T = end.value
-        return result

@@ -14,10 +14,10 @@ from agent.decisions.state import AgentState
 from agent.decisions.timekeeper import Timekeeper
 from firmware_bridge.control import Observation
 from valleyfill.model import codec, days, topics
-from valleyfill.model.limits import Unattended, allowed_w
+from valleyfill.model.limits import Limits, Unattended, allowed_w
 from valleyfill.model.messages import Clusters, Grant, Presence, Prices, Status
 from valleyfill.model.needs import Needs, advanced, gains_kwh, shortfalls_kwh, useful_level_kwh
-from valleyfill.model.slots import Now
+from valleyfill.model.slots import Booking, Now, above
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
 from valleyfill.model.trips import Schedule
 
@@ -266,6 +266,9 @@ class Agent:
             self._review_by(now.mono_s + max(needs.stays[0].end_s - now.utc_s, 0) + _PAST_S)
         if self.car.resting_until_s > now.utc_s:
             self._review_by(now.mono_s + self.car.resting_until_s - now.utc_s + _PAST_S)
+        if self._declared and self._declared.left_on_w:
+            # Its floor goes back as soon as its last slot has ended.
+            self._review_by(now.mono_s + -now.utc_s % booker.grid.slot_s + _PAST_S)
         self._classify(needs)
         self._publish_status()
         if self.market.prices is None and now.mono_s < self._prices_awaited_s:
@@ -284,7 +287,8 @@ class Agent:
         self._news |= (told is not None and planning.is_news(told, needs)) or self.market.tariff_changed
         self.market.tariff_changed = False
         running = self.charger is not None and self.charger.offered_amps > 0
-        wanted = planning.next_booking(held, needs, limits, booker.grid, self.market, running, self._news)
+        usable = _within(held, limits)
+        wanted = planning.next_booking(usable, needs, limits, booker.grid, self.market, running, self._news)
         stay = needs.current_stay if self.car.state.plugged else None
         pencilled = stay is not None and any(held.pencil_from <= slot < stay.end_s / slot_s for slot in held.optional)
         assert self.charger
@@ -362,3 +366,12 @@ class Agent:
 
     def _send(self, leaf: str, message: object, retain: bool = False) -> None:
         self._commands.append(Publish(topics.vehicle(self.settings.vehicle, leaf), codec.pack(message), retain))
+
+
+def _within(held: Booking, limits: Limits) -> Booking:
+    """`held` itself, unless it has more than the car turns out to take."""
+    total = held.total()
+    if max(total.values(), default=0) <= limits.max_w:
+        return held
+    firm, total = ({slot: min(watts, limits.max_w) for slot, watts in each.items()} for each in (held.firm, total))
+    return Booking(firm, above(total, firm), held.pencil_from)

@@ -5,7 +5,7 @@ import math
 from agent.decisions.state import CarState
 from firmware_bridge.control import Observation
 from valleyfill.model.limits import Floor, Limits, Unattended, whole_w
-from valleyfill.model.needs import SHORT_KWH, Needs
+from valleyfill.model.needs import SHORT_KWH, Needs, useful_level_kwh
 from valleyfill.model.slots import Booking, Grid
 
 
@@ -23,6 +23,7 @@ def declared(
         return Unattended()
     stay = needs.stays[0] if needs.stays else None
     planned = stay is not None and any(slot * grid.slot_s < stay.end_s for slot in wanted.total())
+    planned = planned and needs.level_kwh < useful_level_kwh(needs) - 1e-6
     lacking = stay is not None and needs.level_kwh < min(stay.need_kwh, needs.capacity_kwh) - SHORT_KWH
     left_on_w = limits.max_w if box.keeps_setpoint and (planned or lacking) else 0
     if car.plugged:

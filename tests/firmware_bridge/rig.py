@@ -12,7 +12,7 @@ from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 
-TIMEOUT_S = 0.5
+TIMEOUT_S = 0.4
 
 
 class Rig(contextlib.ExitStack):
@@ -31,7 +31,8 @@ class Rig(contextlib.ExitStack):
         model = replace(model, traits=replace(traits, min_amps=16) if model.is_contactor else traits)
         if model.profile:
             model = replace(model, profile=replace(model.profile, pace=replace(model.profile.pace, line_s=0)))
-        address = parse_address(self.url, model.unit, model.line)
+        # pymodbus sleeps by the baud rate, which a pseudo-terminal ignores.
+        address = parse_address(self.url, model.unit, replace(model.line, baud=115200))
         meter = meter and (meter, replace(address, unit=2))
         self.installed = Installed(model, address, Supply(circuit_amps, 3, 230), traits.watchdog_s, meter)
         self.start()
