@@ -24,7 +24,7 @@ HEADER, *ROWS = CLEAN.splitlines()
         pytest.param((CLEAN + "2027-01-11T03:00+01:00,\n").encode(), id="a row with no price"),
         pytest.param(
             b'[{"time": "2027-01-11T00:00Z", "price": 0.2}, {"time": "2027-01-11T01:00Z", "price": "-0.1"},'
-            b'{"start": "2027-01-11T03:00Z", "end": "2027-01-11T04:00Z", "price": 0.15}]',
+            b'{"time": "2027-01-11T03:00Z", "end": "2027-01-11T04:00Z", "price": 0.15}]',
             id="JSON",
         ),
     ],
@@ -41,14 +41,14 @@ def test_the_same_prices_however_they_are_saved(data):
         (CLEAN.replace("0.2", "0,2"), "line 2: the row has more cells than the header"),
         (CLEAN.replace("0.2", '"1,200"'), "line 2: .* can be read in two ways"),
         (CLEAN + "2027-01-11T00:00Z,0.9\n", "line 5: this time has another value at p.csv, line 2"),
-        ("time,price\n01/02/2027 00:00,1\n", "line 2: .* with the year first"),
+        ("time,price\n01/02/2027 00:00,1\n", "line 2: .* day or the month first"),
         ("time,price\n2026-10-25 02:00,1\n", "line 2: .* occurs twice in Europe/Berlin"),
         ("time,price\n2027-03-28 02:30,1\n", "line 2: .* does not exist"),
-        ("when,cost\n", 'no header was found. Start the table with "time,price"'),
+        ("when,cost\n", 'has the header "time,price"'),
         ("time,price\n", "no rows"),
         ("[" * 100_000, "nested too deeply"),
-        ("PK\x03\x04\0\0", "not a text file"),
-        ("x" * 8_000_001, "over 8 MB"),
+        ("PK\x03\x04\0\0", "cannot be unpacked"),
+        ("\x7fELF\0\0", "not a text file"),
     ],
     ids=lambda value: value[-30:],
 )

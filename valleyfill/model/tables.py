@@ -1,7 +1,7 @@
 """Values over spans of time, such as prices and caps."""
 
 import bisect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 
@@ -38,8 +38,17 @@ class Table:
 
     def overlaid(self, newer: "Table") -> "Table":
         """`newer` for the times that it covers, and this table for the rest."""
-        kept = [Span(*gap, span.value) for span in self.spans for gap in newer.gaps(span.start_s, span.end_s)]
-        return Table(tuple(sorted([*kept, *newer.spans], key=lambda span: span.start_s)))
+        return Table(tuple(sorted([*self.without(newer).spans, *newer.spans], key=lambda span: span.start_s)))
+
+    def without(self, other: "Table") -> "Table":
+        """For the times that `other` does not cover."""
+        return Table(tuple(Span(*gap, s.value) for s in self.spans for gap in other.gaps(s.start_s, s.end_s)))
+
+    def between(self, start_s: float, end_s: float) -> "Table":
+        return Table(tuple(self.clipped(start_s, end_s)))
+
+    def mapped(self, change: Callable[[float], float]) -> "Table":
+        return Table(tuple(Span(span.start_s, span.end_s, change(span.value)) for span in self.spans))
 
     def since(self, start_s: float) -> "Table":
         return Table(tuple(span for span in self.spans if span.end_s > start_s))

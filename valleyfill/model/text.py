@@ -2,10 +2,13 @@
 
 import codecs
 import re
+import zoneinfo
+from collections.abc import Callable
 from datetime import datetime, tzinfo
 
-from valleyfill.model.errors import InputError, quoted
+from valleyfill.model.errors import InputError, quoted, suggest
 
+ZONE_FIX = 'Give a name such as "Europe/Berlin".'
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -66,6 +69,15 @@ def instant_s(text: str, zone: tzinfo | None, place: str) -> float:
         what = "occurs twice" if first_s < second_s else "does not exist"
         raise InputError(place, f"{quoted(text)} {what} in {zone}, where the clocks change then", fix)
     return first_s
+
+
+def zone_called(name: str, error: Callable[[str], InputError]) -> zoneinfo.ZoneInfo:
+    """`error` gets the fix."""
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        hint = suggest(name, zoneinfo.available_timezones())
+        raise error(hint if hint.startswith("Did") else ZONE_FIX) from None
 
 
 def iso(utc_s: float, zone: tzinfo) -> str:

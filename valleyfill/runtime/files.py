@@ -13,12 +13,14 @@ from valleyfill.model.errors import InputError, UnavailableError
 def read_input(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
-            data = file.read(max_bytes + 1)
+            too_large = os.fstat(file.fileno()).st_size > max_bytes
+            data = b"" if too_large else file.read(max_bytes + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or str(error)
         raise InputError(str(path), f"cannot be read ({cause})", "Check the path and its permissions.") from None
-    if len(data) > max_bytes:
-        raise InputError(str(path), f"it is over the limit of {max_bytes // 1000} kB", "Is it the right file?")
+    if too_large or len(data) > max_bytes:
+        limit = f"{max_bytes // 10**6} MB" if max_bytes >= 10**6 else f"{max_bytes // 1000} kB"
+        raise InputError(str(path), f"it is over the limit of {limit}", "Is it the right file?")
     return data
 
 

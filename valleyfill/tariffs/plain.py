@@ -1,17 +1,15 @@
-"""Plain price and cap tables: `time,price` and `time,kw`, as CSV or JSON."""
+"""Tables that are read with no questions asked: prices, caps, and the other load that a cap leaves room for."""
 
-import itertools
-from collections import Counter
 from datetime import tzinfo
 
 from valleyfill.model.errors import InputError
 from valleyfill.model.needs import OPEN_END_S
-from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Span, Table
+from valleyfill.tariffs.intervals import usual_step_s
+from valleyfill.tariffs.prices import Hints, read_price_file
 from valleyfill.tariffs.rows import Row, read_rows
 
-MAX_PRICE = 1e6
-MAX_CAP_KW = 1e7
+MAX_CAP_KW = 1e8
 _TIME = {"time": ("start", "timestamp", "datetime")}
 _END = {"end": ()}
 
@@ -19,17 +17,8 @@ _Entry = tuple[float, Row, float]
 
 
 def read_prices(data: bytes, source: str, zone: tzinfo | None) -> Table:
-    """A row lasts one step, so a missing row, or one with no price, is a gap."""
-    rows = read_rows(data, source, _TIME | {"price": ()}, _END)
-    priced = [row for row in rows if row.cells.get("price")]
-    if not priced:
-        raise InputError(source, "no row has a price", "Give a price per kWh beside each time.")
-    entries = _in_order([(r.instant_s("time", zone), r, r.number("price", -MAX_PRICE, MAX_PRICE)) for r in priced])
-    starts = [start_s for start_s, _, _ in entries]
-    unpriced = [row.instant_s("time", zone) for row in rows if not row.cells.get("price")]
-    step_s = _step_s(sorted({*starts, *unpriced}))
-    ends = [min(start_s + step_s, next_s) for start_s, next_s in itertools.pairwise([*starts, OPEN_END_S])]
-    return _table(entries, ends, zone)
+    """Any price table that needs no hint but the time zone. A missing row, or one with no price, is a gap."""
+    return read_price_file(data, source, Hints(zone)).table
 
 
 def read_cap(data: bytes, source: str, zone: tzinfo | None, now_s: float) -> Table:
@@ -39,8 +28,20 @@ def read_cap(data: bytes, source: str, zone: tzinfo | None, now_s: float) -> Tab
     entries = _in_order(
         [(now_s if from_now else row.instant_s("time", zone), row, row.number("kw", 0, MAX_CAP_KW)) for row in rows]
     )
-    starts = [start_s for start_s, _, _ in entries]
-    return _table(entries, [*starts[1:], starts[-1] + _step_s(starts) if starts[1:] else OPEN_END_S], zone)
+    return _table(entries, zone)
+
+
+def read_room(data: bytes, source: str, zone: tzinfo | None, share: float, peak_kw: float | None) -> Table:
+    """A share of the peak, less a forecast of the other load. The peak is the forecast's own, unless given."""
+    entries = []
+    for row in read_rows(data, source, _TIME, {"load_kw": ("kw",), "load_mw": ("mw",)} | _END):
+        if ("load_kw" in row.cells) == ("load_mw" in row.cells):
+            raise InputError(row.place, "the load needs one column that names its unit", "Call it load_kw or load_mw.")
+        column, to_kw = ("load_kw", 1) if "load_kw" in row.cells else ("load_mw", 1000)
+        entries.append((row.instant_s("time", zone), row, row.number(column, -MAX_CAP_KW, MAX_CAP_KW) * to_kw))
+    load = _table(_in_order(entries), zone)
+    limit_kw = share * (max(span.value for span in load.spans) if peak_kw is None else peak_kw)
+    return load.mapped(lambda kw: round(min(max(0.0, limit_kw - kw), MAX_CAP_KW), 3))
 
 
 def _in_order(entries: list[_Entry]) -> list[_Entry]:
@@ -52,13 +53,9 @@ def _in_order(entries: list[_Entry]) -> list[_Entry]:
     return [by_start[start_s] for start_s in sorted(by_start)]
 
 
-def _step_s(starts: list[float]) -> float:
-    """The usual spacing; the shorter of two that are as common."""
-    counts = Counter(b - a for a, b in itertools.pairwise(starts))
-    return min(counts, key=lambda step_s: (-counts[step_s], step_s), default=HOUR_S)
-
-
-def _table(entries: list[_Entry], usual_ends: list[float], zone: tzinfo | None) -> Table:
+def _table(entries: list[_Entry], zone: tzinfo | None) -> Table:
+    starts = [start_s for start_s, _, _ in entries]
+    usual_ends = [*starts[1:], starts[-1] + usual_step_s(starts) if starts[1:] else OPEN_END_S]
     spans: list[Span] = []
     for (start_s, row, value), usual_end_s in zip(entries, usual_ends, strict=True):
         end_s = row.instant_s("end", zone) if row.cells.get("end") else usual_end_s

@@ -3,7 +3,6 @@
 import csv
 import io
 import itertools
-import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +10,7 @@ from datetime import tzinfo
 
 from valleyfill.model import text
 from valleyfill.model.errors import InputError, quoted
+from valleyfill.tariffs.json_sheet import parse_json
 
 MAX_BYTES = 8_000_000
 MAX_ROWS = 200_000
@@ -58,7 +58,7 @@ def read_rows(data: bytes, source: str, required: Columns, optional: Columns) ->
 
 
 def _key(heading: str) -> str:
-    return re.sub(r"[\s_-]+", "_", heading.strip().lower())
+    return re.sub(r"[\s_()\[\]-]+", "_", heading.lower()).strip("_")
 
 
 def _csv_rows(content: str, source: str, names: dict[str, str], required: list[str]) -> Iterator[Row]:
@@ -96,12 +96,7 @@ def _find_header(content: str, source: str, names: dict[str, str], required: lis
 
 
 def _json_rows(content: str, source: str, names: dict[str, str], required: list[str]) -> Iterator[Row]:
-    try:
-        items = json.loads(content, parse_int=str, parse_float=str)
-    except json.JSONDecodeError as error:
-        raise InputError(f"{source}, line {error.lineno}", f"bad JSON: {error.msg}", "Mend it there.") from None
-    except RecursionError:
-        raise InputError(source, "the JSON is nested too deeply", "Give one list of objects.") from None
+    items = parse_json(content, source)
     if isinstance(items, dict):
         lists = [value for value in items.values() if isinstance(value, list)]
         items = lists[0] if len(items) == len(lists) == 1 else [items]

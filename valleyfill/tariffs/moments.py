@@ -1,0 +1,131 @@
+"""One cell that holds a date, a time of day, both, or a range of them."""
+
+import functools
+import re
+from datetime import date
+from typing import NamedTuple
+
+from valleyfill.model.slots import DAY_S, HOUR_S
+
+OFFSETS_H = {
+    "z": 0,
+    "utc": 0,
+    "gmt": 0,
+    "wet": 0,
+    "west": 1,
+    "bst": 1,
+    "cet": 1,
+    "mez": 1,
+    "cest": 2,
+    "mesz": 2,
+    "eet": 2,
+    "eest": 3,
+    "aest": 10,
+    "aedt": 11,
+    "jst": 9,
+    "nzst": 12,
+    "nzdt": 13,
+    "est": -5,
+    "edt": -4,
+    "cst": -6,
+    "cdt": -5,
+    "mst": -7,
+    "mdt": -6,
+    "pst": -8,
+    "pdt": -7,
+}
+MONTHS = {name: n for n, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
+_ALL_MONTHS = MONTHS | {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
+_DASH = r"(?:[-\u2013\u2014]|to|bis)"
+_DATE = re.compile(
+    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|(?:19|20)\d{6}"
+    r"|\d\d?\.?[- ][a-zä]{3,9}\.?[- ,]+(?:\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4})(?:$|t|:|[ ,_]+)"
+)
+_CLOCK = re.compile(
+    r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d)(?:[.,]\d+)?)?)? ?(?:([ap])\.?m\.?|h|uhr|([ab]))?"
+    r" ?\(?([a-z]{1,4})?(?: ?([+-])(\d\d?)(?::?(\d\d))?)?\)?"
+)
+_RANGE = re.compile(rf" {_DASH} |/(?=\d{{4}}-)|[\u2013\u2014]")
+_CLOCK_RANGE = re.compile(rf"(\d\d?(?:[:.]\d\d){{0,2}}(?: ?[ap]m)?) ?{_DASH} ?(\d\d?(?:[:.]\d\d){{0,2}}(?: ?[ap]m)?)")
+_EPOCH = re.compile(r"([1-4]\d{9})(?:000|000000|000000000)?(?:\.0+)?")
+_EPOCH_DAY = date(1970, 1, 1).toordinal()
+
+
+class Moment(NamedTuple):
+    day: str  # as written, since its order is a matter of the whole column; empty for a time of day alone
+    second: int | None  # of the day
+    offset_s: int | None = None
+
+
+def moment(cell: str) -> Moment | None:
+    if len(cell) > 60:
+        return None
+    cell = " ".join(cell.lower().split())
+    if found := _DATE.match(cell):
+        if found.end() == len(cell):
+            return Moment(found[1], None) if any(readings(found[1])) else None
+        clock = _clock(cell[found.end() :])
+        return clock and Moment(found[1], *clock)
+    if found := _EPOCH.fullmatch(cell):
+        return Moment("1970-01-01", int(found[1]), 0)
+    clock = _clock(cell) if ":" in cell or cell.endswith("m") else None
+    return clock and Moment("", *clock)
+
+
+def period(cell: str) -> tuple[Moment, Moment] | None:
+    """From "25.03.2024 00:00 - 25.03.2024 01:00", "2024-03-25 00:00 - 01:00" or "00 - 01"."""
+    cell = " ".join(cell[:130].lower().split())
+    if found := _CLOCK_RANGE.fullmatch(cell):
+        first, last = _clock(found[1]), _clock(found[2])
+        return (Moment("", *first), Moment("", *last)) if first and last else None
+    halves = _RANGE.split(cell)
+    if len(halves) != 2:
+        return None
+    start, end = moment(halves[0]), moment(halves[1])
+    return (start, end) if start and end and start.second is not None and end.second is not None else None
+
+
+def is_dated(cell: str) -> bool:
+    found = (period(cell) or (moment(cell),))[0]
+    return bool(found and found.day)
+
+
+@functools.lru_cache(maxsize=4096)
+def readings(day: str) -> tuple[int | None, int | None]:
+    """The seconds from 1970 to a date's midnight, if read day first and if read month first."""
+    numbers = [int(digits) for digits in re.findall(r"\d+", day)]
+    if name := re.search(r"[a-zä]{3}", day):
+        numbers = [numbers[1], _ALL_MONTHS.get(name[0], 0), numbers[0]]
+    elif len(numbers) == 1:
+        numbers = [int(day[:4]), int(day[4:6]), int(day[6:])]
+    elif not day[:4].isdigit():
+        first, second, year = numbers
+        day_first = _midnight_s(year, second, first)
+        # Nobody puts the month first between dots.
+        return day_first, None if "." in day and day_first else _midnight_s(year, first, second)
+    midnight_s = _midnight_s(*numbers)
+    return midnight_s, midnight_s
+
+
+def _midnight_s(year: int, month: int, day: int) -> int | None:
+    try:
+        return (date(year + 2000 * (year < 100), month, day).toordinal() - _EPOCH_DAY) * DAY_S
+    except ValueError:
+        return None
+
+
+@functools.lru_cache(maxsize=4096)
+def _clock(text: str) -> tuple[int, int | None] | None:
+    found = _CLOCK.fullmatch(text)
+    if not found:
+        return None
+    hour, minute, second = (int(digits or 0) for digits in found.groups()[:3])
+    half, _, name, sign, hours, minutes = found.groups()[3:]
+    if minute > 59 or second > 59 or (half and not 1 <= hour <= 12) or (name and name not in OFFSETS_H):
+        return None
+    seconds = (hour % 12 + 12 * (half == "p") if half else hour) * HOUR_S + minute * 60 + second
+    offset_s = OFFSETS_H[name] * HOUR_S if name else None
+    if sign:
+        offset_s = (int(hours) * HOUR_S + int(minutes or 0) * 60) * (1 if sign == "+" else -1)
+    return (seconds, offset_s) if seconds <= DAY_S and abs(offset_s or 0) <= 14 * HOUR_S else None

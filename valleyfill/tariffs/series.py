@@ -1,0 +1,157 @@
+"""Which rows and which column of a table are the prices that the operator means, and in what unit."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.tariffs import moments, units
+from valleyfill.tariffs.sheet import Sheet, words
+from valleyfill.tariffs.time_columns import Layout
+from valleyfill.tariffs.units import Unit
+
+_COUNTERS = re.compile(
+    r"\b(id|pos|position|group|version|index|nr|no|nbr|sequence|year|month|day|week|interval|ptid|unnamed)\b|^$"
+)
+_QUANTITIES = re.compile(r"demand|load|volum|consum|verbrauch|generation|capacity|exchange|voltage|\b[km]wh\b")
+_COMPONENTS = re.compile(r"congest|loss|component|system energy|\b(mcc|mlc|mcl|mce|ghg)\b")
+_PLACES = re.compile(r"\b(area|zone|node|region|regionid|point|hub|country|location)\b")
+_FOOTER = re.compile(r"(?i)(min|max|av|mean|total|sum|base|peak|off|mittel|durchschnitt|gesamt)\D*\d?")
+_CHOICES_SHOWN = 30
+
+
+def without_footer(sheet: Sheet, layout: Layout) -> Sheet:
+    """Less the totals and notes under the table."""
+    times, count = sheet.columns[layout.used[0]], len(sheet.numbers)
+    while count > 1 and not moments.is_dated(times[count - 1]):
+        cells = [column[count - 1] for column in sheet.columns]
+        if any(map(units.is_amount, cells)) and not any(map(_FOOTER.fullmatch, cells[:2])):
+            break
+        count -= 1
+    return sheet if count == len(sheet.numbers) else sheet.only(range(count))
+
+
+def choose(sheet: Sheet, layout: Layout, wanted: Sequence[str], unit: Unit | None) -> tuple[Sheet, int]:
+    """The rows of one series, and the column of its prices."""
+    names = [" ".join(words(heading)) for heading in sheet.header]
+    rest = [i for i in range(len(names)) if i not in layout.others]
+    numeric = [i for i in rest if _is_numeric(sheet, i) or names[i] == "price"]
+    labels = [i for i in rest if i not in numeric and sheet.sample(i)] + [
+        i for i in numeric if _COUNTERS.search(names[i]) and not _is_price(sheet.header[i])
+    ]
+    prices = _price_columns(sheet, numeric, names)
+    for word in wanted:
+        cells = [(i, cell) for i in labels for cell in dict.fromkeys(sheet.columns[i])]
+        options = [(i, sheet.header[i]) for i in numeric if i not in labels] + cells
+        found = _matches(word, options)
+        if found and found[0][0] not in labels:
+            prices = [i for i, _ in found if i not in labels]
+        elif found:
+            kept = {cell for i, cell in found if i == found[0][0]}
+            sheet = sheet.only([row for row, cell in enumerate(sheet.columns[found[0][0]]) if cell in kept])
+        elif not _matches(word, [(0, label) for label in (*sheet.header, *sheet.titles)]):
+            places = [i for i in labels if _PLACES.search(names[i]) or _tells_apart(sheet, layout, i)]
+            choices = [cell for i, cell in cells if i in places] + [sheet.header[i] for i in prices]
+            raise InputError(sheet.source, f"it has no series {quoted(word)}", _choose_from(choices))
+    if unit and unit.currency:
+        prices = [i for i in prices if units.currency_in(sheet.header[i]) == unit.currency] or prices
+    if not prices:
+        raise InputError(sheet.source, "no row has a price", 'Give a column "price", or name one with --zone.')
+    for column in labels:
+        series = list(dict.fromkeys(filter(None, sheet.columns[column])))
+        if len(series) > 1 and (_PLACES.search(names[column]) or _tells_apart(sheet, layout, column)):
+            # A nodal price comes with the parts that it is the sum of.
+            if not (whole := [cell for cell in series if cell.upper() == "LMP"]):
+                cause = f"it has {len(series)} series in the column {quoted(sheet.header[column])}"
+                raise InputError(
+                    sheet.source, cause, _choose_from(series) + " Repeat it for a further choice." * bool(wanted)
+                )
+            sheet = sheet.only([row for row, cell in enumerate(sheet.columns[column]) if cell == whole[0]])
+    if len(prices) > 1:
+        fix = _choose_from(sheet.header[i] for i in prices) + " Repeat it for a further choice." * bool(wanted)
+        raise InputError(sheet.source, f"{len(prices)} columns may be the price", fix)
+    return sheet, prices[0]
+
+
+def unit_of(sheet: Sheet, layout: Layout, column: int, typed: Unit | None) -> Unit:
+    beside = [
+        i
+        for i, heading in enumerate(sheet.header)
+        if re.search("(?i)unit|einheit|currency|uom", heading) and i != column
+    ]
+    cells = [list(dict.fromkeys(filter(None, sheet.columns[i]))) for i in beside]
+    if mixed := next(
+        (found for found in cells if len({(units.unit_in(c), units.currency_in(c)) for c in found}) > 1), None
+    ):
+        raise InputError(sheet.source, "its rows are in different units", _choose_from(mixed))
+    labels = [sheet.header[column], *(found[0] for found in cells if found), *sheet.titles]
+    stated = units.unit_in(labels[0]) or next(iter(_agreed(map(units.unit_in, labels[1:]))), None)
+    currency = next(filter(None, map(units.currency_in, labels)), "")
+    if typed and stated and typed.divisor != stated.divisor:
+        label = next(label for label in labels if units.unit_in(label) == stated)
+        raise InputError(
+            sheet.source,
+            f"it says {quoted(label)}, and --unit says otherwise",
+            "Leave --unit out, or correct the file.",
+        )
+    if unit := stated or typed:
+        return Unit(unit.divisor, unit.currency or currency)
+    others = [i for i in range(len(sheet.header)) if i not in layout.others and i != column and _is_numeric(sheet, i)]
+    plain_time = words(sheet.header[layout.used[0]]) in (("time",), ("start",), ("timestamp",), ("datetime",))
+    alone = not others and all(
+        not sheet.sample(i) or i in layout.others or i == column or sheet.header[i] == "sheet"
+        for i in range(len(sheet.header))
+    )
+    if (
+        words(sheet.header[column]) == ("price",)
+        and (plain_time or alone)
+        and not re.search("(?i)mwh", " ".join(labels))
+    ):
+        return Unit(1, currency)
+    raise InputError(sheet.source, f"it does not say in what unit {quoted(sheet.header[column])} is", units.UNIT_FIX)
+
+
+def _agreed(found: Iterable[Unit | None]) -> list[Unit]:
+    named = list(filter(None, found))
+    return named if len({unit.divisor for unit in named}) == 1 else []
+
+
+def _is_numeric(sheet: Sheet, column: int) -> bool:
+    sample = [cell for cell in sheet.sample(column) if not units.is_blank(cell)]
+    sample = sample or [cell for cell in set(sheet.columns[column]) if not units.is_blank(cell)][:50]
+    return bool(sample) and sum(map(units.is_amount, sample)) * 2 >= len(sample)
+
+
+def _is_price(heading: str) -> bool:
+    return units.unit_in(heading) is not None or any(map(units.PRICE_WORDS.search, words(heading)))
+
+
+def _price_columns(sheet: Sheet, numeric: list[int], names: list[str]) -> list[int]:
+    found = [i for i in numeric if _is_price(sheet.header[i]) and "exchange" not in names[i]]
+    found = found or [i for i in numeric if not _COUNTERS.search(names[i]) and not _QUANTITIES.search(names[i])]
+    return [i for i in found if not _COMPONENTS.search(names[i])] or found
+
+
+def _tells_apart(sheet: Sheet, layout: Layout, column: int) -> bool:
+    """Whether rows of one time differ in this column, and more of them than a clock change explains."""
+    if len(set(sheet.columns[column])) < 2:
+        return False
+    times = list(zip(*(sheet.columns[i] for i in layout.used), strict=True))
+    count = len(set(times))
+    return len(set(zip(times, sheet.columns[column], strict=True))) - count > min(12, count // 10)
+
+
+def _matches(word: str, options: list[tuple[int, str]]) -> list[tuple[int, str]]:
+    """The options that are this text, or else those that have its words in a row."""
+    own = " ".join(words(word))
+    exact = [option for option in options if option[1] == word]
+    alike = [option for option in options if " ".join(words(option[1])) == own]
+    # A code page may have lost the signs and accents.
+    letters = re.sub(r"[^a-z0-9]", "", word.lower())
+    stripped = [option for option in options if letters and re.sub(r"[^a-z0-9]", "", option[1].lower()) == letters]
+    return exact or alike or stripped or [o for o in options if own and f" {own} " in f" {' '.join(words(o[1]))} "]
+
+
+def _choose_from(choices: Iterable[str]) -> str:
+    known = list(dict.fromkeys(choices))
+    more = f" and {len(known) - _CHOICES_SHOWN} more" if len(known) > _CHOICES_SHOWN else ""
+    return f"Pass --zone with one of: {', '.join(map(quoted, known[:_CHOICES_SHOWN]))}{more}."

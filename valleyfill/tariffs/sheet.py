@@ -1,0 +1,180 @@
+"""The table in a CSV file or a workbook: its titles, its header and its columns."""
+
+import csv
+import functools
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.tariffs import containers, moments
+
+MAX_ROWS = 2_000_000
+MAX_CELLS = 20_000_000
+NO_TABLE = ("no rows with a date and a price were found", 'The simplest table has the header "time,price".')
+_SAMPLE_ROWS = 80
+_SEPARATORS = ";\t,|"
+_HOUR_HEADING = re.compile(r"(?:he|h|hr|hour|stunde)? ?0?(\d\d?)[ab]?|\d\d?(?::\d\d)? ?- ?\d\d?(?::\d\d)?|\d\d?:\d\d")
+_SERIAL_DAY = re.compile(r"[3-6]\d{4}([.,]\d+)?")
+
+Line = tuple[int, list[str]]
+
+
+@dataclass(frozen=True, slots=True)
+class Sheet:
+    source: str
+    titles: list[str]
+    header: list[str]
+    columns: list[Sequence[str]]
+    numbers: Sequence[int]  # of each row in the file
+    row_name: str = "line"
+    separator: str = ""
+
+    def place(self, row: int) -> str:
+        return f"{self.source}, {self.row_name} {self.numbers[row]}"
+
+    def only(self, rows: Sequence[int]) -> "Sheet":
+        columns: list[Sequence[str]] = [[column[row] for row in rows] for column in self.columns]
+        numbers = [self.numbers[row] for row in rows]
+        return Sheet(self.source, self.titles, self.header, columns, numbers, self.row_name, self.separator)
+
+    def sample(self, column: int) -> list[str]:
+        """Some filled cells from all over a column."""
+        cells = self.columns[column]
+        spread = [cell for cell in cells[:: max(1, len(cells) // 59) | 1] if cell]
+        return spread or list(itertools.islice(filter(None, cells), 20))
+
+
+@functools.lru_cache(maxsize=4096)
+def words(heading: str) -> tuple[str, ...]:
+    """ "HourUTC", "hour_utc" and "Hour (UTC)" are the same two words."""
+    spaced = re.sub(r"(?i)([km]wh)", lambda unit: f" {unit[0].lower()} ", heading[:300])
+    return tuple(re.findall(r"[^\W_]+|[€$£¢¥]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", spaced).casefold()))
+
+
+def from_csv(content: str, source: str) -> Sheet:
+    head = [line[:20_000] for line in content[:400_000].split("\n")[: 2 * _SAMPLE_ROWS]]
+
+    def fitness(separator: str) -> int:
+        rows = (next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in head)
+        return sum(len(cells) > 1 and _date_column(cells) is not None for cells in rows)
+
+    separator = max(_SEPARATORS, key=fitness)
+    reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
+    try:
+        sheet = _table(((reader.line_num, cells) for cells in reader), source, "line", separator)
+    except csv.Error as error:
+        raise InputError(f"{source}, line {reader.line_num}", str(error), "Check its quotes.") from None
+    if sheet is None:
+        raise InputError(source, *NO_TABLE)
+    return sheet
+
+
+def from_workbook(data: bytes, source: str, wanted: Sequence[str]) -> Sheet:
+    """Sheets with one header, such as a year's months, make one table, with their names as a column."""
+    sheets: dict[str, Sheet] = {}
+    for name, lines in containers.worksheets(data, source):
+        if sheet := _table(lines, f"{source}, sheet {quoted(name)}", "row", ""):
+            sheets[name] = sheet
+    sheets = {name: sheet for name, sheet in sheets.items() if name in wanted} or sheets
+    if not sheets:
+        raise InputError(source, *NO_TABLE)
+    first = next(iter(sheets.values()))
+    if any(sheet.header != first.header for sheet in sheets.values()):
+        raise InputError(source, "it has several tables", f"Pass --zone with one of: {', '.join(map(quoted, sheets))}.")
+    columns: list[Sequence[str]] = [
+        list(itertools.chain(*parts)) for parts in zip(*(sheet.columns for sheet in sheets.values()), strict=True)
+    ]
+    columns.append([name for name, sheet in sheets.items() for _ in sheet.numbers])
+    numbers = [number for sheet in sheets.values() for number in sheet.numbers]
+    return Sheet(
+        source if len(sheets) > 1 else first.source, first.titles, [*first.header, "sheet"], columns, numbers, "row"
+    )
+
+
+def _date_column(cells: Sequence[str]) -> int | None:
+    dated = (i for i, cell in enumerate(cells[:30]) if moments.is_dated(cell.strip()))
+    return next(dated, 0 if cells and _SERIAL_DAY.fullmatch(cells[0].strip()) else None)
+
+
+def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) -> Sheet | None:
+    filled = ((n, cells) for n, raw in lines if any(cells := [cell.strip() for cell in raw]))
+    head = list(itertools.islice(filled, _SAMPLE_ROWS))
+    dated = [None if cells[0].startswith("#") or len(cells) < 2 else _date_column(cells) for _, cells in head]
+    counts = Counter(column for column in dated if column is not None)
+    if not counts:
+        return None
+    column = max(counts, key=lambda column: (counts[column], column == dated[-1]))
+    # A title may hold a date too, but the table's rows follow each other.
+    first = next((i for i, at in enumerate(dated) if at == column == [*dated, at][i + 1]), dated.index(column))
+    above = [cells for _, cells in head[:first]]
+    # The header is the last wide row with no number where the rows have theirs: any below it are rows gone wrong.
+    wide = [i for i, cells in enumerate(above) if sum(map(bool, cells)) > 1 and not _is_row(cells, head[first][1])]
+    if wide:
+        at = wide[-1]
+        if at - 1 in wide and (not any(above[at][column : column + 1]) or _is_units(above[at])):
+            at -= 1
+        under = [
+            cells for cells in above[at + 1 :] if not cells[0].startswith("#") and not _is_row(cells, head[first][1])
+        ]
+        header = [" ".join(filter(None, parts)) for parts in itertools.zip_longest(above[at], *under)]
+        body = [line for line in head[at + 1 : first] if line[1] not in under] + head[first:]
+        titles, repeated = above[:at], above[at]
+    else:
+        header = [f"column {n}" for n in range(1, len(head[first][1]) + 1)]
+        body, titles, repeated = (
+            [line for line in head[:first] if _is_row(line[1], head[first][1])] + head[first:],
+            above,
+            [],
+        )
+    while not header[-1] and len(header) > 2:
+        header.pop()
+    rows = _rows(itertools.chain(body, filled), len(header), repeated, f"{source}, {row_name}")
+    numbers, cells = zip(*rows, strict=True)
+    columns: list[Sequence[str]] = list(zip(*cells, strict=True))
+    sheet = Sheet(source, [" ".join(filter(None, t)) for t in titles], header, columns, numbers, row_name, separator)
+    return _hours_downwards(sheet)
+
+
+def _is_row(cells: list[str], usual: list[str]) -> bool:
+    def numeric(row: list[str]) -> list[bool]:
+        return [re.fullmatch(r"[-+]?[\d.,]+", cell) is not None for cell in row]
+
+    own = numeric(cells)
+    return any(own) and own[1:] == numeric(usual)[1:] and sum(map(bool, map(_HOUR_HEADING.fullmatch, cells))) < 20
+
+
+def _is_units(cells: list[str]) -> bool:
+    return all(re.fullmatch(r"(?i)[\[(].*[\])]|\S{1,5}/[km]wh|[km]wh?|utc|cet\S*|-?", cell) for cell in cells)
+
+
+def _rows(lines: Iterable[Line], width: int, header: list[str], place: str) -> Iterator[tuple[int, tuple[str, ...]]]:
+    most = min(MAX_ROWS, MAX_CELLS // width)
+    for count, (number, cells) in enumerate(lines):
+        if count >= most:
+            raise InputError(f"{place} {number}", f"the table has over {most} rows", containers.CUT_DOWN)
+        if cells[0].startswith("#") or cells == header:
+            continue
+        if len(cells) != width:
+            if any(cells[width:]) and any(map(moments.is_dated, cells[:width])):
+                fix = "If a number has a decimal comma, put it in quotes or separate the columns with semicolons."
+                raise InputError(f"{place} {number}", "the row has more cells than the header", fix)
+            cells = cells[:width] + [""] * (width - len(cells))
+        yield number, tuple(cells)
+
+
+def _hours_downwards(sheet: Sheet) -> Sheet:
+    """A table with a column for each hour of the day, as one with a row for each."""
+    hours = {i: found for i, name in enumerate(sheet.header) if (found := _HOUR_HEADING.fullmatch(name.lower()))}
+    if len(hours) < 23:
+        return sheet
+    # Those after the hours hold the day's mean and the like.
+    others = range(min(hours))
+    cells = [(row, i) for row in range(len(sheet.numbers)) for i in hours if sheet.columns[i][row]]
+    columns: list[Sequence[str]] = [[sheet.columns[i][row] for row, _ in cells] for i in others]
+    columns += [[hours[i][1] or hours[i][0] for _, i in cells], [sheet.columns[i][row] for row, i in cells]]
+    header, numbers = [*sheet.header[: min(hours)], "hour", "value"], [sheet.numbers[row] for row, _ in cells]
+    return Sheet(sheet.source, sheet.titles, header, columns, numbers, sheet.row_name, sheet.separator)
