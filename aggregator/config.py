@@ -1,27 +1,51 @@
 """Reads fleet.toml and the tables that it names."""
 
-from dataclasses import dataclass
+import ipaddress
+import math
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
 
 from aggregator.decisions.inputs import Configured
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
 from valleyfill.runtime.broker import LOGIN_KEYS, Broker, read_broker
-from valleyfill.runtime.config import Section, to_number
+from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.plain import MAX_CAP_KW, read_cap, read_prices
+from valleyfill.tariffs.plain import MAX_CAP_KW, read_cap, read_prices, read_room
 from valleyfill.tariffs.plugins import read_plugins
+from valleyfill.tariffs.prices import MAX_FILE_BYTES, MAX_PRICE
 from valleyfill.tariffs.rows import MAX_BYTES
+from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
+SHARE_FIX = 'Write a percentage, like "90%".'
 _FILES = ("cap", "prices", "history")
-_KEYS = ("fleet", "timezone", "state_dir", "cap_kw", "slot_minutes", "horizon_hours", "broker", "operator", *_FILES)
+_KEYS = (
+    *("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES),
+    *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "fee_per_kwh", "tax", "broker", "operator", "dashboard"),
+)
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
+_LISTEN_FIX = 'Write it like "127.0.0.1:8470", or "off".'
+
+
+@dataclass(frozen=True, slots=True)
+class Page:
+    """Where the dashboard is served."""
+
+    host: str = "127.0.0.1"
+    port: int = 8470
+    username: str = "operator"
+    password_file: Path | None = None
+    tls_files: tuple[Path, Path] | None = None  # certificate and key
 
 
 @dataclass(frozen=True, slots=True)
 class FleetConfig:
+    """Two are equal if a running aggregator can go from one to the other."""
+
     path: Path
     fleet: str
     zone: tzinfo
@@ -29,25 +53,43 @@ class FleetConfig:
     grid: Grid
     broker: Broker
     operator: Broker  # the same broker, with the operator's login
-    cap_kw: float | None
-    files: dict[str, Path]
+    page: Page | None
+    keep_days: float
+    files: dict[str, Path] = field(compare=False)
+    figures: Configured = field(compare=False)  # all but the tables
+    cap_share: float | None = field(compare=False)
+    peak_kw: float | None = field(compare=False)
 
     def read_tables(self) -> Configured:
-        prices = read_prices(*self._read("prices"), self.zone) if "prices" in self.files else Table()
-        cap = read_cap(*self._read("cap"), self.zone, 0.0) if "cap" in self.files else Table()
-        return Configured(prices, cap, self.cap_kw)
+        tables = self.figures
+        if "prices" in self.files:
+            data, source = self._read("prices", MAX_FILE_BYTES)
+            weekly = read_weekly(data, source, self.zone, "price") if is_weekly(data) else None
+            prices = Table() if weekly else read_prices(data, source, self.zone)
+            tables = replace(tables, prices=prices, weekly_prices=weekly)
+        if "cap" not in self.files:
+            return tables
+        data, source = self._read("cap")
+        if self.cap_share is not None:
+            return replace(tables, cap=read_room(data, source, self.zone, self.cap_share, self.peak_kw))
+        if is_weekly(data):
+            return replace(tables, weekly_cap=read_weekly(data, source, self.zone, "kw"))
+        return replace(tables, cap=read_cap(data, source, self.zone, 0.0))
 
     def read_history(self) -> list[PlugIn]:
         return read_plugins(*self._read("history"), self.zone) if "history" in self.files else []
 
-    def _read(self, key: str) -> tuple[bytes, str]:
-        return read_input(self.files[key], MAX_BYTES), str(self.files[key])
+    def _read(self, key: str, max_bytes: int = MAX_BYTES) -> tuple[bytes, str]:
+        return read_input(self.files[key], max_bytes), str(self.files[key])
 
 
 def read_config(path: Path) -> FleetConfig:
     root = Section.load(path, _KEYS)
     if "cap_kw" not in root and "cap" not in root:
         raise root.error("cap_kw", "is missing", 'Give cap_kw = 40, or cap = "cap.csv".')
+    for key, needed in (("cap_share", "cap"), ("peak_kw", "cap_share")):
+        if key in root and needed not in root:
+            raise root.error(key, f"has no {needed} beside it", 'Write cap = "load.csv" and cap_share = "90%".')
     slot_s = root.parsed("slot_minutes", _slot_s, f"Give one of {', '.join(map(str, _SLOT_MINUTES))}.", Grid().slot_s)
     horizon_h = root.number("horizon_hours", 24, min(336, MAX_SLOTS * slot_s // HOUR_S), 120)
     broker = read_broker(root)
@@ -59,9 +101,56 @@ def read_config(path: Path) -> FleetConfig:
         grid=Grid(slot_s, round(horizon_h * HOUR_S / slot_s)),
         broker=broker,
         operator=broker.with_login(root.section("operator", LOGIN_KEYS)),
-        cap_kw=root.number("cap_kw", 0, MAX_CAP_KW) if "cap_kw" in root else None,
+        page=_page(root.section("dashboard", ("listen", "cert_file", "key_file", *LOGIN_KEYS))),
+        keep_days=root.number("keep_days", 1, 36_500, 400),
         files={key: root.file(key) for key in _FILES if key in root},
+        figures=Configured(
+            cap_kw=root.number("cap_kw", 0, MAX_CAP_KW) if "cap_kw" in root else None,
+            hard_limit_kw=root.number("hard_limit_kw", 0, MAX_CAP_KW, math.inf),
+            fee_per_kwh=root.number("fee_per_kwh", -MAX_PRICE, MAX_PRICE, 0.0),
+            tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
+        ),
+        cap_share=root.optional("cap_share", share, SHARE_FIX),
+        peak_kw=root.number("peak_kw", 0, MAX_CAP_KW) if "peak_kw" in root else None,
     )
+
+
+def share(value: Any) -> float:
+    """The sign is required, since 1 could be either."""
+    if not (isinstance(value, str) and value.strip().endswith("%")):
+        raise ValueError
+    return within(to_number(value.strip().removesuffix("%")), 0, 200) / 100
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _page(section: Section) -> Page | None:
+    usual = Page()
+    if section.text("listen", _LISTEN_FIX, "").lower() == "off":
+        return None
+    host, port = section.parsed("listen", _address, _LISTEN_FIX, (usual.host, usual.port))
+    if not is_loopback(host) and "password_file" not in section:
+        raise section.error("listen", "is beyond loopback, with no login", "Add password_file to [dashboard].")
+    tls = "cert_file" in section or "key_file" in section
+    return Page(
+        host,
+        port,
+        section.text("username", "Give a name, in quotes.", usual.username),
+        section.file("password_file") if "password_file" in section else None,
+        (section.file("cert_file"), section.file("key_file")) if tls else None,
+    )
+
+
+def _address(value: Any) -> tuple[str, int]:
+    url = urlsplit(f"//{value}")
+    if not url.hostname or url.port is None or url.path or url.username:
+        raise ValueError
+    return url.hostname, url.port
 
 
 def _slot_s(value: object) -> int:

@@ -2,19 +2,28 @@
 
 import json
 import logging
+import math
 import sqlite3
+from collections import deque
 from collections.abc import Callable
-from dataclasses import replace
 
 from aggregator import report
 from aggregator.config import FleetConfig, read_config
+from aggregator.decisions import doubts
+from aggregator.decisions.effects import Trial
 from aggregator.decisions.fleet import SUBSCRIPTIONS, Fleet
 from aggregator.decisions.forecast import Forecast
+from aggregator.decisions.inputs import AHEAD_S, KEPT_S, digest
 from aggregator.decisions.pricing import Pricing, Snapshot, reprice
+from aggregator.decisions.pushes import result_message
+from aggregator.picture import Picture, Sample, take_picture, take_sample
+from aggregator.records import recorder
 from aggregator.store import Store
 from valleyfill.model import topics
 from valleyfill.model.errors import FormatError, InputError, quoted
-from valleyfill.model.topics import LinkEvent, Publish
+from valleyfill.model.slots import DAY_S, Now
+from valleyfill.model.tables import Table
+from valleyfill.model.topics import LinkEvent, Publish, Received
 from valleyfill.runtime.control import Json
 from valleyfill.runtime.files import Watch, lock_folder
 from valleyfill.runtime.link import Login
@@ -22,6 +31,9 @@ from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
 
 _DISK_RETRY_S = 5.0
+_SAMPLE_S = 300
+_MAX_TRIALS = 2
+_MAX_AWAITED = 100
 _log = logging.getLogger(__name__)
 
 
@@ -37,23 +49,50 @@ class FleetDaemon:
         )
         self._watch = Watch([config.path, *config.files.values()])
         self._troubles = Troubles(_log)
-        self._link = host.connect(Login(config.broker, config.fleet, "aggregator", SUBSCRIPTIONS))
+        self._recorder, self._recorded_tariff = recorder.Recorder(config.state_dir), Table()
+        self._samples: deque[Sample] = deque(maxlen=DAY_S // _SAMPLE_S)
+        self._sample_s = self._look_back_s = 0.0
+        self._trials = 0
+        self._awaited: dict[str, Callable[[Json], None]] = {}
+        self._link = host.connect(
+            Login(config.broker, config.fleet, "aggregator", (*SUBSCRIPTIONS, recorder.SUBSCRIPTION))
+        )
+        self._question_prices()
         _log.info("Aggregator of fleet %s, with %d clusters", config.fleet, len(self._forecast.clusters.centroids))
 
     def handle(self, event: LinkEvent) -> None:
         self._troubles.follow_link(event, self._config.broker)
         try:
-            self._fleet.on_link(event, self._host.clock.now())
+            if isinstance(event, Received) and event.topic.endswith("/meter"):
+                self._recorder.on_records(event)
+            else:
+                self._fleet.on_link(event, self._host.clock.now())
         except FormatError as error:
             self._troubles.ignored(event, error, self._host.clock.now().mono_s)
 
     def answer(self, call: Json) -> Json:
         self.step()
         if call.get("command") == "status":
-            return report.status(self._config.fleet, self._fleet, list(self._troubles.current.values()))
+            return report.status(self.picture())
+        if call.get("command") == "caps":
+            fleet, utc_s = self._fleet, self._host.clock.now().utc_s
+            return {"caps": report.caps(fleet.inputs, fleet.config, utc_s, self._config.grid.end_s(utc_s), fleet.zone)}
         if call.get("command") == "release":
             return self._release(str(call.get("vehicle")))
         return {"error": "The aggregator does not know this command."}
+
+    def picture(self) -> Picture:
+        # The report has its own word on prices that run out.
+        problems = [problem for subject, problem in self._troubles.current.items() if subject != "running out"]
+        booking = self._fleet.connected and "disk" not in self._troubles.current
+        return take_picture(
+            self._config.fleet, self._fleet, list(self._samples), self._recorder.recent_pushes, problems, booking
+        )
+
+    def push(self, topic: str, payload: bytes, on_result: Callable[[Json], None]) -> None:
+        """As if it had come from the broker, which need not be up."""
+        self._awaited = dict(list(self._awaited.items())[-_MAX_AWAITED:]) | {digest(payload): on_result}
+        self.handle(Received(topic, payload))
 
     def look_at_files(self) -> None:
         if not self._watch.changed():
@@ -66,14 +105,15 @@ class FleetDaemon:
         except InputError as error:
             self._troubles.report_anew("config", f"{error} The last good input stays in use.")
             return
-        same = replace(config, cap_kw=self._config.cap_kw, files=self._config.files) == self._config
-        restart = f"{config.path} has changes beyond its cap, prices and history. Restart to use them."
-        self._troubles.report_anew("config", "" if same else restart)
+        restart = f"{config.path} has changes beyond its caps, prices and history. Restart to use them."
+        self._troubles.report_anew("config", "" if config == self._config else restart)
         if (tables, history) != (self._tables, self._history):
             self._forecast = self._forecast if history == self._history else Forecast(history, self._config.zone)
             self._tables, self._history = tables, history
             self._fleet.configure(tables, self._forecast, self._host.clock.now())
+            self._look_back_s = 0.0
             _log.info("The configured cap, prices or history have changed")
+            self._question_prices()
 
     def step(self) -> float:
         now = self._host.clock.now()
@@ -87,23 +127,97 @@ class FleetDaemon:
             self._troubles.report("disk", problem)
             for message in outcome.messages:
                 if message.topic == topics.OPERATOR_RESULT:
-                    refusal = json.loads(message.payload) | {"ok": False, "message": f"{problem} It is retried."}
-                    self._link.publish(Publish(message.topic, json.dumps(refusal).encode()))
+                    refusal = {"ok": False, "message": f"{problem} It is retried.", "final": True}
+                    self._publish(result_message(json.loads(message.payload) | refusal))
             return now.mono_s + _DISK_RETRY_S
         self._troubles.report("disk", "")
         self._fleet.on_committed()
         for message in outcome.messages:
-            self._link.publish(message)
-            if message.topic == topics.OPERATOR_RESULT:
-                _log.info("Push: %s", json.loads(message.payload)["message"])
+            self._publish(message)
         if snapshot := self._fleet.snapshot_to_price(now):
             self._host.in_background(lambda: self._reprice(snapshot))
-        return self._fleet.due_s(now)
+        while self._fleet.pushes.trials:
+            self._try(self._fleet.pushes.trials.pop(0))
+        self._keep_records(now)
+        return min(self._fleet.due_s(now), self._recorder.due_s(), self._sample_s)
 
     def close(self) -> None:
         self._link.close()
+        self._recorder.close()
         self._store.close()
         self._lock.close()
+
+    def _publish(self, message: Publish) -> None:
+        self._link.publish(message)
+        if message.topic == topics.OPERATOR_RESULT:
+            result = json.loads(message.payload)
+            if on_result := self._awaited.pop(result["push"], None):
+                on_result(result)
+
+    def _question_prices(self) -> None:
+        """Nobody is there to answer for a configured file, so it is used, with a warning."""
+        prices, zone = self._tables.prices, self._config.zone
+        asked = doubts.questions(prices, "", Table(), 0.0, zone) if prices.spans else []
+        if asked:
+            _log.warning("%s: %s", self._config.files.get("prices", "The configured prices"), " ".join(asked))
+
+    def _keep_records(self, now: Now) -> None:
+        fleet = self._fleet
+        while fleet.pushes.log:
+            self._recorder.on_push(fleet.pushes.log.pop(0))
+        if fleet.tariff is not self._recorded_tariff:
+            recent = Table(tuple(fleet.tariff.within(now.utc_s - KEPT_S, now.utc_s + AHEAD_S)))
+            self._recorder.on_tariff(recent, min(now.utc_s, fleet.tariff_since_s))
+            self._recorded_tariff, fleet.tariff_since_s = fleet.tariff, math.inf
+        for receipt in self._recorder.write(now.mono_s):
+            self._link.publish(receipt)
+        self._troubles.report("records", self._recorder.problem)
+        self._troubles.report("running out", doubts.running_out(fleet.tariff, now.utc_s, fleet.zone))
+        if now.mono_s >= self._sample_s:
+            # Away from the slots' edges, where one car has turned down and the next not yet up.
+            self._sample_s = now.mono_s + _SAMPLE_S * 1.5 - now.utc_s % _SAMPLE_S
+            self._samples.append(take_sample(fleet))
+        if now.mono_s >= self._look_back_s and not self._recorder.problem:
+            self._look_back_s = now.mono_s + DAY_S
+            self._host.in_background(lambda: self._look_back(now.utc_s))
+
+    def _look_back(self, utc_s: float) -> Callable[[], None]:
+        """Runs off the daemon's thread. With no configured history, the fleet's own takes the place of the prior."""
+        forecast = None
+        try:
+            plugins = recorder.look_back(self._config.state_dir, utc_s, self._config.keep_days)
+            forecast = Forecast(plugins, self._config.zone) if plugins and not self._history else None
+        except Exception:
+            _log.exception("The records could not be pruned or learned from")
+
+        def finish() -> None:
+            if forecast and not self._history:
+                self._forecast = forecast
+                self._fleet.configure(self._tables, forecast, self._host.clock.now())
+
+        return finish
+
+    def _try(self, trial: Trial) -> None:
+        failure = trial.result | {"ok": False, "message": "The dry run could not be made. Try again in a moment."}
+        if self._trials >= _MAX_TRIALS:
+            self._publish(result_message(failure))
+            return
+
+        def work() -> Callable[[], None]:
+            result = failure
+            try:
+                result = trial.run()
+            except Exception:
+                _log.exception("A dry run failed")
+
+            def finish() -> None:
+                self._trials -= 1
+                self._publish(result_message(result))
+
+            return finish
+
+        self._trials += 1
+        self._host.in_background(work)
 
     def _reprice(self, snapshot: Snapshot) -> Callable[[], None]:
         """Runs off the daemon's thread."""

@@ -1,62 +1,117 @@
-"""What a running aggregator tells the operator."""
+"""What a running aggregator tells the operator, in the terminal and on the dashboard."""
 
-from aggregator.decisions.fleet import Fleet
-from aggregator.decisions.ledger import Account
+import functools
+from collections.abc import Iterable
+from datetime import tzinfo
+
+from aggregator.decisions import doubts
+from aggregator.decisions.effects import named
+from aggregator.decisions.inputs import Configured, Inputs
+from aggregator.decisions.pushes import Logged
+from aggregator.picture import Car, Picture
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, gains_kwh, shortfalls_kwh
+from valleyfill.model.slots import DAY_S
 from valleyfill.model.text import iso, spoken
 from valleyfill.runtime.control import Json
 
+_departure = functools.lru_cache(maxsize=4096)(iso)
 
-def status(name: str, fleet: Fleet, problems: list[str]) -> Json:
-    ledger, prices = fleet.ledger, fleet.inputs.prices
-    vehicles = [row for account in ledger.accounts.values() if (row := _vehicle(fleet, account))]
-    vehicles.sort(key=lambda row: (-row["shortfall_kwh"], row["online"], row["vehicle"]))
-    warnings = list(problems)
-    over = ledger.over_slots()
-    over_kw = max((ledger.bound_w(slot) - ledger.cap_w(slot) for slot in over), default=0) / 1000
-    if over:
-        since = spoken(max(ledger.now.utc_s, over[0] * ledger.grid.slot_s), fleet.zone)
+
+def status(picture: Picture) -> Json:
+    return summary(picture, [row for row, _ in vehicles(picture)])
+
+
+def vehicles(picture: Picture) -> list[tuple[Json, Car]]:
+    """Those in trouble first."""
+    rows = [(row, car) for car in picture.cars if (row := _vehicle(picture, car))]
+    rows.sort(
+        key=lambda pair: (-pair[0]["shortfall_kwh"], not pair[0]["trouble"], not pair[0]["online"], pair[1].vehicle)
+    )
+    return rows
+
+
+def summary(picture: Picture, rows: list[Json]) -> Json:
+    zone, slot_s, first = picture.zone, picture.grid.slot_s, picture.grid.slot_at(picture.utc_s)
+    over_w = [booked_w - cap_w for booked_w, cap_w in zip(picture.booked_w, picture.caps_w, strict=True)]
+    over_kw, warnings = max(0, *over_w) / 1000, list(picture.problems)
+    if over_kw:
+        since = spoken(max(picture.utc_s, (first + next(i for i, w in enumerate(over_w) if w > 0)) * slot_s), zone)
         warnings.append(
             f"From {since}, vehicles that have not confirmed a recall hold up to {over_kw:g} kW over the cap."
         )
-    if fleet.listening:
+    if picture.listening:
         warnings.append("The ledger is new, and grants nothing until it has heard what the vehicles hold.")
-    if short := sum(row["shortfall_kwh"] > 0 for row in vehicles):
-        warnings.append(f"{short} of {len(vehicles)} vehicles will be short.")
-    if not prices.spans:
-        warnings.append('There are no prices, so cars charge early. Push some with "valleyfill-fleet prices push".')
-    elif prices.spans[-1].end_s <= ledger.now.utc_s:
-        warnings.append("The prices have run out, so plans go by estimates.")
+    if short := sum(row["shortfall_kwh"] > 0 for row in rows):
+        warnings.append(f"{short} of {len(rows)} vehicles will be short.")
+    if others := [
+        f"{row['vehicle']} ({row['trouble']})" for row in rows if row["trouble"] and not row["shortfall_kwh"]
+    ]:
+        warnings.append(f"Look at {named(others)}.")
+    warnings.append(doubts.running_out(picture.tariff, picture.utc_s, zone))
+    warnings.append(doubts.gaps_note(picture.tariff, zone, picture.utc_s, picture.utc_s + DAY_S))
+    warnings = list(filter(None, warnings))
+    well = (
+        "All is well: every vehicle will be ready, under the cap."
+        if rows
+        else "All is well. No vehicle has been heard from yet."
+    )
     return {
-        "fleet": name,
-        "time": iso(ledger.now.utc_s, fleet.zone),
-        "cap_kw": ledger.cap_w(ledger.first) / 1000,
-        "booked_kw": ledger.bound_w(ledger.first) / 1000,
-        "metered_kw": round(sum(row["power_kw"] or 0.0 for row in vehicles), 3),
+        "fleet": picture.name,
+        "time": iso(picture.utc_s, zone),
+        "ok": not warnings,
+        "headline": f"Needs attention. {warnings[0]}" if warnings else well,
+        "cap_kw": picture.caps_w[0] / 1000,
+        "booked_kw": picture.booked_w[0] / 1000,
+        "metered_kw": round(sum(row["power_kw"] or 0.0 for row in rows), 3),
         "over_cap_kw": over_kw,
-        "prices_until": iso(prices.spans[-1].end_s, fleet.zone) if prices.spans else None,
-        "vehicles": vehicles,
+        "prices_until": iso(picture.tariff.spans[-1].end_s, zone) if picture.tariff.spans else None,
+        "next_day": [
+            {"start": iso((first + i) * slot_s, zone), "cap_kw": cap_w / 1000, "booked_kw": picture.booked_w[i] / 1000}
+            for i, cap_w in enumerate(picture.caps_w[: DAY_S // slot_s])
+        ],
+        "vehicles": rows,
+        "pushes": pushes(picture.pushes, zone),
         "warnings": warnings,
     }
 
 
-def _vehicle(fleet: Fleet, account: Account) -> Json | None:
+def pushes(log: Iterable[Logged], zone: tzinfo) -> list[Json]:
+    return [
+        {"time": iso(p.time_s, zone), "what": p.what, "by": p.by, "ok": bool(p.ok), "message": p.message} for p in log
+    ]
+
+
+def caps(inputs: Inputs, config: Configured, start_s: float, end_s: float, zone: tzinfo) -> list[Json]:
+    return [
+        {"start": iso(span.start_s, zone), "end": iso(span.end_s, zone), "kw": span.value, "source": origin}
+        for span, origin in inputs.caps(config, start_s, end_s)
+    ]
+
+
+def _vehicle(picture: Picture, car: Car) -> Json | None:
     """None for an earlier installation that holds nothing any more."""
-    ledger, heard = fleet.ledger, fleet.desk.statuses.get(account.vehicle)
-    replaced = heard is not None and heard.installation != account.installation
-    if replaced and not any(slot >= ledger.first for slot in account.held):
+    first, needs = picture.grid.slot_at(picture.utc_s), car.needs
+    replaced = car.heard is not None and car.heard.installation != car.installation
+    if replaced and not any(slot >= first for slot in car.held):
         return None
-    ledger.catch_up(account)
-    needs, online = account.needs, ledger.is_reachable(account)
-    live = heard if online and not replaced else None
-    shortfall_kwh = sum(shortfalls_kwh(needs, gains_kwh(needs, account.limits, account.grant.firm, ledger.grid.slot_s)))
-    leave_s = needs.stays[0].end_s if needs.stays else OPEN_END_S
+    live = car.heard if car.reachable and not replaced else None
+    ahead = [stay for stay in needs.stays if stay.end_s > picture.utc_s]
+    short_kwh = 0.0
+    if ahead and (not car.served or any(stay.need_kwh > needs.capacity_kwh for stay in ahead)):
+        gains = gains_kwh(needs, car.limits, car.grant.firm, picture.grid.slot_s)
+        short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
+    state, booked_w = live.state if live else "replaced" if replaced else "unknown", car.held.get(first, 0)
+    # On the road, a vehicle reaches neither its charger nor the broker. That matters only while it holds power.
+    trouble = "out of reach" if booked_w and not car.reachable else ""
+    if state == "fault" or (state == "no-charger" and booked_w):
+        trouble = "charger fault" if state == "fault" else "charger silent"
     return {
-        "vehicle": account.vehicle,
-        "online": online,
-        "state": live.state if live else "replaced" if replaced else "unknown",
-        "booked_kw": account.held.get(ledger.first, 0) / 1000,
+        "vehicle": car.vehicle,
+        "online": car.reachable,
+        "state": state,
+        "trouble": f"{short_kwh:.1f} kWh short" if short_kwh > SHORT_KWH else trouble,
+        "booked_kw": booked_w / 1000,
         "power_kw": live.power_w / 1000 if live else None,
-        "next_departure": iso(leave_s, fleet.zone) if leave_s < OPEN_END_S else None,
-        "shortfall_kwh": round(shortfall_kwh, 2) if shortfall_kwh > SHORT_KWH else 0.0,
+        "next_departure": _departure(ahead[0].end_s, picture.zone) if ahead and ahead[0].end_s < OPEN_END_S else None,
+        "shortfall_kwh": round(short_kwh, 2) if short_kwh > SHORT_KWH else 0.0,
     }

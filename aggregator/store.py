@@ -1,5 +1,6 @@
 """The ledger on disk: SQLite, one durable transaction for each group of changes."""
 
+import contextlib
 import logging
 import sqlite3
 from pathlib import Path
@@ -21,6 +22,19 @@ COMMIT;
 """
 _MAX_INPUTS_BYTES = 10**9
 _log = logging.getLogger(__name__)
+
+
+def stored_inputs(folder: Path) -> Inputs:
+    """For a command, while no aggregator runs."""
+    path = folder.absolute() / "ledger.sqlite"
+    if not path.exists():
+        return Inputs()
+    try:
+        with contextlib.closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as db:
+            row = db.execute("SELECT value FROM settings WHERE name = 'inputs'").fetchone()
+        return codec.unpack(row[0], Inputs, max_bytes=_MAX_INPUTS_BYTES) if row else Inputs()
+    except (sqlite3.Error, FormatError) as error:
+        raise UnavailableError(f"{path} cannot be read ({error}). Start the aggregator, and try again.") from None
 
 
 class Store:

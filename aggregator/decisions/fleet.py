@@ -1,6 +1,5 @@
 """The aggregator's decisions in one place: events and the time go in; what to commit and to send comes out."""
 
-import json
 import math
 from dataclasses import dataclass, field
 from datetime import tzinfo
@@ -10,21 +9,19 @@ import numpy as np
 from aggregator.decisions.desk import Desk
 from aggregator.decisions.forecast import Forecast
 from aggregator.decisions.groups import Member
-from aggregator.decisions.inputs import Configured, Inputs, digest
+from aggregator.decisions.inputs import Configured, Inputs
 from aggregator.decisions.ledger import Entry, Key, Ledger
 from aggregator.decisions.pricing import Pricing, Snapshot
+from aggregator.decisions.pushes import Pushes, caps_w, result_message
 from valleyfill.model import codec, topics
 from valleyfill.model.days import Vector
-from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.errors import FormatError
 from valleyfill.model.messages import Confirm, Hello, Presence, Prices, Request, Status
-from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.planner import Outlook
-from valleyfill.model.slots import Grid, Now
+from valleyfill.model.slots import DAY_S, Grid, Now
 from valleyfill.model.tables import Table
 from valleyfill.model.tariff import price_scale
-from valleyfill.model.text import iso
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
-from valleyfill.tariffs.plain import read_cap, read_prices
 
 SUBSCRIPTIONS = (
     *(topics.vehicle("+", leaf) for leaf in ("request", "status", "online")),
@@ -65,22 +62,26 @@ class Fleet:
         self.zone = zone
         self.ledger = Ledger(grid, stored.epoch or int(now.utc_s), stored.entries, now)
         self.desk = Desk(self.ledger)
+        self.pushes = Pushes(self.desk, zone)
         self.inputs = stored.inputs
+        self.tariff = Table()  # with fees and tax; a new object whenever it changes
+        self.tariff_since_s = math.inf  # the earliest time that a push has priced anew; for its reader to reset
+        self._tariff_basis: object = None
         self.pricing: Pricing | None = None
         self.listening = not stored.epoch
         self._stored_epoch, self._stored_inputs = stored.epoch, stored.inputs
         self._listen_until_s = self._listen_last_s = math.inf
-        self._connected = self._pricing_runs = False
+        self.connected = self._pricing_runs = False
         self._reprice_s, self._repriced_s = 0.0, -math.inf
         self._priced_short: set[Key] = set()
         self._cap_change_s = 0.0
         self._messages: list[Publish] = []
         self._held_back: dict[str, Hello | Request | Confirm] = {}
-        self._forecast = forecast
+        self.forecast = forecast
         self.configure(config, forecast, now)
 
     def configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
-        self._config, self._forecast = config, forecast
+        self.config, self.forecast = config, forecast
         self._set_inputs(self.inputs.with_config(config, now.utc_s), now)
         self._publish_clusters()
 
@@ -88,14 +89,16 @@ class Fleet:
         """Raises FormatError for a vehicle's payload that is no message, and then changes nothing."""
         self._set_time(now)
         if not isinstance(event, Received):
-            self._connected = isinstance(event, Connected)
-            self._listen_until_s = now.mono_s + _LISTEN_QUIET_S if self._connected else math.inf
+            self.connected = isinstance(event, Connected)
+            self._listen_until_s = now.mono_s + _LISTEN_QUIET_S if self.connected else math.inf
             self._listen_last_s = now.mono_s + _LISTEN_MOST_S
             # The broker may have come back empty.
             self._publish_clusters()
             self._reprice_s = 0.0
         elif event.topic in (topics.OPERATOR_PRICES, topics.OPERATOR_CAP):
-            self._on_push(event, now)
+            if change := self.pushes.take(event, self.inputs, self.config):
+                self.tariff_since_s = min(self.tariff_since_s, change.since_s)
+                self._set_inputs(change.inputs, now)
         elif event.payload:  # an empty one only clears a retained message
             self._on_vehicle(event, now)
 
@@ -107,7 +110,7 @@ class Fleet:
             return
         self.pricing, grid = pricing, self.ledger.grid
         self.desk.outlook = Outlook(grid.slot_s, grid.slot_at(pricing.utc_s), pricing.common.round(9).tolist())
-        if self._connected and pricing.clusters_version == self._forecast.clusters.version:
+        if self.connected and pricing.clusters_version == self.forecast.clusters.version:
             self._publish_prices(pricing)
 
     def on_committed(self) -> None:
@@ -127,7 +130,9 @@ class Fleet:
                 self._reprice_s = min(self._reprice_s, self._repriced_s + _REPRICE_PAUSE_S)
             grants = (Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in self.desk.grants())
             self._messages[:0] = grants
-        messages, self._messages = self._messages, []
+        self.pushes.follow()
+        messages = [*self._messages, *map(result_message, self.pushes.results)]
+        self._messages, self.pushes.results = [], []
         return Outcome(
             epoch=self._epoch() if self._epoch() != self._stored_epoch else None,
             inputs=self.inputs if self.inputs is not self._stored_inputs else None,
@@ -147,8 +152,8 @@ class Fleet:
             for account in ledger.accounts.values()
             if account.needs.stays and account.needs.stays[-1].end_s > now.utc_s
         ]
-        caps_w = [ledger.cap_w(slot) for slot in ledger.slots]
-        return Snapshot(now.utc_s, ledger.grid, self.zone, self.inputs.prices, caps_w, self._forecast, members)
+        caps = [ledger.cap_w(slot) for slot in ledger.slots]
+        return Snapshot(now.utc_s, ledger.grid, self.zone, self.tariff, caps, self.forecast, members)
 
     def due_s(self, now: Now) -> float:
         ledger = self.ledger
@@ -171,8 +176,17 @@ class Fleet:
     def _set_inputs(self, inputs: Inputs, now: Now) -> None:
         ledger, self.inputs = self.ledger, inputs
         ledger.set_time(now)
-        ledger.set_caps(inputs.caps_w(self._config.fallback_kw(), ledger.slots, ledger.grid.slot_s, now.utc_s))
+        ledger.set_caps(caps_w(inputs, self.config, ledger))
         self._cap_change_s, self._reprice_s = inputs.next_cap_change_s(now.utc_s), 0.0
+        basis = (
+            inputs.prices,
+            inputs.weekly_prices,
+            self.config.fee_per_kwh,
+            self.config.tax_share,
+            now.utc_s // DAY_S,
+        )
+        if basis != self._tariff_basis:
+            self.tariff, self._tariff_basis = inputs.tariff(now.utc_s).mapped(self.config.gross), basis
 
     def _on_vehicle(self, event: Received, now: Now) -> None:
         parts = event.topic.split("/")
@@ -190,39 +204,9 @@ class Fleet:
             else:
                 self.desk.on_request(vehicle, message)
 
-    def _on_push(self, event: Received, now: Now) -> None:
-        push = digest(event.payload)
-        if event.retained and push in self.inputs.pushes:
-            return
-        try:
-            if event.topic == topics.OPERATOR_PRICES:
-                table = read_prices(event.payload, event.topic, self.zone)
-                inputs, message = self.inputs.with_prices(table, now.utc_s), self._summary("prices", table, now)
-            else:
-                table = read_cap(event.payload, event.topic, self.zone, now.utc_s)
-                inputs, message = self.inputs.with_cap(table, now.utc_s), self._summary("caps", table, now)
-        except InputError as error:
-            ok, message = False, f"{error} Nothing was changed."
-        else:
-            ok = True
-            self._set_inputs(inputs.with_push(push), now)
-        result = json.dumps({"ok": ok, "message": message, "push": push})
-        self._messages.append(Publish(topics.OPERATOR_RESULT, result.encode()))
-
-    def _summary(self, what: str, table: Table, now: Now) -> str:
-        first, last = table.spans[0], table.spans[-1]
-        if what == "caps" and last.end_s <= now.utc_s:
-            raise InputError(topics.OPERATOR_CAP, "every time in it is past", "Check its dates.")
-        subject = f"{len(table.spans)} {what} are"
-        if len(table.spans) == 1:
-            subject = f"A cap of {first.value:g} kW is" if what == "caps" else "One price is"
-        until = "with no end" if last.end_s >= OPEN_END_S else f"until {iso(last.end_s, self.zone)}"
-        past = " All are past, so they serve only for estimates." if last.end_s <= now.utc_s else ""
-        return f"{subject} set from {iso(first.start_s, self.zone)} {until}.{past}"
-
     def _publish_clusters(self) -> None:
-        if self._connected:
-            self._messages.append(Publish(topics.CLUSTERS, codec.pack(self._forecast.clusters), retain=True))
+        if self.connected:
+            self._messages.append(Publish(topics.CLUSTERS, codec.pack(self.forecast.clusters), retain=True))
 
     def _publish_prices(self, pricing: Pricing) -> None:
         ledger, grid = self.ledger, self.ledger.grid

@@ -1,5 +1,6 @@
 """`valleyfill-sim demo`."""
 
+import contextlib
 import logging
 import os
 import tempfile
@@ -17,7 +18,7 @@ _PATH = click.Path(path_type=Path)
 
 @click.command()
 @click.option("--case", "case_folder", type=_PATH, help="A folder of CSV files to play. Default: a generated street.")
-@click.option("--headless", is_flag=True, help="Show only the result.")
+@click.option("--headless", is_flag=True, help="Serve no page, and show only the result.")
 @click.option("--schedule", "schedule_path", type=_PATH, help="Write the metered energy here, as vehicle,time,kwh.")
 @json_option
 def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, as_json: bool) -> None:
@@ -27,7 +28,8 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
     from simulator import score
     from simulator.case import read_case
     from simulator.demo import view
-    from simulator.demo.play import play
+    from simulator.demo.page import DemoPage
+    from simulator.demo.play import playing
     from simulator.street import write_street
 
     if schedule_path is not None and (schedule_path.is_dir() or not schedule_path.parent.is_dir()):
@@ -35,11 +37,13 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
     logging.basicConfig(level=logging.ERROR)
     # In memory where possible: the daemons sync every grant to disk.
     scratch = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
-    with tempfile.TemporaryDirectory(prefix="valleyfill-", dir=scratch) as name:
+    errors = Console(stderr=True, highlight=False)
+    page = None if headless else DemoPage(errors)
+    with tempfile.TemporaryDirectory(prefix="valleyfill-", dir=scratch) as name, contextlib.ExitStack() as stack:
         if case_folder is None:
             write_street(case_folder := Path(name) / "street")
         case = read_case(case_folder)
-        with Progress(console=Console(stderr=True), transient=True, disable=headless) as progress:
+        with Progress(console=errors, transient=True, disable=headless, redirect_stdout=False) as progress:
             task = progress.add_task("Starting", total=case.end_s - case.start_s)
 
             def on_progress(utc_s: float) -> None:
@@ -47,13 +51,15 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
                 description = f"{spoken(utc_s, case.zone)}, {cars:3} cars plugged in"
                 progress.update(task, completed=utc_s - case.start_s, description=description)
 
-            traces = play(case, Path(name), on_progress)
-    if schedule_path is not None:
-        score.write_schedule(schedule_path, case, traces)
-    result, console = score.summary(case, traces), Console(highlight=False)
-    if as_json:
-        print_json(result)
-        return
-    if not headless:
-        view.print_load(console, case, traces)
-    view.print_summary(console, result)
+            traces = stack.enter_context(playing(case, Path(name), on_progress, page))
+        if schedule_path is not None:
+            score.write_schedule(schedule_path, case, traces)
+        result, console = score.summary(case, traces), Console(highlight=False)
+        if as_json:
+            print_json(result)
+            return
+        if page:
+            view.print_load(console, case, traces)
+        view.print_summary(console, result)
+        if page:
+            page.linger()

@@ -19,6 +19,7 @@ from agent.daemon import AgentDaemon
 from aggregator.daemon import FleetDaemon
 from simulator.case import Case
 from simulator.demo.lockstep import Lockstep
+from simulator.demo.page import DemoPage
 from simulator.devices.car import Car
 from simulator.devices.heidelberg import Heidelberg
 from simulator.devices.outlet import Outlet
@@ -37,15 +38,33 @@ _USUAL_VOLTS = 230.0
 
 def play(case: Case, folder: Path, on_progress: Callable[[float], None]) -> list[Trace]:
     """What each plug-in drew. `on_progress` gets the virtual time now and then."""
+    with playing(case, folder, on_progress) as traces:
+        return traces
+
+
+@contextlib.contextmanager
+def playing(
+    case: Case, folder: Path, on_progress: Callable[[float], None], page: DemoPage | None = None
+) -> Iterator[list[Trace]]:
+    """Entered once the case has been played, with the aggregator still there."""
     _check(case)
     traces: list[Trace] = [[] for _ in case.plugins]
     world = Lockstep(case.start_s - _WARM_UP_S)
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_on_one_core())
+        cores = stack.enter_context(_on_one_core())
         url = stack.enter_context(embedded_broker())
         server = stack.enter_context(contextlib.closing(DeviceServer(lambda: world.clock.now().utc_s)))
         fleet_config = aggregator.config.read_config(_write_fleet(case, folder, url))
-        stack.callback(world.stop, world.start(lambda host: FleetDaemon(fleet_config, host)))
+        fleet = world.start(lambda host: FleetDaemon(fleet_config, host))
+        stack.callback(world.stop, fleet)
+
+        def settle() -> None:
+            world.poke(fleet)
+            world.run_until(world.clock.now().utc_s)
+
+        if page and isinstance(fleet.daemon, FleetDaemon):
+            with _on_cores(cores):  # or the browser would inherit the one core
+                page.open(fleet.daemon, settle)
 
         def visit(index: int) -> Iterator[None]:
             """Resumed at the car's arrival, at its departure, and when its agent ends."""
@@ -72,7 +91,9 @@ def play(case: Case, folder: Path, on_progress: Callable[[float], None]) -> list
         for at_s, index in sorted(moments):
             world.run_until(at_s)
             on_progress(at_s) if index < 0 else next(visits[index], None)
-    return traces
+            if page:
+                page.keep_up((at_s - case.start_s) / (case.end_s - case.start_s))
+        yield traces
 
 
 def _moments_s(plugin: PlugIn) -> tuple[float, ...]:
@@ -102,17 +123,25 @@ def _check(case: Case) -> None:
 
 
 @contextlib.contextmanager
-def _on_one_core() -> Iterator[None]:
+def _on_one_core() -> Iterator[set[int]]:
     """In lockstep only one thread works at a time, and waking one on another core takes longer than its work."""
-    if not hasattr(os, "sched_setaffinity"):
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
+    with _on_cores(cores and ({ctypes.CDLL(None).sched_getcpu()} & cores or cores)):
+        yield cores
+
+
+@contextlib.contextmanager
+def _on_cores(cores: set[int]) -> Iterator[None]:
+    """An empty set where the system offers no choice."""
+    if not cores:
         yield
         return
-    cores = os.sched_getaffinity(0)
-    os.sched_setaffinity(0, {ctypes.CDLL(None).sched_getcpu()} & cores or cores)
+    before = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
     try:
         yield
     finally:
-        os.sched_setaffinity(0, cores)
+        os.sched_setaffinity(0, before)
 
 
 @contextlib.contextmanager

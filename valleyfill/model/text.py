@@ -84,5 +84,8 @@ def iso(utc_s: float, zone: tzinfo) -> str:
     return datetime.fromtimestamp(round(utc_s), zone).isoformat()
 
 
-def spoken(utc_s: float, zone: tzinfo) -> str:
-    return datetime.fromtimestamp(round(utc_s), zone).strftime("%a %d %b %H:%M")
+def spoken(utc_s: float, zone: tzinfo, year: bool = False) -> str:
+    """An hour that comes twice gets the name of its zone."""
+    local = datetime.fromtimestamp(round(utc_s), zone)
+    twice = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
+    return local.strftime(f"%a %d %b{' %Y' * year} %H:%M{' %Z' * twice}")

@@ -133,8 +133,8 @@ def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) ->
     while not header[-1] and len(header) > 2:
         header.pop()
     rows = _rows(itertools.chain(body, filled), len(header), repeated, f"{source}, {row_name}")
-    numbers, cells = zip(*rows, strict=True)
-    columns: list[Sequence[str]] = list(zip(*cells, strict=True))
+    numbers, table = zip(*rows, strict=True)
+    columns: list[Sequence[str]] = list(zip(*table, strict=True))
     sheet = Sheet(source, [" ".join(filter(None, t)) for t in titles], header, columns, numbers, row_name, separator)
     return _hours_downwards(sheet)
 

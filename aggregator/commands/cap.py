@@ -1,0 +1,123 @@
+"""`valleyfill-fleet cap`."""
+
+import time
+from pathlib import Path
+
+import click
+
+from aggregator import drafts
+from aggregator.commands.shared import SERVE, config_option, console, print_result, when
+from aggregator.config import SHARE_FIX, FleetConfig, read_config, share
+from aggregator.decisions.orders import Order
+from aggregator.push import push
+from valleyfill.model import text, topics
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.runtime import control
+from valleyfill.runtime.commands import json_option, print_json
+from valleyfill.runtime.control import Json
+from valleyfill.runtime.files import read_input
+from valleyfill.tariffs.plain import MAX_CAP_KW, read_cap, read_room
+from valleyfill.tariffs.rows import MAX_BYTES
+from valleyfill.tariffs.weekly import is_weekly, read_weekly
+
+_dry_run = click.option("--dry-run", is_flag=True, help="Change nothing, and say which vehicles would be short.")
+_from = click.option("--from", "start", default="", metavar="TIME", help="Such as 17:00 or 2027-01-09T17:00.")
+_until = click.option("--until", "end", default="", metavar="TIME", help="Such as 19:00.")
+
+
+@click.group()
+def cap() -> None:
+    """Show or change the fleet's power cap."""
+
+
+@cap.command()
+@config_option
+@json_option
+def show(config_path: Path, as_json: bool) -> None:
+    """Show the cap over the horizon, and where each value comes from."""
+    from rich.table import Table
+
+    rows = _caps(read_config(config_path))
+    if as_json:
+        print_json(rows)
+        return
+    table = Table("From", "Until", "kW", "Comes from", box=None)
+    for row in rows:
+        table.add_row(when(row["start"]), when(row["end"]), f"{row['kw']:g}", row["source"])
+    console().print(table)
+
+
+@cap.command("set", context_settings={"ignore_unknown_options": True})
+@click.argument("kw")
+@_from
+@_until
+@_dry_run
+@config_option
+@json_option
+def cap_set(kw: str, start: str, end: str, dry_run: bool, config_path: Path, as_json: bool) -> None:
+    """Set the cap: from now and with no end, unless a period is given."""
+    config = read_config(config_path)
+    order = Order(drafts.draft_cap(kw, start, end, time.time(), config.zone), dry_run=dry_run)
+    print_result(push(config, topics.OPERATOR_CAP, order), as_json)
+
+
+@cap.command("push")
+@click.argument("file", type=click.Path(path_type=Path))
+@click.option(
+    "--share",
+    "typed_share",
+    metavar="PERCENT",
+    help="FILE is the other load: allow this share of its peak, less that load.",
+)
+@click.option(
+    "--peak-kw", type=click.FloatRange(0, MAX_CAP_KW), help="The peak for --share. Default: the file's highest load."
+)
+@_dry_run
+@config_option
+@json_option
+def cap_push(
+    file: Path, typed_share: str | None, peak_kw: float | None, dry_run: bool, config_path: Path, as_json: bool
+) -> None:
+    """Push a time,kw table, a weekly pattern, or the room that another load leaves."""
+    config, data, source = read_config(config_path), read_input(file, MAX_BYTES), str(file)
+    if typed_share is not None:
+        try:
+            part = share(typed_share)
+        except ValueError:
+            raise InputError("--share", f"{quoted(typed_share)} is not a share", SHARE_FIX) from None
+        table = drafts.as_csv(read_room(data, source, config.zone, part, peak_kw), "kw", source)
+    elif peak_kw is not None:
+        raise InputError("--peak-kw", "it has no --share beside it", 'Add one, such as --share "90%".')
+    else:
+        # Read here too, where an error can name the file.
+        read_weekly(data, source, config.zone, "kw") if is_weekly(data) else read_cap(
+            data, source, config.zone, time.time()
+        )
+        table = text.decode(data, source)
+    print_result(push(config, topics.OPERATOR_CAP, Order(table, dry_run=dry_run)), as_json)
+
+
+@cap.command()
+@_from
+@_until
+@_dry_run
+@config_option
+@json_option
+def clear(start: str, end: str, dry_run: bool, config_path: Path, as_json: bool) -> None:
+    """Take back the pushed caps within a period. With no period, take back all, and go by fleet.toml."""
+    config = read_config(config_path)
+    start, end = drafts.period(start, end, time.time(), config.zone)
+    print_result(push(config, topics.OPERATOR_CAP, Order(clear=True, start=start, end=end, dry_run=dry_run)), as_json)
+
+
+def _caps(config: FleetConfig) -> list[Json]:
+    try:
+        return list(control.ask(config.state_dir, SERVE, {"command": "caps"})["caps"])
+    except control.NotRunningError:
+        from aggregator import report
+        from aggregator.store import stored_inputs
+
+        click.echo("No aggregator runs here. These are the caps that it would start with.", err=True)
+        tables, now_s = config.read_tables(), time.time()
+        inputs = stored_inputs(config.state_dir).with_config(tables, now_s)
+        return report.caps(inputs, tables, now_s, config.grid.end_s(now_s), config.zone)

@@ -1,0 +1,52 @@
+"""`valleyfill-fleet export` and `valleyfill-fleet pushes`. They read the records, so no aggregator need run."""
+
+from pathlib import Path
+
+import click
+
+from aggregator.commands.shared import config_option, when
+from aggregator.config import read_config
+from valleyfill.model.errors import InputError
+from valleyfill.model.needs import OPEN_END_S
+from valleyfill.model.text import instant_s
+from valleyfill.runtime.commands import json_option, print_json
+
+
+@click.command()
+@click.option("--from", "start", metavar="TIME", help="Such as 2027-01-01. Default: the first record.")
+@click.option("--until", "end", metavar="TIME", help="Not included: January ends with 2027-02-01. Default: now.")
+@click.option("--by", type=click.Choice(("stay", "vehicle")), default="stay", show_default=True)
+@config_option
+@json_option
+def export(start: str | None, end: str | None, by: str, config_path: Path, as_json: bool) -> None:
+    """Print the metered energy and its cost at the tariff, as CSV."""
+    from aggregator.records import archive, bills
+
+    config = read_config(config_path)
+    start_s = instant_s(start, config.zone, "--from") if start else 0.0
+    end_s = instant_s(end, config.zone, "--until") if end else OPEN_END_S
+    if end_s <= start_s:
+        raise InputError("--until", "it is not after --from", "Give a later time. A date means the start of that day.")
+    with archive.reading(config.state_dir) as records:
+        rows = bills.by_stay(records, start_s, end_s, config.zone)
+    rows = bills.by_vehicle(rows) if by == "vehicle" else rows
+    print_json(rows) if as_json else click.echo(bills.as_csv(rows, bills.COLUMNS[by]), nl=False)
+    if unpriced_kwh := sum(row["unpriced_kwh"] for row in rows):
+        click.echo(f"! {unpriced_kwh:.3f} kWh had no price, and are in no cost.", err=True)
+
+
+@click.command()
+@config_option
+@json_option
+def pushes(config_path: Path, as_json: bool) -> None:
+    """List who pushed what, oldest first."""
+    from aggregator import report
+    from aggregator.records import archive
+
+    config = read_config(config_path)
+    with archive.reading(config.state_dir) as records:
+        rows = report.pushes(reversed(records.pushes(-1)), config.zone)
+    lines = [
+        f"{when(r['time'])}  {r['what']} by {r['by']}{'' if r['ok'] else ', refused'}: {r['message']}" for r in rows
+    ]
+    print_json(rows) if as_json else click.echo("\n".join(lines) or "Nothing has been pushed.")

@@ -1,0 +1,62 @@
+"""`valleyfill-fleet status`: the dashboard's first screen, in the terminal."""
+
+import itertools
+from pathlib import Path
+
+import click
+
+from aggregator.commands.shared import SERVE, config_option, console, when
+from aggregator.config import read_config
+from valleyfill.runtime import control
+from valleyfill.runtime.commands import json_option, print_json
+from valleyfill.runtime.control import Json
+
+_ROWS_SHOWN = 50
+_PUSHES_SHOWN = 3
+_BAR = 40
+
+
+@click.command()
+@config_option
+@json_option
+def status(config_path: Path, as_json: bool) -> None:
+    """Say whether all is well, and show the load, the cap and every vehicle, those in trouble first."""
+    answer = control.ask(read_config(config_path).state_dir, SERVE, {"command": "status"})
+    (print_json if as_json else _print_status)(answer)
+
+
+def _print_status(status: Json) -> None:
+    from rich.table import Table
+
+    out = console()
+    out.print(status["headline"], style="bold green" if status["ok"] else "bold red", soft_wrap=True)
+    for warning in status["warnings"][1:]:
+        out.print(f"! {warning}", soft_wrap=True)
+    load = f"{status['booked_kw']:g} kW booked and {status['metered_kw']:g} kW metered"
+    out.print(f"{status['fleet']}: {load}, under a cap of {status['cap_kw']:g} kW.", soft_wrap=True)
+    if status["prices_until"]:
+        out.print(f"Prices are known until {when(status['prices_until'])}.")
+    if any(slot["booked_kw"] for slot in status["next_day"]):
+        out.print("\nThe most that is booked in each hour, against the cap |", *_bars(status["next_day"]), sep="\n")
+    table = Table("Vehicle", "State", "Booked kW", "Metered kW", "Leaves", "Trouble", box=None)
+    for row in status["vehicles"][:_ROWS_SHOWN]:
+        figures = ("-" if row[key] is None else f"{row[key]:.2f}" for key in ("booked_kw", "power_kw"))
+        state = row["state"] if row["online"] or row["state"] == "replaced" else "out of reach"
+        table.add_row(row["vehicle"], state, *figures, when(row["next_departure"]), row["trouble"])
+    if status["vehicles"]:
+        out.print("", table)
+    if len(status["vehicles"]) > _ROWS_SHOWN:
+        out.print(f"And {len(status['vehicles']) - _ROWS_SHOWN} more: --json has them all.")
+    for push in status["pushes"][:_PUSHES_SHOWN]:
+        out.print(f"{when(push['time'])}, {push['by']}: {push['message']}", style="dim", soft_wrap=True)
+
+
+def _bars(slots: list[Json]) -> list[str]:
+    scale = _BAR / max(max(slot["cap_kw"], slot["booked_kw"]) for slot in slots)
+    lines = []
+    for _, group in itertools.groupby(slots, lambda slot: (slot["start"][:13], slot["start"][19:])):
+        hour = list(group)
+        booked_kw, mark = max(slot["booked_kw"] for slot in hour), round(min(slot["cap_kw"] for slot in hour) * scale)
+        bar = ("#" * round(booked_kw * scale)).ljust(_BAR)
+        lines += [f"{hour[0]['start'][11:13]}:00 {bar[:mark]}|{bar[mark:]} {booked_kw:g} kW"] * bool(booked_kw)
+    return lines

@@ -1,0 +1,45 @@
+"""The fleet's figures for Prometheus. None is by vehicle, so their number does not grow with the fleet."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import GaugeMetricFamily
+from prometheus_client.registry import Collector
+
+from aggregator.dashboard.view import View
+
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_STATES = ("charging", "plugged", "unplugged", "no-charger", "fault", "unknown")
+
+
+def metrics_of(view: View) -> bytes:
+    registry = CollectorRegistry()
+    registry.register(_Figures(view))
+    return generate_latest(registry)
+
+
+class _Figures(Collector):
+    def __init__(self, view: View) -> None:
+        self._view = view
+
+    def collect(self) -> Iterator[GaugeMetricFamily]:
+        status, tariff = self._view.status, self._view.picture.tariff
+        rows = status["vehicles"]
+        for name, meaning, value in (
+            ("cap_watts", "The cap now.", status["cap_kw"] * 1000),
+            ("booked_watts", "What vehicles may draw now.", status["booked_kw"] * 1000),
+            ("metered_watts", "What the chargers last reported.", status["metered_kw"] * 1000),
+            ("over_cap_watts", "The most held over the cap, in any slot.", status["over_cap_kw"] * 1000),
+            ("short_vehicles", "Vehicles that will be short.", sum(row["shortfall_kwh"] > 0 for row in rows)),
+            ("shortfall_kwh", "What they will lack.", sum(row["shortfall_kwh"] for row in rows)),
+            ("prices_end_timestamp_seconds", "When the prices run out.", tariff.spans[-1].end_s if tariff.spans else 0),
+            ("warnings", "Things that need attention.", len(status["warnings"])),
+        ):
+            yield GaugeMetricFamily(f"valleyfill_{name}", meaning, value)
+        # A vehicle chooses the word for its state, so unknown ones share a label.
+        counts = Counter(row["state"] if row["state"] in _STATES else "unknown" for row in rows)
+        states = GaugeMetricFamily("valleyfill_vehicles", "Vehicles by state.", labels=["state"])
+        for state in _STATES:
+            states.add_metric([state], counts[state])
+        yield states

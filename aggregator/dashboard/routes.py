@@ -1,0 +1,151 @@
+"""The page's routes."""
+
+import functools
+import gzip
+import math
+import secrets
+import threading
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from importlib import resources
+
+from starlette.applications import Starlette
+from starlette.concurrency import run_in_threadpool
+from starlette.requests import Request
+from starlette.responses import JSONResponse, Response
+from starlette.routing import Route
+
+from aggregator import drafts
+from aggregator.dashboard import metrics
+from aggregator.dashboard.hatch import Hatch
+from aggregator.dashboard.view import View, steps
+from aggregator.decisions.orders import Order
+from valleyfill.model import topics
+from valleyfill.model.errors import InputError, UnavailableError
+from valleyfill.model.slots import DAY_S
+from valleyfill.runtime.control import Json
+from valleyfill.tariffs.prices import Hints
+from valleyfill.tariffs.rows import MAX_BYTES
+
+_FRESH_S = 0.5
+_REST = 10  # a picture serves this many times as long as it took, which bounds the page's share of the processor
+_PREVIEW_S = 14 * DAY_S
+_FILES = {
+    "/": ("index.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+}
+
+
+def make_app(hatch: Hatch) -> Starlette:
+    site = _Site(hatch)
+    routes = [Route(path, _file) for path in _FILES]
+    routes += [
+        Route("/plotly.js", _plotly),
+        Route("/view", site.view),
+        Route("/metrics", site.metrics),
+        Route("/health", site.health),
+    ]
+    routes += [Route("/prices", site.prices, methods=["POST"]), Route("/cap", site.cap, methods=["POST"])]
+    return Starlette(routes=routes, exception_handlers={InputError: _refusal, UnavailableError: _refusal})
+
+
+class _Site:
+    def __init__(self, hatch: Hatch) -> None:
+        self._hatch = hatch
+        self._looking, self._pushing = threading.Lock(), threading.Lock()
+        self._view: View | None = None
+        self._stale_s = -math.inf
+
+    def view(self, request: Request) -> Response:
+        offset = request.query_params.get("offset", "")[:9]
+        return JSONResponse(
+            self._look().page(request.query_params.get("search", ""), int(offset) if offset.isdecimal() else 0)
+        )
+
+    def metrics(self, _request: Request) -> Response:
+        return Response(metrics.metrics_of(self._look()), media_type=metrics.CONTENT_TYPE)
+
+    def health(self, _request: Request) -> Response:
+        """Whether bookings can be made. It needs no login, so it tells no more."""
+        ok = self._look().picture.booking
+        return JSONResponse({"ok": ok}, 200 if ok else 503)
+
+    async def prices(self, request: Request) -> Response:
+        data = bytearray()
+        too_large = InputError("The file", f"it is over {MAX_BYTES // 10**6} MB", 'Use "valleyfill-fleet prices push".')
+        async for chunk in request.stream():
+            data += chunk
+            if len(data) > MAX_BYTES:
+                raise too_large
+        return await self._alone(lambda: self._prices(request, bytes(data)))
+
+    async def cap(self, request: Request) -> Response:
+        return await self._alone(lambda: self._cap(request))
+
+    async def _alone(self, work: Callable[[], Json]) -> Response:
+        if not self._pushing.acquire(blocking=False):
+            raise UnavailableError("Another push is under way. Try again in a moment.")
+        try:
+            return JSONResponse(await run_in_threadpool(work))
+        finally:
+            self._stale_s = -math.inf
+            self._pushing.release()
+
+    def _prices(self, request: Request, data: bytes) -> Json:
+        picture, typed = self._look().picture, {key: value.strip()[:200] for key, value in request.query_params.items()}
+        zone = drafts.zone_called(typed["timezone"]) if typed.get("timezone") else picture.zone
+        series = tuple(filter(None, map(str.strip, typed.get("zone", "").split(";"))))
+        hints, name = (
+            Hints(zone, series, typed.get("unit", ""), typed.get("dates", ""), "ends" in typed),
+            typed.get("name", "The file"),
+        )
+        draft = drafts.draft_prices(data, name, hints, picture.utc_s, MAX_BYTES)
+        order = Order(draft.to_push(name, picture.utc_s), confirmed="confirmed" in typed)
+        result = self._push(request, topics.OPERATOR_PRICES, order)
+        table = draft.file.table
+        start_s = max(table.spans[0].start_s, min(picture.utc_s, table.spans[-1].end_s - _PREVIEW_S))
+        notes = [*draft.file.notes, *[f"Its times were read in {draft.file.zone}."] * (draft.file.zone is not None)]
+        return result | {"notes": notes, "preview": steps(table.clipped(start_s, start_s + _PREVIEW_S), picture.zone)}
+
+    def _cap(self, request: Request) -> Json:
+        picture = self._look().picture
+        kw, start, end = (request.query_params.get(key, "").strip()[:60] for key in ("kw", "from", "until"))
+        if "clear" in request.query_params:
+            start, end = drafts.period(start, end, picture.utc_s, picture.zone)
+            return self._push(request, topics.OPERATOR_CAP, Order(clear=True, start=start, end=end))
+        return self._push(
+            request, topics.OPERATOR_CAP, Order(drafts.draft_cap(kw, start, end, picture.utc_s, picture.zone))
+        )
+
+    def _push(self, request: Request, topic: str, order: Order) -> Json:
+        dry_run = "dry_run" in request.query_params
+        return self._hatch.push(topic, replace(order, by=request.user, id=secrets.token_hex(8), dry_run=dry_run))
+
+    def _look(self) -> View:
+        with self._looking:
+            if self._view is None or time.monotonic() > self._stale_s:
+                picture, began_s = self._hatch.picture(), time.thread_time()
+                self._view = View(picture)
+                self._stale_s = time.monotonic() + max(_FRESH_S, _REST * (time.thread_time() - began_s))
+            return self._view
+
+
+def _file(request: Request) -> Response:
+    name, kind = _FILES[request.scope["path"]]
+    return Response((resources.files("aggregator.dashboard") / "static" / name).read_bytes(), media_type=kind)
+
+
+@functools.cache
+def _plotly_script() -> bytes:
+    return gzip.compress((resources.files("plotly") / "package_data" / "plotly.min.js").read_bytes(), 3)
+
+
+def _plotly(_request: Request) -> Response:
+    headers = {"content-encoding": "gzip", "cache-control": "private, max-age=86400"}
+    return Response(_plotly_script(), headers=headers, media_type="text/javascript")
+
+
+def _refusal(_request: Request, error: Exception) -> Response:
+    return JSONResponse({"ok": False, "message": str(error)}, 400 if isinstance(error, InputError) else 503)

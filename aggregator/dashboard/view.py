@@ -1,0 +1,115 @@
+"""What the page shows. Its size does not grow with the fleet."""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable
+from datetime import tzinfo
+
+from aggregator import report
+from aggregator.picture import Car, Picture
+from valleyfill.model.slots import DAY_S, HOUR_S
+from valleyfill.model.tables import Span
+from valleyfill.model.text import iso
+from valleyfill.runtime.control import Json
+
+PAGE_ROWS = 25
+_AHEAD_S = 30 * HOUR_S
+
+
+class View:
+    """The work that all who look at one picture share."""
+
+    def __init__(self, picture: Picture) -> None:
+        self.picture = picture
+        self.vehicles = report.vehicles(picture)
+        self.status = report.summary(picture, [row for row, _ in self.vehicles])
+        self._first = picture.grid.slot_at(picture.utc_s)
+        self._slots = range(self._first, self._first + min(picture.grid.slots, _AHEAD_S // picture.grid.slot_s))
+        self._charts = {"load": self._load(), "prices": self._prices(), "clusters": self._clusters()}
+
+    def page(self, search: str, offset: int) -> Json:
+        search = search.strip().lower()
+        found = [(row, car) for row, car in self.vehicles if search in car.vehicle.lower()]
+        offset = max(0, min(offset, (len(found) - 1) // PAGE_ROWS * PAGE_ROWS))
+        rows = [row | {"plan": self._plan(car)} for row, car in found[offset : offset + PAGE_ROWS]]
+        counts = {"total": len(self.vehicles), "found": len(found), "offset": offset, "page_rows": PAGE_ROWS}
+        charging = sum(row["state"] == "charging" for row, _ in self.vehicles)
+        rest = {"vehicles": rows, "charging": charging, "timezone": str(self.picture.zone), "next_day": None}
+        return self.status | self._charts | counts | rest
+
+    def _by_slot(self, values: Iterable[float | None], first: int | None = None) -> Json:
+        slot_s, skipped = self.picture.grid.slot_s, max(0, self._first - (first or self._first))
+        pairs = zip(self._slots, itertools.islice(values, skipped, None), strict=False)
+        spans = (Span(max(n * slot_s, self.picture.utc_s), (n + 1) * slot_s, v) for n, v in pairs if v is not None)
+        return steps(spans, self.picture.zone)
+
+    def _load(self) -> Json:
+        picture, past = self.picture, [s for s in self.picture.past if s.utc_s > self.picture.utc_s - DAY_S]
+        ends_s = [*(sample.utc_s for sample in past[1:]), picture.utc_s]
+
+        def so_far(name: str) -> Json:
+            spans = (Span(s.utc_s, end_s, getattr(s, name) / 1000) for s, end_s in zip(past, ends_s, strict=False))
+            return steps(spans, picture.zone)
+
+        def joined(first: Json, second: Json) -> Json:
+            return {axis: first[axis] + second[axis] for axis in "xy"}
+
+        now = {"x": [_wall(picture.utc_s, picture.zone)], "y": [self.status["metered_kw"]]}
+        return {
+            "cap": joined(so_far("cap_w"), self._by_slot(w / 1000 for w in picture.caps_w)),
+            "booked": joined(so_far("booked_w"), self._by_slot(w / 1000 for w in picture.booked_w)),
+            "metered": joined(so_far("metered_w"), now),
+        }
+
+    def _prices(self) -> Json:
+        picture, pricing = self.picture, self.picture.pricing
+        start_s = max(picture.utc_s - DAY_S, picture.past[0].utc_s if picture.past else picture.utc_s)
+        tariff = steps(picture.tariff.clipped(start_s, self._slots.stop * picture.grid.slot_s), picture.zone)
+        if pricing is None:
+            return {"tariff": tariff, "estimate": self._by_slot(()), "adjusted": self._by_slot(())}
+        first, guessed = (
+            picture.grid.slot_at(pricing.utc_s),
+            zip(pricing.tariff.prices, pricing.tariff.estimated, strict=True),
+        )
+        estimate = self._by_slot((price if guess else None for price, guess in guessed), first)
+        return {
+            "tariff": tariff,
+            "estimate": estimate,
+            "adjusted": self._by_slot(pricing.common.round(5).tolist(), first),
+        }
+
+    def _clusters(self) -> list[Json]:
+        counts = Counter(car.cluster for row, car in self.vehicles if row["online"] or row["next_departure"])
+        rows = [
+            {"cluster": n, "vehicles": counts[n], "kwh": round(sum(day[:24]), 1), "plugged": day[24:]}
+            for n, day in enumerate(self.picture.clusters.centroids)
+        ]
+        return sorted(rows, key=lambda row: -counts[row["cluster"]])
+
+    def _plan(self, car: Car) -> Json:
+        """Runs of [start, length, height], as shares of the next day and of the car's most power."""
+        picture, count = self.picture, DAY_S // self.picture.grid.slot_s
+        slots, runs = range(self._first, self._first + count), []
+        for watts, group in itertools.groupby(slots, car.grant.total_w):
+            if watts:
+                run = list(group)
+                runs.append([(run[0] - self._first) / count, len(run) / count, min(1, watts / car.limits.max_w)])
+        start = min((slot for slot in car.grant.total() if slot >= self._first), default=None)
+        return {"runs": runs, "start": start and iso(max(picture.utc_s, start * picture.grid.slot_s), picture.zone)}
+
+
+def steps(spans: Iterable[Span], zone: tzinfo) -> Json:
+    """A line of steps by the fleet's own clock, broken at each gap."""
+    points: list[tuple[float, float | None]] = []
+    for span in spans:
+        if points and points[-1] == (span.start_s, span.value):
+            points[-1] = span.end_s, span.value
+            continue
+        if points and points[-1][0] < span.start_s:
+            points.append((points[-1][0], None))
+        points += [(span.start_s, span.value), (span.end_s, span.value)]
+    return {"x": [_wall(at_s, zone) for at_s, _ in points], "y": [value for _, value in points]}
+
+
+def _wall(utc_s: float, zone: tzinfo) -> str:
+    return iso(utc_s, zone)[:19]

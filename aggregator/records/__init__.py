@@ -1,0 +1,1 @@
+"""What the fleet has drawn, what it cost, and who pushed what."""

@@ -1,0 +1,45 @@
+"""The meter's records, which an agent keeps until they are acknowledged. The field names are the wire format."""
+
+from dataclasses import dataclass
+
+from valleyfill.model.needs import MAX_ENERGY_KWH
+
+MAX_BATCH = 500
+_LAST_S = 7e9
+
+
+@dataclass(frozen=True, slots=True)
+class Record:
+    """Energy drawn within one stay. It never changes once it has a number, so a repeat can be told from news."""
+
+    number: int
+    arrive_s: float
+    start_s: float
+    end_s: float
+    kwh: float
+    max_w: int  # the most that the car could have drawn
+    left: bool = False  # the stay ended at `end_s`
+
+    def __post_init__(self) -> None:
+        if not (0 <= self.start_s <= self.end_s <= _LAST_S and 0 <= self.arrive_s <= _LAST_S):
+            raise ValueError("a record's times are out of range")
+        if not 0 <= self.kwh <= MAX_ENERGY_KWH:
+            raise ValueError("a record's energy is out of range")
+
+
+@dataclass(frozen=True, slots=True)
+class Records:
+    installation: str
+    records: tuple[Record, ...]
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.records) <= MAX_BATCH:
+            raise ValueError("too few or too many records")
+
+
+@dataclass(frozen=True, slots=True)
+class Receipt:
+    """The records up to this number are on the aggregator's disk."""
+
+    installation: str
+    number: int
