@@ -15,6 +15,8 @@ test: .venv/dev.installed
 
 bench: .venv/dev.installed
 	$(BIN)/python -m benchmarks.agent_memory
+	$(BIN)/python -m benchmarks.price_files
+	$(BIN)/python -m benchmarks.dashboard
 	$(BIN)/python -m benchmarks.workplace
 
 .venv/%.installed: pyproject.toml

@@ -5,7 +5,7 @@ import io
 import json
 import random
 import zipfile
-from datetime import UTC, datetime, time
+from datetime import UTC, date, datetime, time
 from zoneinfo import ZoneInfo
 
 import openpyxl
@@ -99,7 +99,7 @@ LAYOUTS = {
     "a workbook with a sheet a row": (
         workbook(
             [["About"]],
-            *([["Day", "Time", "EUR/MWh"], [datetime(2027, 1, 14), time(h), p]] for h, p in ((0, 200), (1, -100))),
+            *([["Day", "Time", "EUR/MWh"], [date(2027, 1, 14), time(h), p]] for h, p in ((0, 200), (1, -100))),
         ),
         {},
     ),

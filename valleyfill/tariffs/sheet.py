@@ -51,11 +51,11 @@ class Sheet:
 @functools.lru_cache(maxsize=4096)
 def words(heading: str) -> tuple[str, ...]:
     """ "HourUTC", "hour_utc" and "Hour (UTC)" are the same two words."""
-    spaced = re.sub(r"(?i)([km]wh)", lambda unit: f" {unit[0].lower()} ", heading[:300])
+    spaced = re.sub(r"(?i)([km])wh|\b([km])[ _]wh\b", lambda unit: f" {(unit[1] or unit[2]).lower()}wh ", heading[:300])
     return tuple(re.findall(r"[^\W_]+|[€$£¢¥]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", spaced).casefold()))
 
 
-def from_csv(content: str, source: str) -> Sheet:
+def from_csv(content: str, source: str, unwrap: bool = True) -> Sheet:
     head = [line[:20_000] for line in content[:400_000].split("\n")[: 2 * _SAMPLE_ROWS]]
 
     def fitness(separator: str) -> int:
@@ -64,6 +64,12 @@ def from_csv(content: str, source: str) -> Sheet:
 
     separator = max(_SEPARATORS, key=fitness)
     reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
+    if not fitness(separator) and unwrap and any(line.startswith('"') for line in head):
+        # A spreadsheet that expected another separator has saved each line as one cell.
+        lines = (
+            line[1:-1].replace('""', '"') if line[:1] == line[-1:] == '"' else line for line in content.split("\n")
+        )
+        return from_csv("\n".join(lines), source, unwrap=False)
     try:
         sheet = _table(((reader.line_num, cells) for cells in reader), source, "line", separator)
     except csv.Error as error:
@@ -101,7 +107,8 @@ def _date_column(cells: Sequence[str]) -> int | None:
 
 
 def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) -> Sheet | None:
-    filled = ((n, cells) for n, raw in lines if any(cells := [cell.strip() for cell in raw]))
+    filled: Iterator[Line] = ((n, cells) for n, raw in lines if any(cells := [cell.strip() for cell in raw]))
+    filled = _with_days(filled)
     head = list(itertools.islice(filled, _SAMPLE_ROWS))
     dated = [None if cells[0].startswith("#") or len(cells) < 2 else _date_column(cells) for _, cells in head]
     counts = Counter(column for column in dated if column is not None)
@@ -137,6 +144,21 @@ def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) ->
     columns: list[Sequence[str]] = list(zip(*table, strict=True))
     sheet = Sheet(source, [" ".join(filter(None, t)) for t in titles], header, columns, numbers, row_name, separator)
     return _hours_downwards(sheet)
+
+
+def _with_days(lines: Iterator[Line]) -> Iterator[Line]:
+    """Where a date stands alone above its day's times, each of them gets it."""
+    day, held = "", None
+    for number, cells in lines:
+        if not any(cells[1:]) and (found := moments.moment(cells[0])) and found.day and not found.second:
+            day, held = found.day, (number, cells)
+            continue
+        if day and (at := (moments.period(cells[0]) or (moments.moment(cells[0]),))[0]) and not at.day:
+            cells[0], held = f"{day} {re.sub(' ?- ?', ' - ', cells[0])}", None
+        elif held and moments.is_dated(cells[0]):
+            yield held  # a row that lacks its price
+            day, held = "", None
+        yield number, cells
 
 
 def _is_row(cells: list[str], usual: list[str]) -> bool:
