@@ -46,9 +46,8 @@ def main() -> None:
         marks.append(time.process_time())
         size = len(json.dumps(view.page("", 0)))
         taken, drawn, paged = ((b - a) * 1000 for a, b in zip(marks, [*marks[1:], time.process_time()], strict=True))
-        print(
-            f"{count} vehicles: {taken:.0f} ms on the daemon's thread, {drawn:.0f} ms off it, {paged:.0f} ms and {size / 1000:.0f} kB a refresh"
-        )
+        costs = f"{taken:.0f} ms on the daemon's thread, {drawn:.0f} ms off it"
+        print(f"{count} vehicles: {costs}, then {paged:.0f} ms and {size / 1000:.0f} kB for each viewer")
 
 
 if __name__ == "__main__":

@@ -30,9 +30,8 @@ def main() -> None:
         began_s = time.process_time()
         list(csv.reader(io.StringIO(data.decode())))
         ratio = seconds[-1] / (time.process_time() - began_s)
-        print(
-            f"{len(table.spans)} prices, {len(data) / 1e6:.0f} MB: {seconds[-1]:.1f} s, {ratio:.0f} times a bare csv.reader"
-        )
+        size = f"{len(table.spans)} prices, {len(data) / 1e6:.0f} MB"
+        print(f"{size}: {seconds[-1]:.1f} s, {ratio:.0f} times a bare csv.reader")
     print(f"Ten times the rows took {seconds[1] / seconds[0]:.1f} times as long.")
 
 

@@ -103,6 +103,9 @@ LAYOUTS = {
         ),
         {},
     ),
+    "each line saved as one cell": ('"time,""price"""\n"2027-01-14 00:00,""0.2"""\n"2027-01-14 01:00,-0.1"', {}),
+    "the day above its hours": ("MTU,NL\n,[EUR/MWh]\n14.01.2027,\n00:00 - 01:00,200\n01:00 - 02:00,-100", {}),
+    "a data frame's series": (",0\n2027-01-14 00:00:00+01:00,200\n2027-01-14 01:00:00+01:00,-100", MWH),
     "zip": (zipped(PLAIN), {}),
     "gzip": (gzip.compress(PLAIN.encode()), {}),
 }
@@ -128,6 +131,7 @@ def test_one_day_in_many_layouts(name):
         ("time,name,price\n2027-01-14 00:00,a,1\n2027-01-14 00:00,b,2\n", {}, 'one of: "a", "b"'),
         ("time,price\n01/02/2027 00:00,1\n01/02/2027 01:00,1\n", {}, "Pass --dates"),
         ("time;price\n2027-01-14 00:00;1,5\n2027-01-14 01:00;1.200\n", {}, "line 3: .* two ways"),
+        ("date,period,price\n2027-01-14,1,5\n2027-01-14,2,5", {}, "how long its periods are"),
         (PLAIN + "tomorrow,0.3\n", {}, 'line 4: "tomorrow" is not a date'),
         (PLAIN.replace("2027-01-14 00:00", "2027-13-14 00:00"), {}, "line 2"),
         (PLAIN.replace("2027-01-14 00:00", "today"), {}, 'line 2: "today" is not a date'),

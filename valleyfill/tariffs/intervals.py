@@ -1,6 +1,7 @@
 """From a table's dates and times to intervals in UTC, across both clock changes."""
 
 import itertools
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -64,6 +65,9 @@ class Timeline:
             fix = 'Name the column "hour ending", or write times such as 13:00.'
             raise InputError(self._sheet.source, "its hours may count from 0 or from 1", fix)
         step_s = next((step_s for most, step_s in _PERIODS_S if max(numbers) <= most), 300)
+        heading = self._sheet.header[self._layout.counts[0]]
+        if re.search("(?i)period|interval|quarter|^sp$", heading) and max(numbers) * step_s < DAY_S - HOUR_S:
+            raise InputError(self._sheet.source, "no whole day shows how long its periods are", "Give whole days.")
         by_day: dict[str, set[int]] = defaultdict(set)
         for at, number in zip(times, numbers, strict=True):
             by_day[at.day].add(number)

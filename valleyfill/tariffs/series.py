@@ -10,7 +10,7 @@ from valleyfill.tariffs.time_columns import Layout
 from valleyfill.tariffs.units import Unit
 
 _COUNTERS = re.compile(
-    r"\b(id|pos|position|group|version|index|nr|no|nbr|sequence|year|month|day|week|interval|ptid|unnamed)\b|^$"
+    r"\b(id|geoid|pos|position|group|version|index|nr|no|nbr|sequence|year|month|day|week|interval|ptid|unnamed)\b|^$"
 )
 _QUANTITIES = re.compile(r"demand|load|volum|consum|verbrauch|generation|capacity|exchange|voltage|\b[km]wh\b")
 _COMPONENTS = re.compile(r"congest|loss|component|system energy|\b(mcc|mlc|mcl|mce|ghg)\b")

@@ -51,7 +51,8 @@ class Sheet:
 @functools.lru_cache(maxsize=4096)
 def words(heading: str) -> tuple[str, ...]:
     """ "HourUTC", "hour_utc" and "Hour (UTC)" are the same two words."""
-    spaced = re.sub(r"(?i)([km])wh|\b([km])[ _]wh\b", lambda unit: f" {(unit[1] or unit[2]).lower()}wh ", heading[:300])
+    heading = re.sub(r"(?i)(k)ilo ?watt[ -]?hours?|(m)ega ?watt[ -]?hours?", r"\1\2wh", heading[:300])
+    spaced = re.sub(r"(?i)([km])wh|\b([km])[ _]wh\b", lambda unit: f" {(unit[1] or unit[2]).lower()}wh ", heading)
     return tuple(re.findall(r"[^\W_]+|[€$£¢¥]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", spaced).casefold()))
 
 
@@ -166,11 +167,19 @@ def _is_row(cells: list[str], usual: list[str]) -> bool:
         return [re.fullmatch(r"[-+]?[\d.,]+", cell) is not None for cell in row]
 
     own = numeric(cells)
-    return any(own) and own[1:] == numeric(usual)[1:] and sum(map(bool, map(_HOUR_HEADING.fullmatch, cells))) < 20
+    return (
+        bool(cells[0])
+        and any(own)
+        and own[1:] == numeric(usual)[1:]
+        and sum(map(bool, map(_HOUR_HEADING.fullmatch, cells))) < 20
+    )
 
 
 def _is_units(cells: list[str]) -> bool:
-    return all(re.fullmatch(r"(?i)[\[(].*[\])]|\S{1,5}/[km]wh|[km]wh?|utc|cet\S*|-?", cell) for cell in cells)
+    return all(
+        re.fullmatch(r"(?i)[\[(].*[\])]|\S{1,5}/[km]wh|[km]wh?|utc|cet\S*|string|number|date|he?|[$€£-]?", cell)
+        for cell in cells
+    )
 
 
 def _rows(lines: Iterable[Line], width: int, header: list[str], place: str) -> Iterator[tuple[int, tuple[str, ...]]]:

@@ -19,7 +19,7 @@ _END = re.compile(
 )
 _ASIDE = re.compile(r"updat|creat|publi|modifi|retriev|fetch|issued|lastchanged")
 _NUMBERED = re.compile(
-    r"\b(hours?|hr|he|stunde|hora|ora|heure|uur|time|period[eo]?|interval|quarter|sp)\b|hourending|deliveryhour|deliveryinterval"
+    r"\b(hours?|hr|he|stunde|godzina|hora|ora|heure|uur|time|period[eo]?|interval|quarter|sp)\b|hourending|deliveryhour|deliveryinterval"
 )
 _REPEATED = re.compile(r"repeated|dst")
 _ZONES = {
@@ -63,6 +63,8 @@ def find_layout(sheet: Sheet) -> Layout:
     others = frozenset(column for columns in kinds.values() for column in columns)
     apart = kinds["clock"] or kinds["count"]
     whole = kinds["instant"] or ([] if apart else kinds["midnight"] or kinds["day"])
+    if kinds["instant"]:
+        whole = whole + [column for column in kinds["midnight"] if re.search("start|from|von|begin", names[column])]
     days = kinds["day"] + kinds["midnight"]
     if not whole and not (days and apart):
         raise InputError(sheet.source, *NO_TABLE)

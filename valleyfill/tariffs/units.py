@@ -26,6 +26,7 @@ _CURRENCIES |= {
     "£": "GBP",
     "yen": "JPY",
     "$": "",
+    "dollars": "",
     "¥": "",
     "kr": "",
     "zł": "PLN",
