@@ -10,6 +10,7 @@ from firmware_bridge.registers import Block, Register, blocks
 
 _LONGEST_WATCHDOG_S = 240.0  # a longer one is no use at a slot's edge
 _RECOVER_S = 30.0
+_REFRESH_S = 240.0
 
 
 class ModbusCharger:
@@ -22,6 +23,7 @@ class ModbusCharger:
         self._span = profile.span
         self._poll = blocks(self._polled, self._span)
         self._amps, self._enabled = 0.0, False
+        self._idle, self._refresh_s = False, -math.inf
         self._written_amps: float | None = None
         self._kept: dict[str, float | None] = {}  # the watchdog's settings, as read back after arming
         self._stored: set[Write] = set()
@@ -96,11 +98,18 @@ class ModbusCharger:
         state = self._profile.states.get(-1 if code is None else int(code), State.FAULT)
         if state is None or state is State.FAULT:
             state = yield from self._unclear_state(code, state)
+        self._idle = state is State.UNPLUGGED
         if self._polled[1] and not volts and not any(currents):
             currents, power_w, kwh = [], None, None  # no meter is fitted
         return self._supply.reading(state, currents, power_w, kwh, self._amps)
 
     def holds(self) -> Job[bool]:
+        if self._idle and self._clock() >= self._refresh_s:
+            # A reboot can leave nothing to see but a lost start-up write, such as the one against standby.
+            self._refresh_s = self._clock() + _REFRESH_S
+            for write in self._profile.startup:
+                if isinstance(write, Write) and not write.stored:
+                    yield from self._write(write)
         expected = {
             # One that cannot be set may count down.
             name: value

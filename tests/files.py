@@ -33,9 +33,9 @@ def due(utc_s, percent):
     return f'[[trip]]\ndate = {leave.date()}\nleave = "{leave:%H:%M}"\ncharge_to = "{percent}%"\n'
 
 
-def toml(values):
+def toml(values, within=""):
     plain = [f"{key} = {json.dumps(value)}" for key, value in values.items() if not isinstance(value, dict | None)]
-    sections = [f"\n[{key}]\n{toml(value)}" for key, value in values.items() if isinstance(value, dict)]
+    sections = [f"\n[{within}{k}]\n{toml(v, f'{within}{k}.')}" for k, v in values.items() if isinstance(v, dict)]
     return "\n".join(plain + sections) + "\n"
 
 

@@ -70,9 +70,9 @@ class Processes(contextlib.ExitStack):
         wait_for(lambda: "running" in process.log.read_text(), 10, "Mosquitto starts")
         return process
 
-    def mosquitto_pub(self, topic, *arguments):
+    def mosquitto_pub(self, topic, *arguments, root="valleyfill/depot/"):
         command = [tool("mosquitto_pub", "mosquitto-clients"), "-h", "127.0.0.1", "-p", str(self.port), "-q", "1"]
-        subprocess.run([*command, "-t", f"valleyfill/depot/{topic}", *map(str, arguments)], check=True)
+        subprocess.run([*command, "-t", root + topic, *map(str, arguments)], check=True)
 
     def charger(self, *arguments, model="heidelberg"):
         return Charger(self.start("valleyfill-sim", "charger", model, "--port", 0, "--json", *arguments))

@@ -42,7 +42,7 @@ class Entry:
     confirm_owed: bool = False
     unattended: Unattended = ATTENDED  # as declared
     floor: Floor = NO_FLOOR
-    held_floor: Floor = NO_FLOOR
+    held_floors: tuple[Floor, ...] = ()
 
 
 @dataclass(eq=False, slots=True)
@@ -123,8 +123,8 @@ class Ledger:
         for account in [account for account in self.floored.values() if account.vehicle in changed]:
             if account.vehicle in self.trusted:
                 self.declare(account, account.unattended)
-            elif account.floor.watts and account.held_floor != account.floor:
-                self._set_floors(account, account.floor, account.floor)  # it has been told that it has one
+            else:
+                self._set_floors(account, account.floor, _with((), account.floor))  # it has been told that it has one
         self.floors_changed = True
 
     def set_caps(self, caps_w: Sequence[int]) -> None:
@@ -158,7 +158,9 @@ class Ledger:
     def bound(self, account: Account) -> Profile:
         """What an account counts for."""
         bound = since(upper(account.held, account.grant.total()), self.first)
-        return upper(self.spread(account.held_floor), bound) if account.held_floor.watts else bound
+        for floor in account.held_floors:
+            bound = upper(self.spread(floor), bound)
+        return bound
 
     def spread(self, floor: Floor) -> Profile:
         return dict.fromkeys(
@@ -190,7 +192,7 @@ class Ledger:
         self._set(account, Booking(power), None, upper(account.held, power))
         if floor.watts:
             account.unattended, self.floors_changed = Unattended(floor.watts, 0, floor.from_slot), True
-            self._set_floors(account, floor, account.held_floor.covering(floor))
+            self._set_floors(account, floor, _with(account.held_floors, floor))
         self._tell(account, asked=False)
 
     def declare(self, account: Account, unattended: Unattended) -> None:
@@ -200,20 +202,18 @@ class Ledger:
         if account.vehicle in self.trusted:
             floor = Floor(unattended.most_w, unattended.from_slot)
             if floor != account.floor:
-                self._set_floors(account, floor, NO_FLOOR)
+                self._set_floors(account, floor, ())
                 self._tell(account, asked=False)
         self._file_floor(account)
 
     def count_if_silent(self, account: Account) -> None:
         if account.vehicle in self.trusted:
-            held = NO_FLOOR if self.is_reachable(account) else account.floor
-            if held != account.held_floor:
-                self._set_floors(account, account.floor, held)
+            self._set_floors(account, account.floor, () if self.is_reachable(account) else _with((), account.floor))
 
     def aim_floor(self, account: Account, watts: int) -> None:
         """A lower floor is granted at once, and held until confirmed. A higher one waits until it fits."""
         floor = Floor(watts, account.unattended.from_slot) if watts else NO_FLOOR
-        self._set_floors(account, account.floor, account.held_floor, NO_FLOOR if floor == account.floor else floor)
+        self._set_floors(account, account.floor, account.held_floors, NO_FLOOR if floor == account.floor else floor)
         if floor != account.floor:
             self._grant_floor(account, floor)
 
@@ -268,14 +268,14 @@ class Ledger:
             account.confirm_owed = False
             self._set(account, account.grant, account.promise, account.grant.drawable())
             if account.key in self.floored and account.vehicle not in self.trusted:
-                self._set_floors(account, account.floor, account.floor, account.promised_floor)
+                self._set_floors(account, account.floor, _with((), account.floor), account.promised_floor)
 
     def release(self, account: Account) -> None:
         """Free all of an account's power unconfirmed. Only the operator can know that this is safe."""
         account.needs = Needs(self.now.utc_s, 0.0, 0.0)
         account.unattended, self.floors_changed = ATTENDED, True
         self._set(account, Booking(), None, {})
-        self._set_floors(account, NO_FLOOR, NO_FLOOR)
+        self._set_floors(account, NO_FLOOR, ())
         self._tell(account, asked=True)
 
     def _grant_floor(self, account: Account, floor: Floor) -> None:
@@ -283,7 +283,7 @@ class Ledger:
         for slot, watts in self.spread(floor).items():
             if watts > own_w.get(slot, 0) and self.bound_w(slot) - own_w.get(slot, 0) + watts > self.cap_w(slot):
                 return
-        self._set_floors(account, floor, account.held_floor.covering(floor))
+        self._set_floors(account, floor, _with(account.held_floors, floor))
         booking = self._within_floor(account, account.grant)
         if booking != account.grant or account.promise:
             self._set(account, booking, None, account.held)
@@ -300,17 +300,17 @@ class Ledger:
         optional = {slot: watts - firm.get(slot, 0) for slot, watts in total.items()}
         return Booking(_used(firm), _used(optional), booking.pencil_from)
 
-    def _set_floors(self, account: Account, floor: Floor, held: Floor, promised: Floor = NO_FLOOR) -> None:
+    def _set_floors(self, account: Account, floor: Floor, held: tuple[Floor, ...], promised: Floor = NO_FLOOR) -> None:
         """The one place where an account's floor changes."""
-        if (floor, held, promised) != (account.floor, account.held_floor, account.promised_floor):
+        if (floor, held, promised) != (account.floor, account.held_floors, account.promised_floor):
             self._count(account, -1)
-            account.floor, account.held_floor, account.promised_floor = floor, held, promised
+            account.floor, account.held_floors, account.promised_floor = floor, held, promised
             self._count(account, 1)
             self.unsaved[account.key], self.room_changed = account, True
         self._file_floor(account)
 
     def _file_floor(self, account: Account) -> None:
-        floors = (account.floor, account.held_floor, account.promised_floor)
+        floors = (account.floor, *account.held_floors, account.promised_floor)
         _file(self.floored, account, bool(account.unattended.most_w) or any(floor.watts for floor in floors))
 
     def _grant_promised(self, account: Account) -> None:
@@ -369,6 +369,12 @@ class Ledger:
             for slot, watts in profile.items():
                 totals[slot] += sign * watts
         return taken
+
+
+def _with(floors: tuple[Floor, ...], new: Floor) -> tuple[Floor, ...]:
+    if not new.watts or any(floor.covers(new) for floor in floors):
+        return floors
+    return (*(floor for floor in floors if not new.covers(floor)), new)
 
 
 def _used(profile: Profile) -> Profile:

@@ -1,7 +1,7 @@
 """Recalls for a cap that is lower than what is granted."""
 
 from aggregator.decisions.ledger import Account, Ledger
-from valleyfill.model.limits import Floor, Limits
+from valleyfill.model.limits import NO_FLOOR, Floor, Limits
 from valleyfill.model.needs import slack_h
 from valleyfill.model.slots import Booking, upper, with_slot
 
@@ -56,7 +56,7 @@ def less_optional(booking: Booking, limits: Limits, slot: int, watts: int) -> Bo
 def _floor(ledger: Ledger, account: Account) -> Floor:
     """What will be held once the vehicle has confirmed, and its promise is kept."""
     if account.vehicle in ledger.trusted or not ledger.is_reachable(account):
-        return account.held_floor
+        return max(account.held_floors, key=lambda floor: floor.watts, default=NO_FLOOR)
     return account.promised_floor if account.promised_floor.watts else account.floor
 
 

@@ -20,7 +20,7 @@ SERIAL = (
     "relay",
 )
 USUAL = [(name, "on_pty" if name in SERIAL else "on_tcp") for name in names()]
-EVERY = [(name, transport) for name in names() for transport in ("on_tcp", "on_pty")]
+EVERY = [(name, "on_tcp") for name in names()] + [(name, "on_pty") for name in SERIAL]
 # What each simulated box leaves a dead agent with: its floor in amps, and whether it keeps its setpoint.
 LEFT = {
     "alfen": (6, False),

@@ -72,10 +72,8 @@ class Floor:
     def at(self, slot: int) -> int:
         return self.watts if slot >= self.from_slot else 0
 
-    def covering(self, other: "Floor") -> "Floor":
-        if not (self.watts and other.watts):
-            return self if self.watts else other
-        return Floor(max(self.watts, other.watts), min(self.from_slot, other.from_slot))
+    def covers(self, other: "Floor") -> bool:
+        return not other.watts or self.at(other.from_slot) >= other.watts
 
 
 NO_FLOOR, ATTENDED = Floor(), Unattended()

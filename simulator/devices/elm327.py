@@ -1,0 +1,25 @@
+"""An ELM327 adapter in a car, as its data sheet describes it."""
+
+from simulator.devices.modbus_frames import ModbusDevice
+
+
+class Elm327(ModbusDevice):
+    """`replies` maps a request to the CAN frames that answer it, each with its id."""
+
+    def __init__(self, replies: dict[str, list[str]], volts: float = 14.2) -> None:
+        self.replies, self.volts = replies, volts
+        self.heard_by_car: list[str] = []
+        self._echo = True
+
+    def serve(self, buffer: bytearray, tcp: bool) -> bytes:
+        *lines, buffer[:] = buffer.split(b"\r")
+        return b"".join(self._answer(line.decode().upper().replace(" ", "")).encode() for line in lines)
+
+    def _answer(self, command: str) -> str:
+        echo, self._echo = f"{command}\r" * self._echo, command == "ATZ" or (self._echo and command != "ATE0")
+        if command.startswith("AT"):
+            text = {"ATZ": "ELM327 v1.5", "ATI": "ELM327 v1.5", "ATRV": f"{self.volts}V"}.get(command, "OK")
+        else:
+            self.heard_by_car.append(command)
+            text = "\r".join(["SEARCHING...", *self.replies.get(command, ["NO DATA"])])
+        return f"{echo}{text}\r\r>"
