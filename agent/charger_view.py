@@ -1,5 +1,6 @@
 """A charger as `valleyfill probe` shows it, whether the command or the running agent read it."""
 
+from dataclasses import replace
 from urllib.parse import quote
 
 from firmware_bridge.charger import Box, Reading, State
@@ -12,8 +13,10 @@ def charger_json(installed: Installed, reading: Reading | None, box: Box | None,
     if reading and reading.state is State.FAULT:
         fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
     floor_kw = None if box is None else round(box.floor_amps * supply.phases * supply.volts / 1000, 2)
-    if box and (floor_kw or box.keeps_setpoint) and not (box.keeps_setpoint and model.watchdog_range_s):
-        fixes = [*fixes, f"{unattended_text(box)} {box.advice}"] if box.advice else fixes
+    # A watchdog that is off now, and can be set, is armed by the agent.
+    armed = box and (replace(box, watchdog_s=installed.watchdog_s) if model.watchdog_range_s else box)
+    if armed and (armed.floor_amps or armed.keeps_setpoint):
+        fixes = [*fixes, f"{unattended_text(armed)} {armed.advice}".strip()]
     if box and box.rating_amps < supply.amps:
         fixes = [*fixes, f"It gives {box.rating_amps:g} A at most, which is less than max_amps."]
     return {
@@ -23,7 +26,7 @@ def charger_json(installed: Installed, reading: Reading | None, box: Box | None,
         "state": reading.state.value if reading else None,
         "amps": round(measured.amps, 2) if measured else None,
         "power_kw": round(measured.power_w / 1000, 3) if measured else None,
-        "watchdog_s": box.watchdog_s if box else None,
+        "watchdog_s": box.watchdog_s if box and (model.profile or box.watchdog_s) else None,
         "floor_kw": floor_kw,
         "fixes": [fix for fix in fixes if fix],
     }

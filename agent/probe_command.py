@@ -61,7 +61,8 @@ def _print(result: Json) -> None:
         drawn = "not measured" if result["amps"] is None else f"{result['amps']:g} A, {result['power_kw']:.2f} kW"
         click.echo(f"  Current   {drawn}")
         watchdog_s = result["watchdog_s"]
-        click.echo(f"  Watchdog  {f'{watchdog_s:g} s' if watchdog_s else 'none armed'}")
+        watchdog = "cannot be read" if watchdog_s is None else f"{watchdog_s:g} s" if watchdog_s else "none armed"
+        click.echo(f"  Watchdog  {watchdog}")
     else:
         click.echo(f"No {result['model'] or 'charger'} answers at {result['url']}.")
     for fix in result["fixes"]:

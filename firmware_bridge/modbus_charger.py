@@ -121,7 +121,15 @@ class ModbusCharger:
             matters = name == "enable" or self._amps or "enable" not in self._settings
             if matters and setting and setting.written and setting.read:
                 expected[name] = setting.written.decode(setting.written.encode(self._value(name)))
-        values = yield from self._values([self._settings[name].read for name in expected])
+        try:
+            values = yield from self._values([self._settings[name].read for name in expected])
+        except RefusedError:
+            unsure = expected.keys() - self._kept.keys()
+            if not unsure:
+                raise
+            # On some firmware they are write-only. The meter still shows a lost setpoint.
+            self._settings |= {name: replace(self._settings[name], read=None) for name in unsure}
+            return False
         return all(map(_same, values, expected.values()))
 
     def close(self) -> None:

@@ -49,7 +49,7 @@ class Table:
         return ProfileError(self.key(key), cause, fix)
 
     def check_format(self) -> None:
-        if self.values.get("format") != FORMAT:
+        if self.whole("format", FORMAT, 999) != FORMAT:
             raise self.error("format", f"is not {FORMAT}", f"Write format = {FORMAT}, or upgrade valleyfill.")
 
     def table(self, key: str, keys: Collection[str]) -> "Table":

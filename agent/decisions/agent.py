@@ -369,9 +369,12 @@ class Agent:
 
 
 def _within(held: Booking, limits: Limits) -> Booking:
-    """`held` itself, unless it has more than the car turns out to take."""
+    """`held` itself, unless it has more than the car turns out to take, or less than it can start on."""
     total = held.total()
-    if max(total.values(), default=0) <= limits.max_w:
+    if not total or (limits.min_w <= min(total.values()) and max(total.values()) <= limits.max_w):
         return held
-    firm, total = ({slot: min(watts, limits.max_w) for slot, watts in each.items()} for each in (held.firm, total))
+    firm, total = (
+        {slot: min(watts, limits.max_w) for slot, watts in each.items() if watts >= limits.min_w}
+        for each in (held.firm, total)
+    )
     return Booking(firm, above(total, firm), held.pencil_from)

@@ -17,7 +17,7 @@ from dataclasses import dataclass, field, fields
 from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
 from valleyfill.model.messages import Stamp
 from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
-from valleyfill.model.slots import Booking, Grid, Now, Profile, since, upper
+from valleyfill.model.slots import Booking, Grid, Now, Profile, above, since, upper
 
 CONFIRM_WITHIN_S = 20.0
 """A vehicle that takes longer counts as out of reach."""
@@ -242,8 +242,14 @@ class Ledger:
 
     def promise(self, account: Account, booking: Booking) -> None:
         """Give an account another plan, as soon as the power for it is free. Call `keep_promises` after."""
-        if account.key in self.floored and (booking := self._within_floor(account, booking)) == account.plan:
-            return
+        if account.key in self.floored and account.vehicle not in self.trusted:
+            # Moving power out from under a floor would stop the car and free nothing.
+            floor, firm = account.floor, account.grant.firm
+            kept = {slot: account.limits.floor_w(min(watts, floor.at(slot))) for slot, watts in firm.items()}
+            firm = upper(booking.firm, since(kept, self.first))
+            booking = self._within_floor(account, Booking(firm, above(booking.total(), firm), booking.pencil_from))
+            if booking == account.plan.since(self.first):
+                return
         account.promised_s = self.now.mono_s if account.promise is None else account.promised_s
         self._set(account, account.grant, booking, account.held)
 

@@ -191,3 +191,10 @@ def test_a_meter_on_the_chargers_own_line(make, meter, phases):
     rig.box.neighbours = ()
     assert rig.drive(10, 20).reading.estimated
     assert (rig.amps, "unit 2" in rig.charger.problem) == (8, True)
+
+
+def test_a_box_that_refuses_to_read_its_setpoint_back_still_charges(make):
+    rig = make("mennekes-compact")
+    read = rig.box.read_holding
+    rig.box.read_holding = lambda: {address: word for address, word in read().items() if address != 0x0302}
+    assert (rig.drive(10, 60).problem, rig.draws) == ("", [10])

@@ -190,3 +190,13 @@ def test_a_day_on_the_vehicle(site):
     assert car.ask("status")["level_percent"] == pytest.approx(48 + 2 * car.kwh() - 4, abs=0.1)
     site.run_until(at("09:30"))
     assert car.ask("status")["level_percent"] >= 50, "on what it booked before"
+
+
+def test_power_booked_for_one_phase_is_booked_anew_after_an_unplug(site):
+    site.open(at("22:01"), cap_kw=12)
+    car = site.add_car("car", due(at("23:30"), 50), 40, car=Car(50, phases=1), charger={"max_amps": 16, "phases": 3})
+    site.run_for(200)
+    for plugged in (False, True):
+        car.plug(plugged)
+        site.run_for(20)
+    assert car.kw > 0
