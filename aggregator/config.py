@@ -12,6 +12,7 @@ from aggregator.decisions.inputs import Configured
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
+from valleyfill.model.topics import is_name
 from valleyfill.runtime.broker import LOGIN_KEYS, Broker, read_broker
 from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
@@ -25,7 +26,18 @@ SHARE_FIX = 'Write a percentage, like "90%".'
 _FILES = ("cap", "prices", "history")
 _KEYS = (
     *("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES),
-    *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "fee_per_kwh", "tax", "broker", "operator", "dashboard"),
+    *(
+        "cap_kw",
+        "cap_share",
+        "peak_kw",
+        "hard_limit_kw",
+        "fee_per_kwh",
+        "tax",
+        "trusted",
+        "broker",
+        "operator",
+        "dashboard",
+    ),
 )
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 _LISTEN_FIX = 'Write it like "127.0.0.1:8470", or "off".'
@@ -108,6 +120,7 @@ def read_config(path: Path) -> FleetConfig:
             cap_kw=root.number("cap_kw", 0, MAX_CAP_KW) if "cap_kw" in root else None,
             hard_limit_kw=root.number("hard_limit_kw", 0, MAX_CAP_KW, math.inf),
             fee_per_kwh=root.number("fee_per_kwh", -MAX_PRICE, MAX_PRICE, 0.0),
+            trusted=root.parsed("trusted", _names, 'List vehicles, like ["van-07"].', frozenset[str]()),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
         ),
         cap_share=root.optional("cap_share", share, SHARE_FIX),
@@ -144,6 +157,12 @@ def _page(section: Section) -> Page | None:
         section.file("password_file") if "password_file" in section else None,
         (section.file("cert_file"), section.file("key_file")) if tls else None,
     )
+
+
+def _names(value: Any) -> frozenset[str]:
+    if not isinstance(value, list) or not all(isinstance(name, str) and is_name(name) for name in value):
+        raise ValueError
+    return frozenset(value)
 
 
 def _address(value: Any) -> tuple[str, int]:

@@ -69,6 +69,13 @@ class FleetDaemon:
                 self._fleet.on_link(event, self._host.clock.now())
         except FormatError as error:
             self._troubles.ignored(event, error, self._host.clock.now().mono_s)
+        except (ArithmeticError, LookupError, ValueError):
+            if not (isinstance(event, Received) and event.topic == topics.OPERATOR_PRICES):
+                raise
+            # Prices are read before anything changes, and no file may stop the bookings.
+            _log.exception("A price file could not be read")
+            message = "The file could not be read: see the aggregator's log. Nothing was changed."
+            self._publish(result_message({"ok": False, "message": message, "push": digest(event.payload)}))
 
     def answer(self, call: Json) -> Json:
         self.step()

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from aggregator.decisions.fleet import Fleet
 from aggregator.decisions.pricing import Pricing
 from aggregator.decisions.pushes import Logged
-from valleyfill.model.limits import Limits
+from valleyfill.model.limits import Floor, Limits
 from valleyfill.model.messages import Clusters, Status
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import Booking, Grid, Profile
@@ -24,6 +24,8 @@ class Car(NamedTuple):
     limits: Limits
     grant: Booking
     held: Profile
+    floor: Floor
+    held_floor: Floor
     served: bool  # the ledger knows that its grant meets what fits in its battery
 
 
@@ -49,6 +51,7 @@ class Picture:
     pricing: Pricing | None
     clusters: Clusters
     cars: list[Car]
+    trusted: frozenset[str]
     pushes: list[Logged]
     problems: list[str]
 
@@ -67,6 +70,8 @@ def take_picture(
             a.limits,
             a.grant,
             a.held,
+            a.floor,
+            a.held_floor,
             a.promise is None and key not in ledger.waiting,
         )
         for key, a in ledger.accounts.items()
@@ -85,6 +90,7 @@ def take_picture(
         pricing=fleet.pricing,
         clusters=fleet.forecast.clusters,
         cars=cars,
+        trusted=ledger.trusted,
         pushes=pushes,
         problems=problems,
     )

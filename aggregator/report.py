@@ -37,7 +37,7 @@ def summary(picture: Picture, rows: list[Json]) -> Json:
     if over_kw:
         since = spoken(max(picture.utc_s, (first + next(i for i, w in enumerate(over_w) if w > 0)) * slot_s), zone)
         warnings.append(
-            f"From {since}, vehicles that have not confirmed a recall hold up to {over_kw:g} kW over the cap."
+            f"From {since}, vehicles that are silent or yet to confirm hold up to {over_kw:g} kW over the cap."
         )
     if picture.listening:
         warnings.append("The ledger is new, and grants nothing until it has heard what the vehicles hold.")
@@ -64,6 +64,7 @@ def summary(picture: Picture, rows: list[Json]) -> Json:
         "booked_kw": picture.booked_w[0] / 1000,
         "metered_kw": round(sum(row["power_kw"] or 0.0 for row in rows), 3),
         "over_cap_kw": over_kw,
+        "trusted_kw": sum(row["floor_kw"] for row in rows if row["vehicle"] in picture.trusted and row["online"]),
         "prices_until": iso(picture.tariff.spans[-1].end_s, zone) if picture.tariff.spans else None,
         "next_day": [
             {"start": iso((first + i) * slot_s, zone), "cap_kw": cap_w / 1000, "booked_kw": picture.booked_w[i] / 1000}
@@ -92,7 +93,7 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
     """None for an earlier installation that holds nothing any more."""
     first, needs = picture.grid.slot_at(picture.utc_s), car.needs
     replaced = car.heard is not None and car.heard.installation != car.installation
-    if replaced and not any(slot >= first for slot in car.held):
+    if replaced and not car.held_floor.watts and not any(slot >= first for slot in car.held):
         return None
     live = car.heard if car.reachable and not replaced else None
     ahead = [stay for stay in needs.stays if stay.end_s > picture.utc_s]
@@ -101,6 +102,7 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
         gains = gains_kwh(needs, car.limits, car.grant.firm, picture.grid.slot_s)
         short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
     state, booked_w = live.state if live else "replaced" if replaced else "unknown", car.held.get(first, 0)
+    booked_w = max(booked_w, car.held_floor.at(first))
     # On the road, a vehicle reaches neither its charger nor the broker. That matters only while it holds power.
     trouble = "out of reach" if booked_w and not car.reachable else ""
     if state == "fault" or (state == "no-charger" and booked_w):
@@ -111,6 +113,8 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
         "state": state,
         "trouble": f"{short_kwh:.1f} kWh short" if short_kwh > SHORT_KWH else trouble,
         "booked_kw": booked_w / 1000,
+        "floor_kw": max(car.floor.watts, car.held_floor.watts) / 1000,
+        "estimated": bool(live and live.estimated),
         "power_kw": live.power_w / 1000 if live else None,
         "next_departure": _departure(ahead[0].end_s, picture.zone) if ahead and ahead[0].end_s < OPEN_END_S else None,
         "shortfall_kwh": round(short_kwh, 2) if short_kwh > SHORT_KWH else 0.0,

@@ -34,6 +34,8 @@ def _print_status(status: Json) -> None:
         out.print(f"! {warning}", soft_wrap=True)
     load = f"{status['booked_kw']:g} kW booked and {status['metered_kw']:g} kW metered"
     out.print(f"{status['fleet']}: {load}, under a cap of {status['cap_kw']:g} kW.", soft_wrap=True)
+    if status["trusted_kw"]:
+        out.print(f"Trusted chargers could draw {status['trusted_kw']:g} kW unbooked if their agents died.")
     if status["prices_until"]:
         out.print(f"Prices are known until {when(status['prices_until'])}.")
     if any(slot["booked_kw"] for slot in status["next_day"]):

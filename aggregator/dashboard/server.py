@@ -1,5 +1,6 @@
 """Starts the page. Whatever goes wrong here is a warning: bookings go on without it."""
 
+import itertools
 import logging
 import socket
 import threading
@@ -53,12 +54,17 @@ def _serve(page: Page, password: str | None, hatch: Hatch, listener: socket.sock
         from aggregator.dashboard.gate import Gate
         from aggregator.dashboard.routes import make_app
 
+        numbers = itertools.count()
+
         class Bounded(H11Protocol):
             def connection_made(self, transport) -> None:  # type: ignore[no-untyped-def]
+                self.number = next(numbers)
                 super().connection_made(transport)
                 if len(self.connections) > _MAX_CONNECTIONS:
-                    # Any one will do, so that idle connections cannot shut the operator out.
-                    next(other for other in self.connections if other is not self).transport.abort()
+                    # The oldest goes, so that idle connections cannot shut the operator out.
+                    oldest = min(self.connections, key=lambda other: getattr(other, "number", 0))
+                    self.connections.discard(oldest)
+                    oldest.transport.abort()
 
         certificate, key = page.tls_files or (None, None)
         config = uvicorn.Config(

@@ -34,7 +34,7 @@ class View:
         rows = [row | {"plan": self._plan(car)} for row, car in found[offset : offset + PAGE_ROWS]]
         counts = {"total": len(self.vehicles), "found": len(found), "offset": offset, "page_rows": PAGE_ROWS}
         charging = sum(row["state"] == "charging" for row, _ in self.vehicles)
-        rest = {"vehicles": rows, "charging": charging, "timezone": str(self.picture.zone), "next_day": None}
+        rest = {"vehicles": rows, "charging": charging, "next_day": None}
         return self.status | self._charts | counts | rest
 
     def _by_slot(self, values: Iterable[float | None], first: int | None = None) -> Json:

@@ -38,6 +38,7 @@ class Trial:
     now: Now
     entries: list[Entry]
     unreachable: set[Key]
+    trusted: frozenset[str]
     outlook: Outlook
     caps_w: list[int]
 
@@ -46,6 +47,7 @@ class Trial:
         before = {account.key: account.missing_kwh for account in ledger.accounts.values()}
         for key in self.unreachable:
             ledger.accounts[key].online = False
+        ledger.trust(self.trusted)
         desk = Desk(ledger)
         desk.outlook = self.outlook
         ledger.set_caps(self.caps_w)
@@ -102,4 +104,7 @@ class Shed:
         return self._result | figures | {"message": message, "final": True}
 
     def _owes(self, account: Account) -> bool:
-        return account.confirm_owed and any(account.held.get(s, 0) > account.grant.total_w(s) for s in self._over)
+        if not self._ledger.is_reachable(account):
+            return not self._ledger.bound(account).keys().isdisjoint(self._over)
+        lower = any(account.held.get(slot, 0) > account.grant.total_w(slot) for slot in self._over)
+        return account.confirm_owed and (lower or account.held_floor.watts > account.floor.watts)

@@ -82,6 +82,7 @@ class Fleet:
 
     def configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
         self.config, self.forecast = config, forecast
+        self.ledger.trust(config.trusted)
         self._set_inputs(self.inputs.with_config(config, now.utc_s), now)
         self._publish_clusters()
 

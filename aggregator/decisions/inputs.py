@@ -33,6 +33,7 @@ class Configured:
     hard_limit_kw: float = math.inf
     fee_per_kwh: float = 0.0
     tax_share: float = 0.0
+    trusted: frozenset[str] = frozenset()  # vehicles that book no floor in advance
 
     def fallback_kw(self) -> float:
         """The cap where nothing covers a time."""

@@ -105,7 +105,9 @@ class Pushes:
         entries = [account.entry() for account in ledger.accounts.values()]
         away = {key for key, account in ledger.accounts.items() if not ledger.is_reachable(account)}
         outlook = self._desk.outlook
-        self.trials.append(Trial(result, ledger.grid, ledger.epoch, ledger.now, entries, away, outlook, new_caps_w))
+        self.trials.append(
+            Trial(result, ledger.grid, ledger.epoch, ledger.now, entries, away, ledger.trusted, outlook, new_caps_w)
+        )
 
     def _answer(self, event: Received, order: Order, result: Result) -> None:
         self.results.append(result)

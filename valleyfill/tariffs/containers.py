@@ -33,7 +33,9 @@ def unpacked(data: bytes, source: str, max_bytes: int) -> bytes:
                 raise EOFError("it is cut short, or has several parts")
         elif is_zip(data):
             archive = zipfile.ZipFile(io.BytesIO(data))
-            files = [i for i in archive.infolist() if not i.is_dir() and not i.filename.startswith("__MACOSX")]
+            files = [
+                i for i in archive.infolist() if not i.filename.endswith("/") and not i.filename.startswith("__MACOSX")
+            ]
             # zipfile yields no more of a member than its stated size.
             if sum(info.file_size for info in files) > max_bytes or len(files) > _MAX_MEMBERS:
                 raise too_large
@@ -49,7 +51,7 @@ def unpacked(data: bytes, source: str, max_bytes: int) -> bytes:
             return data
         if is_zip(data) and sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(data)).infolist()) > max_bytes:
             raise too_large
-    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError, OverflowError) as error:
         raise InputError(source, f"it cannot be unpacked ({error})", "Download or save it again.") from None
     return data
 

@@ -85,12 +85,13 @@ function drawCharts() {
 function vehicleRow(row) {
   const state = row.online || row.state === "replaced" ? row.state : "away";
   const plan = row.plan.start ? `from ${when(row.plan.start)}` : "nothing booked";
+  const floor = row.floor_kw ? `, ${kw(row.floor_kw)} if unattended` : "";
   return element("tr", "",
     element("td", "", row.vehicle),
     element("td", row.trouble && "trouble", row.trouble && row.online ? `${row.trouble}, ${state}` : row.trouble || state),
-    element("td", "spare", row.power_kw === null ? "-" : kw(row.power_kw)),
+    element("td", "spare", row.power_kw === null ? "-" : `${row.estimated ? "about " : ""}${kw(row.power_kw)}`),
     element("td", "", when(row.next_departure)),
-    element("td", "", strip(row.plan.runs), element("small", "", plan)));
+    element("td", "", strip(row.plan.runs), element("small", "", plan, floor)));
 }
 
 function clusterRow(row) {
@@ -112,7 +113,8 @@ function verdict(ok, headline, warnings) {
 function draw() {
   verdict(view.ok, view.headline, view.warnings.slice(1));
   document.title = `${view.ok ? "" : "(!) "}${view.fleet} - valleyfill`;
-  setText("where", `${view.fleet} · ${when(view.time)} · ${view.timezone}`);
+  const trusted = view.trusted_kw ? ` · Trusted chargers could draw ${kw(view.trusted_kw)} unbooked if their agents died` : "";
+  setText("where", `${view.fleet} · ${when(view.time)}${trusted}`);
   for (const name of ["metered", "booked", "cap"]) setText(name, kw(view[`${name}_kw`]));
   setText("charging", `${view.charging} of ${view.total}`);
   setText("prices-until", when(view.prices_until));
