@@ -54,11 +54,14 @@ class MeterLog:
         )
         ended = not plugged or (not drawing and step_s < math.inf)
         if ended or utc_s // step_s != growing.start_s // step_s:
-            number = state.last_number + 1
-            self.state = replace(
-                self.state, last_number=number, growing=None, unsent=(*state.unsent, replace(growing, number=number))
-            )
+            self.seal()
         return ended
+
+    def seal(self) -> None:
+        state, number = self.state, self.state.last_number + 1
+        if state.growing and len(state.unsent) < _MOST:
+            unsent = (*state.unsent, replace(state.growing, number=number))
+            self.state = replace(state, last_number=number, growing=None, unsent=unsent)
 
     def on_saved(self, state: MeterState) -> None:
         self._saved_number = state.last_number

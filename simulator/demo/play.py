@@ -36,17 +36,11 @@ _PROGRESS_S = 900.0
 _USUAL_VOLTS = 230.0
 
 
-def play(case: Case, folder: Path, on_progress: Callable[[float], None]) -> list[Trace]:
-    """What each plug-in drew. `on_progress` gets the virtual time now and then."""
-    with playing(case, folder, on_progress) as traces:
-        return traces
-
-
 @contextlib.contextmanager
 def playing(
     case: Case, folder: Path, on_progress: Callable[[float], None], page: DemoPage | None = None
 ) -> Iterator[list[Trace]]:
-    """Entered once the case has been played, with the aggregator still there."""
+    """Gives what each plug-in drew, with the aggregator still there. `on_progress` gets the time now and then."""
     _check(case)
     traces: list[Trace] = [[] for _ in case.plugins]
     world = Lockstep(case.start_s - _WARM_UP_S)
