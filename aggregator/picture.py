@@ -25,7 +25,7 @@ class Car(NamedTuple):
     grant: Booking
     held: Profile
     floor: Floor
-    held_floor: Floor
+    held_floors: tuple[Floor, ...]
     served: bool  # the ledger knows that its grant meets what fits in its battery
 
 
@@ -71,7 +71,7 @@ def take_picture(
             a.grant,
             a.held,
             a.floor,
-            a.held_floor,
+            a.held_floors,
             a.promise is None and key not in ledger.waiting,
         )
         for key, a in ledger.accounts.items()

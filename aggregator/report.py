@@ -93,7 +93,7 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
     """None for an earlier installation that holds nothing any more."""
     first, needs = picture.grid.slot_at(picture.utc_s), car.needs
     replaced = car.heard is not None and car.heard.installation != car.installation
-    if replaced and not car.held_floor.watts and not any(slot >= first for slot in car.held):
+    if replaced and not car.held_floors and not any(slot >= first for slot in car.held):
         return None
     live = car.heard if car.reachable and not replaced else None
     ahead = [stay for stay in needs.stays if stay.end_s > picture.utc_s]
@@ -102,7 +102,7 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
         gains = gains_kwh(needs, car.limits, car.grant.firm, picture.grid.slot_s)
         short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
     state, booked_w = live.state if live else "replaced" if replaced else "unknown", car.held.get(first, 0)
-    booked_w = max(booked_w, car.held_floor.at(first))
+    booked_w = max([booked_w, *(floor.at(first) for floor in car.held_floors)])
     # On the road, a vehicle reaches neither its charger nor the broker. That matters only while it holds power.
     trouble = "out of reach" if booked_w and not car.reachable else ""
     if state == "fault" or (state == "no-charger" and booked_w):
@@ -113,7 +113,7 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
         "state": state,
         "trouble": f"{short_kwh:.1f} kWh short" if short_kwh > SHORT_KWH else trouble,
         "booked_kw": booked_w / 1000,
-        "floor_kw": max(car.floor.watts, car.held_floor.watts) / 1000,
+        "floor_kw": max(floor.watts for floor in (car.floor, *car.held_floors)) / 1000,
         "estimated": bool(live and live.estimated),
         "power_kw": live.power_w / 1000 if live else None,
         "next_departure": _departure(ahead[0].end_s, picture.zone) if ahead and ahead[0].end_s < OPEN_END_S else None,

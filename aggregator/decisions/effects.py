@@ -107,4 +107,4 @@ class Shed:
         if not self._ledger.is_reachable(account):
             return not self._ledger.bound(account).keys().isdisjoint(self._over)
         lower = any(account.held.get(slot, 0) > account.grant.total_w(slot) for slot in self._over)
-        return account.confirm_owed and (lower or account.held_floor.watts > account.floor.watts)
+        return account.confirm_owed and (lower or not all(map(account.floor.covers, account.held_floors)))
