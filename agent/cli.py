@@ -98,10 +98,10 @@ def _plan_alone(config: AgentConfig, prices: Path, at: str | None, percent: str 
     from valleyfill.model.text import instant_s
     from valleyfill.runtime.files import read_input
     from valleyfill.tariffs.plain import read_prices
-    from valleyfill.tariffs.rows import MAX_BYTES
+    from valleyfill.tariffs.prices import MAX_FILE_BYTES
 
     zone = config.settings.zone
-    table = read_prices(read_input(prices, MAX_BYTES), str(prices), zone)
+    table = read_prices(read_input(prices, MAX_FILE_BYTES), str(prices), zone)
     at_s = int(time.time() if at is None else instant_s(at, zone, "--at"))
     level_share = _share(percent or "0", "--soc")
     return offline_plan(config.settings, read_schedule(config.schedule_path), table, at_s, level_share)

@@ -38,7 +38,7 @@ class AgentDaemon:
         state = load_state(config.state_dir, config.fleet, settings.vehicle)
         self._agent = Agent(settings, schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
-        heard = (topics.CLUSTERS, topics.vehicle(settings.vehicle, "grant"))
+        heard = (topics.CLUSTERS, *(topics.vehicle(settings.vehicle, leaf) for leaf in ("grant", "receipt")))
         outside = [config.level.name] if isinstance(config.level, Topic) and not config.level.broker else []
         will = self._agent.presence(online=False)
         self._link = host.connect(
@@ -115,7 +115,10 @@ class AgentDaemon:
         """Stop the charge and keep the bookings, so that a restart costs nothing."""
         if not self._controller.stop():
             _log.warning("The charger did not answer; only a watchdog, if it has one, will stop the charge")
+        self._agent.meter.seal()
         self._save(self._agent.state())
+        for records in self._agent.records(self._clock.now().mono_s):
+            self._link.publish(records)
         self._link.publish(self._agent.presence(online=False))
         self._link.close()
         if self._reader:

@@ -7,6 +7,7 @@ from pathlib import Path
 from agent import typed
 from valleyfill.model.errors import InputError
 from valleyfill.model.trips import Schedule, Trip, journeys_on
+from valleyfill.model.typed_times import clock_time, weekdays
 from valleyfill.runtime.config import Section
 
 MAX_TRIPS = 500
@@ -44,9 +45,9 @@ def _trip(section: Section) -> Trip:
     if "replaces_usual" in section and "date" not in section:
         raise section.error("replaces_usual", "is only for a trip with a date", "Remove it.")
     trip = Trip(
-        leave=section.parsed("leave", typed.clock_time, _TIME_FIX),
-        back=section.optional("back", typed.clock_time, _TIME_FIX),
-        days=section.parsed("days", typed.weekdays, 'Write "Mon-Fri", "Sat, Sun" or "daily".', frozenset[int]()),
+        leave=section.parsed("leave", clock_time, _TIME_FIX),
+        back=section.optional("back", clock_time, _TIME_FIX),
+        days=section.parsed("days", weekdays, 'Write "Mon-Fri", "Sat, Sun" or "daily".', frozenset[int]()),
         on=section.optional("date", typed.calendar_date, "Write it with the year first, like 2027-01-09."),
         distance_km=section.optional("distance", typed.distance_km, 'Write it like "68 km" or "42.5 mi".'),
         charge_to=section.parsed("charge_to", typed.share, _SHARE_FIX, 0.0),

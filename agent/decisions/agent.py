@@ -9,6 +9,7 @@ from agent.decisions.booker import Booker
 from agent.decisions.car import Car
 from agent.decisions.demand import needs_now
 from agent.decisions.market import Market
+from agent.decisions.meter_log import MeterLog
 from agent.decisions.settings import Settings
 from agent.decisions.state import AgentState
 from agent.decisions.timekeeper import Timekeeper
@@ -16,6 +17,7 @@ from firmware_bridge.control import Observation
 from valleyfill.model import codec, days, topics
 from valleyfill.model.limits import Limits, Unattended, allowed_w
 from valleyfill.model.messages import Clusters, Grant, Presence, Prices, Status
+from valleyfill.model.metering import Receipt
 from valleyfill.model.needs import Needs, advanced, gains_kwh, shortfalls_kwh, useful_level_kwh
 from valleyfill.model.slots import Booking, Now, above
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
@@ -27,6 +29,7 @@ _REVIEW_S = 60.0  # while charging
 _LAST_LOOK_S = 10.0  # before turning down for an edge, so that a slow car can go on without a break
 _SAVE_S = 300.0  # of the meter, which spares the SD card
 _MAX_SPREAD_S = 600.0
+_WORTH_TELLING_W = 500
 _PAST_S = 1e-3  # a timer fires just after its instant, whatever the rounding
 
 
@@ -54,6 +57,7 @@ class Agent:
         self.time = Timekeeper(state.clock_offset_s if boot_id and state.boot_id == boot_id else None)
         self.car = Car(settings, replace(state.car))
         self.booker = Booker(state)
+        self.meter = MeterLog(state.installation, state.meter)
         self.market = Market(settings.luck)
         self.limits = settings.limits(settings.max_amps)
         self.appetite, self._w_per_amp = Appetite(settings.phases), settings.w_per_amp
@@ -78,11 +82,14 @@ class Agent:
             self._status, self._prices_awaited_s = None, now.mono_s + _PRICES_WAIT_S
             if self.booker.connected:
                 self._commands.append(self.presence(online=True))
+                self.meter.on_connected()
         elif event.topic == topics.CLUSTERS:
             self.market.clusters = codec.unpack(event.payload, Clusters)
             self._review_by(now.mono_s)
         elif event.topic == topics.vehicle(self.settings.vehicle, "grant"):
             self._on_grant(codec.unpack(event.payload, Grant), now)
+        elif event.topic == topics.vehicle(self.settings.vehicle, "receipt"):
+            self.meter.on_receipt(codec.unpack(event.payload, Receipt))
         elif self.cluster is not None and event.topic == topics.prices(self.cluster):
             prices, first = codec.unpack(event.payload, Prices), self.market.prices is None
             self.market.hear_prices(prices, self.booker.booking)
@@ -94,6 +101,12 @@ class Agent:
         before, self.charger = self.charger, seen
         if self._status is not None and self._status.state != self.activity():
             self._publish_status()
+        elif (
+            self._status
+            and seen.reading
+            and abs(max(0, seen.reading.power_w) - self._status.power_w) > _WORTH_TELLING_W
+        ):
+            self._publish_status(meter_too=True)
         other = seen.reading is not None and self.appetite.observe(seen.reading, seen.offered_amps, now.mono_s)
         other = other or before is None or before.box is not seen.box or before.box_amps != seen.box_amps
         if other or (before and (before.reading is None) != (seen.reading is None)):
@@ -109,6 +122,10 @@ class Agent:
             gone = self.settings.on_vehicle and seen.silent_s > watchdog_s
             changed = gone and self.car.set_plugged(False, self.schedule, utc_s)
             self.car.state.lost |= changed
+        if seen.reading is not None or changed:
+            car, drawing = self.car.state, seen.reading is not None and seen.reading.power_w > 0
+            if self.meter.observe(car.metered_kwh, car.plugged, drawing, self.limits.max_w, utc_s):
+                self._save_s = 0.0
         if seen.resume_s > now.mono_s and self.car.resting_until_s < utc_s + seen.resume_s - now.mono_s - 1:
             self.car.resting_until_s, changed = utc_s + seen.resume_s - now.mono_s, True
         if changed or wanted_power != self._wants_power():
@@ -138,6 +155,7 @@ class Agent:
 
     def on_saved(self, state: AgentState) -> None:
         self.booker.saved_stamp, self._saved_metered_kwh = state.stamp, state.car.metered_kwh
+        self.meter.on_saved(state.meter)
 
     def on_save_failed(self, now: Now) -> None:
         self._save_s = now.mono_s + _REVIEW_S
@@ -154,8 +172,13 @@ class Agent:
             self._send("request", confirm)
         if question := self.booker.question(now.mono_s):
             self._send("request", question)
-        commands, self._commands = self._commands, []
+        commands, self._commands = [*self._commands, *self.records(now.mono_s)], []
         return commands
+
+    def records(self, mono_s: float) -> list[Publish]:
+        """The meter's records, if any are due."""
+        records = self.meter.to_send(mono_s) if self.booker.connected else None
+        return [Publish(topics.vehicle(self.settings.vehicle, "meter"), codec.pack(records))] if records else []
 
     def granted_amps(self, now: Now) -> float:
         if not (self.time.trusted and self._wants_power()):
@@ -179,7 +202,13 @@ class Agent:
         into_s = self.time.corrected(now).utc_s % slot_s
         stagger_s = self.settings.stagger_s
         edge_s = next(s for s in (stagger_s, slot_s - self.limits.lead_s, slot_s + stagger_s) if s > into_s)
-        return min(now.mono_s + edge_s - into_s + _PAST_S, self._review_s, self._save_s, self.booker.due_s)
+        timers = (
+            self._review_s,
+            self._save_s,
+            self.booker.due_s,
+            self.meter.due_s() if self.booker.connected else math.inf,
+        )
+        return min(now.mono_s + edge_s - into_s + _PAST_S, *timers)
 
     def needs(self, utc_s: float) -> Needs:
         return needs_now(self.settings, self.schedule, self.car, self.limits, self.booker.grid, utc_s)
@@ -195,6 +224,7 @@ class Agent:
             booking=booker.booking,
             clock_offset_s=self.time.offset_s,
             floor=booker.floor,
+            meter=self.meter.state,
         )
 
     def presence(self, online: bool) -> Publish:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from agent.decisions.meter_log import MeterState
 from valleyfill.model.limits import NO_FLOOR, Floor
 from valleyfill.model.messages import Stamp
 from valleyfill.model.slots import Booking, Grid
@@ -34,3 +35,4 @@ class AgentState:
     boot_id: str = ""
     clock_offset_s: float | None = None  # the aggregator's time less the monotonic clock, in that boot
     floor: Floor = NO_FLOOR
+    meter: MeterState = field(default_factory=MeterState)

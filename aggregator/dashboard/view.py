@@ -25,6 +25,8 @@ class View:
         self.status = report.summary(picture, [row for row, _ in self.vehicles])
         self._first = picture.grid.slot_at(picture.utc_s)
         self._slots = range(self._first, self._first + min(picture.grid.slots, _AHEAD_S // picture.grid.slot_s))
+        in_trouble = any(row["trouble"] for row, _ in self.vehicles[:1])
+        self._urgent = bool(in_trouble or picture.problems or self.status["over_cap_kw"])
         self._charts = {"load": self._load(), "prices": self._prices(), "clusters": self._clusters()}
 
     def page(self, search: str, offset: int) -> Json:
@@ -34,7 +36,7 @@ class View:
         rows = [row | {"plan": self._plan(car)} for row, car in found[offset : offset + PAGE_ROWS]]
         counts = {"total": len(self.vehicles), "found": len(found), "offset": offset, "page_rows": PAGE_ROWS}
         charging = sum(row["state"] == "charging" for row, _ in self.vehicles)
-        rest = {"vehicles": rows, "charging": charging, "next_day": None}
+        rest = {"vehicles": rows, "charging": charging, "urgent": self._urgent, "next_day": None}
         return self.status | self._charts | counts | rest
 
     def _by_slot(self, values: Iterable[float | None], first: int | None = None) -> Json:

@@ -46,7 +46,7 @@ class DemoPage:
         """The clock stands still, and the page stays up for whoever has it open."""
         if not self._watched:
             return
-        self._console.print(f"\nThe dashboard stays at {self._url} for {_LINGER_S / 60:g} minutes. Press Enter to end.")
+        self._console.print(f"\nThe page stays at {self._url} for {_LINGER_S / 60:g} minutes. Enter ends it.")
         done, until_s = threading.Event(), time.monotonic() + _LINGER_S
 
         def wait_for_enter() -> None:

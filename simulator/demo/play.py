@@ -81,7 +81,9 @@ def playing(
 
         visits = [stack.enter_context(contextlib.closing(visit(index))) for index in range(len(traces))]  # type: ignore[type-var]
         moments = [(at_s, index) for index, plugin in enumerate(case.plugins) for at_s in _moments_s(plugin)]
-        moments += [(case.start_s + n * _PROGRESS_S, -1) for n in range(int((case.end_s - case.start_s) / _PROGRESS_S))]
+        moments += [
+            (case.start_s + (n + 0.5) * _PROGRESS_S, -1) for n in range(int((case.end_s - case.start_s) / _PROGRESS_S))
+        ]
         for at_s, index in sorted(moments):
             world.run_until(at_s)
             on_progress(at_s) if index < 0 else next(visits[index], None)

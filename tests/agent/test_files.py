@@ -7,6 +7,7 @@ from agent import typed
 from agent.config import read_config
 from agent.schedule_file import read_schedule
 from valleyfill.model.errors import InputError
+from valleyfill.model.typed_times import clock_time, weekdays
 
 SAMPLES = Path(__file__).parents[2] / "config"
 
@@ -82,9 +83,9 @@ def test_an_emptied_file_does_not_replace_the_trips_in_use(tmp_path):
 @pytest.mark.parametrize(
     ("parse", "spellings", "value"),
     [
-        (typed.clock_time, ["19:30", "7:30 pm", "7.30PM", time(19, 30)], time(19, 30)),
-        (typed.clock_time, ["0:00", "12 am"], time(0)),
-        (typed.weekdays, ["Fri-Mon", "fri, sat, sun, mon", ["Friday to Sunday", "Mon"]], {4, 5, 6, 0}),
+        (clock_time, ["19:30", "7:30 pm", "7.30PM", time(19, 30)], time(19, 30)),
+        (clock_time, ["0:00", "12 am"], time(0)),
+        (weekdays, ["Fri-Mon", "fri, sat, sun, mon", ["Friday to Sunday", "Mon"]], {4, 5, 6, 0}),
         (typed.share, ["80%", 80, "80,0 %"], 0.8),
         (typed.distance_km, ["16.09344 km", "10 mi", "10,0miles"], pytest.approx(16.09344)),
         (typed.kwh_per_km, ["20 kWh/100km", "200 Wh/km", "5 km/kWh", "0.32187 kWh/mi"], pytest.approx(0.2, abs=1e-5)),

@@ -104,14 +104,14 @@ function pushRow(push) {
   return element("li", "", element("small", push.ok ? "" : "trouble", head), push.message);
 }
 
-function verdict(ok, headline, warnings) {
-  $("verdict").className = ok ? "good" : "bad";
+function verdict(tone, headline, warnings) {
+  $("verdict").className = tone;
   setText("headline", headline);
   setList("warnings", warnings, (text) => element("li", "", text));
 }
 
 function draw() {
-  verdict(view.ok, view.headline, view.warnings.slice(1));
+  verdict(view.ok ? "good" : view.urgent ? "bad" : "notice", view.headline, view.warnings.slice(1));
   document.title = `${view.ok ? "" : "(!) "}${view.fleet} - valleyfill`;
   const trusted = view.trusted_kw ? ` · Trusted chargers could draw ${kw(view.trusted_kw)} unbooked if their agents died` : "";
   setText("where", `${view.fleet} · ${when(view.time)}${trusted}`);
@@ -147,7 +147,7 @@ async function refresh() {
     view = fresh;
     draw();
   } else {
-    verdict(false, `The aggregator does not answer.${view ? ` This is how things stood on ${when(view.time)}.` : ""}`, []);
+    verdict("bad", `The aggregator does not answer.${view ? ` This is how things stood on ${when(view.time)}.` : ""}`, []);
   }
 }
 
