@@ -13,7 +13,7 @@ from valleyfill.model.tariff import Tariff, price_scale
 # Tie-breakers, as shares of the price scale.
 _CROWDING = 0.007  # a full slot against an empty one
 _HASTE = 0.007  # late in a stay against early, which keeps time in hand
-_CARRY = 0.02  # a stay early, so that no battery is filled days ahead for nothing
+_CARRY = 0.02  # a day early, so that no battery is filled days ahead for nothing
 _GOING_ON = 0.01  # the discount for a charge that is running
 
 _SMOOTH_SLOTS = 4

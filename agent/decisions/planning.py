@@ -1,10 +1,14 @@
 """The plan that the agent would like, and whether it is worth asking for."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from agent.decisions.market import Market, cheap_slots
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
 from valleyfill.model.planner import Outlook, Room, cover
 from valleyfill.model.slots import HOUR_S, Booking, Grid, Profile, above, with_slot
+from valleyfill.model.tariff import Tariff
 
 _REAL_ENERGY_KWH = 0.1
 _REAL_GAIN = 0.015  # on each kWh moved, as a share of the price scale: more than the tie-breakers can make
@@ -16,16 +20,39 @@ def next_booking(
 ) -> Booking:
     """`held` itself, unless something else is worth asking for."""
     outlook = market.outlook(grid, needs.at_s, held if running else None)
+    if needs.fuel_price is not None:
+        return _hybrid_booking(held, needs, limits, outlook, market, market.tariff(grid, needs.at_s))
     wishes = any(stay.wish_kwh for stay in needs.stays)
     cheap = cheap_slots(market.tariff(grid, needs.at_s), outlook.first) if wishes else set()
     # Only news gives up the slot under way. Shifts of the adjusted price alone would stop and start the car.
     fixed = with_slot({}, outlook.first, 0 if news else held.firm.get(outlook.first, 0))
-    best = best_booking(needs, limits, outlook, market.room(held), fixed, cheap)
+    best = _best_booking(needs, limits, outlook, market.room(held), fixed, cheap)
     kept = _trimmed(held, needs, limits, outlook, fixed)
     return best if _is_gain(best, kept, needs, limits, outlook, market.scale) else kept
 
 
-def best_booking(
+def beating_fuel(room: Room, needs: Needs, prices: Sequence[float], first: int) -> Room:
+    """A hybrid's room: only where the tariff itself beats fuel. By the adjusted price they would all flip at once."""
+    if (fuel_price := needs.fuel_price) is None:
+        return room
+    return lambda slot: room(slot) if prices[slot - first] < fuel_price else 0
+
+
+def _hybrid_booking(
+    held: Booking, needs: Needs, limits: Limits, outlook: Outlook, market: Market, tariff: Tariff | None
+) -> Booking:
+    """All of it is optional."""
+    room = beating_fuel(market.room(held), needs, tariff.prices, outlook.first) if tariff else market.room(held)
+    best = cover(needs, limits, outlook, room, {})
+    # Compared as if it were firm, so that burning less fuel counts as being readier.
+    gain = _is_gain(
+        Booking(best), Booking(held.total()), replace(needs, fuel_price=None), limits, outlook, market.scale
+    )
+    spare_kwh = _held_kwh(held.total(), needs, outlook.slot_s) - _held_kwh(best, needs, outlook.slot_s)
+    return Booking({}, best) if gain or held.firm or spare_kwh > _DRIFT_KWH else held
+
+
+def _best_booking(
     needs: Needs, limits: Limits, outlook: Outlook, room: Room, fixed: Profile, cheap: set[int]
 ) -> Booking:
     firm = cover(needs, limits, outlook, room, fixed)
@@ -90,8 +117,8 @@ def _held_kwh(profile: Profile, needs: Needs, slot_s: int) -> float:
 def _cost(profile: Profile, needs: Needs, outlook: Outlook) -> tuple[float, float]:
     cost = kwh = 0.0
     for index, stay in enumerate(needs.stays):
-        for slot in outlook.slots(needs, stay):
-            if slot in profile and not stay.urgent:
+        for price, _, slot in () if stay.urgent else outlook.offers(needs, index):
+            if slot in profile:
                 slot_kwh = profile[slot] / 1000 * needs.hours(stay, slot, outlook.slot_s)
-                cost, kwh = cost + slot_kwh * outlook.price(needs, index, slot), kwh + slot_kwh
+                cost, kwh = cost + slot_kwh * price, kwh + slot_kwh
     return cost, kwh

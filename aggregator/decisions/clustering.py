@@ -59,7 +59,7 @@ def cluster(days: Vector) -> Clusters:
 
 def labels_of(days: Vector, clusters: Clusters) -> NDArray[np.intp]:
     scales = np.array(clusters.scales)
-    return _nearest(days * scales, np.array(clusters.centroids) * scales)
+    return nearest_rows(days * scales, np.array(clusters.centroids) * scales)
 
 
 def k_means(points: Vector, count: int, random: np.random.Generator) -> Vector:
@@ -70,7 +70,7 @@ def k_means(points: Vector, count: int, random: np.random.Generator) -> Vector:
         centroids = np.vstack([centroids, points[random.choice(len(points), p=distances / distances.sum())]])
         distances = np.minimum(distances, ((points - centroids[-1]) ** 2).sum(axis=1))
     for _ in range(_ROUNDS):
-        labels = _nearest(points, centroids)
+        labels = nearest_rows(points, centroids)
         moved = np.array([points[labels == label].mean(axis=0) for label in np.unique(labels)])
         if np.array_equal(moved, centroids):
             break
@@ -78,6 +78,6 @@ def k_means(points: Vector, count: int, random: np.random.Generator) -> Vector:
     return centroids
 
 
-def _nearest(points: Vector, centroids: Vector) -> NDArray[np.intp]:
+def nearest_rows(points: Vector, centroids: Vector) -> NDArray[np.intp]:
     labels: NDArray[np.intp] = ((centroids**2).sum(axis=1) - 2 * points @ centroids.T).argmin(axis=1)
     return labels

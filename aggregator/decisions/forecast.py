@@ -1,5 +1,6 @@
 """Arrivals that nobody has announced yet, from the history of similar days."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, tzinfo
@@ -10,19 +11,23 @@ from aggregator.decisions import clustering
 from valleyfill.model.days import Vector, local_hour
 from valleyfill.model.messages import Clusters
 from valleyfill.model.plugins import PlugIn
-from valleyfill.model.slots import HOUR_S
+from valleyfill.model.slots import DAY_S, HOUR_S
 
 _RECENT_DAYS = 56
-_BY_CLUSTER_S = 12 * HOUR_S  # later arrivals make one group a day, which keeps the program small
 _ENOUGH_DAYS = 3  # of one weekday, to go by that weekday alone
+_NEAR_S = 12 * HOUR_S  # later arrivals make one group a day, which keeps the program small
+_NEAR_GROUPS = 5
+_SCENARIOS = 8
+_STEADY_ARRIVALS = 4000  # a day with this many is so close to the mean that one scenario will do
+_MEAN = -1
 
 
 @dataclass(frozen=True, slots=True)
 class Arrivals:
-    """Plug-ins of one cluster on one coming day. Each counts as `weight` vehicles."""
+    """Like plug-ins on one coming day. Each counts as its `weight` in vehicles."""
 
     cluster: int  # -1 for all
-    weight: float
+    weight: Vector
     arrive_s: Vector
     depart_s: Vector
     kwh: Vector
@@ -32,11 +37,11 @@ class Arrivals:
 class Forecast:
     """Without a history it expects nobody: the prior says how people drive, not how many will come."""
 
-    def __init__(self, history: Sequence[PlugIn], zone: tzinfo) -> None:
+    def __init__(self, history: Sequence[PlugIn], zone: tzinfo, clusters: Clusters | None = None) -> None:
         self._zone = zone
         self._days: dict[date, Vector] = {}
         if not history:
-            self.clusters: Clusters = clustering.cluster(clustering.prior_days())
+            self.clusters: Clusters = clusters or clustering.cluster(clustering.prior_days())
             return
         vectors = clustering.plugin_days(history, zone)
         self.clusters = clustering.cluster(vectors)
@@ -51,22 +56,45 @@ class Forecast:
         for day in (max(rows) - timedelta(back) for back in range(span)):
             self._days[day] = np.array(rows.get(day, []), dtype=float).reshape(-1, 5)
 
-    def arrivals(self, from_s: float, until_s: float, announced_s: Vector) -> Iterator[Arrivals]:
-        """`announced_s` are the starts of coming stays that vehicles have reported, which must not count twice."""
-        if not self._days:
-            return
-        day = self._day_of(from_s)
-        while (start_s := self._start_s(day)) < until_s:
+    def scenarios(self, from_s: float, until_s: float, announced_s: Vector) -> list[list[Arrivals]]:
+        """Equally likely futures. In a small fleet the mean day would hide the heavy ones, which strand cars.
+
+        `announced_s` are the starts of coming stays that vehicles have reported, which must not count twice.
+        """
+        mean = list(self._arrivals(from_s, until_s, announced_s, _MEAN, by_cluster=False))
+        soon = sum(group.weight[group.arrive_s < from_s + DAY_S].sum() for group in mean)
+        if not 0 < soon < _STEADY_ARRIVALS:
+            return [mean]
+        return [list(self._arrivals(from_s, until_s, announced_s, draw, False)) for draw in range(_SCENARIOS)]
+
+    def by_cluster(self, from_s: float, until_s: float) -> list[Arrivals]:
+        """The mean day."""
+        return list(self._arrivals(from_s, until_s, np.array([]), _MEAN, by_cluster=True))
+
+    def _arrivals(
+        self, from_s: float, until_s: float, announced_s: Vector, draw: int, by_cluster: bool
+    ) -> Iterator[Arrivals]:
+        day = self._day_of(from_s) if self._days else None
+        while day is not None and (start_s := self._start_s(day)) < until_s:
             similar = self._similar(day)
             day += timedelta(1)
-            rows = np.vstack(similar)
-            rows = rows[(start_s + rows[:, 1] > from_s) & (start_s + rows[:, 1] < until_s)]
-            announced = np.count_nonzero((announced_s >= start_s) & (announced_s < self._start_s(day)))
-            weight = 1 / len(similar) - announced / max(len(rows), 1)
-            labels = np.where(start_s + rows[:, 1] < from_s + _BY_CLUSTER_S, rows[:, 0], -1)
-            for label in np.unique(labels) if weight > 0 else ():
-                _, after_s, stay_s, kwh, max_kw = rows[labels == label].T
-                yield Arrivals(int(label), weight, start_s + after_s, start_s + after_s + stay_s, kwh, max_kw)
+            labels, after_s, stay_s, kwh, max_kw = np.vstack(similar).T
+            arrive_s, depart_s = start_s + after_s, start_s + after_s + stay_s
+            coming = (arrive_s > from_s) & (arrive_s < until_s)
+            announced = int(np.count_nonzero((announced_s >= start_s) & (announced_s < self._start_s(day))))
+            unannounced = 1 - announced * len(similar) / max(int(coming.sum()), 1)
+            weight = coming * max(0.0, unannounced) * _times_drawn(len(kwh), len(similar), draw)
+            if not weight.any():
+                continue
+            if not by_cluster:
+                # Alike in their deadline, which is what makes a sum of limits a fair picture.
+                near = arrive_s < from_s + _NEAR_S
+                edges_s = np.quantile(depart_s[weight > 0], np.arange(1, _NEAR_GROUPS) / _NEAR_GROUPS)
+                labels = np.where(near, np.searchsorted(edges_s, depart_s), -1)
+            for label in np.unique(labels[weight > 0]):
+                rows = (labels == label) & (weight > 0)
+                cluster = int(label) if by_cluster else -1
+                yield Arrivals(cluster, weight[rows], arrive_s[rows], depart_s[rows], kwh[rows], max_kw[rows])
 
     def _similar(self, day: date) -> list[Vector]:
         same_weekday = [rows for other, rows in self._days.items() if other.weekday() == day.weekday()]
@@ -80,6 +108,18 @@ class Forecast:
 
     def _start_s(self, day: date) -> float:
         return datetime.combine(day, time(), self._zone).timestamp() + self._turn_h * HOUR_S
+
+
+@functools.lru_cache(maxsize=256)
+def _times_drawn(plugins: int, days: int, draw: int) -> Vector:
+    """How often each plug-in of some days is in one day drawn from them. Always the same, so prices do not jitter."""
+    if draw == _MEAN or not plugins:
+        return np.full(plugins, 1 / days)
+    # Dealt out, so that over all scenarios each plug-in counts as much as in the mean.
+    random = np.random.default_rng(plugins)
+    copies = -(-_SCENARIOS // days)
+    dealt = random.integers(_SCENARIOS, size=(plugins, copies))
+    return np.asarray((dealt == draw).sum(axis=1) * _SCENARIOS / (copies * days))
 
 
 def _quietest_hour(arrivals_h: list[float]) -> int:

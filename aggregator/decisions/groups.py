@@ -1,5 +1,6 @@
 """The groups of the clustered program. A group's limits are the sums of its members', so its size is fixed."""
 
+import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,7 +13,6 @@ from valleyfill.model.limits import Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, shortfalls_kwh
 from valleyfill.model.slots import HOUR_S
 
-_MAX_GROUPS = 60
 _CHUNK = 500  # members at a time, which bounds the memory
 
 
@@ -21,6 +21,8 @@ class Member:
     cluster: int
     needs: Needs
     limits: Limits
+    weight: float = 1.0
+    expected: bool = False  # stands for `weight` vehicles that have not reported yet
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,6 +31,7 @@ class Group:
 
     cluster: int
     expected: bool
+    fuel_price: float | None
     rate_kwh: Vector
     least_kwh: Vector
     most_kwh: Vector
@@ -38,30 +41,39 @@ _Stays = list[tuple[float, float, float, float, float]]
 """Start and end in seconds, rate in kW, and the least and most kWh taken in all by the end."""
 
 
-def reported_groups(members: Iterable[Member], edges_s: Vector) -> list[Group]:
-    """Each cluster, split by the first deadline as finely as the program's size allows."""
-    rows = [(member.cluster, stays) for member in members if (stays := _stays(member))]
+def reported_groups(members: Iterable[Member], edges_s: Vector, most: int) -> list[Group]:
+    """About `most` groups, of one cluster and one first deadline each where that many allow it."""
+    rows = [(member, stays) for member in members if (stays := _stays(member))]
     deadlines_s = [next(end_s for _, end_s, _, due, _ in stays if due > 0) for _, stays in rows]
+    by_cluster = len({member.cluster for member, _ in rows}) <= most / 2
     keys: Sequence[object] = range(len(rows))
-    bucket_s = HOUR_S / 2
-    while len(set(keys)) > _MAX_GROUPS and bucket_s < 256 * HOUR_S:
-        keys = [(cluster, end_s // bucket_s) for (cluster, _), end_s in zip(rows, deadlines_s, strict=True)]
+    bucket_s = HOUR_S / 4
+    while len(set(keys)) > most and bucket_s < 256 * HOUR_S:
+        keys = [(by_cluster and m.cluster, end_s // bucket_s) for (m, _), end_s in zip(rows, deadlines_s, strict=True)]
         bucket_s *= 2
-    split: dict[tuple[int, object], list[_Stays]] = defaultdict(list)
-    for (cluster, stays), key in zip(rows, keys, strict=True):
-        split[cluster, key].append(stays)
-    groups = []
-    for (cluster, _), part in split.items():
-        width = max(map(len, part))
-        # Short lists are padded with stays of no length.
-        table = np.array([stays + [(stays[-1][1], *stays[-1][1:])] * (width - len(stays)) for stays in part])
-        groups.append(Group(cluster, False, *_sums(table, edges_s)))
-    return groups
+    split: dict[object, list[tuple[Member, _Stays]]] = defaultdict(list)
+    for (member, stays), key in zip(rows, keys, strict=True):
+        split[key, member.expected, member.needs.fuel_price is None].append((member, stays))
+    return [_group(part, edges_s) for part in split.values()]
 
 
 def expected_group(arrivals: Arrivals, edges_s: Vector) -> Group:
     table = np.stack([arrivals.arrive_s, arrivals.depart_s, arrivals.max_kw, arrivals.kwh, arrivals.kwh], axis=-1)
-    return Group(arrivals.cluster, True, *(arrivals.weight * _sums(table[:, None, :], edges_s)))
+    return Group(arrivals.cluster, True, None, *_sums(table[:, None, :], arrivals.weight, edges_s))
+
+
+def _group(part: list[tuple[Member, _Stays]], edges_s: Vector) -> Group:
+    width = max(len(stays) for _, stays in part)
+    # Short lists are padded with stays of no length.
+    table = np.array([stays + [(stays[-1][1], *stays[-1][1:])] * (width - len(stays)) for _, stays in part])
+    members = [member for member, _ in part]
+    fuel_prices = [member.needs.fuel_price for member in members if member.needs.fuel_price is not None]
+    return Group(
+        statistics.mode(member.cluster for member in members),
+        members[0].expected,
+        statistics.median(fuel_prices) if fuel_prices else None,
+        *_sums(table, np.array([member.weight for member in members]), edges_s),
+    )
 
 
 def _stays(member: Member) -> _Stays:
@@ -75,7 +87,7 @@ def _stays(member: Member) -> _Stays:
     return stays if stays and stays[-1][3] > SHORT_KWH else []
 
 
-def _sums(table: Vector, edges_s: Vector) -> Vector:
+def _sums(table: Vector, weights: Vector, edges_s: Vector) -> Vector:
     """The three limits of a group, from a table of members by stays."""
     sums = np.zeros((3, len(edges_s) - 1))
     for offset in range(0, len(table), _CHUNK):
@@ -88,9 +100,6 @@ def _sums(table: Vector, edges_s: Vector) -> Vector:
         least_kwh = (due_kwh - np.maximum(could_by_end_kwh - could_kwh[:, None], 0)).max(axis=1)
         fits_kwh = np.where(edges_s >= start_s, space_kwh, 0).max(axis=1)
         most_kwh = np.minimum(np.minimum(could_kwh, fits_kwh), due_kwh[:, -1])
-        sums += [
-            np.diff(could_kwh).sum(axis=0),
-            np.clip(least_kwh, 0, most_kwh).sum(axis=0)[1:],
-            most_kwh.sum(axis=0)[1:],
-        ]
+        limits = (np.diff(could_kwh), np.clip(least_kwh, 0, most_kwh)[:, 1:], most_kwh[:, 1:])
+        sums += [weights[offset : offset + _CHUNK] @ limit for limit in limits]
     return sums

@@ -43,6 +43,7 @@ class Needs:
     level_kwh: float
     capacity_kwh: float
     stays: tuple[Stay, ...] = ()
+    fuel_price: float | None = None  # a hybrid's, for as far as one kWh goes; none of its energy is firm
 
     def __post_init__(self) -> None:
         if not 0 <= self.level_kwh <= self.capacity_kwh <= MAX_ENERGY_KWH:
@@ -72,12 +73,17 @@ class Needs:
 
 def gains_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int, until_s: float = OPEN_END_S) -> list[float]:
     """What a profile offers each stay."""
-    gains = []
-    end_slot = max(profile, default=0) + 1
-    for stay in needs.stays:
-        start_s, end_s = needs.start_s(stay), min(stay.end_s, until_s)
-        slots = (slot for slot in needs.slots(stay, slot_s, end_slot) if slot in profile)
-        gains.append(stay.rate_share * sum(slot_kwh(profile, slot, slot_s, limits, start_s, end_s) for slot in slots))
+    gains, slots, first = [0.0] * len(needs.stays), sorted(profile), 0
+    for index, stay in enumerate(needs.stays):
+        start_s, end_s = max(stay.start_s, needs.at_s), min(stay.end_s, until_s)
+        while first < len(slots) and (slots[first] + 1) * slot_s <= start_s:
+            first += 1
+        if first == len(slots) or start_s >= until_s:
+            break
+        for slot in itertools.islice(slots, first, None):
+            if slot * slot_s >= end_s:
+                break
+            gains[index] += stay.rate_share * slot_kwh(profile, slot, slot_s, limits, start_s, end_s)
     return gains
 
 
@@ -103,6 +109,11 @@ def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
 
 def missing_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int) -> float:
     """What more charging could still put right, summed over the departures."""
+    return 0.0 if needs.fuel_price is not None else lacking_kwh(needs, limits, profile, slot_s)
+
+
+def lacking_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int) -> float:
+    """The same, for a hybrid too: it makes this up with fuel."""
     levels = levels_kwh(needs, gains_kwh(needs, limits, profile, slot_s))
     return sum(
         max(0.0, min(stay.need_kwh, needs.capacity_kwh) - level)
@@ -119,7 +130,8 @@ def advanced(needs: Needs, limits: Limits, profile: Profile, slot_s: int, to_s: 
         level = min(needs.capacity_kwh, level + gain)
         if stay.end_s <= to_s:
             level = max(0.0, level - stay.use_kwh)
-    return Needs(to_s, level, needs.capacity_kwh, tuple(stay for stay in needs.stays if stay.end_s > to_s))
+    stays = tuple(stay for stay in needs.stays if stay.end_s > to_s)
+    return Needs(to_s, level, needs.capacity_kwh, stays, needs.fuel_price)
 
 
 def lowered_to(needs: Needs, levels: list[float]) -> Needs:

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay, gains_kwh
-from valleyfill.model.slots import HOUR_S, Profile
+from valleyfill.model.slots import DAY_S, HOUR_S, Profile
 
 Room = Callable[[int], float]
 """The most that this vehicle may hold in a slot, in watts, what it already holds included."""
 
+Offer = tuple[float, int, int]
+"""A price, the stay's index negated, and the slot: the least offer is the best."""
+
 _NOTHING_KWH = 1e-7
 _EDGE_ROUNDS = 4
-_HASTE_HALF_H = 4.0
+_HASTE_HALF_S = 4 * HOUR_S
 _URGENT_PRICE = -1e9
 
 
@@ -25,7 +28,7 @@ class Outlook:
     first: int
     prices: Sequence[float]
     haste: float = 0.0  # the most that waiting within a stay adds to a price
-    carry: float = 0.0  # what charging one stay ahead of need adds
+    carry: float = 0.0  # what charging in an earlier stay adds, for each day between the two departures
 
     @property
     def end_slot(self) -> int:
@@ -35,12 +38,22 @@ class Outlook:
         slots = needs.slots(stay, self.slot_s, self.end_slot)
         return range(max(slots.start, self.first), slots.stop)
 
-    def price(self, needs: Needs, index: int, slot: int) -> float:
-        stay = needs.stays[index]
+    def offers(self, needs: Needs, index: int) -> list[Offer]:
+        stay, slot_s = needs.stays[index], self.slot_s
+        slots = self.slots(needs, stay)
         if stay.urgent:
-            return _URGENT_PRICE
-        waited_h = max(0.0, slot * self.slot_s - max(stay.start_s, needs.at_s)) / HOUR_S
-        return self.prices[slot - self.first] + self.haste * waited_h / (waited_h + _HASTE_HALF_H) - self.carry * index
+            return [(_URGENT_PRICE, -index, slot) for slot in slots]
+        start_s, haste = max(stay.start_s, needs.at_s), self.haste
+        carry = self.carry * (min(stay.end_s, self.end_slot * slot_s) - needs.at_s) / DAY_S
+        prices = self.prices[slots.start - self.first : max(slots.start, slots.stop) - self.first]
+        return [
+            (
+                price - carry + haste * (1 - _HASTE_HALF_S / (_HASTE_HALF_S + max(0, slot * slot_s - start_s))),
+                -index,
+                slot,
+            )
+            for slot, price in zip(slots, prices, strict=True)
+        ]
 
 
 def cheapest_kwh(
@@ -49,9 +62,9 @@ def cheapest_kwh(
     """The cheapest energy to add to `base`, by (stay, slot). Wishes are met too, but only in `wish_slots`."""
     added: dict[tuple[int, int], float] = {}
     levels: list[float] = []
-    offers: list[tuple[float, int, int]] = []
+    offers: list[Offer] = []
 
-    def buy(heap: list[tuple[float, int, int]], target_kwh: float) -> None:
+    def buy(heap: list[Offer], target_kwh: float) -> None:
         while heap and (wanted := min(target_kwh, needs.capacity_kwh) - levels[-1]) > _NOTHING_KWH:
             index, slot = -heap[0][1], heap[0][2]
             spare_w = limits.floor_w(room(slot)) - base.get(slot, 0)
@@ -69,7 +82,7 @@ def cheapest_kwh(
     for index, gain in enumerate(gains_kwh(needs, limits, base, outlook.slot_s)):
         stay = needs.stays[index]
         levels.append(min(needs.capacity_kwh, arrival_kwh + gain))
-        own = [(outlook.price(needs, index, slot), -index, slot) for slot in outlook.slots(needs, stay)]
+        own = outlook.offers(needs, index)
         for offer in own:
             heapq.heappush(offers, offer)
         buy(offers, stay.need_kwh)
@@ -90,7 +103,7 @@ def cover(
         for (index, slot), kwh in cheapest_kwh(needs, limits, outlook, room, profile, wish_slots).items():
             watts = profile.get(slot, 0) + kwh * 1000 / needs.hours(needs.stays[index], slot, outlook.slot_s)
             raised[slot] = max(raised.get(slot, 0), min(limits.ceil_w(watts), limits.floor_w(room(slot))))
-        if raised == profile:
+        profile, before = raised, profile
+        if profile == before or not (limits.lag_s or limits.lead_s):
             break
-        profile = raised
     return profile

@@ -1,6 +1,6 @@
 """One logged plug-in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from valleyfill.model.needs import Needs, Stay
 
@@ -13,6 +13,10 @@ class PlugIn:
     kwh: float  # from the grid
     max_kw: float
     min_kw: float = 0.0
+    stated_depart_s: float | None = None  # what its driver announced, where that is known
 
     def needs(self) -> Needs:
         return Needs(self.arrive_s, 0.0, self.kwh, (Stay(self.arrive_s, self.depart_s, self.kwh),))
+
+    def stated_needs(self) -> Needs:
+        return replace(self, depart_s=max(self.arrive_s, self.stated_depart_s or self.depart_s)).needs()

@@ -1,0 +1,56 @@
+"""What each cluster is told of the prices and of the room."""
+
+import math
+
+import numpy as np
+
+from aggregator.decisions.groups import Member
+from aggregator.decisions.ledger import Ledger
+from aggregator.decisions.pricing import Pricing
+from valleyfill.model.days import Vector
+from valleyfill.model.messages import Prices
+from valleyfill.model.planner import Outlook
+from valleyfill.model.slots import Grid, Profile
+from valleyfill.model.tariff import price_scale
+
+_SPREAD_S = (2.0, 0.01, 300.0)  # re-plans are spread over this at least, for each vehicle, and at most
+
+
+def members_of(ledger: Ledger) -> list[tuple[Member, Profile]]:
+    """The reported needs to price by, each with the power that moves it on."""
+    return [
+        (Member(account.cluster, account.needs, account.limits), account.grant.firm)
+        for account in ledger.accounts.values()
+        if account.needs.stays and account.needs.stays[-1].end_s > ledger.now.utc_s
+    ]
+
+
+def outlook_of(pricing: Pricing, grid: Grid) -> Outlook:
+    """The prices by which the aggregator makes offers and moves."""
+    return Outlook(grid.slot_s, grid.slot_at(pricing.utc_s), _rounded(pricing, pricing.common).tolist())
+
+
+def price_messages(pricing: Pricing, ledger: Ledger) -> list[Prices]:
+    """One for each cluster, in order."""
+    grid = ledger.grid
+    # The slot may have turned while the program ran.
+    index = np.clip(np.arange(grid.slots) + ledger.first - grid.slot_at(pricing.utc_s), 0, len(pricing.common) - 1)
+
+    def series(values: Vector) -> tuple[float, ...]:
+        return tuple(values[index].tolist())
+
+    shared = (
+        series(np.array(pricing.tariff.prices)),
+        series(np.array(pricing.tariff.estimated, dtype=float)),
+        tuple(map(ledger.cap_w, ledger.slots)),
+        tuple(map(ledger.taken_w, ledger.slots)),
+        series(pricing.expected_w.round(-1)),
+    )
+    spread_s = min(_SPREAD_S[0] + _SPREAD_S[1] * len(ledger.accounts), _SPREAD_S[2])
+    adjusted = (series(_rounded(pricing, pricing.common + own)) for own in pricing.own)
+    return [Prices(pricing.clusters_version, ledger.now.utc_s, grid, own, *shared, spread_s) for own in adjusted]
+
+
+def _rounded(pricing: Pricing, prices: Vector) -> Vector:
+    """Solver noise would only break ties at random, and spoil the run-length coding."""
+    return prices.round(5 - math.floor(math.log10(price_scale(pricing.tariff.prices))))

@@ -1,0 +1,49 @@
+"""Vehicles from days of driving. The paper gives no figures for its cars, so these are ours."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from datetime import tzinfo
+
+from simulator.study.scenario import Routine, Vehicle
+from valleyfill.model.days import local_hour
+from valleyfill.model.limits import Limits
+from valleyfill.model.needs import Needs, Stay
+from valleyfill.model.slots import HOUR_S
+
+KWH_PER_MILE = 0.30 / 0.90  # from the grid, at 90% charging efficiency
+BATTERY_KWH, HYBRID_KWH = 24 / 0.90, 16 / 0.90
+HYBRID_FROM_MILES = 70
+MILES_PER_GALLON, GALLON_PRICE, TANK_GALLONS = 37.0, 3.78, 9.0
+GALLONS_PER_KWH = 1 / (KWH_PER_MILE * MILES_PER_GALLON)
+LIMITS = Limits(0, 3300)
+_REPORTING_S = 12 * HOUR_S
+
+Day = tuple[float, ...]
+"""Miles in each of 24 local hours."""
+
+
+@functools.lru_cache(maxsize=20_000)
+def routine_of(day: Day, start_s: int, hours: int, zone: tzinfo) -> Routine:
+    """The day repeats. The car starts full, and is plugged in during every hour without driving."""
+    first_hour = int(local_hour(start_s, zone))
+    stays, parked_s, at_s = [], start_s, start_s
+    for drives, run in itertools.groupby((day[(first_hour + hour) % 24] for hour in range(hours)), key=bool):
+        miles = list(run)
+        if drives:
+            stays.append(Stay(parked_s, at_s, sum(miles) * KWH_PER_MILE, sum(miles) * KWH_PER_MILE))
+            parked_s = at_s + len(miles) * HOUR_S
+        at_s += len(miles) * HOUR_S
+    stays.append(Stay(parked_s, at_s, 0.0))
+    hybrid = sum(day) >= HYBRID_FROM_MILES
+    capacity_kwh, fuel_price = (HYBRID_KWH, GALLON_PRICE * GALLONS_PER_KWH) if hybrid else (BATTERY_KWH, None)
+    needs = Needs(start_s, capacity_kwh, capacity_kwh, tuple(stays), fuel_price)
+    return Routine(needs, LIMITS, needs, day)
+
+
+def reporting_in_order(names: Sequence[str], routines: Sequence[Routine], start_s: int) -> list[Vehicle]:
+    """Over the first twelve hours."""
+    return [
+        Vehicle(name, start_s + _REPORTING_S * index // len(names) // HOUR_S * HOUR_S, routine)
+        for index, (name, routine) in enumerate(zip(names, routines, strict=True))
+    ]

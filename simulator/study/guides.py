@@ -1,0 +1,96 @@
+"""What the paper works out once, from history: each cluster's adjusted prices, and its own plan."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aggregator.decisions.forecast import Forecast
+from aggregator.decisions.pricing import Snapshot, reprice
+from simulator.study import driving, full_program
+from simulator.study.full_program import Leg, Unit
+from simulator.study.paper_clusters import cluster_days
+from simulator.study.scenario import Routine, Scenario, Vehicle
+from valleyfill.model import days
+from valleyfill.model.slots import DAY_S, MAX_SLOTS, Grid
+from valleyfill.model.tables import Span, Table
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Guide:
+    """By slot, from `first`."""
+
+    first: int
+    adjusted: list[float]
+    primal: Sequence[float]  # in any unit: only its proportions count
+
+
+@functools.lru_cache(maxsize=1)
+def guides(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+    return _from_driving(scenario) if scenario.is_driving else _from_plugins(scenario)
+
+
+def snapshot_at(scenario: Scenario, slot: int, slots: int, forecast: Forecast) -> Snapshot:
+    """What an aggregator would price by at the start of a slot, before any vehicle has reported."""
+    offset, slot_s = slot - scenario.first, scenario.slot_s
+    prices, caps_w = scenario.prices[offset : offset + slots], list(scenario.cap_w[offset : offset + slots])
+    table = Table(tuple(Span(n * slot_s, (n + 1) * slot_s, price) for n, price in enumerate(prices, slot)))
+    return Snapshot(slot * slot_s, Grid(slot_s, len(prices)), scenario.zone, table, caps_w, forecast, [])
+
+
+def _from_driving(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+    """(CLP), and d = p + theta - lambda from its dual."""
+    past = scenario.past_days
+    clusters = cluster_days(past, scenario.clusters, np.random.default_rng(scenario.seed))
+    labels = clusters.labels(past)
+    used = np.unique(labels).tolist()
+    members = [[day for day, own in zip(past, labels, strict=True) if own == label] for label in used]
+    optimum = full_program.solve(scenario, [_cluster_unit(scenario, some, len(some) / len(past)) for some in members])
+    by_label = {
+        label: Guide(
+            scenario.first,
+            (np.array(scenario.prices) + optimum.theta - worth).round(6).tolist(),
+            [charging.get(slot, 0.0) for slot in scenario.slots],
+        )
+        for label, charging, worth in zip(used, optimum.charging, optimum.worth, strict=True)
+    }
+    routines = list(dict.fromkeys(vehicle.routine for vehicle in scenario.vehicles))
+    by_routine = dict(zip(routines, clusters.labels(routines).tolist(), strict=True))
+    return lambda vehicle: by_label.get(by_routine[vehicle.routine], by_label[used[0]])
+
+
+def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> Unit:
+    """A centroid drives a little in nearly every hour, so it may charge as far as its members are parked."""
+    miles, needs = np.array([member.miles for member in members]), members[0].needs
+    first_hour = int(days.local_hour(scenario.start_s, scenario.zone))
+    use_kwh, rate_kwh = (
+        miles.mean(axis=0) * driving.KWH_PER_MILE,
+        (miles == 0).mean(axis=0) * members[0].limits.max_w / 1000,
+    )
+    hours = [(first_hour + index) % 24 for index in range(len(scenario.slots))]
+    legs = [
+        Leg({slot: rate_kwh[hour]} if rate_kwh[hour] else {}, use_kwh[hour], use_kwh[hour])
+        for slot, hour in zip(scenario.slots, hours, strict=True)
+    ]
+    return Unit(share * len(scenario.vehicles), needs.level_kwh, needs.capacity_kwh, needs.fuel_price, legs)
+
+
+def _from_plugins(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+    """As a live aggregator with the policy `adjusted` does it, once a day."""
+    forecast, day_slots = Forecast(scenario.past_plugins, scenario.zone), DAY_S // scenario.slot_s
+
+    @functools.lru_cache(maxsize=1)
+    def of_day(day: int) -> list[Guide]:
+        first = scenario.first + day * day_slots
+        pricing = reprice(
+            replace(snapshot_at(scenario, first, min(MAX_SLOTS, 5 * day_slots), forecast), policy="adjusted")
+        )
+        rows = zip(pricing.own, pricing.charge_w, strict=True)
+        return [Guide(first, (pricing.common + own).round(6).tolist(), charge_w.tolist()) for own, charge_w in rows]
+
+    def guide(vehicle: Vehicle) -> Guide:
+        cluster = days.nearest(forecast.clusters, days.day_of(vehicle.routine.stated, scenario.zone))
+        return of_day(int(vehicle.report_s - scenario.start_s) // DAY_S)[cluster]
+
+    return guide

@@ -1,0 +1,81 @@
+"""Policies that plan once for each vehicle, as it reports, with the agent's planner."""
+
+import math
+from collections.abc import Callable
+
+from agent.decisions.planning import beating_fuel
+from simulator.study.guides import Guide, guides
+from simulator.study.parked import Parked
+from simulator.study.scenario import Charging, Progress, Scenario, Vehicle
+from valleyfill.model.needs import Needs, shortfalls_kwh
+from valleyfill.model.planner import Outlook, Room, cover
+from valleyfill.model.slots import Profile
+
+
+def adjusted(scenario: Scenario, progress: Progress) -> list[Charging]:
+    """The paper's Algorithm 1: the lowest adjusted prices that the cap still allows."""
+    return _in_turn(scenario, progress, guides(scenario), capped=True)
+
+
+def lowest_cost(scenario: Scenario, progress: Progress) -> list[Charging]:
+    """The paper's Algorithm 3: the lowest prices, whatever the cap."""
+    return _in_turn(scenario, progress, _tariff(scenario), capped=False)
+
+
+def first_come(scenario: Scenario, progress: Progress) -> list[Charging]:
+    """The lowest prices that the cap still allows."""
+    return _in_turn(scenario, progress, _tariff(scenario), capped=True)
+
+
+def relative_primal(scenario: Scenario, progress: Progress) -> list[Charging]:
+    """The paper's Algorithm 4: in the proportions of its cluster's plan, and what that misses at the lowest prices."""
+    return _in_turn(scenario, progress, guides(scenario), capped=False, by_primal=True)
+
+
+def _tariff(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+    guide = Guide(scenario.first, list(scenario.prices), [])
+    return lambda _: guide
+
+
+def _in_turn(
+    scenario: Scenario, progress: Progress, guide_of: Callable[[Vehicle], Guide], capped: bool, by_primal: bool = False
+) -> list[Charging]:
+    free_w = dict(zip(scenario.slots, scenario.cap_w, strict=True))
+    room: Room = free_w.__getitem__ if capped else lambda _: math.inf
+    known: dict[object, tuple[Profile, Charging]] = {}
+    result = []
+    for number, vehicle in enumerate(scenario.vehicles):
+        # Room only shrinks, so a twin's plan that still fits is still the cheapest. Before its first trip it is a twin.
+        key = vehicle.routine, max(vehicle.report_s, vehicle.routine.needs.stays[0].end_s)
+        if key not in known or (capped and any(watts > free_w[slot] for slot, watts in known[key][0].items())):
+            known[key] = _plan(scenario, vehicle, guide_of(vehicle), room, by_primal)
+        profile, charging = known[key]
+        for slot, watts in profile.items() if capped else ():
+            free_w[slot] -= watts
+        result.append(charging)
+        if number % 100 == 0:
+            progress(number / len(scenario.vehicles))
+    return result
+
+
+def _plan(scenario: Scenario, vehicle: Vehicle, guide: Guide, room: Room, by_primal: bool) -> tuple[Profile, Charging]:
+    car = Parked(vehicle, scenario.slot_s)
+    needs = car.stated_needs(int(vehicle.report_s // scenario.slot_s))
+    outlook, base = Outlook(scenario.slot_s, guide.first, guide.adjusted), {}
+    if by_primal:
+        outlook, base = (
+            Outlook(scenario.slot_s, scenario.first, scenario.prices),
+            _in_proportion(car, needs, guide, outlook),
+        )
+    profile = cover(needs, car.limits, outlook, beating_fuel(room, needs, scenario.prices, scenario.first), base)
+    for slot in sorted(profile):
+        car.charge(slot, profile[slot])
+    return profile, car.charging
+
+
+def _in_proportion(car: Parked, needs: Needs, guide: Guide, outlook: Outlook) -> Profile:
+    shares = {slot: guide.primal[slot - guide.first] for stay in needs.stays for slot in outlook.slots(needs, stay)}
+    needed_kwh, total = sum(shortfalls_kwh(needs, [0.0] * len(needs.stays))), sum(shares.values())
+    w_per_share = needed_kwh * 3.6e6 / outlook.slot_s / total if total > 1e-6 else 0.0
+    profile = {slot: car.limits.floor_w(share * w_per_share) for slot, share in shares.items() if share > 1e-6}
+    return {slot: watts for slot, watts in profile.items() if watts}

@@ -1,0 +1,60 @@
+"""One vehicle as a study steps it through the slots."""
+
+import math
+from dataclasses import replace
+
+from simulator.study.scenario import Charging, Vehicle
+from valleyfill.model.needs import SHORT_KWH, Needs, Stay
+from valleyfill.model.slots import HOUR_S
+
+
+class Parked:
+    def __init__(self, vehicle: Vehicle, slot_s: int) -> None:
+        self.vehicle, self._slot_s = vehicle, slot_s
+        self.limits = vehicle.routine.limits
+        self.charging: Charging = {}
+        self._needs = needs = vehicle.routine.needs
+        self.level_kwh, self._index = needs.level_kwh, 0
+        self.gone_s = needs.stays[-1].end_s
+        # For each stay, the level beyond which charging helps no trip.
+        self._useful_kwh = [0.0] * (len(needs.stays) + 1)
+        for index, stay in reversed(list(enumerate(needs.stays))):
+            wanted_kwh = max(stay.need_kwh, stay.use_kwh + self._useful_kwh[index + 1])
+            self._useful_kwh[index] = min(needs.capacity_kwh, wanted_kwh)
+
+    def hours_in(self, slot: int) -> float:
+        """Move on to a slot, making the trips before it, and say how long the car is plugged in during it."""
+        stays, start_s = self._needs.stays, slot * self._slot_s
+        while self._index < len(stays) and stays[self._index].end_s <= start_s:
+            self.level_kwh = max(0.0, self.level_kwh - stays[self._index].use_kwh)
+            self._index += 1
+        if self._index == len(stays):
+            return 0.0
+        stay = stays[self._index]
+        return max(0.0, min(stay.end_s, start_s + self._slot_s) - max(stay.start_s, start_s)) / HOUR_S
+
+    def wanted_kwh(self, until_full: bool = False) -> float:
+        return (self._needs.capacity_kwh if until_full else self._useful_kwh[self._index]) - self.level_kwh
+
+    def wants_more(self) -> bool:
+        """Now or in a later stay."""
+        return self._index + 1 < len(self._needs.stays) or self.wanted_kwh() > SHORT_KWH
+
+    def charge(self, slot: int, watts: float, until_full: bool = False) -> float:
+        hours = self.hours_in(slot)
+        kwh = min(watts / 1000 * hours, self.wanted_kwh(until_full))
+        if kwh <= 1e-9:
+            return 0.0
+        self.charging[slot], self.level_kwh = kwh, self.level_kwh + kwh
+        return kwh
+
+    def stated_needs(self, slot: int) -> Needs:
+        """As its agent sees them. Past the departure that its driver stated, a car that is short charges at once."""
+        self.hours_in(slot)
+        stated, at_s = self.vehicle.routine.stated, slot * self._slot_s
+        stays = stated.stays[self._index :]
+        if stays and stays[0].end_s <= at_s:
+            lacking_kwh = self.wanted_kwh()
+            ready_s = at_s + math.ceil(2 * lacking_kwh * 1000 / self.limits.max_w) * HOUR_S
+            stays = (Stay(at_s, ready_s, stays[0].need_kwh, urgent=True),) if lacking_kwh > SHORT_KWH else ()
+        return replace(stated, at_s=at_s, level_kwh=min(self.level_kwh, stated.capacity_kwh), stays=stays)

@@ -1,0 +1,72 @@
+"""What a study plays: vehicles, prices and a cap over a row of slots."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from datetime import tzinfo
+
+from valleyfill.model.days import Vector
+from valleyfill.model.limits import Limits
+from valleyfill.model.needs import Needs
+from valleyfill.model.plugins import PlugIn
+from valleyfill.model.slots import HOUR_S
+
+Charging = dict[int, float]
+"""One vehicle's kWh from the grid, by slot."""
+Progress = Callable[[float], None]
+"""Takes the share of the work that is done."""
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Routine:
+    """What a vehicle does. Vehicles that do the same share one, and so share the work of planning for it."""
+
+    needs: Needs  # what really happens
+    limits: Limits
+    stated: Needs  # what its driver says, which is all that a policy but foresight may know
+    miles: tuple[float, ...] = ()  # in each hour of the day, for a driving case
+
+
+@dataclass(frozen=True, slots=True)
+class Vehicle:
+    name: str
+    report_s: float
+    routine: Routine
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class Scenario:
+    """Slot `first` + i has `prices[i]` and `cap_w[i]`. Vehicles are in the order in which they report."""
+
+    zone: tzinfo
+    slot_s: int
+    first: int
+    prices: Sequence[float]
+    cap_w: Sequence[int]
+    vehicles: Sequence[Vehicle]
+    past_plugins: Sequence[PlugIn] = ()
+    past_days: Sequence[Routine] = ()
+    other_load_kw: Vector | None = None
+    clusters: int = 37  # the paper's
+    seed: int = 0
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def slots(self) -> range:
+        return range(self.first, self.first + len(self.prices))
+
+    @property
+    def start_s(self) -> int:
+        return self.first * self.slot_s
+
+    @property
+    def slot_h(self) -> float:
+        return self.slot_s / HOUR_S
+
+    @property
+    def is_driving(self) -> bool:
+        return bool(self.vehicles[0].routine.miles)
+
+
+def plugin_vehicle(plugin: PlugIn) -> Vehicle:
+    limits = Limits(round(plugin.min_kw * 1000), round(plugin.max_kw * 1000))
+    return Vehicle(plugin.vehicle, plugin.arrive_s, Routine(plugin.needs(), limits, plugin.stated_needs()))

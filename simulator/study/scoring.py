@@ -1,0 +1,83 @@
+"""What a policy's charging comes to."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from simulator.score import SHORT_KWH
+from simulator.study import driving
+from simulator.study.scenario import Charging, Routine, Scenario
+from valleyfill.model.days import Vector
+from valleyfill.model.needs import shortfalls_kwh
+
+_STRANDED_KWH = 1e-3
+
+
+@dataclass(frozen=True, slots=True)
+class Score:
+    figures: dict[str, float]
+    load_kw: Vector
+    short: frozenset[int]  # by their place among the vehicles
+
+
+def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
+    vehicles, prices = scenario.vehicles, np.array(scenario.prices)
+    keys = [(vehicle.routine, id(plan)) for vehicle, plan in zip(vehicles, charging, strict=True)]
+    plans = dict(zip(keys, charging, strict=True))
+    kwh, counted_kw = [0.0] * len(prices), [0.0] * len(prices)
+    totals: Counter[str] = Counter()
+    short_keys = set()
+    for key, count in Counter(keys).items():
+        routine, plan = key[0], plans[key]
+        for slot, slot_kwh in plan.items():
+            kwh[slot - scenario.first] += count * slot_kwh
+            counted_kw[slot - scenario.first] += count * max(slot_kwh / scenario.slot_h, routine.limits.min_w / 1000)
+        figures = _of_vehicle(routine, plan, scenario.slot_s)
+        totals.update({name: count * value for name, value in figures.items()})
+        if figures["unmet_kwh"] > (_STRANDED_KWH if scenario.is_driving else SHORT_KWH):
+            short_keys.add(key)
+    short = frozenset(index for index, key in enumerate(keys) if key in short_keys)
+    load_kw, energy_kwh = np.array(kwh) / scenario.slot_h, sum(kwh)
+    electricity_cost = float(prices @ np.array(kwh)) + totals["stored_kwh"] * float(prices.min())
+    figures = {
+        "cost": electricity_cost + totals["fuel_cost"],
+        "energy_kwh": energy_kwh,
+        "mean_price": float(prices @ np.array(kwh)) / max(energy_kwh, 1e-9),
+        "short": len(short),
+        "unmet_kwh": totals["unmet_kwh"],
+        "unmet_percent": 100 * totals["unmet_kwh"] / max(totals["asked_kwh"], 1e-9),
+        "peak_kw": float(load_kw.max()),
+        "over_cap_kw": max(0.0, float((load_kw - np.array(scenario.cap_w) / 1000).max())),
+        "starts_per_vehicle": totals["starts"] / len(vehicles),
+    }
+    if scenario.other_load_kw is not None:
+        peak_kw = float(scenario.other_load_kw.max())
+        rise_kw = max(0.0, float((scenario.other_load_kw + load_kw).max()) - peak_kw)
+        figures |= {"peak_increase_kw": rise_kw, "peak_increase_percent": 100 * rise_kw / max(peak_kw, 1e-9)}
+    if scenario.is_driving:
+        figures |= {
+            "electricity_cost": electricity_cost,
+            "fuel_cost": totals["fuel_cost"],
+            "fuel_gallons": totals["fuel_cost"] / driving.GALLON_PRICE,
+            "cost_per_mile": figures["cost"] / max(totals["asked_kwh"] / driving.KWH_PER_MILE, 1e-9),
+        }
+    return Score(figures, load_kw, short)
+
+
+def _of_vehicle(routine: Routine, plan: Charging, slot_s: int) -> dict[str, float]:
+    needs = routine.needs
+    gains, index = [0.0] * len(needs.stays), 0
+    for slot, kwh in sorted(plan.items()):
+        while needs.stays[index].end_s <= slot * slot_s:
+            index += 1
+        gains[index] += kwh
+    lacking_kwh, used_kwh = sum(shortfalls_kwh(needs, gains)), sum(stay.use_kwh for stay in needs.stays)
+    return {
+        "asked_kwh": used_kwh if routine.miles else needs.stays[0].need_kwh,
+        "unmet_kwh": lacking_kwh if needs.fuel_price is None else 0.0,
+        "fuel_cost": lacking_kwh * (needs.fuel_price or 0.0),
+        "stored_kwh": used_kwh - sum(gains) - lacking_kwh if routine.miles else 0.0,
+        "starts": sum(slot - 1 not in plan for slot in plan),
+    }
