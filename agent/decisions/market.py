@@ -11,8 +11,8 @@ from valleyfill.model.slots import DAY_S, Booking, Grid
 from valleyfill.model.tariff import Tariff, price_scale
 
 # Tie-breakers, as shares of the price scale.
-_CROWDING = 0.007  # a full slot against an empty one
-_HASTE = 0.007  # late in a stay against early, which keeps time in hand
+_CROWDING = 0.003  # a full slot against an empty one
+_HASTE = 0.01  # late in a stay against early, which keeps time in hand
 _CARRY = 0.02  # a day early, so that no battery is filled days ahead for nothing
 _GOING_ON = 0.01  # the discount for a charge that is running
 

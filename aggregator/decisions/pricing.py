@@ -20,7 +20,7 @@ POLICIES = ("rolling", "adjusted")
 
 _FINE_S = 1 * HOUR_S  # the program has every slot this far ahead; after that, hours and changes of price or cap
 _GROUPS = 100  # of reported needs, over all scenarios
-_FILL_FIRST = 0.04  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
+_FILL_FIRST = 0.05  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
 _UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the dearest slot
 _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
 

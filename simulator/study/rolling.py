@@ -1,6 +1,5 @@
 """The default policy: the agent's planning, and the aggregator's pricing, ledger and waiting list, called directly."""
 
-import itertools
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,13 +18,14 @@ from simulator.study.guides import snapshot_at
 from simulator.study.parked import Parked
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model import days
+from valleyfill.model.messages import Prices
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
 from valleyfill.model.planner import Outlook
 from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Booking, Grid, Now
 
 _HORIZON_S = 120 * HOUR_S
-_REPLANNED_STAYS = 6000  # in one slot; a larger fleet takes turns, and is re-priced once all have had theirs
-_SERVE_EVERY = 200  # requests
+_REPLANNED_STAYS = 12_000  # a slot, on average: a larger fleet is re-priced and re-plans less often
+_SERVE_EVERY = 500  # requests
 _SERVE_ROUNDS = 30
 _RESERVE_KWH = 2.5 * SHORT_KWH  # what the ledger takes for rounding must not strand a car
 
@@ -53,33 +53,33 @@ class Rolling:
         )
         self._clusters: dict[Routine, int] = {}
         self._pricing: Pricing | None = None
-        self._requests = 0
+        self._priced_slot = 0
         self.published: dict[int, float] = {}
         """The price of each slot, p + theta, as published before it."""
 
     def run(self, progress: Progress) -> list[Charging]:
         scenario = self._scenario
         cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
-        coming, present, turns = deque(enumerate(cars)), list[_Driver](), deque[_Driver]()
+        coming, present, credit = deque(enumerate(cars)), list[_Driver](), 0
         for slot in scenario.slots:
             self._begin(slot)
             present = [driver for driver in present if self._stays_on(driver)]
             arrived = []
             while coming and coming[0][1].vehicle.report_s < (slot + 1) * scenario.slot_s:
                 arrived.append(self._arrive(*coming.popleft()))
-            for batch in range(0, len(arrived), _SERVE_EVERY):
-                if batch == 0 and (self._pricing is None or not turns or scenario.past_days):
-                    self._reprice(len(coming) + len(arrived))
-                self._replan(arrived[batch : batch + _SERVE_EVERY], news=True)
+            if arrived and slot - self._priced_slot > 1:
+                self._reprice(len(coming) + len(arrived))
+            self._replan(arrived + [driver for driver in present if self._is_overdue(driver)], news=True)
             present += arrived
-            self._replan([driver for driver in present if self._is_overdue(driver)], news=True)
-            if not turns:
-                turns.extend(driver for driver in present if driver.car.wants_more())
-                if turns:
-                    self._reprice(len(coming))
-            stays = itertools.accumulate(len(driver.account.needs.stays) for driver in turns)
-            due = [turns.popleft() for _ in range(max(1, sum(n <= _REPLANNED_STAYS for n in stays)) if turns else 0)]
-            self._replan([driver for driver in due if driver.account.key in self._ledger.accounts], news=False)
+            # Hybrids last, so that they find the room that the others leave.
+            planning_on = sorted(
+                (d for d in present if d.car.wants_more()), key=lambda d: bool(d.account.needs.fuel_price)
+            )
+            credit = min(credit + _REPLANNED_STAYS, 100 * _REPLANNED_STAYS)
+            if 0 < (stays := sum(len(driver.account.needs.stays) for driver in planning_on)) <= credit:
+                credit -= stays
+                self._reprice(len(coming))
+                self._replan(planning_on, news=False)
             for driver in present:
                 watts = driver.account.grant.total_w(slot)
                 driver.was_on = bool(watts and driver.car.charge(slot, watts))
@@ -124,14 +124,16 @@ class Rolling:
             )
         snapshot = snapshot_at(self._scenario, ledger.first, self._grid.slots, self._forecast)
         self._pricing = reprice(replace(snapshot, members=members))
+        self._priced_slot = ledger.first
         self.published |= dict(enumerate(self._pricing.common.tolist(), ledger.first))
 
     def _replan(self, drivers: list[_Driver], news: bool) -> None:
         ledger = self._ledger
         if not drivers or self._pricing is None:
             return
-        messages = publishing.price_messages(self._pricing, ledger)
-        for driver in drivers:
+        for number, driver in enumerate(drivers):
+            if number % _SERVE_EVERY == 0:
+                messages = self._serve()
             account, needs = driver.account, _with_reserve(driver.car.stated_needs(ledger.first))
             held, market = account.grant.since(ledger.first), Market(driver.luck)
             market.hear_prices(messages[account.cluster], held)
@@ -146,11 +148,10 @@ class Rolling:
                 ledger.confirm(account, account.stamp)
         self._serve()
 
-    def _serve(self) -> None:
+    def _serve(self) -> list[Prices]:
         ledger = self._ledger
         assert self._pricing is not None
-        messages = publishing.price_messages(self._pricing, ledger)
-        outlook = Outlook(self._grid.slot_s, ledger.first, messages[0].adjusted)
+        outlook = Outlook(self._grid.slot_s, ledger.first, publishing.price_messages(self._pricing, ledger)[0].adjusted)
         for _ in range(_SERVE_ROUNDS):
             ledger.untold.clear()
             waiting.serve(ledger, outlook)
@@ -162,6 +163,7 @@ class Rolling:
                     ledger.confirm(account, account.stamp)
                 ledger.keep_promises()
         ledger.unsaved.clear()
+        return publishing.price_messages(self._pricing, ledger)
 
 
 class _Free(Sequence[float]):

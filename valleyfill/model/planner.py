@@ -17,6 +17,7 @@ Offer = tuple[float, int, int]
 _NOTHING_KWH = 1e-7
 _EDGE_ROUNDS = 4
 _HASTE_HALF_S = 4 * HOUR_S
+_CARRY_DAYS = 2.0  # further off it stops growing, or it would outweigh real differences of price
 _URGENT_PRICE = -1e9
 
 
@@ -44,7 +45,7 @@ class Outlook:
         if stay.urgent:
             return [(_URGENT_PRICE, -index, slot) for slot in slots]
         start_s, haste = max(stay.start_s, needs.at_s), self.haste
-        carry = self.carry * (min(stay.end_s, self.end_slot * slot_s) - needs.at_s) / DAY_S
+        carry = self.carry * min((stay.end_s - needs.at_s) / DAY_S, _CARRY_DAYS)
         prices = self.prices[slots.start - self.first : max(slots.start, slots.stop) - self.first]
         return [
             (
