@@ -2,7 +2,7 @@
 
 import re
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime, timedelta, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -54,8 +54,13 @@ def read_case(folder: Path) -> Case:
     return case
 
 
+def zone_of_offsets(table: str) -> tzinfo | None:
+    """A case has offsets and no zone. The first offset stands in for one."""
+    offset = re.search(r":\d\d ?(Z|[+-][01]\d:?[0-5]\d)\b", table)
+    return datetime.fromisoformat(f"2000-01-01T00:00{offset[1]}").tzinfo if offset else None
+
+
 def _zone(prices: str) -> ZoneInfo:
-    """A case has offsets and no zone. The first offset stands in for one, if it is whole hours."""
-    offset = re.search(r":\d\d([+-]\d\d):?00\b", prices)
-    hours = int(offset[1]) if offset else 0
-    return ZoneInfo(f"Etc/GMT{-hours:+d}" if hours and -12 <= hours <= 14 else "UTC")
+    """A name for the daemons' configs, where the offset is whole hours."""
+    hours = ((zone_of_offsets(prices) or UTC).utcoffset(None) or timedelta()) / timedelta(hours=1)
+    return ZoneInfo(f"Etc/GMT{-int(hours):+d}" if hours in range(-12, 15) and hours else "UTC")

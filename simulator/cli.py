@@ -4,6 +4,7 @@ import click
 
 from simulator.charger_command import charger
 from simulator.demo.command import demo
+from simulator.study.command import study
 
 
 @click.group()
@@ -14,3 +15,4 @@ def cli() -> None:
 
 cli.add_command(charger)
 cli.add_command(demo)
+cli.add_command(study)

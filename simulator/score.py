@@ -2,11 +2,14 @@
 
 import csv
 import itertools
+import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import tzinfo
 from pathlib import Path
 
 from simulator.case import Case
+from valleyfill.model.errors import InputError
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Span, Table
@@ -47,11 +50,22 @@ def summary(case: Case, traces: Sequence[Trace]) -> Json:
     }
 
 
+def check_writable(path: Path | None) -> None:
+    """Before the work, so that a slip does not cost a long run."""
+    if path is not None and (path.is_dir() or not path.parent.is_dir()):
+        raise InputError(str(path), "no file can be written there", "Name a file in a folder that exists.")
+
+
 def write_schedule(path: Path, case: Case, traces: Sequence[Trace]) -> None:
+    pairs = zip(case.plugins, traces, strict=True)
+    write_energy(path, ((p.vehicle, span.start_s, kwh) for p, t in pairs for span, kwh in _energy(case, t)), case.zone)
+
+
+def write_energy(path: Path, rows: Iterable[tuple[str, float, float]], zone: tzinfo) -> None:
+    """CSV `vehicle,time,kwh`, with one row for each vehicle and slot."""
     energy: dict[tuple[str, float], float] = defaultdict(float)
-    for plugin, trace in zip(case.plugins, traces, strict=True):
-        for span, kwh in _energy(case, trace):
-            energy[plugin.vehicle, span.start_s] += kwh
+    for vehicle, start_s, kwh in rows:
+        energy[vehicle, start_s] += kwh
     with path.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(("vehicle", "time", "kwh"))
@@ -59,8 +73,10 @@ def write_schedule(path: Path, case: Case, traces: Sequence[Trace]) -> None:
             if kwh >= 1e-6:
                 # A spreadsheet would run a name that looks like a formula.
                 name = "'" * vehicle.startswith(("=", "+", "-", "@")) + vehicle
-                time = iso(start_s, case.zone)
-                writer.writerow((name, time[:16] + time[19:] if start_s % 60 == 0 else time, f"{kwh:.6f}"))
+                time = iso(start_s, zone)
+                # Rounded down, so that no sum passes the cap.
+                shown = f"{math.floor(kwh * 1e6 + 1e-3) / 1e6:.6f}"
+                writer.writerow((name, time[:16] + time[19:] if start_s % 60 == 0 else time, shown))
 
 
 def load_kw(traces: Sequence[Trace]) -> Table:

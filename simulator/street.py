@@ -15,6 +15,10 @@ _HOURLY_PRICES = (  # from noon
 )
 
 
+def price_at(local_hour: int) -> float:
+    return _HOURLY_PRICES[(local_hour - 12) % 24]
+
+
 def write_street(folder: Path, homes: int = 20, seed: int = 0) -> None:
     random = np.random.default_rng(seed)
 

@@ -16,6 +16,8 @@ _HASTE = 0.01  # late in a stay against early, which keeps time in hand
 _CARRY = 0.02  # a day early, so that no battery is filled days ahead for nothing
 _GOING_ON = 0.01  # the discount for a charge that is running
 
+_BINDING = 0.05
+_BINDING_SHARE = 0.3
 _SMOOTH_SLOTS = 4
 _CHEAP_QUANTILE = 0.25
 
@@ -27,6 +29,7 @@ class Market:
         self.prices: Prices | None = None
         self.scale = 1.0
         self.tariff_changed = False
+        self._carry = _CARRY
         self._steered: list[float] = []
         self._room_s, self._room_first = -math.inf, 0
         self._room_w: Sequence[float] = ()
@@ -46,6 +49,9 @@ class Market:
         fullness = np.convolve(np.pad(fullness, _SMOOTH_SLOTS, "edge"), np.ones(2 * _SMOOTH_SLOTS + 1), "valid")
         fullness /= 2 * _SMOOTH_SLOTS + 1
         self._steered = (np.array(prices.adjusted) + _CROWDING * self.scale * (fullness - 1)).tolist()
+        # Where the cap binds much of the time, room that is left unused now is missed later.
+        binds = np.array(prices.adjusted) - np.array(prices.tariff) > _BINDING * self.scale
+        self._carry = 0.0 if binds.mean() > _BINDING_SHARE else _CARRY
         if prices.time_s >= self._room_s:
             self.hear_room(prices.time_s, prices.grid, np.maximum(cap_w - booked_w, 0).tolist())
 
@@ -68,7 +74,9 @@ class Market:
                 prices[index] -= _GOING_ON * self.scale
                 if not running.total_w(first + index):
                     break
-        return Outlook(grid.slot_s, first, prices, _HASTE * self.scale * (0.75 + self._luck / 2), _CARRY * self.scale)
+        return Outlook(
+            grid.slot_s, first, prices, _HASTE * self.scale * (0.75 + self._luck / 2), self._carry * self.scale
+        )
 
     def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:
         if self.prices is None:

@@ -35,7 +35,8 @@ class Program:
     def put(self, rows: Indices, columns: Indices, values: ArrayLike) -> None:
         _append(self._entries, rows, columns, values)
 
-    def solve(self, time_limit_s: float = np.inf) -> Solution:
+    def solve(self, time_limit_s: float = np.inf, corner: bool = False) -> Solution:
+        """From the middle of the optimal solutions, unless a `corner` is asked for."""
         program, solver = highspy.HighsLp(), highspy.Highs()  # type: ignore[no-untyped-call]
         columns, bounds, entries = (np.hstack(parts) for parts in (self._columns, self._rows, self._entries))
         program.num_col_, program.num_row_ = columns.shape[1], bounds.shape[1]
@@ -46,7 +47,9 @@ class Program:
         program.a_matrix_.index_, program.a_matrix_.value_ = in_rows.astype(int).tolist(), values.tolist()
         # Simplex duals sit at a corner and tie; those of an interior point do not. Presolve would bring corners back.
         options: dict[str, bool | float | str] = {"output_flag": False, "time_limit": time_limit_s}
-        for name, setting in (options | {"solver": "ipm", "run_crossover": "off", "presolve": "off"}).items():
+        for name, setting in (
+            options | {"solver": "ipm", "run_crossover": "on" if corner else "off", "presolve": "off"}
+        ).items():
             solver.setOptionValue(name, setting)
         solver.passModel(program)
         solver.run()

@@ -19,8 +19,9 @@ POLICIES = ("rolling", "adjusted")
 """`adjusted` is the paper's: prices from the history alone, with each cluster's own term at full weight."""
 
 _FINE_S = 1 * HOUR_S  # the program has every slot this far ahead; after that, hours and changes of price or cap
-_GROUPS = 100  # of reported needs, over all scenarios
-_FILL_FIRST = 0.05  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
+_GROUPS = 40  # of reported needs
+_GROUPS_EACH = 12  # of them where there are several scenarios
+_FILL_FIRST = 0.04  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
 _UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the dearest slot
 _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
 
@@ -103,4 +104,4 @@ def _groups(snapshot: Snapshot, edges_s: Vector) -> tuple[list[Group], list[list
     last_s = max((stay.end_s for member in members for stay in member.needs.stays[-1:]), default=0.0)
     scenarios = forecast.scenarios(utc_s, min(edges_s[-1], max(last_s, utc_s + DAY_S)), announced_s)
     expected = [[expected_group(arrivals, edges_s) for arrivals in scenario] for scenario in scenarios]
-    return reported_groups(members, edges_s, _GROUPS // len(scenarios)), expected
+    return reported_groups(members, edges_s, _GROUPS_EACH if scenarios[1:] else _GROUPS), expected

@@ -48,7 +48,7 @@ class Optimum:
 def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
     """(LP): knows every vehicle from the start, and is spared the chargers' least power. No policy can beat it."""
     counts = Counter(vehicle.routine for vehicle in scenario.vehicles)
-    optimum = solve(scenario, [_unit(routine, count, scenario) for routine, count in counts.items()])
+    optimum = solve(scenario, [_unit(routine, count, scenario) for routine, count in counts.items()], corner=True)
     plans = dict(zip(counts, optimum.charging, strict=True))
     cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
     done: dict[Routine, Charging] = {}
@@ -74,7 +74,8 @@ def _unit(routine: Routine, count: int, scenario: Scenario) -> Unit:
     return Unit(count, needs.level_kwh, needs.capacity_kwh, needs.fuel_price, legs)
 
 
-def solve(scenario: Scenario, units: Sequence[Unit]) -> Optimum:
+def solve(scenario: Scenario, units: Sequence[Unit], corner: bool = False) -> Optimum:
+    """A `corner` leaves few cars short by much, where the middle leaves many short by a little."""
     prices, cap_kwh = np.array(scenario.prices), np.array(scenario.cap_w) / 1000 * scenario.slot_h
     scale = price_scale(scenario.prices)
     unmet_price = prices.max() + _UNMET_SCALES * scale
@@ -121,7 +122,7 @@ def solve(scenario: Scenario, units: Sequence[Unit]) -> Optimum:
     caps = program.rows(-np.inf, cap_kwh)
     program.put(caps[slot_of], charge, 1)
 
-    solution = program.solve()
+    solution = program.solve(corner=corner)
     kwh = np.clip(solution.values[charge], 0, offers[:, 2] * weight[leg_of])
     # The solver may pass the cap by a rounding error.
     kwh *= np.minimum(1, cap_kwh / np.maximum(np.bincount(slot_of, kwh, len(cap_kwh)), 1e-12))[slot_of]

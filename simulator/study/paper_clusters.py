@@ -7,7 +7,7 @@ import numpy as np
 
 from aggregator.decisions.clustering import k_means, nearest_rows
 from aggregator.decisions.lp import Indices
-from simulator.study.scenario import Routine
+from simulator.study.scenario import Progress, Routine
 from valleyfill.model.days import Vector
 
 K_RANGE = range(5, 46)
@@ -38,11 +38,12 @@ def cluster_days(routines: Sequence[Routine], k: int, random: np.random.Generato
     return DayClusters(np.vstack(list(parts.values())), np.repeat(list(parts), [len(part) for part in parts.values()]))
 
 
-def valuation(routines: Sequence[Routine], runs: int, seed: int) -> dict[int, float]:
+def valuation(routines: Sequence[Routine], runs: int, seed: int, progress: Progress) -> dict[int, float]:
     """For each k, the logarithm of the mean over clusters of the mean distance to the centroid, over sampled fleets."""
     random = np.random.default_rng(seed)
     means = np.zeros(len(K_RANGE))
-    for _ in range(runs):
+    for run in range(runs):
+        progress(run / runs)
         sample = [routines[i] for i in random.choice(len(routines), min(_SAMPLE_DAYS, len(routines)), replace=False)]
         for index, k in enumerate(K_RANGE):
             clusters = cluster_days(sample, k, random)

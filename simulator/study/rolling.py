@@ -1,7 +1,7 @@
 """The default policy: the agent's planning, and the aggregator's pricing, ledger and waiting list, called directly."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,7 +24,7 @@ from valleyfill.model.planner import Outlook
 from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Booking, Grid, Now
 
 _HORIZON_S = 120 * HOUR_S
-_REPLANNED_STAYS = 12_000  # a slot, on average: a larger fleet is re-priced and re-plans less often
+_REPLANNED_STAYS = 8000  # a slot, on average: a larger fleet is re-priced and re-plans less often
 _SERVE_EVERY = 500  # requests
 _SERVE_ROUNDS = 30
 _RESERVE_KWH = 2.5 * SHORT_KWH  # what the ledger takes for rounding must not strand a car
@@ -54,13 +54,21 @@ class Rolling:
         self._clusters: dict[Routine, int] = {}
         self._pricing: Pricing | None = None
         self._priced_slot = 0
-        self.published: dict[int, float] = {}
-        """The price of each slot, p + theta, as published before it."""
+        self._cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
 
     def run(self, progress: Progress) -> list[Charging]:
+        for slot in self._play():
+            progress((slot - self._scenario.first) / len(self._scenario.slots))
+        return [car.charging for car in self._cars]
+
+    def published_by(self, slot: int) -> list[float]:
+        """Play up to a slot, and give the adjusted prices that then stand."""
+        next(played for played in self._play() if played == slot)
+        return self._pricing.common.tolist() if self._pricing else []
+
+    def _play(self) -> Iterator[int]:
         scenario = self._scenario
-        cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
-        coming, present, credit = deque(enumerate(cars)), list[_Driver](), 0
+        coming, present, credit = deque(enumerate(self._cars)), list[_Driver](), 0
         for slot in scenario.slots:
             self._begin(slot)
             present = [driver for driver in present if self._stays_on(driver)]
@@ -83,8 +91,7 @@ class Rolling:
             for driver in present:
                 watts = driver.account.grant.total_w(slot)
                 driver.was_on = bool(watts and driver.car.charge(slot, watts))
-            progress((slot - scenario.first) / len(scenario.slots))
-        return [car.charging for car in cars]
+            yield slot
 
     def _begin(self, slot: int) -> None:
         scenario, offset = self._scenario, slot - self._scenario.first
@@ -125,7 +132,6 @@ class Rolling:
         snapshot = snapshot_at(self._scenario, ledger.first, self._grid.slots, self._forecast)
         self._pricing = reprice(replace(snapshot, members=members))
         self._priced_slot = ledger.first
-        self.published |= dict(enumerate(self._pricing.common.tolist(), ledger.first))
 
     def _replan(self, drivers: list[_Driver], news: bool) -> None:
         ledger = self._ledger

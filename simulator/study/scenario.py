@@ -63,6 +63,11 @@ class Scenario:
         return self.slot_s / HOUR_S
 
     @property
+    def uncapped_w(self) -> int:
+        """A cap that could never bind."""
+        return sum(vehicle.routine.limits.max_w for vehicle in self.vehicles)
+
+    @property
     def is_driving(self) -> bool:
         return bool(self.vehicles[0].routine.miles)
 

@@ -19,33 +19,28 @@ _STRANDED_KWH = 1e-3
 class Score:
     figures: dict[str, float]
     load_kw: Vector
-    short: frozenset[int]  # by their place among the vehicles
 
 
 def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
     vehicles, prices = scenario.vehicles, np.array(scenario.prices)
     keys = [(vehicle.routine, id(plan)) for vehicle, plan in zip(vehicles, charging, strict=True)]
     plans = dict(zip(keys, charging, strict=True))
-    kwh, counted_kw = [0.0] * len(prices), [0.0] * len(prices)
+    kwh = [0.0] * len(prices)
     totals: Counter[str] = Counter()
-    short_keys = set()
     for key, count in Counter(keys).items():
         routine, plan = key[0], plans[key]
         for slot, slot_kwh in plan.items():
             kwh[slot - scenario.first] += count * slot_kwh
-            counted_kw[slot - scenario.first] += count * max(slot_kwh / scenario.slot_h, routine.limits.min_w / 1000)
         figures = _of_vehicle(routine, plan, scenario.slot_s)
         totals.update({name: count * value for name, value in figures.items()})
-        if figures["unmet_kwh"] > (_STRANDED_KWH if scenario.is_driving else SHORT_KWH):
-            short_keys.add(key)
-    short = frozenset(index for index, key in enumerate(keys) if key in short_keys)
+        totals["short"] += count * (figures["unmet_kwh"] > (_STRANDED_KWH if scenario.is_driving else SHORT_KWH))
     load_kw, energy_kwh = np.array(kwh) / scenario.slot_h, sum(kwh)
     electricity_cost = float(prices @ np.array(kwh)) + totals["stored_kwh"] * float(prices.min())
     figures = {
         "cost": electricity_cost + totals["fuel_cost"],
         "energy_kwh": energy_kwh,
         "mean_price": float(prices @ np.array(kwh)) / max(energy_kwh, 1e-9),
-        "short": len(short),
+        "short": totals["short"],
         "unmet_kwh": totals["unmet_kwh"],
         "unmet_percent": 100 * totals["unmet_kwh"] / max(totals["asked_kwh"], 1e-9),
         "peak_kw": float(load_kw.max()),
@@ -63,7 +58,7 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
             "fuel_gallons": totals["fuel_cost"] / driving.GALLON_PRICE,
             "cost_per_mile": figures["cost"] / max(totals["asked_kwh"] / driving.KWH_PER_MILE, 1e-9),
         }
-    return Score(figures, load_kw, short)
+    return Score(figures, load_kw)
 
 
 def _of_vehicle(routine: Routine, plan: Charging, slot_s: int) -> dict[str, float]:

@@ -1,0 +1,109 @@
+"""`valleyfill-sim study`."""
+
+import tempfile
+import zoneinfo
+from dataclasses import replace
+from pathlib import Path
+
+import click
+
+from valleyfill.model.errors import InputError, quoted, suggest
+from valleyfill.runtime.commands import json_option, print_json
+from valleyfill.tariffs.plugins import USUAL_MAX_KW
+from valleyfill.tariffs.prices import DATE_ORDERS
+
+_PATH = click.Path(path_type=Path)
+_GENERATED_HOMES = 50
+_METRIC_RUNS = 50
+
+
+@click.command()
+@click.argument("case", type=_PATH, required=False)
+@click.option("--policy", "chosen", multiple=True, metavar="NAME", help="Default: rolling. May be repeated.")
+@click.option("--compare", is_flag=True, help="Run every policy.")
+@click.option("--cap", metavar="FILE|KW", help="In place of the case's cap.")
+@click.option("--find-cap", is_flag=True, help="Find the smallest constant cap that serves the fleet, for each policy.")
+@click.option("--prices", type=_PATH, help="In place of the case's prices.")
+@click.option("--fleets", type=click.IntRange(1, 10_000), default=1, help="Give means over this many drawn fleets.")
+@click.option("--seed", type=click.IntRange(0), default=0, help="For drawn fleets and the paper's clusters.")
+@click.option("--clusters", default="37", metavar="K|auto", show_default=True, help="For the paper's policies.")
+@click.option("--timezone", help="For times with no offset.")
+@click.option("--dates", type=click.Choice(DATE_ORDERS), help="For dates like 01/02/2027.")
+@click.option("--max-kw", type=click.FloatRange(0.1, 1000), default=USUAL_MAX_KW, help="For plug-ins that give none.")
+@click.option("--schedule", "schedule_path", type=_PATH, help="Write the charging here, as vehicle,time,kwh.")
+@click.option("--report", "report_path", type=_PATH, help="Write a page with the table and plots here.")
+@json_option
+def study(
+    case: Path | None,
+    chosen: tuple[str, ...],
+    compare: bool,
+    cap: str | None,
+    find_cap: bool,
+    prices: Path | None,
+    fleets: int,
+    seed: int,
+    clusters: str,
+    timezone: str | None,
+    dates: str | None,
+    max_kw: float,
+    schedule_path: Path | None,
+    report_path: Path | None,
+    as_json: bool,
+) -> None:
+    """Compare charging policies on a case folder, a plug-in log or a trip list. With none, on a generated street."""
+    from simulator import score
+    from simulator.street import write_street
+    from simulator.study import loading, paper_clusters, work
+
+    policies = _policies(chosen, everything=compare or (find_cap and not chosen))
+    if find_cap and fleets > 1:
+        raise InputError("--find-cap", "it is for one fleet", "Leave out --fleets.")
+    if schedule_path and (len(policies) > 1 or fleets > 1 or find_cap):
+        raise InputError("--schedule", "it is for one run of one policy", "Name one --policy, and one fleet and cap.")
+    if clusters != "auto" and not (clusters.isdecimal() and len(clusters) < 4 and 2 <= int(clusters) <= 200):
+        raise InputError("--clusters", f"{quoted(clusters)} is not a count", "Give 2 to 200, or auto.")
+    for path in (schedule_path, report_path):
+        score.check_writable(path)
+    options = loading.Options(cap, prices, _zone(timezone), dates or "", max_kw)
+    with tempfile.TemporaryDirectory(prefix="valleyfill-") as folder:
+        if case is None:
+            write_street(case := Path(folder), _GENERATED_HOMES, seed)
+        scenario = replace(loading.load(case, options), seed=seed)
+
+    metric: dict[int, float] = {}
+    if scenario.is_driving and (clusters == "auto" or report_path):
+        with work.progress_bar("valuing clusters") as progress:
+            metric = paper_clusters.valuation([v.routine for v in scenario.vehicles], _METRIC_RUNS, seed, progress)
+    if clusters != "auto" or metric:
+        scenario = replace(scenario, clusters=paper_clusters.chosen_k(metric) if clusters == "auto" else int(clusters))
+    findings = work.carry_out(scenario, policies, fleets, find_cap)
+    if scenario.is_driving:
+        findings.result["clusters"] = scenario.clusters
+
+    if schedule_path:
+        plans = zip(scenario.vehicles, findings.charging, strict=True)
+        rows = ((v.name, slot * scenario.slot_s, kwh) for v, plan in plans for slot, kwh in plan.items())
+        score.write_energy(schedule_path, rows, scenario.zone)
+    if report_path:
+        from simulator.study.report import page
+
+        report_path.write_text(page(scenario, findings.result, findings.loads_kw, metric), encoding="utf-8")
+    (print_json if as_json else work.print_result)(findings.result)
+
+
+def _policies(chosen: tuple[str, ...], everything: bool) -> list[str]:
+    from simulator.study.policies import POLICIES
+
+    for name in chosen:
+        if name not in POLICIES:
+            raise InputError("--policy", f"{quoted(name)} is not a policy", suggest(name, POLICIES))
+    return list(dict.fromkeys([*chosen, *(POLICIES if everything else () if chosen else ["rolling"])]))
+
+
+def _zone(name: str | None) -> zoneinfo.ZoneInfo | None:
+    try:
+        return zoneinfo.ZoneInfo(name) if name else None
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise InputError(
+            "--timezone", f"{quoted(name)} is not a zone", 'Give a name such as "Europe/Berlin".'
+        ) from None

@@ -1,0 +1,57 @@
+"""A study's result in words and as a table, for the terminal and the report alike."""
+
+from valleyfill.runtime.control import Json
+
+_ROWS = {  # figure: label and format
+    "cost": ("Total cost", ",.2f"),
+    "electricity_cost": ("Electricity cost", ",.0f"),
+    "fuel_cost": ("Fuel cost", ",.0f"),
+    "cost_per_mile": ("Cost a mile", ".4f"),
+    "mean_price": ("Mean price a kWh", ".4f"),
+    "energy_kwh": ("Grid energy, kWh", ",.0f"),
+    "fuel_gallons": ("Fuel, gallons", ",.0f"),
+    "short": ("Cars short", ",.4g"),
+    "unmet_percent": ("Energy unmet, %", ".2f"),
+    "peak_kw": ("Peak, kW", ",.1f"),
+    "over_cap_kw": ("Over the cap, kW", ",.1f"),
+    "peak_increase_percent": ("New peak, %", ".2f"),
+    "starts_per_vehicle": ("Starts a car", ".1f"),
+    "smallest_cap_kw": ("Smallest cap, kW", ",.1f"),
+}
+_IN_BRIEF = ("cost", "mean_price", "short", "unmet_percent", "over_cap_kw", "peak_increase_percent", "smallest_cap_kw")
+
+
+def table(result: Json, brief: bool = False) -> list[list[str]]:
+    """A row for each policy, under a header. Over several fleets a cell is a mean and a standard deviation."""
+    rows = result["policies"]
+    names = [name for name in _ROWS if name in rows[0] and (name in _IN_BRIEF or not brief)]
+
+    def cell(row: Json, name: str) -> str:
+        form = _ROWS[name][1]
+        return f"{row[name]:{form}}" + (f" ± {row['spread'][name]:{form}}" if name in row.get("spread", ()) else "")
+
+    return [
+        ["Policy", *(_ROWS[name][0] for name in names)],
+        *([r["policy"], *(cell(r, n) for n in names)] for r in rows),
+    ]
+
+
+def sentence(result: Json, standard: Json | None) -> str:
+    """About the first policy, against charging on arrival."""
+    row = result["policies"][0]
+    if "smallest_cap_kw" in row:
+        beside = f"; charging on arrival peaks at {standard['peak_kw']:,.1f} kW" if standard else ""
+        return (
+            f"With {row['policy']}, {row['smallest_cap_kw']:,.1f} kW serves these {result['vehicles']:,} cars{beside}."
+        )
+    ready = f"{result['vehicles'] - row['short']:,.0f} of {result['vehicles']:,} cars are ready"
+    cap = f"the cap is passed by {row['over_cap_kw']:,.1f} kW" if row["over_cap_kw"] > 1e-3 else "the cap holds"
+    text = f"With {row['policy']}, {cap} and {ready}"
+    # By the price of what was delivered, so that a car left short is no saving.
+    measure = "cost_per_mile" if "cost_per_mile" in row else "mean_price"
+    if standard and row["policy"] != "standard" and standard[measure] > 0 and row["energy_kwh"]:
+        saving = 1 - row[measure] / standard[measure]
+        text += f", for {abs(saving):.0%} {'less' if saving >= 0 else 'more'} than charging on arrival"
+        if standard["over_cap_kw"] > 1e-3:
+            text += f", which would pass the cap by {standard['over_cap_kw']:,.1f} kW"
+    return text + "."

@@ -1,0 +1,67 @@
+import csv
+import json
+from collections import Counter
+
+import pytest
+
+from simulator.street import write_street
+from tests.processes import report, run
+
+
+def energy(path, by):
+    sums = Counter()
+    for row in csv.DictReader(path.read_text().splitlines()):
+        sums[row[by]] += float(row["kwh"])
+    return sums
+
+
+def test_the_study_and_the_real_daemons_agree(tmp_path):
+    write_street(tmp_path, homes=4, seed=1)
+    demo = report("valleyfill-sim", "demo", "--case", tmp_path, "--headless", "--schedule", tmp_path / "demo.csv")
+    (study,) = report("valleyfill-sim", "study", tmp_path, "--schedule", tmp_path / "study.csv")["policies"]
+    assert (study["policy"], study["short"], study["over_cap_kw"]) == ("rolling", demo["short"], demo["over_cap_kw"])
+    assert study["cost"] == pytest.approx(demo["cost"], rel=0.02)
+    assert energy(tmp_path / "study.csv", "vehicle") == pytest.approx(
+        energy(tmp_path / "demo.csv", "vehicle"), abs=0.05
+    )
+
+
+def test_the_same_seed_gives_the_same_output():
+    arguments = ("valleyfill-sim", "study", "--policy", "adjusted", "--fleets", 3, "--seed")
+    first, again, other = (report(*arguments, seed) for seed in (1, 1, 2))
+    assert first == again != other
+    assert first["policies"][0]["spread"]["cost"] > 0
+
+
+def test_a_report_of_a_trip_list_loads_nothing_from_outside(tmp_path):
+    trips = tmp_path / "<b>trips.csv"
+    trips.write_text("vehicle,depart,arrive,km\n" + "".join(f"v{n},0{n}:30,1{n}:00,{20 * n}\n" for n in range(1, 9)))
+    (tmp_path / "<b>cap.csv").write_text("time,kw\n2027-01-12T00:00Z,12\n")
+    options = ("--compare", "--cap", tmp_path / "<b>cap.csv", "--report", tmp_path / "study.html", "--json")
+    done = run("valleyfill-sim", "study", trips, *options)
+    result, page = json.loads(done.stdout), (tmp_path / "study.html").read_text()
+    body = page[page.index("<h1>") :]
+    assert len(result["policies"]) == 8
+    assert f"<h1>{result['answer']}</h1>" in body
+    assert (body.count("Plotly.newPlot"), "&lt;b&gt;cap.csv" in body, "src=" in body) == (3, True, False)
+
+
+def test_a_need_that_its_stay_cannot_hold_is_reported_and_counted(tmp_path):
+    (tmp_path / "log.csv").write_text("arrive,depart,kwh,max_kw\n2027-01-11T08:00Z,2027-01-11T09:00Z,10,4\n")
+    result = report("valleyfill-sim", "study", tmp_path / "log.csv")
+    assert "log.csv, line 2: 10 kWh is more than the 4.0" in result["notes"][0]
+    assert result["policies"][0]["unmet_kwh"] == 6
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--policy", "roling"], 'Did you mean "rolling"'),
+        (["--compare", "--schedule", "out.csv"], "one run of one policy"),
+        (["--cap", "absent.csv"], "absent.csv: cannot be read"),
+        (["nowhere"], "nowhere: cannot be read"),
+    ],
+)
+def test_mistakes(tmp_path, arguments, message):
+    done = run("valleyfill-sim", "study", *arguments, cwd=tmp_path)
+    assert (done.returncode, message in done.stderr) == (2, True)
