@@ -11,11 +11,13 @@ from valleyfill.model.slots import DAY_S, Booking, Grid
 from valleyfill.model.tariff import Tariff, price_scale
 
 # Tie-breakers, as shares of the price scale.
-_CROWDING = 0.003  # a full slot against an empty one
-_HASTE = 0.01  # late in a stay against early, which keeps time in hand
+_CROWDING = 0.007  # a full slot against an empty one
+_HASTE = 0.007  # late in a stay against early, which keeps time in hand
 _CARRY = 0.02  # a day early, so that no battery is filled days ahead for nothing
 _GOING_ON = 0.01  # the discount for a charge that is running
 
+_EARLY_HASTE = 30.0  # times the share of drivers who leave early, where that is more than a few
+_FEW_EARLY = 0.1
 _BINDING = 0.05
 _BINDING_SHARE = 0.3
 _SMOOTH_SLOTS = 4
@@ -29,7 +31,7 @@ class Market:
         self.prices: Prices | None = None
         self.scale = 1.0
         self.tariff_changed = False
-        self._carry = _CARRY
+        self._haste, self._carry = _HASTE, _CARRY
         self._steered: list[float] = []
         self._room_s, self._room_first = -math.inf, 0
         self._room_w: Sequence[float] = ()
@@ -49,6 +51,7 @@ class Market:
         fullness = np.convolve(np.pad(fullness, _SMOOTH_SLOTS, "edge"), np.ones(2 * _SMOOTH_SLOTS + 1), "valid")
         fullness /= 2 * _SMOOTH_SLOTS + 1
         self._steered = (np.array(prices.adjusted) + _CROWDING * self.scale * (fullness - 1)).tolist()
+        self._haste = _HASTE + _EARLY_HASTE * min(max(0.0, prices.early_share - _FEW_EARLY), _FEW_EARLY)
         # Where the cap binds much of the time, room that is left unused now is missed later.
         binds = np.array(prices.adjusted) - np.array(prices.tariff) > _BINDING * self.scale
         self._carry = 0.0 if binds.mean() > _BINDING_SHARE else _CARRY
@@ -75,7 +78,7 @@ class Market:
                 if not running.total_w(first + index):
                     break
         return Outlook(
-            grid.slot_s, first, prices, _HASTE * self.scale * (0.75 + self._luck / 2), self._carry * self.scale
+            grid.slot_s, first, prices, self._haste * self.scale * (0.75 + self._luck / 2), self._carry * self.scale
         )
 
     def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from aggregator.decisions import floors, shedding, waiting
+from aggregator.decisions.habits import Habits
 from aggregator.decisions.ledger import Account, Key, Ledger
 from valleyfill.model.errors import FormatError
 from valleyfill.model.limits import Floor
@@ -25,6 +26,7 @@ class Desk:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self.outlook = Outlook(ledger.grid.slot_s, ledger.first, [0.0] * ledger.grid.slots)
+        self.habits = Habits()
         self.statuses: dict[str, Status] = {}
         self._installations: dict[str, list[Account]] = {}
         self._answers: dict[Key, tuple[int, bool]] = {}
@@ -167,6 +169,8 @@ class Desk:
             return False
         ledger, stay = self.ledger, request.needs.current_stay
         account.seq, account.cluster, account.limits = request.seq, request.cluster, request.limits
+        if account.needs.current_stay and not request.plugged:
+            self.habits.note_departure(account.needs, ledger.now.utc_s)
         account.needs = request.needs
         if request.unattended != account.unattended:
             ledger.declare(account, request.unattended)

@@ -6,11 +6,12 @@ import numpy as np
 
 from aggregator.decisions.groups import Member
 from aggregator.decisions.ledger import Ledger
+from aggregator.decisions.lp import Indices
 from aggregator.decisions.pricing import Pricing
 from valleyfill.model.days import Vector
 from valleyfill.model.messages import Prices
 from valleyfill.model.planner import Outlook
-from valleyfill.model.slots import Grid, Profile
+from valleyfill.model.slots import Profile
 from valleyfill.model.tariff import price_scale
 
 _SPREAD_S = (2.0, 0.01, 300.0)  # re-plans are spread over this at least, for each vehicle, and at most
@@ -25,16 +26,16 @@ def members_of(ledger: Ledger) -> list[tuple[Member, Profile]]:
     ]
 
 
-def outlook_of(pricing: Pricing, grid: Grid) -> Outlook:
+def outlook_of(pricing: Pricing, ledger: Ledger) -> Outlook:
     """The prices by which the aggregator makes offers and moves."""
-    return Outlook(grid.slot_s, grid.slot_at(pricing.utc_s), _rounded(pricing, pricing.common).tolist())
+    return Outlook(
+        ledger.grid.slot_s, ledger.first, _rounded(pricing, pricing.common)[_index(pricing, ledger)].tolist()
+    )
 
 
-def price_messages(pricing: Pricing, ledger: Ledger) -> list[Prices]:
+def price_messages(pricing: Pricing, ledger: Ledger, early_share: float) -> list[Prices]:
     """One for each cluster, in order."""
-    grid = ledger.grid
-    # The slot may have turned while the program ran.
-    index = np.clip(np.arange(grid.slots) + ledger.first - grid.slot_at(pricing.utc_s), 0, len(pricing.common) - 1)
+    grid, index = ledger.grid, _index(pricing, ledger)
 
     def series(values: Vector) -> tuple[float, ...]:
         return tuple(values[index].tolist())
@@ -48,7 +49,16 @@ def price_messages(pricing: Pricing, ledger: Ledger) -> list[Prices]:
     )
     spread_s = min(_SPREAD_S[0] + _SPREAD_S[1] * len(ledger.accounts), _SPREAD_S[2])
     adjusted = (series(_rounded(pricing, pricing.common + own)) for own in pricing.own)
-    return [Prices(pricing.clusters_version, ledger.now.utc_s, grid, own, *shared, spread_s) for own in adjusted]
+    return [
+        Prices(pricing.clusters_version, ledger.now.utc_s, grid, own, *shared, spread_s, early_share)
+        for own in adjusted
+    ]
+
+
+def _index(pricing: Pricing, ledger: Ledger) -> Indices:
+    """The slot may have turned while the program ran."""
+    skipped = ledger.first - ledger.grid.slot_at(pricing.utc_s)
+    return np.clip(np.arange(ledger.grid.slots) + skipped, 0, len(pricing.common) - 1)
 
 
 def _rounded(pricing: Pricing, prices: Vector) -> Vector:

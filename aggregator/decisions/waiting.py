@@ -100,10 +100,11 @@ class _Round:
         return self._reach[slot]
 
     def _least_w(self, mover: Account, slot: int) -> int:
-        """What a move leaves of the slot under way."""
+        """What a move leaves: a floor, which would be free to nobody else, and some of the slot under way."""
         ledger = self._ledger
-        if slot != ledger.first:
-            return 0
+        floor_w = 0 if mover.vehicle in ledger.trusted else mover.limits.floor_w(mover.floor.at(slot))
+        if floor_w or slot != ledger.first:
+            return floor_w
         if (slot + 1) * ledger.grid.slot_s - ledger.now.utc_s < _LAST_MOMENTS_S:
             return mover.limits.max_w
         # Under a wide cap a running charge is turned down rather than off: there are others to take from.

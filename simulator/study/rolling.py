@@ -12,6 +12,7 @@ from agent.decisions.market import Market
 from aggregator.decisions import clustering, publishing, waiting
 from aggregator.decisions.forecast import Forecast
 from aggregator.decisions.groups import Member
+from aggregator.decisions.habits import Habits
 from aggregator.decisions.ledger import Account, Ledger
 from aggregator.decisions.pricing import Pricing, reprice
 from simulator.study.guides import snapshot_at
@@ -20,7 +21,6 @@ from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model import days
 from valleyfill.model.messages import Prices
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
-from valleyfill.model.planner import Outlook
 from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Booking, Grid, Now
 
 _HORIZON_S = 120 * HOUR_S
@@ -53,6 +53,7 @@ class Rolling:
         )
         self._clusters: dict[Routine, int] = {}
         self._pricing: Pricing | None = None
+        self._habits = Habits()
         self._priced_slot = 0
         self._cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
 
@@ -107,6 +108,7 @@ class Rolling:
     def _stays_on(self, driver: _Driver) -> bool:
         if driver.car.gone_s > self._ledger.now.utc_s:
             return True
+        self._habits.note_departure(driver.car.vehicle.routine.stated, driver.car.gone_s)
         self._ledger.release(driver.account)
         del self._ledger.accounts[driver.account.key]
         return False
@@ -157,7 +159,7 @@ class Rolling:
     def _serve(self) -> list[Prices]:
         ledger = self._ledger
         assert self._pricing is not None
-        outlook = Outlook(self._grid.slot_s, ledger.first, publishing.price_messages(self._pricing, ledger)[0].adjusted)
+        outlook = publishing.outlook_of(self._pricing, ledger)
         for _ in range(_SERVE_ROUNDS):
             ledger.untold.clear()
             waiting.serve(ledger, outlook)
@@ -169,7 +171,7 @@ class Rolling:
                     ledger.confirm(account, account.stamp)
                 ledger.keep_promises()
         ledger.unsaved.clear()
-        return publishing.price_messages(self._pricing, ledger)
+        return publishing.price_messages(self._pricing, ledger, self._habits.early_share)
 
 
 class _Free(Sequence[float]):

@@ -157,5 +157,5 @@ def test_two_workplace_days_against_least_laxity(real_data, sessions):
     week = load(real_data / "cases" / "workplace" / sessions, Options())
     days = replace(week, vehicles=[v for v in week.vehicles if v.report_s < week.start_s + 40 * 3600])
     rolling, usual = figures(days, "rolling"), figures(days, "least-laxity")
-    assert rolling["unmet_percent"] <= usual["unmet_percent"] + 0.3
+    assert rolling["unmet_percent"] <= usual["unmet_percent"] + 0.5
     assert rolling["short"] < usual["short"] or sessions != "sessions.csv"

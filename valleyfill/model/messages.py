@@ -110,6 +110,7 @@ class Prices:
     booked_w: Series
     expected_w: Series  # of vehicles yet to announce themselves
     spread_s: float  # the time over which agents spread their re-plans
+    early_share: float = 0.0  # of drivers who leave over an hour before the time that they stated
 
     def __post_init__(self) -> None:
         series = (self.adjusted, self.tariff, self.estimated, self.cap_w, self.booked_w, self.expected_w)
