@@ -69,7 +69,7 @@ def draft_cap(kw: str, start: str, end: str, utc_s: float, zone: tzinfo) -> str:
 def period(start: str, end: str, utc_s: float, zone: tzinfo) -> tuple[str, str]:
     """As ISO times, empty where none is given. Times of day mean the period that is under way, or else the next."""
     ends_s = None
-    start_s = when_s(start, "--from", utc_s - DAY_S if end else utc_s - 60, zone) if start else None
+    start_s = when_s(start, "--from", utc_s - DAY_S if end and _is_clock(end) else utc_s - 60, zone) if start else None
     if end:
         ends_s = when_s(end, "--until", start_s or utc_s, zone)
         if start and ends_s <= utc_s and _is_clock(start):

@@ -10,6 +10,7 @@ from valleyfill.model.text import spoken
 RUN_OUT_WARNING_S = 12 * HOUR_S
 _TIMES_OFF = 200  # a thousandfold slip, on prices that have really moved fivefold the other way
 _SPIKE = 500
+_NEAR_ZERO = 0.02  # beside lower prices, an ordinary one is many times the usual
 _LARGE_CURRENCIES = ("EUR", "USD", "GBP", "AUD", "NZD", "CAD", "CHF")
 _GAPS_NAMED = 5
 
@@ -20,13 +21,12 @@ def questions(table: Table, currency: str, in_use: Table, utc_s: float, zone: tz
         found.append(f"All of its times are past: it ends on {spoken(table.spans[-1].end_s, zone, year=True)}.")
     usual, before = _usual(table), _usual(in_use)
     if usual and before:
-        if not 1 / _TIMES_OFF < usual / before < _TIMES_OFF:
+        if usual > _TIMES_OFF * max(before, _NEAR_ZERO) or usual < min(before / _TIMES_OFF, _NEAR_ZERO / 10):
             found.append(f"Its usual price is {usual:.4g} per kWh, and that in use is {before:.4g}. Check the unit.")
     elif usual > (5 if currency in _LARGE_CURRENCIES else 50):
         found.append(f"Its usual price is {usual:.4g} per kWh, which looks like a price per MWh. Check the unit.")
     worst = max(table.spans, key=lambda span: abs(span.value))
-    # Beside prices near zero, an ordinary one is many times the usual.
-    if abs(worst.value) > _SPIKE * max(usual, 0.02):
+    if abs(worst.value) > _SPIKE * max(usual, _NEAR_ZERO):
         when = spoken(worst.start_s, zone, year=True)
         found.append(f"The price on {when} is {worst.value:g} per kWh, where the usual one is {usual:.4g}.")
     return found

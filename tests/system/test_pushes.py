@@ -6,7 +6,8 @@ import pytest
 
 from aggregator.decisions.orders import Order
 from aggregator.drafts import draft_cap, period
-from tests.files import BERLIN, at, due, iso, price_table
+from tests.files import BERLIN, at, due, iso, price_table, write_agent
+from tests.processes import report
 from valleyfill.model.errors import InputError
 
 MARGIN_KWH = 0.5  # a live plan keeps time in hand, and loses seconds at the edges of slots
@@ -65,6 +66,36 @@ def test_f7_negative_prices(site):
     site.run_until(at("16:00"))
     assert car.kwh(at("14:00"), at("15:00")) == pytest.approx(10, abs=MARGIN_KWH)
     assert car.kwh() <= 10.001
+
+
+@pytest.mark.parametrize(
+    ("prices", "start", "cost"),
+    [
+        pytest.param([0.2, 0.2, 0.05, 0.25, *[0.2] * 21], "02:00:00+02:00", 0.5, id="F6, the first 02:00"),
+        pytest.param([0.2, 0.2, 0.25, 0.05, *[0.2] * 21], "02:00:00+01:00", 0.5, id="F6, the second 02:00"),
+        pytest.param([0, -0.1, -0.4, *[0.05] * 22], "02:00:00+02:00", -4, id="F7, nothing beyond a full battery"),
+    ],
+)
+def test_a_plan_made_alone_from_an_export_is_exact(tmp_path, prices, start, cost):
+    rows = (
+        f"25.10.2026;{hour:02}:00;{price * 1000:g}"
+        for hour, price in zip([0, 1, 2, *range(2, 24)], prices, strict=True)
+    )
+    (tmp_path / "spot.csv").write_text("\n".join(["Datum;Uhrzeit;EUR/MWh", *rows]))
+    config = write_agent(tmp_path / "car", '[[trip]]\ndate = 2026-10-25\nleave = "07:00"\ncharge_to = "100%"')
+    plan = report(
+        "valleyfill",
+        "plan",
+        "--config",
+        config,
+        "--prices",
+        tmp_path / "spot.csv",
+        "--at",
+        "2026-10-25T00:00",
+        "--soc",
+        80,
+    )
+    assert (plan["slots"][0]["start"], plan["cost"]) == (f"2026-10-25T{start}", pytest.approx(cost))
 
 
 def test_f9_a_hole_is_named_and_never_free(site):
@@ -142,6 +173,7 @@ def test_each_cap_names_its_source_and_clearing_brings_back_what_lay_under(site)
         ("12:00", "17:00", "19:00", (at("17:00"), at("19:00"))),
         ("18:00", "17:00", "19:00", (at("17:00"), at("19:00"))),
         ("20:00", "17:00", "19:00", (at("17:00", 1), at("19:00", 1))),
+        ("12:00", "17:00", "2027-01-13", (at("17:00"), at("0:00", 2))),
         ("1:00", "22:00", "6:00", (at("22:00", -1), at("6:00"))),
         ("12:00", "2027-01-13 22:00", "24:00", (at("22:00", 2), at("0:00", 3))),
     ],
@@ -166,9 +198,9 @@ def test_a_dry_run_foretells_who_is_short_and_a_push_reports_who_confirmed(site)
     before_kw = site.fleet_status()["booked_kw"]
     assert not set_cap(site, 5, report=True)["final"]
     site.run_for(15)
-    report = site.results[-1]
-    assert (report["shed_kw"], report["unconfirmed"]) == (before_kw - 5, [])
-    assert 0 < report["seconds"] < 10
+    shed = site.results[-1]
+    assert (shed["shed_kw"], shed["unconfirmed"]) == (before_kw - 5, [])
+    assert 0 < shed["seconds"] < 10
     assert hurried.kw + easy.kw == 5
     short = {row["vehicle"]: row["shortfall_kwh"] for row in site.fleet_status()["vehicles"] if row["trouble"]}
     assert {row["vehicle"]: row["shortfall_kwh"] for row in trial["short"]} == pytest.approx(short, abs=0.3) != {}

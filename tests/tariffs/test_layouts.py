@@ -106,6 +106,8 @@ LAYOUTS = {
     "each line saved as one cell": ('"time,""price"""\n"2027-01-14 00:00,""0.2"""\n"2027-01-14 01:00,-0.1"', {}),
     "the day above its hours": ("MTU,NL\n,[EUR/MWh]\n14.01.2027,\n00:00 - 01:00,200\n01:00 - 02:00,-100", {}),
     "a data frame's series": (",0\n2027-01-14 00:00:00+01:00,200\n2027-01-14 01:00:00+01:00,-100", MWH),
+    "a date in three columns": ("Year,Month,Day,Hour,EUR/MWh\n2027,1,14,0,200\n2027,1,14,1,-100", {}),
+    "the currency in each cell": ("MTU,Price [Currency/MWh]\n14.01.2027 00:00,200 EUR\n14.01.2027 01:00,-100 EUR", {}),
     "zip": (zipped(PLAIN), {}),
     "gzip": (gzip.compress(PLAIN.encode()), {}),
 }

@@ -60,6 +60,7 @@ def test_a_wrong_table_is_refused_with_its_place(text, message):
 @pytest.mark.parametrize(
     ("text", "spans"),
     [
+        ("Time;kW\n11.01.2027 01:00;9,5", [(at("1:00"), OPEN_END_S, 9.5)]),
         ('{"kw": 40}', [(at("0:07"), OPEN_END_S, 40)]),
         ('{"kw": 0, "end": "2027-01-11T02:00"}', [(at("0:07"), at("2:00"), 0)]),
         ('{"kw": 9.5, "start": "2027-01-11T01:00"}', [(at("1:00"), OPEN_END_S, 9.5)]),

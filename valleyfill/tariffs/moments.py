@@ -75,7 +75,8 @@ def moment(cell: str) -> Moment | None:
 
 def period(cell: str) -> tuple[Moment, Moment] | None:
     """From "25.03.2024 00:00 - 25.03.2024 01:00", "2024-03-25 00:00 - 01:00" or "00 - 01"."""
-    cell = " ".join(cell[:130].lower().split())
+    # Another code page turns the non-breaking spaces around a dash into letters.
+    cell = " ".join(re.sub(r"[^ -~]+-[^ -~]+", " - ", cell[:130]).lower().split())
     if found := _CLOCK_RANGE.fullmatch(cell):
         first, last = _clock(found[1]), _clock(found[2])
         return (Moment("", *first), Moment("", *last)) if first and last else None

@@ -6,15 +6,17 @@ import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
+from datetime import UTC, datetime, tzinfo
 
 from valleyfill.model import text
 from valleyfill.model.errors import InputError, quoted
+from valleyfill.tariffs import moments
 from valleyfill.tariffs.json_sheet import parse_json
 
 MAX_BYTES = 8_000_000
 MAX_ROWS = 200_000
 _HEADER_WITHIN_LINES = 20
+_YEAR_LAST = re.compile(r"(\d\d?[-/.]\d\d?[-/.]\d{4})( .*|)")
 _SEPARATORS = ",;\t|"
 
 Columns = Mapping[str, Sequence[str]]
@@ -40,7 +42,13 @@ class Row:
         return value
 
     def instant_s(self, column: str, zone: tzinfo | None) -> float:
-        return text.instant_s(self.cells.get(column, ""), zone, self.place)
+        cell = self.cells.get(column, "")
+        if parts := _YEAR_LAST.fullmatch(cell):
+            # As a spreadsheet saves it again. One that fits both orders stays as it is, and is refused.
+            days_s = {day_s for day_s in moments.readings(parts[1]) if day_s is not None}
+            if len(days_s) == 1:
+                cell = f"{datetime.fromtimestamp(days_s.pop(), UTC).date()}{parts[2]}"
+        return text.instant_s(cell, zone, self.place)
 
 
 def read_rows(data: bytes, source: str, required: Columns, optional: Columns) -> list[Row]:
@@ -92,7 +100,8 @@ def _find_header(content: str, source: str, names: dict[str, str], required: lis
                 if twice := [name for name in found if found.count(name) > 1]:
                     raise InputError(f"{source}, line {skipped + 1}", f"two columns give {twice[0]}", "Keep one.")
                 return skipped, separator, header
-    raise InputError(f"{source}, line 1", "no header was found", f'Start the table with "{",".join(required)}".')
+    usual = ",".join(dict.fromkeys(["time"] * ("time" in names) + required))
+    raise InputError(f"{source}, line 1", "no header was found", f'Start the table with "{usual}".')
 
 
 def _json_rows(content: str, source: str, names: dict[str, str], required: list[str]) -> Iterator[Row]:

@@ -56,7 +56,7 @@ def choose(sheet: Sheet, layout: Layout, wanted: Sequence[str], unit: Unit | Non
         prices = [i for i in prices if units.currency_in(sheet.header[i]) == unit.currency] or prices
     if not prices:
         raise InputError(sheet.source, "no row has a price", 'Give a column "price", or name one with --zone.')
-    for column in labels:
+    for column in sorted(labels, key=lambda column: not {"LMP", "lmp"} & set(sheet.columns[column])):
         series = list(dict.fromkeys(filter(None, sheet.columns[column])))
         if len(series) > 1 and (_PLACES.search(names[column]) or _tells_apart(sheet, layout, column)):
             # A nodal price comes with the parts that it is the sum of.

@@ -16,6 +16,7 @@ MAX_ROWS = 2_000_000
 MAX_CELLS = 20_000_000
 NO_TABLE = ("no rows with a date and a price were found", 'The simplest table has the header "time,price".')
 _SAMPLE_ROWS = 80
+_DATE_PARTS = ("year", "month", "day")
 _SEPARATORS = ";\t,|"
 _HOUR_HEADING = re.compile(r"(?:he|h|hr|hour|stunde)? ?0?(\d\d?)[ab]?|\d\d?(?::\d\d)? ?- ?\d\d?(?::\d\d)?|\d\d?:\d\d")
 _SERIAL_DAY = re.compile(r"[3-6]\d{4}([.,]\d+)?")
@@ -63,7 +64,7 @@ def from_csv(content: str, source: str, unwrap: bool = True) -> Sheet:
         rows = (next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in head)
         return sum(len(cells) > 1 and _date_column(cells) is not None for cells in rows)
 
-    separator = max(_SEPARATORS, key=fitness)
+    separator = max(_SEPARATORS, key=lambda separator: (fitness(separator), "".join(head).count(separator)))
     reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
     if not fitness(separator) and unwrap and any(line.startswith('"') for line in head):
         # A spreadsheet that expected another separator has saved each line as one cell.
@@ -109,7 +110,7 @@ def _date_column(cells: Sequence[str]) -> int | None:
 
 def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) -> Sheet | None:
     filled: Iterator[Line] = ((n, cells) for n, raw in lines if any(cells := [cell.strip() for cell in raw]))
-    filled = _with_days(filled)
+    filled = _with_days(_with_dates_joined(filled))
     head = list(itertools.islice(filled, _SAMPLE_ROWS))
     dated = [None if cells[0].startswith("#") or len(cells) < 2 else _date_column(cells) for _, cells in head]
     counts = Counter(column for column in dated if column is not None)
@@ -145,6 +146,17 @@ def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) ->
     columns: list[Sequence[str]] = list(zip(*table, strict=True))
     sheet = Sheet(source, [" ".join(filter(None, t)) for t in titles], header, columns, numbers, row_name, separator)
     return _hours_downwards(sheet)
+
+
+def _with_dates_joined(lines: Iterator[Line]) -> Iterator[Line]:
+    """Where year, month and day have a column each, the year's gets the whole date."""
+    parts: list[int] = []
+    for number, cells in lines:
+        if parts and len(cells) > max(parts) and all(cells[i].isdecimal() for i in parts):
+            cells[parts[0]] = "-".join(cells[i] for i in parts)
+        elif not parts and number < _SAMPLE_ROWS and set(_DATE_PARTS) <= set(names := [c.lower() for c in cells]):
+            parts = [names.index(name) for name in _DATE_PARTS]
+        yield number, cells
 
 
 def _with_days(lines: Iterator[Line]) -> Iterator[Line]:

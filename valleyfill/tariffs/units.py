@@ -32,7 +32,7 @@ _CURRENCIES |= {
     "zł": "PLN",
 }
 _NO_VALUE = frozenset(("", "-", "--", "\u2013", "\u2014", "n/e", "n/a", "na", "#n/a", "null", "none", "n.a."))
-_DECORATION = re.compile(r"[\s'\u2019€$£¥]")
+_DECORATION = re.compile(rf"[\s'\u2019€$£¥]|{_CODES.replace(' ', '|')}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)(?:[.,]\d+)")
 
 

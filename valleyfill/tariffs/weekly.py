@@ -42,7 +42,9 @@ def read_weekly(data: bytes, source: str, zone: tzinfo | None, key: str) -> Week
         season = section.parsed("season", _season, 'Write "Nov-Mar" or "15 Jun - 30 Sep".', (101, 1231))
         from_s, until_s = (section.parsed(edge, _second, _TIME_FIX, 0) for edge in ("from", "until"))
         bands.append(Band(section.number(key, *_RANGES[key]), tuple(sorted(days)), from_s, until_s, *season))
-    zone = root.zone("timezone") if "timezone" in root or zone is None else zone
+    zone = root.zone("timezone") if "timezone" in root else zone
+    if zone is None:
+        raise root.error("timezone", "is missing", 'Pass --timezone, or add timezone = "Europe/Berlin".')
     return Weekly(str(zone), root.number(key, *_RANGES[key]), tuple(bands))
 
 
