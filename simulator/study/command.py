@@ -1,13 +1,13 @@
 """`valleyfill-sim study`."""
 
 import tempfile
-import zoneinfo
 from dataclasses import replace
 from pathlib import Path
 
 import click
 
 from valleyfill.model.errors import InputError, quoted, suggest
+from valleyfill.model.text import zone_called
 from valleyfill.runtime.commands import json_option, print_json
 from valleyfill.tariffs.plugins import USUAL_MAX_KW
 from valleyfill.tariffs.prices import DATE_ORDERS
@@ -64,7 +64,12 @@ def study(
         raise InputError("--clusters", f"{quoted(clusters)} is not a count", "Give 2 to 200, or auto.")
     for path in (schedule_path, report_path):
         score.check_writable(path)
-    options = loading.Options(cap, prices, _zone(timezone), dates or "", max_kw)
+    zone = (
+        zone_called(timezone, lambda fix: InputError("--timezone", f"{quoted(timezone)} is not a zone", fix))
+        if timezone
+        else None
+    )
+    options = loading.Options(cap, prices, zone, dates or "", max_kw)
     with tempfile.TemporaryDirectory(prefix="valleyfill-") as folder:
         if case is None:
             write_street(case := Path(folder), _GENERATED_HOMES, seed)
@@ -98,12 +103,3 @@ def _policies(chosen: tuple[str, ...], everything: bool) -> list[str]:
         if name not in POLICIES:
             raise InputError("--policy", f"{quoted(name)} is not a policy", suggest(name, POLICIES))
     return list(dict.fromkeys([*chosen, *(POLICIES if everything else () if chosen else ["rolling"])]))
-
-
-def _zone(name: str | None) -> zoneinfo.ZoneInfo | None:
-    try:
-        return zoneinfo.ZoneInfo(name) if name else None
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(
-            "--timezone", f"{quoted(name)} is not a zone", 'Give a name such as "Europe/Berlin".'
-        ) from None

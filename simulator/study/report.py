@@ -56,7 +56,7 @@ def _drawn(figure: Any, number: int) -> str:
     figure.update_layout(
         template="plotly_white", height=400, margin=margin, legend={"orientation": "h", "y": 1.02, "yanchor": "bottom"}
     )
-    config = {"displaylogo": False}
+    config = {"displayModeBar": False}
     return str(figure.to_html(full_html=False, include_plotlyjs=False, div_id=f"plot-{number}", config=config))
 
 
@@ -81,7 +81,15 @@ def _load(scenario: Scenario, loads_kw: Mapping[str, Vector]) -> Any:
 def _prices(scenario: Scenario) -> Any:
     """The paper's price for the cluster with most vehicles. It is what charging costs less what the energy is worth."""
     guide = Counter(map(guides(scenario), scenario.vehicles[:2000])).most_common(1)[0][0]
-    adjusted = _steps(scenario, "adjusted, largest cluster", guide.adjusted, guide.first, color=_COLOURS["adjusted"])
+    # Where the cap is zero or the batteries are full, a dual has no bound.
+    limit = 2 * max(map(abs, scenario.prices))
+    adjusted = _steps(
+        scenario,
+        "adjusted, largest cluster (clipped)",
+        np.clip(guide.adjusted, -limit, limit),
+        guide.first,
+        color=_COLOURS["adjusted"],
+    )
     return go.Figure(
         [_steps(scenario, "tariff", scenario.prices, color="#000"), adjusted], {"yaxis": {"title": "per kWh"}}
     )

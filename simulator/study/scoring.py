@@ -52,11 +52,12 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
         rise_kw = max(0.0, float((scenario.other_load_kw + load_kw).max()) - peak_kw)
         figures |= {"peak_increase_kw": rise_kw, "peak_increase_percent": 100 * rise_kw / max(peak_kw, 1e-9)}
     if scenario.is_driving:
+        driven_miles = (totals["asked_kwh"] - totals["unmet_kwh"]) / driving.KWH_PER_MILE
         figures |= {
             "electricity_cost": electricity_cost,
             "fuel_cost": totals["fuel_cost"],
             "fuel_gallons": totals["fuel_cost"] / driving.GALLON_PRICE,
-            "cost_per_mile": figures["cost"] / max(totals["asked_kwh"] / driving.KWH_PER_MILE, 1e-9),
+            "cost_per_mile": figures["cost"] / max(driven_miles, 1e-9),
         }
     return Score(figures, load_kw)
 

@@ -65,7 +65,7 @@ def print_result(result: Json) -> None:
     header, *rows = summary.table(result, brief=len(result["policies"]) > 4)
     if len(rows) <= 4:
         header, *rows = map(list, zip(header, *rows, strict=True))
-    table = Table(box=None)
+    table = Table(box=None, padding=(0, 1, 0, 0))
     for index, title in enumerate(header):
         table.add_column(title, justify="right" if index else "left", min_width=max(len(row[index]) for row in rows))
     for row in rows:

@@ -33,7 +33,7 @@ def test_dates_that_could_be_either_way_are_not_guessed():
 
 
 def test_a_trips_distance_is_spread_over_its_hours():
-    data = b"vehicle;Distance (km);start;end\na;48,28032;23:30;1:00\na;1,609344;8:10;8:10\n"
+    data = b"vehicle;Distance (km);start;end\na;48,28032;23:30;1:00\nA;1,609344;8:10;8:10\n"
     ((name, day),) = read_days(data, "trips", "", [])
     assert is_driving(data, "trips")
     assert (name, {hour: miles for hour, miles in enumerate(day) if miles}) == (

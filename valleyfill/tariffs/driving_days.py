@@ -1,6 +1,7 @@
 """Days of driving, from a table of miles in each hour or from a list of trips."""
 
 import re
+import unicodedata
 from collections import defaultdict
 
 from valleyfill.model import text
@@ -52,6 +53,7 @@ def _from_trips(data: bytes, source: str, dates: str, doubts: list[str]) -> Days
     rows = read_rows(data, source, _VEHICLE | _TRIP_TIMES, _DISTANCES | {"date": ()})
     times = Times(rows, list(_TRIP_TIMES), None, dates)
     days: dict[tuple[str, object], list[float]] = defaultdict(lambda: [0.0] * 24)
+    names: dict[str, str] = {}  # the first spelling of each
     for row in rows:
         (date_s, start_s, _), (end_date_s, end_s, _) = times.moment(row, "depart"), times.moment(row, "arrive")
         dated = date_s is not None and end_date_s is not None
@@ -63,7 +65,10 @@ def _from_trips(data: bytes, source: str, dates: str, doubts: list[str]) -> Days
         miles = amount(row, {"miles": 1, "km": 1 / 1.609344}, _MAX_MILES)
         if miles is None:
             raise InputError(row.place, "it gives no distance", "Give it in a column called miles or km.")
-        day, end_s = days[row.cells.get("vehicle", ""), date_s or row.cells.get("date")], start_s + max(length_s, 1)
+        if not (typed := row.cells.get("vehicle")):
+            raise InputError(row.place, "it names no vehicle", "Give every trip its vehicle.")
+        vehicle = names.setdefault(unicodedata.normalize("NFKC", typed).casefold().rstrip("."), typed)
+        day, end_s = days[vehicle, date_s or row.cells.get("date")], start_s + max(length_s, 1)
         for hour in range(start_s // HOUR_S, -(-end_s // HOUR_S)):
             day[hour % 24] += (
                 miles * (min(end_s, (hour + 1) * HOUR_S) - max(start_s, hour * HOUR_S)) / (end_s - start_s)
