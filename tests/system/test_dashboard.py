@@ -214,6 +214,7 @@ def test_a_login_over_tls_and_a_port_in_use(processes, tmp_path):
             tmp_path / "second", processes.broker_url, cap_kw=1, fleet="other", dashboard={"listen": listen}
         )
         second = processes.start("valleyfill-fleet", "serve", "--config", config)
+        wait_for(lambda: "There are no prices" in second.log.read_text(), 60, "it starts")
         wait_for(lambda: report("valleyfill-fleet", "cap", "set", "5", "--config", config), 60, "it takes a push")
     assert "No dashboard on" in second.log.read_text()
 
