@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from aggregator.decisions.inputs import Configured
+from aggregator.decisions.inputs import POLICIES, Configured
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
@@ -24,21 +24,9 @@ from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
 SHARE_FIX = 'Write a percentage, like "90%".'
 _FILES = ("cap", "prices", "history")
-_KEYS = (
-    *("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES),
-    *(
-        "cap_kw",
-        "cap_share",
-        "peak_kw",
-        "hard_limit_kw",
-        "fee_per_kwh",
-        "tax",
-        "trusted",
-        "broker",
-        "operator",
-        "dashboard",
-    ),
-)
+_FIGURES = ("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "fee_per_kwh", "tax", "trusted", "policy")
+_SECTIONS = ("broker", "operator", "dashboard")
+_KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 _LISTEN_FIX = 'Write it like "127.0.0.1:8470", or "off".'
 
@@ -121,6 +109,7 @@ def read_config(path: Path) -> FleetConfig:
             hard_limit_kw=root.number("hard_limit_kw", 0, MAX_CAP_KW, math.inf),
             fee_per_kwh=root.number("fee_per_kwh", -MAX_PRICE, MAX_PRICE, 0.0),
             trusted=root.parsed("trusted", _names, 'List vehicles, like ["van-07"].', frozenset[str]()),
+            policy=root.choice("policy", POLICIES, POLICIES[0]),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
         ),
         cap_share=root.optional("cap_share", share, SHARE_FIX),

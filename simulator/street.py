@@ -34,7 +34,7 @@ def write_street(folder: Path, homes: int = 20, seed: int = 0) -> None:
                 lines.append(f"home-{home:02},{at(day, arrive_h)},{at(day, depart_h)},{kwh:.2f},{_MAX_KW},{_MIN_KW}")
         return "\n".join(lines) + "\n"
 
-    quarters = [(at(0, quarter / 4), _HOURLY_PRICES[quarter // 4]) for quarter in range(96)]
+    quarters = [(at(0, quarter / 4), _HOURLY_PRICES[quarter // 4 % 24]) for quarter in range(2 * 96)]
     files = {
         "sessions.csv": plugins(range(1)),
         "history.csv": plugins(range(-_HISTORY_DAYS, 0)),

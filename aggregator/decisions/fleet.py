@@ -4,23 +4,18 @@ import math
 from dataclasses import dataclass, field
 from datetime import tzinfo
 
-import numpy as np
-
+from aggregator.decisions import publishing
 from aggregator.decisions.desk import Desk
 from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.groups import Member
 from aggregator.decisions.inputs import Configured, Inputs
 from aggregator.decisions.ledger import Entry, Key, Ledger
 from aggregator.decisions.pricing import Pricing, Snapshot
 from aggregator.decisions.pushes import Pushes, caps_w, result_message
 from valleyfill.model import codec, topics
-from valleyfill.model.days import Vector
 from valleyfill.model.errors import FormatError
-from valleyfill.model.messages import Confirm, Hello, Presence, Prices, Request, Status
-from valleyfill.model.planner import Outlook
+from valleyfill.model.messages import Confirm, Hello, Presence, Request, Status
 from valleyfill.model.slots import DAY_S, Grid, Now
 from valleyfill.model.tables import Table
-from valleyfill.model.tariff import price_scale
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
 
 SUBSCRIPTIONS = (
@@ -32,7 +27,6 @@ _LISTEN_QUIET_S = 1.5  # an empty ledger reads retained statuses until they stop
 _LISTEN_MOST_S = 10.0
 _REPRICE_PAUSE_S = 120.0  # between re-pricings for vehicles that come up short
 _RECHECK_S = 2.0  # while the cap is exceeded or a promise is open
-_SPREAD_S = (2.0, 0.01, 300.0)  # re-plans are spread over this at least, for each vehicle, and at most
 _PAST_S = 1e-3
 
 
@@ -109,10 +103,12 @@ class Fleet:
         self._pricing_runs = False
         if pricing is None:
             return
-        self.pricing, grid = pricing, self.ledger.grid
-        self.desk.outlook = Outlook(grid.slot_s, grid.slot_at(pricing.utc_s), pricing.common.round(9).tolist())
+        self.pricing, self.desk.outlook = pricing, publishing.outlook_of(pricing, self.ledger)
         if self.connected and pricing.clusters_version == self.forecast.clusters.version:
-            self._publish_prices(pricing)
+            for cluster, message in enumerate(
+                publishing.price_messages(pricing, self.ledger, self.desk.habits.early_share)
+            ):
+                self._messages.append(Publish(topics.prices(cluster), codec.pack(message), retain=True))
 
     def on_committed(self) -> None:
         self.ledger.unsaved.clear()
@@ -148,13 +144,10 @@ class Fleet:
         self._set_time(now)
         self._pricing_runs, self._reprice_s, self._repriced_s = True, math.inf, now.mono_s
         ledger, self._priced_short = self.ledger, set(self.ledger.waiting)
-        members = [
-            (Member(account.cluster, account.needs, account.limits), account.grant.firm)
-            for account in ledger.accounts.values()
-            if account.needs.stays and account.needs.stays[-1].end_s > now.utc_s
-        ]
-        caps = [ledger.cap_w(slot) for slot in ledger.slots]
-        return Snapshot(now.utc_s, ledger.grid, self.zone, self.tariff, caps, self.forecast, members)
+        caps, members = [ledger.cap_w(slot) for slot in ledger.slots], publishing.members_of(ledger)
+        return Snapshot(
+            now.utc_s, ledger.grid, self.zone, self.tariff, caps, self.forecast, members, self.config.policy
+        )
 
     def due_s(self, now: Now) -> float:
         ledger = self.ledger
@@ -208,28 +201,3 @@ class Fleet:
     def _publish_clusters(self) -> None:
         if self.connected:
             self._messages.append(Publish(topics.CLUSTERS, codec.pack(self.forecast.clusters), retain=True))
-
-    def _publish_prices(self, pricing: Pricing) -> None:
-        ledger, grid = self.ledger, self.ledger.grid
-        # The slot may have turned while the program ran.
-        index = np.clip(np.arange(grid.slots) + ledger.first - grid.slot_at(pricing.utc_s), 0, grid.slots - 1)
-        # Solver noise would only break ties at random, and spoil the run-length coding.
-        digits = 5 - math.floor(math.log10(price_scale(pricing.tariff.prices)))
-
-        def series(values: Vector) -> tuple[float, ...]:
-            return tuple(values[index].tolist())
-
-        for cluster, own in enumerate(pricing.own):
-            message = Prices(
-                clusters_version=pricing.clusters_version,
-                time_s=ledger.now.utc_s,
-                grid=grid,
-                adjusted=series((pricing.common + own).round(digits)),
-                tariff=series(np.array(pricing.tariff.prices)),
-                estimated=series(np.array(pricing.tariff.estimated, dtype=float)),
-                cap_w=tuple(map(ledger.cap_w, ledger.slots)),
-                booked_w=tuple(map(ledger.taken_w, ledger.slots)),
-                expected_w=series(pricing.expected_w.round(-1)),
-                spread_s=min(_SPREAD_S[0] + _SPREAD_S[1] * len(ledger.accounts), _SPREAD_S[2]),
-            )
-            self._messages.append(Publish(topics.prices(cluster), codec.pack(message), retain=True))

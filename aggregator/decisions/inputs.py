@@ -16,6 +16,9 @@ CONFIG = "fleet.toml"
 _KEPT_PUSHES = 1000
 _MAX_LAYERS = 100
 
+POLICIES = ("rolling", "adjusted")
+"""`adjusted` is the paper's: prices from the history alone, with each cluster's own term at full weight."""
+
 
 def digest(payload: bytes) -> str:
     return hashlib.sha256(payload).hexdigest()[:16]
@@ -34,6 +37,7 @@ class Configured:
     fee_per_kwh: float = 0.0
     tax_share: float = 0.0
     trusted: frozenset[str] = frozenset()  # vehicles that book no floor in advance
+    policy: str = POLICIES[0]
 
     def fallback_kw(self) -> float:
         """The cap where nothing covers a time."""

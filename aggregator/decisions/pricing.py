@@ -15,9 +15,6 @@ from valleyfill.model.slots import DAY_S, HOUR_S, Grid, Profile
 from valleyfill.model.tables import Table
 from valleyfill.model.tariff import Tariff, price_scale, tariff_of
 
-POLICIES = ("rolling", "adjusted")
-"""`adjusted` is the paper's: prices from the history alone, with each cluster's own term at full weight."""
-
 _FINE_S = 1 * HOUR_S  # the program has every slot this far ahead; after that, hours and changes of price or cap
 _GROUPS = 40  # of reported needs
 _GROUPS_EACH = 12  # of them where there are several scenarios

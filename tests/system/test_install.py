@@ -19,13 +19,13 @@ def test_the_wheel_runs_an_agent_with_no_extra(tmp_path):
 import sys
 sys.modules.update(highspy=None, rich=None, iotcore=None)
 import agent.config, agent.daemon, agent.offline, pathlib
-print(agent.__file__, agent.config.read_config(pathlib.Path(sys.argv[1])).profile.line.baud)
+print(agent.__file__, agent.config.read_config(pathlib.Path(sys.argv[1])).settings.traits.watchdog_s == 15)
 from aggregator.launch import main
 main()
 """
     command = [sys.executable, "-c", script, write_agent(tmp_path / "car", "")]
     done = subprocess.run(command, cwd=tmp_path / "site", capture_output=True, text=True)
-    assert done.stdout.split() == [str(tmp_path / "site/agent/__init__.py"), "19200"]
+    assert done.stdout.split() == [str(tmp_path / "site/agent/__init__.py"), "True"]
     assert (done.returncode, 'pip install ".[fleet]"' in done.stderr) == (1, True)
 
 

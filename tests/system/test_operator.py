@@ -11,7 +11,7 @@ from aggregator.store import Store
 from tests.files import at, due, iso, price_table
 from valleyfill.model import codec
 from valleyfill.model.limits import Limits
-from valleyfill.model.messages import Hello, Holdings, Request, Stamp
+from valleyfill.model.messages import Hello, Holdings, Prices, Request, Stamp
 from valleyfill.model.needs import Needs, Stay
 
 HURRIED = due(at("23:59"), 100)
@@ -170,3 +170,13 @@ def test_no_payload_on_any_topic_stops_a_daemon(site, car):
     assert not list(site.fleet_path.with_name("state").glob("*damaged*"))
     assert (car.kw, len(car.runs()), site.fleet_status()["cap_kw"]) == (10, 1, 10)
     assert Stamp() < ledger.accounts["stranger", "x"].stamp
+
+
+@pytest.mark.parametrize(("policy", "steered"), [("rolling", False), ("adjusted", True)])
+def test_the_papers_policy_puts_each_clusters_own_term_in_its_price(site, policy, steered):
+    (site.folder / "history.csv").write_text(
+        f"arrive,depart,kwh,max_kw\n{iso(at('18:00', -3))},{iso(at('7:00', -2))},9,7"
+    )
+    site.open(at("12:00"), price_table({}), cap_kw=10, history="../history.csv", policy=policy)
+    prices = codec.unpack(site.world.retained["prices/0"], Prices)
+    assert prices.adjusted[30] == (pytest.approx(0.1, abs=0.15) if steered else pytest.approx(0.3, abs=0.01))
