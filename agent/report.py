@@ -1,64 +1,146 @@
 """What a running agent tells the driver."""
 
+from datetime import tzinfo
+
 from agent.charger_view import unattended_text
 from agent.decisions.agent import Agent
-from agent.plan_view import NO_TRIPS, Charge, plan_json
+from agent.decisions.demand import departures, has_run_out
+from agent.plan_view import NO_TRIPS, NOT_GRANTED, Charge, Plan, amount
 from valleyfill.model.limits import slot_kwh
-from valleyfill.model.needs import OPEN_END_S, Needs, useful_level_kwh
-from valleyfill.model.slots import Now
+from valleyfill.model.needs import SHORT_KWH, Needs, useful_level_kwh
+from valleyfill.model.slots import DAY_S, Now
 from valleyfill.model.text import iso, spoken
+from valleyfill.model.trips import Change, Journey
 from valleyfill.runtime.control import Json
 
-_NO_TIME = "The clock is not trusted: the kernel is not synchronised and the aggregator has not answered."
+NO_TIME = "The clock is not trusted: the kernel is not synchronised and the aggregator has not answered."
+UNKNOWN_LEVEL = 'The level is unknown, so the battery counts as empty. Set it with "valleyfill soc".'
+_LOOK_AHEAD_S = 14 * DAY_S
+_FIXED_REASONS = {
+    "no-charger": "The charger does not answer.",
+    "fault": "The charger reports a fault.",
+    "unplugged": "The car is not plugged in.",
+}
+
+
+def plan_now(agent: Agent, now: Now) -> Plan:
+    utc_s, car, grid = agent.time.corrected(now).utc_s, agent.car, agent.booker.grid
+    needs, cause = agent.needs(utc_s), NOT_GRANTED
+    if car.refusals:
+        cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
+    elif agent.booker.unanswered:
+        cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
+    tariff, charges = agent.market.tariff(grid, utc_s), _charges(agent, needs)
+    return Plan(
+        car.zone,
+        car.battery,
+        needs,
+        agent.limits,
+        grid.slot_s,
+        grid.end_s(utc_s),
+        tariff,
+        charges,
+        cause,
+        car.refusals > 0,
+    )
 
 
 def live_plan(agent: Agent, now: Now) -> Json:
-    utc_s = agent.time.corrected(now).utc_s
-    needs, grid = agent.needs(utc_s), agent.booker.grid
-    tariff = agent.market.tariff(grid, utc_s)
-    plan = plan_json(agent.settings, needs, agent.limits.max_w, _charges(agent, needs), tariff, grid.slot_at(utc_s))
-    if agent.car.state.source == "unknown":
-        plan["warnings"].append('The level is unknown, so the battery counts as empty. Set it with "valleyfill soc".')
-    if not agent.schedule.trips:
-        plan["warnings"].append(NO_TRIPS)
-    if not agent.time.trusted:
-        plan["warnings"].append(_NO_TIME)
-    return plan
+    return _plan_json(agent, plan_now(agent, now))
 
 
 def status(agent: Agent, now: Now, problems: list[str]) -> Json:
-    utc_s, settings, car = agent.time.corrected(now).utc_s, agent.settings, agent.car.state
-    needs, plan = agent.needs(utc_s), live_plan(agent, now)
-    reading = agent.charger.reading if agent.charger else None
-    leave_s = next((stay.end_s for stay in needs.stays if stay.end_s < OPEN_END_S and not stay.urgent), None)
+    plan, car, zone = plan_now(agent, now), agent.car, agent.settings.zone
+    needs, told_s, shown = plan.needs, car.state.told_s, _plan_json(agent, plan)
+    reading, journey = agent.charger.reading if agent.charger else None, next_journey(agent, needs.at_s)
+    fuel = plan.battery.fuel
     return {
-        "vehicle": settings.vehicle,
+        "vehicle": agent.settings.vehicle,
         "state": agent.activity(),
-        "reason": _reason(agent, needs),
-        "level_percent": round(100 * car.level_kwh / settings.battery.capacity_kwh, 1),
-        "level_source": car.source,
-        "level_age_s": max(0, round(utc_s - car.told_s)) if car.told_s and car.source != "unknown" else None,
+        "outlook": _outlook(agent, plan, journey),
+        **shown,
+        "level_age_s": max(0, round(needs.at_s - told_s)) if told_s and car.source != "unknown" else None,
         "offered_amps": agent.charger.offered_amps if agent.charger else 0.0,
         "power_kw": round(reading.power_w / 1000, 3) if reading else None,
         "power_estimated": bool(reading and reading.estimated),
+        "metered_kwh": round(car.state.metered_kwh, 3),
         "floor_kw": agent.booker.floor.watts / 1000,
-        "next_departure": iso(leave_s, settings.zone) if leave_s else None,
-        "shortfall_kwh": plan["shortfall_kwh"],
+        "next_trip": journey.trip.name if journey else None,
+        "charge_now": car.driver.charge_now,
+        "changes": [
+            change_text(change, zone)
+            for change in car.driver.changes
+            if max(change.usual_s, change.leave_s) > needs.at_s - DAY_S / 2
+        ],
+        "tank_percent": round(100 * fuel_left_l(agent, needs.at_s) / fuel.tank_l, 1) if fuel else None,
         "fleet_reachable": not agent.booker.unanswered,
         "cluster": agent.cluster,
-        "warnings": problems + _refusal(agent, needs) + plan["warnings"],
+        "warnings": problems + refusal(agent, needs) + low_fuel(agent, plan) + shown["warnings"],
     }
 
 
-def _refusal(agent: Agent, needs: Needs) -> list[str]:
+def next_journey(agent: Agent, utc_s: float) -> Journey | None:
+    return next(iter(departures(agent.schedule, agent.car, utc_s, utc_s + _LOOK_AHEAD_S)), None)
+
+
+def refusal(agent: Agent, needs: Needs) -> list[str]:
     if not (agent.car.refusals and needs.stays):
         return []
     if not agent.car.has_drawn:
         return [
             "The car takes no power and may be asleep, so the departure is at risk. Unlock it, or plug it in again."
         ]
-    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.level_kwh) * agent.settings.battery.efficiency
-    return [f"The car stopped by itself, {short_kwh:.1f} kWh short. Check its own charge limit."] * (short_kwh > 0.05)
+    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.level_kwh) * agent.car.battery.efficiency
+    return [f"The car stopped by itself, {amount(short_kwh)} short. Check its own charge limit."] * (short_kwh > 0.05)
+
+
+def change_text(change: Change, zone: tzinfo) -> str:
+    if not change.usual_s:
+        return f"{spoken(change.leave_s, zone)} is an extra departure."
+    outcome = f"moved to {spoken(change.leave_s, zone)}" if change.leave_s else "skipped"
+    return f"The trip of {spoken(change.usual_s, zone)} is {outcome}."
+
+
+def fuel_left_l(agent: Agent, utc_s: float) -> float:
+    car, fuel = agent.car, agent.settings.battery.fuel
+    made = [] if car.state.plugged else car.journeys_away(agent.schedule, utc_s)
+    return fuel.tank_l - car.burnt_after_l(made) if fuel else 0.0
+
+
+def low_fuel(agent: Agent, plan: Plan) -> list[str]:
+    """If the trips of the next two days would leave less than the reserve in the tank."""
+    battery, left_l = plan.battery, fuel_left_l(agent, plan.needs.at_s)
+    if battery.fuel is None:
+        return []
+    for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True):
+        left_l -= battery.fuel_l(min(kwh, stay.use_kwh) * battery.efficiency)
+        if kwh and stay.end_s < plan.needs.at_s + 2 * DAY_S and left_l < agent.schedule.reserve * battery.fuel.tank_l:
+            outcome = f"would leave about {left_l:.0f} l" if left_l >= 1 else "would empty it"
+            return [
+                f'Fill the tank: the trip of {spoken(stay.end_s, plan.zone)} {outcome}. Then run "valleyfill fuel 100".'
+            ]
+    return []
+
+
+def _plan_json(agent: Agent, plan: Plan) -> Json:
+    car, utc_s, shown = agent.car, plan.needs.at_s, plan.as_json()
+    if car.source == "unknown":
+        shown["warnings"].append(UNKNOWN_LEVEL)
+    if not agent.schedule.trips or has_run_out(agent.schedule, car, utc_s):
+        shown["warnings"].append(NO_TRIPS)
+    if not agent.time.trusted:
+        shown["warnings"].append(NO_TIME)
+    level_kwh, source = car.level_kwh, car.source
+    if not car.state.plugged and source != "unknown":
+        ended = [journey for journey in car.journeys_away(agent.schedule, utc_s) if (journey.back_s or 0) <= utc_s]
+        level_kwh, source = car.level_after_kwh(ended), "estimate" if ended else source
+    journey = next_journey(agent, utc_s)
+    return {
+        "reason": _reason(agent, plan),
+        "level_percent": round(100 * level_kwh / plan.battery.capacity_kwh, 1),
+        "level_source": source,
+        "next_departure": iso(journey.leave_s, plan.zone) if journey else None,
+    } | shown
 
 
 def _charges(agent: Agent, needs: Needs) -> list[Charge]:
@@ -80,31 +162,82 @@ def _charges(agent: Agent, needs: Needs) -> list[Charge]:
     return charges
 
 
-def _reason(agent: Agent, needs: Needs) -> str:
-    activity, zone, stay = agent.activity(), agent.settings.zone, needs.current_stay
-    fixed = {
-        "no-charger": "The charger does not answer.",
-        "fault": "The charger reports a fault.",
-        "unplugged": "The car is not plugged in.",
-    }
-    if activity in fixed:
-        return fixed[activity]
+def _outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
+    """Will it be ready?"""
     if not agent.time.trusted:
-        return _NO_TIME
+        return "Whether the car will be ready is not known until the clock is trusted."
+    if journey is None:
+        return "No departure is due in the next two weeks."
+    needs, stays = plan.needs, plan.needs.stays
+    trip = spoken(journey.leave_s, plan.zone) + (f" ({journey.trip.name})" if journey.trip.name else "")
+    index = next((at for at, stay in enumerate(stays) if (stay.due_s or stay.end_s) == journey.leave_s), None)
+    if index is None:
+        late = agent.car.state.plugged and journey.leave_s <= needs.at_s + plan.slot_s
+        return f"The car is ready for {trip}." if late else f"Nothing is planned yet for {trip}."
+    if kwh := plan.lacking_kwh()[index]:
+        if plan.battery.fuel:
+            litres = plan.battery.fuel_l(kwh * plan.battery.efficiency)
+            return f"The trip of {trip} will burn about {litres:.1f} l of fuel."
+        verb = "may be up to" if agent.car.source == "unknown" else "is" if stays[index].due_s else "will be"
+        return f"The car {verb} {amount(kwh)} short for {trip}."
+    if needs.level_kwh >= stays[index].need_kwh - SHORT_KWH:
+        return f"The car {'is ready' if agent.car.state.plugged else 'should have enough'} for {trip}."
+    activity = agent.activity()
+    if not agent.car.state.plugged:
+        return f"The car will be ready for {trip} if it is plugged in by {spoken(plan.charges[0].start_s, plan.zone)}."
+    if activity in _FIXED_REASONS or agent.car.refusals:
+        culprit = "car takes" if agent.car.refusals else "charger gives"
+        return f"The car will be ready for {trip} only if the {culprit} power again."
+    return f"The car will be ready for {trip}."
+
+
+def _reason(agent: Agent, plan: Plan) -> str:
+    """Why is it not charging?"""
+    activity, needs, car = agent.activity(), plan.needs, agent.car
+    stay = needs.current_stay
+    if activity in _FIXED_REASONS:
+        return _FIXED_REASONS[activity]
+    if not agent.time.trusted:
+        return NO_TIME
     if activity == "charging":
-        return "Charging, since the departure is overdue." if stay and stay.urgent else "Charging as planned."
-    if agent.car.resting_until_s > needs.at_s:
-        cause = "The car took no power when offered" if agent.car.refusals else "The charger must pause"
-        return f"{cause}. The next try is from {spoken(agent.car.resting_until_s, zone)}."
+        if car.driver.charge_now:
+            return "Charging now, as asked."
+        if stay and stay.due_s:
+            return "Charging, since the departure is overdue."
+        return (
+            "Charging to the minimum level." if stay and stay.at_once_kwh > needs.level_kwh else "Charging as planned."
+        )
+    if car.resting_until_s > needs.at_s:
+        cause = "The car took no power when offered" if car.refusals else "The charger must pause"
+        return f"{cause}. The next try is from {spoken(car.resting_until_s, plan.zone)}."
     if agent.charger and agent.charger.offered_amps:
         return "Power is offered; waiting for the car to take it."
-    if coming := [charge for charge in _charges(agent, needs) if charge.stay == 0 and stay]:
-        return f"Waiting for its booked power, from {spoken(coming[0].start_s, zone)}."
-    if stay is None or needs.level_kwh >= min(stay.need_kwh, needs.capacity_kwh) - 0.05:
+    if stay and (coming := [charge for charge in plan.charges if charge.stay == 0]):
+        return _waiting(agent, plan, coming)
+    if car.source == "car":
+        return "The car has ended its own charge, and counts as full."
+    wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh * stay.urgent) if stay else 0.0
+    if needs.level_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
         return "The car has what it needs."
     if agent.booker.unanswered:
         return "Nothing is booked, and the aggregator is out of reach."
+    offers = plan.offers(0, plan.tariff) if plan.tariff else []
+    if needs.fuel_price is not None and not car.driver.charge_now and all(p >= needs.fuel_price for p, _ in offers):
+        return "Fuel is cheaper than electricity until the next departure."
     if agent.charger and agent.charger.box and not agent.ceiling_w(needs.at_s):
         box = agent.charger.box
         return f"{unattended_text(box)} The cap has no such room, so the car waits. {box.advice}".strip()
-    return "The fleet's cap leaves no room. The car is on the waiting list."
+    if not agent.booker.free_to_ask:
+        return "Asking the fleet for power."
+    return "The fleet's cap leaves no room." + " The car is on the waiting list." * any(plan.shortfalls())
+
+
+def _waiting(agent: Agent, plan: Plan, coming: list[Charge]) -> str:
+    start, prices = spoken(coming[0].start_s, plan.zone), plan.tariff.prices if plan.tariff else None
+    if coming[0].slot == plan.first:
+        return "Charging is about to start."
+    if agent.market.room(agent.booker.booking)(plan.first) < plan.limits.min_w:
+        return f"The fleet's cap is full for now; its booked power starts {start}."
+    if prices and prices[coming[0].slot - plan.first] < prices[0]:
+        return f"Waiting for a cheaper hour, from {start}."
+    return f"Waiting for its booked power, from {start}."

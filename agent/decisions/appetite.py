@@ -12,17 +12,20 @@ _HEADROOM_AMPS = 1.0  # a car that takes this too may want more
 class Appetite:
     def __init__(self, phases: float) -> None:
         self._wired = self.phases = phases
-        self.most_amps = math.inf
+        self.most_amps, self._has_drawn = math.inf, False
         self._since_s: float | None = None
         self._peak_amps, self._peak_phases = 0.0, 0
 
-    def observe(self, reading: Reading, offered_amps: float, mono_s: float) -> bool:
-        """True if the limits have changed."""
+    def observe(self, reading: Reading, offered_amps: float, mono_s: float, usual_amps: float = 0.0) -> bool:
+        """True if the limits have changed. Until the car draws, `usual_amps` of earlier stays count."""
         before = self.most_amps, self.phases
         if reading.state is State.UNPLUGGED or reading.phases > self.phases:
             self.phases = self._wired
         if reading.state is State.UNPLUGGED or reading.amps > self.most_amps - _HEADROOM_AMPS / 2:
             self.most_amps = math.inf
+        self._has_drawn = reading.state is not State.UNPLUGGED and (self._has_drawn or reading.amps >= DRAWING_AMPS)
+        if usual_amps and not self._has_drawn:
+            self.most_amps = max(MIN_AMPS, math.ceil(usual_amps)) + _HEADROOM_AMPS
         modest = reading.amps < offered_amps - _UNUSED_AMPS or 0 < reading.phases < self.phases
         if not modest or reading.amps < DRAWING_AMPS:
             self._since_s, self._peak_amps, self._peak_phases = None, 0.0, 0

@@ -5,14 +5,16 @@ from dataclasses import replace
 
 from agent.decisions.market import Market, cheap_slots
 from valleyfill.model.limits import Limits
-from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
+from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, missing_kwh
 from valleyfill.model.planner import Outlook, Room, cover
+from valleyfill.model.runs import cheapest_run, starts
 from valleyfill.model.slots import HOUR_S, Booking, Grid, Profile, above, with_slot
 from valleyfill.model.tariff import Tariff
 
 _REAL_ENERGY_KWH = 0.1
 _REAL_GAIN = 0.015  # on each kWh moved, as a share of the price scale: more than the tie-breakers can make
 _DRIFT_KWH = 0.25
+_START_COST = 0.02  # what one start fewer is worth, as a share of the price scale
 
 
 def next_booking(
@@ -24,9 +26,13 @@ def next_booking(
         return _hybrid_booking(held, needs, limits, outlook, market, market.tariff(grid, needs.at_s))
     wishes = any(stay.wish_kwh for stay in needs.stays)
     cheap = cheap_slots(market.tariff(grid, needs.at_s), outlook.first) if wishes else set()
+    if wishes and needs.stays[0].urgent:
+        cheap.add(outlook.first)  # even with no tariff
     # Only news gives up the slot under way. Shifts of the adjusted price alone would stop and start the car.
     fixed = with_slot({}, outlook.first, 0 if news else held.firm.get(outlook.first, 0))
     best = _best_booking(needs, limits, outlook, market.room(held), fixed, cheap)
+    if limits.lag_s or limits.lead_s:
+        best = _unbroken(best, needs, limits, outlook, market.room(held), fixed, _START_COST * market.scale)
     kept = _trimmed(held, needs, limits, outlook, fixed)
     return best if _is_gain(best, kept, needs, limits, outlook, market.scale) else kept
 
@@ -43,13 +49,18 @@ def _hybrid_booking(
 ) -> Booking:
     """All of it is optional."""
     room = beating_fuel(market.room(held), needs, tariff.prices, outlook.first) if tariff else market.room(held)
-    best = cover(needs, limits, outlook, room, {})
+    hurried: Profile = {}
+    if needs.stays and ((stay := needs.stays[0]).urgent or stay.at_once_kwh):
+        alone = replace(stay, need_kwh=0.0, use_kwh=0.0, at_once_kwh=_at_once_kwh(needs))
+        hurried = cover(replace(needs, stays=(alone,)), limits, outlook, market.room(held), {})
+    cheap = cheap_slots(tariff, outlook.first) if any(stay.wish_kwh for stay in needs.stays) else ()
+    best = cover(needs, limits, outlook, room, hurried, cheap)
     # Compared as if it were firm, so that burning less fuel counts as being readier.
     gain = _is_gain(
         Booking(best), Booking(held.total()), replace(needs, fuel_price=None), limits, outlook, market.scale
     )
     spare_kwh = _held_kwh(held.total(), needs, outlook.slot_s) - _held_kwh(best, needs, outlook.slot_s)
-    return Booking({}, best) if gain or held.firm or spare_kwh > _DRIFT_KWH else held
+    return Booking({}, best) if gain or held.firm or (abs(spare_kwh) if cheap else spare_kwh) > _DRIFT_KWH else held
 
 
 def _best_booking(
@@ -60,6 +71,35 @@ def _best_booking(
         return Booking(firm)
     # Planned apart, so that no trip depends on energy that may be recalled.
     return Booking(firm, above(cover(needs, limits, outlook, room, fixed, cheap), firm))
+
+
+def _unbroken(
+    best: Booking, needs: Needs, limits: Limits, outlook: Outlook, room: Room, fixed: Profile, start_cost: float
+) -> Booking:
+    """With one run in each stay, where that costs next to nothing."""
+    firm, slot_s = best.firm, outlook.slot_s
+    for index, gain_kwh in enumerate(gains_kwh(needs, limits, firm, slot_s)):
+        stay = needs.stays[index]
+        slots = outlook.slots(needs, stay)
+        fewer = starts(slot for slot in slots if slot in firm) - 1
+        if fewer < 1 or stay.urgent or stay.at_once_kwh > needs.level_kwh:
+            continue
+        if any(slot in slots for slot in (*fixed, *best.optional)):
+            continue
+        prices = [price for price, _, _ in outlook.offers(needs, index)]
+        hours = [needs.hours(stay, slot, slot_s) for slot in slots]
+        most_kwh = [limits.floor_w(room(slot)) / 1000 * each for slot, each in zip(slots, hours, strict=True)]
+        edges_kwh = limits.max_w / 1000 * (limits.lag_s + limits.lead_s) / HOUR_S
+        old_kwh = [firm.get(slot, 0) / 1000 * each for slot, each in zip(slots, hours, strict=True)]
+        kwh = min(sum(old_kwh), gain_kwh + edges_kwh)
+        cost, run = cheapest_run(prices, most_kwh, kwh)
+        old_cost = sum(price * each for price, each in zip(prices, old_kwh, strict=True))
+        if run and cost - old_cost * kwh / sum(old_kwh) <= fewer * start_cost:
+            joined = {slot: watts for slot, watts in firm.items() if slot not in slots}
+            joined |= {slots[at]: w for at, each in run.items() if (w := limits.ceil_w(each * 1000 / hours[at]))}
+            if missing_kwh(needs, limits, joined, slot_s) <= missing_kwh(needs, limits, firm, slot_s) + 1e-6:
+                firm = joined
+    return replace(best, firm=firm)
 
 
 def _trimmed(held: Booking, needs: Needs, limits: Limits, outlook: Outlook, fixed: Profile) -> Booking:
@@ -79,6 +119,10 @@ def _is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: 
     readier_kwh = missing_kwh(needs, limits, old.firm, slot_s) - missing_kwh(needs, limits, new.firm, slot_s)
     if abs(readier_kwh) > SHORT_KWH / 2:
         return readier_kwh > 0
+    if needs.stays and (needs.stays[0].urgent or needs.stays[0].at_once_kwh > needs.level_kwh + SHORT_KWH):
+        sooner_kwh_h = _waiting_kwh_h(old, needs, outlook) - _waiting_kwh_h(new, needs, outlook)
+        if abs(sooner_kwh_h) > _REAL_ENERGY_KWH:
+            return sooner_kwh_h > 0
     if abs(_held_kwh(new.optional, needs, slot_s) - _held_kwh(old.optional, needs, slot_s)) > _DRIFT_KWH:
         return True
     (old_cost, old_kwh), (new_cost, new_kwh) = (_cost(b.total(), needs, outlook) for b in (old, new))
@@ -91,11 +135,29 @@ def _is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: 
     return saving > _REAL_GAIN * scale * max(_held_kwh(moved, needs, slot_s), _DRIFT_KWH)
 
 
+def _at_once_kwh(needs: Needs) -> float:
+    stay = needs.stays[0]
+    return min(needs.capacity_kwh, max(stay.at_once_kwh, stay.urgent * max(stay.need_kwh, stay.wish_kwh)))
+
+
+def _waiting_kwh_h(booking: Booking, needs: Needs, outlook: Outlook) -> float:
+    """How much of what is wanted at once is still to come, and for how long."""
+    stay, left_kwh, waiting = needs.stays[0], _at_once_kwh(needs) - needs.level_kwh, 0.0
+    for slot in outlook.slots(needs, stay):
+        left_kwh -= booking.total_w(slot) / 1000 * needs.hours(stay, slot, outlook.slot_s)
+        if left_kwh <= _DRIFT_KWH:
+            break
+        waiting += left_kwh * outlook.slot_s / HOUR_S
+    return waiting
+
+
 def is_news(told: Needs, actual: Needs) -> bool:
     """Whether the schedule or the car has changed, rather than only drawn a little more or less than planned."""
 
     def outline(needs: Needs) -> list[tuple[float, ...]]:
-        return [(needs.start_s(s), s.end_s, s.need_kwh, s.use_kwh, s.wish_kwh, s.urgent) for s in needs.stays]
+        return [
+            (needs.start_s(s), s.end_s, s.need_kwh, s.use_kwh, s.wish_kwh, s.urgent, s.at_once_kwh) for s in needs.stays
+        ]
 
     return outline(told) != outline(actual) or abs(told.level_kwh - actual.level_kwh) > 2 * _DRIFT_KWH
 

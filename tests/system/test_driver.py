@@ -4,6 +4,8 @@ import pytest
 
 from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table
+from valleyfill.model import codec
+from valleyfill.model.messages import Status
 
 COMMUTE = 'reserve = "20%"\n[[trip]]\ndays = "Mon-Fri"\nleave = "07:30"\nback = "17:45"\ndistance = "50 km"\n'
 NIGHTS = price_table({(at("02:00", day), at("05:00", day)): 0.1 for day in range(7)})
@@ -114,3 +116,101 @@ def test_a_damaged_state_file_is_kept_aside(site):
     site.run_for(15)
     assert state.with_name("agent.msgpack.damaged-1").read_bytes() == damaged
     assert (car.kw, site.fleet_status()["booked_kw"]) == (10, 20), "the old installation's power stays counted"
+
+
+FAR = COMMUTE.replace("50 km", "100 km")
+
+
+def drive_off(site, car, at_s):
+    """The agent is off until the car is back, which spares the test hours of polling."""
+    site.run_until(at_s)
+    car.plug(False)
+    site.run_for(60)
+    car.stop()
+
+
+def come_back(site, car, at_s):
+    site.run_until(at_s)
+    car.plug(True)
+    car.start()
+    site.run_for(30)
+    return car.ask("status")
+
+
+@pytest.mark.parametrize(("restart", "percent"), [("17:30", 20), ("07:40", 60)], ids=["back early", "too soon"])
+def test_a_trip_that_nobody_saw_counts_if_there_was_time_for_it(site, restart, percent):
+    site.open(at("07:20"), NIGHTS, cap_kw=20)
+    car = site.add_car("car", FAR, 60, charger=SLOW_POLLS)
+    site.run_until(at("07:25"))
+    car.crash()
+    status = come_back(site, car, at(restart))
+    assert status["level_percent"] == percent
+    assert sum(slot["kwh"] for slot in status["slots"] if slot["start"] < iso(at("07:30", 1))) >= 20
+
+
+def test_a_trip_does_not_explain_an_evening_out_that_touches_its_end(site):
+    site.open(at("07:29"), cap_kw=20)
+    car = site.add_car("car", FAR, 100, charger=SLOW_POLLS)
+    drive_off(site, car, at("07:31"))
+    assert come_back(site, car, at("17:00"))["level_percent"] == 60
+    drive_off(site, car, at("17:02"))
+    assert come_back(site, car, at("19:00"))["level_source"] == "unknown"
+
+
+def test_the_warning_stays_while_a_car_that_is_due_is_short(site):
+    site.open(at("07:20"), cap_kw=20)
+    car = site.add_car("car", FAR, 0, charger=SLOW_POLLS)
+    for clock in ("07:29:30", "07:35"):
+        site.run_until(at(clock))
+        status, told = car.ask("status"), codec.unpack(site.world.retained["vehicle/car/status"], Status)
+        assert status["shortfall_kwh"] == pytest.approx(30 - car.kwh(), abs=0.3)
+        assert told.shortfall_kwh == pytest.approx(30 - car.kwh(), abs=0.6)
+        assert status["next_departure"] == iso(at("07:30"))
+        assert "minutes more: leave later" in status["warnings"][0]
+        assert car.kw == 10
+
+
+def test_a_car_that_only_paused_is_offered_power_again(site):
+    site.open(at("20:00"), cap_kw=20)
+    car = site.add_car("car", due(at("07:00", 1), 80), car=Car(1, 40), charger=SLOW_POLLS)
+    site.run_for(900)
+    assert car.ask("status")["level_source"] == "car"
+    car.car.space_kwh = 49
+    site.run_until(at("20:50"))
+    assert (car.kw, car.ask("status")["level_source"]) == (10, "unknown")
+
+
+@pytest.mark.parametrize(("day", "kwh"), [(-3, 38.5), (30, 8.5)], ids=["past: the default", "far off: the reserve"])
+def test_a_car_with_no_trip_in_sight_still_charges(site, day, kwh):
+    site.open(at("20:00"), cap_kw=20)
+    car = site.add_car("car", due(at("07:00", day), 80), 3)
+    site.run_for(15)
+    status = car.ask("status")
+    assert (car.kw, sum(slot["kwh"] for slot in status["slots"])) == (10, pytest.approx(kwh, abs=0.2))
+    assert any("no trips to come" in text for text in status["warnings"]) == (day < 0)
+
+
+def test_the_advice_names_the_real_cause(site):
+    site.open(at("20:00"), cap_kw=20)
+    lone = site.add_car("lone", due(at("20:08"), 80), 20)
+    asleep = site.add_car("asleep", due(at("21:00"), 80), 20, car=Car(0, 40))
+    site.run_for(5)
+    capped = site.add_car("capped", due(at("20:15"), 25), 20)
+    site.run_for(10)
+    assert "ask the fleet's operator" in capped.ask("plan")["warnings"][0]
+    site.run_for(240)
+    assert "minutes more: leave later" in lone.ask("plan")["warnings"][0]
+    assert "The car takes no power" in asleep.ask("plan")["warnings"][0]
+
+
+def test_a_minimum_is_charged_at_once_and_the_rest_when_it_is_cheap(site):
+    site.open(at("20:00"), NIGHTS, cap_kw=20)
+    car = site.add_car("car", 'minimum = "30%"\n' + due(at("07:00", 1), 80), 20, charger=SLOW_POLLS)
+    site.run_for(60)
+    assert (car.kw, car.ask("status")["reason"]) == (10, "Charging to the minimum level.")
+    site.run_until(at("21:00"))
+    assert car.kwh() == pytest.approx(5, abs=0.3)
+    status = car.ask("status")
+    assert status["reason"] == "Waiting for a cheaper hour, from Tue 12 Jan 02:00."
+    assert status["outlook"] == "The car will be ready for Tue 12 Jan 07:00."
+    assert (status["cost"], status["saving"]) == pytest.approx((2.5, 5), abs=0.1)

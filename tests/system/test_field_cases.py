@@ -3,6 +3,7 @@
 import pytest
 
 from simulator.devices.car import Car
+from tests.agent.test_plans import alternating_quarters
 from tests.files import at, due, price_table
 
 
@@ -69,3 +70,21 @@ def test_f23_too_little_for_two_is_taken_in_long_turns(site):
     assert site.peak_kw() <= 2.5
     assert all(watts == 0 or watts >= 1500 for car in site.cars for _, watts in car.trace)
     assert len(relaxed.runs()) + len(pressed.runs()) <= 4
+
+
+def test_f1_a_flat_price_keeps_time_in_hand_for_a_cold_battery(site):
+    site.open(at("22:00"), price_table({}), cap_kw=50)
+    car = site.add_car("car", due(at("07:00", 1), 80), 40, car=Car(30, max_amps=28), charger={"watchdog_s": 60})
+    site.run_until(at("04:08", 1))
+    assert car.kwh() == pytest.approx(20, abs=0.1)
+    assert len(car.runs()) == 1
+
+
+@pytest.mark.parametrize(("dearer", "starts", "cost"), [(0.201, 1, 2.005), (0.30, 4, 2.0)])
+def test_f4_scattered_quarters_are_used_only_if_that_is_worth_it(site, dearer, starts, cost):
+    site.open(at("00:55"), alternating_quarters(dearer), cap_kw=50)
+    car = site.add_car("car", due(at("07:00"), 80), 60)
+    site.run_for(20)
+    assert car.ask("plan")["cost"] == pytest.approx(cost, abs=0.05)
+    site.run_until(at("03:20"))
+    assert (len(car.runs()), car.kwh()) == (starts, pytest.approx(10, abs=0.05))

@@ -7,8 +7,12 @@ from valleyfill.model.needs import MAX_ENERGY_KWH, MAX_STAYS, OPEN_END_S, Needs,
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.trips import Journey, Schedule
 
-TAPER_RATE_SHARE = 0.5
-"""The share of its full rate that a car is assumed to take above `taper_above`."""
+
+@dataclass(frozen=True, slots=True)
+class Fuel:
+    tank_l: float
+    l_per_km: float
+    price_per_l: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -17,47 +21,61 @@ class Battery:
     kwh_per_km: float
     efficiency: float = 0.9
     taper_above: float = 0.9
+    taper_rate: float = 0.5  # the share of its full rate that the car takes above that
+    fuel: Fuel | None = None  # a hybrid's
 
     def used_kwh(self, journey: Journey) -> float:
         return (journey.trip.distance_km or 0.0) * self.kwh_per_km
 
     def needed_kwh(self, journey: Journey, schedule: Schedule) -> float:
         """The level at departure. It exceeds the capacity for a trip that is too long."""
-        with_reserve_kwh = self.used_kwh(journey) + schedule.reserve * self.capacity_kwh
+        with_reserve_kwh = self.used_kwh(journey) + (0.0 if self.fuel else schedule.reserve) * self.capacity_kwh
         return max(with_reserve_kwh, journey.trip.charge_to * self.capacity_kwh)
 
     def grid_kwh(self, battery_kwh: float) -> float:
         return min(battery_kwh / self.efficiency, MAX_ENERGY_KWH)
+
+    def fuel_l(self, battery_kwh: float) -> float:
+        """The fuel that goes as far."""
+        return battery_kwh / self.kwh_per_km * self.fuel.l_per_km if self.fuel else 0.0
 
 
 def stays_before(battery: Battery, schedule: Schedule, ahead: Sequence[Journey], plugged_from_s: float) -> list[Stay]:
     """One stay before each journey, and an open one after the last. A journey with no return ends the list."""
     wish_kwh = battery.grid_kwh(schedule.top_up * battery.capacity_kwh)
     stays: list[Stay] = []
-    start_s = plugged_from_s
+    start_s, charger = plugged_from_s, True
     for journey in ahead[: MAX_STAYS - 2]:
         need_kwh, use_kwh = battery.needed_kwh(journey, schedule), battery.used_kwh(journey)
         end_s = max(journey.leave_s, stays[-1].end_s if stays else 0.0)
-        stays.append(Stay(min(start_s, end_s), end_s, battery.grid_kwh(need_kwh), battery.grid_kwh(use_kwh), wish_kwh))
+        from_s = min(start_s, end_s) if charger else end_s
+        stays.append(Stay(from_s, end_s, battery.grid_kwh(need_kwh), battery.grid_kwh(use_kwh), wish_kwh))
         if journey.back_s is None:
             return stays
-        start_s = max(start_s, journey.back_s, end_s)
-    if start_s < OPEN_END_S:
+        start_s, charger = max(start_s, journey.back_s, end_s), journey.trip.charger_after
+    if charger and start_s < OPEN_END_S:
         stays.append(Stay(start_s, OPEN_END_S, 0.0, wish_kwh=wish_kwh))
     return stays
+
+
+def with_minimum(battery: Battery, stays: list[Stay], minimum: float) -> list[Stay]:
+    """The first stay reaches this share of the battery at once."""
+    at_once_kwh = battery.grid_kwh(minimum * battery.capacity_kwh)
+    return [replace(stay, at_once_kwh=at_once_kwh) for stay in stays[:1]] + stays[1:] if minimum else stays
 
 
 def needs_of(battery: Battery, level_kwh: float, stays: Sequence[Stay], at_s: float, max_w: int) -> Needs:
     """Needs with the taper counted: a stay that goes above it gets a lower average rate."""
     capacity_kwh = battery.grid_kwh(battery.capacity_kwh)
-    needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(level_kwh)), capacity_kwh)
+    fuel_price = battery.fuel_l(battery.efficiency) * battery.fuel.price_per_l if battery.fuel else None
+    needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(level_kwh)), capacity_kwh, (), fuel_price)
     level, slowed = needs.level_kwh, []
     for stay in stays:
         reach_kwh = level + (stay.end_s - needs.start_s(stay)) / HOUR_S * max_w / 1000
         target = max(level, min(stay.need_kwh, capacity_kwh, reach_kwh))
         slow_kwh = target - max(level, battery.taper_above * capacity_kwh)
         if slow_kwh > 1e-6:
-            full_rate_kwh = target - level + slow_kwh * (1 / TAPER_RATE_SHARE - 1)
+            full_rate_kwh = target - level + slow_kwh * (1 / battery.taper_rate - 1)
             stay = replace(stay, rate_share=(target - level) / full_rate_kwh)
         slowed.append(stay)
         level = max(0.0, target - stay.use_kwh)

@@ -27,10 +27,12 @@ class Stay:
     use_kwh: float = 0.0  # what the trip then takes
     wish_kwh: float = 0.0  # level at departure: optional
     rate_share: float = 1.0  # share of the offered power that the car takes, on average
-    urgent: bool = False  # the departure is overdue: earliest first, whatever the price
+    urgent: bool = False  # its need and its wish come earliest first, whatever the price
+    due_s: float = 0.0  # the departure, if that is overdue; `end_s` is then only when the charge should be done
+    at_once_kwh: float = 0.0  # a level that comes earliest first too, and is no shortfall
 
     def __post_init__(self) -> None:
-        energies = (self.need_kwh, self.use_kwh, self.wish_kwh)
+        energies = (self.need_kwh, self.use_kwh, self.wish_kwh, self.at_once_kwh)
         if not (0 <= self.start_s <= self.end_s <= OPEN_END_S and 0.01 <= self.rate_share <= 1):
             raise ValueError("a stay is out of range")
         if min(energies) < 0 or max(energies) > MAX_ENERGY_KWH or self.use_kwh > self.need_kwh + 1e-9:
@@ -101,8 +103,9 @@ def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
     """What each departure would have to get elsewhere. A deficit that lasts over several trips counts once."""
     shortfalls, level = [], needs.level_kwh
     for stay, gain in zip(needs.stays, gains, strict=True):
-        level = min(needs.capacity_kwh, level + gain)
-        shortfalls.append(max(0.0, stay.need_kwh - level))
+        level, before = min(needs.capacity_kwh, level + gain), level
+        # A car that is overdue may leave at any moment.
+        shortfalls.append(max(0.0, stay.need_kwh - (before if stay.due_s else level)))
         level = max(level, stay.need_kwh) - stay.use_kwh
     return shortfalls
 
@@ -159,4 +162,5 @@ def useful_level_kwh(needs: Needs) -> float:
     level = 0.0
     for stay in reversed(needs.stays):
         level = min(needs.capacity_kwh, max(stay.need_kwh, stay.use_kwh + level))
-    return max(level, min(needs.capacity_kwh, needs.stays[0].wish_kwh)) if needs.stays else 0.0
+    wishes = (min(needs.capacity_kwh, max(stay.wish_kwh, stay.at_once_kwh)) for stay in needs.stays[:1])
+    return max((level, *wishes))

@@ -18,7 +18,6 @@ _NOTHING_KWH = 1e-7
 _EDGE_ROUNDS = 4
 _HASTE_HALF_S = 4 * HOUR_S
 _CARRY_DAYS = 2.0  # further off it stops growing, or it would outweigh real differences of price
-_URGENT_PRICE = -1e9
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,8 +41,6 @@ class Outlook:
     def offers(self, needs: Needs, index: int) -> list[Offer]:
         stay, slot_s = needs.stays[index], self.slot_s
         slots = self.slots(needs, stay)
-        if stay.urgent:
-            return [(_URGENT_PRICE, -index, slot) for slot in slots]
         start_s, haste = max(stay.start_s, needs.at_s), self.haste
         carry = self.carry * min((stay.end_s - needs.at_s) / DAY_S, _CARRY_DAYS)
         prices = self.prices[slots.start - self.first : max(slots.start, slots.stop) - self.first]
@@ -84,6 +81,9 @@ def cheapest_kwh(
         stay = needs.stays[index]
         levels.append(min(needs.capacity_kwh, arrival_kwh + gain))
         own = outlook.offers(needs, index)
+        if stay.urgent or stay.at_once_kwh:
+            hurried_kwh = max(stay.need_kwh, stay.wish_kwh if wish_slots else 0.0) if stay.urgent else 0.0
+            buy([(0.0, *offer[1:]) for offer in own], max(hurried_kwh, stay.at_once_kwh))
         for offer in own:
             heapq.heappush(offers, offer)
         buy(offers, stay.need_kwh)

@@ -1,12 +1,13 @@
 """A driver's weekly and dated trips, and when they happen in the driver's time zone."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta, tzinfo
 
 
 @dataclass(frozen=True, slots=True)
 class Trip:
-    """Weekly on `days` (Monday is 0), or once `on` a date. A `back` no later than `leave` is on the next day."""
+    """Weekly on `days` (Monday is 0), or once `on` a date."""
 
     leave: time
     back: time | None = None
@@ -14,7 +15,23 @@ class Trip:
     on: date | None = None
     distance_km: float | None = None
     charge_to: float = 0.0  # share of the battery
-    replaces_usual: bool = False  # no weekly trip leaves on this date
+    replaces_usual: bool = False  # no weekly trip leaves on this date, or before this trip is back
+    name: str = ""
+    nights: int = 0  # away; at least one if `back` is no later than `leave`
+    charger_after: bool = True  # False if it ends at a stop with no charger
+    skip: frozenset[date] = frozenset()
+
+    @property
+    def days_away(self) -> int:
+        return 0 if self.back is None else max(self.nights, int(self.back <= self.leave))
+
+
+@dataclass(frozen=True, slots=True)
+class Change:
+    """A driver's word on one departure, which leaves the file as it is."""
+
+    usual_s: float  # 0 for a departure that the schedule does not have
+    leave_s: float  # on the same date; 0 if it is skipped
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,6 +39,9 @@ class Schedule:
     trips: tuple[Trip, ...] = ()
     reserve: float = 0.2  # share of the battery left after every trip
     top_up: float = 0.0
+    minimum: float = 0.0  # charged at once, whatever the price
+    holidays: frozenset[date] = frozenset()  # with no weekly trips
+    changes: tuple[Change, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,25 +54,64 @@ class Journey:
 
 
 DEFAULT_TRIP = Trip(leave=time(7), days=frozenset(range(7)), charge_to=0.8)
-"""Stands in for a schedule with no trips, so that the car still charges."""
+"""Stands in for a schedule with no trips to come, so that the car still charges."""
+EXTRA_TRIP = replace(DEFAULT_TRIP, days=frozenset())
+"""A departure of which only the time is known."""
 
 
 def journeys(schedule: Schedule, zone: tzinfo, from_s: float, until_s: float) -> list[Journey]:
     """The journeys that leave, or are under way, between two instants, in order."""
     found = []
-    day = datetime.fromtimestamp(from_s, zone).date() - timedelta(days=1)
+    longest_days = max((trip.days_away for trip in schedule.trips), default=0) + bool(schedule.changes)
+    day = datetime.fromtimestamp(from_s, zone).date() - timedelta(days=longest_days)
     last = datetime.fromtimestamp(until_s, zone).date()
     while day <= last:
         found += journeys_on(schedule, zone, day)
         day += timedelta(days=1)
+    if schedule.changes:
+        found = _changed(found, schedule.changes)
     return [j for j in found if j.leave_s <= until_s and (j.back_s or j.leave_s) >= from_s]
 
 
 def journeys_on(schedule: Schedule, zone: tzinfo, day: date) -> list[Journey]:
+    """As the file has them."""
     trips = [trip for trip in schedule.trips if trip.on == day]
-    if not any(trip.replaces_usual for trip in trips):
-        trips += [trip for trip in schedule.trips or (DEFAULT_TRIP,) if day.weekday() in trip.days]
-    return sorted((_journey(trip, zone, day) for trip in trips), key=lambda journey: journey.leave_s)
+    if day not in schedule.holidays:
+        instead = [trip for trip in schedule.trips if trip.replaces_usual]
+        trips += [
+            trip
+            for trip in schedule.trips or (DEFAULT_TRIP,)
+            if day.weekday() in trip.days and not any(_replaces(other, day, trip.leave) for other in instead)
+        ]
+    made = (_journey(trip, zone, day) for trip in trips if day not in trip.skip)
+    return sorted(made, key=lambda journey: journey.leave_s)
+
+
+def last_trip_s(schedule: Schedule, zone: tzinfo) -> float:
+    """When the schedule runs out: never, with a weekly trip or with none at all."""
+    dated = [_journey(trip, zone, trip.on) for trip in schedule.trips if trip.on and trip.on not in trip.skip]
+    if not schedule.trips or any(trip.days for trip in schedule.trips):
+        return math.inf
+    return max((journey.back_s or journey.leave_s for journey in dated), default=0.0)
+
+
+def _replaces(dated: Trip, day: date, leave: time) -> bool:
+    if dated.on is None or dated.on in dated.skip:
+        return False
+    back = (dated.on + timedelta(dated.days_away), dated.back or dated.leave)
+    return day == dated.on or (day > dated.on and (day, leave) < back)
+
+
+def _changed(usual: list[Journey], changes: tuple[Change, ...]) -> list[Journey]:
+    moved = {change.usual_s: change.leave_s for change in changes}
+    found = [Journey(change.leave_s, None, EXTRA_TRIP) for change in changes if not change.usual_s]
+    for journey in usual:
+        leave_s, back_s = moved.get(journey.leave_s, journey.leave_s), journey.back_s
+        if back_s is not None and back_s <= leave_s:
+            back_s += leave_s - journey.leave_s
+        if leave_s:
+            found.append(Journey(leave_s, back_s, journey.trip))
+    return sorted(found, key=lambda journey: journey.leave_s)
 
 
 def _journey(trip: Trip, zone: tzinfo, day: date) -> Journey:
@@ -60,8 +119,7 @@ def _journey(trip: Trip, zone: tzinfo, day: date) -> Journey:
     leave_s = min(_readings_s(day, trip.leave, zone))
     if trip.back is None:
         return Journey(leave_s, None, trip)
-    back_day = day if trip.back > trip.leave else day + timedelta(days=1)
-    return Journey(leave_s, max(_readings_s(back_day, trip.back, zone)), trip)
+    return Journey(leave_s, max(_readings_s(day + timedelta(trip.days_away), trip.back, zone)), trip)
 
 
 def _readings_s(day: date, clock: time, zone: tzinfo) -> list[float]:

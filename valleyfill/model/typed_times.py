@@ -8,13 +8,14 @@ from valleyfill.model.toml_table import within
 
 _DAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 _DAY_SETS = {"daily": "mon-sun", "everyday": "mon-sun", "weekdays": "mon-fri", "weekends": "sat-sun"}
+_DAY_SETS |= {"weekday": "mon-fri", "weekend": "sat-sun"}
 
 
 def clock_time(value: Any) -> time:
     if isinstance(value, time):
         return value
     parts = isinstance(value, str) and re.fullmatch(
-        r"(\d\d?)(?:[:.](\d\d)(?::(\d\d))?)?\s*(?:([ap])\.?m\.?)?", value.strip().lower()
+        r"(\d\d?)(?:[:.h](\d\d)(?::(\d\d))?)?\s*(?:([ap])\.?m\.?)?", value.strip().lower()
     )
     if not parts or not (parts[2] or parts[4]):
         raise ValueError
@@ -41,7 +42,7 @@ def weekdays(value: Any) -> frozenset[int]:
 
 
 def _weekday(word: str) -> int:
-    matches = [index for index, day in enumerate(_DAYS) if day.startswith(word)]
-    if len(word) < 2 or not matches:
+    matches = [index for index, day in enumerate(_DAYS) if day.startswith(word.rstrip(".")) or word == f"{day}s"]
+    if len(word.rstrip(".")) < 2 or not matches:
         raise ValueError
     return matches[0]

@@ -1,0 +1,31 @@
+"""One unbroken charge in place of several, where that costs next to nothing."""
+
+import bisect
+import itertools
+from collections.abc import Iterable, Sequence
+
+_NOTHING_KWH = 1e-9
+
+
+def starts(slots: Iterable[int]) -> int:
+    used = set(slots)
+    return sum(slot - 1 not in used for slot in used)
+
+
+def cheapest_run(prices: Sequence[float], most_kwh: Sequence[float], kwh: float) -> tuple[float, dict[int, float]]:
+    """The cost, and the energy by index, of the cheapest run of neighbours. Infinite and empty if none holds it all."""
+    energy = [0.0, *itertools.accumulate(most_kwh)]
+    paid = [0.0, *itertools.accumulate(price * most for price, most in zip(prices, most_kwh, strict=True))]
+    closed = [0, *itertools.accumulate(most <= 0 for most in most_kwh)]
+    best_cost, best = float("inf"), (0, 0, 0, 0.0)
+    for first in range(len(prices)):
+        end = bisect.bisect_left(energy, energy[first] + kwh - _NOTHING_KWH, first + 1)
+        if end > len(prices) or closed[end] > closed[first]:
+            continue
+        spare_kwh = energy[end] - energy[first] - kwh
+        for part in (end - 1, first):  # the end that is not used in full
+            cost = paid[end] - paid[first] - spare_kwh * prices[part]
+            if spare_kwh < most_kwh[part] and cost < best_cost - 1e-9:
+                best_cost, best = cost, (first, end, part, spare_kwh)
+    first, end, part, spare_kwh = best
+    return best_cost, {index: most_kwh[index] - spare_kwh * (index == part) for index in range(first, end)}
