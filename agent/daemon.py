@@ -10,14 +10,15 @@ from agent.decisions.state import AgentState
 from agent.level_reader import LevelReader
 from agent.level_source import Topic
 from agent.schedule_file import read_schedule
-from agent.store import load_state, save_state
+from agent.store import NAME, load_state, save_state
 from firmware_bridge.control import Controller
 from firmware_bridge.models import open_charger
 from valleyfill.model import topics
 from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.slots import Now
 from valleyfill.model.topics import LinkEvent
 from valleyfill.runtime.control import Json
-from valleyfill.runtime.files import Watch, lock_folder
+from valleyfill.runtime.files import Watch, damage_note, lock_folder
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
@@ -28,14 +29,16 @@ _log = logging.getLogger(__name__)
 
 
 class AgentDaemon:
+    command = "valleyfill run"
+
     def __init__(self, config: AgentConfig, host: Host) -> None:
         self._config, self._clock = config, host.clock
         settings, now = config.settings, host.clock.now()
         schedule = read_schedule(config.schedule_path)
-        self._lock = lock_folder(config.state_dir)
+        self._lock = lock_folder(config.state_dir, self.command)
         self._watch = Watch([config.path, config.schedule_path])
         self._troubles = Troubles(_log)
-        state = load_state(config.state_dir, config.fleet, settings.vehicle)
+        state = load_state(config.state_dir, config.fleet, settings.vehicle, host.clock.boot_id())
         self._agent = Agent(settings, schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
         heard = (topics.CLUSTERS, *(topics.vehicle(settings.vehicle, leaf) for leaf in ("grant", "receipt")))
@@ -78,6 +81,7 @@ class AgentDaemon:
             return charger_json(self._config.charger, seen.reading, seen.box, fixes)
         elif call.get("command") != "status":
             return {"error": "The agent does not know this command."}
+        self._troubles.report("damage", damage_note(self._config.state_dir / NAME))
         problems = [problem for subject, problem in self._troubles.current.items() if subject != "short"]
         return report.status(self._agent, self._clock.now(), problems)
 
@@ -107,6 +111,7 @@ class AgentDaemon:
             pass
         now = self._clock.now()
         self._tell_if_short(now.mono_s)
+        self._tell_of_faults(now)
         if self._reader:
             self._reader.step()
         return min(agent.due_s(now), self._controller.due_s)
@@ -159,11 +164,22 @@ class AgentDaemon:
         try:
             save_state(self._config.state_dir, state)
         except OSError as error:
-            self._troubles.report("disk", f"Cannot save in {self._config.state_dir}: {error.strerror}.")
+            self._troubles.report("disk", f"Cannot save in {self._config.state_dir.absolute()}: {error.strerror}.")
             self._agent.on_save_failed(self._clock.now())
         else:
             self._troubles.report("disk", "")
             self._agent.on_saved(state)
+
+    def _tell_of_faults(self, now: Now) -> None:
+        agent, tell = self._agent, self._troubles.report
+        if agent.has_twin:
+            tell("twin", "Another device runs a copy of this card. Give each a vehicle name of its own.")
+        if (phases := agent.settings.phases) != agent.configured_phases:
+            tell("phases", f"The car draws on {phases:g} phases. Set phases = {phases:g} in {self._config.path}.")
+        if agent.booker.fallback_w or "fallback" in self._troubles.current:
+            why = "too little is booked" if agent.time.trusted else "the time is not known"
+            text = f"The aggregator is out of reach and {why}, so the standing fallback is in use."
+            tell("fallback", text if agent.fallback_w(now) else "")
 
     def _tell_if_short(self, mono_s: float) -> None:
         if self._agent.shortfall_kwh < _WORTH_TELLING_KWH:

@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from aggregator.decisions.inputs import POLICIES, Configured
 from valleyfill.model.plugins import PlugIn
-from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Grid
+from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
 from valleyfill.model.topics import is_name
 from valleyfill.runtime.broker import LOGIN_KEYS, Broker, read_broker
@@ -24,7 +24,7 @@ from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
 SHARE_FIX = 'Write a percentage, like "90%".'
 _FILES = ("cap", "prices", "history")
-_FIGURES = ("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "fee_per_kwh", "tax", "trusted", "policy")
+_FIGURES = ("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "fee_per_kwh", "tax", "trusted", "fallback_kw", "policy")
 _SECTIONS = ("broker", "operator", "dashboard")
 _KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
@@ -59,6 +59,7 @@ class FleetConfig:
     figures: Configured = field(compare=False)  # all but the tables
     cap_share: float | None = field(compare=False)
     peak_kw: float | None = field(compare=False)
+    fallbacks_w: dict[str, int] = field(compare=False)
 
     def read_tables(self) -> Configured:
         tables = self.figures
@@ -93,6 +94,11 @@ def read_config(path: Path) -> FleetConfig:
     slot_s = root.parsed("slot_minutes", _slot_s, f"Give one of {', '.join(map(str, _SLOT_MINUTES))}.", Grid().slot_s)
     horizon_h = root.number("horizon_hours", 24, min(336, MAX_SLOTS * slot_s // HOUR_S), 120)
     broker = read_broker(root)
+    trusted = root.parsed("trusted", _names, 'List vehicles, like ["van-07"].', frozenset[str]())
+    fallback_fix = 'Give kW by vehicle, like { "van-07" = 4.2 }.'
+    fallbacks_w = root.parsed("fallback_kw", _fallbacks_w, fallback_fix, dict[str, int]())
+    if both := sorted(trusted & fallbacks_w.keys()):
+        raise root.error("fallback_kw", f"names {both[0]}, which is trusted", "Take it out of one of the two.")
     return FleetConfig(
         path=path,
         fleet=root.name("fleet"),
@@ -108,12 +114,13 @@ def read_config(path: Path) -> FleetConfig:
             cap_kw=root.number("cap_kw", 0, MAX_CAP_KW) if "cap_kw" in root else None,
             hard_limit_kw=root.number("hard_limit_kw", 0, MAX_CAP_KW, math.inf),
             fee_per_kwh=root.number("fee_per_kwh", -MAX_PRICE, MAX_PRICE, 0.0),
-            trusted=root.parsed("trusted", _names, 'List vehicles, like ["van-07"].', frozenset[str]()),
+            trusted=trusted,
             policy=root.choice("policy", POLICIES, POLICIES[0]),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
         ),
         cap_share=root.optional("cap_share", share, SHARE_FIX),
         peak_kw=root.number("peak_kw", 0, MAX_CAP_KW) if "peak_kw" in root else None,
+        fallbacks_w=fallbacks_w,
     )
 
 
@@ -152,6 +159,12 @@ def _names(value: Any) -> frozenset[str]:
     if not isinstance(value, list) or not all(isinstance(name, str) and is_name(name) for name in value):
         raise ValueError
     return frozenset(value)
+
+
+def _fallbacks_w(value: Any) -> dict[str, int]:
+    if not isinstance(value, dict) or not all(map(is_name, value)):
+        raise ValueError
+    return {name: round(1000 * within(to_number(kw), 0, MAX_POWER_W / 1000)) for name, kw in value.items()}
 
 
 def _address(value: Any) -> tuple[str, int]:

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from aggregator import report
 from aggregator.config import FleetConfig, read_config
 from aggregator.decisions import doubts
+from aggregator.decisions.alarms import alarms
 from aggregator.decisions.effects import Trial
 from aggregator.decisions.fleet import SUBSCRIPTIONS, Fleet
 from aggregator.decisions.forecast import Forecast
@@ -18,19 +19,20 @@ from aggregator.decisions.pricing import Pricing, Snapshot, reprice
 from aggregator.decisions.pushes import result_message
 from aggregator.picture import Picture, Sample, take_picture, take_sample
 from aggregator.records import recorder
-from aggregator.store import Store
+from aggregator.store import NAME, Store
 from valleyfill.model import topics
 from valleyfill.model.errors import FormatError, InputError, quoted
 from valleyfill.model.slots import DAY_S, Now
 from valleyfill.model.tables import Table
 from valleyfill.model.topics import LinkEvent, Publish, Received
 from valleyfill.runtime.control import Json
-from valleyfill.runtime.files import Watch, lock_folder
+from valleyfill.runtime.files import Watch, damage_note, lock_folder
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
 
 _DISK_RETRY_S = 5.0
+_UNSAVED = "A lower cap is obeyed, but a restart would lose this push. Saving is retried."
 _SAMPLE_S = 300
 _MAX_TRIALS = 2
 _MAX_AWAITED = 100
@@ -38,15 +40,17 @@ _log = logging.getLogger(__name__)
 
 
 class FleetDaemon:
+    command = "valleyfill-fleet serve"
+
     def __init__(self, config: FleetConfig, host: Host) -> None:
         self._config, self._host = config, host
         self._tables, self._history = config.read_tables(), config.read_history()
         self._forecast = Forecast(self._history, config.zone)
-        self._lock = lock_folder(config.state_dir)
+        self._lock = lock_folder(config.state_dir, self.command)
         self._store = Store(config.state_dir, config.grid.slot_s)
-        self._fleet = Fleet(
-            config.grid, config.zone, self._tables, self._forecast, self._store.stored, host.clock.now()
-        )
+        clock = host.clock.now(), host.clock.boot_id(), host.clock.synchronised()
+        self._fleet = Fleet(config.grid, config.zone, self._tables, self._forecast, self._store.stored, *clock)
+        self._fleet.desk.set_fallbacks(config.fallbacks_w)
         self._watch = Watch([config.path, *config.files.values()])
         self._troubles = Troubles(_log)
         self._recorder, self._recorded_tariff = recorder.Recorder(config.state_dir), Table()
@@ -91,6 +95,7 @@ class FleetDaemon:
     def picture(self) -> Picture:
         # The report has its own word on prices that run out.
         problems = [problem for subject, problem in self._troubles.current.items() if subject != "running out"]
+        problems += filter(None, [*alarms(self._fleet.desk), damage_note(self._config.state_dir / NAME)])
         booking = self._fleet.connected and "disk" not in self._troubles.current
         return take_picture(
             self._config.fleet, self._fleet, list(self._samples), self._recorder.recent_pushes, problems, booking
@@ -102,6 +107,7 @@ class FleetDaemon:
         self.handle(Received(topic, payload))
 
     def look_at_files(self) -> None:
+        self._fleet.clock.synchronised = self._host.clock.synchronised()
         if not self._watch.changed():
             return
         try:
@@ -114,6 +120,7 @@ class FleetDaemon:
             return
         restart = f"{config.path} has changes beyond its caps, prices and history. Restart to use them."
         self._troubles.report_anew("config", "" if config == self._config else restart)
+        self._fleet.desk.set_fallbacks(config.fallbacks_w)
         if (tables, history) != (self._tables, self._history):
             self._forecast = self._forecast if history == self._history else Forecast(history, self._config.zone)
             self._tables, self._history = tables, history
@@ -125,20 +132,23 @@ class FleetDaemon:
     def step(self) -> float:
         now = self._host.clock.now()
         outcome = self._fleet.step(now)
+        self._tell_of_faults()
         try:
             self._store.commit(outcome)
         except sqlite3.Error as error:
             problem = (
-                f"Cannot write the ledger in {self._config.state_dir} ({error}), so nothing is granted or recalled."
+                f"Cannot write the ledger in {self._config.state_dir.absolute()} ({error}), so nothing is granted."
             )
             self._troubles.report("disk", problem)
+            for message in self._fleet.on_commit_failed(outcome):
+                self._publish(message)
             for message in outcome.messages:
                 if message.topic == topics.OPERATOR_RESULT:
-                    refusal = {"ok": False, "message": f"{problem} It is retried.", "final": True}
+                    refusal = {"ok": False, "message": f"{problem} {_UNSAVED}", "final": True}
                     self._publish(result_message(json.loads(message.payload) | refusal))
             return now.mono_s + _DISK_RETRY_S
         self._troubles.report("disk", "")
-        self._fleet.on_committed()
+        self._fleet.on_committed(outcome)
         for message in outcome.messages:
             self._publish(message)
         if snapshot := self._fleet.snapshot_to_price(now):
@@ -160,6 +170,19 @@ class FleetDaemon:
             result = json.loads(message.payload)
             if on_result := self._awaited.pop(result["push"], None):
                 on_result(result)
+
+    def _tell_of_faults(self) -> None:
+        fleet, waits = self._fleet, "The clock is not yet synchronised after a reboot, so the aggregator waits for it."
+        self._troubles.report("clock", waits if fleet.clock.in_doubt else "")
+        if step := fleet.clock_step:
+            by = "an unknown time" if step.by_s is None else f"{step.by_s:+.0f} s"
+            _log.warning("The clock has stepped by %s. Power stays held by the old time until vehicles confirm", by)
+            fleet.clock_step, self._sample_s = None, 0.0
+        if fleet.desk.learned and not fleet.listening:
+            _log.warning(
+                "The ledger lacked %d grants that vehicles hold. Check its caps and prices", fleet.desk.learned
+            )
+            fleet.desk.learned = 0
 
     def _question_prices(self) -> None:
         """Nobody is there to answer for a configured file, so it is used, with a warning."""
@@ -246,8 +269,14 @@ class FleetDaemon:
         silent = [account for account in accounts if not ledger.is_reachable(account)]
         if not accounts:
             return {"ok": False, "message": f"no vehicle is called {quoted(vehicle)}"}
+        if self._fleet.listening and self._fleet.connected:
+            return {"ok": False, "message": "the aggregator is still hearing who is there; try again in a moment"}
         if not silent:
-            return {"ok": False, "message": f"{vehicle} is in reach, and hands back by itself what it does not need"}
+            # A broker that was itself killed may show a dead vehicle as online.
+            for account in accounts:
+                ledger.ping(account)
+            message = f"{vehicle} is in reach, and hands back by itself what it does not need"
+            return {"ok": False, "message": f"{message}; if it is dead, try again in half a minute"}
         for account in silent:
             ledger.release(account)
         self.step()

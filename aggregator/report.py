@@ -40,7 +40,7 @@ def summary(picture: Picture, rows: list[Json]) -> Json:
             f"From {since}, vehicles that are silent or yet to confirm hold up to {over_kw:g} kW over the cap."
         )
     if picture.listening:
-        warnings.append("The ledger is new, and grants nothing until it has heard what the vehicles hold.")
+        warnings.append("The aggregator grants nothing until it has heard what the vehicles hold.")
     if short := sum(row["shortfall_kwh"] > 0 for row in rows):
         warnings.append(f"{short} of {len(rows)} vehicles will be short.")
     if others := [

@@ -5,6 +5,7 @@ import logging
 import sqlite3
 from pathlib import Path
 
+from aggregator.decisions.clock import Era
 from aggregator.decisions.fleet import Outcome, Stored
 from aggregator.decisions.inputs import Inputs
 from aggregator.decisions.ledger import Entry
@@ -13,6 +14,7 @@ from valleyfill.model.errors import FormatError, InputError, NewerFormatError, U
 from valleyfill.runtime.files import set_aside
 
 VERSION = 1
+NAME = "ledger.sqlite"
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
@@ -26,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 def stored_inputs(folder: Path) -> Inputs:
     """For a command, while no aggregator runs."""
-    path = folder.absolute() / "ledger.sqlite"
+    path = folder.absolute() / NAME
     if not path.exists():
         return Inputs()
     try:
@@ -38,16 +40,22 @@ def stored_inputs(folder: Path) -> Inputs:
 
 
 class Store:
+    _db: sqlite3.Connection
+
     def __init__(self, folder: Path, slot_s: int) -> None:
-        self._path, self._slot_s = folder / "ledger.sqlite", slot_s
+        self._path, self._slot_s = folder.absolute() / NAME, slot_s
+        emptied = self._path.is_file() and not self._path.stat().st_size  # SQLite would take it for a new one
         try:
+            if emptied:
+                raise FormatError("it is empty")
             self.stored = self._open()
         except NewerFormatError as error:
             raise InputError(str(self._path), str(error), "Upgrade valleyfill. The file is untouched.") from None
         except sqlite3.OperationalError as error:
             raise UnavailableError(f"{self._path} cannot be opened ({error}). Check the disk and its rights.") from None
         except (sqlite3.DatabaseError, FormatError) as error:
-            self._db.close()
+            if not emptied:
+                self._db.close()
             for path in sorted(folder.glob(f"{self._path.name}-???")):
                 set_aside(path)
             aside = set_aside(self._path)
@@ -56,12 +64,14 @@ class Store:
 
     def commit(self, outcome: Outcome) -> None:
         """Raises sqlite3.Error, with nothing written, if the disk fails."""
-        settings = {"epoch": outcome.epoch, "inputs": outcome.inputs and codec.pack(outcome.inputs)}
+        records = {"inputs": outcome.inputs, "era": outcome.era}
+        settings = {"epoch": outcome.epoch} | {name: record and codec.pack(record) for name, record in records.items()}
         changed = [(name, value) for name, value in settings.items() if value is not None]
-        if changed or outcome.entries:
+        if changed or outcome.entries or outcome.closed:
             rows = ((entry.vehicle, entry.installation, codec.pack(entry)) for entry in outcome.entries)
             with self._db:
                 self._db.executemany("REPLACE INTO settings VALUES (?, ?)", changed)
+                self._db.executemany("DELETE FROM accounts WHERE vehicle = ? AND installation = ?", outcome.closed)
                 self._db.executemany("REPLACE INTO accounts VALUES (?, ?, ?)", rows)
 
     def close(self) -> None:
@@ -86,4 +96,5 @@ class Store:
             codec.unpack(settings["inputs"], Inputs, max_bytes=_MAX_INPUTS_BYTES) if "inputs" in settings else Inputs()
         )
         rows = db.execute("SELECT entry FROM accounts ORDER BY vehicle, installation")
-        return Stored(settings.get("epoch", 0), inputs, tuple(codec.unpack(row, Entry) for (row,) in rows))
+        era = codec.unpack(settings["era"], Era) if "era" in settings else None
+        return Stored(settings.get("epoch", 0), inputs, tuple(codec.unpack(row, Entry) for (row,) in rows), era)

@@ -1,6 +1,7 @@
 """The agent's decisions in one place: events and the time go in, commands and a current come out."""
 
 import math
+import zlib
 from dataclasses import dataclass, replace
 
 from agent.decisions import planning, unattended
@@ -16,7 +17,7 @@ from agent.decisions.timekeeper import Timekeeper
 from firmware_bridge.control import Observation
 from valleyfill.model import codec, days, topics
 from valleyfill.model.limits import Limits, Unattended, allowed_w
-from valleyfill.model.messages import Clusters, Grant, Presence, Prices, Status
+from valleyfill.model.messages import Clusters, Grant, Presence, Prices, Quirk, Status
 from valleyfill.model.metering import Receipt
 from valleyfill.model.needs import Needs, advanced, gains_kwh, shortfalls_kwh, useful_level_kwh
 from valleyfill.model.slots import Booking, Now, above
@@ -30,6 +31,7 @@ _LAST_LOOK_S = 10.0  # before turning down for an edge, so that a slow car can g
 _SAVE_S = 300.0  # of the meter, which spares the SD card
 _MAX_SPREAD_S = 600.0
 _WORTH_TELLING_W = 500
+_OUTAGE_S = 60.0  # with no answer, before the fallback is drawn
 _PAST_S = 1e-3  # a timer fires just after its instant, whatever the rounding
 
 
@@ -54,7 +56,7 @@ class Agent:
     def __init__(self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str) -> None:
         self.settings, self.schedule = settings, schedule
         self._identity = replace(state, boot_id=boot_id)
-        self.time = Timekeeper(state.clock_offset_s if boot_id and state.boot_id == boot_id else None)
+        self.time = Timekeeper(state.clock_offset_s if boot_id and state.boot_id == boot_id else None, state.heard)
         self.car = Car(settings, replace(state.car))
         self.booker = Booker(state)
         self.meter = MeterLog(state.installation, state.meter)
@@ -74,6 +76,10 @@ class Agent:
         self._save_s, self._saved_metered_kwh = 0.0, state.car.metered_kwh
         self._status: Status | None = None
         self._commands: list[Command] = []
+        self._outage_s: float | None = None  # when the aggregator's silence becomes an outage
+        self._saves = True
+        self.has_twin = False
+        self.configured_phases = settings.phases
 
     def on_link(self, event: LinkEvent, now: Now) -> None:
         """Raises FormatError for a payload that is no message, and then changes nothing."""
@@ -99,13 +105,12 @@ class Agent:
 
     def on_charger(self, seen: Observation, now: Now) -> None:
         before, self.charger = self.charger, seen
-        if self._status is not None and self._status.state != self.activity():
-            self._publish_status()
-        elif (
-            self._status
-            and seen.reading
-            and abs(max(0, seen.reading.power_w) - self._status.power_w) > _WORTH_TELLING_W
-        ):
+        if seen.reading and seen.reading.phases > self.settings.phases:
+            self._rewire(seen.reading.phases)
+            before = None
+        told = self._status
+        moved = told and seen.reading and abs(max(0, seen.reading.power_w) - told.power_w) > _WORTH_TELLING_W
+        if told and (moved or (told.state, told.quirks) != (self.activity(), self._quirks())):
             self._publish_status(meter_too=True)
         other = seen.reading is not None and self.appetite.observe(seen.reading, seen.offered_amps, now.mono_s)
         other = other or before is None or before.box is not seen.box or before.box_amps != seen.box_amps
@@ -149,16 +154,16 @@ class Agent:
         self.schedule, self._review_s = schedule, 0.0
 
     def set_kernel_synchronised(self, synchronised: bool, now: Now) -> None:
-        trusted, self.time.kernel_synchronised = self.time.trusted, synchronised
-        if self.time.trusted != trusted:
+        if self.time.set_kernel_synchronised(synchronised, now):
             self._on_time_change(now)
 
     def on_saved(self, state: AgentState) -> None:
         self.booker.saved_stamp, self._saved_metered_kwh = state.stamp, state.car.metered_kwh
         self.meter.on_saved(state.meter)
+        self._saves = True
 
     def on_save_failed(self, now: Now) -> None:
-        self._save_s = now.mono_s + _REVIEW_S
+        self._save_s, self._saves = now.mono_s + _REVIEW_S, False
 
     def step(self, now: Now) -> list[Command]:
         now = self.time.corrected(now)
@@ -172,6 +177,7 @@ class Agent:
             self._send("request", confirm)
         if question := self.booker.question(now.mono_s):
             self._send("request", question)
+        self._outage_s = (self._outage_s or now.mono_s + _OUTAGE_S) if self.booker.unanswered else None
         commands, self._commands = [*self._commands, *self.records(now.mono_s)], []
         return commands
 
@@ -181,13 +187,22 @@ class Agent:
         return [Publish(topics.vehicle(self.settings.vehicle, "meter"), codec.pack(records))] if records else []
 
     def granted_amps(self, now: Now) -> float:
-        if not (self.time.trusted and self._wants_power()):
-            return 0.0
         utc_s = self.time.corrected(now).utc_s
-        amps, seen = self._allowed_w(utc_s) / self._w_per_amp, self.charger
+        booked_w = self._allowed_w(utc_s) if self.time.trusted and self._wants_power() else 0
+        amps, seen = max(booked_w, self.fallback_w(now)) / self._w_per_amp, self.charger
         if seen and seen.box and (seen.box.floor_amps or seen.box.keeps_setpoint):
             return min(amps, self.ceiling_w(utc_s) / self._w_per_amp)
         return amps
+
+    def fallback_w(self, now: Now) -> int:
+        """The standing fallback, in an outage that leaves the car short or the time unknown."""
+        if not self.booker.fallback_w or self._outage_s is None or now.mono_s < self._outage_s:
+            return 0
+        if self.time.trusted:
+            needed = self._wants_power() and self.shortfall_kwh > 0
+        else:
+            needed = self.activity() in ("plugged", "charging")
+        return self.booker.fallback_w if needed else 0
 
     def ceiling_w(self, utc_s: float) -> float:
         """What the booked floor allows."""
@@ -199,9 +214,9 @@ class Agent:
     def due_s(self, now: Now) -> float:
         """The monotonic time of the next timer, or of the next instant at which the current may change."""
         slot_s = self.booker.grid.slot_s
-        into_s = self.time.corrected(now).utc_s % slot_s
-        stagger_s = self.settings.stagger_s
-        edge_s = next(s for s in (stagger_s, slot_s - self.limits.lead_s, slot_s + stagger_s) if s > into_s)
+        utc_s = self.time.corrected(now).utc_s
+        into_s, (lag_s, lead_s) = utc_s % slot_s, self._margins_s(utc_s)
+        edge_s = next(s for s in (lag_s, slot_s - lead_s, slot_s + lag_s) if s > into_s)
         timers = (
             self._review_s,
             self._save_s,
@@ -225,6 +240,8 @@ class Agent:
             clock_offset_s=self.time.offset_s,
             floor=booker.floor,
             meter=self.meter.state,
+            fallback_w=booker.fallback_w,
+            heard=self.time.heard,
         )
 
     def presence(self, online: bool) -> Publish:
@@ -243,9 +260,17 @@ class Agent:
         if not booker.is_for_us(grant):
             return
         answer, epoch, drawn, slot_s = booker.is_answer(grant), booker.stamp.epoch, booker.drawable, booker.grid.slot_s
-        if answer:
-            if self.time.hear(grant.time_s, booker.asked_s, now.mono_s):
+        if booker.has_twin(grant):
+            self._part_from_twin(grant, now)
+            return
+        if grant.stamp >= booker.stamp or grant.clock == self.time.heard.clock:
+            if self.time.hear(grant, booker.asked_s if answer else None, now):
                 self._on_time_change(now)
+            if grant.clock != self.time.heard.clock:
+                # The old grant by the old time is what the ledger has allowed for.
+                booker.ask_the_time()
+                return
+        if answer:
             if booker.take_answer(grant, now.mono_s):
                 self._news = False
             else:
@@ -261,6 +286,29 @@ class Agent:
             return
         self._review_by(now.mono_s + _REVIEW_S)
         self.market.hear_room(grant.time_s, grant.grid, grant.room_w)
+
+    def _part_from_twin(self, grant: Grant, now: Now) -> None:
+        """The grant stays with the twin, and this agent goes on as a new installation."""
+        name = f"{grant.installation[:8]}{zlib.crc32(repr((grant.time_s, now.mono_s)).encode()):08x}"
+        self._identity = replace(self._identity, installation=name)
+        self.booker = Booker(AgentState(name, self._identity.owner, grid=self.booker.grid))
+        self.meter = MeterLog(name, self.meter.state)
+        self.has_twin, self._told, self._review_s, self._save_s = True, None, 0.0, 0.0
+        self.on_link(Connected(), now)
+
+    def _rewire(self, phases: int) -> None:
+        """The meter shows more phases than the config, so each amp is more power."""
+        settings = self.settings
+        self.settings = replace(settings, phases=phases, w_per_amp=settings.w_per_amp * phases / settings.phases)
+        self.car, self.appetite = Car(self.settings, self.car.state), Appetite(phases)
+
+    def _quirks(self) -> tuple[str, ...]:
+        found = {
+            Quirk.PHASES: self.settings.phases != self.configured_phases,
+            Quirk.OVERDRAW: self.charger is not None and self.charger.reading is not None and self.charger.problem,
+            Quirk.DISK: not self._saves,
+        }
+        return tuple(quirk for quirk, holds in found.items() if holds)
 
     def _set_limits(self, seen: Observation) -> None:
         settings, appetite = self.settings, self.appetite
@@ -362,12 +410,17 @@ class Agent:
 
     def _allowed_w(self, utc_s: float) -> int:
         booker = self.booker
-        return allowed_w(booker.drawable, booker.grid.slot_s, utc_s, self.settings.stagger_s, self.limits.lead_s)
+        return allowed_w(booker.drawable, booker.grid.slot_s, utc_s, *self._margins_s(utc_s))
+
+    def _margins_s(self, utc_s: float) -> tuple[float, float]:
+        """After an edge, and before one."""
+        doubt_s = self.time.doubt_s(utc_s)
+        return self.settings.stagger_s + doubt_s, self.limits.lead_s + doubt_s
 
     def _has_fallen(self, utc_s: float) -> bool:
         if self.charger is None:
             return False
-        allowed = self._allowed_w(utc_s) if self.time.trusted else 0
+        allowed = max(self._allowed_w(utc_s) if self.time.trusted else 0, self.booker.fallback_w)
         if self.charger.reading is None:
             allowed = max(allowed, self.booker.floor.at(self.booker.grid.slot_at(utc_s)))
         elif self.charger.box and self.charger.box.keeps_setpoint:
@@ -391,6 +444,7 @@ class Agent:
             self.shortfall_kwh,
             holdings,
             bool(reading and reading.estimated),
+            self._quirks(),
         )
         self._send("status", self._status, retain=True)
 

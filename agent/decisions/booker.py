@@ -5,21 +5,21 @@ from dataclasses import replace
 
 from agent.decisions.state import AgentState
 from valleyfill.model.limits import Limits, Unattended
-from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Request
+from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Request, Run
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import HOUR_S, Booking, since
 
 _FIRST_RETRY_S = 2.0
 _LAST_RETRY_S = 20.0
-_CHECK_IN_S = 6 * HOUR_S  # keeps the time fresh
+_CHECK_IN_S = HOUR_S  # keeps the time fresh
 
 
 class Booker:
     def __init__(self, state: AgentState) -> None:
-        self._installation = state.installation
+        self.installation = state.installation
         self.seq, self.stamp, self.grid, self.booking = state.seq, state.stamp, state.grid, state.booking
         self.drawable, self.floor = state.booking.drawable(), state.floor
-        self.saved_stamp = state.stamp
+        self.fallback_w, self.saved_stamp, self._run = state.fallback_w, state.stamp, Run()
         self.connected = False
         self.in_step = False  # the aggregator has answered on this connection
         self.confirm_owed = False
@@ -49,7 +49,7 @@ class Booker:
     ) -> None:
         self.seq += 1
         self._request = Request(
-            self._installation,
+            self.installation,
             0,
             self.seq,
             self.stamp,
@@ -71,11 +71,19 @@ class Booker:
         self.asked_s, self.due_s = mono_s, mono_s + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
         if self._request is None:
-            return Hello(self._installation, self._nonce, self.holdings())
-        return replace(self._request, nonce=self._nonce)
+            return Hello(self.installation, self._nonce, self.holdings(), self._run)
+        return replace(self._request, nonce=self._nonce, run=self._run)
+
+    def ask_the_time(self) -> None:
+        if not self.unanswered and self._request is None and self._retry_s == _FIRST_RETRY_S:
+            self.due_s = 0.0
+
+    def has_twin(self, grant: Grant) -> bool:
+        """Another process was first answered after this one was, so it is no predecessor."""
+        return grant.run.clock == self._run.clock and grant.run.since_s > self._run.since_s > 0
 
     def is_for_us(self, grant: Grant) -> bool:
-        return grant.installation == self._installation
+        return grant.installation == self.installation
 
     def is_answer(self, grant: Grant) -> bool:
         return grant.nonce == self._nonce != 0
@@ -83,6 +91,8 @@ class Booker:
     def take_answer(self, grant: Grant, mono_s: float) -> bool:
         """True if the aggregator took the request, rather than only saying where things stand."""
         taken = self._request is not None and grant.taken
+        if not self._run.since_s or self._run.clock != grant.clock:
+            self._run = Run(grant.clock, grant.time_s)
         self.seq, self._request, self._nonce = max(self.seq, grant.seq), None, self._nonce + 1
         # A ledger that is behind us has lost track: a hello shows it what we hold.
         self.in_step = grant.stamp >= self.stamp
@@ -101,11 +111,11 @@ class Booker:
         ended = {slot: watts for slot, watts in since(self.drawable, first - 1).items() if slot < first}
         self.drawable = (ended if grant.grid.slot_s == self.grid.slot_s else {}) | grant.booking.drawable()
         self.stamp, self.grid, self.booking = grant.stamp, grant.grid, grant.booking
-        self.floor = grant.floor
+        self.floor, self.fallback_w = grant.floor, grant.fallback_w
         return True
 
     def confirmation(self, current_has_fallen: bool) -> Confirm | None:
         if not (self.confirm_owed and self.connected and self.saved_stamp == self.stamp and current_has_fallen):
             return None
         self.confirm_owed = False
-        return Confirm(self._installation, self.stamp)
+        return Confirm(self.installation, self.stamp)

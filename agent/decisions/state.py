@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass, field
 
+from agent.decisions.identity import Home
 from agent.decisions.meter_log import MeterState
+from agent.decisions.timekeeper import Heard
 from valleyfill.model.limits import NO_FLOOR, Floor
 from valleyfill.model.messages import Stamp
 from valleyfill.model.slots import Booking, Grid
@@ -26,7 +28,7 @@ class CarState:
 @dataclass(frozen=True, slots=True)
 class AgentState:
     installation: str
-    owner: str  # fleet, vehicle and board: a card that turns up elsewhere starts afresh
+    owner: str  # fleet and vehicle: a card that turns up elsewhere starts afresh
     car: CarState = field(default_factory=CarState)
     seq: int = 0
     stamp: Stamp = field(default_factory=Stamp)
@@ -36,3 +38,6 @@ class AgentState:
     clock_offset_s: float | None = None  # the aggregator's time less the monotonic clock, in that boot
     floor: Floor = NO_FLOOR
     meter: MeterState = field(default_factory=MeterState)
+    fallback_w: int = 0
+    heard: Heard = field(default_factory=Heard)
+    home: Home = field(default_factory=Home)

@@ -2,24 +2,27 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from aggregator.decisions import floors, shedding, waiting
+from aggregator.decisions.clock import Era
 from aggregator.decisions.habits import Habits
 from aggregator.decisions.ledger import Account, Key, Ledger
 from valleyfill.model.errors import FormatError
 from valleyfill.model.limits import Floor
-from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
+from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Presence, Request, Run, Status
 from valleyfill.model.needs import SHORT_KWH
 from valleyfill.model.planner import Outlook, cover
-from valleyfill.model.slots import Booking
+from valleyfill.model.slots import DAY_S, Booking
 from valleyfill.model.topics import is_name
 
 _REPEAT_S = (3.0, 60.0)  # between repeats of a grant that is not confirmed
 _ALLOT_S = 5.0
 _MAX_EPOCH = 2**40
-_MAX_INSTALLATIONS = 16
+_MAX_INSTALLATIONS = 16  # of one vehicle, that all hold power
+_FORGET_S = 90 * DAY_S
+_TWINS_S = 3600.0  # of warning, after two installations of a vehicle were last seen taking turns
 
 
 class Desk:
@@ -28,6 +31,14 @@ class Desk:
         self.outlook = Outlook(ledger.grid.slot_s, ledger.first, [0.0] * ledger.grid.slots)
         self.habits = Habits()
         self.statuses: dict[str, Status] = {}
+        self.era = Era()
+        self.frozen = False  # nothing can be saved, so power is only ever recalled
+        self.learned = 0  # grants that vehicles held and the ledger lacked; for its reader to reset
+        self._fallbacks_w: Mapping[str, int] = {}
+        self._presences: dict[str, Presence] = {}
+        self._runs: dict[Key, Run] = {}
+        self._speakers: dict[str, list[str]] = {}  # the last installations to speak for a vehicle
+        self._twins_s: dict[str, float] = {}
         self._installations: dict[str, list[Account]] = {}
         self._answers: dict[Key, tuple[int, bool]] = {}
         self._repeat_s: dict[Key, float] = {}
@@ -42,13 +53,18 @@ class Desk:
 
     def on_request(self, vehicle: str, message: Hello | Request | Confirm) -> None:
         account = self._account(vehicle, message.installation)
-        self._set_online(account, True)
+        # A late message from an installation that has been replaced does not bring it back.
+        presence = self._presences.get(vehicle)
+        self._set_online(account, presence is None or presence.installation == account.installation)
         if isinstance(message, Confirm):
             self.ledger.confirm(account, message.stamp)
             return
+        self._note_speaker(account, message.run)
         if isinstance(message, Hello):
             self._learn(account, message.holdings)
             taken = False
+        elif self.frozen:
+            return  # it asks again
         else:
             taken = self._take(account, message)
         self._answers[account.key] = (message.nonce, taken)
@@ -57,11 +73,45 @@ class Desk:
         self._learn(self._account(vehicle, status.installation), status.holdings)
         self.statuses[vehicle] = status
 
+    def learn_again(self) -> None:
+        """After accounts have been put back to what is on disk."""
+        self.set_fallbacks(self._fallbacks_w)
+        for vehicle, status in list(self.statuses.items()):
+            if account := self.ledger.accounts.get((vehicle, status.installation)):
+                self._learn(account, status.holdings)
+
     def on_presence(self, vehicle: str, presence: Presence) -> None:
+        self._presences[vehicle] = presence
         for account in self.installations(vehicle):
-            self._set_online(account, presence.online and account.installation == presence.installation)
+            self._set_online(account, presence == Presence(account.installation, True))
+
+    def forget_presences(self) -> None:
+        """The broker says again who is there, unless it has come back empty."""
+        self._presences = {}
+        for account in self.ledger.accounts.values():
+            account.online = False
+
+    def set_fallbacks(self, fallbacks_w: Mapping[str, int]) -> None:
+        self._fallbacks_w = fallbacks_w
+        for account in self.ledger.accounts.values():
+            self.ledger.set_fallback(account, fallbacks_w.get(account.vehicle, 0))
+
+    def twins(self) -> list[str]:
+        return [vehicle for vehicle, at_s in self._twins_s.items() if self.ledger.now.mono_s - at_s < _TWINS_S]
+
+    def prune(self) -> None:
+        """Forget empty accounts that another installation has replaced, or that have long been silent."""
+        for vehicle, accounts in list(self._installations.items()):
+            replaced = len(accounts) > 1 and any(account.online for account in accounts)
+            if replaced or all(0 < a.needs.at_s < self.ledger.now.utc_s - _FORGET_S for a in accounts):
+                self._close([account for account in accounts if not account.online])
+            if not accounts:
+                del self._installations[vehicle]
 
     def settle(self) -> None:
+        if self.frozen:
+            shedding.shed(self.ledger)
+            return
         self._allot_floors()
         shedding.shed(self.ledger)
         self._serve()
@@ -98,6 +148,10 @@ class Desk:
                     room_w=tuple(watts if watts < most_w else most_w for watts in room_w),
                     confirm=account.confirm_owed,
                     floor=account.floor,
+                    fallback_w=account.booked_fallback_w,
+                    clock=self.era.number,
+                    synchronised=self.era.synchronised,
+                    run=self._runs.get(account.key, Run()),
                 ),
             )
 
@@ -141,11 +195,34 @@ class Desk:
     def _account(self, vehicle: str, installation: str) -> Account:
         if account := self.ledger.accounts.get((vehicle, installation)):
             return account
-        if not is_name(installation) or len(self.installations(vehicle)) >= _MAX_INSTALLATIONS:
-            raise FormatError("a bad installation, or too many for one vehicle")
+        if not is_name(installation):
+            raise FormatError("a bad installation")
+        if len(self.installations(vehicle)) >= _MAX_INSTALLATIONS:
+            self._close(self.installations(vehicle))
+        if len(self.installations(vehicle)) >= _MAX_INSTALLATIONS:
+            raise FormatError(f"{_MAX_INSTALLATIONS} earlier installations of this vehicle hold power: release it")
         account = self.ledger.open(vehicle, installation)
+        account.online = self._presences.get(vehicle) == Presence(installation, True)
         self._installations.setdefault(vehicle, []).append(account)
+        self.ledger.set_fallback(account, self._fallbacks_w.get(vehicle, 0))
         return account
+
+    def _close(self, accounts: list[Account]) -> None:
+        for account in list(accounts):
+            if self.ledger.close(account):
+                self._installations[account.vehicle].remove(account)
+                for index in (self._answers, self._repeat_s, self._runs):
+                    index.pop(account.key, None)
+
+    def _note_speaker(self, account: Account, run: Run) -> None:
+        if run.clock == self.era.number and run > self._runs.get(account.key, Run()):
+            self._runs[account.key] = run
+        speakers = self._speakers.setdefault(account.vehicle, [])
+        if speakers[-1:] != [account.installation]:
+            speakers[:] = [*speakers[-3:], account.installation]
+            # One late message from a replaced installation would show as a turn too, but not as two.
+            if len(speakers) == 4 and speakers[:2] == speakers[2:]:
+                self._twins_s[account.vehicle] = self.ledger.now.mono_s
 
     def _set_online(self, account: Account, online: bool) -> None:
         self.ledger.room_changed |= online and not account.online
@@ -153,8 +230,8 @@ class Desk:
 
     def _learn(self, account: Account, holdings: Holdings) -> None:
         """Take over what a vehicle holds from a ledger before this one, or from a later copy of it."""
-        never_granted = account.stamp.revision == 0 and holdings.stamp not in (Stamp(), account.stamp)
-        if (never_granted or holdings.stamp > account.stamp) and holdings.stamp.epoch < _MAX_EPOCH:
+        if account.lacks(holdings.stamp) and holdings.stamp.epoch < _MAX_EPOCH:
+            self.learned += 1
             floor = Floor(holdings.floor.watts, holdings.floor.from_slot * holdings.slot_s // self.ledger.grid.slot_s)
             self.ledger.adopt(account, holdings.stamp, _on_grid(holdings, self.ledger), floor)
 
@@ -171,7 +248,7 @@ class Desk:
         account.seq, account.cluster, account.limits = request.seq, request.cluster, request.limits
         if account.needs.current_stay and not request.plugged:
             self.habits.note_departure(account.needs, ledger.now.utc_s)
-        account.needs = request.needs
+        account.needs, account.known = request.needs, account.stamp
         if request.unattended != account.unattended:
             ledger.declare(account, request.unattended)
             self._allot_floors()

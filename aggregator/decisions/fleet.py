@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from aggregator.decisions import publishing
+from aggregator.decisions.clock import Era, FleetClock, Step, keeping_caps
 from aggregator.decisions.desk import Desk
 from aggregator.decisions.forecast import Forecast
 from aggregator.decisions.inputs import Configured, Inputs
@@ -13,7 +14,7 @@ from aggregator.decisions.pricing import Pricing, Snapshot
 from aggregator.decisions.pushes import Pushes, caps_w, result_message
 from valleyfill.model import codec, topics
 from valleyfill.model.errors import FormatError
-from valleyfill.model.messages import Confirm, Hello, Presence, Request, Status
+from valleyfill.model.messages import Confirm, Hello, Presence, Request, Stamp, Status
 from valleyfill.model.slots import DAY_S, Grid, Now
 from valleyfill.model.tables import Table
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
@@ -23,7 +24,7 @@ SUBSCRIPTIONS = (
     topics.OPERATOR_PRICES,
     topics.OPERATOR_CAP,
 )
-_LISTEN_QUIET_S = 1.5  # an empty ledger reads retained statuses until they stop for this long
+_LISTEN_QUIET_S = 1.5  # after connecting, retained statuses are read until they stop for this long
 _LISTEN_MOST_S = 10.0
 _REPRICE_PAUSE_S = 120.0  # between re-pricings for vehicles that come up short
 _RECHECK_S = 2.0  # while the cap is exceeded or a promise is open
@@ -32,37 +33,51 @@ _PAST_S = 1e-3
 
 @dataclass(frozen=True, slots=True)
 class Stored:
-    """An epoch of 0 is a ledger that has yet to learn what the vehicles hold."""
-
     epoch: int = 0
     inputs: Inputs = field(default_factory=Inputs)
     entries: tuple[Entry, ...] = ()
+    era: Era | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Outcome:
-    """Commit the first three, call `on_committed`, and only then send."""
+    """Commit all but the messages, call `on_committed`, and only then send."""
 
     epoch: int | None
     inputs: Inputs | None
     entries: list[Entry]
     messages: list[Publish]
+    era: Era | None
+    closed: list[Key]  # to delete, before the entries are written
 
 
 class Fleet:
     def __init__(
-        self, grid: Grid, zone: tzinfo, config: Configured, forecast: Forecast, stored: Stored, now: Now
+        self,
+        grid: Grid,
+        zone: tzinfo,
+        config: Configured,
+        forecast: Forecast,
+        stored: Stored,
+        now: Now,
+        boot_id: str = "",
+        synchronised: bool = True,
     ) -> None:
         self.zone = zone
-        self.ledger = Ledger(grid, stored.epoch or int(now.utc_s), stored.entries, now)
+        # Nothing marks a restored backup, so every start is taken for one: a higher epoch, and listening first.
+        self.ledger = Ledger(grid, max(stored.epoch + 1, int(now.utc_s)), stored.entries, now)
         self.desk = Desk(self.ledger)
+        self.desk.forget_presences()
+        self.clock = FleetClock(stored.era, boot_id, synchronised, now)
+        self.clock_step: Step | None = None  # the last; for its reader to reset
+        self._stored_era, self._saved = stored.era, {(e.vehicle, e.installation): e for e in stored.entries}
         self.pushes = Pushes(self.desk, zone)
         self.inputs = stored.inputs
         self.tariff = Table()  # with fees and tax; a new object whenever it changes
         self.tariff_since_s = math.inf  # the earliest time that a push has priced anew; for its reader to reset
         self._tariff_basis: object = None
         self.pricing: Pricing | None = None
-        self.listening = not stored.epoch
+        self.listening = True
         self._stored_epoch, self._stored_inputs = stored.epoch, stored.inputs
         self._listen_until_s = self._listen_last_s = math.inf
         self.connected = self._pricing_runs = False
@@ -72,10 +87,12 @@ class Fleet:
         self._messages: list[Publish] = []
         self._held_back: dict[str, Hello | Request | Confirm] = {}
         self.forecast = forecast
+        self._follow_clock(now)
         self.configure(config, forecast, now)
 
     def configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
         self.config, self.forecast = config, forecast
+        self._follow_clock(now)
         self.ledger.trust(config.trusted)
         self._set_inputs(self.inputs.with_config(config, now.utc_s), now)
         self._publish_clusters()
@@ -85,6 +102,9 @@ class Fleet:
         self._set_time(now)
         if not isinstance(event, Received):
             self.connected = isinstance(event, Connected)
+            if self.connected:
+                self.listening = True
+                self.desk.forget_presences()
             self._listen_until_s = now.mono_s + _LISTEN_QUIET_S if self.connected else math.inf
             self._listen_last_s = now.mono_s + _LISTEN_MOST_S
             # The broker may have come back empty.
@@ -110,13 +130,34 @@ class Fleet:
             ):
                 self._messages.append(Publish(topics.prices(cluster), codec.pack(message), retain=True))
 
-    def on_committed(self) -> None:
+    def on_committed(self, outcome: Outcome) -> None:
+        for key in outcome.closed:
+            self._saved.pop(key, None)
+        self._saved.update(((entry.vehicle, entry.installation), entry) for entry in outcome.entries)
         self.ledger.unsaved.clear()
-        self._stored_epoch, self._stored_inputs = self._epoch(), self.inputs
+        self.ledger.closed, self.desk.frozen = [], False
+        self._stored_epoch, self._stored_inputs, self._stored_era = self.ledger.epoch, self.inputs, self.clock.era
+
+    def on_commit_failed(self, outcome: Outcome) -> list[Publish]:
+        """The grants that may go out all the same. Nothing in them is more than the disk knows of."""
+        desk, ledger, was_frozen = self.desk, self.ledger, self.desk.frozen
+        if self._stored_era is None or self._stored_era.number != self.clock.era.number:
+            desk.frozen = False  # what is held by the old time must be saved before any word of the new
+            return []
+        if was_frozen:
+            return [message for message in outcome.messages if message.topic != topics.OPERATOR_RESULT]
+        desk.frozen = True
+        for key, account in list(ledger.unsaved.items()):
+            ledger.undo(account, self._saved.get(key) or Entry(*key, Stamp(ledger.epoch, 0)))
+        desk.learn_again()
+        if self.listening:
+            return []
+        desk.settle()
+        return self._grants()
 
     def step(self, now: Now) -> Outcome:
         self._set_time(now)
-        if self.listening and now.mono_s >= self._listen_until_s:
+        if self.listening and now.mono_s >= self._listen_until_s and not self.clock.in_doubt:
             self.listening = False
             self.desk.settle()
             while self._held_back:
@@ -125,16 +166,17 @@ class Fleet:
             self.desk.settle()
             if self.ledger.waiting.keys() - self._priced_short:
                 self._reprice_s = min(self._reprice_s, self._repriced_s + _REPRICE_PAUSE_S)
-            grants = (Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in self.desk.grants())
-            self._messages[:0] = grants
+            self._messages[:0] = self._grants()
         self.pushes.follow()
         messages = [*self._messages, *map(result_message, self.pushes.results)]
         self._messages, self.pushes.results = [], []
         return Outcome(
-            epoch=self._epoch() if self._epoch() != self._stored_epoch else None,
+            epoch=self.ledger.epoch if self.desk.frozen or self.ledger.epoch != self._stored_epoch else None,
             inputs=self.inputs if self.inputs is not self._stored_inputs else None,
             entries=[account.entry() for account in self.ledger.unsaved.values()],
             messages=messages,
+            era=self.clock.era if self.clock.era != self._stored_era else None,
+            closed=list(self.ledger.closed),
         )
 
     def snapshot_to_price(self, now: Now) -> Snapshot | None:
@@ -153,19 +195,35 @@ class Fleet:
         ledger = self.ledger
         change_s = min((ledger.first + 1) * ledger.grid.slot_s, self._cap_change_s)
         timers = [now.mono_s + change_s - now.utc_s + _PAST_S]
-        timers.append(self._listen_until_s if self.listening else self.desk.due_s())
+        if self.clock.in_doubt:
+            timers.append(now.mono_s + _RECHECK_S)
+        else:
+            timers.append(self._listen_until_s if self.listening else self.desk.due_s())
         if not self._pricing_runs:
             timers.append(self._reprice_s)
         if ledger.promised or ledger.over_slots():
             timers.append(now.mono_s + _RECHECK_S)
         return min(timers)
 
-    def _epoch(self) -> int:
-        return 0 if self.listening else self.ledger.epoch
+    def _grants(self) -> list[Publish]:
+        return [Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in self.desk.grants()]
+
+    def _follow_clock(self, now: Now) -> bool:
+        if step := self.clock.check(now):
+            self.ledger.follow_step(step.by_s, now)
+            self.clock_step = step
+            if step.by_s is not None and step.by_s < 0:
+                self.inputs = keeping_caps(self.inputs, now.utc_s - step.by_s, now.utc_s)
+        self.desk.era = self.clock.era
+        return step is not None
 
     def _set_time(self, now: Now) -> None:
-        if self.ledger.set_time(now) or now.utc_s >= self._cap_change_s:
+        stepped = self._follow_clock(now)
+        turned = self.ledger.set_time(now)
+        if stepped or turned or now.utc_s >= self._cap_change_s:
             self._set_inputs(self.inputs, now)
+        if turned and not self.listening:
+            self.desk.prune()
 
     def _set_inputs(self, inputs: Inputs, now: Now) -> None:
         ledger, self.inputs = self.ledger, inputs
@@ -195,7 +253,7 @@ class Fleet:
             message: Hello | Request | Confirm = codec.unpack(event.payload, Hello, Request, Confirm)  # type: ignore[assignment]
             if self.listening and isinstance(message, Request):
                 self._held_back[vehicle] = message
-            else:
+            elif not (self.clock.in_doubt and isinstance(message, Confirm)):
                 self.desk.on_request(vehicle, message)
 
     def _publish_clusters(self) -> None:

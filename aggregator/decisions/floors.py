@@ -11,7 +11,7 @@ _MARGIN = 1.1  # on the steady power that would just meet a need
 
 
 def allot(ledger: Ledger) -> None:
-    """Each gets the least that lets it charge, then what it needs, least slack first, then a fair share of the rest."""
+    """Each gets the least that lets it charge, what it needs (least slack first), its fallback, and a fair share."""
     for account in ledger.floored.values():
         ledger.count_if_silent(account)
     open_ones = [a for a in ledger.floored.values() if a.vehicle not in ledger.trusted and ledger.is_reachable(a)]
@@ -38,6 +38,10 @@ def allot(ledger: Ledger) -> None:
 
     for account in admitted:
         left_w -= raise_to(account, account.limits.ceil_w(_steady_w(account)))
+    for account in open_ones:
+        extra_w = account.limits.floor_w(min(account.fallback_w, levels[account] + left_w)) - levels[account]
+        if extra_w > 0 and levels[account] >= account.least_floor_w:
+            levels[account], left_w = levels[account] + extra_w, left_w - extra_w
     for done, account in enumerate(admitted):
         left_w -= raise_to(account, levels[account] + left_w / (len(admitted) - done + others))
     for account, watts in levels.items():

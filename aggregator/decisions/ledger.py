@@ -10,9 +10,10 @@ A charger that would go on without its agent also has a *floor*, which is grante
 but has no end. In each slot the account counts for the larger of the two.
 """
 
+import math
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
 from valleyfill.model.messages import Stamp
@@ -43,6 +44,8 @@ class Entry:
     unattended: Unattended = ATTENDED  # as declared
     floor: Floor = NO_FLOOR
     held_floors: tuple[Floor, ...] = ()
+    fallback_w: int = 0  # as the operator wishes it; it is booked as part of the floor
+    known: Stamp = field(default_factory=Stamp)  # a later grant of an earlier epoch is one that this ledger lacks
 
 
 @dataclass(eq=False, slots=True)
@@ -67,6 +70,15 @@ class Account(Entry):
         """Below this, its floor counts as not booked."""
         return max(self.unattended.fixed_w, min(self.unattended.left_on_w, self.limits.min_w))
 
+    @property
+    def booked_fallback_w(self) -> int:
+        return self.limits.floor_w(min(self.fallback_w, self.floor.at(0)))
+
+    def lacks(self, stamp: Stamp) -> bool:
+        """Whether a vehicle's grant is from a ledger before this one, or from a later copy of it."""
+        never_granted = self.stamp.revision == 0 and stamp not in (Stamp(), self.stamp)
+        return never_granted or stamp > self.stamp or (stamp > self.known and stamp.epoch < self.stamp.epoch)
+
     def entry(self) -> Entry:
         return Entry(**{column.name: getattr(self, column.name) for column in fields(Entry)})
 
@@ -82,6 +94,7 @@ class Ledger:
         self.unsaved: dict[Key, Account] = {}
         self.untold: dict[Key, Account] = {}
         self.floored: dict[Key, Account] = {}
+        self.closed: list[Key] = []  # and not yet taken off the disk
         self.trusted: frozenset[str] = frozenset()
         self.room_changed = self.floors_changed = False
         self._cap_w: dict[int, int] = {}
@@ -181,13 +194,66 @@ class Ledger:
             self.accounts[account.key] = self.unsaved[account.key] = account
         return self.accounts[vehicle, installation]
 
+    def close(self, account: Account) -> bool:
+        """Forget an account, if it holds nothing."""
+        if account.promise or account.promised_floor.watts or account.held_floors or account.floor.watts:
+            return False
+        if self.bound(account):
+            return False
+        for index in (self.accounts, self.waiting, self.unsaved, self.untold, self.floored):
+            index.pop(account.key, None)
+        self.closed.append(account.key)
+        return True
+
+    def undo(self, account: Account, saved: Entry) -> None:
+        """Go back to what is on disk. The vehicle must not have been told anything since."""
+        self._count(account, -1)
+        for column in fields(Entry):
+            setattr(account, column.name, getattr(saved, column.name))
+        account.promise, account.promised_floor = None, NO_FLOOR
+        self._count(account, 1)
+        self._assess(account)
+        self._file_floor(account)
+        for index in (self.promised, self.untold):
+            index.pop(account.key, None)
+        self.room_changed = self.floors_changed = True
+
+    def follow_step(self, by_s: float | None, now: Now) -> None:
+        """The clock has stepped. Until a vehicle confirms, it may be drawing its grant by the old time.
+
+        Where that falls by the new time is held, and its grant is promised anew.
+        """
+        self.set_time(now)
+        for account in self.accounts.values():
+            wanted = {slot: watts for slot, watts in account.grant.firm.items() if slot in self.slots}
+            held = {slot: watts for slot, watts in self._stepped(account, by_s).items() if slot <= self.slots.stop}
+            if by_s is not None and by_s < 0:
+                account.needs = replace(account.needs, at_s=min(account.needs.at_s, now.utc_s))
+            self._set(account, Booking(), Booking(wanted) if wanted else None, held)
+            account.promised_s = now.mono_s
+            if most_w := max((floor.watts for floor in account.held_floors), default=0):
+                self._set_floors(account, account.floor, (Floor(most_w),))
+            self._tell(account, asked=False)
+
+    def ping(self, account: Account) -> None:
+        """Ask for a confirmation, to learn whether the vehicle is still there."""
+        if not account.confirm_owed:
+            self._tell(account, asked=False)
+
+    def set_fallback(self, account: Account, watts: int) -> None:
+        """`floors.allot` then books it."""
+        if watts != account.fallback_w:
+            account.fallback_w, self.floors_changed = watts, True
+            self._file_floor(account)
+            self._tell(account, asked=False)
+
     def catch_up(self, account: Account) -> None:
         """Move an account's needs on to now, as if it had drawn its grant."""
         account.needs = advanced(account.needs, account.limits, account.grant.firm, self.grid.slot_s, self.now.utc_s)
 
     def adopt(self, account: Account, stamp: Stamp, power: Profile, floor: Floor = NO_FLOOR) -> None:
         """Count what a vehicle holds from a ledger that is lost. It may be drawing that, cap or no cap."""
-        account.stamp = Stamp(max(self.epoch, stamp.epoch + 1), 0)
+        account.stamp, account.known = max(account.stamp, Stamp(max(self.epoch, stamp.epoch + 1), 0)), stamp
         power = {slot: watts for slot, watts in power.items() if slot in self.slots}
         self._set(account, Booking(power), None, upper(account.held, power))
         if floor.watts:
@@ -212,7 +278,7 @@ class Ledger:
 
     def aim_floor(self, account: Account, watts: int) -> None:
         """A lower floor is granted at once, and held until confirmed. A higher one waits until it fits."""
-        floor = Floor(watts, account.unattended.from_slot) if watts else NO_FLOOR
+        floor = Floor(watts, 0 if account.fallback_w else account.unattended.from_slot) if watts else NO_FLOOR
         self._set_floors(account, account.floor, account.held_floors, NO_FLOOR if floor == account.floor else floor)
         if floor != account.floor:
             self._grant_floor(account, floor)
@@ -271,7 +337,7 @@ class Ledger:
 
     def confirm(self, account: Account, stamp: Stamp) -> None:
         if stamp == account.stamp and account.confirm_owed:
-            account.confirm_owed = False
+            account.confirm_owed, account.known = False, stamp
             self._set(account, account.grant, account.promise, account.grant.drawable())
             if account.key in self.floored and account.vehicle not in self.trusted:
                 self._set_floors(account, account.floor, _with((), account.floor), account.promised_floor)
@@ -283,6 +349,13 @@ class Ledger:
         self._set(account, Booking(), None, {})
         self._set_floors(account, NO_FLOOR, ())
         self._tell(account, asked=True)
+
+    def _stepped(self, account: Account, by_s: float | None) -> Profile:
+        if by_s is None:
+            slots = max(account.held, default=0) - self.grid.slot_at(account.needs.at_s) + 2
+            return dict.fromkeys(self.slots[: max(1, slots)] if account.held else (), max([0, *account.held.values()]))
+        early, late = math.floor(by_s / self.grid.slot_s), math.ceil(by_s / self.grid.slot_s)
+        return upper(*({slot + by: watts for slot, watts in account.held.items()} for by in (early, late)))
 
     def _grant_floor(self, account: Account, floor: Floor) -> None:
         own_w = self.bound(account)
@@ -317,7 +390,8 @@ class Ledger:
 
     def _file_floor(self, account: Account) -> None:
         floors = (account.floor, *account.held_floors, account.promised_floor)
-        _file(self.floored, account, bool(account.unattended.most_w) or any(floor.watts for floor in floors))
+        wants = account.unattended.most_w or account.fallback_w
+        _file(self.floored, account, bool(wants) or any(floor.watts for floor in floors))
 
     def _grant_promised(self, account: Account) -> None:
         promise, grant, own_w = account.plan.since(self.first), account.grant, self.bound(account)
@@ -344,6 +418,8 @@ class Ledger:
 
     def _tell(self, account: Account, asked: bool) -> None:
         """Number a new grant. One that was not asked for is confirmed too, since nobody would notice its loss."""
+        if account.stamp.epoch < self.epoch:
+            account.stamp, account.known = Stamp(self.epoch, 0), account.stamp
         account.stamp = Stamp(account.stamp.epoch, account.stamp.revision + 1)
         if not account.confirm_owed and (not asked or account.held != account.grant.drawable()):
             account.confirm_owed, account.owed_since_s = True, self.now.mono_s

@@ -67,6 +67,8 @@ def _cut(ledger: Ledger, accounts: list[Account], excess_w: dict[int, int], kind
         for slot in booking.firm if kind == "firm" else booking.optional:
             if excess_w.get(slot, 0) <= 0 or (kind == "pencilled" and slot < booking.pencil_from):
                 continue
+            if not spare and ledger.bound_w(slot) <= ledger.cap_w(slot):
+                continue  # only a promise is over; what was cut here would be granted again at once
             before_w, floor_w = booking.total_w(slot), floor.at(slot)
             if (cut_w := min(excess_w[slot], before_w - floor_w) if spare else before_w) <= 0:
                 continue

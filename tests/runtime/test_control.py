@@ -8,15 +8,15 @@ from valleyfill.runtime.files import Watch, lock_folder
 def test_a_call_reaches_a_daemon_whose_folder_is_too_long_for_a_socket(tmp_path):
     folder = tmp_path / ("long" * 40)
     folder.mkdir()
-    with control.listening(folder, lambda call: call.replies.put({"echo": call.body["word"]})):
+    with control.listening(folder, "the daemon", lambda call: call.replies.put({"echo": call.body["word"]})):
         assert control.ask(folder, "the daemon", {"word": "hello"}) == {"echo": "hello"}
     with pytest.raises(control.NotRunningError, match='Start it with "the daemon"'):
         control.ask(folder, "the daemon", {})
 
 
 def test_a_state_folder_serves_one_process(tmp_path):
-    with lock_folder(tmp_path), pytest.raises(UnavailableError, match="in use by another process"):
-        lock_folder(tmp_path)
+    with lock_folder(tmp_path, "one"), pytest.raises(UnavailableError, match="in use by another process"):
+        lock_folder(tmp_path, "one")
 
 
 def test_a_file_that_is_still_being_written_is_not_reported(tmp_path):

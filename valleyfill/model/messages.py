@@ -33,6 +33,14 @@ class Holdings:
         Grid(self.slot_s)
 
 
+@dataclass(frozen=True, slots=True, order=True)
+class Run:
+    """Names an agent's process by its first answer. One that lives to hear of a later run has a twin."""
+
+    clock: int = 0
+    since_s: float = 0.0
+
+
 @dataclass(frozen=True, slots=True)
 class Hello:
     """Asks for the current grant and the time."""
@@ -40,6 +48,7 @@ class Hello:
     installation: str
     nonce: int
     holdings: Holdings
+    run: Run = Run()
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,6 +64,7 @@ class Request:
     firm: Profile
     optional: Profile
     unattended: Unattended = ATTENDED
+    run: Run = Run()
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,6 +90,10 @@ class Grant:
     room_w: Series  # what else is free, from the slot of `time_s`
     confirm: bool
     floor: Floor = NO_FLOOR
+    fallback_w: int = 0  # may be drawn at any time; the floor holds the room for it
+    clock: int = 0  # changes when the aggregator's clock steps. The slots count only by that clock's time
+    synchronised: bool = True  # that clock is UTC, by its kernel's word
+    run: Run = Run()  # the latest that has spoken under this installation
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,6 +132,14 @@ class Prices:
             raise ValueError("a series does not cover the horizon")
 
 
+class Quirk:
+    """The words of `Status.quirks`. Others are ignored."""
+
+    PHASES = "phases"
+    OVERDRAW = "overdraw"
+    DISK = "disk"
+
+
 @dataclass(frozen=True, slots=True)
 class Status:
     installation: str
@@ -127,6 +149,7 @@ class Status:
     shortfall_kwh: float
     holdings: Holdings
     estimated: bool = False  # the charger has no meter
+    quirks: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not is_name(self.state):

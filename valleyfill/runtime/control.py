@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import os
 import queue
 import socket
@@ -12,12 +13,13 @@ from pathlib import Path
 from typing import Any
 
 from valleyfill.model.errors import UnavailableError
+from valleyfill.runtime.files import own_file
 
 Json = dict[str, Any]
 VERSION = 1
-_NAME = "control.sock"
 _MAX_CALL_BYTES = 4096
 _TIMEOUT_S = 15.0
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,33 +33,38 @@ class NotRunningError(UnavailableError):
 
 
 @contextlib.contextmanager
-def _address(folder: Path) -> Iterator[str]:
+def _address(path: Path) -> Iterator[str]:
     """A socket's path holds only 107 bytes, so a long one goes through the folder's descriptor."""
-    if len(os.fsencode(folder / _NAME)) < 100:
-        yield str(folder / _NAME)
+    if len(os.fsencode(path)) < 100:
+        yield str(path)
         return
-    descriptor = os.open(folder, os.O_RDONLY)
+    descriptor = os.open(path.parent, os.O_RDONLY)
     try:
-        yield f"/proc/self/fd/{descriptor}/{_NAME}"
+        yield f"/proc/self/fd/{descriptor}/{path.name}"
     finally:
         os.close(descriptor)
 
 
 @contextlib.contextmanager
-def listening(folder: Path, deliver: Callable[[Call], None]) -> Iterator[None]:
+def listening(folder: Path, daemon: str, deliver: Callable[[Call], None]) -> Iterator[None]:
     """Serve calls from the folder's owner and group. The caller holds the folder's lock."""
-    path = folder / _NAME
+    path = own_file(folder, daemon, ".sock")
     with socket.socket(socket.AF_UNIX) as server:
-        path.unlink(missing_ok=True)
-        with _address(folder) as address:
-            server.bind(address)
-        path.chmod(0o660)
-        server.listen()
-        threading.Thread(target=_serve, args=(server, deliver), daemon=True).start()
+        try:
+            path.unlink(missing_ok=True)
+            with _address(path) as address:
+                server.bind(address)
+            path.chmod(0o660)
+        except OSError as error:
+            _log.error("Cannot make %s (%s), so no command will reach this daemon", path, error.strerror)
+        else:
+            server.listen()
+            threading.Thread(target=_serve, args=(server, deliver), daemon=True).start()
         try:
             yield
         finally:
-            path.unlink(missing_ok=True)
+            with contextlib.suppress(OSError):
+                path.unlink()
 
 
 def _serve(server: socket.socket, deliver: Callable[[Call], None]) -> None:
@@ -75,8 +82,9 @@ def _serve(server: socket.socket, deliver: Callable[[Call], None]) -> None:
 
 
 def ask(folder: Path, daemon: str, body: Json) -> Json:
+    folder, path = folder.absolute(), own_file(folder, daemon, ".sock")
     try:
-        with socket.socket(socket.AF_UNIX) as connection, _address(folder) as address:
+        with socket.socket(socket.AF_UNIX) as connection, _address(path) as address:
             connection.settimeout(_TIMEOUT_S)
             connection.connect(address)
             connection.sendall(json.dumps({"v": VERSION, **body}).encode() + b"\n")
@@ -85,7 +93,7 @@ def ask(folder: Path, daemon: str, body: Json) -> Json:
     except (FileNotFoundError, ConnectionRefusedError):
         raise NotRunningError(f'Nothing is running with its state in {folder}. Start it with "{daemon}".') from None
     except PermissionError:
-        raise UnavailableError(f"No right to {folder / _NAME}. Join the group of the daemon's user.") from None
+        raise UnavailableError(f"No right to {path}. Join the group of the daemon's user.") from None
     except (OSError, ValueError):
         raise UnavailableError(f'"{daemon}" did not answer. Look at its log.') from None
     if "error" in reply:

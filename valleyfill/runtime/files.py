@@ -53,11 +53,17 @@ class Watch:
         return marks
 
 
-def lock_folder(folder: Path) -> BinaryIO:
-    """Make the state folder, and keep other processes out until the returned file is closed."""
+def own_file(folder: Path, daemon: str, suffix: str) -> Path:
+    """Named after the program of the command `daemon`, so that both daemons can share a state folder."""
+    return folder.absolute() / f"{daemon.split()[0]}{suffix}"
+
+
+def lock_folder(folder: Path, daemon: str) -> BinaryIO:
+    """Make the state folder, and keep other such daemons out until the returned file is closed."""
+    folder, path = folder.absolute(), own_file(folder, daemon, ".lock")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / "lock").open("ab")
+        lock = path.open("rb") if path.exists() else path.open("ab")  # a card that has gone read-only still locks
     except OSError as error:
         fix = "Set state_dir to a folder that this user may write."
         raise InputError(str(folder), f"cannot be used for state ({error.strerror})", fix) from None
@@ -88,4 +94,14 @@ def set_aside(path: Path) -> Path:
     number = 1
     while (aside := path.with_name(f"{path.name}.damaged-{number}")).exists():
         number += 1
-    return path.replace(aside)
+    try:
+        return path.replace(aside)
+    except OSError as error:
+        cause = f"it is damaged, and cannot be moved aside ({error.strerror})"
+        raise InputError(str(path), cause, "Check the disk and its rights.") from None
+
+
+def damage_note(path: Path) -> str:
+    """A warning for as long as a damaged copy of this file is kept."""
+    kept = sorted(path.absolute().parent.glob(f"{path.name}.damaged-*"))
+    return f"{path.name} was damaged, and is kept as {kept[-1]}. Delete that to clear this warning." if kept else ""

@@ -43,6 +43,11 @@ class Daemon(Protocol):
     def close(self) -> None: ...
 
 
+class Service(Daemon, Protocol):
+    command: str
+    """What a user types to start it."""
+
+
 class _RealHost:
     def __init__(self) -> None:
         self.clock = SystemClock()
@@ -55,7 +60,7 @@ class _RealHost:
         threading.Thread(target=lambda: self.inbox.put(work()), daemon=True).start()
 
 
-def run(start: Callable[[Host], Daemon], state_dir: Path) -> None:
+def run(start: Callable[[Host], Service], state_dir: Path) -> None:
     """Run a daemon until SIGTERM or SIGINT."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
     host, stop = _RealHost(), []
@@ -66,7 +71,7 @@ def run(start: Callable[[Host], Daemon], state_dir: Path) -> None:
 
     signal.signal(signal.SIGTERM, on_signal)
     signal.signal(signal.SIGINT, on_signal)
-    with contextlib.closing(start(host)) as daemon, control.listening(state_dir, host.inbox.put):
+    with contextlib.closing(start(host)) as daemon, control.listening(state_dir, daemon.command, host.inbox.put):
         systemd.notify("READY=1")
         look_s = 0.0
         while not stop:

@@ -1,0 +1,19 @@
+"""Whether a state file is this agent's own, or a copy. Two agents under one installation would draw one grant twice."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Home:
+    """Where a state file was written."""
+
+    boards: tuple[str, ...] = ()  # the serial number, or else the addresses built into its network ports
+    folder: str = ""
+    inode: str = ""  # of the folder
+
+
+def is_copy(saved: Home, here: Home, same_boot: bool) -> bool:
+    if saved.boards and here.boards and not set(saved.boards) & set(here.boards):
+        return True
+    # The lock shows that the last agent has ended only if it is the same lock.
+    return same_boot and bool(saved.folder) and saved.folder != here.folder and saved.inode != here.inode
