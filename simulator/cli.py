@@ -4,6 +4,7 @@ import click
 
 from simulator.charger_command import charger
 from simulator.demo.command import demo
+from simulator.faults.command import faults
 from simulator.study.command import study
 
 
@@ -15,4 +16,5 @@ def cli() -> None:
 
 cli.add_command(charger)
 cli.add_command(demo)
+cli.add_command(faults)
 cli.add_command(study)

@@ -1,0 +1,42 @@
+"""The `valleyfill-sim faults` command."""
+
+import itertools
+import json
+from collections import Counter
+
+import click
+
+
+@click.command()
+@click.option("--count", type=click.IntRange(1), default=1_000_000, show_default=True, help="Faults to inject.")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the first run.")
+@click.option("--json", "as_json", is_flag=True, help="Print only JSON.")
+def faults(count: int, seed: int, as_json: bool) -> None:
+    """Check the four promises under faults. Ctrl-C ends it with the count so far."""
+    from simulator.faults.storm import Storm
+
+    counted: Counter[str] = Counter()
+    runs, steps, breach = 0, 0, None
+    try:
+        for each in itertools.count(seed):
+            storm = Storm(each)
+            try:
+                storm.run()
+            except Exception as error:  # a crash of the decision code needs its seed as much as a breach does
+                replay = f'Replay it with "valleyfill-sim faults --seed {each} --count 1".'
+                breach = f"Seed {each}, at {storm.world.time_s:.2f} s: {error!r}. {replay}"
+            counted, runs, steps = counted + storm.world.faults, runs + 1, steps + storm.world.steps
+            if breach or counted.total() >= count:
+                break
+    except KeyboardInterrupt:
+        pass
+    if as_json:
+        report = {"runs": runs, "steps": steps, "faults": counted.total(), "kinds": dict(sorted(counted.items()))}
+        click.echo(json.dumps(report | {"breach": breach}))
+    else:
+        for kind, number in sorted(counted.items()):
+            click.echo(f"{number:>10,}  {kind}")
+        click.echo(f"{counted.total():>10,}  faults in {runs:,} runs of {steps:,} steps in all")
+        click.echo(breach or "No promise was broken.")
+    if breach:
+        raise SystemExit(1)

@@ -1,0 +1,93 @@
+"""A charger in memory, behind the real control loop. What its outlet draws is what the promises are checked against."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+from firmware_bridge.charger import Box, ChargerError, Job, Reading, State
+from simulator.devices.outlet import Outlet
+from simulator.faults.world import World
+
+VOLTS, PHASES, MAX_AMPS, WATCHDOG_S = 230, 3, 16, 30
+STOPS = Box(MAX_AMPS, WATCHDOG_S)
+FAILSAFE = Box(MAX_AMPS, WATCHDOG_S, failsafe_amps=6, boot_amps=6)
+NO_WATCHDOG = Box(MAX_AMPS, 0)
+_T = TypeVar("_T")
+
+
+class Wallbox:
+    def __init__(self, world: World, box: Box, on_power: Callable[[float, float], None]) -> None:
+        self._world, self.box = world, box
+        self.outlet = Outlet(VOLTS, world.time_s, on_power)
+        self.cut_off = False
+        self.heard_s = world.time_s
+        self.on_its_own = False  # the current that flows is one that no agent chose
+        self._setpoint_amps, self._watching = 0.0, False
+
+    def settle(self) -> None:
+        self.outlet.advance(self._world.time_s)
+        self.on_its_own &= self.outlet.amps > self._setpoint_amps or self.outlet.pilot_amps > self._setpoint_amps
+
+    def reboot(self) -> None:
+        self._setpoint_amps = 0.0
+        self._offer(self.box.boot_amps)
+        self.on_its_own |= self.box.boot_amps > 0
+
+    def stop(self) -> None:
+        self._hear(0.0)
+
+    def set_amps(self, amps: float, afresh: bool) -> Job[None]:
+        self._hear(amps)
+        return _done(None)
+
+    def arm(self) -> Job[Box]:
+        self._hear()
+        return _done(self.box)
+
+    survey = arm
+
+    def feed(self) -> Job[None]:
+        self._hear()
+        return _done(None)
+
+    def read(self) -> Job[Reading]:
+        self._hear()
+        outlet = self.outlet
+        state = State.UNPLUGGED if outlet.car is None else State.CHARGING
+        return _done(Reading(state, outlet.amps, outlet.power_w, outlet.energy_wh / 1000))
+
+    def holds(self) -> Job[bool]:
+        self._hear()
+        return _done(False)  # it cannot say, so it is told again
+
+    def close(self) -> None:
+        """There is no port."""
+
+    def _hear(self, amps: float | None = None) -> None:
+        """Any request feeds the watchdog, and revives the last setpoint."""
+        if self.cut_off:
+            raise ChargerError("no answer")
+        self.heard_s, self._setpoint_amps = self._world.time_s, self._setpoint_amps if amps is None else amps
+        self._offer(self._setpoint_amps)
+        if self.box.watchdog_s and not self._watching:
+            self._watching = True
+            self._world.after(self.box.watchdog_s, self._watch)
+
+    def _watch(self) -> None:
+        if (left_s := self.heard_s + self.box.watchdog_s - self._world.time_s) > 1e-6:
+            self._world.after(left_s, self._watch)
+            return
+        self._watching = False
+        self._offer(self.box.failsafe_amps)
+        self.on_its_own |= self.box.failsafe_amps > 0
+
+    def _offer(self, amps: float) -> None:
+        self.settle()
+        if amps != self.outlet.pilot_amps:
+            self.outlet.offer(amps)
+            if self.outlet.car:
+                self._world.after(self.outlet.car.reaction_s + 1e-6, self.settle)
+
+
+def _done(value: _T) -> Job[_T]:
+    yield from ()
+    return value

@@ -1,0 +1,91 @@
+"""True time, the machines' own clocks, and the count of faults."""
+
+import heapq
+import itertools
+import random
+from collections import Counter
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+from valleyfill.model.slots import Now
+
+START_S = datetime(2027, 1, 11, 20, tzinfo=UTC).timestamp()
+
+
+class BreachError(Exception):
+    """A promise is broken."""
+
+
+class CrashError(Exception):
+    """A process dies here, between two of its steps."""
+
+
+class World:
+    def __init__(self, seed: int) -> None:
+        self.dice, self.time_s = random.Random(seed), 0.0
+        self.faults: Counter[str] = Counter()
+        self.stormy, self.steps = True, 0
+        self.draw_w = 0.0  # of all chargers
+        self._events: list[tuple[float, int, Callable[[], None]]] = []
+        self._order = itertools.count()
+
+    def after(self, seconds: float, event: Callable[[], None]) -> None:
+        heapq.heappush(self._events, (self.time_s + seconds, next(self._order), event))
+
+    def run_until(self, time_s: float, check: Callable[[], None]) -> None:
+        while self._events and self._events[0][0] <= time_s:
+            self.time_s, _, event = heapq.heappop(self._events)
+            event()
+            self.steps += 1
+            check()
+        self.time_s = time_s
+
+
+class Machine:
+    """A board: its clocks, its disk's health, and the one timer of its process."""
+
+    def __init__(self, world: World, step: Callable[[], None]) -> None:
+        self._world, self._step = world, step
+        self.synchronised, self.disk_full, self.frozen = True, False, False
+        self.boot_id, self.steps_to_live = "", -1
+        self._rate, self._mono_s, self._at_s, self._wall_s = 1.0, 0.0, 0.0, 0.0
+        self._wake_s = -1.0
+        self.reboot(True)
+
+    def now(self) -> Now:
+        mono_s = self._mono_s + (self._world.time_s - self._at_s) * self._rate
+        return Now(mono_s + self._wall_s, mono_s)
+
+    def reboot(self, synchronised: bool) -> None:
+        """With no battery for its clock, a board wakes up in the past."""
+        dice = self._world.dice
+        self.boot_id, self._mono_s, self._at_s = f"{dice.getrandbits(64):x}", dice.uniform(5, 50), self._world.time_s
+        self.synchronise()
+        if not synchronised:
+            self.jump(-dice.choice((dice.uniform(5, 4000), START_S - 10**6)))
+
+    def synchronise(self) -> None:
+        self.skew(0.0)
+        self._wall_s, self.synchronised = START_S + self._world.time_s - self._mono_s, True
+
+    def skew(self, ppm: float) -> None:
+        self._mono_s, self._at_s, self._rate = self.now().mono_s, self._world.time_s, 1 + ppm / 1e6
+        self.synchronised = False
+
+    def jump(self, seconds: float) -> None:
+        self._wall_s, self.synchronised = self._wall_s + seconds, False
+
+    def may_die(self) -> None:
+        self.steps_to_live -= 1
+        if self.steps_to_live == -1:
+            raise CrashError
+
+    def wake_at(self, mono_s: float) -> None:
+        wait_s = max(1e-3, (mono_s - self.now().mono_s) / self._rate + 1e-6)
+        if not self._world.time_s < self._wake_s <= self._world.time_s + wait_s:
+            self._wake_s = self._world.time_s + wait_s
+            self._world.after(wait_s, self._ring)
+
+    def _ring(self) -> None:
+        if self._world.time_s == self._wake_s:
+            self._step()
