@@ -1,29 +1,35 @@
 """The `valleyfill` command."""
 
+import importlib
 import time
-from datetime import datetime
 from pathlib import Path
 
 import click
 
-from agent import typed
+from agent import calls
 from agent.config import AgentConfig, read_config
-from valleyfill.model.errors import InputError, quoted
-from valleyfill.runtime import control
+from valleyfill.model.errors import InputError
 from valleyfill.runtime.commands import config_option, json_option, print_json, run_command
 from valleyfill.runtime.control import Json
 
 _config_option = config_option("agent.toml")
-_SOURCES = {
-    "driver": "as typed",
-    "reader": "from the car",
-    "estimate": "estimated",
-    "car": "the car ended its charge",
-    "unknown": "or more",
-}
+_APART = ("check", "init", "trip")
+_NO_SOC = "No --soc was given, so the battery counts as empty."
 
 
-@click.group()
+class _Commands(click.Group):
+    """Loads a command of agent/commands only when it is used, which keeps the daemon small."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return sorted([*super().list_commands(ctx), *_APART])
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name in _APART:
+            self.add_command(getattr(importlib.import_module(f"agent.commands.{cmd_name}"), cmd_name))
+        return super().get_command(ctx, cmd_name)
+
+
+@click.group(cls=_Commands)
 @click.version_option(package_name="valleyfill")
 def cli() -> None:
     """Charge one vehicle at the lowest price, within its fleet's power cap."""
@@ -44,8 +50,10 @@ def run(config_path: Path) -> None:
 @_config_option
 @json_option
 def status(config_path: Path, as_json: bool) -> None:
-    """Say what the running agent is doing, and why."""
-    (print_json if as_json else _print_status)(_ask(read_config(config_path), {"command": "status"}))
+    """Say whether the car will be ready, what the running agent is doing, and why."""
+    from agent.terminal import print_status
+
+    (print_json if as_json else print_status)(calls.ask(read_config(config_path).state_dir, "status"))
 
 
 @cli.command(context_settings={"ignore_unknown_options": True})
@@ -54,12 +62,25 @@ def status(config_path: Path, as_json: bool) -> None:
 @json_option
 def soc(percent: str, config_path: Path, as_json: bool) -> None:
     """Tell the running agent the battery's level."""
-    call = {"command": "soc", "percent": 100 * _share(percent, "soc")}
-    answer = _ask(read_config(config_path), call)
-    if as_json:
-        print_json(answer)
-    else:
-        click.echo(f'The level is now {answer["level_percent"]:g}%. "valleyfill plan" shows the new plan.')
+    _tell(config_path, as_json, "soc", percent=calls.percent(percent, "soc"))
+
+
+@cli.command(context_settings={"ignore_unknown_options": True})
+@click.argument("percent")
+@_config_option
+@json_option
+def fuel(percent: str, config_path: Path, as_json: bool) -> None:
+    """Tell the running agent how full a hybrid's tank is."""
+    _tell(config_path, as_json, "fuel", percent=calls.percent(percent, "fuel"))
+
+
+@cli.command("charge-now")
+@click.option("--cancel", is_flag=True, help="Go back to the plan.")
+@_config_option
+@json_option
+def charge_now(cancel: bool, config_path: Path, as_json: bool) -> None:
+    """Take what the cap allows at once, until unplugged or cancelled, and say what that costs extra."""
+    _tell(config_path, as_json, "charge-now", on=not cancel)
 
 
 @cli.command()
@@ -70,14 +91,16 @@ def soc(percent: str, config_path: Path, as_json: bool) -> None:
 @json_option
 def plan(config_path: Path, prices: Path | None, at: str | None, percent: str | None, as_json: bool) -> None:
     """Show the running agent's plan, or plan alone with no broker, charger or cap."""
+    from agent.terminal import print_plan
+
     config = read_config(config_path)
     if prices is not None:
         result = _plan_alone(config, prices, at, percent)
     elif at is None and percent is None:
-        result = _ask(config, {"command": "plan"})
+        result = calls.ask(config.state_dir, "plan")
     else:
         raise InputError("--at and --soc", "they are for planning alone", "Add --prices FILE.")
-    (print_json if as_json else _print_plan)(result)
+    (print_json if as_json else print_plan)(result)
 
 
 @cli.command()
@@ -103,60 +126,17 @@ def _plan_alone(config: AgentConfig, prices: Path, at: str | None, percent: str 
     zone = config.settings.zone
     table = read_prices(read_input(prices, MAX_FILE_BYTES), str(prices), zone)
     at_s = int(time.time() if at is None else instant_s(at, zone, "--at"))
-    level_share = _share(percent or "0", "--soc")
-    return offline_plan(config.settings, read_schedule(config.schedule_path), table, at_s, level_share)
+    level_share = calls.percent(percent or "0", "--soc") / 100
+    result = offline_plan(config.settings, read_schedule(config.schedule_path), table, at_s, level_share)
+    return result if percent else result | {"level_source": "assumed", "warnings": [*result["warnings"], _NO_SOC]}
 
 
-def _share(percent: str, place: str) -> float:
-    try:
-        return typed.share(percent.strip().removesuffix("%") + "%")
-    except ValueError:
-        raise InputError(place, f"{quoted(percent)} is not a level", "Give a percentage from 0 to 100.") from None
-
-
-def _ask(config: AgentConfig, call: Json) -> Json:
-    return control.ask(config.state_dir, "valleyfill run", call)
-
-
-def _print_status(status: Json) -> None:
-    click.echo(f"{status['vehicle']}: {status['reason']}")
-    age = "" if status["level_age_s"] is None else f"; last given {status['level_age_s'] / 60:.0f} min ago"
-    click.echo(f"  Level      {status['level_percent']:g}% ({_SOURCES.get(status['level_source'], 'estimated')}{age})")
-    if status["power_kw"] is not None:
-        power = f"{status['power_kw']:.2f} kW{' (an estimate: there is no meter)' * status['power_estimated']}"
-        click.echo(f"  Power      {power}, with {status['offered_amps']:g} A offered")
-    if status["floor_kw"]:
-        click.echo(f"  Floor      {status['floor_kw']:.2f} kW, which the charger could give if the agent died")
-    if status["next_departure"]:
-        verdict = f"{status['shortfall_kwh']:.1f} kWh short" if status["shortfall_kwh"] else "every trip is covered"
-        click.echo(f"  Departure  {datetime.fromisoformat(status['next_departure']):%a %d %b %H:%M}; {verdict}")
-    click.echo(f"  Fleet      {'in reach' if status['fleet_reachable'] else 'out of reach'}")
-    _print_warnings(status)
-
-
-def _print_plan(plan: Json) -> None:
-    runs: list[Json] = []
-    for slot in plan["slots"]:
-        last = runs[-1] if runs else {}
-        joins = last.get("end") == slot["start"] and all(last[key] == slot[key] for key in ("price", "estimated"))
-        if joins:
-            last.update(end=slot["end"], kwh=last["kwh"] + slot["kwh"])
-        else:
-            runs.append(dict(slot))
-    click.echo(f"Charging, in {plan['timezone']} time:" if runs else "No charging is planned.")
-    for run in runs:
-        start, end = (datetime.fromisoformat(run[key]) for key in ("start", "end"))
-        price = "" if run["price"] is None else f" at {run['price']:.4g}{' (estimate)' * run['estimated']}"
-        click.echo(f"  {start:%a %d %b %H:%M%z} to {end:%H:%M%z}  {run['kwh']:6.2f} kWh{price}")
-    if runs:
-        cost = "" if plan["cost"] is None else f", for {plan['cost']:.2f}"
-        click.echo(f"In all {sum(run['kwh'] for run in runs):.2f} kWh{cost}.")
-    _print_warnings(plan)
-
-
-def _print_warnings(report: Json) -> None:
-    for warning in report["warnings"]:
-        click.echo(f"! {warning}")
+def _tell(config_path: Path, as_json: bool, command: str, **details: object) -> None:
+    answer = calls.ask(read_config(config_path).state_dir, command, **details)
+    if as_json:
+        print_json(answer)
+    else:
+        click.echo(f'{answer["message"]} "valleyfill plan" shows the new plan.')
 
 
 def main() -> None:

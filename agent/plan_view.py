@@ -138,7 +138,7 @@ class Plan:
             remedy = self.cause
         elif stay.due_s:
             remedy = self.cause if starved else f"{more}: leave later, or charge on the way."
-        elif kwh - at_best_kwh > min(_WORTH_ASKING_KWH, kwh / 2 if starved else kwh):
+        elif kwh - at_best_kwh > min(_WORTH_ASKING_KWH, kwh / 2):
             remedy = self.cause
         elif needs.start_s(stay) == stay.end_s:
             remedy = "Charge on the way." if index else "Plug the car in."

@@ -1,0 +1,39 @@
+"""How the terminal, the page and Home Assistant reach the running agent."""
+
+from pathlib import Path
+
+from agent import typed
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.runtime import control
+from valleyfill.runtime.control import Json
+
+
+def ask(state_dir: Path, command: str, **details: object) -> Json:
+    answer = control.ask(state_dir, "valleyfill run", {"command": command, **details})
+    if "refused" in answer:
+        place, _, rest = answer["refused"].partition(": ")
+        cause, _, fix = rest.rpartition(". ")
+        raise InputError(place, cause, fix)
+    return answer
+
+
+def percent(text: str, place: str) -> float:
+    try:
+        return round(100 * typed.share(text.strip().removesuffix("%") + "%"), 6)
+    except ValueError:
+        raise InputError(place, f"{quoted(text)} is not a level", "Give a percentage from 0 to 100.") from None
+
+
+def use_control(state_dir: Path, name: str, value: str) -> Json:
+    """One of the controls that the page and Home Assistant share."""
+    if name in ("level", "fuel"):
+        return ask(state_dir, "soc" if name == "level" else name, percent=percent(value, name.capitalize()))
+    if name == "charge_now" and value in ("ON", "OFF"):
+        return ask(state_dir, "charge-now", on=value == "ON")
+    if name == "leave_at":
+        return ask(state_dir, "leave", at=value[:40])
+    if name == "skip":
+        return ask(state_dir, "skip", departure="" if value == "PRESS" else value[:40])
+    if name == "undo":
+        return ask(state_dir, "undo")
+    raise InputError(quoted(name), "there is no such control, or no such value for it", "See the driver's guide.")

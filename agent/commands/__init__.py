@@ -1,0 +1,1 @@
+"""The driver's commands that have a file of their own."""

@@ -1,0 +1,142 @@
+"""Home Assistant, by MQTT discovery. It runs on a thread of its own and reaches the agent as a command does."""
+
+import contextlib
+import json
+import logging
+import queue
+import threading
+import time
+from pathlib import Path
+
+from agent import calls
+from agent.driver_config import HomeAssistant
+from valleyfill.model import topics
+from valleyfill.model.errors import InputError, UnavailableError
+from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
+from valleyfill.runtime.control import Json
+from valleyfill.runtime.link import Login, MqttLink
+from valleyfill.runtime.troubles import Troubles
+
+_LOOK_S = 5.0
+_MAX_STATE = 255  # characters, in Home Assistant
+_PERCENT = {"min": 0, "max": 100, "step": 1, "mode": "box", "unit_of_measurement": "%"}
+_MEASURED = {"state_class": "measurement"}
+_SENSORS: dict[str, tuple[str, Json]] = {
+    "state": ("State", {}),
+    "reason": ("Reason", {}),
+    "outlook": ("Outlook", {}),
+    "power_kw": ("Power", {"device_class": "power", "unit_of_measurement": "kW", **_MEASURED}),
+    "metered_kwh": (
+        "Energy",
+        {"device_class": "energy", "unit_of_measurement": "kWh", "state_class": "total_increasing"},
+    ),
+    "level_percent": ("Level", {"device_class": "battery", "unit_of_measurement": "%", **_MEASURED}),
+    "ready_by": ("Ready by", {"device_class": "timestamp"}),
+}
+# The control, then its component, its name, the key of its state, and its settings.
+_CONTROLS: dict[str, tuple[str, str, str, Json]] = {
+    "level": ("number", "Set level", "level_percent", _PERCENT),
+    "leave_at": ("text", "Leave at", "leave_at", {"max": 12}),
+    "charge_now": ("switch", "Charge now", "charge_now", {}),
+    "skip": ("button", "Skip the next trip", "", {}),
+    "undo": ("button", "Undo changes to trips", "", {}),
+    "fuel": ("number", "Set tank", "tank_percent", _PERCENT),
+}
+_log = logging.getLogger(__name__)
+
+
+def discovery(prefix: str, fleet: str, vehicle: str, hybrid: bool) -> dict[str, Json]:
+    """Each entity's config, by topic."""
+    base = f"valleyfill/{fleet}/{topics.vehicle(vehicle, 'home')}"
+    # An id holds no dots, and two vehicles must not come to share one.
+    device = "valleyfill_" + "_".join(
+        "".join(c if c.isalnum() else f"-{ord(c):x}" for c in n) for n in (fleet, vehicle)
+    )
+    entities = [("sensor", key, name, key, more) for key, (name, more) in _SENSORS.items()]
+    for control, (component, name, key, more) in _CONTROLS.items():
+        if hybrid or control != "fuel":
+            entities.append((component, control, name, key, more | {"command_topic": f"{base}/set/{control}"}))
+    return {
+        f"{prefix}/{component}/{device}/{entity}/config": {
+            "name": name,
+            "unique_id": f"{device}_{entity}",
+            "availability_topic": f"{base}/availability",
+            "device": {"identifiers": [device], "name": vehicle, "manufacturer": "valleyfill"},
+            "origin": {"name": "valleyfill"},
+            **({"state_topic": f"{base}/state", "value_template": f"{{{{ value_json.{key} }}}}"} if key else {}),
+            **more,
+        }
+        for component, entity, name, key, more in entities
+    }
+
+
+def state_of(status: Json) -> Json:
+    state = {key: status[key] for key in ("state", "power_kw", "metered_kwh", "level_percent", "tank_percent")}
+    return state | {
+        "v": 1,
+        "reason": status["reason"][:_MAX_STATE],
+        "outlook": status["outlook"][:_MAX_STATE],
+        "level_percent": None if status["level_source"] == "unknown" else status["level_percent"],
+        "ready_by": status["next_departure"],
+        "leave_at": (status["next_departure"] or "")[11:16],
+        "charge_now": "ON" if status["charge_now"] else "OFF",
+    }
+
+
+class _Link(MqttLink):
+    def announce(self, topic: str, config: Json) -> None:
+        """Outside the fleet's root."""
+        self._count(1)
+        self._client.publish(topic, json.dumps(config), 1, retain=True)
+
+
+class Bridge:
+    def __init__(self, config: HomeAssistant, fleet: str, vehicle: str, hybrid: bool, state_dir: Path) -> None:
+        self._base, self._birth = topics.vehicle(vehicle, "home"), f"{config.prefix}/status"
+        self._configs = discovery(config.prefix, fleet, vehicle, hybrid)
+        self._state_dir, self._broker, self._troubles = state_dir, config.broker, Troubles(_log)
+        self._events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
+        self._sent: dict[str, bytes] = {}
+        self._closed = False
+        offline = Publish(f"{self._base}/availability", b"offline", retain=True)
+        login = Login(config.broker, fleet, f"home:{vehicle}", [f"{self._base}/set/+"], offline, [self._birth])
+        self._link = _Link(login, self._events.put)
+        threading.Thread(target=self._run, daemon=True).start()
+
+    def close(self) -> None:
+        self._closed = True
+        self._publish("availability", b"offline")
+        self._link.close()
+
+    def _run(self) -> None:
+        while not self._closed:
+            with contextlib.suppress(queue.Empty):
+                self._handle(self._events.get(timeout=_LOOK_S))
+            if not self._events.empty():
+                continue
+            try:
+                self._publish("state", json.dumps(state_of(calls.ask(self._state_dir, "status"))).encode())
+                self._publish("availability", b"offline" if self._closed else b"online")
+            except UnavailableError:
+                self._publish("availability", b"offline")
+
+    def _handle(self, event: LinkEvent) -> None:
+        self._troubles.follow_link(event, self._broker)
+        born = isinstance(event, Received) and (event.topic, event.payload) == (self._birth, b"online")
+        if isinstance(event, Connected) or born:
+            self._sent = {}
+            for topic, config in self._configs.items():
+                self._link.announce(topic, config)
+        # A retained command would be carried out again at each start.
+        elif isinstance(event, Received) and event.topic != self._birth and event.payload and not event.retained:
+            self._sent.pop("state", None)  # so that a refused value springs back
+            try:
+                value = event.payload[:100].decode(errors="replace")
+                _log.info("%s", calls.use_control(self._state_dir, event.topic.rpartition("/")[2], value)["message"])
+            except (InputError, UnavailableError) as error:
+                self._troubles.ignored(event, error, time.monotonic())
+
+    def _publish(self, leaf: str, payload: bytes) -> None:
+        if self._sent.get(leaf) != payload:
+            self._sent[leaf] = payload
+            self._link.publish(Publish(f"{self._base}/{leaf}", payload, retain=True))

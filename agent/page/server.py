@@ -1,0 +1,130 @@
+"""Serves the page, on threads of its own. It reaches the agent as a command does, so it cannot hold up a charge."""
+
+import contextlib
+import hashlib
+import hmac
+import logging
+import socket
+import socketserver
+import threading
+from http.server import BaseHTTPRequestHandler
+from pathlib import Path
+from typing import Any
+from urllib.parse import parse_qsl, urlsplit
+
+from agent import calls
+from agent.driver_config import Page, is_loopback
+from agent.page import view
+from valleyfill.model.errors import InputError, UnavailableError
+
+_MAX_CONNECTIONS = 16
+_MAX_BODY = 1024
+_FILES = {"/page.css": "text/css", "/page.js": "text/javascript"}
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; img-src data:; frame-ancestors 'none'; form-action 'self'",
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+_log = logging.getLogger(__name__)
+
+
+class PageServer(socketserver.ThreadingTCPServer):
+    allow_reuse_address = daemon_threads = True
+
+    def __init__(self, page: Page, state_dir: Path) -> None:
+        self.state_dir, self.token = state_dir, page.token()
+        self._open: list[socket.socket] = []
+        self.address_family = socket.AF_INET6 if ":" in page.host else socket.AF_INET
+        super().__init__((page.host, page.port), _Handler)
+        port = self.server_address[1]
+        # Cookies know no ports, and one machine may run several agents.
+        self.cookie = f"valleyfill{port}={hashlib.sha256(self.token.encode()).hexdigest()}"
+        _log.info("The page is at http://%s:%d/", f"[{page.host}]" if ":" in page.host else page.host, port)
+        threading.Thread(target=self.serve_forever, daemon=True).start()
+
+    def close(self) -> None:
+        self.shutdown()
+        self.server_close()
+
+    def process_request(self, request: Any, client_address: Any) -> None:
+        self._open = [*(other for other in self._open if other.fileno() >= 0), request]
+        if len(self._open) > _MAX_CONNECTIONS:
+            # The oldest goes, so that idle connections cannot shut the driver out.
+            with contextlib.suppress(OSError):
+                self._open.pop(0).shutdown(socket.SHUT_RDWR)
+        super().process_request(request, client_address)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        _log.debug("A request to the page failed", exc_info=True)
+
+
+class _Handler(BaseHTTPRequestHandler):
+    server: PageServer
+    timeout = 10
+
+    def do_GET(self) -> None:
+        path = urlsplit(self.path).path
+        if path in _FILES:
+            self._reply(200, (Path(__file__).parent / path[1:]).read_text(), _FILES[path])
+        elif path != "/":
+            self._reply(404, view.trouble("There is no such page."))
+        elif self._is_let_in():
+            self._show(200, "")
+
+    def do_POST(self) -> None:
+        length = self.headers.get("Content-Length", "")
+        if not length.isdecimal() or len(length) > 9 or int(length) > _MAX_BODY:
+            self._reply(413, view.trouble(f"A form may hold {_MAX_BODY} bytes."))
+            return
+        form = dict(parse_qsl(self.rfile.read(int(length)).decode(errors="replace")))
+        control, value = form.get("control", ""), form.get("value", "")
+        # A browser names the site that is posting.
+        own = urlsplit(self.headers.get("Origin", "")).netloc == self.headers.get("Host")
+        if not (own or self.headers.get("Sec-Fetch-Site") == "same-origin"):
+            self._reply(403, view.trouble("Only the page itself may post."))
+        elif control == "token":
+            self._log_in(value.strip())
+        elif self._is_let_in():
+            try:
+                self._show(200, calls.use_control(self.server.state_dir, control, value)["message"])
+            except (InputError, UnavailableError) as error:
+                self._show(400 if isinstance(error, InputError) else 503, str(error))
+
+    def log_message(self, format: str, *args: Any) -> None:
+        """A phone asks every few seconds, which would wear the card."""
+
+    def _is_let_in(self) -> bool:
+        if self.server.token:
+            cookies = self.headers.get("Cookie", "").split(";")
+            if any(hmac.compare_digest(cookie.strip().encode(), self.server.cookie.encode()) for cookie in cookies):
+                return True
+            self._reply(401, view.login(""))
+        # Another site can point a name of its own at loopback, and would then count as this page.
+        elif is_loopback(urlsplit(f"//{self.headers.get('Host', '')}").hostname or ""):
+            return True
+        else:
+            self._reply(403, view.trouble("With no token, the page answers only to localhost."))
+        return False
+
+    def _log_in(self, token: str) -> None:
+        if hmac.compare_digest(token.encode(), self.server.token.encode()):
+            cookie = f"{self.server.cookie}; Max-Age=31536000; HttpOnly; SameSite=Lax"
+            self._reply(303, "", more={"Location": ".", "Set-Cookie": cookie})
+        else:
+            self._reply(401, view.login("That is not the token."))
+
+    def _show(self, code: int, message: str) -> None:
+        try:
+            self._reply(code, view.home(calls.ask(self.server.state_dir, "status"), message))
+        except UnavailableError as error:
+            self._reply(503, view.trouble(str(error)))
+
+    def _reply(self, code: int, text: str, kind: str = "text/html", more: dict[str, str] | None = None) -> None:
+        body = text.encode()
+        self.send_response_only(code)
+        content = {"Content-Type": f"{kind}; charset=utf-8", "Content-Length": str(len(body))}
+        for name, value in (_HEADERS | content | (more or {})).items():
+            self.send_header(name, value)
+        self.end_headers()
+        self.wfile.write(body)
