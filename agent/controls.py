@@ -32,8 +32,7 @@ def carry_out(agent: Agent, call: Json, now: Now) -> Json:
         answer = _charge_now(agent, call.get("on") is not False, now)
     elif command == "undo":
         # What is past stays, or a skipped trip would count as driven.
-        due_s = min((j.leave_s for j in departures(agent.schedule, agent.car, utc_s, utc_s)), default=utc_s)
-        since_s = agent.car.state.since_s if agent.car.state.plugged else due_s
+        since_s = agent.car.state.since_s if agent.car.state.plugged else utc_s
         driver.changes = tuple(c for c in driver.changes if max(c.usual_s, c.leave_s) < since_s)
         answer = {"message": "The trips are as in the schedule again."}
     else:
@@ -56,7 +55,9 @@ def _set_tank(agent: Agent, percent: float, utc_s: float) -> Json:
     fuel, car = agent.settings.battery.fuel, agent.car
     if fuel is None:
         raise InputError("fuel", "this car has no tank", "For a hybrid, add [hybrid] to agent.toml.")
-    car.driver.burnt_l = fuel.tank_l * (1 - percent / 100)
+    # Trips that have ended since the car was last seen are still to be counted, and this level has them in it.
+    car.driver.burnt_l = 0.0
+    car.driver.burnt_l = fuel.tank_l * (1 - percent / 100) - car.burnt_after_l(car.ended(agent.schedule, utc_s))
     return {"message": f"The tank is now at {percent:g}%."}
 
 

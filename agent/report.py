@@ -131,9 +131,8 @@ def _plan_json(agent: Agent, plan: Plan) -> Json:
     if not agent.time.trusted:
         shown["warnings"].append(NO_TIME)
     level_kwh, source = car.level_kwh, car.source
-    if not car.state.plugged and source != "unknown":
-        ended = [journey for journey in car.journeys_away(agent.schedule, utc_s) if (journey.back_s or 0) <= utc_s]
-        level_kwh, source = car.level_after_kwh(ended), "estimate" if ended else source
+    if source != "unknown" and (ended := car.ended(agent.schedule, utc_s)):
+        level_kwh, source = car.level_after_kwh(ended), "estimate"
     journey = next_journey(agent, utc_s)
     return {
         "reason": _reason(agent, plan),

@@ -12,7 +12,7 @@ _HEADROOM_AMPS = 1.0  # a car that takes this too may want more
 class Appetite:
     def __init__(self, phases: float) -> None:
         self._wired = self.phases = phases
-        self.most_amps, self._has_drawn = math.inf, False
+        self.most_amps, self._usual_amps, self._has_drawn = math.inf, 0.0, False
         self._since_s: float | None = None
         self._peak_amps, self._peak_phases = 0.0, 0
 
@@ -24,6 +24,9 @@ class Appetite:
         if reading.state is State.UNPLUGGED or reading.amps > self.most_amps - _HEADROOM_AMPS / 2:
             self.most_amps = math.inf
         self._has_drawn = reading.state is not State.UNPLUGGED and (self._has_drawn or reading.amps >= DRAWING_AMPS)
+        if self._usual_amps and not usual_amps:
+            self.most_amps = math.inf
+        self._usual_amps = usual_amps
         if usual_amps and not self._has_drawn:
             self.most_amps = max(MIN_AMPS, math.ceil(usual_amps)) + _HEADROOM_AMPS
         modest = reading.amps < offered_amps - _UNUSED_AMPS or 0 < reading.phases < self.phases

@@ -111,6 +111,11 @@ class Car:
         """The scheduled journeys since the level was last known."""
         return journeys(schedule, self._settings.zone, max(self.state.known_s, utc_s - 30 * DAY_S), utc_s)
 
+    def ended(self, schedule: Schedule, utc_s: float) -> list[Journey]:
+        """Those of them that are over, if the car is not here."""
+        away = [] if self.state.plugged else self.journeys_away(schedule, utc_s)
+        return [journey for journey in away if (journey.back_s or 0) <= utc_s]
+
     def level_after_kwh(self, made: list[Journey]) -> float:
         return max(0.0, self.state.level_kwh - self._used_kwh(made))
 

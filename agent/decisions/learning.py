@@ -9,10 +9,12 @@ from valleyfill.model.battery import Battery
 
 _UNUSED_AMPS = 0.7  # with this much of the offer left, it is the car that sets the pace
 _MODEST_AMPS = 2.0
+_GAP_S = 60.0
 _EVIDENCE_S = 600.0
 _LONGEST_STEP_S = 120.0
 _SLOWER = 0.85  # of the full rate
 _TAPERS_FROM = 0.7  # a car that is slow below this level is slow for another reason
+_LATER_TAPER = 0.02
 _IN_HAND = 0.9  # of the rate seen in the taper
 _EVIDENCE_SHARE = 0.2  # of the battery, between two levels that were told
 _PLAUSIBLE_EFFICIENCY = (0.6, 1.0)
@@ -39,7 +41,7 @@ class Learner:
 
     def start_stay(self) -> None:
         self._told: tuple[float, float] | None = None  # a level, and the meter then
-        self._peak_amps = self._modest_s = 0.0
+        self._peak_amps = self._modest_s = self._gap_s = 0.0
         self._slow_from = self._slow_s = self._slow_amp_s = 0.0
 
     def hear_level(self, level_kwh: float, metered_kwh: float) -> None:
@@ -65,20 +67,31 @@ class Learner:
         if most_amps and amps > most_amps + _UNUSED_AMPS:
             self._modest_s = 0.0
             self._learn(most_amps=0.0)
+        # Many cars take a little less than any offer. Once a wide gap has shown, the offer follows the car down.
+        self._gap_s += step_s * (amps < offered_amps - _MODEST_AMPS)
         if amps > offered_amps - _UNUSED_AMPS:
-            self._slow_s *= amps < _SLOWER * self.full_amps
-        elif level is None or level < _TAPERS_FROM:
-            self._modest_s += step_s * (amps > _SLOWER * self._peak_amps)
+            self._gap_s = 0.0
+        if level is not None and level >= _TAPERS_FROM:
+            self._watch_taper(amps, step_s, level)
+        elif self._gap_s >= _GAP_S and amps > _SLOWER * self._peak_amps:
+            self._modest_s += step_s
             if self._modest_s >= _EVIDENCE_S and self._peak_amps < self._settings.max_amps - _MODEST_AMPS:
                 self._learn(most_amps=self._peak_amps)
-        elif amps < _SLOWER * self._peak_amps or (self._slow_s and amps < _SLOWER * self.full_amps):
+
+    def _watch_taper(self, amps: float, step_s: float, level: float) -> None:
+        # Coarsely, since each change is news to the fleet.
+        level, learnt = min(0.99, int(100 * level) / 100), self._state.learnt
+        if amps >= _SLOWER * self.full_amps:
+            self._slow_s = 0.0
+            if learnt.taper_rate and level > learnt.taper_above + _LATER_TAPER:
+                self._learn(taper_above=level)
+        elif self._gap_s and amps < _SLOWER * self._peak_amps:
             if not self._slow_s:
                 self._slow_from, self._slow_amp_s = level, 0.0
             self._slow_s, self._slow_amp_s = self._slow_s + step_s, self._slow_amp_s + amps * step_s
             if self._slow_s >= _EVIDENCE_S:
-                # Coarsely, since each change is news to the fleet.
                 rate = max(0.1, round(20 * self._slow_amp_s / self._slow_s / self.full_amps) / 20)
-                self._learn(taper_above=min(0.99, int(100 * self._slow_from) / 100), taper_rate=min(1.0, rate))
+                self._learn(taper_above=self._slow_from, taper_rate=rate)
 
     def _learn(self, **figures: float) -> None:
         self._state.learnt = replace(self._state.learnt, **figures)

@@ -4,6 +4,7 @@ import pytest
 
 from agent.decisions.car import Car
 from agent.decisions.demand import needs_now
+from agent.decisions.driver_state import Learnt
 from agent.decisions.settings import Settings
 from agent.decisions.state import CarState
 from agent.schedule_file import ScheduleText
@@ -41,10 +42,10 @@ def test_a_trip_explains_only_its_own_time(gone_s, back_s, level_kwh):
     assert (car.level_kwh, car.source) == (level_kwh, "estimate" if level_kwh else "unknown")
 
 
-def charge(car, from_s, minutes, amps_at):
+def charge(car, from_s, minutes, amps_at, offered_amps=40):
     for step in range(minutes * 2):
         amps = amps_at(car.level_kwh / 50)
-        car.observe(Reading(State.CHARGING, amps, amps * 250, None), 40, COMMUTE, from_s + 30 * step)
+        car.observe(Reading(State.CHARGING, amps, amps * 250, None), offered_amps, COMMUTE, from_s + 30 * step)
 
 
 def test_f11_a_taper_is_learnt_and_gets_its_time_in_the_next_stay():
@@ -62,6 +63,14 @@ def test_a_modest_rate_is_learnt_and_forgotten():
     assert (car.driver.learnt.most_amps, car.driver.learnt.taper_rate) == (28, 0)
     charge(car, at("20:15"), 1, lambda _: 40)
     assert car.driver.learnt.most_amps == 0
+
+
+@pytest.mark.parametrize("percent", [20, 70])
+def test_a_low_offer_teaches_nothing(percent):
+    car = plugged_car(percent, at("20:00"))
+    charge(car, at("20:00"), 2 * (percent > 50), lambda _: 40)
+    charge(car, at("20:02"), 30, lambda _: 9, offered_amps=10)
+    assert car.driver.learnt == Learnt()
 
 
 @pytest.mark.parametrize(("percent", "efficiency"), [(52, 0.8), (25, 1)], ids=["losses", "a slip of the finger"])

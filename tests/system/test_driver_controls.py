@@ -77,6 +77,18 @@ def test_a_departure_is_moved_skipped_and_put_back(site):
     assert car.ask("undo")["next_departure"] == iso(at("07:30", 1))
 
 
+def test_a_slow_car_starts_early_enough_on_its_next_stay(site):
+    site.open(at("20:00"), price_table({(at("06:00", 1), at("07:00", 1)): 0.1}), cap_kw=10)
+    car = site.add_car("car", due(at("07:00", 1), 80), 0, car=Car(50, max_amps=20), charger=SLOW_POLLS)
+    site.run_until(at("20:20"))
+    drive_off(site, car, at("20:21"))
+    come_back(site, car, at("20:25"))
+    car.ask("soc", percent=60)
+    site.run_for(30)
+    last_hour = [slot for slot in car.ask("plan")["slots"] if slot["price"] == 0.1]
+    assert sum(slot["kwh"] for slot in last_hour) == pytest.approx(5, abs=0.3), "not the charger's 10 kWh"
+
+
 def test_a_hybrid_burns_fuel_where_that_is_cheaper_and_is_told_to_fill_up(site, sent):
     site.open(at("05:55"), price_table({(at("06:00"), at("07:00")): 0.2}, usual=0.5), cap_kw=3)
     hybrid = {"tank": "40 l", "consumption": "5 l/100km", "fuel_price": "1.60/l"}

@@ -89,9 +89,9 @@ def journeys_on(schedule: Schedule, zone: tzinfo, day: date) -> list[Journey]:
 
 def last_trip_s(schedule: Schedule, zone: tzinfo) -> float:
     """When the schedule runs out: never, with a weekly trip or with none at all."""
-    dated = [_journey(trip, zone, trip.on) for trip in schedule.trips if trip.on and trip.on not in trip.skip]
     if not schedule.trips or any(trip.days for trip in schedule.trips):
         return math.inf
+    dated = [_journey(trip, zone, trip.on) for trip in schedule.trips if trip.on and trip.on not in trip.skip]
     return max((journey.back_s or journey.leave_s for journey in dated), default=0.0)
 
 
