@@ -6,6 +6,7 @@ from pathlib import Path
 from agent import typed
 from agent.charger_config import read_charger
 from agent.decisions.settings import Settings
+from agent.driver_config import SECTIONS, Outlets, read_fuel, read_outlets
 from agent.level_source import Adapter, Topic, read_level_source
 from firmware_bridge.models import Installed
 from valleyfill.model.battery import Battery
@@ -13,7 +14,7 @@ from valleyfill.runtime.broker import Broker, read_broker
 from valleyfill.runtime.config import Section
 
 _KEYS = ("vehicle", "fleet", "timezone", "schedule", "state_dir", "mounted", "broker", "battery", "charger")
-_OPTIONAL_SECTIONS = ("meter", "level")
+_OPTIONAL_SECTIONS = ("meter", "level", *SECTIONS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -26,6 +27,7 @@ class AgentConfig:
     charger: Installed
     level: Adapter | Topic | None
     settings: Settings
+    outlets: Outlets
 
 
 def read_config(path: Path) -> AgentConfig:
@@ -35,7 +37,7 @@ def read_config(path: Path) -> AgentConfig:
     settings = Settings(
         vehicle=root.name("vehicle"),
         zone=root.zone("timezone"),
-        battery=_battery(root.section("battery", ("capacity_kwh", "consumption", "efficiency", "taper_above"))),
+        battery=_battery(root),
         max_amps=supply.amps,
         w_per_amp=supply.phases * supply.volts,
         traits=charger.model.traits,
@@ -52,10 +54,12 @@ def read_config(path: Path) -> AgentConfig:
         charger,
         read_level_source(root),
         settings,
+        read_outlets(root),
     )
 
 
-def _battery(section: Section) -> Battery:
+def _battery(root: Section) -> Battery:
+    section = root.section("battery", ("capacity_kwh", "consumption", "efficiency", "taper_above"))
     usual = Battery(1, 1)
     consumption_fix = 'Write it like "18 kWh/100km", "0.30 kWh/mi" or "3.5 mi/kWh".'
     return Battery(
@@ -63,4 +67,5 @@ def _battery(section: Section) -> Battery:
         kwh_per_km=section.parsed("consumption", typed.kwh_per_km, consumption_fix),
         efficiency=section.parsed("efficiency", typed.efficiency, "Give a number from 0.5 to 1.", usual.efficiency),
         taper_above=section.parsed("taper_above", typed.share, 'Write it like "90%".', usual.taper_above),
+        fuel=read_fuel(root),
     )

@@ -2,11 +2,12 @@
 
 import logging
 
-from agent import report
+from agent import controls, report
 from agent.charger_view import charger_json
 from agent.config import AgentConfig, read_config
 from agent.decisions.agent import Agent, Follow, Save
 from agent.decisions.state import AgentState
+from agent.driver_side import DriverSide
 from agent.level_reader import LevelReader
 from agent.level_source import Topic
 from agent.schedule_file import read_schedule
@@ -23,8 +24,6 @@ from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
 
-_WORTH_TELLING_KWH = 0.1
-_SHORT_FOR_S = 10.0  # the aggregator may be making room
 _log = logging.getLogger(__name__)
 
 
@@ -52,7 +51,7 @@ class AgentDaemon:
         self._controller = Controller(self._charger, settings.traits, settings.max_amps, now.mono_s)
         self._price_topic = ""
         self._offered_amps = 0.0
-        self._ready_s = now.mono_s
+        self._driver = DriverSide(config, host, self._agent, self._troubles)
         _log.info("Agent %s of fleet %s, charger at %s", settings.vehicle, config.fleet, config.charger.address)
 
     def handle(self, event: LinkEvent) -> None:
@@ -64,12 +63,13 @@ class AgentDaemon:
             self._troubles.ignored(event, error, self._clock.now().mono_s)
 
     def answer(self, call: Json) -> Json:
-        percent = call.get("percent")
-        if call.get("command") == "soc" and isinstance(percent, int | float) and 0 <= percent <= 100:
-            self._agent.set_level(percent / 100, self._clock.now())
+        told: Json = {}
+        if call.get("command") in controls.COMMANDS:
+            if "refused" in (told := self._driver.control(call)):
+                return told
             self.step()
             if "disk" in self._troubles.current:
-                return {"error": f"The level is in use, but a restart would lose it. {self._troubles.current['disk']}"}
+                return {"error": f"It is in use, but a restart would lose it. {self._troubles.current['disk']}"}
         elif call.get("command") == "plan":
             return report.live_plan(self._agent, self._clock.now())
         elif call.get("command") == "probe":
@@ -83,7 +83,7 @@ class AgentDaemon:
             return {"error": "The agent does not know this command."}
         self._troubles.report("damage", damage_note(self._config.state_dir / NAME))
         problems = [problem for subject, problem in self._troubles.current.items() if subject != "short"]
-        return report.status(self._agent, self._clock.now(), problems)
+        return report.status(self._agent, self._clock.now(), problems) | told
 
     def look_at_files(self) -> None:
         self._agent.set_kernel_synchronised(self._clock.synchronised(), self._clock.now())
@@ -110,11 +110,10 @@ class AgentDaemon:
         while self._carry_out() | self._drive():
             pass
         now = self._clock.now()
-        self._tell_if_short(now.mono_s)
         self._tell_of_faults(now)
         if self._reader:
             self._reader.step()
-        return min(agent.due_s(now), self._controller.due_s)
+        return min(self._driver.step(), agent.due_s(now), self._controller.due_s)
 
     def close(self) -> None:
         """Stop the charge and keep the bookings, so that a restart costs nothing."""
@@ -128,6 +127,7 @@ class AgentDaemon:
         self._link.close()
         if self._reader:
             self._reader.close()
+        self._driver.close()
         self._lock.close()
 
     def _drive(self) -> bool:
@@ -180,10 +180,3 @@ class AgentDaemon:
             why = "too little is booked" if agent.time.trusted else "the time is not known"
             text = f"The aggregator is out of reach and {why}, so the standing fallback is in use."
             tell("fallback", text if agent.fallback_w(now) else "")
-
-    def _tell_if_short(self, mono_s: float) -> None:
-        if self._agent.shortfall_kwh < _WORTH_TELLING_KWH:
-            self._ready_s = mono_s
-            self._troubles.report("short", "")
-        elif mono_s - self._ready_s > _SHORT_FOR_S and "short" not in self._troubles.current:
-            self._troubles.report("short", " ".join(report.live_plan(self._agent, self._clock.now())["warnings"]))

@@ -16,11 +16,11 @@ from agent.decisions.state import AgentState
 from agent.decisions.timekeeper import Timekeeper
 from firmware_bridge.control import Observation
 from valleyfill.model import codec, days, topics
-from valleyfill.model.limits import Limits, Unattended, allowed_w
+from valleyfill.model.limits import Unattended, allowed_w
 from valleyfill.model.messages import Clusters, Grant, Presence, Prices, Quirk, Status
 from valleyfill.model.metering import Receipt
 from valleyfill.model.needs import Needs, advanced, gains_kwh, shortfalls_kwh, useful_level_kwh
-from valleyfill.model.slots import Booking, Now, above
+from valleyfill.model.slots import Now
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
 from valleyfill.model.trips import Schedule
 
@@ -54,10 +54,10 @@ Command = Publish | Save | Follow
 
 class Agent:
     def __init__(self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str) -> None:
-        self.settings, self.schedule = settings, schedule
+        self.settings, self.schedule = settings, replace(schedule, changes=state.driver.changes)
         self._identity = replace(state, boot_id=boot_id)
         self.time = Timekeeper(state.clock_offset_s if boot_id and state.boot_id == boot_id else None, state.heard)
-        self.car = Car(settings, replace(state.car))
+        self.car = Car(settings, replace(state.car), replace(state.driver))
         self.booker = Booker(state)
         self.meter = MeterLog(state.installation, state.meter)
         self.market = Market(settings.luck)
@@ -112,7 +112,8 @@ class Agent:
         moved = told and seen.reading and abs(max(0, seen.reading.power_w) - told.power_w) > _WORTH_TELLING_W
         if told and (moved or (told.state, told.quirks) != (self.activity(), self._quirks())):
             self._publish_status(meter_too=True)
-        other = seen.reading is not None and self.appetite.observe(seen.reading, seen.offered_amps, now.mono_s)
+        usual_amps = self.car.driver.learnt.most_amps
+        other = bool(seen.reading and self.appetite.observe(seen.reading, seen.offered_amps, now.mono_s, usual_amps))
         other = other or before is None or before.box is not seen.box or before.box_amps != seen.box_amps
         if other or (before and (before.reading is None) != (seen.reading is None)):
             self._set_limits(seen)
@@ -151,7 +152,11 @@ class Agent:
             self._review_by(now.mono_s + _AFTER_GRANT_S)
 
     def set_schedule(self, schedule: Schedule) -> None:
-        self.schedule, self._review_s = schedule, 0.0
+        self.schedule = replace(schedule, changes=self.car.driver.changes)
+        self.on_driver_change()
+
+    def on_driver_change(self) -> None:
+        self._review_s = self._save_s = 0.0
 
     def set_kernel_synchronised(self, synchronised: bool, now: Now) -> None:
         if self.time.set_kernel_synchronised(synchronised, now):
@@ -233,6 +238,7 @@ class Agent:
         return replace(
             self._identity,
             car=replace(self.car.state),
+            driver=replace(self.car.driver),
             seq=booker.seq,
             stamp=booker.stamp,
             grid=booker.grid,
@@ -300,7 +306,7 @@ class Agent:
         """The meter shows more phases than the config, so each amp is more power."""
         settings = self.settings
         self.settings = replace(settings, phases=phases, w_per_amp=settings.w_per_amp * phases / settings.phases)
-        self.car, self.appetite = Car(self.settings, self.car.state), Appetite(phases)
+        self.car, self.appetite = Car(self.settings, self.car.state, self.car.driver), Appetite(phases)
 
     def _quirks(self) -> tuple[str, ...]:
         found = {
@@ -336,10 +342,9 @@ class Agent:
         if not self.time.trusted or self.charger is None:
             return
         needs, booker = self.needs(now.utc_s), self.booker
-        self._goal_kwh = useful_level_kwh(needs) * self.settings.battery.efficiency if needs.current_stay else 0.0
-        self.shortfall_kwh = sum(
-            shortfalls_kwh(needs, gains_kwh(needs, self.limits, booker.drawable, booker.grid.slot_s))
-        )
+        self._goal_kwh = useful_level_kwh(needs) * self.car.battery.efficiency if needs.current_stay else 0.0
+        gains = gains_kwh(needs, self.limits, booker.drawable, booker.grid.slot_s)
+        self.shortfall_kwh = sum(shortfalls_kwh(needs, gains)) if needs.fuel_price is None else 0.0
         if needs.stays:
             self._review_by(now.mono_s + max(needs.stays[0].end_s - now.utc_s, 0) + _PAST_S)
         if self.car.resting_until_s > now.utc_s:
@@ -365,7 +370,7 @@ class Agent:
         self._news |= (told is not None and planning.is_news(told, needs)) or self.market.tariff_changed
         self.market.tariff_changed = False
         running = self.charger is not None and self.charger.offered_amps > 0
-        usable = _within(held, limits)
+        usable = planning.within(held, limits)
         wanted = planning.next_booking(usable, needs, limits, booker.grid, self.market, running, self._news)
         stay = needs.current_stay if self.car.state.plugged else None
         pencilled = stay is not None and any(held.pencil_from <= slot < stay.end_s / slot_s for slot in held.optional)
@@ -392,7 +397,8 @@ class Agent:
         if clusters is None or basis == self._classified_as:
             return
         self._classified_as = basis
-        cluster = days.nearest(clusters, days.day_of(needs, self.settings.zone))
+        kind = "battery" if needs.fuel_price is None else "hybrid"
+        cluster = days.nearest(clusters, days.day_of(needs, self.settings.zone), kind)
         if cluster != self.cluster:
             self.cluster = cluster
             self._commands.append(Follow(topics.prices(cluster)))
@@ -406,7 +412,7 @@ class Agent:
         self._review_s = min(self._review_s, mono_s)
 
     def _wants_power(self) -> bool:
-        return self.car.state.plugged and self.car.state.level_kwh < self._goal_kwh - 1e-6
+        return self.car.state.plugged and self.car.level_kwh < self._goal_kwh - 1e-6
 
     def _allowed_w(self, utc_s: float) -> int:
         booker = self.booker
@@ -450,15 +456,3 @@ class Agent:
 
     def _send(self, leaf: str, message: object, retain: bool = False) -> None:
         self._commands.append(Publish(topics.vehicle(self.settings.vehicle, leaf), codec.pack(message), retain))
-
-
-def _within(held: Booking, limits: Limits) -> Booking:
-    """`held` itself, unless it has more than the car turns out to take, or less than it can start on."""
-    total = held.total()
-    if not total or (limits.min_w <= min(total.values()) and max(total.values()) <= limits.max_w):
-        return held
-    firm, total = (
-        {slot: min(watts, limits.max_w) for slot, watts in each.items() if watts >= limits.min_w}
-        for each in (held.firm, total)
-    )
-    return Booking(firm, above(total, firm), held.pencil_from)

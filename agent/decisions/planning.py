@@ -184,3 +184,15 @@ def _cost(profile: Profile, needs: Needs, outlook: Outlook) -> tuple[float, floa
                 slot_kwh = profile[slot] / 1000 * needs.hours(stay, slot, outlook.slot_s)
                 cost, kwh = cost + slot_kwh * price, kwh + slot_kwh
     return cost, kwh
+
+
+def within(held: Booking, limits: Limits) -> Booking:
+    """`held` itself, unless it has more than the car turns out to take, or less than it can start on."""
+    total = held.total()
+    if not total or (limits.min_w <= min(total.values()) and max(total.values()) <= limits.max_w):
+        return held
+    firm, total = (
+        {slot: min(watts, limits.max_w) for slot, watts in each.items() if watts >= limits.min_w}
+        for each in (held.firm, total)
+    )
+    return Booking(firm, above(total, firm), held.pencil_from)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from agent.decisions.driver_state import DriverState
 from agent.decisions.identity import Home
 from agent.decisions.meter_log import MeterState
 from agent.decisions.timekeeper import Heard
@@ -30,6 +31,7 @@ class AgentState:
     installation: str
     owner: str  # fleet and vehicle: a card that turns up elsewhere starts afresh
     car: CarState = field(default_factory=CarState)
+    driver: DriverState = field(default_factory=DriverState)
     seq: int = 0
     stamp: Stamp = field(default_factory=Stamp)
     grid: Grid = field(default_factory=Grid)
