@@ -47,7 +47,7 @@ def home(tmp_path_factory):
         home.agent = home.start("valleyfill", "run", "--config", home.config)
         home.url = wait_for(lambda: re.search(r"page is at (\S+)", home.agent.log.read_text()), 60, "the page")[1]
         home.state = home.config.with_name("state")
-        wait_for((home.state / "control.sock").exists, 60, "the agent listens")
+        wait_for(lambda: report("valleyfill", "status", "--config", home.config), 60, "the agent listens")
         wait_for(lambda: "cheaper" in calls.ask(home.state, "status")["reason"], 90, "it has a plan")
         yield home
 
