@@ -4,18 +4,21 @@ from pathlib import Path
 
 import click
 
+from aggregator.commands.backup import backup, restore
 from aggregator.commands.cap import cap
 from aggregator.commands.prices import prices
 from aggregator.commands.records import export, pushes
+from aggregator.commands.setup import init, renew
 from aggregator.commands.shared import SERVE, config_option, print_result
 from aggregator.commands.status import status
+from aggregator.commands.vehicles import enrol, retire
 from aggregator.config import read_config
 from valleyfill.model.errors import InputError
 from valleyfill.runtime import control
 from valleyfill.runtime.commands import json_option
 
 
-@click.group(commands=[status, prices, cap, export, pushes])
+@click.group(commands=[status, prices, cap, export, pushes, init, renew, enrol, retire, backup, restore])
 @click.version_option(package_name="valleyfill")
 def cli() -> None:
     """Keep a fleet's charging under its power cap."""

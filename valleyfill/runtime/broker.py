@@ -1,47 +1,98 @@
 """The [broker] section of either daemon's config."""
 
+import ipaddress
 import ssl
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import urlsplit
 
+from valleyfill.model.errors import InputError
 from valleyfill.model.text import decode
 from valleyfill.runtime.config import Section
 from valleyfill.runtime.files import read_input
 
 LOGIN_KEYS = ("username", "password_file")
+CERTIFICATE_KEYS = ("cert_file", "key_file")
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _URL_FIX = 'Write it like "mqtt://127.0.0.1:1883" or "mqtts://host:8883". A password goes in password_file.'
+_MAX_PASSWORD_BYTES = 4096
 
 
 @dataclass(frozen=True, slots=True)
 class Broker:
+    """Secrets are read only by whoever logs in, so that other commands need no right to their files."""
+
     host: str
     port: int
     tls: bool = False
     ca_file: Path | None = None
     username: str = ""
     password_file: Path | None = field(default=None, repr=False)
+    certificate: tuple[Path, Path] | None = None  # this client's, and its key
+    password_place: str = field(default="", compare=False)
 
     def __str__(self) -> str:
-        return f"{self.host}:{self.port}"
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+    @property
+    def url(self) -> str:
+        return f"{'mqtts' if self.tls else 'mqtt'}://{self}"
+
+    @property
+    def warning(self) -> str:
+        if self.tls or is_loopback(self.host):
+            return ""
+        return f"The connection to {self} is plain, not encrypted: others can read and forge it. Use mqtts:// (TLS)."
 
     def password(self) -> str | None:
-        """Read only by whoever logs in, so that other commands need no right to the file."""
         if self.password_file is None:
             return None
-        return decode(read_input(self.password_file, 4096), str(self.password_file)).strip("\n")
+        try:
+            password = decode(read_input(self.password_file, _MAX_PASSWORD_BYTES), "").strip("\n")
+        except InputError:
+            # Its name is left out: someone may have typed the password there.
+            fix = "Name a text file that holds only the password, and that this user may read."
+            raise InputError(self.password_place, "the file that password_file names cannot be read", fix) from None
+        return password
+
+    def tls_context(self) -> ssl.SSLContext:
+        """It always verifies the broker's certificate and name."""
+        context = ssl.create_default_context(cafile=self.ca_file)
+        if self.certificate:
+            try:
+                context.load_cert_chain(*self.certificate, password="")  # never a prompt
+            except OSError:
+                fix = "Both must be readable PEM files that belong together, the key with no passphrase."
+                raise InputError(str(self.certificate[0]), "it cannot be used with its key_file", fix) from None
+        return context
 
     def with_login(self, section: Section) -> "Broker":
         username = section.text("username", "Give the name that the broker knows, in quotes.", "")
         if "password_file" in section and not username:
             raise section.error("password_file", "has no username beside it", "Add username.")
-        password_file = section.file("password_file") if "password_file" in section else None
-        return replace(self, username=username, password_file=password_file)
+        certificate = None
+        if any(key in section for key in CERTIFICATE_KEYS):
+            if not self.tls:
+                raise section.error("cert_file", "has no effect on a plain connection", "Start the url with mqtts://.")
+            certificate = section.file("cert_file"), section.secret_file("key_file")
+        return replace(
+            self,
+            username=username,
+            password_file=section.secret_file("password_file") if "password_file" in section else None,
+            certificate=certificate,
+            password_place=section.place("password_file"),
+        )
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 def read_broker(root: Section) -> Broker:
-    section = root.section("broker", ("url", "ca_file", *LOGIN_KEYS))
+    section = root.section("broker", ("url", "ca_file", *LOGIN_KEYS, *CERTIFICATE_KEYS))
     typed = section.text("url", _URL_FIX)
     try:
         url = urlsplit(typed)

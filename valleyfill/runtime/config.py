@@ -1,5 +1,6 @@
 """Config files: TOML on disk, which may name other files."""
 
+import os
 from collections.abc import Collection
 from pathlib import Path
 
@@ -24,3 +25,10 @@ class Section(TomlTable):
         if not name or "\0" in name:
             raise self.error(key, "is not a path", "Give a path, in quotes.")
         return self.path.parent / name
+
+    def secret_file(self, key: str) -> Path:
+        """The systemd credential of that name, if the unit loads one, or else the file."""
+        path, credentials = self.file(key), os.environ.get("CREDENTIALS_DIRECTORY")
+        if credentials and path.parent == self.path.parent and os.access(Path(credentials, path.name), os.F_OK):
+            return Path(credentials, path.name)
+        return path

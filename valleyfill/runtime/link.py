@@ -1,6 +1,7 @@
 """The connection to the broker. It reconnects by itself, and its callbacks only hand events on."""
 
 import contextlib
+import logging
 import socket
 import ssl
 import sys
@@ -14,9 +15,12 @@ from paho.mqtt.enums import CallbackAPIVersion
 
 from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received
 from valleyfill.runtime.broker import Broker
+from valleyfill.runtime.refusals import explain, explain_close
 
 _KEEPALIVE_S = 60
 _RETRY_S = (1, 5)
+_BAD_LOGIN = (134, 135)  # MQTT's reason codes
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, slots=True)
@@ -40,6 +44,16 @@ class Link(Protocol):
     def close(self) -> None: ...
 
 
+class _Alerts(logging.Logger):
+    """With TLS 1.3 a broker refuses a certificate after the handshake, and paho tells that only to its logger."""
+
+    reason = ""
+
+    def log(self, level: int, msg: object, *args: object, **options: Any) -> None:
+        if args and isinstance(args[-1], ssl.SSLError) and "ALERT" in str(args[-1]):
+            self.reason = explain(args[-1])
+
+
 class MqttLink:
     """Topics are relative to the fleet's root. `Connected` comes once the subscriptions are in place."""
 
@@ -54,8 +68,13 @@ class MqttLink:
         self._unacknowledged = 0
         self._acknowledged = threading.Condition()
         client = self._client = mqtt.Client(CallbackAPIVersion.VERSION2, f"valleyfill:{login.fleet}:{login.client}")
+        self._broker, self._alerts = login.broker, _Alerts(__name__)
+        self._closing_reason = ""  # empty until the broker has answered the login
         if login.broker.tls:
-            client.tls_set_context(ssl.create_default_context(cafile=login.broker.ca_file))
+            client.tls_set_context(login.broker.tls_context())
+            client.enable_logger(self._alerts)
+        if login.broker.warning:
+            _log.warning("%s", login.broker.warning)
         if login.broker.username:
             client.username_pw_set(login.broker.username, login.broker.password())
         if login.will:
@@ -96,18 +115,22 @@ class MqttLink:
 
     def _on_connect(self, client: mqtt.Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
-            self._deliver(Disconnected(f"the broker refused the login: {reason}"))
+            hint = "; check the username and password, and reload the broker after an enrolment"
+            self._closing_reason = f"the broker refused the login: {reason}{hint * (reason.value in _BAD_LOGIN)}"
+            self._deliver(Disconnected(self._closing_reason))
             return
+        self._closing_reason = "the connection was closed"
         self._set_option("TCP_NODELAY")
         whole = [*(self._root + topic for topic in self._topics), *self._outside]
         self._first_subscription = client.subscribe([(topic, 1) for topic in whole])[1]
 
     def _on_connect_fail(self, _client: mqtt.Client, _data: Any) -> None:
         # paho calls this while it handles the error, and passes it in no other way.
-        self._deliver(Disconnected(str(sys.exception() or "no connection")))
+        self._deliver(Disconnected(explain(sys.exception())))
 
     def _on_disconnect(self, _client: mqtt.Client, _data: Any, _flags: Any, _reason: Any, _properties: Any) -> None:
-        self._deliver(Disconnected("the connection was closed"))
+        reason, self._alerts.reason, self._closing_reason = self._alerts.reason or self._closing_reason, "", ""
+        self._deliver(Disconnected(reason or explain_close(self._broker.tls, bool(self._broker.certificate))))
 
     def _on_subscribe(self, _client: mqtt.Client, _data: Any, mid: int, _reasons: Any, _properties: Any) -> None:
         self._count(0 if mid == self._first_subscription else -1)

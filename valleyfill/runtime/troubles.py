@@ -32,7 +32,8 @@ class Troubles:
 
     def follow_link(self, event: LinkEvent, broker: Broker) -> None:
         if isinstance(event, Disconnected):
-            self.report("broker", f"No connection to the broker at {broker} ({event.reason}).")
+            # A broker that is back, but refuses the login, is news.
+            self.report_anew("broker", f"No connection to the broker at {broker} ({event.reason}).")
         elif isinstance(event, Connected):
             self.report("broker", "")
 

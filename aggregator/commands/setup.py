@@ -1,0 +1,162 @@
+"""`valleyfill-fleet init` and `renew`: the broker's side of a closed fleet."""
+
+import ipaddress
+import os
+import pwd
+import re
+import shlex
+import sys
+from pathlib import Path
+
+import click
+
+from aggregator.commands.shared import SERVE, config_option, print_result
+from aggregator.config import read_config
+from aggregator.setup import folder, texts
+from valleyfill.model import text, topics
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.model.toml_table import to_number, within
+from valleyfill.runtime.broker import is_loopback
+from valleyfill.runtime.commands import json_option
+from valleyfill.runtime.files import read_input
+from valleyfill.tariffs.plain import MAX_CAP_KW
+
+RELOAD = 'Reload Mosquitto if it runs: "systemctl reload valleyfill-broker", or send it SIGHUP.'
+_ONE_CHARGER_KW = "11"
+_LOCAL = ("localhost", "127.0.0.1")
+_WRITTEN = ("mosquitto.conf", "mosquitto.acl", folder.PASSWORDS, "ca.pem", "ca.key", "broker.pem", "broker.key")
+_HOST_HELP = "The name or address by which vehicles reach this machine. Repeat it for more; vehicles get the first."
+
+
+@click.command()
+@click.option("--fleet", default="depot", show_default=True, help="The fleet's name.")
+@click.option("--cap-kw", metavar="KW", help=f"What all vehicles together may draw.  [default: {_ONE_CHARGER_KW}]")
+@click.option("--timezone", metavar="ZONE", help="Such as Europe/Berlin.  [default: this machine's]")
+@click.option("--host", "hosts", multiple=True, help=f"{_HOST_HELP}  [default: localhost, for a trial]")
+@click.option("--port", type=click.IntRange(1, 65535), default=8883, show_default=True, help="The broker's TLS port.")
+@config_option
+@json_option
+def init(
+    fleet: str,
+    cap_kw: str | None,
+    timezone: str | None,
+    hosts: tuple[str, ...],
+    port: int,
+    config_path: Path,
+    as_json: bool,
+) -> None:
+    """Set up a closed fleet in the folder of --config.
+
+    Writes fleet.toml, mosquitto.conf with its ACL and logins, a private CA (ca.pem) and the operator's password
+    (operator.password). It overwrites nothing.
+    """
+    from aggregator.setup import certificates
+
+    if not topics.is_name(fleet):
+        raise InputError("--fleet", f"{quoted(fleet)} is not a fleet's name", topics.NAME_RULE)
+    if cap_kw is None and sys.stdin and sys.stdin.isatty() and not as_json:
+        cap_kw = click.prompt("How many kW may all vehicles draw together?", _ONE_CHARGER_KW)
+    kw, name = number("--cap-kw", cap_kw or _ONE_CHARGER_KW, 0, MAX_CAP_KW), timezone or _own_zone()
+    zone = text.zone_called(name, lambda fix: InputError("--timezone", f"{quoted(name)} is not a time zone", fix))
+    names, here = [*map(_host, hosts), *_LOCAL], config_path.parent.resolve()
+    if not str(here).isprintable():
+        raise InputError("--config", "Mosquitto cannot be given this folder's name", "Choose a plainer one.")
+    here.mkdir(parents=True, exist_ok=True)
+    local = all(map(is_loopback, names))
+    with folder.changing(here):
+        for file in (config_path.name, *_WRITTEN, *(f"{login}.password" for login in folder.STAFF)):
+            if os.path.lexists(here / file):
+                fix = "Nothing was changed. For a new fleet, give --config a path in an empty folder."
+                raise InputError(str(here / file), "it exists already", fix)
+        authority = certificates.new_authority(fleet)
+        folder.write(here / "ca.key", authority.key, folder.PRIVATE)
+        folder.write(here / "ca.pem", authority.certificate, folder.PUBLIC)
+        _certify(here, names)
+        folder.add_login(here, "aggregator", here / "aggregator.password")
+        folder.add_login(here, "operator", here / "operator.password", folder.GROUP)
+        folder.write(here / "mosquitto.acl", texts.mosquitto_acl(fleet), folder.PRIVATE)
+        conf = texts.mosquitto_conf(here, port, "127.0.0.1" if local else "", _owner(here / "broker.key"))
+        folder.write(here / "mosquitto.conf", conf, folder.PUBLIC)
+        folder.write(here / config_path.name, texts.fleet_toml(fleet, zone.key, kw, port), folder.PUBLIC)
+    option = "" if config_path == Path("fleet.toml") else f" --config {shlex.quote(str(config_path))}"
+    lines = [
+        f"The fleet {fleet} is set up in {here}, with a cap of {kw:g} kW and the time zone {zone.key}.",
+        *[f"That cap is only a placeholder: set cap_kw in {config_path} to what the site can carry."] * (not cap_kw),
+        *["The broker serves only this machine. For vehicles elsewhere, init needs --host."] * local,
+        "Next:",
+        f"  valleyfill-fleet enrol van-07{option}",
+        f"  mosquitto -c {shlex.quote(str(here / 'mosquitto.conf'))}",
+        f"  {SERVE}{option}",
+    ]
+    print_result({"ok": True, "message": "\n".join(lines), "folder": str(here)}, as_json)
+
+
+@click.command()
+@click.option("--host", "hosts", multiple=True, help=f"{_HOST_HELP}  [default: as before]")
+@config_option
+@json_option
+def renew(hosts: tuple[str, ...], config_path: Path, as_json: bool) -> None:
+    """Give the broker a new certificate, for ten years. Vehicles keep their files."""
+    here = read_config(config_path).path.parent
+    names = [*map(_host, hosts), *_LOCAL] if hosts else broker_hosts(here)
+    with folder.changing(here):
+        _certify(here, names)
+    message = f"The broker has a new certificate for {', '.join(dict.fromkeys(names))}. Restart Mosquitto."
+    if not all(map(is_loopback, names)):
+        message += " To serve other machines, the listener in mosquitto.conf must not end in 127.0.0.1."
+    print_result({"ok": True, "message": message}, as_json)
+
+
+def broker_hosts(here: Path) -> list[str]:
+    from aggregator.setup import certificates
+
+    try:
+        return certificates.hosts_of(read_input(here / "broker.pem", folder.MAX_BYTES)) or list(_LOCAL)
+    except ValueError:
+        fix = 'Run "valleyfill-fleet renew --host NAME".'
+        raise InputError(str(here / "broker.pem"), "it is not a certificate", fix) from None
+
+
+def number(option: str, typed: str, lowest: float, highest: float) -> float:
+    try:
+        return within(to_number(typed), lowest, highest)
+    except ValueError:
+        fix = f"Give a number from {lowest:g} to {highest:g}, like 7.4."
+        raise InputError(option, f"{quoted(typed)} cannot be used", fix) from None
+
+
+def _certify(here: Path, hosts: list[str]) -> None:
+    from aggregator.setup import certificates
+
+    authority = certificates.Pair(*(read_input(here / name, folder.MAX_BYTES) for name in ("ca.pem", "ca.key")))
+    try:
+        broker = certificates.new_broker(authority, hosts)
+    except (ValueError, TypeError):
+        raise InputError(str(here / "ca.key"), "it is not the key of ca.pem", "Put back both from a copy.") from None
+    folder.write(here / "broker.key", broker.key, folder.PRIVATE)
+    folder.write(here / "broker.pem", broker.certificate, folder.PUBLIC)
+
+
+def _host(typed: str) -> str:
+    try:
+        address = ipaddress.ip_address(typed)
+        if not address.is_unspecified and "%" not in typed:
+            return str(address)
+    except ValueError:
+        if len(typed) < 254 and re.fullmatch(r"([a-z0-9][a-z0-9-]{0,62}\.)*[a-z][a-z0-9-]{0,62}", typed.lower()):
+            return typed.lower()
+    fix = "Write it like depot.local or 192.168.1.20. The port goes in --port."
+    raise InputError("--host", f"{quoted(typed)} is not a name or address that vehicles can reach", fix)
+
+
+def _own_zone() -> str:
+    linked = str(Path("/etc/localtime").resolve()).partition("zoneinfo/")[2]
+    named = os.environ.get("TZ", "").lstrip(":")
+    return named if re.fullmatch(r"\w+(/[\w+-]+)+|UTC", named) else linked or "UTC"
+
+
+def _owner(path: Path) -> str:
+    try:
+        return pwd.getpwuid(path.stat().st_uid).pw_name
+    except KeyError:
+        return "root"  # a user with no name, as in a container

@@ -1,0 +1,1 @@
+"""Writes a closed fleet: its CA, the broker's files, and each login."""

@@ -1,0 +1,79 @@
+"""The folder of fleet.toml, and the keys and logins in it."""
+
+import base64
+import contextlib
+import fcntl
+import hashlib
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+from valleyfill.model.errors import InputError
+from valleyfill.runtime.files import read_input
+
+PUBLIC, GROUP, PRIVATE = 0o644, 0o640, 0o600
+PASSWORDS = "mosquitto.passwd"
+STAFF = ("aggregator", "operator")
+MAX_BYTES = 8_000_000
+_ROUNDS = 101  # Mosquitto's own. The passwords are 192 random bits, so more would only slow a fleet's logins.
+
+
+@contextlib.contextmanager
+def changing(folder: Path) -> Iterator[None]:
+    """One command at a time, so that two enrolments cannot undo each other."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+        os.fsync(descriptor)
+    except PermissionError as error:
+        raise InputError(str(folder), f"cannot be changed ({error.strerror})", "Run this as its owner.") from None
+    finally:
+        os.close(descriptor)
+
+
+@contextlib.contextmanager
+def replacing(path: Path, mode: int) -> Iterator[Path]:
+    """A private draft, which then takes the file's place whole. Its owner and mode stay, so its reader keeps access."""
+    descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".")
+    draft = Path(name)
+    try:
+        yield draft
+        like = (path if path.exists() else path.parent).stat()
+        if os.geteuid() == 0:
+            os.fchown(descriptor, like.st_uid, like.st_gid)
+        os.fchmod(descriptor, like.st_mode & 0o777 if path.exists() else mode)
+        os.fsync(descriptor)
+        draft.replace(path)
+    finally:
+        os.close(descriptor)
+        draft.unlink(missing_ok=True)
+
+
+def write(path: Path, content: str | bytes, mode: int) -> None:
+    with replacing(path, mode) as draft:
+        draft.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def add_login(folder: Path, name: str, password_file: Path, mode: int = PRIVATE) -> None:
+    password, salt = secrets.token_hex(24), secrets.token_bytes(12)
+    hashed = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
+    line = b"%s:$7$%d$%s$%s\n" % (name.encode(), _ROUNDS, base64.b64encode(salt), base64.b64encode(hashed))
+    write(password_file, f"{password}\n", mode)
+    write(folder / PASSWORDS, b"".join([*_logins(folder, but=name), line]), PRIVATE)
+
+
+def remove_login(folder: Path, name: str) -> bool:
+    """False if there was none."""
+    others = _logins(folder, but=name)
+    if others == _logins(folder):
+        return False
+    write(folder / PASSWORDS, b"".join(others), PRIVATE)
+    return True
+
+
+def _logins(folder: Path, but: str = "") -> list[bytes]:
+    lines = read_input(folder / PASSWORDS, MAX_BYTES).splitlines() if (folder / PASSWORDS).exists() else []
+    return [line + b"\n" for line in lines if not line.startswith(f"{but}:".encode())]

@@ -1,0 +1,1 @@
+"""Feeds each parser damaged input: python -m tests.fuzz --help."""

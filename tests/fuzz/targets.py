@@ -1,0 +1,215 @@
+"""Each target makes one damaged input, and runs the parser and whatever then uses its result."""
+
+import contextlib
+import functools
+import json
+import operator
+from dataclasses import replace
+from pathlib import Path
+from unittest import mock
+
+import agent.config
+import aggregator.config
+from agent.decisions.agent import Agent
+from agent.decisions.state import AgentState
+from agent.level_source import Topic
+from agent.schedule_file import read_schedule
+from aggregator import report
+from aggregator.decisions.forecast import Forecast
+from aggregator.decisions.pricing import reprice
+from aggregator.picture import take_picture
+from aggregator.roster import read_roster, roster_path
+from firmware_bridge import elm327, wire
+from firmware_bridge.address import Address
+from firmware_bridge.charger import ChargerError, State, Supply
+from firmware_bridge.control import Observation
+from firmware_bridge.openevse import OpenEvse
+from firmware_bridge.table import load_shipped
+from tests.files import BERLIN, at, price_table
+from tests.fuzz import mutate
+from tests.samples import FROM_VEHICLE, START_S, Hub
+from valleyfill.model import codec, topics
+from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.messages import Hello, Holdings
+from valleyfill.model.topics import Connected, Publish, Received
+from valleyfill.model.trips import journeys
+from valleyfill.tariffs.plugins import read_plugins
+
+SAMPLES = Path(__file__).parents[2] / "config"
+REFUSALS = (InputError, FormatError, ChargerError)
+SUPPLY = Supply(amps=16, phases=3, volts=230)
+PRICES = [
+    price_table({}, start_s=at("18:00"), hours=4),
+    "Datum;von;bis;Preis [ct/kWh]\n21.01.2027;00:00;01:00;21,5\n21.01.2027;01:00;02:00;19,5\n",
+    json.dumps({"data": [{"start_timestamp": 1799686800000 + n * 3600000, "price": 0.2} for n in range(3)]}),
+    json.dumps({"v": 1, "table": "time,price\n2027-01-11T19:00Z,0.2", "by": "me", "confirmed": True}),
+    (SAMPLES / "tariff.toml").read_text(),
+]
+CAPS = [
+    "time,kw\n2027-01-11T18:00+01:00,10\n2027-01-11T19:00+01:00,20\n",
+    '{"kw": 40, "start": "2027-01-11T19:00", "end": "2027-01-12T19:00"}',
+    '{"v": 1, "clear": true, "start": "2027-01-11T19:00"}',
+]
+PLUGINS = "vehicle,arrive,depart,kwh,max_kw\na,2027-01-04T18:00,2027-01-05T07:00,20,11\nb,2027-01-05 9:00,2027-01-05 17:00,5,7\n"
+RAPI = {"GV": "7.1.3 5.1.3", "GS": "03 100 03 0100", "GC": "6 32 16 32", "GG": "15900 -1", "GE": "16 0", "SY": "15 6 0"}
+
+
+def to_aggregator(random, folder):
+    hub = Hub(15)
+    grant = hub.ask("van")
+    hub.ask("other")
+    leaf, message = random.choice([*FROM_VEHICLE, *[FROM_VEHICLE[1]] * 6])
+    if hasattr(message, "basis"):
+        message = replace(message, seq=2, basis=grant.stamp)
+    data = yield mutate.packed(codec.pack(message), random)
+    hub.send("van", data, leaf)
+    with _no_refusal():
+        _carry_on(hub, priced=random.random() < 0.3)
+
+
+def to_agent(random, folder):
+    config, hub = _agent_config(), Hub()
+    van = Agent(config.settings, read_schedule(SAMPLES / "schedule.toml"), AgentState("card", ""), "boot")
+    van.set_kernel_synchronised(True, hub.now)
+    van.on_link(Connected(), hub.now)
+    van.on_charger(_plugged(), hub.now)
+    asked = [c.payload for c in van.step(hub.now) if isinstance(c, Publish) and c.topic.endswith("request")]
+    hub.ask("van-07")
+    grant = hub.send("van-07", asked[0] if asked else Hello("card", 1, Holdings()))
+    messages = [*_published(), ("vehicle/van-07/grant", codec.pack(grant))]
+    damaged = random.choice((0, 1, 2, 2))
+    data = yield mutate.packed(messages[damaged][1], random)
+    for index, (topic, payload) in enumerate(messages):
+        own = topics.prices(van.cluster or 0) if index == 1 else topic
+        van.on_link(Received(own, data if index == damaged else payload), hub.now)
+        with _no_refusal():
+            van.step(hub.now)
+    with _no_refusal():
+        hub.wait(10)
+        van.step(hub.now), van.granted_amps(hub.now), van.due_s(hub.now)
+        codec.unpack(codec.pack(van.state()), AgentState)
+
+
+def pushes(random, folder):
+    topic, samples = random.choice([(topics.OPERATOR_PRICES, PRICES)] * 2 + [(topics.OPERATOR_CAP, CAPS)])
+    data = yield mutate.text(random.choice(samples).encode(), random)
+    hub = Hub()
+    with _no_refusal():
+        hub.fleet.on_link(Received(topic, data), hub.now)
+        codec.unpack(codec.pack(hub.fleet.inputs), type(hub.fleet.inputs), max_bytes=10**9)
+        _carry_on(hub, priced=False)
+
+
+def plugins(random, folder):
+    data = yield mutate.text(PLUGINS.encode(), random)
+    Forecast(read_plugins(data, "history.csv", BERLIN), BERLIN)
+
+
+def schedule(random, folder):
+    data = yield mutate.text(_uncommented("schedule.toml"), random)
+    (folder / "schedule.toml").write_bytes(data)
+    journeys(read_schedule(folder / "schedule.toml"), BERLIN, START_S, START_S + 5 * 86_400)
+
+
+def configs(random, folder):
+    name, module = random.choice([("agent.toml", agent.config), ("fleet.toml", aggregator.config)])
+    data = yield mutate.text(_uncommented(name), random)
+    (folder / name).write_bytes(data)
+    module.read_config(folder / name)
+
+
+def roster(random, folder):
+    data = yield mutate.text(b'{"v": 1, "vehicles": {"a": {"max_kw": 22, "capacity_kwh": 60}}}', random)
+    roster_path(folder / "fleet.toml").write_bytes(data)
+    assert all(enrolled.most_w > 0 for enrolled in read_roster(folder / "fleet.toml").values())
+
+
+def level(random, folder):
+    keys, sample = random.choice([((), b"55.5 %"), (("a.b",), b'{"a": {"b": 55.5}}')])
+    data = yield mutate.text(sample, random)
+    assert 0 <= Topic("t", keys, None).share(data) <= 1
+
+
+def rapi(random, folder):
+    """The checksum is right, or nothing would get past it."""
+    damaged = random.choice(list(RAPI))
+    data = yield mutate.text(f"$OK {RAPI[damaged]}".encode(), random)
+    replies = []
+
+    def send(frame):
+        command = frame[1:3].decode()
+        body = (data if command == damaged else f"$OK {RAPI.get(command, '')}".strip().encode())[-8000:]
+        body += frame[frame.index(b" :") : frame.index(b"^")]
+        replies[:] = (b"%s^%02X" % (body, functools.reduce(operator.xor, body))).split(b"\r")
+        return b""
+
+    def receive(end):
+        if not replies:
+            raise ChargerError("silent")
+        return replies.pop(0)
+
+    with mock.patch.object(wire, "Lines", return_value=mock.Mock(send=send, receive=receive)):
+        box = OpenEvse(Address("box", 0, 0, None), 15, SUPPLY)
+    for job in (box.arm(), box.set_amps(16, True), box.feed(), box.read(), box.holds()):
+        list(job)
+
+
+def elm(random, folder):
+    name, sample = random.choice(
+        [("standard", b"7E803415B80\r"), ("kona-niro", b"7EC102E620105FFFB74\r" + b"7EC210F012C01012C0B\r")]
+    )
+    data = yield mutate.text(sample + b"".join(b"7EC2%d0A0B0C0D0E0F10\r" % n for n in range(2, 7)), random)
+    with _no_refusal():
+        percent = elm327.parse_vehicle(load_shipped("vehicles", name)).percent(data.decode("ascii", "replace"))
+    assert percent is None or 0 <= percent <= 100
+
+
+TARGETS = {
+    target.__name__: target
+    for target in (to_aggregator, to_agent, pushes, plugins, schedule, configs, roster, level, rapi, elm)
+}
+
+
+@contextlib.contextmanager
+def _no_refusal():
+    """What has been let in must be usable."""
+    try:
+        yield
+    except REFUSALS as error:
+        raise AssertionError("refused too late") from error
+
+
+def _carry_on(hub, priced):
+    fleet = hub.fleet
+    for seconds in (0, 901):
+        hub.wait(seconds)
+        json.dumps(report.status(take_picture("depot", fleet, [], [], [], True)), allow_nan=False)
+    for account in fleet.ledger.accounts.values():
+        codec.unpack(codec.pack(entry := account.entry()), type(entry))
+    if priced:
+        pricing = reprice(fleet.snapshot_to_price(hub.now))
+        assert not pricing.problem, pricing.problem
+        assert abs(pricing.common).max() < 100
+        fleet.on_pricing(pricing, hub.now)
+
+
+@functools.cache
+def _agent_config():
+    return agent.config.read_config(SAMPLES / "agent.toml")
+
+
+@functools.cache
+def _published():
+    hub = Hub()
+    hub.fleet.on_pricing(reprice(hub.fleet.snapshot_to_price(hub.now)), hub.now)
+    prices = next(message for message in hub.wait(0) if message.topic == topics.prices(0))
+    return [(topics.CLUSTERS, codec.pack(hub.fleet.forecast.clusters)), (prices.topic, prices.payload)]
+
+
+def _plugged():
+    return Observation(SUPPLY.reading(State.PLUGGED, [0.0], None, None, 0), 0.0, 0.0, 16.0)
+
+
+def _uncommented(name):
+    lines = (SAMPLES / name).read_bytes().splitlines()
+    return b"\n".join(line.partition(b"#")[0].strip() for line in lines if not line.startswith(b"#")) + b"\n"
