@@ -10,7 +10,9 @@ from aggregator.decisions.pushes import Logged
 from valleyfill.model.errors import InputError, UnavailableError
 from valleyfill.model.metering import Records
 from valleyfill.model.plugins import PlugIn
+from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Span, Table
+from valleyfill.tariffs.plugins import MAX_STAY_DAYS
 
 NAME = "records.sqlite"
 VERSION = 1
@@ -31,6 +33,7 @@ CREATE TABLE pushes (
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+_MAX_LEARNED = 300  # stays of one vehicle
 _PRUNED_AT_ONCE = 200  # stays, so that the lock is soon free again
 
 
@@ -100,11 +103,14 @@ class Archive:
             yield vehicle, arrive_s, depart_s, max_w, [Span(*row) for row in rows]
 
     def plugins(self, since_s: float) -> list[PlugIn]:
-        """The stays that have ended, and drew something."""
+        """The stays that have ended and drew something, and no more of one vehicle's than are plausible."""
         rows = self._db.execute(
-            "SELECT vehicle, arrive_s, depart_s, kwh, max_w / 1000.0 FROM stays"
-            " WHERE last_s >= ? AND depart_s > arrive_s AND kwh > 0 AND max_w > 0 ORDER BY 2, 1",
-            (since_s,),
+            "SELECT vehicle, arrive_s, depart_s, min(kwh, most_kwh), max_w / 1000.0 FROM ("
+            " SELECT *, max_w * (depart_s - arrive_s + 3600) / 3.6e6 AS most_kwh,"
+            " row_number() OVER (PARTITION BY vehicle ORDER BY arrive_s DESC) AS latest FROM stays"
+            " WHERE last_s >= ? AND depart_s > arrive_s AND depart_s < arrive_s + ? AND kwh > 0 AND max_w > 0"
+            ") WHERE latest <= ? ORDER BY 2, 1",
+            (since_s, MAX_STAY_DAYS * DAY_S, _MAX_LEARNED),
         )
         return [PlugIn(*row) for row in rows]
 

@@ -75,8 +75,8 @@ def zone_called(name: str, error: Callable[[str], InputError]) -> zoneinfo.ZoneI
     """`error` gets the fix."""
     try:
         return zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-        hint = suggest(name, zoneinfo.available_timezones())
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError, RecursionError):  # a dotted name is imported
+        hint = suggest(name[:100], zoneinfo.available_timezones())
         raise error(hint if hint.startswith("Did") else ZONE_FIX) from None
 
 

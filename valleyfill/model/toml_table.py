@@ -10,6 +10,7 @@ from valleyfill.model import text, topics
 from valleyfill.model.errors import InputError, quoted, suggest
 
 MAX_BYTES = 256_000
+_MAX_DOTS = 64  # in one line: a dotted key takes tomllib time and memory by the square of its length
 _T = TypeVar("_T")
 _HEADING = re.compile(r"\s*\[\[?\s*([\w.-]+)\s*\]")
 # What phones, word processors and web pages put in place of spaces and quotes.
@@ -28,6 +29,9 @@ class TomlTable:
         if len(data) > MAX_BYTES:
             raise InputError(source, f"it is over the limit of {MAX_BYTES // 1000} kB", "Is it the right file?")
         content = text.decode(data, source).translate(_PASTED)
+        for number, line in enumerate(content.split("\n"), 1):
+            if line.count(".") > _MAX_DOTS and not line.lstrip().startswith("#"):
+                raise InputError(f"{source}, line {number}", f"it has over {_MAX_DOTS} dots", "Split the line.")
         try:
             values = tomllib.loads(content)
         except ValueError as error:
