@@ -13,12 +13,11 @@ from valleyfill.model import codec
 from valleyfill.model.errors import FormatError, InputError, NewerFormatError, UnavailableError, quoted
 from valleyfill.runtime.files import lock_folder
 
-_LEDGER = "ledger.sqlite"
 
 
 def back_up(config: FleetConfig, out: Path) -> None:
     """One consistent instant, while the aggregator goes on booking."""
-    ledger = config.state_dir / _LEDGER
+    ledger = config.state_dir / store.NAME
     if not ledger.exists():
         raise UnavailableError(f"There is no ledger in {config.state_dir} yet.")
     if not out.parent.is_dir():
@@ -43,8 +42,8 @@ def restore(config: FleetConfig, backup: Path) -> Path | None:
         raise InputError(str(backup), "it is not a readable backup", 'Give a file from "valleyfill-fleet backup".')
     if fleet != config.fleet:
         raise InputError(str(backup), f"it is of the fleet {quoted(fleet)}", f"Give a backup of {config.fleet}.")
-    ledger = config.state_dir / _LEDGER
-    with lock_folder(config.state_dir), folder.changing(config.state_dir):
+    ledger = config.state_dir / store.NAME
+    with lock_folder(config.state_dir, "valleyfill-fleet serve"), folder.changing(config.state_dir):
         with folder.replacing(ledger, 0o660) as draft:
             try:
                 with _copy(backup, draft) as db:
@@ -59,7 +58,7 @@ def restore(config: FleetConfig, backup: Path) -> Path | None:
             except (sqlite3.Error, FormatError) as error:
                 raise InputError(str(backup), f"it is damaged ({error})", "Nothing was changed. Try another.") from None
             # With its journal, which must never meet the restored file.
-            old = sorted(config.state_dir.glob(f"{_LEDGER}-???")) + [ledger] * ledger.exists()
+            old = sorted(config.state_dir.glob(f"{store.NAME}-???")) + [ledger] * ledger.exists()
             if not old:
                 return None
             kept = Path(tempfile.mkdtemp(prefix="before-restore-", dir=config.state_dir))

@@ -4,4 +4,4 @@ from valleyfill.runtime.commands import run_with_extra
 
 
 def main() -> None:
-    run_with_extra("aggregator.cli", "fleet", ("highspy", "rich"))
+    run_with_extra("aggregator.cli", "fleet", ("cryptography", "highspy", "rich"))

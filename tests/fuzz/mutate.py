@@ -31,10 +31,14 @@ def packed(data, random):
         return text(data, random)
     root = msgpack.unpackb(data)
     for _ in range(random.choice((1, 1, 2, 3))):
-        parent, key = random.choice(list(_places(root)))
+        places = list(_places(root))
+        numbers = [(node, key) for node, key in places if type(node[key]) in (int, float) and key != "v"]
+        gently = numbers and random.random() < 0.8
+        parent, key = random.choice(numbers if gently else places)
         old = parent[key]
-        if type(old) in (int, float) and random.random() < 0.8:
-            parent[key] = random.choice([*NUMBERS, min(2**62, old + 1), min(2**62, max(0, old) * 1000)])
+        if gently:
+            new = random.choice([random.choice(NUMBERS), 0, old + 1, old / 2, old * 2, old * 1000])
+            parent[key] = type(old)(max(-1e18, min(1e18, new)))
         else:
             longer = [old * 2] * 9 if isinstance(old, list) else []
             parent[key] = msgpack.unpackb(msgpack.packb(random.choice(VALUES + longer)))
