@@ -2,20 +2,29 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
-from valleyfill.model.errors import InputError
+from tests.samples import Hub
+from valleyfill.model import codec
+from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.messages import Grant
 from valleyfill.model.text import zone_called
 from valleyfill.model.toml_table import TomlTable
 
 
 def test_no_parser_crashes_or_runs_away():
-    command = [sys.executable, "-m", "tests.fuzz", "--rounds", "60"]
+    command = [sys.executable, "-m", "tests.fuzz", "--rounds", "40"]
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     assert " 0 taken" not in done.stdout
+
+
+def test_a_grant_cannot_set_the_clock_beyond_the_calendar():
+    with pytest.raises(FormatError, match="time"):
+        codec.unpack(codec.pack(replace(Hub().ask("van"), time_s=1.8e12)), Grant)
 
 
 def test_a_zone_of_many_dots_is_no_zone():

@@ -22,6 +22,7 @@ Series = Annotated[tuple[float, ...], "runs"]
 """One value a slot, sent as [count, value] runs. A Profile is sent as [first slot, count, watts] runs."""
 
 _LARGEST = 1e15
+_LAST_S = 7e9  # the year 2191
 _MAX_TEXT = 1000
 _T = TypeVar("_T")
 _Convert = Callable[[Any], Any]
@@ -83,6 +84,9 @@ def _record_converters(kind: Any) -> tuple[_Convert, _Convert]:
     hints = typing.get_type_hints(kind, include_extras=True)
     fields = [(field.name, *_converters(hints[field.name])) for field in dataclasses.fields(kind)]
 
+    if hints.get("time_s") is float:  # a sender's clock, which the receiver may take for its own
+        fields = [(name, write, _read_time if name == "time_s" else read) for name, write, read in fields]
+
     def write_record(record: Any) -> dict[str, Any]:
         return {name: write(getattr(record, name)) for name, write, _ in fields}
 
@@ -105,6 +109,12 @@ def _read_float(value: Any) -> float:
     if type(value) not in (int, float) or not abs(value) < _LARGEST:
         raise ValueError("not a finite number")
     return float(value)
+
+
+def _read_time(value: Any) -> float:
+    if not 0 <= (time_s := _read_float(value)) <= _LAST_S:
+        raise ValueError("a time is out of range")
+    return time_s
 
 
 def _write_profile(profile: Profile) -> list[list[int]]:
