@@ -14,7 +14,6 @@ from valleyfill.model.errors import FormatError, InputError, NewerFormatError, U
 from valleyfill.runtime.files import lock_folder
 
 
-
 def back_up(config: FleetConfig, out: Path) -> None:
     """One consistent instant, while the aggregator goes on booking."""
     ledger = config.state_dir / store.NAME

@@ -1,6 +1,5 @@
 """Reads fleet.toml and the tables that it names."""
 
-import ipaddress
 import math
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
@@ -13,7 +12,7 @@ from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
 from valleyfill.model.topics import is_name
-from valleyfill.runtime.broker import LOGIN_KEYS, Broker, read_broker
+from valleyfill.runtime.broker import CERTIFICATE_KEYS, LOGIN_KEYS, Broker, is_loopback, read_broker
 from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
 from valleyfill.tariffs.plain import MAX_CAP_KW, read_cap, read_prices, read_room
@@ -106,7 +105,7 @@ def read_config(path: Path) -> FleetConfig:
         state_dir=root.file("state_dir", "state"),
         grid=Grid(slot_s, round(horizon_h * HOUR_S / slot_s)),
         broker=broker,
-        operator=broker.with_login(root.section("operator", LOGIN_KEYS)),
+        operator=broker.with_login(root.section("operator", LOGIN_KEYS + CERTIFICATE_KEYS)),
         page=_page(root.section("dashboard", ("listen", "cert_file", "key_file", *LOGIN_KEYS))),
         keep_days=root.number("keep_days", 1, 36_500, 400),
         files={key: root.file(key) for key in _FILES if key in root},
@@ -131,13 +130,6 @@ def share(value: Any) -> float:
     return within(to_number(value.strip().removesuffix("%")), 0, 200) / 100
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def _page(section: Section) -> Page | None:
     usual = Page()
     if section.text("listen", _LISTEN_FIX, "").lower() == "off":
@@ -150,8 +142,8 @@ def _page(section: Section) -> Page | None:
         host,
         port,
         section.text("username", "Give a name, in quotes.", usual.username),
-        section.file("password_file") if "password_file" in section else None,
-        (section.file("cert_file"), section.file("key_file")) if tls else None,
+        section.secret_file("password_file") if "password_file" in section else None,
+        (section.file("cert_file"), section.secret_file("key_file")) if tls else None,
     )
 
 

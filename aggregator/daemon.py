@@ -6,6 +6,7 @@ import math
 import sqlite3
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from aggregator import report
 from aggregator.config import FleetConfig, read_config
@@ -19,6 +20,7 @@ from aggregator.decisions.pricing import Pricing, Snapshot, reprice
 from aggregator.decisions.pushes import result_message
 from aggregator.picture import Picture, Sample, take_picture, take_sample
 from aggregator.records import recorder
+from aggregator.roster import read_roster, roster_path
 from aggregator.store import NAME, Store
 from valleyfill.model import topics
 from valleyfill.model.errors import FormatError, InputError, quoted
@@ -45,12 +47,14 @@ class FleetDaemon:
     def __init__(self, config: FleetConfig, host: Host) -> None:
         self._config, self._host = config, host
         self._tables, self._history = config.read_tables(), config.read_history()
-        self._forecast = Forecast(self._history, config.zone)
+        self._forecast, roster = Forecast(self._history, config.zone), read_roster(config.path)
         self._lock = lock_folder(config.state_dir, self.command)
         self._store = Store(config.state_dir, config.grid.slot_s)
         clock = host.clock.now(), host.clock.boot_id(), host.clock.synchronised()
         self._fleet = Fleet(config.grid, config.zone, self._tables, self._forecast, self._store.stored, *clock)
-        self._fleet.desk.set_fallbacks(config.fallbacks_w)
+        self._fallbacks_w = config.fallbacks_w
+        self._fleet.gate.set_roster(roster, self._fallbacks_w)
+        self._roster_watch = Watch([roster_path(config.path)])
         self._watch = Watch([config.path, *config.files.values()])
         self._troubles = Troubles(_log)
         self._recorder, self._recorded_tariff = recorder.Recorder(config.state_dir), Table()
@@ -67,10 +71,9 @@ class FleetDaemon:
     def handle(self, event: LinkEvent) -> None:
         self._troubles.follow_link(event, self._config.broker)
         try:
-            if isinstance(event, Received) and event.topic.endswith("/meter"):
-                self._recorder.on_records(event)
-            else:
-                self._fleet.on_link(event, self._host.clock.now())
+            self._fleet.on_link(event, self._host.clock.now())
+            while self._fleet.metered:
+                self._recorder.on_records(*self._fleet.metered.pop())
         except FormatError as error:
             self._troubles.ignored(event, error, self._host.clock.now().mono_s)
         except (ArithmeticError, LookupError, ValueError):
@@ -88,6 +91,8 @@ class FleetDaemon:
         if call.get("command") == "caps":
             fleet, utc_s = self._fleet, self._host.clock.now().utc_s
             return {"caps": report.caps(fleet.inputs, fleet.config, utc_s, self._config.grid.end_s(utc_s), fleet.zone)}
+        if call.get("command") == "holding":
+            return self._holding(str(call.get("vehicle")))
         if call.get("command") == "release":
             return self._release(str(call.get("vehicle")))
         return {"error": "The aggregator does not know this command."}
@@ -96,10 +101,12 @@ class FleetDaemon:
         # The report has its own word on prices that run out.
         problems = [problem for subject, problem in self._troubles.current.items() if subject != "running out"]
         problems += filter(None, [*alarms(self._fleet.desk), damage_note(self._config.state_dir / NAME)])
+        problems += filter(None, [self._fleet.gate.warning()])
         booking = self._fleet.connected and "disk" not in self._troubles.current
-        return take_picture(
+        picture = take_picture(
             self._config.fleet, self._fleet, list(self._samples), self._recorder.recent_pushes, problems, booking
         )
+        return replace(picture, cars=[car for car in picture.cars if not self._fleet.gate.is_gone(car.vehicle)])
 
     def push(self, topic: str, payload: bytes, on_result: Callable[[Json], None]) -> None:
         """As if it had come from the broker, which need not be up."""
@@ -108,6 +115,8 @@ class FleetDaemon:
 
     def look_at_files(self) -> None:
         self._fleet.clock.synchronised = self._host.clock.synchronised()
+        if self._roster_watch.changed():
+            self._read_roster()
         if not self._watch.changed():
             return
         try:
@@ -120,7 +129,8 @@ class FleetDaemon:
             return
         restart = f"{config.path} has changes beyond its caps, prices and history. Restart to use them."
         self._troubles.report_anew("config", "" if config == self._config else restart)
-        self._fleet.desk.set_fallbacks(config.fallbacks_w)
+        self._fallbacks_w = config.fallbacks_w
+        self._fleet.gate.set_roster(self._fleet.gate.roster, self._fallbacks_w)
         if (tables, history) != (self._tables, self._history):
             self._forecast = self._forecast if history == self._history else Forecast(history, self._config.zone)
             self._tables, self._history = tables, history
@@ -263,6 +273,19 @@ class FleetDaemon:
             self._fleet.on_pricing(pricing, self._host.clock.now())
 
         return finish
+
+    def _read_roster(self) -> None:
+        try:
+            self._fleet.gate.set_roster(read_roster(self._config.path), self._fallbacks_w)
+            self._troubles.report("roster", "")
+        except InputError as error:
+            self._troubles.report_anew("roster", f"{error} The last good list stays in use.")
+
+    def _holding(self, vehicle: str) -> Json:
+        """For `retire`, which has just changed the roster."""
+        self._read_roster()
+        self.step()
+        return report.holding(self._fleet, vehicle)
 
     def _release(self, vehicle: str) -> Json:
         ledger, accounts = self._fleet.ledger, self._fleet.desk.installations(vehicle)

@@ -6,6 +6,7 @@ from datetime import tzinfo
 
 from aggregator.decisions import doubts
 from aggregator.decisions.effects import named
+from aggregator.decisions.fleet import Fleet
 from aggregator.decisions.inputs import Configured, Inputs
 from aggregator.decisions.pushes import Logged
 from aggregator.picture import Car, Picture
@@ -87,6 +88,20 @@ def caps(inputs: Inputs, config: Configured, start_s: float, end_s: float, zone:
         {"start": iso(span.start_s, zone), "end": iso(span.end_s, zone), "kw": span.value, "source": origin}
         for span, origin in inputs.caps(config, start_s, end_s)
     ]
+
+
+def holding(fleet: Fleet, vehicle: str) -> Json:
+    """What a vehicle still counts for. A floor has no end."""
+    ledger, holders = fleet.ledger, fleet.gate.holders(vehicle)
+    profiles = [ledger.bound(account) for account in holders]
+    ends = bool(holders) and not any(account.held_floors for account in holders)
+    return {
+        "known": fleet.listening or bool(fleet.desk.installations(vehicle)),
+        "kw": sum(max(profile.values()) for profile in profiles) / 1000,
+        "until": iso((max(map(max, profiles)) + 1) * ledger.grid.slot_s, fleet.zone) if ends else None,
+        "confirming": (fleet.listening and fleet.connected)
+        or any(account.confirm_owed and ledger.is_reachable(account) for account in holders),
+    }
 
 
 def _vehicle(picture: Picture, car: Car) -> Json | None:

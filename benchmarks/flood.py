@@ -42,7 +42,18 @@ def main():
         probe.events.get(timeout=60)
         time.sleep(3)
         password = (fleet.folder / "vehicles/bad/broker.password").read_text().strip()
-        login = ("-h", "127.0.0.1", "-p", processes.port, "--cafile", fleet.folder / "ca.pem", "-u", "bad", "-P", password)
+        login = (
+            "-h",
+            "127.0.0.1",
+            "-p",
+            processes.port,
+            "--cafile",
+            fleet.folder / "ca.pem",
+            "-u",
+            "bad",
+            "-P",
+            password,
+        )
         topic = ("-t", "valleyfill/depot/vehicle/bad/request", "-q", 1, "-l")
         bad = processes.start(tool("mosquitto_pub", "mosquitto-clients"), *login, *topic)
         quiet_ms = median_wait_ms(probe)

@@ -9,7 +9,7 @@ from starlette.datastructures import Headers, MutableHeaders
 from starlette.responses import PlainTextResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from aggregator.config import is_loopback
+from valleyfill.runtime.broker import is_loopback
 
 _HEADERS = {
     # Plotly sets styles inline.

@@ -5,10 +5,11 @@ import logging
 import socket
 import threading
 
-from aggregator.config import Page, is_loopback
+from aggregator.config import Page
 from aggregator.dashboard.hatch import Hatch
 from valleyfill.model.errors import InputError
 from valleyfill.model.text import decode
+from valleyfill.runtime.broker import is_loopback
 from valleyfill.runtime.files import read_input
 
 _MIN_PASSWORD = 8

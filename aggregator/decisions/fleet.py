@@ -8,13 +8,14 @@ from aggregator.decisions import publishing
 from aggregator.decisions.clock import Era, FleetClock, Step, keeping_caps
 from aggregator.decisions.desk import Desk
 from aggregator.decisions.forecast import Forecast
+from aggregator.decisions.gate import Gate
 from aggregator.decisions.inputs import Configured, Inputs
 from aggregator.decisions.ledger import Entry, Key, Ledger
 from aggregator.decisions.pricing import Pricing, Snapshot
 from aggregator.decisions.pushes import Pushes, caps_w, result_message
 from valleyfill.model import codec, topics
-from valleyfill.model.errors import FormatError
 from valleyfill.model.messages import Confirm, Hello, Presence, Request, Stamp, Status
+from valleyfill.model.metering import Records
 from valleyfill.model.slots import DAY_S, Grid, Now
 from valleyfill.model.tables import Table
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
@@ -71,6 +72,8 @@ class Fleet:
         self.clock = FleetClock(stored.era, boot_id, synchronised, now)
         self.clock_step: Step | None = None  # the last; for its reader to reset
         self._stored_era, self._saved = stored.era, {(e.vehicle, e.installation): e for e in stored.entries}
+        self.gate = Gate(self.desk)
+        self.metered: list[tuple[str, Records]] = []  # for its reader to empty
         self.pushes = Pushes(self.desk, zone)
         self.inputs = stored.inputs
         self.tariff = Table()  # with fees and tax; a new object whenever it changes
@@ -98,7 +101,7 @@ class Fleet:
         self._publish_clusters()
 
     def on_link(self, event: LinkEvent, now: Now) -> None:
-        """Raises FormatError for a vehicle's payload that is no message, and then changes nothing."""
+        """Raises FormatError for a vehicle's message that the gate refuses, and then changes nothing."""
         self._set_time(now)
         if not isinstance(event, Received):
             self.connected = isinstance(event, Connected)
@@ -163,6 +166,7 @@ class Fleet:
             while self._held_back:
                 self.desk.on_request(*self._held_back.popitem())
         if not self.listening:
+            self.gate.recall_retired()
             self.desk.settle()
             if self.ledger.waiting.keys() - self._priced_short:
                 self._reprice_s = min(self._reprice_s, self._repriced_s + _REPRICE_PAUSE_S)
@@ -241,20 +245,18 @@ class Fleet:
             self.tariff, self._tariff_basis = inputs.tariff(now.utc_s).mapped(self.config.gross), basis
 
     def _on_vehicle(self, event: Received, now: Now) -> None:
-        parts = event.topic.split("/")
-        if len(parts) != 3 or not topics.is_name(vehicle := parts[1]):
-            raise FormatError("not a vehicle's name")
-        if parts[2] == "online":
-            self.desk.on_presence(vehicle, codec.unpack(event.payload, Presence))
-        elif parts[2] == "status":
-            self.desk.on_status(vehicle, codec.unpack(event.payload, Status))
+        vehicle, message = self.gate.admit(event, self.listening)
+        if isinstance(message, Presence):
+            self.desk.on_presence(vehicle, message)
+        elif isinstance(message, Status):
+            self.desk.on_status(vehicle, message)
             self._listen_until_s = min(now.mono_s + _LISTEN_QUIET_S, self._listen_last_s)
-        else:
-            message: Hello | Request | Confirm = codec.unpack(event.payload, Hello, Request, Confirm)  # type: ignore[assignment]
-            if self.listening and isinstance(message, Request):
-                self._held_back[vehicle] = message
-            elif not (self.clock.in_doubt and isinstance(message, Confirm)):
-                self.desk.on_request(vehicle, message)
+        elif isinstance(message, Records):
+            self.metered.append((vehicle, message))
+        elif self.listening and isinstance(message, Request):
+            self._held_back[vehicle] = message
+        elif not (self.clock.in_doubt and isinstance(message, Confirm)):
+            self.desk.on_request(vehicle, message)
 
     def _publish_clusters(self) -> None:
         if self.connected:

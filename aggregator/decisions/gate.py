@@ -1,5 +1,6 @@
 """Every message from a vehicle passes here first, so that a faulty one cannot hurt the rest."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
@@ -67,8 +68,9 @@ class Gate:
         self._senders: dict[str, _Sender] = {}
         self._faults: dict[str, tuple[float, str]] = {}
 
-    def set_roster(self, roster: Roster) -> None:
+    def set_roster(self, roster: Roster, fallbacks_w: Mapping[str, int]) -> None:
         self.roster, self._retired = roster, [name for name, enrolled in roster.items() if enrolled.retired]
+        self._desk.set_fallbacks({name: watts for name, watts in fallbacks_w.items() if name not in self._retired})
 
     def admit(self, event: Received, listening: bool) -> tuple[str, Message]:
         """The vehicle, and its message within its bounds. Raises FormatError for one that is refused."""

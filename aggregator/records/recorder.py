@@ -9,12 +9,12 @@ from pathlib import Path
 from aggregator.decisions.pushes import Logged
 from aggregator.records.archive import NAME, Archive
 from valleyfill.model import codec, topics
-from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.errors import InputError
 from valleyfill.model.metering import Receipt, Records
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
-from valleyfill.model.topics import Publish, Received
+from valleyfill.model.topics import Publish
 
 SUBSCRIPTION = topics.vehicle("+", "meter")
 _PAUSE_S = (1.0, 10.0)  # between writes, and after one that failed
@@ -36,11 +36,7 @@ class Recorder:
         self.recent_pushes: list[Logged] = []
         self.problem = ""
 
-    def on_records(self, event: Received) -> None:
-        """Raises FormatError for a payload that is no such message."""
-        vehicle, batch = event.topic.split("/")[1], codec.unpack(event.payload, Records)
-        if not (topics.is_name(vehicle) and topics.is_name(batch.installation)):
-            raise FormatError("not a vehicle's name")
+    def on_records(self, vehicle: str, batch: Records) -> None:
         if len(self._metered) < _MAX_WAITING:
             self._metered[vehicle] = batch  # each starts with the oldest that has no receipt
 

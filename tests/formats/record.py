@@ -8,6 +8,8 @@ from unittest import mock
 
 import msgpack
 
+from agent.decisions.identity import Home
+from simulator.demo.lockstep import VirtualClock
 from tests.closed_fleet import operate
 from tests.files import at, due, price_table
 from tests.site import Site
@@ -18,6 +20,12 @@ STOPPED_S = at("1:22")
 STATE = {"fleet": ("ledger.sqlite", "records.sqlite"), "van": ("agent.msgpack",)}
 
 
+# State from another board or folder would be taken for a cloned card's.
+on_the_same_board = mock.patch("agent.store.Home", lambda *_: Home(("board",), "/var/lib/valleyfill", "1"))
+
+
+@on_the_same_board
+@mock.patch.object(VirtualClock, "boot_id", lambda _: "an earlier boot")
 def record(out):
     sent, publish = {}, MqttLink.publish
 

@@ -13,12 +13,15 @@ from aggregator.roster import read_roster
 from aggregator.store import Store
 from tests.closed_fleet import operate
 from tests.files import at, price_table, write_fleet
-from tests.formats.record import SCHEDULE, STOPPED_S
+from tests.formats.record import SCHEDULE, STOPPED_S, on_the_same_board
 from valleyfill.model import codec, messages, metering
 from valleyfill.model.errors import InputError, NewerFormatError
 
 SETS = sorted(path.parent for path in Path(__file__).parent.glob("*/messages"))
-KINDS = [getattr(messages, name) for name in "Hello Request Confirm Grant Clusters Prices Status Presence".split()]
+KINDS = [
+    getattr(messages, name)
+    for name in ["Hello", "Request", "Confirm", "Grant", "Clusters", "Prices", "Status", "Presence"]
+]
 KINDS += [metering.Records, metering.Receipt]
 each_set = pytest.mark.parametrize("kept", SETS, ids=lambda path: path.name)
 
@@ -51,6 +54,7 @@ def test_every_message_and_stored_record_is_read_whole(kept, tmp_path):
 
 @each_set
 @pytest.mark.parametrize("from_backup", [False, True])
+@on_the_same_board
 def test_both_daemons_carry_on_from_the_kept_state(site, kept, from_backup):
     for part in ("fleet", "van"):
         shutil.copytree(kept / part, site.folder / part / "state")

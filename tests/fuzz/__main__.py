@@ -52,7 +52,9 @@ def main():
                     place = traceback.format_tb(error.__traceback__)[-3:]
                     if (mark := (name, type(error), place[-1])) not in found:
                         found.add(mark)
-                        print(f"Replay: {name} --seed {seed} --rounds 1\n{data[:400]!r}\n{''.join(place)}{error!r:.200}\n")
+                        print(
+                            f"Replay: {name} --seed {seed} --rounds 1\n{data[:400]!r}\n{''.join(place)}{error!r:.200}\n"
+                        )
                 finally:
                     signal.setitimer(signal.ITIMER_PROF, 0)
         print(f"{name}: {options.rounds} inputs, {taken} taken", flush=True)
