@@ -21,11 +21,11 @@ STATE = {"fleet": ("ledger.sqlite", "records.sqlite"), "van": ("agent.msgpack",)
 
 
 # State from another board or folder would be taken for a cloned card's.
-on_the_same_board = mock.patch("agent.store.Home", lambda *_: Home(("board",), "/var/lib/valleyfill", "1"))
+on_the_same_board = mock.patch("agent.store.Home", mock.Mock(return_value=Home(("board",), "/var/lib/valleyfill", "1")))
 
 
 @on_the_same_board
-@mock.patch.object(VirtualClock, "boot_id", lambda _: "an earlier boot")
+@mock.patch.object(VirtualClock, "boot_id", mock.Mock(return_value="an earlier boot"))
 def record(out):
     sent, publish = {}, MqttLink.publish
 
