@@ -210,7 +210,8 @@ class Fleet:
         return min(timers)
 
     def _grants(self) -> list[Publish]:
-        return [Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in self.desk.grants()]
+        grants = ((name, self.gate.with_own_room(name, grant)) for name, grant in self.desk.grants())
+        return [Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in grants]
 
     def _follow_clock(self, now: Now) -> bool:
         if step := self.clock.check(now):

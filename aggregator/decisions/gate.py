@@ -11,7 +11,7 @@ from aggregator.decisions.effects import named
 from aggregator.decisions.ledger import Account
 from valleyfill.model import codec, topics
 from valleyfill.model.errors import FormatError
-from valleyfill.model.messages import MAX_CLUSTERS, Confirm, Hello, Holdings, Presence, Request, Status
+from valleyfill.model.messages import MAX_CLUSTERS, Confirm, Grant, Hello, Holdings, Presence, Request, Status
 from valleyfill.model.metering import Records
 from valleyfill.model.needs import OPEN_END_S, Needs
 from valleyfill.model.slots import DAY_S, Booking
@@ -66,6 +66,7 @@ class Gate:
         self.roster: Roster = {}
         self._retired: list[str] = []
         self._senders: dict[str, _Sender] = {}
+        self._most_w: dict[str, int] = {}  # that it can gain by asking, if its last request was cut down
         self._faults: dict[str, tuple[float, str]] = {}
 
     def set_roster(self, roster: Roster, fallbacks_w: Mapping[str, int]) -> None:
@@ -87,6 +88,13 @@ class Gate:
             if not enrolled.retired:
                 self._note(vehicle, str(error))
             raise
+
+    def with_own_room(self, vehicle: str, grant: Grant) -> Grant:
+        """Shown room beyond its bounds, an agent would ask for it again and again."""
+        if (most_w := self._most_w.get(vehicle)) is None:
+            return grant
+        rooms = enumerate(grant.room_w, self._ledger.first)
+        return replace(grant, room_w=tuple(max(0, min(w, most_w - grant.booking.total_w(slot))) for slot, w in rooms))
 
     def recall_retired(self) -> None:
         """As with any recall, the power is free once the vehicle confirms, or its slots have passed."""
@@ -165,7 +173,10 @@ class Gate:
         if any(utc_s + _FAR_S < at_s < OPEN_END_S for stay in needs.stays for at_s in (stay.start_s, stay.end_s)):
             raise FormatError("a date over ten years ahead")
         bounded = bounds.bounded_request(request, enrolled, self._ledger.grid.slot_s)
+        self._most_w.pop(vehicle, None)
         if _asked(bounded) != _asked(request):
+            spent = len(bounded.firm | bounded.optional) < len(request.firm | request.optional)
+            _put(self._most_w, vehicle, 0 if spent else bounded.limits.max_w)
             self._note(vehicle, _beyond("asks for", enrolled))
         return bounded
 
