@@ -45,6 +45,10 @@ def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cau
     if text := _plug_in(agent, plan):
         found["plug"] = Cause(text, _WHILE_S)
     kwh = {stay.due_s or stay.end_s: kwh for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True)}
+    if not car.state.plugged:
+        # It left short, so there is nothing to take back.
+        gone = [key for key in told if key.startswith("short ") and float(key.split()[1]) <= plan.needs.at_s]
+        found |= dict.fromkeys(gone, Cause("", math.inf))
     # A car that is not here may yet be plugged in, and gets its reminder in good time.
     absent = not car.state.plugged and any(stay.start_s >= stay.end_s for stay in plan.needs.stays[:1])
     quiet = bool(absent or car.seemed_full or found.keys() & {"plug", "stopped", "asleep"})

@@ -7,7 +7,7 @@ from datetime import tzinfo
 
 from valleyfill.model.battery import Battery
 from valleyfill.model.limits import Limits
-from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, gains_kwh, shortfalls_kwh
+from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, gains_kwh, lowered_to, shortfalls_kwh
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tariff import Tariff
 from valleyfill.model.text import iso, spoken
@@ -48,9 +48,12 @@ class Plan:
         return int(self.needs.at_s // self.slot_s)
 
     def lacking_kwh(self) -> list[float]:
-        """At each departure. A hybrid burns fuel for it."""
-        gains = [sum(c.kwh for c in self.charges if c.stay == index) for index in range(len(self.needs.stays))]
-        return [kwh if kwh > SHORT_KWH else 0.0 for kwh in shortfalls_kwh(self.needs, gains)]
+        """At each departure. A hybrid burns fuel for it, and lacks only what the trip itself takes."""
+        needs = self.needs
+        gains = [sum(c.kwh for c in self.charges if c.stay == index) for index in range(len(needs.stays))]
+        if self.battery.fuel:
+            needs = lowered_to(needs, [stay.use_kwh for stay in needs.stays])
+        return [kwh if kwh > SHORT_KWH else 0.0 for kwh in shortfalls_kwh(needs, gains)]
 
     def shortfalls(self) -> dict[float, str]:
         """What to tell the driver, by departure."""
@@ -129,11 +132,12 @@ class Plan:
 
     def _short(self, index: int, kwh: float, at_best_kwh: float) -> str:
         needs, stay = self.needs, self.needs.stays[index]
-        minutes = max(1, round(kwh * 1000 / (self.limits.max_w * stay.rate_share) * 60))
-        more = f"That takes {minutes} minute{'s' * (minutes > 1)} more"
+        beyond_kwh = max(0.0, stay.need_kwh - needs.capacity_kwh)
+        minutes = max(1, round((kwh - beyond_kwh) * 1000 / (self.limits.max_w * stay.rate_share) * 60))
+        more = f"{'Filling it' if beyond_kwh else 'That'} takes {minutes} minute{'s' * (minutes > 1)} more"
         starved = not any(charge.stay == index for charge in self.charges)
-        if stay.need_kwh - needs.capacity_kwh > kwh - SHORT_KWH:
-            remedy = "The trip and the reserve take more than the battery holds: charge on the way."
+        if beyond_kwh > kwh - SHORT_KWH:
+            remedy = ""
         elif self.hindered and index == 0:
             remedy = self.cause
         elif stay.due_s:
@@ -141,10 +145,12 @@ class Plan:
         elif kwh - at_best_kwh > min(_WORTH_ASKING_KWH, kwh / 2):
             remedy = self.cause
         elif needs.start_s(stay) == stay.end_s:
-            remedy = "Charge on the way." if index else "Plug the car in."
+            remedy = "There is no charger before this trip." if index else "Plug the car in."
         else:
             plugged = needs.start_s(stay) <= needs.at_s
             remedy = f"{more}: {'plug in earlier, ' * (not plugged)}leave later, or charge on the way."
+        if beyond_kwh > SHORT_KWH or not remedy:
+            remedy = f"The trip and the reserve take more than the battery holds: charge on the way. {remedy}".strip()
         percent = 100 * (stay.need_kwh - kwh) / needs.capacity_kwh
         when = spoken(stay.due_s or stay.end_s, self.zone)
         lead = f"The car is due to leave ({when}) and has" if stay.due_s else f"At {when} the car will have"

@@ -113,7 +113,7 @@ def low_fuel(agent: Agent, plan: Plan) -> list[str]:
     if battery.fuel is None:
         return []
     for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True):
-        left_l -= battery.fuel_l(min(kwh, stay.use_kwh) * battery.efficiency)
+        left_l -= battery.fuel_l(kwh * battery.efficiency)
         if kwh and stay.end_s < plan.needs.at_s + 2 * DAY_S and left_l < agent.schedule.reserve * battery.fuel.tank_l:
             outcome = f"would leave about {left_l:.0f} l" if left_l >= 1 else "would empty it"
             return [
@@ -179,7 +179,7 @@ def _outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
             return f"The trip of {trip} will burn about {litres:.1f} l of fuel."
         verb = "may be up to" if agent.car.source == "unknown" else "is" if stays[index].due_s else "will be"
         return f"The car {verb} {amount(kwh)} short for {trip}."
-    if needs.level_kwh >= stays[index].need_kwh - SHORT_KWH:
+    if needs.level_kwh >= (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH:
         return f"The car {'is ready' if agent.car.state.plugged else 'should have enough'} for {trip}."
     activity = agent.activity()
     if not agent.car.state.plugged:

@@ -11,7 +11,7 @@ _RETRY_S = (60.0, 1800.0)
 
 
 class Cause(NamedTuple):
-    text: str
+    text: str  # empty for one that events have overtaken, which is dropped without a word
     wait_s: float  # until it matters
 
 
@@ -28,6 +28,7 @@ class Notices:
 
     def due(self, causes: Mapping[str, Cause], mono_s: float) -> list[Letter]:
         """Call `on_sent` for any that it returns."""
+        self._state.told = tuple(old for old in self._state.told if old.key not in causes or causes[old.key].text)
         told = {notice.key: notice for notice in self._state.told}
         differing = {key for key in causes.keys() ^ told.keys() if key in told or causes[key].wait_s < math.inf}
         self._since_s = {key: self._since_s.get(key, mono_s) for key in sorted(differing)}

@@ -133,6 +133,10 @@ def test_notices_of_a_shortfall_a_sleeping_car_a_broken_edit_and_a_lost_fleet(si
     parts = ["last good schedule", "may be asleep", "fleet is out of reach"]
     assert [sum(part in text for text in sent) >= 1 for part in parts] == [True] * 3
     assert sum("kWh short" in text for text in sent) == 1, sent
+    site.run_until(at("21:01"))
+    short.plug(False)
+    site.run_for(200)
+    assert not any(text.startswith("No longer so: At Mon") for text in sent), "it did leave short"
 
 
 def test_a_notice_is_tried_again_until_it_arrives_and_a_flicker_is_not_told():
