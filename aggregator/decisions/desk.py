@@ -190,7 +190,8 @@ class Desk:
             prices = [*self.outlook.prices[skipped:], *[self.outlook.prices[-1]] * skipped]
             self.outlook = replace(self.outlook, first=self.ledger.first, prices=prices)
             self._fill_floors()
-            waiting.serve(self.ledger, self.outlook)
+            with self.ledger.without_floor_bound():
+                waiting.serve(self.ledger, self.outlook)
 
     def _account(self, vehicle: str, installation: str) -> Account:
         if account := self.ledger.accounts.get((vehicle, installation)):

@@ -10,9 +10,10 @@ A charger that would go on without its agent also has a *floor*, which is grante
 but has no end. In each slot the account counts for the larger of the two.
 """
 
+import contextlib
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields, replace
 
 from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
@@ -187,6 +188,20 @@ class Ledger:
     def is_reachable(self, account: Account) -> bool:
         overdue = account.confirm_owed and self.now.mono_s - account.owed_since_s > CONFIRM_WITHIN_S
         return account.online and not overdue
+
+    @contextlib.contextmanager
+    def without_floor_bound(self) -> Iterator[None]:
+        """Takes those off the waiting list whom only a higher floor would help. Moving others for them never ends."""
+        bound = [
+            a
+            for a in self.floored.values()
+            if a.vehicle not in self.trusted and (a.unattended.left_on_w or a.floor.watts < a.least_floor_w)
+        ]
+        for account in bound:
+            self.waiting.pop(account.key, None)
+        yield
+        for account in bound:
+            _file(self.waiting, account, account.missing_kwh > SHORT_KWH)
 
     def open(self, vehicle: str, installation: str) -> Account:
         if (vehicle, installation) not in self.accounts:

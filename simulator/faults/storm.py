@@ -23,7 +23,7 @@ class Storm:
     def __init__(self, seed: int) -> None:
         world = self.world = World(seed)
         dice = self._dice = world.dice
-        self._network = Network(world, dice.choice((0.1, 0.3, 0.5, 0.7)))
+        self._network = Network(world, dice.choice((0.2, 0.4, 0.6, 0.8)))
         count, mixed = dice.choice(_SIZES), dice.random() < 0.4
         boxes = [dice.choice((STOPS, STOPS, FAILSAFE, NO_WATCHDOG)) if mixed else STOPS for _ in range(count)]
         self.vehicles = [Vehicle(world, self._network, f"car-{n}", box, _LEAVE_S) for n, box in enumerate(boxes)]
@@ -37,7 +37,8 @@ class Storm:
         self._most_vehicles = min(count + 2, max(count, 50))
         # Each run leaves some kinds out, so that the others go deep and no exception hides a breach.
         self._faults = [fault for fault in self._menu(count) if dice.random() < 0.6] or self._menu(count)
-        self._gap_s = dice.choice((3, 10, 30)) / count
+        self._pace_s = dice.choice((0.5, 1.5, 5, 15))  # between the faults of one vehicle
+        self._gap_s = self._pace_s / count
 
     def run(self) -> None:
         """Raises BreachError."""
@@ -109,7 +110,7 @@ class Storm:
 
     def _later(self, mend: Callable[[], None]) -> bool:
         """Most faults are short, and some outlast a slot."""
-        wait_s = self._dice.expovariate(1 / self._dice.choice((3, 3, 15, 15, 60, 200)))
+        wait_s = self._dice.expovariate(1 / self._dice.choice((1, 1, 1, 3, 3, 10, 40))) * self._pace_s
         self.world.after(min(wait_s, _STORM_S - self.world.time_s), mend)
         return True
 
@@ -175,8 +176,7 @@ class Storm:
 
         def come_back() -> None:
             vehicle.plug(True)
-            # An errand that the agent could not be told of, or could not save, would be the driver's own doing.
-            if vehicle.agent and not (vehicle.machine.disk_full or vehicle.machine.frozen):
+            if vehicle.is_up_to_date:  # an errand that it could not be told of would be the driver's own doing
                 before_kwh, steps = vehicle.car.space_kwh, vehicle.machine.steps_to_live
                 vehicle.car.space_kwh = max(before_kwh, CAPACITY_KWH - self._dice.uniform(0.2, 2))
                 vehicle.machine.steps_to_live = -1

@@ -5,6 +5,7 @@ from datetime import time
 
 import pytest
 
+from agent import report
 from agent.decisions.agent import Agent, Save
 from agent.decisions.settings import Settings
 from agent.decisions.state import AgentState
@@ -13,7 +14,8 @@ from firmware_bridge.control import Observation
 from tests.files import BERLIN, at
 from valleyfill.model import codec
 from valleyfill.model.battery import Battery
-from valleyfill.model.messages import Confirm, Grant, Hello, Request, Stamp
+from valleyfill.model.limits import Floor
+from valleyfill.model.messages import Confirm, Grant, Hello, Prices, Request, Stamp
 from valleyfill.model.slots import Booking, Grid, Now
 from valleyfill.model.topics import Connected, Publish, Received
 from valleyfill.model.trips import Schedule, Trip
@@ -54,8 +56,9 @@ class Bench:
         self.agent.on_link(Connected(), self.now)
         self.step()
 
-    def grant(self, stamp, booking, nonce=0, confirm=False, installation="abc"):
+    def grant(self, stamp, booking, nonce=0, confirm=False, installation="abc", **more):
         grant = Grant(installation, stamp, 0, nonce, False, START_S + self.mono_s, Grid(), booking, (), confirm)
+        grant = replace(grant, **more)
         self.agent.on_link(Received("vehicle/van/grant", codec.pack(grant)), self.now)
         return self.step()
 
@@ -127,3 +130,56 @@ def test_the_aggregators_time_counts_only_in_a_prompt_answer():
     assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 0
     bench.connect()
     assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 16
+
+
+def test_a_grant_by_another_clock_waits_for_that_clocks_time(charging):
+    later = Booking({SLOT + 4: 2300})
+    charging.step(2)
+    charging.grant(Stamp(5, 2), FULL_POWER, nonce=charging.sent[-1].nonce, taken=True)
+    stepped = {"clock": 1, "synchronised": False, "time_s": START_S + 3602, "confirm": True}
+    assert charging.grant(Stamp(5, 3), later, **stepped) == 16
+    assert charging.confirmed() == []
+    assert charging.grant(Stamp(5, 3), later, nonce=charging.sent[-1].nonce, **stepped) == 10
+
+
+def test_after_a_reboot_the_kernel_counts_with_the_aggregators_known_error():
+    bench = Bench(wall_error_s=-7200)
+    bench.agent.set_kernel_synchronised(True, bench.now)
+    bench.connect()
+    bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce, clock=1, synchronised=False)
+    rebooted = Bench(bench.saved, boot_id="another", wall_error_s=-7200)
+    rebooted.agent.set_kernel_synchronised(True, rebooted.now)
+    assert rebooted.step() == 16
+
+
+def test_a_day_after_the_last_answer_it_keeps_further_from_the_edges(charging):
+    charging.grant(Stamp(5, 3), Booking({SLOT + 96: 3680}))
+    assert [charging.step(seconds) for seconds in (86_400 + 600 - 30.1, 0.3)] == [16, 0]
+
+
+def test_f16_a_clock_that_says_1970_books_nothing_and_its_jump_counts_for_nothing(charging):
+    woken = Bench(charging.saved, boot_id="another", wall_error_s=-START_S)
+    assert woken.step(300) == 0
+    assert "not trusted" in report.status(woken.agent, woken.now, [])["reason"]
+    assert woken.agent.state().booking == FULL_POWER
+    woken.wall_error_s = 0
+    woken.agent.set_kernel_synchronised(True, woken.now)
+    assert woken.step() == 16
+    assert (woken.sent, woken.agent.car.state.level_kwh) == ([], charging.saved.car.level_kwh)
+
+
+def test_with_no_time_it_draws_only_its_fallback(charging):
+    charging.grant(Stamp(5, 3), FULL_POWER, floor=Floor(1840), fallback_w=1840)
+    woken = Bench(charging.saved, boot_id="another", wall_error_s=-START_S)
+    assert [woken.step(seconds) for seconds in (59, 2)] == [0, 8]
+
+
+@pytest.mark.parametrize(("age_h", "estimated"), [(5, False), (72, True)])
+def test_f18_retained_prices_are_judged_by_the_times_in_them(charging, age_h, estimated):
+    grid, slots = Grid(900, 140), 140
+    tariff, zeros = (0.2,) * slots, (0.0,) * slots
+    prices = Prices(1, START_S - age_h * 3600, grid, tariff, tariff, zeros, (9000.0,) * slots, zeros, zeros, 0.0)
+    charging.agent.cluster = 0
+    charging.agent.on_link(Received("prices/0", codec.pack(prices), retained=True), charging.now)
+    charging.step()
+    assert {slot["estimated"] for slot in report.live_plan(charging.agent, charging.now)["slots"]} == {estimated}

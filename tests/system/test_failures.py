@@ -12,8 +12,11 @@ import agent.daemon
 import agent.store
 from aggregator.store import Store
 from firmware_bridge.charger import ChargerError
+from simulator.demo.play import embedded_broker
 from simulator.devices.car import Car
 from tests.files import at, due, price_table
+from valleyfill.model import codec
+from valleyfill.model.messages import Hello, Holdings
 from valleyfill.model.slots import Now
 
 SLOW_POLLS = {"watchdog_s": 60}
@@ -125,6 +128,22 @@ def test_a_vehicle_can_be_reinstalled_without_end(site):
     site.start_fleet()
 
 
+def test_a_dead_vehicle_can_be_released_after_the_broker_and_the_aggregator_forgot_it(site):
+    site.open(at("20:00"), cap_kw=10)
+    car = site.add_car("a", due(at("22:00"), 30), 0)
+    site.run_for(10)
+    assert site.fleet_status()["booked_kw"] == 10
+    site.stop_fleet()
+    car.crash()
+    site.run_for(1)
+    site.fleet_path.write_text(site.fleet_path.read_text().replace(site.broker, site.enter_context(embedded_broker())))
+    site.world.retained.clear()
+    site.start_fleet()
+    site.run_for(2)
+    assert release(site, "a")["ok"]
+    assert site.fleet_status()["booked_kw"] == 0
+
+
 def test_a_restored_backup_first_hears_what_was_granted_since(site):
     site.open(at("20:00"), price_table({}), cap_kw=10)
     state, backup = site.folder / "fleet/state", site.folder / "backup"
@@ -224,3 +243,11 @@ def test_f19_a_lasting_fault_is_logged_once_and_idle_hours_write_nothing(site, m
         site.run_for(3 * 3600)
     assert [record.message for record in caplog.records if record.name == "agent.daemon"] == ["Charger: no answer"]
     assert len(saves) <= 1
+
+
+def test_two_devices_that_take_turns_under_one_name_are_shown(site):
+    site.open(at("20:00"), cap_kw=10)
+    for installation in ("one", "two", "one", "two"):
+        assert "Two devices" not in warnings(site)
+        site.publish("vehicle/a/request", codec.pack(Hello(installation, 1, Holdings())))
+    assert "Two devices use the name a" in warnings(site)

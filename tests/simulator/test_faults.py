@@ -1,0 +1,87 @@
+"""The fault simulation passes on the real code, and fails on each planted bug."""
+
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from agent.decisions import identity
+from agent.decisions.agent import Agent
+from agent.decisions.booker import Booker
+from aggregator.decisions import shedding
+from aggregator.decisions.fleet import Fleet
+from aggregator.decisions.ledger import Ledger
+from simulator.cli import cli
+from simulator.faults.storm import Storm
+from simulator.faults.world import BreachError
+from valleyfill.model.messages import Stamp
+
+
+def confirm_before_saving(real, booker, fallen):
+    booker.saved_stamp = booker.stamp
+    return real(booker, fallen)
+
+
+def free_on_recall(real, ledger, account, asked):
+    real(ledger, account, asked)
+    ledger._set(account, account.grant, account.promise, account.grant.drawable())
+
+
+def accept_an_old_grant(real, booker, grant):
+    booker.stamp = booker.stamp if grant.stamp == booker.stamp else Stamp()
+    return real(booker, grant)
+
+
+# What is replaced, by what, the promise that it breaks, and the seed to start the search from.
+BUGS = {
+    "confirm before saving": (Booker, "confirmation", confirm_before_saving, "promise 3", 1),
+    "grant before saving": (Fleet, "on_commit_failed", lambda _, __, outcome: outcome.messages, "promise 3", 19),
+    "free on recall without confirmation": (Ledger, "_tell", free_on_recall, "promise 1", 2),
+    "accept an old grant": (Booker, "apply", accept_an_old_grant, "promise 1", 52),
+    "confirm before the current has fallen": (Agent, "_has_fallen", lambda *_: True, "promise 1", 2),
+    "no margin at a slot's edge": (Agent, "_margins_s", lambda *_: (0.0, 0.0), "promise 1", 8),
+    "ignore a step of the clock": (Ledger, "follow_step", lambda *_: None, "promise 1", 8),
+    "ignore a lowered cap": (shedding, "shed", lambda *_: None, "promise 1", 2),
+    "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 8),
+    "hide a shortfall": (Agent, "_classify", lambda _, agent, __: setattr(agent, "shortfall_kwh", 0), "promise 2", 2),
+    "stop when alone": (Agent, "granted_amps", lambda real, a, now: real(a, now) * a.booker.connected, "promise 4", 2),
+}
+
+
+def simulate(*arguments):
+    done = CliRunner().invoke(cli, ["faults", "--json", *map(str, arguments)])
+    return done.exit_code, json.loads(done.output)
+
+
+def plant(monkeypatch, bug):
+    owner, name, wrong, *_ = BUGS[bug]
+    real = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments, **named: wrong(real, *arguments, **named))
+
+
+def test_the_promises_hold_in_a_quick_set():
+    code, found = simulate("--count", 20_000, "--seed", 5)
+    assert (code, found["breach"]) == (0, None)
+    assert len(found["kinds"]) >= 20
+
+
+@pytest.mark.parametrize("bug", BUGS)
+def test_a_planted_bug_is_caught(bug, monkeypatch):
+    plant(monkeypatch, bug)
+    *_, promise, first = BUGS[bug]
+
+    def search():
+        for seed in range(first, first + 300):
+            Storm(seed).run()
+
+    with pytest.raises(BreachError, match=promise):
+        search()
+
+
+def test_a_breach_prints_a_seed_that_replays_it(monkeypatch):
+    plant(monkeypatch, "confirm before saving")
+    code, found = simulate("--count", 100_000, "--seed", 1)
+    seed = found["runs"]
+    assert code == 1
+    assert f"valleyfill-sim faults --seed {seed} --count 1" in found["breach"]
+    assert simulate("--seed", seed, "--count", 1)[1]["breach"] == found["breach"]
