@@ -68,7 +68,7 @@ class Trial:
         else:
             message += " No vehicle would be short."
         if left_w := excess_w(ledger):
-            message += f" Vehicles out of reach would keep {left_w / 1000:g} kW over the cap."
+            message += f" Vehicles out of reach, and chargers' floors, would keep {left_w / 1000:g} kW over the cap."
         rows = [{"vehicle": a.vehicle, "shortfall_kwh": round(a.missing_kwh, 2)} for a in short[:_LISTED]]
         return self.result | {"message": message, "shed_kw": shed_w / 1000, "short": rows}
 
@@ -97,6 +97,8 @@ class Shed:
         message = f"{self._result['message']} {shed_kw:g} kW was shed in {seconds:g} s."
         if left_w:
             message += f" {left_w / 1000:g} kW is still over the cap."
+            if floored := sorted({account.vehicle for account in ledger.floored.values() if account.held_floors}):
+                message += f" Chargers that would give power if their agent died: {named(floored)}."
         message += f" Not confirmed: {named(names)}." if names else " All have confirmed." * (not left_w)
         if short:
             message += f" Short: {named(short)}."

@@ -9,7 +9,6 @@ from pathlib import Path
 import click
 from rich.console import Console
 
-from valleyfill.model.errors import InputError
 from valleyfill.model.text import spoken
 from valleyfill.runtime.commands import json_option, print_json
 
@@ -32,8 +31,7 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
     from simulator.demo.play import playing
     from simulator.street import write_street
 
-    if schedule_path is not None and (schedule_path.is_dir() or not schedule_path.parent.is_dir()):
-        raise InputError(str(schedule_path), "no file can be written there", "Name a file in a folder that exists.")
+    score.check_writable(schedule_path)
     logging.basicConfig(level=logging.ERROR)
     # In memory where possible: the daemons sync every grant to disk.
     scratch = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None

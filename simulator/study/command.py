@@ -54,6 +54,7 @@ def study(
     from simulator import score
     from simulator.street import write_street
     from simulator.study import loading, paper_clusters, work
+    from simulator.study.scenario import NO_CAP
 
     policies = _policies(chosen, everything=compare or (find_cap and not chosen))
     if find_cap and fleets > 1:
@@ -64,6 +65,8 @@ def study(
         raise InputError("--clusters", f"{quoted(clusters)} is not a count", "Give 2 to 200, or auto.")
     for path in (schedule_path, report_path):
         score.check_writable(path)
+        if path and path.resolve() in {given.resolve() for given in (case, prices, Path(cap or ".")) if given}:
+            raise InputError(str(path), "it is also an input", "Write to another file.")
     zone = (
         zone_called(timezone, lambda fix: InputError("--timezone", f"{quoted(timezone)} is not a zone", fix))
         if timezone
@@ -81,13 +84,16 @@ def study(
             metric = paper_clusters.valuation([v.routine for v in scenario.vehicles], _METRIC_RUNS, seed, progress)
     if clusters != "auto" or metric:
         scenario = replace(scenario, clusters=paper_clusters.chosen_k(metric) if clusters == "auto" else int(clusters))
+    if find_cap:
+        scenario = replace(scenario, notes=[note for note in scenario.notes if note != NO_CAP])
     findings = work.carry_out(scenario, policies, fleets, find_cap)
     if scenario.is_driving:
         findings.result["clusters"] = scenario.clusters
 
     if schedule_path:
         plans = zip(scenario.vehicles, findings.charging, strict=True)
-        rows = ((v.name, slot * scenario.slot_s, kwh) for v, plan in plans for slot, kwh in plan.items())
+        slot_s, step_s = scenario.slot_s, scenario.price_slot_s
+        rows = ((v.name, slot * slot_s // step_s * step_s, kwh) for v, plan in plans for slot, kwh in plan.items())
         score.write_energy(schedule_path, rows, scenario.zone)
     if report_path:
         from simulator.study.report import page

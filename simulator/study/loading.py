@@ -11,7 +11,7 @@ from aggregator.decisions.inputs import Configured
 from simulator import street
 from simulator.case import zone_of_offsets
 from simulator.study import driving
-from simulator.study.scenario import Scenario, plugin_vehicle
+from simulator.study.scenario import NO_CAP, Scenario, plugin_vehicle
 from valleyfill.model import text
 from valleyfill.model.days import local_hour
 from valleyfill.model.errors import InputError
@@ -86,13 +86,27 @@ def _of_plugins(path: Path, history: Path | None, prices: Table | None, options:
     if prices is not None:
         step_s = round(usual_step_s(span.start_s for span in prices.spans))
         slot_s = max(300, math.gcd(HOUR_S, step_s, round(prices.spans[0].start_s)))
+    price_slot_s = slot_s
+    if any(at_s % slot_s for plugin in plugins for at_s in (plugin.arrive_s, plugin.depart_s)):
+        # A mean over an hour would hide the load of cars that are there for a part of it.
+        slot_s = max(300, math.gcd(slot_s, 900))
     notes = _first_few([f"{row} in its stay." for row in log.too_much])
     if not log.has_rates:
         notes.append(f"Rows with no max_kw charge at {options.max_kw:g} kW. Set that with --max-kw.")
     first = int(start_s // slot_s)
     by_slot = _by_slot(prices, zone, range(first, math.ceil(end_s / slot_s)), slot_s, notes)
     past = read_log(*_read(history), zone, options.dates, options.max_kw).plugins if history else []
-    return Scenario(zone, slot_s, first, by_slot, [], list(map(plugin_vehicle, plugins)), past, notes=notes)
+    return Scenario(
+        zone,
+        slot_s,
+        first,
+        by_slot,
+        [],
+        list(map(plugin_vehicle, plugins)),
+        past,
+        notes=notes,
+        price_slot_s=price_slot_s,
+    )
 
 
 def _of_driving(path: Path, history: Path | None, prices: Table | None, options: Options) -> Scenario:
@@ -134,7 +148,7 @@ def _caps_w(scenario: Scenario, folder: Path, options: Options) -> list[int]:
     if typed is not None:
         path = Path(typed) if Path(typed).exists() else _first(folder, typed) or Path(typed)
     if path is None:
-        scenario.notes.append("There is no cap. Give one with --cap, or ask for the smallest with --find-cap.")
+        scenario.notes.append(NO_CAP)
         return [scenario.uncapped_w] * len(scenario.slots)
     table, slot_s = read_cap(*_read(path), scenario.zone, 0), scenario.slot_s
     if next(table.gaps(scenario.start_s, scenario.slots.stop * slot_s), None):

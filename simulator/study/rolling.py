@@ -19,7 +19,6 @@ from simulator.study.guides import snapshot_at
 from simulator.study.parked import Parked
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model import days
-from valleyfill.model.messages import Prices
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
 from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Booking, Grid, Now
 
@@ -141,7 +140,8 @@ class Rolling:
             return
         for number, driver in enumerate(drivers):
             if number % _SERVE_EVERY == 0:
-                messages = self._serve()
+                self._serve()
+                messages = publishing.price_messages(self._pricing, ledger, self._habits.early_share)
             account, needs = driver.account, _with_reserve(driver.car.stated_needs(ledger.first))
             held, market = account.grant.since(ledger.first), Market(driver.luck)
             market.hear_prices(messages[account.cluster], held)
@@ -156,7 +156,7 @@ class Rolling:
                 ledger.confirm(account, account.stamp)
         self._serve()
 
-    def _serve(self) -> list[Prices]:
+    def _serve(self) -> None:
         ledger = self._ledger
         assert self._pricing is not None
         outlook = publishing.outlook_of(self._pricing, ledger)
@@ -171,7 +171,6 @@ class Rolling:
                     ledger.confirm(account, account.stamp)
                 ledger.keep_promises()
         ledger.unsaved.clear()
-        return publishing.price_messages(self._pricing, ledger, self._habits.early_share)
 
 
 class _Free(Sequence[float]):

@@ -10,6 +10,8 @@ from valleyfill.model.needs import Needs
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S
 
+NO_CAP = "There is no cap. Give one with --cap, or ask for the smallest with --find-cap."
+
 Charging = dict[int, float]
 """One vehicle's kWh from the grid, by slot."""
 Progress = Callable[[float], None]
@@ -48,6 +50,7 @@ class Scenario:
     other_load_kw: Vector | None = None
     clusters: int = 37  # the paper's
     seed: int = 0
+    price_slot_s: int = HOUR_S  # of the schedule that is written
     notes: list[str] = field(default_factory=list)
 
     @property

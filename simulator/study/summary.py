@@ -1,5 +1,6 @@
 """A study's result in words and as a table, for the terminal and the report alike."""
 
+from simulator.study.scenario import NO_CAP
 from valleyfill.runtime.control import Json
 
 _ROWS = {  # figure: label and format
@@ -46,7 +47,7 @@ def sentence(result: Json, standard: Json | None) -> str:
         )
     ready = f"{result['vehicles'] - row['short']:,.0f} of {result['vehicles']:,} cars are ready"
     cap = f"the cap is passed by {row['over_cap_kw']:,.1f} kW" if row["over_cap_kw"] > 1e-3 else "the cap holds"
-    text = f"With {row['policy']}, {cap} and {ready}"
+    text = f"With {row['policy']}, {ready if NO_CAP in result['notes'] else f'{cap} and {ready}'}"
     # By the price of what was delivered, so that a car left short is no saving.
     measure = "cost_per_mile" if "cost_per_mile" in row else "mean_price"
     if standard and row["policy"] != "standard" and standard[measure] > 0 and row["energy_kwh"]:

@@ -65,3 +65,11 @@ def test_a_need_that_its_stay_cannot_hold_is_reported_and_counted(tmp_path):
 def test_mistakes(tmp_path, arguments, message):
     done = run("valleyfill-sim", "study", *arguments, cwd=tmp_path)
     assert (done.returncode, message in done.stderr) == (2, True)
+
+
+def test_hourly_prices_do_not_hide_the_load_of_stays_on_the_half_hour(tmp_path):
+    (tmp_path / "prices.csv").write_text("time,price\n2027-01-11T18:00Z,0.3\n2027-01-11T19:00Z,0.2\n")
+    (tmp_path / "sessions.csv").write_text("arrive,depart,kwh,max_kw\n2027-01-11T18:30Z,2027-01-11T19:30Z,10,10\n")
+    result = report("valleyfill-sim", "study", tmp_path, "--policy", "standard", "--schedule", tmp_path / "out.csv")
+    assert result["policies"][0]["peak_kw"] == 10
+    assert energy(tmp_path / "out.csv", "time") == {"2027-01-11T18:00+00:00": 5, "2027-01-11T19:00+00:00": 5}
