@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from agent.decisions.state import AgentState
+from agent.decisions.timekeeper import PROMPT_S
 from valleyfill.model.limits import Limits, Unattended
 from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Request, Run
 from valleyfill.model.needs import Needs
@@ -96,7 +97,9 @@ class Booker:
         self.seq, self._request, self._nonce = max(self.seq, grant.seq), None, self._nonce + 1
         # A ledger that is behind us has lost track: a hello shows it what we hold.
         self.in_step = grant.stamp >= self.stamp
-        self._retry_s, self.due_s = _FIRST_RETRY_S, mono_s + (_CHECK_IN_S if self.in_step else _FIRST_RETRY_S)
+        # A slow answer does not give the time, and with no time the agent would ask for nothing.
+        wait_s = _CHECK_IN_S if mono_s - self.asked_s <= PROMPT_S else _LAST_RETRY_S
+        self._retry_s, self.due_s = _FIRST_RETRY_S, mono_s + (wait_s if self.in_step else _FIRST_RETRY_S)
         return taken
 
     def apply(self, grant: Grant) -> bool:

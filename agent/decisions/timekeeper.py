@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from valleyfill.model.messages import Grant
 from valleyfill.model.slots import Now
 
-_PROMPT_S = 2.0
+PROMPT_S = 2.0
 _JITTER_S = 0.25
 _DRIFT = 100e-6  # between two crystals, each within 50 ppm
 _SPARE_S = 0.75  # of the skew that every edge allows for, after the error of a prompt answer
@@ -54,7 +54,7 @@ class Timekeeper:
         A grant of another clock may be applied only if `heard` names that clock afterwards.
         """
         other = grant.clock != self.heard.clock
-        if asked_mono_s is None or now.mono_s - asked_mono_s > _PROMPT_S:
+        if asked_mono_s is None or now.mono_s - asked_mono_s > PROMPT_S:
             if other and grant.synchronised and self.kernel_synchronised:
                 self.offset_s, self.heard = None, Heard(grant.clock, grant.time_s)
                 return True

@@ -128,7 +128,7 @@ def test_the_aggregators_time_counts_only_in_a_prompt_answer():
     assert bench.grant(Stamp(5, 2), FULL_POWER) == 0
     bench.mono_s += 2.5
     assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 0
-    bench.connect()
+    bench.step(20)  # it asks again by itself
     assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 16
 
 

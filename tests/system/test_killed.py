@@ -58,6 +58,7 @@ def test_kill_9_of_each_part_and_of_all(processes):
     rivals_agent = processes.start(
         "valleyfill", "run", "--config", depot.write_agent(processes.folder / "rival", rival)
     )
+    wait_for(lambda: "rival" in run("valleyfill-fleet", "status", "--config", depot.fleet).stdout, 30, "it is known")
     for name in ("aggregator", "broker"):
         depot.kill(name)
         depot.start(name)
