@@ -1,6 +1,5 @@
 """The optional sections of agent.toml that are the driver's: [hybrid], [notify], [page] and [home_assistant]."""
 
-import ipaddress
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +9,7 @@ from urllib.parse import urlsplit
 from valleyfill.model.battery import Fuel
 from valleyfill.model.errors import InputError
 from valleyfill.model.text import decode
-from valleyfill.runtime.broker import Broker, read_broker
+from valleyfill.runtime.broker import Broker, is_loopback, read_broker
 from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
 
@@ -72,13 +71,6 @@ def read_fuel(root: Section) -> Fuel | None:
     )
 
 
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
 def _urls(section: Section) -> tuple[str, ...]:
     fix = 'Give an apprise URL such as "ntfy://my-topic", or a list of up to 10.'
     value: Any = section.parsed("url", lambda value: value, fix)
@@ -98,13 +90,14 @@ def _page(section: Section) -> Page:
     host, port = section.parsed("listen", address, 'Write it like "0.0.0.0:8081".', ("127.0.0.1", 8081))
     if not is_loopback(host) and "token_file" not in section:
         raise section.error("listen", "is beyond loopback, with no token", "Add token_file to [page].")
-    return Page(host, port, section.file("token_file") if "token_file" in section else None)
+    return Page(host, port, section.secret_file("token_file") if "token_file" in section else None)
 
 
 def _home_assistant(root: Section) -> HomeAssistant:
     section, fleets = root.section("home_assistant", ("broker", "prefix")), read_broker(root)
     broker = read_broker(section) if "broker" in section else fleets
-    if broker.username and (str(broker), broker.username) == (str(fleets), fleets.username):
+    same = (str(broker), broker.username, broker.certificate) == (str(fleets), fleets.username, fleets.certificate)
+    if same and (broker.username or broker.certificate):
         fix = "Add [home_assistant.broker] with another username: a second login under one name would end the first."
         raise section.error("broker", "has no login of its own", fix)
     prefix = section.text("prefix", 'Give Home Assistant\'s discovery prefix, like "homeassistant".', "homeassistant")

@@ -13,9 +13,10 @@ from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
 from agent import calls
-from agent.driver_config import Page, is_loopback
+from agent.driver_config import Page
 from agent.page import view
 from valleyfill.model.errors import InputError, UnavailableError
+from valleyfill.runtime.broker import is_loopback
 
 _MAX_CONNECTIONS = 16
 _MAX_BODY = 1024
