@@ -31,12 +31,13 @@ def serve(config_path: Path) -> None:
     from aggregator.daemon import FleetDaemon
     from aggregator.dashboard.hatch import Hatch
     from aggregator.dashboard.server import serve_in_background
+    from aggregator.sieve import Sieve
     from valleyfill.runtime import loop
 
     config = read_config(config_path)
 
     def start(host: loop.Host) -> FleetDaemon:
-        daemon = FleetDaemon(config, host)
+        daemon = FleetDaemon(config, host, Sieve())
         if config.page:
             serve_in_background(config.page, Hatch(daemon, lambda call: host.in_background(lambda: call)))
         return daemon

@@ -44,7 +44,7 @@ _log = logging.getLogger(__name__)
 class FleetDaemon:
     command = "valleyfill-fleet serve"
 
-    def __init__(self, config: FleetConfig, host: Host) -> None:
+    def __init__(self, config: FleetConfig, host: Host, sieve: Callable[[str, int], bool] | None = None) -> None:
         self._config, self._host = config, host
         self._tables, self._history = config.read_tables(), config.read_history()
         self._forecast, roster = Forecast(self._history, config.zone), read_roster(config.path)
@@ -63,7 +63,7 @@ class FleetDaemon:
         self._trials = 0
         self._awaited: dict[str, Callable[[Json], None]] = {}
         self._link = host.connect(
-            Login(config.broker, config.fleet, "aggregator", (*SUBSCRIPTIONS, recorder.SUBSCRIPTION))
+            Login(config.broker, config.fleet, "aggregator", (*SUBSCRIPTIONS, recorder.SUBSCRIPTION), sieve=sieve)
         )
         self._question_prices()
         _log.info("Aggregator of fleet %s, with %d clusters", config.fleet, len(self._forecast.clusters.centroids))

@@ -12,7 +12,7 @@ from valleyfill.model import codec
 from valleyfill.model.messages import Hello, Holdings
 from valleyfill.model.topics import Publish
 
-ROUNDS = 15
+ROUNDS = 9
 
 
 def median_wait_ms(van):
@@ -22,6 +22,8 @@ def median_wait_ms(van):
         van.link.publish(Publish("vehicle/van/request", codec.pack(Hello("card", nonce, Holdings()))))
         van.events.get(timeout=60)
         waits.append(1000 * (time.monotonic() - start_s))
+        if waits[-1] > 3000:
+            return waits[-1]  # the backlog only grows
         time.sleep(0.2)
     return statistics.median(waits)
 
@@ -58,7 +60,7 @@ def main():
         bad = processes.start(tool("mosquitto_pub", "mosquitto-clients"), *login, *topic)
         quiet_ms = median_wait_ms(probe)
         print(f"no flood: {quiet_ms:.1f} ms")
-        for each_s in (100, 1000, 3000, 10_000):
+        for each_s in (1000, 3000, 10_000):
             done = threading.Event()
             (thread := threading.Thread(target=flood, args=(bad.stdin, each_s, done), daemon=True)).start()
             wait_ms = median_wait_ms(probe)

@@ -47,6 +47,8 @@ user {user}
 set_tcp_nodelay true
 # The default silently drops most of a burst, such as a whole fleet re-planning.
 max_queued_messages 50000
+# Or the aggregator gets only 20 messages for each round trip.
+max_inflight_messages 1000
 # A little over the largest table that the aggregator takes.
 max_packet_size 8100000
 

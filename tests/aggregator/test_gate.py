@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from aggregator.decisions.bounds import Enrolled
+from aggregator.sieve import Sieve
 from tests.samples import FIRST, NEEDS, POWER, RECORDS, REQUEST, START_S, STATUS, Hub
 from valleyfill.model import codec
 from valleyfill.model.errors import FormatError
@@ -97,6 +98,16 @@ def test_a_flood_is_refused_undecoded_and_holds_up_nobody_else(monkeypatch):
     assert not hub.fleet.ledger.accounts["van", "card"].online
     hub.wait(1)
     assert hub.send("van", hello)
+
+
+def test_the_bulk_of_a_flood_never_reaches_the_daemons_queue(monkeypatch):
+    sieve = Sieve()
+    monkeypatch.setattr("aggregator.sieve.time.monotonic", lambda: 1.0)
+    assert sum(sieve("vehicle/van/request", 100) for _ in range(1000)) == 250
+    assert sum(sieve("vehicle/van/meter", 8_000_000) for _ in range(10)) == 1
+    assert all(sieve(topic, 100) for topic in ("vehicle/other/request", "vehicle/van/online", "operator/cap"))
+    monkeypatch.setattr("aggregator.sieve.time.monotonic", lambda: 2.0)
+    assert sieve("vehicle/van/request", 100)
 
 
 def test_meter_records_are_bounded_in_energy_time_and_number():

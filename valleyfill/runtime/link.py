@@ -32,6 +32,7 @@ class Login:
     will: Publish | None = None
     outside: Sequence[str] = ()  # whole topics, beyond the fleet's root
     quiet: bool = False  # a second link, whose comings and goings are not the fleet's
+    sieve: Callable[[str, int], bool] | None = None  # by topic and size, on the link's own thread: False drops it
 
 
 class Link(Protocol):
@@ -60,7 +61,7 @@ class MqttLink:
     def __init__(self, login: Login, deliver: Callable[[LinkEvent], None]) -> None:
         self._root = f"valleyfill/{login.fleet}/"
         self._topics = tuple(login.topics)
-        self._outside = tuple(login.outside)
+        self._outside, self._sieve = tuple(login.outside), login.sieve
         self._deliver = (
             (lambda event: deliver(event) if isinstance(event, Received) else None) if login.quiet else deliver
         )
@@ -139,11 +140,11 @@ class MqttLink:
             self._deliver(Connected())
 
     def _on_message(self, _client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
-        self._set_option("TCP_QUICKACK")
         with contextlib.suppress(UnicodeDecodeError):
-            self._deliver(
-                Received(message.topic.removeprefix(self._root), bytes(message.payload), bool(message.retain))
-            )
+            topic = message.topic.removeprefix(self._root)
+            if self._sieve is None or self._sieve(topic, len(message.payload)):
+                self._set_option("TCP_QUICKACK")
+                self._deliver(Received(topic, bytes(message.payload), bool(message.retain)))
 
     def _count(self, sent: int) -> None:
         self._set_option("TCP_QUICKACK")
