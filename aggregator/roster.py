@@ -29,6 +29,8 @@ def read_roster(config_path: Path) -> Roster:
             cause = f"format {quoted(values['v'])} is newer than this release's {VERSION}"
             raise InputError(str(path), cause, "Upgrade valleyfill. The file is untouched.")
         rows = list(values["vehicles"].items())
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path}, line {error.lineno}", f"this is not valid JSON ({error.msg})", _FIX) from None
     except (ValueError, TypeError, LookupError, AttributeError, RecursionError):
         raise InputError(str(path), "it is not a list of enrolled vehicles", _FIX) from None
     roster = {}
