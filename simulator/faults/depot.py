@@ -83,7 +83,8 @@ class Depot:
             try:
                 fleet.on_link(event, now)
             except FormatError as error:
-                if "earlier installations" not in str(error):
+                # The daemon drops these. Any other refusal of a real agent's message is a bug.
+                if not any(cause in str(error) for cause in ("earlier installations", "messages a second")):
                     raise
         try:
             self._carry_out(fleet, fleet.step(now))
