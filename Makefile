@@ -15,9 +15,12 @@ test: .venv/dev.installed
 
 bench: .venv/dev.installed
 	$(BIN)/python -m benchmarks.agent_memory
+	$(BIN)/python -m benchmarks.driver_memory
+	$(BIN)/python -m benchmarks.flood
 	$(BIN)/python -m benchmarks.price_files
 	$(BIN)/python -m benchmarks.dashboard
 	$(BIN)/python -m benchmarks.workplace
+	$(BIN)/python -m benchmarks.policies
 
 .venv/%.installed: pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

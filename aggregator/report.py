@@ -38,7 +38,8 @@ def summary(picture: Picture, rows: list[Json]) -> Json:
     if over_kw:
         since = spoken(max(picture.utc_s, (first + next(i for i, w in enumerate(over_w) if w > 0)) * slot_s), zone)
         warnings.append(
-            f"From {since}, vehicles that are silent or yet to confirm hold up to {over_kw:g} kW over the cap."
+            f"From {since}, chargers' floors, or vehicles that are silent or yet to confirm, "
+            f"hold up to {over_kw:g} kW over the cap."
         )
     if picture.listening:
         warnings.append("The aggregator grants nothing until it has heard what the vehicles hold.")
@@ -113,9 +114,13 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
     live = car.heard if car.reachable and not replaced else None
     ahead = [stay for stay in needs.stays if stay.end_s > picture.utc_s]
     short_kwh = 0.0
-    if ahead and (not car.served or any(stay.need_kwh > needs.capacity_kwh for stay in ahead)):
+    too_long = needs.fuel_price is None and any(stay.need_kwh > needs.capacity_kwh for stay in ahead)
+    if ahead and ahead[0].due_s:
+        short_kwh = live.shortfall_kwh if live else max(0.0, ahead[0].need_kwh - needs.level_kwh)
+    elif ahead and (not car.served or too_long):
         gains = gains_kwh(needs, car.limits, car.grant.firm, picture.grid.slot_s)
         short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
+    leave_s = ahead[0].due_s or ahead[0].end_s if ahead else OPEN_END_S
     state, booked_w = live.state if live else "replaced" if replaced else "unknown", car.held.get(first, 0)
     booked_w = max([booked_w, *(floor.at(first) for floor in car.held_floors)])
     # On the road, a vehicle reaches neither its charger nor the broker. That matters only while it holds power.
@@ -131,6 +136,6 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
         "floor_kw": max(floor.watts for floor in (car.floor, *car.held_floors)) / 1000,
         "estimated": bool(live and live.estimated),
         "power_kw": live.power_w / 1000 if live else None,
-        "next_departure": _departure(ahead[0].end_s, picture.zone) if ahead and ahead[0].end_s < OPEN_END_S else None,
+        "next_departure": _departure(leave_s, picture.zone) if leave_s < OPEN_END_S else None,
         "shortfall_kwh": round(short_kwh, 2) if short_kwh > SHORT_KWH else 0.0,
     }

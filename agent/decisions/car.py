@@ -149,7 +149,7 @@ class Car:
 
     def _meter(self, reading: Reading, utc_s: float) -> None:
         state, settings = self.state, self._settings
-        hours = max(0.0, utc_s - self._read_s) / HOUR_S
+        hours = max(0.0, utc_s - self._read_s) / HOUR_S if self._read_s else 0.0
         most_kwh = 1.5 * settings.max_amps * settings.w_per_amp / 1000 * hours + _COUNTER_STEP_KWH
         kwh = -1.0
         if reading.energy_kwh is not None and state.counter_kwh is not None:
@@ -159,7 +159,9 @@ class Car:
             kwh = max(0.0, reading.power_w) / 1000 * min(hours, settings.traits.watchdog_s / HOUR_S)
         state.counter_kwh, self._read_s = reading.energy_kwh, utc_s
         state.metered_kwh += kwh
-        if kwh and state.plugged:
+        # A level told while the meter was out of sight may already hold this energy.
+        told_since = state.source in ("driver", "reader") and hours * HOUR_S > settings.traits.watchdog_s
+        if kwh and state.plugged and not told_since:
             battery = self.battery
             full_kwh = battery.capacity_kwh * (1 - _LAST_SHARE * (battery.taper_above < 1 and not reading.estimated))
             state.level_kwh = max(state.level_kwh, min(full_kwh, state.level_kwh + kwh * battery.efficiency))

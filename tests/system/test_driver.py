@@ -214,3 +214,26 @@ def test_a_minimum_is_charged_at_once_and_the_rest_when_it_is_cheap(site):
     assert status["reason"] == "Waiting for a cheaper hour, from Tue 12 Jan 02:00."
     assert status["outlook"] == "The car will be ready for Tue 12 Jan 07:00."
     assert (status["cost"], status["saving"]) == pytest.approx((2.5, 5), abs=0.1)
+
+
+def test_the_operator_still_sees_a_shortfall_once_the_departure_is_overdue(site):
+    site.open(at("07:50"), cap_kw=10)
+    site.add_car("car", due(at("08:00"), 80), 10)
+    site.run_until(at("08:05"))
+    (row,) = site.fleet_status()["vehicles"]
+    assert (row["next_departure"], row["shortfall_kwh"]) == (iso(at("08:00")), pytest.approx(33, abs=1))
+
+
+def test_energy_from_before_a_typed_level_is_not_added_to_it(site):
+    site.open(at("22:00"), cap_kw=10)
+    car = site.add_car("car", due(at("07:00", 1), 30), 40)
+    site.run_for(20)
+    car.stop()
+    car.box.outlet.energy_wh += 2000
+    site.run_for(900)
+    answers, car.box.answers = car.box.answers, lambda: False
+    car.start()
+    car.ask("soc", percent=50)
+    car.box.answers = answers
+    site.run_for(1200)
+    assert car.ask("status")["level_percent"] == 50

@@ -56,3 +56,8 @@ def test_the_public_logs_as_they_are(real_data):
     hourly = list(csv.reader((real_data / "data/driving/nhts_hourly.csv").read_text().splitlines()))[1:]
     assert len(days) == len(hourly)
     assert max(abs(a - float(b)) for row in hourly for a, b in zip(days[row[0]], row[2:], strict=True)) < 0.005
+
+
+def test_watt_hours_with_a_dot_among_semicolons_are_not_guessed():
+    with pytest.raises(InputError, match="can be read in two ways"):
+        read_log(b"arrive;depart;Wh\n13.01.2027 18:00;14.01.2027 07:30;21.500", "log", BERLIN)

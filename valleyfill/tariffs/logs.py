@@ -24,6 +24,15 @@ def amount(row: Row, per_unit: Mapping[str, float], highest: float) -> float | N
     given = [column for column in per_unit if row.cells.get(column)]
     if len(given) > 1:
         raise InputError(row.place, f"it has both {given[0]} and {given[1]}", "Keep one of the two columns.")
+    cell = row.cells[given[0]] if given else ""
+    if (
+        row.decimal_comma
+        and "." in cell
+        and per_unit[given[0]] < 0.01
+        and text.may_group_thousands(cell.replace(".", ","))
+    ):
+        cause = f"{given[0]} is {quoted(cell)}, which can be read in two ways"
+        raise InputError(row.place, cause, "Write it with no mark for thousands.")
     return row.number(given[0], 0, highest / per_unit[given[0]]) * per_unit[given[0]] if given else None
 
 

@@ -18,7 +18,13 @@ _Entry = tuple[float, Row, float]
 
 def read_prices(data: bytes, source: str, zone: tzinfo | None) -> Table:
     """Any price table that needs no hint but the time zone. A missing row, or one with no price, is a gap."""
-    return read_price_file(data, source, Hints(zone)).table
+    try:
+        return read_price_file(data, source, Hints(zone)).table
+    except InputError as error:
+        if " --" in str(error):
+            detour = 'That is an option of "valleyfill-fleet prices show FILE --json", whose output is read as it is.'
+            error.args = (f"{error} {detour}",)
+        raise
 
 
 def read_cap(data: bytes, source: str, zone: tzinfo | None, now_s: float) -> Table:
