@@ -4,7 +4,7 @@ import time
 
 from simulator.score import load_kw
 from tests.files import due, write_agent, write_fleet
-from tests.processes import wait_for
+from tests.processes import report, wait_for
 
 
 def test_an_alfen_a_keba_and_a_mennekes_share_a_cap(processes):
@@ -18,8 +18,11 @@ def test_an_alfen_a_keba_and_a_mennekes_share_a_cap(processes):
         schedule = due(time.time() + 7200, 80)
         path = write_agent(processes.folder / name, schedule, processes.broker_url, charger.url, charger=wiring)
         processes.start("valleyfill", "run", "--config", path)
-    # A KEBA gives all that it can until its agent first speaks.
-    wait_for(lambda: chargers["keba-p30"].trace()[:-1] and not chargers["keba-p30"].kw, 20, "the KEBA is stopped")
+    # A KEBA gives all that it can until its agent first speaks, which may be before its car has started.
+    keba = ("valleyfill", "status", "--config", processes.folder / "keba-p30" / "agent.toml")
+    wait_for(lambda: (report(*keba) or {}).get("state") == "plugged", 40, "the KEBA's agent has spoken")
+    time.sleep(3)
+    wait_for(lambda: not chargers["keba-p30"].kw, 10, "the KEBA is stopped")
     since_s = time.time()
 
     def all_charge():
