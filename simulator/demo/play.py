@@ -32,6 +32,7 @@ MAX_AT_ONCE = 120
 """paho and pymodbus wait with select(), which fails past 1,023 open files, and each car here takes seven."""
 _WARM_UP_S = 60.0
 _LINGER_S = 30.0  # an agent outlives its car's stay, to see it leave and hand back its power
+_WATCHDOG_S = 30  # twice the usual, which halves the polls that take most of a run's time
 _PROGRESS_S = 900.0
 _USUAL_VOLTS = 230.0
 
@@ -180,5 +181,6 @@ url = "{charger_url}"
 max_amps = {max(6, math.floor(_amps(plugin) * 10 + 1e-6) / 10)}
 phases = 1
 volts = {_volts(plugin)}
+watchdog_s = {_WATCHDOG_S}
 """)
     return home / "agent.toml"
