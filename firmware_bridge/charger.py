@@ -50,6 +50,14 @@ class Reading:
     phases: int = 0  # that carry current; 0 if not known
     estimated: bool = False  # nothing was measured: the car is taken to draw what it is offered
 
+    @property
+    def has_car(self) -> bool:
+        return self.state in (State.PLUGGED, State.CHARGING)
+
+    @property
+    def is_drawing(self) -> bool:
+        return self.state is State.CHARGING if self.estimated else self.amps >= DRAWING_AMPS
+
 
 @dataclass(frozen=True, slots=True)
 class Traits:
@@ -83,6 +91,16 @@ class Box:
     @property
     def keeps_setpoint(self) -> bool:
         return not self.watchdog_s
+
+
+@dataclass(frozen=True, slots=True)
+class Kept:
+    """What a read-back shows to be still in force."""
+
+    intact: bool  # everything is as it was written
+    amps: float | None = None  # what it offers, 0 if paused; None if the box does not show it
+    disarmed: bool = False  # its watchdog is weaker than it was armed
+    restarted: bool = False  # the box says why it differs, so nobody else is to blame
 
 
 @dataclass(frozen=True, slots=True)
@@ -131,7 +149,10 @@ class Charger(Protocol):
 
     def read(self) -> Job[Reading]: ...
 
-    def holds(self) -> Job[bool]:
-        """Whether the setpoint and the watchdog are still in force. A reboot may have lost them."""
+    def holds(self) -> Job[Kept]:
+        """Read the settings back. A reboot or another controller may have changed them."""
+
+    def advice(self) -> str:
+        """Whole sentences on what its owner should know or mend, from what was last read. Sends nothing."""
 
     def close(self) -> None: ...

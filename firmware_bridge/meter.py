@@ -3,7 +3,7 @@
 import math
 
 from firmware_bridge.bus import Bus
-from firmware_bridge.charger import Box, Charger, ChargerError, Clock, Job, Reading, Supply
+from firmware_bridge.charger import Box, Charger, ChargerError, Clock, Job, Kept, Reading, Supply
 from firmware_bridge.registers import Register, blocks
 
 _ADDRESSES = {"sdm120": (0x000C, 0x0048, 0x0006), "sdm630": (0x0034, 0x0048, 0x0006, 0x0008, 0x000A)}
@@ -57,8 +57,11 @@ class Metered:
     def feed(self) -> Job[None]:
         return self._charger.feed()
 
-    def holds(self) -> Job[bool]:
+    def holds(self) -> Job[Kept]:
         return self._charger.holds()
+
+    def advice(self) -> str:
+        return self._charger.advice()
 
     def close(self) -> None:
         self._charger.close()

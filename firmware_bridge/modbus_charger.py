@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from firmware_bridge.bus import Bus
-from firmware_bridge.charger import MIN_AMPS, Box, ChargerError, Clock, Job, Reading, RefusedError, State, Supply
+from firmware_bridge.charger import MIN_AMPS, Box, ChargerError, Clock, Job, Kept, Reading, RefusedError, State, Supply
 from firmware_bridge.profile import MAX_AMPS, Profile, Setting, Write
 from firmware_bridge.registers import Block, Register, blocks
 
@@ -104,7 +104,7 @@ class ModbusCharger:
             currents, power_w, kwh = [], None, None  # no meter is fitted
         return self._supply.reading(state, currents, power_w, kwh, self._amps)
 
-    def holds(self) -> Job[bool]:
+    def holds(self) -> Job[Kept]:
         if self._idle and self._clock() >= self._refresh_s:
             # A reboot can leave nothing to see but a lost start-up write, such as the one against standby.
             self._refresh_s = self._clock() + _REFRESH_S
@@ -130,11 +130,34 @@ class ModbusCharger:
                 raise
             # On some firmware they are write-only. The meter still shows a lost setpoint.
             self._settings |= {name: replace(self._settings[name], read=None) for name in unsure}
-            return False
-        return all(map(_same, values, expected.values()))
+            return Kept(False, restarted=True)
+        shown = dict(zip(expected, values, strict=True))
+        if shown.get("enable") and "setpoint" not in shown and "setpoint" in self._settings:
+            shown["setpoint"] = (yield from self._values([self._settings["setpoint"].read]))[0]
+        return Kept(all(map(_same, values, expected.values())), self._shown_amps(shown), self._is_disarmed(shown))
+
+    def advice(self) -> str:
+        return ""
 
     def close(self) -> None:
         self._bus.close()
+
+    def _shown_amps(self, shown: dict[str, float | None]) -> float | None:
+        amps = shown.get("setpoint")
+        if shown.get("enable") is None:
+            return 0.0 if amps is not None and (amps < MIN_AMPS - 0.1 or _same(amps, self._profile.off_amps)) else amps
+        if not shown["enable"]:
+            return 0.0
+        # Beside an enable, a setpoint of 0 may mean no limit.
+        return amps or (self._amps if amps is None else 0.0) or self._supply.amps
+
+    def _is_disarmed(self, shown: dict[str, float | None]) -> bool:
+        if "failsafe" in shown and not _same(shown["failsafe"], self._kept["failsafe"]):
+            return True
+        # One that counts down may have been read a moment after it was fed.
+        return "timeout" in shown and not 0 < (shown["timeout"] or 0) <= max(
+            self._watchdog_s, self._kept["timeout"] or 0
+        )
 
     def _unclear_state(self, code: float | None, state: State | None) -> Job[State]:
         profile = self._profile

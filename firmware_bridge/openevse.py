@@ -6,7 +6,7 @@ import re
 
 from firmware_bridge import wire
 from firmware_bridge.address import Address
-from firmware_bridge.charger import MIN_AMPS, Box, ChargerError, Job, Reading, RefusedError, State, Supply
+from firmware_bridge.charger import MIN_AMPS, Box, ChargerError, Job, Kept, Reading, RefusedError, State, Supply
 
 _STATES = {1: State.UNPLUGGED, 2: State.PLUGGED, 3: State.CHARGING}
 _SLEEPING, _CAR_CONNECTED = 0xFE, 0x0100
@@ -64,12 +64,14 @@ class OpenEvse:
         # Its own energy count assumes a voltage and one phase, so energy goes by the current.
         return self._supply.reading(state, [milliamps / 1000], None, None, self._amps)
 
-    def holds(self) -> Job[bool]:
+    def holds(self) -> Job[Kept]:
         yield from ()
         code, offered_amps = self._state()[1], self._numbers("GE", 1)[0]
-        if self._amps:
-            return not self._upset and code != _SLEEPING and offered_amps == self._amps
-        return not self._upset and code not in _STATES
+        amps = offered_amps if code in _STATES else 0 if code == _SLEEPING else self._amps
+        return Kept(not self._upset and amps == self._amps, amps, restarted=self._upset)
+
+    def advice(self) -> str:
+        return ""
 
     def close(self) -> None:
         self._lines.close()

@@ -34,7 +34,7 @@ class Allowance(NamedTuple):
         if seen is None:
             return False
         allowed = max(self._booked_w(), booker.fallback_w)
-        if seen.reading is None:
+        if seen.reading is None or seen.imposed_amps:
             allowed = max(allowed, booker.floor.at(booker.grid.slot_at(self.utc_s)))
         elif seen.box and seen.box.keeps_setpoint:
             allowed = min(allowed, booker.floor.watts)

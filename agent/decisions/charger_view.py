@@ -16,7 +16,9 @@ class ChargerView:
         """True if the limits were worked out anew. `usual_amps` is what the car took in earlier stays."""
         before, self.seen = self.seen, seen
         settings, appetite = self._settings, self._appetite
-        other_appetite = seen.reading and appetite.observe(seen.reading, seen.offered_amps, mono_s, usual_amps)
+        # While something else sets the current, a car that takes less than the offer has not chosen to.
+        offered_amps = 0.0 if seen.contested else seen.offered_amps
+        other_appetite = seen.reading and appetite.observe(seen.reading, offered_amps, mono_s, usual_amps)
         if before and not other_appetite and _is_same_box(before, seen):
             return False
         watchdog_s = seen.box.watchdog_s if seen.box else 0.0
@@ -33,4 +35,6 @@ class ChargerView:
 
 
 def _is_same_box(a: Observation, b: Observation) -> bool:
+    if (a.contested, a.imposed_amps) != (b.contested, b.imposed_amps):
+        return False
     return a.box is b.box and a.box_amps == b.box_amps and (a.reading is None) == (b.reading is None)

@@ -16,7 +16,8 @@ def declared(
     box = seen.box
     if box is None:
         return Unattended(booked.watts, 0, booked.from_slot) if car.plugged or car.lost else Unattended()
-    fixed_w = whole_w(box.floor_amps * w)
+    # What another controller lets flow goes on whatever this agent says, just as a floor does.
+    fixed_w = whole_w(max(box.floor_amps, seen.imposed_amps) * w)
     if car.lost:
         return Unattended(min(booked.watts, max(fixed_w, whole_w(seen.may_draw_amps * w))))
     if not (fixed_w or box.keeps_setpoint):

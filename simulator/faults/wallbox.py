@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from firmware_bridge.charger import Box, ChargerError, Job, Reading, State
+from firmware_bridge.charger import Box, ChargerError, Job, Kept, Reading, State
 from simulator.devices.outlet import Outlet
 from simulator.faults.world import World
 
@@ -22,6 +22,7 @@ class Wallbox:
         self.heard_s = world.time_s
         self.on_its_own = False  # the current that flows is one that no agent chose
         self._setpoint_amps, self._watching = 0.0, False
+        self._rebooted = False  # since it was last told a current
 
     def settle(self) -> None:
         self.outlet.advance(self._world.time_s)
@@ -29,6 +30,7 @@ class Wallbox:
 
     def reboot(self) -> None:
         self._setpoint_amps = 0.0
+        self._rebooted = True
         self._offer(self.box.boot_amps)
         self.on_its_own |= self.box.boot_amps > 0
 
@@ -55,9 +57,12 @@ class Wallbox:
         state = State.UNPLUGGED if outlet.car is None else State.CHARGING
         return _done(Reading(state, outlet.amps, outlet.power_w, outlet.energy_wh / 1000))
 
-    def holds(self) -> Job[bool]:
+    def holds(self) -> Job[Kept]:
         self._hear()
-        return _done(False)  # it cannot say, so it is told again
+        return _done(Kept(not self._rebooted, self._setpoint_amps, restarted=self._rebooted))
+
+    def advice(self) -> str:
+        return ""
 
     def close(self) -> None:
         """There is no port."""
@@ -67,6 +72,7 @@ class Wallbox:
         if self.cut_off:
             raise ChargerError("no answer")
         self.heard_s, self._setpoint_amps = self._world.time_s, self._setpoint_amps if amps is None else amps
+        self._rebooted &= amps is None
         self._offer(self._setpoint_amps)
         if self.box.watchdog_s and not self._watching:
             self._watching = True

@@ -200,3 +200,23 @@ def test_power_booked_for_one_phase_is_booked_anew_after_an_unplug(site):
         car.plug(plugged)
         site.run_for(20)
     assert car.kw > 0
+
+
+def test_what_another_controller_lets_flow_is_booked_and_others_give_way(site):
+    site.open(at("22:01"), cap_kw=8)
+    other = site.add_car("other", due(at("23:30"), 100), 0)
+    taken = site.add_car("taken", due(at("07:00", 1), 40), 50, charger=FOUR_KW)
+    site.run_for(30)
+    assert (taken.kw, other.kw) == (0, 8)
+    for _ in range(20):
+        with site.server.lock:
+            taken.box.advance(site.now_s)
+            taken.box.write(261, 160)
+        site.run_for(20)
+        if not taken.seat.daemon._agent.charger.contested:
+            unknown_until_s = site.now_s + 30
+    assert (other.kw, site.peak_kw(unknown_until_s)) == (4, 8)
+    assert unknown_until_s < at("22:04")
+    assert len(taken.runs()) <= 4
+    site.run_for(1500)
+    assert (taken.kw, other.kw) == (0, 8)

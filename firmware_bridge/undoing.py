@@ -1,0 +1,102 @@
+"""Tells a write that something else has undone from a box that rounds or clamps it, and from a car's own choice."""
+
+import math
+from enum import Enum, auto
+from typing import NamedTuple
+
+from firmware_bridge.charger import CAR_REACTION_S, Kept, Reading, State
+
+_ROUNDING_AMPS = 1.0
+_CAR_TOLERANCE_AMPS = 1.0
+_RAISED_AMPS = 2.0  # by the meter alone; a smaller excess is the car's
+_SLOW_CAR_S = 15.0
+_BURST_KWH = 0.0015  # more than a waiting car takes between polls
+_SHORT_RUN_S = 120.0  # a car does not stop by itself this often
+
+
+class Sign(Enum):
+    CURRENT = auto()  # another current than was written
+    WATCHDOG = auto()  # a weaker watchdog than was armed
+    BREAK = auto()  # the charge broke off soon after the last time, and the box does not show why
+
+
+class Undone(NamedTuple):
+    sign: Sign
+    amps: float = 0.0  # found in place of the offer
+
+
+class Undoing:
+    def __init__(self) -> None:
+        self._offered_amps = 0.0
+        self._steady_s = math.inf  # from then on, the car has had time to follow the offer
+        self._read_back = False  # as it was written
+        self._followed = False  # by the meter
+        self._drew = False
+        self._counter_kwh = math.inf
+        self._was_armed = True
+        self._shows_setpoint = True
+        self._has_shown_current = False  # a register that is only for writing may always read 0
+        self._broke_off_s = -math.inf
+
+    def on_offer(self, amps: float, mono_s: float) -> None:
+        """Another current, or the first after a silence."""
+        self._offered_amps = amps
+        self._steady_s = mono_s + CAR_REACTION_S
+        self._read_back = self._followed = self._drew = False
+        self._counter_kwh = math.inf
+
+    def differs(self, kept: Kept) -> bool:
+        return kept.amps is not None and abs(kept.amps - self._offered_amps) >= _ROUNDING_AMPS
+
+    def in_read_back(self, kept: Kept, last: Reading | None, mono_s: float) -> Undone | None:
+        was_armed = self._was_armed
+        read_back = self._read_back
+        self._note(kept)
+        if kept.restarted or last is None or not last.has_car:
+            return None
+        if kept.amps is not None and self.differs(kept) and (read_back or self._bears_out(last, kept.amps, mono_s)):
+            return Undone(Sign.CURRENT, kept.amps)
+        return Undone(Sign.WATCHDOG) if kept.disarmed and was_armed else None
+
+    def in_correction(self, before: Kept, after: Kept, last: Reading | None) -> Undone | None:
+        """A box that takes the correction has no limit of its own there."""
+        self._note(after)
+        if before.restarted or last is None or not last.has_car or before.amps is None:
+            return None
+        return Undone(Sign.CURRENT, before.amps) if self._read_back and self.differs(before) else None
+
+    def in_reading(self, reading: Reading, contested: bool, mono_s: float) -> Undone | None:
+        """For what no read-back shows: a setpoint that is only written, or a lock that reads as a fault."""
+        offered_amps = self._offered_amps
+        counted_kwh = (reading.energy_kwh or 0.0) - self._counter_kwh
+        drew = self._drew or counted_kwh > _BURST_KWH  # it may have started and stopped between two polls
+        broke_off = offered_amps > 0 and drew and not reading.is_drawing and reading.state is not State.UNPLUGGED
+        self._drew = reading.is_drawing
+        self._counter_kwh = math.inf if reading.energy_kwh is None else reading.energy_kwh
+        if broke_off and (reading.state is State.FAULT or not self._shows_setpoint):
+            again = contested or mono_s - self._broke_off_s < _SHORT_RUN_S
+            self._broke_off_s = mono_s
+            return Undone(Sign.BREAK) if again else None
+        if reading.amps <= offered_amps + _CAR_TOLERANCE_AMPS:
+            self._followed = mono_s >= self._steady_s
+            return None
+        # A pause may be undone so soon that the meter never shows it.
+        overdue = not offered_amps and mono_s >= self._steady_s + (0 if contested else _SLOW_CAR_S)
+        if self._shows_setpoint or reading.amps <= offered_amps + _RAISED_AMPS or not (self._followed or overdue):
+            return None
+        self._followed = False
+        return Undone(Sign.CURRENT, reading.amps)
+
+    def _note(self, kept: Kept) -> None:
+        self._was_armed = not kept.disarmed
+        self._shows_setpoint = kept.amps is not None
+        self._read_back = self._shows_setpoint and not self.differs(kept)
+        self._has_shown_current |= self._read_back and self._offered_amps > 0
+
+    def _bears_out(self, last: Reading, shown_amps: float, mono_s: float) -> bool:
+        """Whether the car does what the box shows, and not what was written."""
+        if mono_s < self._steady_s:
+            return False
+        if shown_amps < self._offered_amps:
+            return self._has_shown_current and not shown_amps and not last.is_drawing
+        return not last.estimated and last.amps > self._offered_amps + _CAR_TOLERANCE_AMPS
