@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test bench
+.PHONY: demo test test-release bench
 
 demo: .venv/sim.installed
 	$(BIN)/valleyfill-sim demo
@@ -11,7 +11,10 @@ test: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal --ignore tests/release
+
+test-release: .venv/dev.installed
+	$(BIN)/pytest -n 3 --dist worksteal tests/release
 
 bench: .venv/dev.installed
 	$(BIN)/python -m benchmarks

@@ -349,5 +349,5 @@ class Agent:
             status = self._reporter.status(self.view, self.booker, self.car.state.metered_kwh, self.shortfall_kwh)
             self._send("status", status, retain=True)
 
-    def _send(self, leaf: str, message: object, retain: bool = False) -> None:
+    def _send(self, leaf: str, message: codec.Tagged, retain: bool = False) -> None:
         self._commands.append(Publish(topics.vehicle(self.settings.vehicle, leaf), codec.pack(message), retain))

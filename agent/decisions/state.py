@@ -1,6 +1,7 @@
 """What the agent keeps across a restart. The field names are the format of its state file."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from agent.decisions.driver_state import DriverState
 from agent.decisions.identity import Home
@@ -28,6 +29,7 @@ class CarState:
 
 @dataclass(frozen=True, slots=True)
 class AgentState:
+    TAG: ClassVar[str] = "agentstate"
     installation: str
     owner: str  # fleet and vehicle: a card that turns up elsewhere starts afresh
     car: CarState = field(default_factory=CarState)

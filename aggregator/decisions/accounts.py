@@ -12,6 +12,7 @@ but has no end. In each slot the account counts for the larger of the two.
 
 import operator
 from dataclasses import dataclass, field, fields
+from typing import ClassVar
 
 from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
 from valleyfill.model.messages import Stamp
@@ -25,6 +26,7 @@ Key = tuple[str, str]
 class Entry:
     """What is stored of an account. The field names are the format of the ledger's rows."""
 
+    TAG: ClassVar[str] = "entry"
     vehicle: str
     installation: str
     stamp: Stamp = field(default_factory=Stamp)

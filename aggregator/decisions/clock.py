@@ -1,6 +1,7 @@
 """Notices when the aggregator's clock is no longer the one that its vehicles were given."""
 
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from aggregator.decisions.inputs import Inputs
 from valleyfill.model.slots import Now
@@ -14,6 +15,7 @@ _PATIENCE_S = 300.0  # for NTP, after a reboot
 class Era:
     """An unbroken run of the clock. The field names are the format in which it is stored."""
 
+    TAG: ClassVar[str] = "era"
     number: int = 0
     boot_id: str = ""
     offset_s: float = 0.0  # from the monotonic clock of that boot

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 from valleyfill.model import codec
 from valleyfill.model.needs import OPEN_END_S
@@ -66,6 +67,7 @@ class Layer:
 class Inputs:
     """The field names are the format in which this is stored."""
 
+    TAG: ClassVar[str] = "inputs"
     prices: Table = field(default_factory=Table)
     cap: Table = field(default_factory=Table)  # the config's
     weekly_prices: Weekly | None = None  # under the table

@@ -4,19 +4,20 @@ import itertools
 from collections import OrderedDict
 
 from valleyfill.model import codec, topics
-from valleyfill.model.messages import Busy
+from valleyfill.model.messages import Busy, Confirm
 from valleyfill.model.topics import Publish, Received
 
 MAX_WAITING = 2000
 _MAX_BYTES = 8_000_000
 _CONFIRM_BYTES = 200
+_CONFIRM_MARK = codec.mark_of(Confirm)
 _INVITED_EACH_S = 1000  # the rate at which those who are refused come back
 _RETRY_S = (2.0, 300.0)
 
 
 def is_question(event: Received) -> bool:
     """Told without decoding it, which is what an overload leaves no time for."""
-    confirms = len(event.payload) < _CONFIRM_BYTES and b"\xa4type\xa7confirm" in event.payload
+    confirms = len(event.payload) < _CONFIRM_BYTES and _CONFIRM_MARK in event.payload
     return event.topic.endswith("/request") and not confirms
 
 

@@ -127,7 +127,9 @@ class Crowd:
         booker.ask(Booking(firm), vehicle.needs, limits, vehicle.cluster, True, ATTENDED)
         self._open.add(vehicle)
         heapq.heappush(self._questions, (0.0, next(self._order), vehicle))
-        return Publish(topics.vehicle(vehicle.name, "request"), codec.pack(booker.question(time.monotonic())))
+        question = booker.question(time.monotonic())
+        assert question, "a request is due as soon as it is asked"
+        return Publish(topics.vehicle(vehicle.name, "request"), codec.pack(question))
 
     def _arrive(self, vehicle: Vehicle) -> None:
         assert self._clusters
@@ -228,7 +230,7 @@ class Crowd:
             self._shared[driver] = (mono_s + _SHARED_S, held, wanted)
         return wanted
 
-    def _send(self, vehicle: Vehicle, leaf: str, message: object, retain: bool = False) -> None:
+    def _send(self, vehicle: Vehicle, leaf: str, message: codec.Tagged, retain: bool = False) -> None:
         self._wire.send(Publish(topics.vehicle(vehicle.name, leaf), codec.pack(message), retain))
 
 

@@ -1,4 +1,5 @@
 import contextlib
+import dataclasses
 import shutil
 import sqlite3
 from pathlib import Path
@@ -40,7 +41,7 @@ def assert_nothing_is_lost(old, new):
 
 @each_set
 def test_every_message_and_stored_record_is_read_whole(kept, tmp_path):
-    records = [(kind, (kept / "messages" / f"{kind.__name__.lower()}.msgpack").read_bytes()) for kind in KINDS]
+    records = [(kind, (kept / "messages" / f"{kind.TAG}.msgpack").read_bytes()) for kind in KINDS]
     records.append((AgentState, (kept / "van/agent.msgpack").read_bytes()))
     with contextlib.closing(sqlite3.connect(shutil.copy(kept / "fleet/ledger.sqlite", tmp_path))) as db:
         records.append((Entry, db.execute("SELECT entry FROM accounts").fetchone()[0]))
@@ -50,6 +51,12 @@ def test_every_message_and_stored_record_is_read_whole(kept, tmp_path):
         assert codec.unpack(msgpack.packb(old | {"later": [1]}), kind)
         with pytest.raises(NewerFormatError):
             codec.unpack(msgpack.packb(old | {"v": codec.VERSION + 1}), kind)
+
+
+def test_renaming_a_class_does_not_change_the_format():
+    renamed = dataclasses.make_dataclass("Overloaded", [], bases=(messages.Busy,), frozen=True)
+    assert codec.pack(renamed(2.5)) == (SETS[0] / "messages/busy.msgpack").read_bytes()
+    assert codec.unpack(codec.pack(messages.Busy(2.5)), renamed) == renamed(2.5)
 
 
 @each_set

@@ -1,8 +1,8 @@
 """Dataclasses to msgpack and back, checking every field's type and size on the way in.
 
-A record is a map of its field names, plus "v", the format's version, and "type". Unknown fields are ignored and
-missing ones take their default, so a field can be added without a new version. A field at its default is left out,
-so the defaults are part of the format.
+A record is a map of its field names, plus "v", the format's version, and "type", its class's `TAG`. Unknown fields are
+ignored and missing ones take their default, so a field can be added without a new version. A field at its default is
+left out, so the defaults are part of the format. The names of classes are not.
 """
 
 import dataclasses
@@ -11,7 +11,7 @@ import itertools
 import types
 import typing
 from collections.abc import Callable
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, ClassVar, Protocol, TypeVar
 
 import msgpack
 
@@ -25,15 +25,23 @@ Series = Annotated[tuple[float, ...], "runs"]
 _LARGEST = 1e15
 _LAST_S = 7e9  # the year 2191
 _MAX_TEXT = 1000
-_T = TypeVar("_T")
 _Convert = Callable[[Any], Any]
 _known: dict[Any, tuple[_Convert, _Convert]] = {}
 _shared = functools.lru_cache(maxsize=MAX_SLOTS)(int)  # one object for each slot number: a fifth of a ledger's memory
 
 
-def pack(record: Any) -> bytes:
+class Tagged(Protocol):
+    """A dataclass that is sent or stored. Its tag never changes."""
+
+    TAG: ClassVar[str]
+
+
+_T = TypeVar("_T", bound=Tagged)
+
+
+def pack(record: Tagged) -> bytes:
     fields = _converters(type(record))[0](record)
-    return msgpack.packb({"v": VERSION, "type": type(record).__name__.lower(), **fields})
+    return msgpack.packb({"v": VERSION, "type": record.TAG, **fields})
 
 
 def unpack(data: bytes, *kinds: type[_T], max_bytes: int = 256_000) -> _T:
@@ -48,12 +56,17 @@ def unpack(data: bytes, *kinds: type[_T], max_bytes: int = 256_000) -> _T:
     if fields["v"] > VERSION:
         raise NewerFormatError(f"format {fields['v']} is newer than this release's {VERSION}")
     for kind in kinds:
-        if fields.get("type") == kind.__name__.lower():
+        if fields.get("type") == kind.TAG:
             try:
                 return typing.cast(_T, _converters(kind)[1](fields))
             except (ValueError, TypeError) as error:
-                raise FormatError(f"bad {kind.__name__.lower()}: {error}") from None
+                raise FormatError(f"bad {kind.TAG}: {error}") from None
     raise FormatError("a record of another type")
+
+
+def mark_of(kind: type[Tagged]) -> bytes:
+    """Bytes that every packed record of this kind holds."""
+    return msgpack.packb("type") + msgpack.packb(kind.TAG)
 
 
 def _converters(hint: Any) -> tuple[_Convert, _Convert]:

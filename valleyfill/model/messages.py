@@ -1,6 +1,7 @@
 """The machine messages. Their field names are the wire format: see docs/protocol.md."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from valleyfill.model.codec import Series
 from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
@@ -45,6 +46,7 @@ class Run:
 class Hello:
     """Asks for the current grant and the time."""
 
+    TAG: ClassVar[str] = "hello"
     installation: str
     nonce: int
     holdings: Holdings
@@ -53,6 +55,7 @@ class Hello:
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    TAG: ClassVar[str] = "request"
     installation: str
     nonce: int
     seq: int
@@ -71,6 +74,7 @@ class Request:
 class Confirm:
     """The agent has saved this grant, and its charger draws no more than it."""
 
+    TAG: ClassVar[str] = "confirm"
     installation: str
     stamp: Stamp
 
@@ -79,6 +83,7 @@ class Confirm:
 class Grant:
     """All that a vehicle holds. It is an answer if it has a nonce, and otherwise a recall or an offer."""
 
+    TAG: ClassVar[str] = "grant"
     installation: str
     stamp: Stamp
     seq: int  # of the last request taken
@@ -100,11 +105,13 @@ class Grant:
 class Busy:
     """The aggregator is overloaded, and has dropped a question unread."""
 
+    TAG: ClassVar[str] = "busy"
     retry_s: float  # before asking again
 
 
 @dataclass(frozen=True, slots=True)
 class Clusters:
+    TAG: ClassVar[str] = "clusters"
     version: int
     centroids: tuple[Series, ...]
     kinds: tuple[str, ...]
@@ -121,6 +128,7 @@ class Clusters:
 class Prices:
     """One cluster's view of the horizon, from the slot of `time_s`."""
 
+    TAG: ClassVar[str] = "prices"
     clusters_version: int
     time_s: float
     grid: Grid
@@ -149,6 +157,7 @@ class Quirk:
 
 @dataclass(frozen=True, slots=True)
 class Status:
+    TAG: ClassVar[str] = "status"
     installation: str
     state: str
     power_w: int
@@ -165,5 +174,6 @@ class Status:
 
 @dataclass(frozen=True, slots=True)
 class Presence:
+    TAG: ClassVar[str] = "presence"
     installation: str
     online: bool

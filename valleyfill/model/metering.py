@@ -1,6 +1,7 @@
 """The meter's records, which an agent keeps until they are acknowledged. The field names are the wire format."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from valleyfill.model.needs import MAX_ENERGY_KWH
 
@@ -29,6 +30,7 @@ class Record:
 
 @dataclass(frozen=True, slots=True)
 class Records:
+    TAG: ClassVar[str] = "records"
     installation: str
     records: tuple[Record, ...]
 
@@ -41,5 +43,6 @@ class Records:
 class Receipt:
     """The records up to this number are on the aggregator's disk."""
 
+    TAG: ClassVar[str] = "receipt"
     installation: str
     number: int

@@ -3,6 +3,7 @@
 import bisect
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import ClassVar
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +17,7 @@ class Span:
 class Table:
     """Spans in order, none overlapping. Between them lie gaps."""
 
+    TAG: ClassVar[str] = "table"
     spans: tuple[Span, ...] = ()
 
     def within(self, start_s: float, end_s: float) -> Iterator[Span]:

@@ -3,6 +3,7 @@
 import itertools
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
+from typing import ClassVar
 from zoneinfo import ZoneInfo
 
 from valleyfill.model.slots import DAY_S, HOUR_S
@@ -33,6 +34,7 @@ class Band:
 class Weekly:
     """Where bands overlap, the later one wins. The field names are the format in which this is stored."""
 
+    TAG: ClassVar[str] = "weekly"
     timezone: str
     usual: float
     bands: tuple[Band, ...] = ()

@@ -1,0 +1,1 @@
+"""Today's code beside the last release, which is installed from git. `make test-release` runs these."""

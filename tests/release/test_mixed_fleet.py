@@ -1,0 +1,48 @@
+"""A fleet is upgraded one Pi at a time."""
+
+import subprocess
+
+import pytest
+
+from tests.processes import BIN, wait_for
+from tests.release.depot import FULL_KW, Depot
+
+
+def test_the_release_does_not_run_todays_code(released, tmp_path):
+    script = "import agent; print(agent.__file__)"
+    found = subprocess.run([released / "python", "-c", script], capture_output=True, text=True, cwd=tmp_path)
+    assert found.stdout.startswith(str(released.parent))
+
+
+@pytest.mark.parametrize("aggregator_is_released", [True, False], ids=["released aggregator", "today's aggregator"])
+def test_old_and_new_agents_share_a_cap_obey_a_recall_and_are_billed(processes, released, aggregator_is_released):
+    own, other = (released, BIN) if aggregator_is_released else (BIN, released)
+    vans, depot = {"old": released, "new": BIN}, Depot(processes, released, cap_kw=23)
+    for name in vans:
+        depot.enrol(name)
+    depot.start_broker()
+    depot.start_aggregator(own)
+    for name, bin in vans.items():
+        depot.start_agent(name, bin)
+    wait_for(lambda: depot.kw() == 2 * FULL_KW, 60, "both charge")
+
+    depot.bin = other  # an operator's laptop is upgraded at another time
+    assert depot.fleet("prices", "push", "prices.csv")["ok"]
+    for name, bin in vans.items():
+        wait_for(lambda name=name, bin=bin: depot.van(name, bin, "plan")["cost"], 30, f"{name} has the prices")
+    shed = depot.fleet("cap", "set", 0)
+    assert (shed["unconfirmed"], shed["over_cap_kw"], depot.kw()) == ([], 0, 0)
+    assert shed["shed_kw"] == pytest.approx(2 * FULL_KW)
+    depot.fleet("cap", "set", 12)
+    wait_for(lambda: 8 < depot.kw() <= 12, 60, "the room is used again")
+
+    depot.bin = own
+    status = depot.fleet("status")
+    assert [row["online"] for row in status["vehicles"]] == [True, True]
+    assert not any("refused" in warning for warning in status["warnings"])
+    wait_for(lambda: sum(row["kwh"] > 0 for row in depot.fleet("export", "--by", "vehicle")) == 2, 30, "two bills")
+    assert depot.peak_kw() <= 23
+    logs = [daemon.log for daemon in depot.daemons.values()]
+    for name in list(depot.daemons):
+        depot.stop(name)
+    assert not any("Ignored a message" in log.read_text() for log in logs)
