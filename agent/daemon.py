@@ -41,12 +41,17 @@ class AgentDaemon:
         state = load_state(config.state_dir, config.fleet, settings.vehicle, host.clock.boot_id())
         self._agent = Agent(settings, schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
-        heard = (topics.CLUSTERS, *(topics.vehicle(settings.vehicle, leaf) for leaf in ("grant", "receipt")))
         outside = [config.level.name] if isinstance(config.level, Topic) and not config.level.broker else []
-        will = self._agent.presence(online=False)
-        self._link = host.connect(
-            Login(config.broker, config.fleet, f"vehicle:{settings.vehicle}", heard, will, outside)
+        login = Login(
+            broker=config.broker,
+            fleet=config.fleet,
+            client=f"vehicle:{settings.vehicle}",
+            topics=[topics.vehicle(settings.vehicle, "grant")],
+            will=self._agent.presence(online=False),
+            outside=outside,
+            optional=[topics.CLUSTERS, topics.vehicle(settings.vehicle, "receipt")],
         )
+        self._link = host.connect(login)
         self._reader = config.level and LevelReader(config, config.level, host, self._agent, self._troubles)
         self._charger = open_charger(config.charger, lambda: host.clock.now().mono_s)
         self._controller = Controller(self._charger, settings.traits, settings.max_amps, now.mono_s)

@@ -1,5 +1,6 @@
 """Brings the battery's level from the car to the agent."""
 
+import functools
 from collections.abc import Callable
 
 from agent.config import AgentConfig
@@ -7,7 +8,9 @@ from agent.config.level import Adapter, Topic
 from agent.decisions.agent import Agent
 from agent.decisions.level_polling import LevelPolling
 from firmware_bridge.charger import ChargerError
+from valleyfill.model.errors import FormatError
 from valleyfill.model.topics import LinkEvent, Received
+from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
@@ -19,7 +22,9 @@ class LevelReader:
         self._polling, self._link = LevelPolling(), None
         if isinstance(source, Topic) and source.broker:
             client = f"level:{config.settings.vehicle}"
-            self._link = host.connect(Login(source.broker, config.fleet, client, (), None, [source.name], quiet=True))
+            handle = functools.partial(self._on_own_link, source.broker)
+            login = Login(source.broker, config.fleet, client, topics=(), outside=[source.name], handle=handle)
+            self._link = host.connect(login)
 
     def take(self, event: LinkEvent) -> bool:
         """True if the event was a level. Raises FormatError for one that cannot be read."""
@@ -41,6 +46,13 @@ class LevelReader:
     def close(self) -> None:
         if self._link:
             self._link.close()
+
+    def _on_own_link(self, broker: Broker, event: LinkEvent) -> None:
+        self._troubles.follow_link(event, broker, "battery level's broker")
+        try:
+            self.take(event)
+        except FormatError as error:
+            self._troubles.ignored(event, error, self._host.clock.now().mono_s)
 
     def _ask(self, adapter: Adapter, only_if_awake: bool) -> Callable[[], None]:
         from firmware_bridge.elm327 import read_percent

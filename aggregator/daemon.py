@@ -62,9 +62,9 @@ class FleetDaemon:
         self._sample_s = self._look_back_s = 0.0
         self._trials, self._lobby = 0, lobby.Lobby()
         self._awaited: dict[str, Callable[[Json], None]] = {}
-        self._link = host.connect(
-            Login(config.broker, config.fleet, "aggregator", (*SUBSCRIPTIONS, recorder.SUBSCRIPTION), sieve=sieve)
-        )
+        optional = (topics.OPERATOR_PRICES, recorder.SUBSCRIPTION)
+        login = Login(config.broker, config.fleet, "aggregator", SUBSCRIPTIONS, optional=optional, sieve=sieve)
+        self._link = host.connect(login)
         self._question_prices()
         _log.info("Aggregator of fleet %s, with %d clusters", config.fleet, len(self._forecast.clusters.centroids))
 

@@ -15,7 +15,8 @@ from aggregator.decisions.inputs import digest
 from aggregator.decisions.orders import Order
 from valleyfill.model import topics
 from valleyfill.model.errors import UnavailableError
-from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish
+from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received
+from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.control import Json
 from valleyfill.runtime.link import Login, MqttLink
 
@@ -29,18 +30,29 @@ def push(config: FleetConfig, topic: str, order: Order) -> Json:
     events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
     login = Login(config.operator, config.fleet, f"operator-{secrets.token_hex(4)}", [topics.OPERATOR_RESULT])
     within_s = _TRIAL_WITHIN_S if order.dry_run and topic == topics.OPERATOR_CAP else _ANSWER_WITHIN_S
-    until_s, own = time.monotonic() + within_s, digest(payload)
+    own = digest(payload)
     answer: Json = {}
     with contextlib.closing(MqttLink(login, events.put)) as link, contextlib.suppress(queue.Empty):
+        can_hear = _await_subscription(events, config.operator)
+        link.publish(Publish(topic, payload))
+        if not can_hear:
+            # It is sent all the same, since a lower cap must not wait for the means to report on it.
+            raise UnavailableError(
+                f"The push was sent, but its answer cannot be heard: the broker at {config.broker} has refused, or not "
+                f"answered, the subscription to {topics.OPERATOR_RESULT}. Check this login's rights in its ACL. "
+                '"valleyfill-fleet pushes" shows whether the push was carried out.'
+            )
+        until_s = time.monotonic() + within_s
         while (left_s := until_s - time.monotonic()) > 0:
             event = events.get(timeout=left_s)
             if isinstance(event, Disconnected):
                 if answer:
                     break
-                raise UnavailableError(f"No connection to the broker at {config.broker} ({event.reason}).")
-            if isinstance(event, Connected):
-                link.publish(Publish(topic, payload))
-            elif (result := _result(event.payload)).pop("push", None) == own:
+                raise UnavailableError(
+                    f"No connection to the broker at {config.broker} ({event.reason}). It was lost after the push was "
+                    'sent: "valleyfill-fleet pushes" shows whether that was carried out.'
+                )
+            if isinstance(event, Received) and (result := _result(event.payload)).pop("push", None) == own:
                 final = result.pop("final", True)
                 answer = result | {"ok": result.get("ok") is True, "message": str(result.get("message"))}
                 if final:
@@ -52,6 +64,23 @@ def push(config: FleetConfig, topic: str, order: Order) -> Json:
             'Check that "valleyfill-fleet serve" runs and that this login may push, then try again.'
         )
     return answer
+
+
+def _await_subscription(events: queue.SimpleQueue[LinkEvent], broker: Broker) -> bool:
+    """False if the broker has taken the login, but has not granted the subscription."""
+    until_s = time.monotonic() + _ANSWER_WITHIN_S
+    logged_in = False
+    with contextlib.suppress(queue.Empty):
+        while (left_s := until_s - time.monotonic()) > 0:
+            event = events.get(timeout=left_s)
+            if isinstance(event, Disconnected):
+                raise UnavailableError(f"No connection to the broker at {broker} ({event.reason}).")
+            if isinstance(event, Connected):
+                return True
+            logged_in = True
+    if not logged_in:
+        raise UnavailableError(f"No connection to the broker at {broker} (no answer). Nothing was sent.")
+    return False
 
 
 def _user() -> str:

@@ -31,7 +31,7 @@ from tests.processes import Processes, wait_for
 from valleyfill.model import codec, topics
 from valleyfill.model.messages import Status
 from valleyfill.model.slots import Grid
-from valleyfill.model.topics import Publish, Received
+from valleyfill.model.topics import Connected, Publish, Received
 from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login, MqttLink
 
@@ -104,7 +104,8 @@ class _Bench(contextlib.ExitStack):
             login, lambda event: deliver(event.payload) if isinstance(event, Received) else events.put(event)
         )
         self.callback(link.close)
-        events.get(timeout=10)
+        while not isinstance(events.get(timeout=10), Connected):
+            pass
         return link
 
 

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from simulator.load.rig import FLEET
-from valleyfill.model.topics import LinkEvent, Publish, Received
+from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
 from valleyfill.runtime import loop
 from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login
@@ -25,7 +25,7 @@ class Echo:
     def handle(self, event: LinkEvent) -> None:
         if isinstance(event, Received):
             self._taken.append(event)
-        else:
+        elif isinstance(event, Connected):
             self._link.publish(Publish("clusters", b"ready", retain=True))
 
     def step(self) -> float:

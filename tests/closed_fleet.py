@@ -56,11 +56,13 @@ class Client(contextlib.AbstractContextManager):
     def __init__(self, login):
         self.events = queue.SimpleQueue()
         self.link = MqttLink(login, self.events.put)
-        self.first = self.events.get(timeout=20)
+        while not isinstance(first := self.events.get(timeout=20), Connected | Disconnected):
+            pass
+        self.first = first
         self.refusal = "" if isinstance(self.first, Connected) else self.first.reason
 
     def __exit__(self, *error):
-        self.link._client.disconnect()  # its thread may be asleep between retries, and then ends by itself
+        self.link.close()
 
     def send(self, *topics):
         for topic in topics:

@@ -22,7 +22,7 @@ from valleyfill.model.messages import Busy, Clusters, Grant, Presence, Prices
 from valleyfill.model.metering import Receipt
 from valleyfill.model.needs import Needs, gains_kwh, shortfalls_kwh, useful_level_kwh
 from valleyfill.model.slots import Now
-from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
+from valleyfill.model.topics import Connected, LinkEvent, Publish, Received, Refused, Subscribing
 from valleyfill.model.trips import Schedule
 
 _ANSWERS: tuple[type[Grant | Busy], ...] = (Grant, Busy)
@@ -79,6 +79,8 @@ class Agent:
 
     def on_link(self, event: LinkEvent, now: Now) -> None:
         """Raises FormatError for a payload that is no message, and then changes nothing."""
+        if isinstance(event, Subscribing | Refused):
+            return
         if not isinstance(event, Received):
             self.booker.set_connected(isinstance(event, Connected))
             self._reporter.last, self._prices_awaited_s = None, now.mono_s + _PRICES_WAIT_S

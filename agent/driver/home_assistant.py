@@ -86,8 +86,7 @@ def state_of(status: Json) -> Json:
 class _Link(MqttLink):
     def announce(self, topic: str, config: Json) -> None:
         """Outside the fleet's root."""
-        self._count(1)
-        self._client.publish(topic, json.dumps(config), 1, retain=True)
+        self.publish_outside(Publish(topic, json.dumps(config).encode(), retain=True))
 
 
 class Bridge:

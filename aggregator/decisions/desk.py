@@ -125,11 +125,14 @@ class Desk:
         """In a large fleet some of it may be left until `due_s`."""
         if not self.frozen and (self.ledger.floored or self._allotting.due_s() < math.inf):
             self._allot()
+        self.shed()
+        if not (self.frozen or self.shedding):
+            self._serve()
+
+    def shed(self) -> None:
         untold = len(self.ledger.untold)
         self.shedding = self._shedding.do_some(or_start=shedding.is_called_for(self.ledger))
         self.recalling = self.shedding and len(self.ledger.untold) > untold
-        if not (self.frozen or self.shedding):
-            self._serve()
 
     def settle_at_once(self) -> None:
         for work in (self._allot_floors(), shedding.shed(self.ledger), self._keep_promises(), self._serve_waiting()):

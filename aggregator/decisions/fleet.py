@@ -22,15 +22,13 @@ from valleyfill.model.messages import Confirm, Hello, Presence, Request, Stamp, 
 from valleyfill.model.metering import Records
 from valleyfill.model.slots import DAY_S, Grid, Now
 from valleyfill.model.tables import Table
-from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
+from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received, Refused, Subscribing
 
-SUBSCRIPTIONS = (
-    *(topics.vehicle("+", leaf) for leaf in ("request", "status", "online")),
-    topics.OPERATOR_PRICES,
-    topics.OPERATOR_CAP,
-)
+SUBSCRIPTIONS = (*(topics.vehicle("+", leaf) for leaf in ("request", "status", "online")), topics.OPERATOR_CAP)
+"""Without any one of these, a grant could pass the cap."""
 _LISTEN_QUIET_S = 1.5  # after connecting, retained statuses are read until they stop for this long
 _LISTEN_MOST_S = 10.0
+_SLOW_BROKER_S = 4.0  # at most this much longer, for a broker that was slow to grant the subscriptions
 QUESTIONS_AT_ONCE = 250
 _REPRICE_PAUSE_S = 120.0  # between re-pricings for vehicles that come up short
 _RECHECK_S = 2.0  # while the cap is exceeded or a promise is open
@@ -88,6 +86,9 @@ class Fleet:
         self.listening = True
         self._stored_epoch, self._stored_inputs = stored.epoch, stored.inputs
         self._listen_until_s = self._listen_last_s = math.inf
+        self._subscribing_s = math.inf  # since when the broker has had the login, and not yet granted every filter
+        self._quiet_s = _LISTEN_QUIET_S
+        self._has_listened = False
         self.connected = self._pricing_runs = False
         self._reprice_s, self._repriced_s = 0.0, -math.inf
         self._priced_short: set[Key] = set()
@@ -110,15 +111,7 @@ class Fleet:
         """Raises FormatError for a vehicle's message that the gate refuses, and then changes nothing."""
         self._set_time(now)
         if not isinstance(event, Received):
-            self.connected = isinstance(event, Connected)
-            if self.connected:
-                self.listening = True
-                self.desk.forget_presences()
-            self._listen_until_s = now.mono_s + _LISTEN_QUIET_S if self.connected else math.inf
-            self._listen_last_s = now.mono_s + _LISTEN_MOST_S
-            # The broker may have come back empty.
-            self._publish_clusters()
-            self._reprice_s, self._publisher = 0.0, publishing.Publisher()
+            self._on_connection(event, now)
         elif event.topic in (topics.OPERATOR_PRICES, topics.OPERATOR_CAP):
             if change := self.pushes.take(event, self.inputs, self.config):
                 self.tariff_since_s = min(self.tariff_since_s, change.since_s)
@@ -166,6 +159,7 @@ class Fleet:
         self._set_time(now)
         if self.listening and now.mono_s >= self._listen_until_s and not self.clock.in_doubt:
             self.listening = False
+            self._has_listened = True
             self.desk.settle()
         if not self.listening:
             for _ in range(min(len(self._held_back), 0 if self.desk.recalling else QUESTIONS_AT_ONCE)):
@@ -177,6 +171,9 @@ class Fleet:
             latest = itertools.islice(reversed(self.ledger.waiting), chores.SMALL_FLEET)
             if soonest_s < self._reprice_s and not self._priced_short.issuperset(latest):
                 self._reprice_s = soonest_s
+            self._messages[:0] = self._grants()
+        elif self._may_only_recall(now):
+            self.desk.shed()
             self._messages[:0] = self._grants()
         self.pushes.follow()
         messages = [*self._messages, *map(result_message, self.pushes.results)]
@@ -211,6 +208,8 @@ class Fleet:
         else:
             timers.append(self._listen_until_s if self.listening else self.desk.due_s())
             timers += [now.mono_s] * bool(self._held_back and not self.listening)
+        if self.desk.shedding and self._may_only_recall(now):
+            timers.append(now.mono_s)
         if not self._pricing_runs:
             timers.append(self._reprice_s)
         if ledger.promised or ledger.over_slots():
@@ -253,17 +252,47 @@ class Fleet:
         if basis != self._tariff_basis:
             self.tariff, self._tariff_basis = inputs.tariff(now.utc_s).mapped(self.config.gross), basis
 
+    def _on_connection(self, event: Subscribing | Refused | Connected | Disconnected, now: Now) -> None:
+        if isinstance(event, Subscribing):
+            self.listening = True
+            self._subscribing_s = now.mono_s
+            self.desk.forget_presences()
+        elif isinstance(event, Connected):
+            slowness_s = min(max(0.0, now.mono_s - self._subscribing_s), _SLOW_BROKER_S)
+            self.connected = True
+            self.listening = True
+            self._subscribing_s = math.inf
+            self._quiet_s = _LISTEN_QUIET_S + slowness_s
+            self._listen_until_s = now.mono_s + self._quiet_s
+            self._listen_last_s = now.mono_s + _LISTEN_MOST_S
+            # The broker may have come back empty.
+            self._publish_clusters()
+            self._reprice_s = 0.0
+            self._publisher = publishing.Publisher()
+        elif isinstance(event, Disconnected):
+            self.connected = False
+            self._subscribing_s = math.inf
+            self._listen_until_s = math.inf
+
+    def _may_only_recall(self, now: Now) -> bool:
+        """The broker withholds a subscription. A ledger that has heard the vehicles before can still lower them."""
+        return self._has_listened and now.mono_s - self._subscribing_s > _LISTEN_QUIET_S and not self.clock.in_doubt
+
+    def _listen_longer(self, event: Received, now: Now) -> None:
+        until_s = now.mono_s + self._quiet_s
+        if event.retained:
+            # However long a large fleet's take to come, none may be missed.
+            self._listen_last_s = max(self._listen_last_s, until_s)
+        self._listen_until_s = min(until_s, self._listen_last_s)
+
     def _on_vehicle(self, event: Received, now: Now) -> None:
         vehicle, message = self.gate.admit(event, self.listening)
-        if event.retained and isinstance(message, Presence | Status):
-            # However long a large fleet's take to come, none may be missed.
-            self._listen_until_s = now.mono_s + _LISTEN_QUIET_S
-            self._listen_last_s = max(self._listen_last_s, self._listen_until_s)
+        if self.connected and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
+            self._listen_longer(event, now)
         if isinstance(message, Presence):
             self.desk.on_presence(vehicle, message)
         elif isinstance(message, Status):
             self.desk.on_status(vehicle, message)
-            self._listen_until_s = min(now.mono_s + _LISTEN_QUIET_S, self._listen_last_s)
         elif isinstance(message, Records):
             self.metered.append((vehicle, message))
         elif self.listening and isinstance(message, Request):

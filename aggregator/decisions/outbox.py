@@ -36,13 +36,14 @@ class Outbox:
         keys |= dict.fromkeys(itertools.islice(self.answers, MOST_AT_ONCE))
         told = []
         for key in keys:
-            ledger.untold.pop(key, None)
+            is_news = ledger.untold.pop(key, None) is not None
             answer = self.answers.pop(key, (0, False))
             if account := ledger.accounts.get(key):
                 if account.confirm_owed:
                     least_s = _REPEAT_S[0] + int(_PATIENCE_S_EACH * len(ledger.accounts))
                     self._repeat(key, mono_s + min(max(least_s, mono_s - account.owed_since_s), _REPEAT_S[1]))
-                if account.online:  # or else it asks when it is back
+                # One that is away asks when it is back. But a broker can be wrong about that, so a recall goes once.
+                if account.online or (is_news and account.confirm_owed):
                     told.append((account, answer))
         return sorted(told, key=lambda pair: not pair[0].confirm_owed)
 

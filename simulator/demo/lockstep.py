@@ -14,7 +14,7 @@ from paho.mqtt.client import topic_matches_sub
 
 from valleyfill.model.errors import UnavailableError
 from valleyfill.model.slots import Now
-from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received
+from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received, Subscribing
 from valleyfill.runtime.link import Login, MqttLink
 from valleyfill.runtime.loop import Daemon
 
@@ -101,8 +101,10 @@ class Seat:
 
     def connect(self, login: Login) -> "Seat":
         self._link = MqttLink(login, self._arrived.put)
+        self._expect(lambda event: isinstance(event, Subscribing))
         self._expect(lambda event: isinstance(event, Connected))
-        for topic in login.topics:
+        self._link.flush(_PATIENCE_S)
+        for topic in (*login.topics, *login.optional):
             self._listen(topic)
         return self
 

@@ -8,7 +8,7 @@ from datetime import UTC
 import numpy as np
 
 from aggregator.decisions.accounts import Entry, Key
-from aggregator.decisions.fleet import Fleet, Outcome, Stored
+from aggregator.decisions.fleet import SUBSCRIPTIONS, Fleet, Outcome, Stored
 from aggregator.decisions.forecast import Forecast
 from aggregator.decisions.inputs import Configured
 from aggregator.decisions.pricing import Pricing
@@ -38,6 +38,11 @@ class Depot:
         self.on_decided: Callable[[Fleet], None] = lambda _: None
         self._inbox: list[LinkEvent] = []
 
+    @property
+    def has_read_all(self) -> bool:
+        """Nothing is on its way to the decisions."""
+        return not (self.client.in_flight or self._inbox)
+
     def start(self) -> None:
         if self.fleet:
             return
@@ -46,8 +51,7 @@ class Depot:
         clock = machine.now(), machine.boot_id, machine.synchronised
         self.fleet = Fleet(GRID, UTC, self.config, _forecast(), stored, *clock)
         self.fleet.desk.set_fallbacks(self._fallbacks_w)
-        self.client.running = True
-        self.client.dial()
+        self.client.start(SUBSCRIPTIONS)
         self.step()
 
     def kill(self) -> None:

@@ -4,9 +4,11 @@ import math
 
 from aggregator.decisions.fleet import Fleet
 from simulator.faults.depot import GRID, Depot
+from simulator.faults.network import Network
 from simulator.faults.vehicle import MAX_W, NEED_KWH, Vehicle
 from simulator.faults.wallbox import WATCHDOG_S
 from simulator.faults.world import START_S, BreachError, World
+from valleyfill.model import topics
 from valleyfill.model.messages import Stamp
 
 _NOISE_W = 1.0
@@ -76,6 +78,18 @@ class Referee:
             if mid_slot and power.get(slot) and not vehicle.draw_w:
                 raise BreachError(f"promise 4: {vehicle.name} does not draw what it has booked")
 
+    def check_presences(self, network: Network) -> None:
+        """The aggregator counts on a recall only from vehicles in reach, and offers room only to those."""
+        depot, fleet = self._depot, self._depot.fleet
+        if not fleet or fleet.listening or not (depot.client.has_all_retained and depot.has_read_all):
+            return
+        for vehicle in self._vehicles:
+            if vehicle.agent and vehicle.client.connected:
+                said = vehicle.agent.presence(online=True)
+                account = fleet.ledger.accounts.get((vehicle.name, vehicle.agent.booker.installation))
+                if account and not account.online and network.retained.get(said.topic) == said:
+                    raise BreachError(f"promise 1: {vehicle.name} is connected, and counts as out of reach")
+
     def check_served(self) -> None:
         for vehicle in self._vehicles:
             if not vehicle.scrapped and (lacking_kwh := NEED_KWH - vehicle.level_kwh) > _NOISE_KWH:
@@ -114,7 +128,9 @@ class Referee:
             self._cap_w = cap_w
         if self._lost and not fleet.listening:
             self._lost, self._epoch = self._depot.machine.disk_full, fleet.ledger.epoch
-            self._unheard_until_s |= {v: math.inf for v in self._vehicles if not self._is_heard(v, fleet)}
+            # An aggregator that goes ahead with no subscription to the statuses has only itself to blame.
+            if topics.vehicle("+", "status") in self._depot.client.granted or not self._depot.client.connected:
+                self._unheard_until_s |= {v: math.inf for v in self._vehicles if not self._is_heard(v, fleet)}
 
     def _is_heard(self, vehicle: Vehicle, fleet: Fleet) -> bool:
         """The broker gave the new ledger this vehicle's latest holdings, and both go by the same time."""

@@ -76,6 +76,7 @@ class Storm:
             "rebooted": (1, self._reboot),
             "frozen": (1, self._freeze),
             "cut off": (3, self._cut_off),
+            "lacks rights": (1, self._withdraw_rights),
             "disk full": (2, self._fill_disk),
             "clock skewed": (2, self._skew),
             "clock jumped": (2, self._jump),
@@ -102,6 +103,7 @@ class Storm:
 
     def _audit(self) -> None:
         self._referee.check_cars(_LEAVE_S)
+        self._referee.check_presences(self._network)
         if self.world.stormy and self._dice.random() < 0.2:
             self.depot.reprice()
         if self._dice.random() < 0.1:
@@ -142,6 +144,11 @@ class Storm:
 
     def _cut_off(self, node: _Node) -> bool:
         fresh = self._for_a_while(node.client, "cut_off", node.client.dial)
+        node.client.hang_up()
+        return fresh
+
+    def _withdraw_rights(self, node: _Node) -> bool:
+        fresh = self._for_a_while(node.client, "lacks_rights", node.client.dial)
         node.client.hang_up()
         return fresh
 

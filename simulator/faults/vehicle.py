@@ -14,7 +14,7 @@ from simulator.devices.car import Car
 from simulator.faults.network import Client, Network
 from simulator.faults.wallbox import MAX_AMPS, PHASES, VOLTS, WATCHDOG_S, Wallbox
 from simulator.faults.world import START_S, BreachError, CrashError, Machine, World
-from valleyfill.model import codec
+from valleyfill.model import codec, topics
 from valleyfill.model.battery import Battery
 from valleyfill.model.limits import NO_FLOOR
 from valleyfill.model.messages import Confirm, Hello, Request, Stamp
@@ -64,8 +64,8 @@ class Vehicle:
         agent = self.agent = Agent(self._settings, self._schedule, replace(state, home=self._home), machine.boot_id)
         agent.cluster = 0
         self._controller = Controller(self.wallbox, _TRAITS, MAX_AMPS, machine.now().mono_s)
-        self.client.will, self.client.running = lambda: agent.presence(online=False), True
-        self.client.dial()
+        self.client.will = lambda: agent.presence(online=False)
+        self.client.start([topics.vehicle(self.name, "grant")], optional=[topics.prices(0)])
         self.disturbed_s = self._world.time_s
         self.look_at_clock()
 

@@ -50,6 +50,11 @@ leave = "07:30"
 back = "09:00"
 distance = "40 km"
 skip = [2027-01-13]
+[[trip]]
+date = 2027-01-16
+leave = "10:00"
+back = "11:00"
+distance = "5 km"
 no_charger_after = true
 [[trip]]
 date = 2027-01-15

@@ -16,6 +16,8 @@ from simulator.cli import cli
 from simulator.faults.storm import Storm
 from simulator.faults.world import BreachError
 from valleyfill.model.messages import Stamp
+from valleyfill.model.subscriptions import Subscriptions
+from valleyfill.model.topics import Connected
 
 
 def confirm_before_saving(real, booker, fallen):
@@ -33,6 +35,16 @@ def accept_an_old_grant(real, booker, grant):
     return real(booker, grant)
 
 
+def take_a_refusal_for_a_grant(real, subscriptions, names, granted, mono_s):
+    real(subscriptions, names, [True] * len(names), mono_s)
+
+
+def forget_what_came_early(real, fleet, event, now):
+    real(fleet, event, now)
+    if isinstance(event, Connected):
+        fleet.desk.forget_presences()
+
+
 # What is replaced, by what, the promise that it breaks, and the seed to start the search from.
 BUGS = {
     "confirm before saving": (Booker, "confirmation", confirm_before_saving, "promise 3", 1),
@@ -44,6 +56,8 @@ BUGS = {
     "ignore a step of the clock": (Ledger, "follow_step", lambda *_: None, "promise 1", 8),
     "ignore a lowered cap": (shedding, "shed", lambda *_: iter(()), "promise 1", 2),
     "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 8),
+    "take a refusal for a grant": (Subscriptions, "on_answer", take_a_refusal_for_a_grant, "promise", 1),
+    "forget what came before the SUBACK": (Fleet, "on_link", forget_what_came_early, "out of reach", 1),
     "hide a shortfall": (Agent, "_classify", lambda _, agent, __: setattr(agent, "shortfall_kwh", 0), "promise 2", 2),
     "stop when alone": (Agent, "granted_amps", lambda real, a, now: real(a, now) * a.booker.connected, "promise 4", 2),
 }

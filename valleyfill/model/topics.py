@@ -26,8 +26,21 @@ def vehicle(name: str, leaf: str) -> str:
 
 
 @dataclass(frozen=True, slots=True)
+class Subscribing:
+    """The broker has taken the login. Messages may come from now on, even before `Connected`."""
+
+
+@dataclass(frozen=True, slots=True)
+class Refused:
+    """All the filters that the broker has refused or left unanswered. It comes again, empty, once all are granted."""
+
+    filters: tuple[str, ...] = ()
+    blocking: bool = False  # a required one is among them
+
+
+@dataclass(frozen=True, slots=True)
 class Connected:
-    pass
+    """Every required filter is granted."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,4 +62,5 @@ class Publish:
     retain: bool = False
 
 
-LinkEvent = Connected | Disconnected | Received
+LinkEvent = Subscribing | Refused | Connected | Disconnected | Received
+"""Each connection gives `Subscribing`, then `Connected` if it gets so far, and `Disconnected` at its end."""

@@ -1,10 +1,7 @@
-"""The connection to the broker. It reconnects by itself, and its callbacks only hand events on."""
+"""The link to the broker. It reconnects by itself, and its callbacks only hand events on."""
 
 import contextlib
 import logging
-import socket
-import ssl
-import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -12,18 +9,19 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 from paho.mqtt import client as mqtt
-from paho.mqtt.enums import CallbackAPIVersion
 
-from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received
+from valleyfill.model.subscriptions import Subscriptions
+from valleyfill.model.topics import Disconnected, LinkEvent, Publish, Received
 from valleyfill.runtime.broker import Broker
-from valleyfill.runtime.refusals import explain, explain_close
+from valleyfill.runtime.connection import Connection
+from valleyfill.runtime.refusals import explain, explain_close, explain_hang_up, explain_login
 
 _KEEPALIVE_S = 60
 _RETRY_S = (1, 5)
+_BRIEF_S = 10.0  # a connection that the broker ends this soon, over something unanswered, counts as a failed try
 _MAX_UNACKNOWLEDGED = 5000
 _MAX_BACKLOG = 5000  # more wait at the broker
 _PATIENCE_S = 2.0
-_BAD_LOGIN = (134, 135)  # MQTT's reason codes
 _log = logging.getLogger(__name__)
 
 
@@ -32,11 +30,12 @@ class Login:
     broker: Broker
     fleet: str
     client: str
-    topics: Sequence[str]
+    topics: Sequence[str]  # `Connected` waits until the broker has granted all of these
     will: Publish | None = None
-    outside: Sequence[str] = ()  # whole topics, beyond the fleet's root
-    quiet: bool = False  # a second link, whose comings and goings are not the fleet's
+    outside: Sequence[str] = ()  # whole topics, beyond the fleet's root; they are optional too
+    optional: Sequence[str] = ()  # a refusal of these is reported, and holds nothing up
     sieve: Callable[[str, int], bool] | None = None  # by topic and size, on the link's own thread: False drops it
+    handle: Callable[[LinkEvent], None] | None = None  # for a daemon's second link, whose events are not the fleet's
 
 
 class Link(Protocol):
@@ -49,131 +48,199 @@ class Link(Protocol):
     def close(self) -> None: ...
 
 
-class _Alerts(logging.Logger):
-    """With TLS 1.3 a broker refuses a certificate after the handshake, and paho tells that only to its logger."""
-
-    reason = ""
-
-    def log(self, level: int, msg: object, *args: object, **options: Any) -> None:
-        if args and isinstance(args[-1], ssl.SSLError) and "ALERT" in str(args[-1]):
-            self.reason = explain(args[-1])
-
-
 class MqttLink:
-    """Topics are relative to the fleet's root. `Connected` comes once the subscriptions are in place."""
+    """Topics are relative to the fleet's root. `LinkEvent` gives the order of the events."""
 
     def __init__(
         self, login: Login, deliver: Callable[[LinkEvent], None], backlog: Callable[[], int] = lambda: 0
     ) -> None:
         """`backlog` gives how many events are delivered and not yet handled."""
+        self._login = login
+        self._deliver = deliver
+        self._backlog = backlog
         self._root = f"valleyfill/{login.fleet}/"
-        self._topics = tuple(login.topics)
-        self._outside, self._sieve = tuple(login.outside), login.sieve
-        self._deliver = (
-            (lambda event: deliver(event) if isinstance(event, Received) else None) if login.quiet else deliver
-        )
-        self._first_subscription: int | None = None
-        self._backlog, self._unacknowledged = backlog, 0
-        self._stuck = self._flushing = False
-        self._acknowledged = threading.Condition()
-        client = self._client = mqtt.Client(CallbackAPIVersion.VERSION2, f"valleyfill:{login.fleet}:{login.client}")
-        self._broker, self._alerts = login.broker, _Alerts(__name__)
-        self._closing_reason = ""  # empty until the broker has answered the login
-        if login.broker.tls:
-            client.tls_set_context(login.broker.tls_context())
-            client.enable_logger(self._alerts)
+        self._tls = login.broker.tls_context() if login.broker.tls else None
+        self._password = login.broker.password() if login.broker.username else None
         if login.broker.warning:
             _log.warning("%s", login.broker.warning)
-        if login.broker.username:
-            client.username_pw_set(login.broker.username, login.broker.password())
-        if login.will:
-            client.will_set(self._root + login.will.topic, login.will.payload, qos=1, retain=login.will.retain)
-        client.max_inflight_messages_set(0)  # `publish` bounds them; paho would walk them all for each ACK
-        client.reconnect_delay_set(*_RETRY_S)
-        client.on_connect = self._on_connect
-        client.on_connect_fail = self._on_connect_fail
-        client.on_disconnect = self._on_disconnect
-        client.on_subscribe = self._on_subscribe
-        client.on_message = self._on_message
-        client.on_publish = client.on_unsubscribe = lambda *_: self._count(-1)
-        client.connect_async(login.broker.host, login.broker.port, _KEEPALIVE_S)
-        client.loop_start()
+        self._lock = threading.RLock()  # of all that follows
+        self._acknowledged = threading.Condition(self._lock)
+        self._changed = threading.Condition(self._lock)
+        self._subscriptions = Subscriptions(
+            required=[self._root + topic for topic in login.topics],
+            optional=[*(self._root + topic for topic in login.optional), *login.outside],
+        )
+        self._asked: dict[int | None, tuple[str, ...]] = {}  # by the SUBSCRIBE's packet id
+        self._unacknowledged = 0
+        self._largest = (0, "")  # the size and topic of a message sent on this connection
+        self._logged_in = False
+        self._stuck = False
+        self._flushing = False
+        self._closed = False
+        self._client = self._new_client()
+        self._thread = threading.Thread(target=self._stay_connected, daemon=True)
+        self._thread.start()
 
     def publish(self, message: Publish) -> None:
+        self.publish_outside(Publish(self._root + message.topic, message.payload, message.retain))
+
+    def publish_outside(self, message: Publish) -> None:
         """Dropped while the broker is away or stuck: both daemons repeat what matters, and a backlog goes stale."""
         if self._unacknowledged >= _MAX_UNACKNOWLEDGED and not self._stuck:
             self.flush(_PATIENCE_S, _MAX_UNACKNOWLEDGED // 2)
-        self._stuck = self._unacknowledged >= _MAX_UNACKNOWLEDGED // (2 if self._stuck else 1)
-        if self._client.is_connected() and not self._stuck:
-            self._count(1)
-            self._client.publish(self._root + message.topic, message.payload, 1, message.retain)
+        with self._lock:
+            self._stuck = self._unacknowledged >= _MAX_UNACKNOWLEDGED // (2 if self._stuck else 1)
+            if self._stuck or not self._logged_in:
+                return
+            self._unacknowledged += 1
+            self._largest = max(self._largest, (len(message.payload), message.topic))
+            client = self._client
+        # Outside the lock, since paho holds one of its own while it reports an acknowledgement.
+        client.set_option("TCP_QUICKACK")
+        client.publish(message.topic, message.payload, 1, message.retain)
 
     def subscribe(self, topic: str) -> None:
-        self._topics += (topic,)
-        self._count(self._client.subscribe(self._root + topic, qos=1)[0] == mqtt.MQTT_ERR_SUCCESS)
+        """It is optional: see `Login`."""
+        with self._lock:
+            self._subscriptions.add(self._root + topic)
+            self._follow_subscriptions()
 
     def unsubscribe(self, topic: str) -> None:
-        self._topics = tuple(other for other in self._topics if other != topic)
-        self._count(self._client.unsubscribe(self._root + topic)[0] == mqtt.MQTT_ERR_SUCCESS)
+        with self._lock:
+            self._subscriptions.remove(self._root + topic)
+            if self._logged_in:
+                self._client.unsubscribe(self._root + topic)
+            self._follow_subscriptions()
 
     def flush(self, timeout_s: float, but: int = 0) -> None:
-        """Wait until the broker has acknowledged all that was sent, but for so many."""
-        with self._acknowledged:
+        """Wait until the broker has answered every subscription, and acknowledged all messages but for so many."""
+
+        def done() -> bool:
+            return not self._logged_in or (self._unacknowledged <= but and self._subscriptions.all_answered)
+
+        with self._lock:
             self._flushing = True
-            self._acknowledged.wait_for(
-                lambda: self._unacknowledged <= but or not self._client.is_connected(), timeout_s
-            )
+            self._acknowledged.wait_for(done, timeout_s)
             self._flushing = False
 
     def close(self) -> None:
         self.flush(_PATIENCE_S)
-        self._client.disconnect()
-        self._client.loop_stop()
+        with self._lock:
+            self._closed = True
+            self._changed.notify_all()
+        self._thread.join(_PATIENCE_S)
 
-    def _on_connect(self, client: mqtt.Client, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
+    def _new_client(self) -> Connection:
+        login = self._login
+        client = Connection(f"valleyfill:{login.fleet}:{login.client}", self._tls, self._on_end)
+        if login.broker.username:
+            client.username_pw_set(login.broker.username, self._password)
+        if login.will:
+            client.will_set(self._root + login.will.topic, login.will.payload, qos=1, retain=login.will.retain)
+        client.on_connect = self._on_connect
+        client.on_subscribe = self._on_subscribe
+        client.on_message = self._on_message
+        client.on_publish = self._on_publish
+        return client
+
+    def _stay_connected(self) -> None:
+        pause_s, longest_s = _RETRY_S
+        while not self._closed:
+            reason, worked = self._connect_once()
+            if self._closed:
+                return
+            self._deliver(Disconnected(reason))
+            if worked:
+                pause_s = _RETRY_S[0]
+            with self._lock:
+                self._changed.wait_for(lambda: self._closed, pause_s)
+                self._client = self._new_client()
+            pause_s = min(2 * pause_s, longest_s)
+
+    def _connect_once(self) -> tuple[str, bool]:
+        """Why the connection failed or ended, and whether it had worked until then."""
+        client, broker = self._client, self._login.broker
+        try:
+            client.connect(broker.host, broker.port, _KEEPALIVE_S)
+            client.loop_start()
+        except Exception as error:  # whatever it was, the daemon needs another try
+            return explain(error), False
+        started_s = time.monotonic()
+        with self._lock:
+            while not (client.ended or self._closed):
+                wait_s = self._subscriptions.due_s() - time.monotonic()
+                if wait_s <= 0 or not self._changed.wait(min(wait_s, threading.TIMEOUT_MAX)):
+                    self._follow_subscriptions()
+            was_logged_in = self._logged_in
+            unanswered = self._describe_unanswered() if time.monotonic() - started_s < _BRIEF_S else ""
+            self._forget_connection()
+            if not client.ended:
+                client.disconnect()
+                self._changed.wait_for(lambda: client.ended, _PATIENCE_S)
+        if not was_logged_in:
+            return client.fault or explain_close(broker.tls, bool(broker.certificate)), False
+        return client.fault or explain_hang_up(unanswered), not unanswered
+
+    def _describe_unanswered(self) -> str:
+        if self._unacknowledged:
+            size, topic = self._largest
+            return f"messages of up to {size} bytes, on {topic}"
+        return "".join(f"a subscription to {', '.join(names)}" for names in list(self._asked.values())[:1])
+
+    def _forget_connection(self) -> None:
+        self._subscriptions.on_hang_up(time.monotonic())
+        self._asked = {}
+        self._logged_in = False
+        self._unacknowledged = 0
+        self._largest = (0, "")
+        self._acknowledged.notify_all()
+
+    def _follow_subscriptions(self) -> None:
+        for names in self._subscriptions.to_ask(time.monotonic()):
+            packet_id = self._client.subscribe([(name, 1) for name in names])[1]
+            self._asked[packet_id] = names
+        for event in self._subscriptions.news():
+            self._deliver(event)
+        self._changed.notify_all()
+        self._acknowledged.notify_all()
+
+    def _on_connect(self, client: Any, _data: Any, _flags: Any, reason: Any, _properties: Any) -> None:
         if reason.is_failure:
-            hint = "; check the username and password, and reload the broker after an enrolment"
-            self._closing_reason = f"the broker refused the login: {reason}{hint * (reason.value in _BAD_LOGIN)}"
-            self._deliver(Disconnected(self._closing_reason))
+            client.fault = explain_login(str(reason), reason.value)
             return
-        self._closing_reason = "the connection was closed"
-        self._set_option("TCP_NODELAY")
-        whole = [*(self._root + topic for topic in self._topics), *self._outside]
-        self._first_subscription = client.subscribe([(topic, 1) for topic in whole])[1]
+        client.set_option("TCP_NODELAY")
+        with self._lock:
+            if not self._closed:
+                self._logged_in = True
+                self._deliver(self._subscriptions.on_login())
+                self._follow_subscriptions()
 
-    def _on_connect_fail(self, _client: mqtt.Client, _data: Any) -> None:
-        # paho calls this while it handles the error, and passes it in no other way.
-        self._deliver(Disconnected(explain(sys.exception())))
+    def _on_subscribe(self, client: Any, _data: Any, packet_id: int, reasons: Any, _properties: Any) -> None:
+        client.set_option("TCP_QUICKACK")
+        granted = [not reason.is_failure for reason in reasons]
+        with self._lock:
+            self._subscriptions.on_answer(self._asked.pop(packet_id, ()), granted, time.monotonic())
+            self._follow_subscriptions()
 
-    def _on_disconnect(self, _client: mqtt.Client, _data: Any, _flags: Any, _reason: Any, _properties: Any) -> None:
-        reason, self._alerts.reason, self._closing_reason = self._alerts.reason or self._closing_reason, "", ""
-        self._deliver(Disconnected(reason or explain_close(self._broker.tls, bool(self._broker.certificate))))
-
-    def _on_subscribe(self, _client: mqtt.Client, _data: Any, mid: int, _reasons: Any, _properties: Any) -> None:
-        self._count(0 if mid == self._first_subscription else -1)
-        if mid == self._first_subscription:
-            self._first_subscription = None
-            self._deliver(Connected())
-
-    def _on_message(self, _client: mqtt.Client, _data: Any, message: mqtt.MQTTMessage) -> None:
+    def _on_message(self, client: Any, _data: Any, message: mqtt.MQTTMessage) -> None:
+        if message.retain:
+            with self._lock:
+                self._subscriptions.on_retained(time.monotonic())
         with contextlib.suppress(UnicodeDecodeError):
-            topic = message.topic.removeprefix(self._root)
-            if self._sieve is None or self._sieve(topic, len(message.payload)):
-                self._set_option("TCP_QUICKACK")
+            topic, sieve = message.topic.removeprefix(self._root), self._login.sieve
+            if sieve is None or sieve(topic, len(message.payload)):
+                client.set_option("TCP_QUICKACK")
                 # The ACKs that a flush waits for come behind these messages, and meanwhile nobody handles any.
                 while self._backlog() >= _MAX_BACKLOG * (4 if self._flushing else 1):
                     time.sleep(0.01)
                 self._deliver(Received(topic, bytes(message.payload), bool(message.retain)))
 
-    def _count(self, sent: int) -> None:
-        self._set_option("TCP_QUICKACK")
-        with self._acknowledged:
-            self._unacknowledged += sent
+    def _on_publish(self, client: Any, *_: Any) -> None:
+        client.set_option("TCP_QUICKACK")
+        with self._lock:
+            self._unacknowledged -= 1
             self._acknowledged.notify_all()
 
-    def _set_option(self, name: str) -> None:
-        """Without both options, each exchange with a broker that lacks TCP_NODELAY waits 40 ms for an ACK."""
-        connection = self._client.socket()
-        if isinstance(connection, socket.socket) and hasattr(socket, name):
-            with contextlib.suppress(OSError):
-                connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), 1)
+    def _on_end(self) -> None:
+        with self._lock:
+            self._changed.notify_all()

@@ -1,6 +1,7 @@
 """The main loop of both daemons. All decisions are taken on its one thread."""
 
 import contextlib
+import functools
 import logging
 import queue
 import signal
@@ -55,7 +56,10 @@ class _RealHost:
         self.inbox: queue.SimpleQueue[LinkEvent | control.Call | Callable[[], None]] = queue.SimpleQueue()
 
     def connect(self, login: Login) -> Link:
-        return MqttLink(login, self.inbox.put, lambda: 0 if self.stopping else self.inbox.qsize())
+        def deliver(event: LinkEvent) -> None:
+            self.inbox.put(functools.partial(login.handle, event) if login.handle else event)
+
+        return MqttLink(login, deliver, lambda: 0 if self.stopping else self.inbox.qsize())
 
     def in_background(self, work: Callable[[], Callable[[], None]]) -> None:
         threading.Thread(target=lambda: self.inbox.put(work()), daemon=True).start()

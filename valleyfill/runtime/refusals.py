@@ -2,8 +2,11 @@
 
 import ssl
 
+from valleyfill.model.topics import Refused
+
 _NOT_YET_VALID, _EXPIRED = 9, 10  # OpenSSL's X509_V_ERR codes
 _OTHER_NAME = (62, 64)
+_BAD_LOGIN = (134, 135)  # MQTT's reason codes
 _ALERTS = {
     "CERTIFICATE_EXPIRED": "this client's certificate has expired: issue a new one",
     "CERTIFICATE_REVOKED": "this client's certificate is revoked",
@@ -36,3 +39,27 @@ def explain_close(tls: bool, has_certificate: bool) -> str:
         "this client's certificate may be expired or not trusted" if has_certificate else "it may want a certificate"
     )
     return f"the broker hung up before the login: {doubt}"
+
+
+def explain_login(reason: str, code: int) -> str:
+    if code in _BAD_LOGIN:
+        reason += "; check the username and password, and reload the broker after an enrolment"
+    return f"the broker refused the login: {reason}"
+
+
+def explain_hang_up(unanswered: str) -> str:
+    """For a broker that hangs up after the login. It may do that over a packet that is too large, or forbidden."""
+    if not unanswered:
+        return "the connection was closed"
+    return f"the broker hung up without answering {unanswered}: if this goes on, check its size limit and its ACL"
+
+
+def explain_refused(event: Refused, broker: str) -> str:
+    """Empty once nothing is refused."""
+    if not event.filters:
+        return ""
+    effect = "so no new power can be booked" if event.blocking else "so what is sent there is missed"
+    return (
+        f"{broker} has refused, or not answered, the subscription to {', '.join(event.filters)}, {effect}. "
+        "It is asked again. If this lasts, check the broker's health, and this login's rights in its ACL."
+    )

@@ -3,8 +3,9 @@
 import logging
 
 from valleyfill.model.errors import quoted
-from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Received
+from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Received, Refused
 from valleyfill.runtime.broker import Broker
+from valleyfill.runtime.refusals import explain_refused
 
 _QUIET_S = 60.0
 
@@ -30,12 +31,17 @@ class Troubles:
             self.current.pop(subject, None)
         self.report(subject, problem)
 
-    def follow_link(self, event: LinkEvent, broker: Broker) -> None:
+    def follow_link(self, event: LinkEvent, broker: Broker, name: str = "broker") -> None:
+        """`name` tells a daemon's second broker from the fleet's."""
         if isinstance(event, Disconnected):
             # A broker that is back, but refuses the login, is news.
-            self.report_anew("broker", f"No connection to the broker at {broker} ({event.reason}).")
+            self.report_anew(name, f"No connection to the {name} at {broker} ({event.reason}).")
         elif isinstance(event, Connected):
-            self.report("broker", "")
+            self.report(name, "")
+        elif isinstance(event, Refused):
+            if event.blocking:
+                self.report(name, "")
+            self.report_anew(f"{name}'s refusals", explain_refused(event, f"The {name} at {broker}"))
 
     def ignored(self, event: LinkEvent, error: Exception, mono_s: float) -> None:
         """At most one line a minute, so that a flood of rubbish cannot fill the log."""
