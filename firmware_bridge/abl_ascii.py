@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from firmware_bridge import wire
 from firmware_bridge.address import Address
-from firmware_bridge.bus import Bus
+from firmware_bridge.bus import Bus, UnservedError, exception_error
 from firmware_bridge.charger import ChargerError, ClosedError, RefusedError
 
 _T = TypeVar("_T")
@@ -37,10 +37,10 @@ class AsciiBus:
             try:
                 self._lines.send(frame)
                 while len(reply := self._reply()) != size or not reply.startswith(start):
-                    if reply[:2] == bytes([request[0], request[1] | 0x80]):
-                        raise RefusedError(f"{self._lines.address} refuses register {int.from_bytes(request[2:4])}")
+                    if len(reply) == 3 and reply[:2] == bytes([request[0], request[1] | 0x80]):
+                        raise exception_error(self._lines.address, reply[2], int.from_bytes(request[2:4]))
                 return reply
-            except (RefusedError, ClosedError):
+            except (RefusedError, UnservedError, ClosedError):
                 raise
             except ChargerError:
                 continue
@@ -76,7 +76,7 @@ class EitherBus:
         try:
             result = call(self._buses[0])
         except ChargerError as error:
-            if self._known or isinstance(error, RefusedError | ClosedError):
+            if self._known or isinstance(error, RefusedError | UnservedError | ClosedError):
                 raise
             self._buses.reverse()
             result = call(self._buses[0])

@@ -6,7 +6,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from firmware_bridge.charger import SetupError
 
-_OPTIONS = ("unit", "baud", "parity", "stopbits")
+_OPTIONS = ("unit", "baud", "parity", "stopbits", "framing")
 
 
 @dataclass(frozen=True, slots=True)
@@ -24,6 +24,7 @@ class Address:
     port: int
     unit: int
     line: Line | None
+    transparent: bool = False  # a gateway that passes the serial frames over TCP as they are
 
     def __str__(self) -> str:
         return f"{self.target}{'' if self.line else f':{self.port}'} (unit {self.unit})".removesuffix(" (unit 0)")
@@ -45,8 +46,11 @@ def parse_address(url: str, unit: int, line: Line) -> Address:
     if unknown := [key for key in options if key not in _OPTIONS]:
         raise SetupError(f"which has the option {unknown[0]!r}; the options are {', '.join(_OPTIONS)}")
     unit = _whole(options, "unit", unit, range(256))
+    framing = options.get("framing", "").lower()
+    if framing not in ("", "rtu", "tcp" if parts.scheme == "tcp" else "rtu"):
+        raise SetupError("which has a framing other than rtu, or tcp on a network")
     if parts.scheme == "tcp" and parts.hostname and port != 0:
-        return Address(parts.hostname, port or 502, unit, None)
+        return Address(parts.hostname, port or 502, unit, None, transparent=framing == "rtu")
     if parts.scheme not in ("rtu", "serial") or parts.netloc or len(parts.path) < 2 or "\0" in unquote(url):
         raise SetupError("which names neither a host nor a serial port")
     parity = options.get("parity", line.parity).upper()

@@ -82,6 +82,7 @@ class Box:
     needs_heartbeat: bool = False  # a read does not feed the watchdog
     advice: str = ""  # which setting would lower the floor
     lapsed: bool = False  # its watchdog shows only the time left, and none is
+    slow_watchdog_s: float = 0.0  # one that is too long to count
 
     @property
     def floor_amps(self) -> float:

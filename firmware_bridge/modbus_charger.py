@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from firmware_bridge.bus import Bus
 from firmware_bridge.charger import MIN_AMPS, Box, ChargerError, Clock, Job, Kept, Reading, RefusedError, State, Supply
+from firmware_bridge.meter_scales import Measured, MeterScales
 from firmware_bridge.profile import MAX_AMPS, Profile, Setting, Write
-from firmware_bridge.registers import Block, Register, blocks
+from firmware_bridge.register_access import RegisterAccess
 
 _LONGEST_WATCHDOG_S = 240.0  # a longer one is no use at a slot's edge
 _RECOVER_S = 30.0
@@ -15,25 +16,27 @@ _REFRESH_S = 240.0
 
 class ModbusCharger:
     def __init__(self, bus: Bus, unit: int, profile: Profile, watchdog_s: float, supply: Supply, clock: Clock) -> None:
-        self._bus, self._unit, self._profile, self._supply, self._clock = bus, unit, profile, supply, clock
+        self._bus, self._profile, self._supply, self._clock = bus, profile, supply, clock
         self._watchdog_s, self._settings = watchdog_s, dict(profile.settings)
         state = profile.readings.get("state") or profile.settings["enable"].read
         meter = map(profile.readings.get, ("volts", "power_w", "energy_kwh"))
-        self._polled = (state, *meter, *profile.currents_amps)
-        self._span = profile.span
-        self._poll = blocks(self._polled, self._span)
+        self._registers = RegisterAccess(bus, unit, profile, (state, *meter, *profile.currents_amps), clock)
+        self._scales = MeterScales(supply.volts)
+        self._has_meter: bool | None = None  # until the variants have been looked for
         self._amps, self._enabled = 0.0, False
         self._idle, self._refresh_s = False, -math.inf
         self._written_amps: float | None = None
+        self._failsafe_amps = profile.missing_failsafe  # for a box that does not show it
+        self._rating_amps: float | None = None
+        self._rating_due_s = math.inf
         self._kept: dict[str, float | None] = {}  # the watchdog's settings, as read back after arming
         self._stored: set[Write] = set()
-        self._request_s = self._write_s = self._change_s = self._recover_s = self._fed_s = -math.inf
-        self._paced = bool(profile.pace.request_s or profile.pace.write_s)
+        self._change_s = self._recover_s = self._fed_s = -math.inf
 
     def stop(self) -> None:
         self._amps, self._enabled = 0.0, False
         name = "enable" if "enable" in self._settings else "setpoint"
-        self._send(self._settings[name], self._value(name))
+        self._registers.write_now(self._settings[name], self._value(name))
 
     def set_amps(self, amps: float, afresh: bool) -> Job[None]:
         self._amps = amps
@@ -44,6 +47,8 @@ class ModbusCharger:
             self._enabled = True
 
     def arm(self) -> Job[Box]:
+        self._registers.look_again()
+        yield from self._identify(may_write=True)
         yield from self._learn_scale()
         for write in self._profile.startup:
             yield from self._write(write)
@@ -53,19 +58,29 @@ class ModbusCharger:
         return box
 
     def survey(self) -> Job[Box]:
-        profile = self._profile
-        names = [name for name in ("timeout", "failsafe") if name in self._settings]
-        registers = [self._settings[name].read for name in names]
-        *kept, rating_amps, boot_amps = yield from self._values(
-            [*registers, profile.readings.get("rating_amps"), profile.readings.get("boot_amps")]
+        profile, rating = self._profile, self._profile.readings.get("rating_amps")
+        if self._has_meter is None:
+            yield from self._identify(may_write=False)
+        read = {name: self._settings[name].read for name in ("timeout", "failsafe") if name in self._settings}
+        *values, self._rating_amps, boot_amps = yield from self._registers.values(
+            *read.values(), rating, profile.readings.get("boot_amps")
         )
-        self._kept = dict(zip(names, kept, strict=True))
-        if "rating_amps" in profile.readings and (rating_amps or 0) < MIN_AMPS:
+        self._kept = {
+            name: value for name, value in zip(read, values, strict=True) if not self._registers.lacks(read[name])
+        }
+        rating_amps = self._rating_amps if (self._rating_amps or 0) >= MIN_AMPS else None
+        if rating and not (rating_amps or rating.optional):
             raise ChargerError(f"the charger says that it gives under {MIN_AMPS:g} A: check its switches")
-        most_amps = rating_amps or self._supply.amps
-        watchdog_s = self._kept.get("timeout", self._watchdog_s if profile.has_watchdog else 0.0) or 0.0
-        failsafe = self._kept.get("failsafe", 0.0)
-        if (profile.keeps_code is not None and failsafe == profile.keeps_code) or watchdog_s > _LONGEST_WATCHDOG_S:
+        if rating and rating.optional:
+            self._rating_due_s = self._clock() + _REFRESH_S
+        most_amps = (
+            max(rating_amps or 0, self._supply.amps) if rating and rating.optional else rating_amps or self._supply.amps
+        )
+        fixed_s = self._watchdog_s if profile.has_watchdog and "timeout" not in read else 0.0
+        watchdog_s = self._kept.get("timeout", fixed_s) or 0.0
+        slow_s = watchdog_s if watchdog_s > _LONGEST_WATCHDOG_S else 0.0
+        failsafe = self._kept.get("failsafe", self._failsafe_amps if "failsafe" in read else 0.0)
+        if (profile.keeps_code is not None and failsafe == profile.keeps_code) or slow_s:
             watchdog_s = 0.0
         if profile.stops_code is not None and failsafe == profile.stops_code:
             failsafe = 0.0
@@ -77,8 +92,9 @@ class ModbusCharger:
             failsafe_amps=_usable(failsafe, most_amps),
             boot_amps=_usable(boot_amps, most_amps),
             needs_heartbeat=bool(profile.heartbeat),
-            advice=profile.advice,
+            advice=self._floor_advice(slow_s, lacks_settings=len(self._kept) < len(read)),
             lapsed=self._kept.get("timeout") == 0 and not self._settings["timeout"].written,
+            slow_watchdog_s=slow_s,
         )
 
     def feed(self) -> Job[None]:
@@ -88,21 +104,19 @@ class ModbusCharger:
             self._fed_s = self._clock()
 
     def read(self) -> Job[Reading]:
-        try:
-            code, volts, power_w, kwh, *currents = yield from self._read(self._poll, len(self._polled))
-        except RefusedError:
-            if not self._span:
-                raise
-            exact = blocks(self._polled, 0)
-            code, volts, power_w, kwh, *currents = yield from self._read(exact, len(self._polled))
-            self._poll, self._span = exact, 0
+        if self._has_meter is None:
+            yield from self._identify(may_write=False)
+        code, volts, power_w, kwh, *currents = yield from self._registers.poll()
         state = self._profile.states.get(-1 if code is None else int(code), State.FAULT)
         if state is None or state is State.FAULT:
             state = yield from self._unclear_state(code, state)
+        if self._idle and state is not State.UNPLUGGED and self._rating_due_s < math.inf:
+            self._rating_due_s = -math.inf  # some boxes count the cable in
         self._idle = state is State.UNPLUGGED
-        if self._polled[1] and not volts and not any(currents):
-            currents, power_w, kwh = [], None, None  # no meter is fitted
-        return self._supply.reading(state, currents, power_w, kwh, self._amps)
+        measured: Measured = (), None, None
+        if self._has_meter and (volts or any(currents) or self._registers.lacks(self._profile.readings.get("volts"))):
+            measured = self._scales.believed(volts, (currents, power_w, kwh))
+        return self._supply.reading(state, *measured, self._amps)
 
     def holds(self) -> Job[Kept]:
         if self._idle and self._clock() >= self._refresh_s:
@@ -122,25 +136,59 @@ class ModbusCharger:
             matters = name == "enable" or self._amps or "enable" not in self._settings
             if matters and setting and setting.written and setting.read:
                 expected[name] = setting.written.decode(setting.written.encode(self._value(name)))
-        try:
-            values = yield from self._values([self._settings[name].read for name in expected])
-        except RefusedError:
-            unsure = expected.keys() - self._kept.keys()
-            if not unsure:
-                raise
-            # On some firmware they are write-only. The meter still shows a lost setpoint.
-            self._settings |= {name: replace(self._settings[name], read=None) for name in unsure}
-            return Kept(False, restarted=True)
-        shown = dict(zip(expected, values, strict=True))
-        if shown.get("enable") and "setpoint" not in shown and "setpoint" in self._settings:
-            shown["setpoint"] = (yield from self._values([self._settings["setpoint"].read]))[0]
-        return Kept(all(map(_same, values, expected.values())), self._shown_amps(shown), self._is_disarmed(shown))
+        shown = yield from self._read_back(*expected)
+        intact = all(_same(value, expected[name]) for name, value in shown.items())
+        if shown.get("enable") and "setpoint" in self._settings.keys() - expected.keys():
+            shown |= yield from self._read_back("setpoint")
+        if intact and (yield from self._has_other_rating()):
+            return Kept(False, self._shown_amps(shown), restarted=True)
+        return Kept(intact, self._shown_amps(shown), self._is_disarmed(shown))
 
     def advice(self) -> str:
-        return ""
+        return self._scales.advice
 
     def close(self) -> None:
         self._bus.close()
+
+    def _identify(self, may_write: bool) -> Job[None]:
+        variants = self._profile.variants
+        values = yield from self._registers.values(*(variant.register for variant in variants))
+        found = [variant for variant, value in zip(variants, values, strict=True) if variant.matches(value)]
+        for variant in found:
+            if variant.stop and may_write:
+                yield from self._write(variant.stop)
+            if variant.refusal:
+                raise RefusedError(variant.refusal)
+        self._has_meter = not any(variant.no_meter for variant in found)
+
+    def _floor_advice(self, slow_s: float, lacks_settings: bool) -> str:
+        if lacks_settings:
+            return "Its firmware lacks a setting of the watchdog: see whether there is a newer one."
+        if not slow_s:
+            return self._profile.advice
+        slow = (
+            f"Its watchdog, or validity time, is {slow_s:.0f} s, and one over {_LONGEST_WATCHDOG_S:g} s counts as none"
+        )
+        return f"{slow}: set it to {self._watchdog_s:g} s. {self._profile.advice}".strip()
+
+    def _read_back(self, *names: str) -> Job[dict[str, float | None]]:
+        """Those that the box shows. On some firmware the setpoint is only for writing; the meter then stands in."""
+        registers = [self._settings[name].read for name in names]
+        registers = [
+            register and replace(register, optional=True) if name in ("setpoint", "enable") else register
+            for name, register in zip(names, registers, strict=True)
+        ]
+        values = yield from self._registers.values(*registers)
+        rows = zip(names, registers, values, strict=True)
+        return {name: value for name, register, value in rows if not self._registers.lacks(register)}
+
+    def _has_other_rating(self) -> Job[bool]:
+        if self._clock() < self._rating_due_s:
+            return False
+        if (yield from self._registers.values(self._profile.readings["rating_amps"])) != [self._rating_amps]:
+            return True
+        self._rating_due_s = self._clock() + _REFRESH_S
+        return False
 
     def _shown_amps(self, shown: dict[str, float | None]) -> float | None:
         amps = shown.get("setpoint")
@@ -164,11 +212,11 @@ class ModbusCharger:
         if "state" not in profile.readings:
             return State.CHARGING if code else State.PLUGGED  # a contactor cannot see the car
         if state is None:
-            cable, error = yield from self._values([profile.readings["cable"], profile.readings.get("error")])
+            cable, error = yield from self._registers.values(profile.readings["cable"], profile.readings.get("error"))
             if not error and cable is not None:
                 return State.PLUGGED if cable in profile.cable_codes else State.UNPLUGGED
         # Only once a setpoint is in force, which a probe never writes.
-        elif code in profile.recover and self._write_s > -math.inf and self._clock() >= self._recover_s:
+        elif code in profile.recover and self._registers.has_written and self._clock() >= self._recover_s:
             self._recover_s = self._clock() + _RECOVER_S
             yield from self._write(profile.recover[int(code or 0)])
         return State.FAULT
@@ -177,7 +225,7 @@ class ModbusCharger:
         if self._profile.fine is None or "setpoint" not in self._settings:
             return
         flag, scale, firmware, least = self._profile.fine
-        fine, version = yield from self._values([flag, firmware])
+        fine, version = yield from self._registers.values(flag, firmware)
         usual = self._settings["setpoint"] = self._profile.settings["setpoint"]
         if fine and (version or 0) >= least and usual.written:
             written, read = replace(usual.written, scale=scale), usual.read and replace(usual.read, scale=scale)
@@ -192,58 +240,45 @@ class ModbusCharger:
         return {"enable": float(self._amps > 0), "timeout": self._watchdog_s, "failsafe": 0.0}[name]
 
     def _write(self, write: Write | str) -> Job[None]:
-        if isinstance(write, Write):
-            if write.stored and write.setting.read:
-                if _same((yield from self._values([write.setting.read]))[0], write.value):
-                    return
-            elif write.stored and write in self._stored:
-                return
-            yield from self._paced_send(write.setting, write.value)
-            self._stored.add(write)
+        setting = write.setting if isinstance(write, Write) else self._settings[write]
+        try:
+            yield from self._write_value(write) if isinstance(write, Write) else self._write_setting(write)
+        except RefusedError:
+            if not (setting.written and setting.written.optional):
+                raise
+
+    def _write_value(self, write: Write) -> Job[None]:
+        value, written, read = write.value, write.setting.written, write.setting.read
+        if write.stored and read and _same((yield from self._registers.values(read))[0], value):
             return
-        value = self._value(write)
-        changes = write == "setpoint" and value != self._written_amps
+        if write.stored and self._registers.lacks(read) and write in self._stored:
+            return
+        if written and written.mask:
+            (word,) = yield from self._registers.values(replace(written, mask=0))
+            if word is None:
+                return
+            value = int(word) & ~written.mask | int(value) & written.mask
+        yield from self._registers.write(write.setting, value)
+        self._stored.add(write)
+
+    def _write_setting(self, name: str) -> Job[None]:
+        value = self._value(name)
+        changes = name == "setpoint" and value != self._written_amps
         while changes and self._clock() < self._change_s:
             if "setpoint" not in self._profile.heartbeat:
                 yield from self.feed()
             yield min(self._change_s, self._clock() + 1.0)
         try:
-            yield from self._paced_send(self._settings[write], value)
+            yield from self._registers.write(self._settings[name], value)
         except RefusedError:
-            if write != "failsafe":
+            if name != "failsafe":
                 raise
-            yield from self._paced_send(self._settings[write], MIN_AMPS)  # the least that some boxes take
+            value = MIN_AMPS  # the least that some boxes take
+            yield from self._registers.write(self._settings[name], value)
+        if name == "failsafe":
+            self._failsafe_amps = value
         if changes:
             self._written_amps, self._change_s = value, self._clock() + self._profile.pace.change_s
-
-    def _paced_send(self, setting: Setting, value: float) -> Job[None]:
-        while self._paced and (due_s := max(self._request_s, self._write_s)) > self._clock():
-            yield due_s
-        self._send(setting, value)
-
-    def _send(self, setting: Setting, value: float) -> None:
-        assert setting.written
-        try:
-            self._bus.write(self._unit, setting.function, setting.written.address, setting.written.encode(value))
-        finally:
-            now_s, pace = self._clock(), self._profile.pace
-            self._request_s, self._write_s = now_s + pace.request_s, now_s + pace.write_s
-
-    def _values(self, registers: list[Register | None]) -> Job[list[float | None]]:
-        return self._read(blocks(registers, None if self._span is None else 0), len(registers))
-
-    def _read(self, reads: list[Block], size: int) -> Job[list[float | None]]:
-        values: list[float | None] = [None] * size
-        for table, first, count, members in reads:
-            while self._paced and self._request_s > self._clock():
-                yield self._request_s
-            words = self._bus.read(self._unit, table, first, count)
-            if self._paced:
-                self._request_s = self._clock() + self._profile.pace.request_s
-            for index, register in members:
-                offset = register.address - first
-                values[index] = register.decode(words[offset : offset + register.words])
-        return values
 
 
 def _same(value: float | None, expected: float | None) -> bool:

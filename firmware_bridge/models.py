@@ -86,7 +86,9 @@ def _bus(address: Address, framing: str, gap_s: float, timeout_s: float) -> Bus:
         from firmware_bridge.abl_ascii import AsciiBus, EitherBus
 
         bus = AsciiBus(address, timeout_s)
-        return bus if address.line else EitherBus(bus, _bus(address, "standard", gap_s, timeout_s))
+        return (
+            bus if address.line or address.transparent else EitherBus(bus, _bus(address, "standard", gap_s, timeout_s))
+        )
     from firmware_bridge.modbus import ModbusBus
 
     return ModbusBus(address, gap_s, timeout_s)

@@ -11,12 +11,15 @@ from firmware_bridge.table import Table, load_shipped, shipped
 
 KEYS = (
     *("format", "base", "unit", "line", "framing", "span", "step_amps", "min_amps", "boots_on", "hint", "advice"),
-    *("pace", "watchdog", "states", "registers", "startup", "heartbeat", "recover"),
+    *("pace", "watchdog", "states", "registers", "startup", "heartbeat", "recover", "variants"),
 )
 MAX_AMPS = 80
 _MOST_SETPOINT_AMPS = 63  # what milliamps in 16 bits allow
-_CODING = ("table", "address", "type", "scale", "low_first", "shift", "mask", "none", "block")
-_WRITING = ("table", "address", "type", "scale", "low_first", "function", "read")
+_CODING = ("table", "address", "type", "scale", "low_first", "shift", "mask", "none", "block", "optional", "or_table")
+_WRITING = ("table", "address", "type", "scale", "low_first", "function", "read", "optional")
+_HEARTBEAT = (*(key for key in _WRITING if key != "optional"), "value")
+_SETTING = (*_WRITING, "write", "off")
+_VARIANT = (*_CODING, "digit", "least", "most", "no_meter", "refuse", "stop")
 _READINGS = ("state", "cable", "error", "volts", "power_w", "energy_kwh", "rating_amps", "boot_amps")
 _SETTINGS = {"setpoint": "setpoint_amps", "enable": "enable", "timeout": "timeout_s", "failsafe": "failsafe_amps"}
 _FINE = ("fine_steps", "firmware")
@@ -37,6 +40,25 @@ class Write:
     setting: Setting
     value: float
     stored: bool = False  # wears the box's memory, so it is written only if it differs
+
+
+@dataclass(frozen=True, slots=True)
+class Variant:
+    """A relative of the model that answers the same registers, and is told from it by one value."""
+
+    register: Register
+    digit: int  # the decimal digit that counts, from 1 at the left; 0 for the whole value
+    least: float
+    most: float
+    no_meter: bool
+    refusal: str  # why it cannot be driven
+    stop: Write | None  # leaves a refused one switched off
+
+    def matches(self, value: float | None) -> bool:
+        if value is None or not self.digit:
+            return value is not None and self.least <= value <= self.most
+        digits = str(abs(int(value)))
+        return len(digits) >= self.digit and self.least <= int(digits[self.digit - 1]) <= self.most
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +94,8 @@ class Profile:
     startup: tuple[Write | str, ...]  # a name stands for that setting, at its present value
     heartbeat: tuple[Write | str, ...]
     recover: dict[int, Write]  # by state code
+    missing_failsafe: float | None  # what a box that lacks the register does; None if that is not known
+    variants: tuple[Variant, ...]
 
     @property
     def most_amps(self) -> float:
@@ -85,6 +109,7 @@ def parse_profile(values: dict[str, Any]) -> Profile:
     root.check_format()
     if "base" in root:
         base = load_shipped("profiles", root.choice("base", shipped("profiles")))
+        base.pop("variants", None)  # a profile that changes a model may be meant for just such a relative
         both = {k: base[k] | v for k, v in values.items() if isinstance(v, dict) and isinstance(base.get(k), dict)}
         root = Table(base | values | both, KEYS)
     registers = root.table("registers", (*_READINGS, "currents_amps", *_SETTINGS.values(), *_FINE))
@@ -92,10 +117,11 @@ def parse_profile(values: dict[str, Any]) -> Profile:
     pace = root.table("pace", ("line_s", "request_s", "write_s", "change_s", "pause_s", "audit_s"))
     dog = root.table("watchdog", ("seconds", "least_s", "most_s", "keeps_code", "stops_code"))
     settings = {
-        name: _setting(registers.table(key, (*_WRITING, "write", "off")))
+        name: _setting(registers.table(key, (*_SETTING, "if_missing") if name == "failsafe" else _SETTING))
         for name, key in _SETTINGS.items()
         if key in registers
     }
+    failsafe = registers.table("failsafe_amps", (*_SETTING, "if_missing"))
     readings = {key: _register(registers.table(key, _CODING)) for key in _READINGS if key in registers}
     states, cable_codes = _states(root.table("states", (*_STATES, "cable")))
     seconds = dog.number("seconds", 6, 240, None if dog.values else 15)
@@ -138,14 +164,18 @@ def parse_profile(values: dict[str, Any]) -> Profile:
         readings=readings,
         currents_amps=tuple(map(_register, currents)),
         settings=settings,
-        off_amps=registers.table("setpoint_amps", (*_WRITING, "write", "off")).number("off", 0, 1e6, 0),
+        off_amps=registers.table("setpoint_amps", _SETTING).number("off", 0, 1e6, 0),
         fine=_fine(registers),
         startup=startup + armed,
         heartbeat=_writes(root, "heartbeat", settings),
         recover={
             row.whole("state", 0, 65535): _write(row)
-            for row in (Table(item, (*_WRITING, "value", "state"), "recover") for item in root.items("recover"))
+            for row in (
+                Table(item, (*_WRITING, "value", "state", "stored"), "recover") for item in root.items("recover")
+            )
         },
+        missing_failsafe=failsafe.number("if_missing", 0, 65535) if "if_missing" in failsafe else None,
+        variants=tuple(_variant(Table(item, _VARIANT, "variants")) for item in root.items("variants")),
     )
     _check(profile, root, registers)
     return profile
@@ -168,6 +198,11 @@ def _check(profile: Profile, root: Table, registers: Table) -> None:
         raise root.error("watchdog.seconds", "is missing", "Say how long the box waits for its controller.")
     if profile.framing == "abl-ascii" and any(r.table != "holding" for r in readings.values()):
         raise root.error("framing", "has only holding registers", 'Write table = "holding".')
+    needed = {key: readings.get(key) for key in ("state", "cable")}
+    needed |= {_SETTINGS[name]: settings[name].written for name in ("setpoint", "enable") if name in settings}
+    for key, register in needed.items():
+        if register and register.optional:
+            raise registers.error(f"{key}.optional", "is true", "No box can be driven without it. Remove the key.")
     setpoints = (_MOST_SETPOINT_AMPS, profile.off_amps)
     most = {"setpoint": setpoints, "enable": (1,), "failsafe": (MIN_AMPS,), "timeout": profile.watchdog_range_s or ()}
     for name, setting in settings.items():
@@ -200,6 +235,8 @@ def _register(row: Table) -> Register:
         shift=row.whole("shift", 0, 31, 0),
         mask=row.whole("mask", 0, 2**32 - 1, 0),
         none=row.whole("none", -(2**31), 2**32 - 1) if "none" in row else None,
+        optional=row.flag("optional"),
+        or_table=row.choice("or_table", ("holding", "input")) if "or_table" in row else "",
     )
     end = register.address + register.words
     if end > 65536 or (register.table == "coil" and register.words > 1):
@@ -214,6 +251,8 @@ def _register(row: Table) -> Register:
 def _setting(row: Table) -> Setting:
     register, where = _register(row), row.values.get("read", True)
     read = (register if where else None) if isinstance(where, bool) else _register(row.table("read", _CODING))
+    if read and register.optional:
+        read = replace(read, optional=True)
     if "write" in row and not row.flag("write"):
         return Setting(None, 0, read)
     if register.table == "input":
@@ -228,12 +267,33 @@ def _write(row: Table) -> Write:
     write = Write(_setting(row), row.number("value", -1e12, 1e12), row.flag("stored"))
     if not (write.setting.written and _fits(write.setting.written, write.value)):
         raise row.error("value", "does not fit the type", "Check both.")
+    written = write.setting.written
+    if written.mask and not (
+        write.stored and written == write.setting.read and (written.type, written.scale) == ("u16", 1)
+    ):
+        raise row.error("mask", "needs a stored u16 that can be read", "Add stored = true, and remove read and scale.")
     return write
+
+
+def _variant(row: Table) -> Variant:
+    if ("refuse" in row) == row.flag("no_meter"):
+        raise row.error("refuse", "or no_meter must be given, and not both", "Say what sets this variant apart.")
+    least = row.number("least", -1e12, 1e12)
+    return Variant(
+        register=replace(_register(row), optional=True),
+        digit=row.whole("digit", 0, 10, 0),
+        least=least,
+        most=row.number("most", least, 1e12, least),
+        no_meter=row.flag("no_meter"),
+        refusal=row.text("refuse").rstrip("."),
+        stop=_write(row.table("stop", (*_WRITING, "value"))) if "stop" in row else None,
+    )
 
 
 def _writes(root: Table, key: str, settings: dict[str, Setting]) -> tuple[Write | str, ...]:
     writable = [name for name, setting in settings.items() if setting.written]
-    keys = (*_WRITING, "value", *(("stored",) if key == "startup" else ()))
+    # A heartbeat that may be refused would feed nothing.
+    keys = (*_WRITING, "value", "stored", "mask") if key == "startup" else _HEARTBEAT
     return tuple(
         Table({key: item}, (key,)).choice(key, writable) if isinstance(item, str) else _write(Table(item, keys, key))
         for item in root.items(key)

@@ -19,6 +19,8 @@ class Register:
     mask: int = 0  # after the shift; 0 for every bit
     none: int | None = None  # a count that stands for "no value"
     block: tuple[int, int] | None = None  # the first address and the length of the only read that the box answers
+    optional: bool = False  # some boxes of the model lack it
+    or_table: str = ""  # where it is on a box that refuses it in `table`
     words: int = field(init=False, compare=False)
 
     def __post_init__(self) -> None:

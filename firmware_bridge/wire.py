@@ -1,6 +1,7 @@
-"""Opening a serial port or a socket without hanging, and lines of text over either."""
+"""Opening a serial port or a socket without hanging, and text or bytes over either."""
 
 import contextlib
+import math
 import os
 import select
 import socket
@@ -92,6 +93,13 @@ class Lines:
             self._fill(left_s)
         line, _, self._buffer = self._buffer.partition(end)
         return line
+
+    def take(self, within_s: float = math.inf) -> bytes:
+        """Whatever comes next. Empty once `within_s` or the timeout of the last `send` has passed."""
+        if not self._buffer and (left_s := min(within_s, self._until_s - time.monotonic())) > 0:
+            self._fill(left_s)
+        data, self._buffer = self._buffer, b""
+        return data
 
     def close(self) -> None:
         port, self._port, self._buffer = self._port, None, b""

@@ -82,11 +82,13 @@ def _meter(root: Section, charger: Installed) -> tuple[str, Address]:
     address = read_address(section, 1, own.line or models.METER_LINE)
     if not charger.model.shares_line:
         raise section.error("url", "is the line of a charger that speaks no Modbus RTU", "Use a second adapter.")
+    if address.transparent and not own.transparent and not own.line:
+        raise section.error("url", "has another framing than the charger on that gateway", "Give both the same.")
     if address.line != own.line:
         raise section.error("url", "has other settings than the charger on that line", "Set the meter to the same.")
     if address.unit == own.unit:
         raise section.error("url", "has the charger's unit id", "Give the meter another, and add it as ?unit=2.")
-    return model, address
+    return model, replace(address, transparent=own.transparent)
 
 
 def _phases(value: object) -> float:

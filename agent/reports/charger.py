@@ -59,6 +59,8 @@ def _fixes_before_arming(installed: Installed, box: Box) -> list[str]:
 def _url(installed: Installed) -> str:
     address, model, line = installed.address, installed.model, installed.address.line
     options = [f"unit={address.unit}"] * (address.unit != model.unit)
+    if address.transparent:
+        options.append("framing=rtu")
     if line:
         names = [name for name in ("baud", "parity", "stopbits") if getattr(line, name) != getattr(model.line, name)]
         options += [f"{name}={getattr(line, name)}" for name in names]

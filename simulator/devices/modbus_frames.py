@@ -1,6 +1,7 @@
 """The device's side of Modbus, from the specification, so that a driver's frames meet code that it does not share."""
 
 import struct
+from collections.abc import Iterator
 
 ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, BUSY = 1, 2, 3, 6
 _READ_COILS, _WRITE_COIL = 1, 5
@@ -61,14 +62,24 @@ def _addressed(device: ModbusDevice, unit: int) -> ModbusDevice | None:
     return device if device.answers() else None
 
 
-def _serve_tcp(device: ModbusDevice, buffer: bytearray) -> bytes:
-    replies = b""
+def tcp_frames(buffer: bytearray) -> Iterator[bytes]:
+    """Takes the whole Modbus TCP requests off the front of `buffer`."""
     while len(buffer) >= 6 and len(buffer) >= (size := 6 + int.from_bytes(buffer[4:6])):
         frame = bytes(buffer[:size])
         del buffer[:size]
-        if size >= 8 and (asked := _addressed(device, device.unit if frame[6] == 255 else frame[6])):
-            reply = reply_to(asked, frame[7:])
-            replies += frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6]) + reply
+        if size >= 8:
+            yield frame
+
+
+def tcp_reply(frame: bytes, reply: bytes) -> bytes:
+    return frame[:4] + struct.pack(">HB", len(reply) + 1, frame[6]) + reply
+
+
+def _serve_tcp(device: ModbusDevice, buffer: bytearray) -> bytes:
+    replies = b""
+    for frame in tcp_frames(buffer):
+        if asked := _addressed(device, device.unit if frame[6] == 255 else frame[6]):
+            replies += tcp_reply(frame, reply_to(asked, frame[7:]))
     return replies
 
 

@@ -16,7 +16,17 @@ TIMEOUT_S = 0.4
 
 
 class Rig(contextlib.ExitStack):
-    def __init__(self, name, transport="on_tcp", prepare=None, watchdog_s=None, circuit_amps=16, meter=None):
+    def __init__(
+        self,
+        name,
+        transport="on_tcp",
+        prepare=None,
+        watchdog_s=None,
+        circuit_amps=16,
+        meter=None,
+        behind=None,
+        options="",
+    ):
         super().__init__()
         self.name, self.now_s, self.draws, self.seen, self.circuit_amps = name, 0.0, [], None, circuit_amps
         self.car = Car(500, phases=3)
@@ -25,13 +35,14 @@ class Rig(contextlib.ExitStack):
         if prepare:
             prepare(self.box)
         self.server = self.enter_context(contextlib.closing(DeviceServer(lambda: self.now_s)))
-        self.url = self.enter_context(getattr(self.server, transport)(self.box))
+        self.front = behind(self.box) if behind else self.box
+        self.url = self.enter_context(getattr(self.server, transport)(self.front)) + options
         model = load_model(name)
         traits = replace(model.traits, watchdog_s=watchdog_s or model.traits.watchdog_s)
         model = replace(model, traits=replace(traits, min_amps=16) if model.is_contactor else traits)
         if model.profile:
             model = replace(model, profile=replace(model.profile, pace=replace(model.profile.pace, line_s=0)))
-        # pymodbus sleeps by the baud rate, which a pseudo-terminal ignores.
+        # The gap between frames goes by the baud rate, which a pseudo-terminal ignores.
         address = parse_address(self.url, model.unit, replace(model.line, baud=115200))
         meter = meter and (meter, replace(address, unit=2))
         self.installed = Installed(model, address, Supply(circuit_amps, 3, 230), traits.watchdog_s, meter)
