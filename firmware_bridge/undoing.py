@@ -70,8 +70,8 @@ class Undoing:
         offered_amps = self._offered_amps
         counted_kwh = (reading.energy_kwh or 0.0) - self._counter_kwh
         drew = self._drew or counted_kwh > _BURST_KWH  # it may have started and stopped between two polls
-        broke_off = offered_amps > 0 and drew and not reading.is_drawing and reading.state is not State.UNPLUGGED
-        self._drew = reading.is_drawing
+        self._drew = reading.is_drawing and reading.has_car
+        broke_off = offered_amps > 0 and drew and not self._drew and reading.state is not State.UNPLUGGED
         self._counter_kwh = math.inf if reading.energy_kwh is None else reading.energy_kwh
         if broke_off and (reading.state is State.FAULT or not self._shows_setpoint):
             again = contested or mono_s - self._broke_off_s < _SHORT_RUN_S

@@ -6,13 +6,14 @@ from simulator.devices.wallbox import Wallbox, check, coded
 
 class Abb(Wallbox):
     functions = (3, 6, 16)
+    revision = (1, 11)  # of the document that its firmware follows
 
     def install(self) -> None:
         self.timeout, self.fallback, self._booted = 60, 0xFF, False
 
     def boot(self) -> None:
         self.milliamps, self.ended, self._start_wh = 0, False, self.outlet.energy_wh
-        self.fallback, self._booted = 256 if self._booted else self.fallback, True
+        self.fallback, self._booted = 256 if self._booted and self.revision >= (1, 9) else self.fallback, True
 
     def timeout_s(self) -> float:
         return self.timeout
@@ -29,11 +30,13 @@ class Abb(Wallbox):
         error = 0x4000 if lost else 0x0002 * self.broken
         self.feed()
         return (
-            coded(0x4008, "I", error, 0x0111 if outlet.car else 0, (5 if lost or self.ended else state) << 8)
+            coded(0x4006, "I", self.rating_amps * 1000)
+            | coded(0x4008, "I", error, 0x0111 if outlet.car else 0, (5 if lost or self.ended else state) << 8)
             | coded(0x400E, "I", outlet.pilot_amps * 1000, *(amps * 1000 for amps in self.currents_amps))
             | coded(0x401C, "I", outlet.power_w, outlet.energy_wh - self._start_wh)
-            | {0x4020: self.timeout, 0x4024: self.fallback}
-            | coded(0x4022, "I", self.milliamps)
+            | {0x4020: self.timeout}
+            | (coded(0x4022, "I", self.milliamps) if self.revision >= (1, 8) else {})
+            | ({0x4024: self.fallback} if self.revision >= (1, 9) else {})
         )
 
     def write_all(self, first: int, values: tuple[int, ...]) -> None:
@@ -48,7 +51,7 @@ class Abb(Wallbox):
         elif address == 0x4106:
             check(value >= 10)
             self.timeout = value
-        elif address == 0x4109:
+        elif address == 0x4109 and self.revision >= (1, 9):
             self.fallback = value
         else:
             raise RefusalError(ILLEGAL_ADDRESS)

@@ -5,6 +5,8 @@ import math
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
 from simulator.devices.wallbox import Wallbox, check, coded
 
+_DISABLE_AFTER_CHARGE, _DISABLED = 0x2000, 0x4000
+
 
 class EvseDin(Wallbox):
     functions = (3, 16)
@@ -12,12 +14,19 @@ class EvseDin(Wallbox):
     def install(self) -> None:
         self.stored = {2000: 32, 2001: 1, 2005: 0}
         self._asked_s = -math.inf
+        self._has_charged = False
 
     def boot(self) -> None:
         self.setpoint = self.stored[2000] * self._counts_per_amp()
 
     def offers_amps(self) -> float:
-        return self.setpoint / self._counts_per_amp()
+        return 0.0 if self.stored[2005] & _DISABLED else self.setpoint / self._counts_per_amp()
+
+    def advance(self, to_s: float) -> None:
+        if self._has_charged and not self.outlet.car and self.stored[2005] & _DISABLE_AFTER_CHARGE:
+            self.stored[2005] |= _DISABLED
+        super().advance(to_s)
+        self._has_charged = self.outlet.amps > 0
 
     def read_holding(self) -> dict[int, int]:
         self._asked_s = self.pace(self._asked_s, 0.1)
@@ -42,6 +51,7 @@ class PhoenixEvCc(Wallbox):
 
     def install(self) -> None:
         self.enable_source = 1
+        self.state_function: int | None = None  # the only one that reads the state; sources differ on it
 
     def boot(self) -> None:
         self.coils, self.amps = {20000: 0}, self.rating_amps
@@ -52,9 +62,14 @@ class PhoenixEvCc(Wallbox):
     def read_holding(self) -> dict[int, int]:
         digit = 0 if self.broken else ord("2" if self.outlet.pilot_amps else "1")
         status = {24000: ord(self.letter) << 8 | digit, 24003: int(self.outlet.pilot_amps), 24025: int(self.broken)}
-        return status | {22000: self.amps, 4000: self.enable_source}
+        return status | {22000: self.amps, 4000: self.enable_source, 24027: self.rating_amps}
 
     read_input = read_holding
+
+    def read(self, function: int, first: int, count: int) -> list[int]:
+        if first >= 24000 and self.state_function not in (None, function):
+            raise RefusalError(ILLEGAL_ADDRESS)
+        return super().read(function, first, count)
 
     def write(self, address: int, value: int) -> None:
         if address == 22000:
@@ -71,6 +86,7 @@ class PhoenixEmCp(Wallbox):
 
     def install(self) -> None:
         self.no_meter_word: int | None = None  # what each meter register holds if none is fitted
+        self.meter_counts = (100.0, 1000.0, 0.1)  # for a volt, an amp and a watt, by the meter's set-up
 
     def boot(self) -> None:
         self.coils, self.amps = {400: 0}, self.rating_amps
@@ -83,7 +99,8 @@ class PhoenixEmCp(Wallbox):
 
     def read_input(self) -> dict[int, int]:
         outlet = self.outlet
-        values = (*[outlet.volts * 100] * 3, *(amps * 1000 for amps in self.currents_amps), outlet.power_w / 10)
+        volt, amp, watt = self.meter_counts
+        values = (*[outlet.volts * volt] * 3, *(amps * amp for amps in self.currents_amps), outlet.power_w * watt)
         meter = coded(108, "I", *values, low_first=True) | coded(128, "I", outlet.energy_wh // 10, low_first=True)
         return {100: ord(self.letter)} | (
             meter if self.no_meter_word is None else dict.fromkeys(meter, self.no_meter_word)

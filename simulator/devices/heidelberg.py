@@ -1,6 +1,7 @@
 """A Heidelberg Energy Control, register layout 1.0.8, as public descriptions have it."""
 
 import math
+from collections.abc import Collection
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, ILLEGAL_VALUE, ModbusDevice, RefusalError
 from simulator.devices.outlet import Outlet
@@ -8,10 +9,13 @@ from simulator.devices.outlet import Outlet
 _FAULT_LASTS_S = 10.0
 _STANDBY_AFTER_S = 600.0
 _WATCHDOG_MS, _STANDBY, _UNLOCKED, _SETPOINT, _FAILSAFE = 257, 258, 259, 261, 262
+_WITHOUT = {_WATCHDOG_MS: 0, _STANDBY: 4}  # how a box behaves that lacks the register
 
 
 class Heidelberg(ModbusDevice):
     broken = False  # a fault of its own, such as a ground fault
+    layout = 0x0108  # before it, standby and the lock are only for writing
+    lacks: Collection[int] = ()  # the connect series has no standby, and by one report no watchdog
 
     def __init__(self, outlet: Outlet, rating_amps: int = 16) -> None:
         self.outlet, self._rating_amps = outlet, rating_amps
@@ -19,6 +23,7 @@ class Heidelberg(ModbusDevice):
 
     def reboot(self) -> None:
         self.holding = {_WATCHDOG_MS: 15000, _STANDBY: 0, _UNLOCKED: 1, _SETPOINT: 0, _FAILSAFE: 0}
+        self.holding |= {address: word for address, word in _WITHOUT.items() if address in self.lacks}
         self._fed_s = self._car_seen_s = self.outlet.now_s
         self._fault_until_s = -math.inf
         self._starved = False
@@ -59,14 +64,15 @@ class Heidelberg(ModbusDevice):
         energy = divmod(int(outlet.energy_wh) % 2**32, 2**16)
         volts = [round(outlet.volts)] * 3
         # From 4: layout, state, currents, temperature, voltages, lock, power, energy since boot and in all.
-        block = (0x0108, self._state(), *currents, 250, *volts, 1, round(outlet.power_w), *energy, *energy)
+        block = (self.layout, self._state(), *currents, 250, *volts, 1, round(outlet.power_w), *energy, *energy)
         return dict(enumerate(block, 4)) | {100: self._rating_amps, 101: 6}
 
     def read_holding(self) -> dict[int, int]:
-        return self.holding
+        hidden = {*self.lacks, *((_STANDBY, _UNLOCKED) if self.layout < 0x0108 else ())}
+        return {address: word for address, word in self.holding.items() if address not in hidden}
 
     def write(self, address: int, value: int) -> None:
-        if address not in self.holding:
+        if address not in self.holding or address in self.lacks:
             raise RefusalError(ILLEGAL_ADDRESS)
         if address in (_SETPOINT, _FAILSAFE) and value > self._rating_amps * 10:
             raise RefusalError(ILLEGAL_VALUE)

@@ -10,6 +10,7 @@ _HEARTBEAT, _ENABLE, _SETPOINT = 0x0D00, 0x0D05, 0x0302
 
 class Mennekes(Wallbox):
     unit, functions = 50, (3, 6, 16)
+    layout = 0x0102  # the first with a fallback and an energy counter
 
     def install(self) -> None:
         self.fallback = 1
@@ -33,12 +34,14 @@ class Mennekes(Wallbox):
     def read_holding(self) -> dict[int, int]:
         error = bool(self._awaited and self.fallback == 1)
         state = 6 if error else {"A": 1, "B": 4 if self.enabled else 2, "C": 5, "F": 6}[self.letter]
+        newer = {0x030E: self.fallback} | coded(0x1000, "f", self.outlet.energy_wh / 1000)
         return (
-            {0x0100: state, _ENABLE: self.enabled, 0x030E: self.fallback, 0x0E00: 200 * error}
+            {0x0000: self.layout, 0x0100: state, _ENABLE: self.enabled, 0x0E00: 200 * error}
             | coded(_SETPOINT, "f", self.amps)
             | coded(0x0500, "f", *self.currents_amps)
             | coded(0x0512, "f", self.outlet.power_w)
-            | coded(0x1000, "f", self.outlet.energy_wh / 1000)
+            | coded(0x0306, "f", self.rating_amps)
+            | (newer if self.layout >= 0x0102 else {})
         )
 
     def write_all(self, first: int, values: tuple[int, ...]) -> None:

@@ -40,7 +40,7 @@ class WebastoNext(Wallbox):
 
     def _status(self, state: int, energy: float) -> dict[int, int]:
         currents = {1008 + 2 * phase: round(amps * 1000) for phase, amps in enumerate(self.currents_amps)}
-        status = {1000: state, 1001: int(self.letter == "C"), 1004: 3 if self.outlet.car else 0}
+        status = {1000: state, 1001: int(self.letter == "C"), 1004: 3 if self.outlet.car else 0, 1104: self.rating_amps}
         return status | currents | coded(1020, "I", self.outlet.power_w) | coded(1036, "I", int(energy))
 
 
