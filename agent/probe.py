@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
-from agent.reports.charger import charger_json
+from agent.reports.charger import charger_json, unattended_text
 from firmware_bridge import models
 from firmware_bridge.address import Address
 from firmware_bridge.charger import (
@@ -20,7 +20,7 @@ from firmware_bridge.charger import (
     State,
     Supply,
 )
-from firmware_bridge.control import Controller
+from firmware_bridge.control import Controller, Observation
 from firmware_bridge.models import Installed
 from valleyfill.runtime.control import Json
 
@@ -29,13 +29,16 @@ _QUICK_S = 0.15
 _SEARCH_S = 8.0
 _START_S = 60.0
 _CHARGE_S = 3.0
+_ABOVE_FAILSAFE_AMPS = 4.0
+_TOLERANCE_AMPS = 1.0
+_RAMP_S = 20.0
 _SERIAL_MODELS = (
     *("heidelberg", "evse-din", "phoenix-ev-cc", "mennekes-compact", "abb-terra-ac", "abl-emh1", "openevse"),
 )
 
 
 def look(installed: Installed) -> Json:
-    """The configured charger. If it is silent, other line settings and unit ids are tried."""
+    """The configured charger. If it is silent, other framings, line settings and unit ids are tried."""
     try:
         return _read(installed, 1.0)
     except ChargerError as error:
@@ -66,7 +69,7 @@ def scan(port: str) -> Json:
 
 
 def watchdog_test(installed: Installed, say: Callable[[str], None]) -> Json:
-    """Charge at the least current, fall silent, and see what the charger does. It is left switched off."""
+    """Charge at a low current, fall silent, and see what the charger does. It is left switched off."""
     charger, traits = models.open_charger(installed, time.monotonic), installed.model.traits
     # Here a short pause is worth less than the installer's time.
     controller = Controller(charger, replace(traits, pause_s=0.0), installed.supply.amps, time.monotonic())
@@ -84,37 +87,59 @@ def watchdog_test(installed: Installed, say: Callable[[str], None]) -> Json:
 
 def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[str], None]) -> tuple[bool, str]:
     say(f"Charging at {amps:g} A.")
-    until_s, drawing, seen = time.monotonic() + _START_S, False, None
-    while time.monotonic() < until_s:
-        seen = controller.step(amps, time.monotonic()) or seen
-        if seen and seen.reading is None:
-            raise ChargerError(seen.problem)
-        if seen and seen.reading and seen.reading.state is State.UNPLUGGED:
-            return False, "No car is plugged in."
-        if not drawing and seen and seen.reading and seen.offered_amps and seen.reading.amps >= DRAWING_AMPS:
-            drawing, until_s = True, time.monotonic() + _CHARGE_S
-        time.sleep(0.05)
-    if not (drawing and seen and seen.box):
-        return False, "The car took no power. Is it full, or waiting for a timer of its own?"
-    if seen.box.keeps_setpoint:
+    seen = _charge(controller, amps, DRAWING_AMPS, _START_S)
+    if seen.reading and seen.reading.state is State.UNPLUGGED:
+        return False, "No car is plugged in."
+    if not (_draws(seen, DRAWING_AMPS) and seen.box):
+        return False, f"The car took no power. Is it full, or waiting for a timer of its own? {seen.advice}".strip()
+    box = seen.box
+    if box.keeps_setpoint:
         return False, "It charges, but no watchdog would stop it. The fleet books what it could be left on."
-    wait_s = seen.box.watchdog_s + CAR_REACTION_S
+    above_amps = box.failsafe_amps + 2 * _TOLERANCE_AMPS
+    if box.failsafe_amps:
+        say(f"Its watchdog falls back to {box.failsafe_amps:g} A, so the current is raised above that.")
+        seen = _charge(controller, box.failsafe_amps + _ABOVE_FAILSAFE_AMPS, above_amps, _RAMP_S)
+    wait_s = box.watchdog_s + CAR_REACTION_S
     say(f"The car draws power. Falling silent for {wait_s:.0f} s.")
     time.sleep(wait_s)
     # Quicker than any car starts again, should this read feed the watchdog.
     reading = _finish(charger.read())
     if reading.amps < DRAWING_AMPS:
         return True, "The watchdog stopped the charge."
-    if seen.box.failsafe_amps:
-        return False, f"It falls back to {seen.box.failsafe_amps:g} A, and does not stop. {seen.box.advice}"
-    return False, f"The watchdog did NOT stop the charge: the car still draws {reading.amps:.1f} A."
+    if not box.failsafe_amps or (reading.amps > box.failsafe_amps + _TOLERANCE_AMPS and not reading.estimated):
+        return False, f"The watchdog did NOT stop the charge: the car still draws {reading.amps:.1f} A."
+    if (_draws(seen, above_amps) and not reading.estimated) or _finish(charger.survey()).lapsed:
+        return True, f"The watchdog works: it falls back to {box.failsafe_amps:g} A. {unattended_text(box)}"
+    return (
+        False,
+        f"The test cannot tell: the car was not seen to draw more than the fallback of {box.failsafe_amps:g} A.",
+    )
+
+
+def _charge(controller: Controller, amps: float, least_amps: float, within_s: float) -> Observation:
+    """Offer `amps` until the car has drawn `least_amps` for a moment, or is found to be missing."""
+    until_s, drawing, seen = time.monotonic() + within_s, False, None
+    while seen is None or time.monotonic() < until_s:
+        seen = controller.step(amps, time.monotonic()) or seen
+        if seen and seen.reading is None:
+            raise ChargerError(seen.problem)
+        if seen and seen.reading and seen.reading.state is State.UNPLUGGED:
+            break
+        if not drawing and seen and _draws(seen, least_amps):
+            drawing, until_s = True, time.monotonic() + _CHARGE_S
+        time.sleep(0.05)
+    return seen
+
+
+def _draws(seen: Observation, least_amps: float) -> bool:
+    return seen.reading is not None and seen.offered_amps > 0 and seen.reading.amps >= least_amps
 
 
 def _read(installed: Installed, timeout_s: float) -> Json:
     with contextlib.closing(models.open_charger(installed, time.monotonic, timeout_s)) as charger:
         reading, box = _finish(charger.read()), _finish(charger.survey())
         problem = getattr(charger, "problem", "")
-    return charger_json(installed, reading, box, [f"Meter: {problem}."] if problem else [])
+    return charger_json(installed, reading, box, [problem and f"Meter: {problem}.", charger.advice()])
 
 
 def _search(candidates: Iterator[Installed]) -> Json | None:
@@ -137,7 +162,12 @@ def _variations(installed: Installed) -> Iterator[Installed]:
     lines = [replace(line, parity=parity) for parity in "NE"] if line else []
     lines += [replace(line, baud=baud) for baud in (9600, 19200)] if line else []
     units = (installed.model.unit, *range(1, 17), 255) if installed.model.profile else ()
-    others = [replace(address, line=other) for other in lines] + [replace(address, unit=unit) for unit in units]
+    # A gateway either converts to Modbus TCP or passes the serial frames on as they are.
+    framings = (
+        [] if line or not installed.model.shares_line else [replace(address, transparent=not address.transparent)]
+    )
+    others = [*framings, *(replace(address, line=other) for other in lines)]
+    others += [replace(each, unit=unit) for unit in units for each in (address, *framings)]
     return (replace(installed, address=other) for other in dict.fromkeys(others) if other != address)
 
 

@@ -81,8 +81,9 @@ class Box:
     boot_amps: float = 0.0
     needs_heartbeat: bool = False  # a read does not feed the watchdog
     advice: str = ""  # which setting would lower the floor
-    lapsed: bool = False  # its watchdog shows only the time left, and none is
+    lapsed: bool = False  # its watchdog has run out; one that shows only the time left then seems to be none
     slow_watchdog_s: float = 0.0  # one that is too long to count
+    lacks_watchdog: bool = False  # which others of its model have, so that arming will not help
 
     @property
     def floor_amps(self) -> float:

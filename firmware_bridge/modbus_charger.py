@@ -95,6 +95,7 @@ class ModbusCharger:
             advice=self._floor_advice(slow_s, lacks_settings=len(self._kept) < len(read)),
             lapsed=self._kept.get("timeout") == 0 and not self._settings["timeout"].written,
             slow_watchdog_s=slow_s,
+            lacks_watchdog="timeout" in read.keys() - self._kept.keys(),
         )
 
     def feed(self) -> Job[None]:

@@ -65,7 +65,7 @@ def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> 
     if profile is None:
         from firmware_bridge.openevse import OpenEvse
 
-        charger = OpenEvse(address, installed.watchdog_s, supply, timeout_s)
+        charger = OpenEvse(address, installed.watchdog_s, supply, timeout_s, clock)
     else:
         from firmware_bridge.modbus_charger import ModbusCharger
 

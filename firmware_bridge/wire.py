@@ -67,14 +67,14 @@ class Lines:
     """Reopens by itself after a failure."""
 
     def __init__(self, address: Address, timeout_s: float = TIMEOUT_S) -> None:
-        self.address, self._timeout_s = address, timeout_s
+        self.address, self.timeout_s = address, timeout_s
         self._port: serial.Serial | socket.socket | None = None
         self._buffer, self._until_s = b"", 0.0
 
     def send(self, data: bytes) -> bytes:
         """Returns what had come unasked, which is then no reply to this."""
         if self._port is None:
-            self._port = (open_port if self.address.line else connect)(self.address, self._timeout_s)
+            self._port = (open_port if self.address.line else connect)(self.address, self.timeout_s)
         self._fill(0.0)
         unasked, self._buffer = self._buffer, b""
         try:
@@ -82,7 +82,7 @@ class Lines:
         except PORT_ERRORS:
             self.close()
             raise silent(self.address) from None
-        self._until_s = time.monotonic() + self._timeout_s
+        self._until_s = time.monotonic() + self.timeout_s
         return unasked
 
     def receive(self, end: bytes) -> bytes:

@@ -20,6 +20,9 @@ def charger_json(
         fixes = [*fixes, *(_floor_fixes(box) if armed else _fixes_before_arming(installed, box))]
     if box and box.rating_amps < supply.amps:
         fixes = [*fixes, f"It gives {box.rating_amps:g} A at most, which is less than max_amps."]
+    if box and box.floor_amps > supply.amps:
+        over = f"By itself, as after a reboot, it can give {box.floor_amps:g} A, which is more than max_amps"
+        fixes = [*fixes, f"{over}. Lower that on the box to what the circuit can carry."]
     return {
         "model": model.name,
         "url": _url(installed),
@@ -27,7 +30,7 @@ def charger_json(
         "state": reading.state.value if reading else None,
         "amps": round(measured.amps, 2) if measured else None,
         "power_kw": round(measured.power_w / 1000, 3) if measured else None,
-        "watchdog_s": box.watchdog_s if box and not box.lapsed and (model.profile or box.watchdog_s) else None,
+        "watchdog_s": _watchdog_s(box),
         "floor_kw": floor_kw,
         "fixes": [fix for fix in fixes if fix],
     }
@@ -38,6 +41,12 @@ def unattended_text(box: Box) -> str:
     return f"If the agent dies, the charger may go on giving {' or '.join(parts)}, which takes room under the cap."
 
 
+def _watchdog_s(box: Box | None) -> float | None:
+    if box is None or (box.lapsed and not box.watchdog_s):
+        return None
+    return box.watchdog_s or box.slow_watchdog_s
+
+
 def _floor_fixes(box: Box) -> list[str]:
     return [f"{unattended_text(box)} {box.advice}".strip()] if box.floor_amps or box.keeps_setpoint else []
 
@@ -45,9 +54,9 @@ def _floor_fixes(box: Box) -> list[str]:
 def _fixes_before_arming(installed: Installed, box: Box) -> list[str]:
     """What the agent will set by itself is nothing to fix yet."""
     model, notes = installed.model, []
-    if box.lapsed:
+    if box.lapsed and not box.watchdog_s:
         notes.append("Its watchdog has run out, as it does with no agent. Probe again while the agent runs.")
-    if box.lapsed or model.watchdog_range_s:
+    if box.lapsed or (model.watchdog_range_s and not box.lacks_watchdog):
         box = replace(box, watchdog_s=installed.watchdog_s)
     if box.failsafe_amps and model.profile and "failsafe" in model.profile.startup:
         now = f"Its failsafe current is {box.failsafe_amps:g} A for now."

@@ -1,18 +1,37 @@
-"""An OpenEVSE controller with firmware 8.2, as its RAPI is described."""
+"""An OpenEVSE controller, as the source of its firmware 8.2 behaves."""
 
 import functools
+import math
 import operator
 import re
+import time
 
 from simulator.devices.wallbox import Wallbox
 
+NO_EARTH, STUCK_RELAY = 0x07, 0x08
+_GROUND_FAULT, _SLEEPING = 0x06, 0xFE
+_TIMER_CHECK_S = 1.0
+_RETRY_S = 300.0
+_LEVEL_1_AMPS = 12
+
 
 class OpenEvse(Wallbox):
+    detects_level = False  # as US firmware does, except while a car is plugged in
+    locks_at_boot = False
+    self_test_s = 0.0  # of real time, for which it is deaf before it closes the relay
+
     def install(self) -> None:
         self.stored_amps, self.heartbeat = self.rating_amps, (0, 6)
+        self.timer = (0, 0, 0, 0)  # the hour and minute of its start and of its end; time 0 is midnight
+        self.has_earth = True  # which it can tell only with the relay closed
 
     def boot(self) -> None:
-        self.amps, self.sleeping, self.trigger = self.stored_amps, False, 0
+        self.level_skipped = self.detects_level and self.outlet.car is not None
+        self.amps, self.sleeping, self.trigger = self._most_amps(), False, 0
+        self.locked, self.hot = self.locks_at_boot, False
+        self.hard_fault = 0  # its state code; only a reboot ends it
+        self._tripped_s = -math.inf
+        self._testing = False
         self._unasked = _framed("$AB 00 8.2.3")
 
     def timeout_s(self) -> float:
@@ -22,11 +41,45 @@ class OpenEvse(Wallbox):
         self.amps, self.trigger = min(self.amps, max(6, self.heartbeat[1])), 2
 
     def offers_amps(self) -> float:
-        return 0.0 if self.sleeping else self.amps
+        return 0.0 if self.sleeping or self.locked or self._fault() else self.amps
+
+    def heat(self, hot: bool) -> None:
+        """It goes by its stored maximum, whatever it was offering."""
+        self.hot = hot
+        self.amps = max(6, self._most_amps() // 2) if hot else self._most_amps()
+
+    def advance(self, to_s: float) -> None:
+        while (any(self.timer) or self.level_skipped or not self.has_earth) and self.outlet.now_s < to_s:
+            next_s = math.floor(self.outlet.now_s) + _TIMER_CHECK_S
+            super().advance(min(to_s, next_s))
+            if next_s <= to_s:
+                self._check()
+        super().advance(to_s)
 
     def serve(self, buffer: bytearray, tcp: bool) -> bytes:
         *lines, buffer[:] = buffer.split(b"\r")
+        if lines and self._testing:
+            self._testing = False
+            time.sleep(self.self_test_s)
         return b"".join(self._answer("$" + line.decode("latin-1").rpartition("$")[2]) for line in lines)
+
+    def _check(self) -> None:
+        if self.outlet.amps and self.outlet.pilot_amps and not self.has_earth:
+            self._tripped_s = self.outlet.now_s
+        elif self.outlet.amps and self.level_skipped:
+            self.level_skipped = False
+            self.amps = self._most_amps()
+        if any(self.timer) and (self.sleeping or not self._fault()):
+            start, end = (self.timer[at] * 60 + self.timer[at + 1] for at in (0, 2))
+            self.sleeping = (self.outlet.now_s // 60 - start) % 1440 >= (end - start) % 1440
+
+    def _most_amps(self) -> int:
+        return _LEVEL_1_AMPS if self.level_skipped else self.stored_amps
+
+    def _fault(self) -> int:
+        if self.broken:
+            return _GROUND_FAULT
+        return NO_EARTH if self.outlet.now_s < self._tripped_s + _RETRY_S else self.hard_fault
 
     def _answer(self, line: str) -> bytes:
         if len(line) > 31 or not self.answers():
@@ -46,38 +99,73 @@ class OpenEvse(Wallbox):
         return unasked + _framed(reply + (frame[4] or ""))
 
     def _obey(self, command: str, words: list[str]) -> str:
+        if command == "FS":
+            self.sleeping = True
+        elif command == "FE" and self.sleeping:
+            # Its wait after a trip goes by the state, which the sleep has overwritten.
+            self.sleeping, self._tripped_s, self._testing = False, -math.inf, True
+        elif command == "ST":
+            start_hour, start_minute, end_hour, end_minute = map(int, words)
+            self.timer = start_hour, start_minute, end_hour, end_minute
+            self.stored_writes += 1
+        elif command == "SB" and self.locks_at_boot:
+            self.locked = False
+            return "$OK 0"
+        elif command == "SC":
+            return self._set_current(int(words[0]), stores=words[1:] != ["V"])
+        elif command == "SY":
+            return self._supervise(words)
+        elif command != "FE":
+            return self._get(command)
+        return "$OK"
+
+    def _set_current(self, amps: int, stores: bool) -> str:
+        if stores:
+            self.stored_amps, self.stored_writes = max(6, min(amps, 80)), self.stored_writes + 1
+        self.amps = max(6, min(amps, self.amps if self.hot else self._most_amps()))
+        return f"${'OK' if self.amps == amps else 'NK'} {self.amps}"
+
+    def _supervise(self, words: list[str]) -> str:
+        if len(words) == 2:
+            heartbeat = int(words[0]), int(words[1])
+            if self.trigger and not heartbeat[0]:
+                self.amps = self._most_amps()
+            self.stored_writes += heartbeat != self.heartbeat
+            self.heartbeat, self.trigger = heartbeat, 0
+        elif words == ["165"] and self.trigger == 2:
+            self.amps, self.trigger = self._most_amps(), 1
+        self.feed()
+        return f"${'NK' if self.trigger == 2 else 'OK'} {self.heartbeat[0]} {self.heartbeat[1]} {self.trigger}"
+
+    def _get(self, command: str) -> str:
         outlet = self.outlet
-        if command in ("FS", "FE"):
-            self.sleeping = command == "FS"
-            return "$OK"
-        if command == "SC":
-            if words[1:] != ["V"]:
-                self.stored_amps, self.stored_writes = max(6, min(int(words[0]), 80)), self.stored_writes + 1
-            self.amps = max(6, min(int(words[0]), self.stored_amps))
-            return f"${'OK' if self.amps == int(words[0]) else 'NK'} {self.amps}"
-        if command == "SY":
-            if len(words) == 2:
-                heartbeat = int(words[0]), int(words[1])
-                self.stored_writes += heartbeat != self.heartbeat
-                self.heartbeat, self.trigger = heartbeat, 0
-            elif words == ["165"] and self.trigger == 2:
-                self.amps, self.trigger = self.stored_amps, 1
-            self.feed()
-            return f"${'NK' if self.trigger == 2 else 'OK'} {self.heartbeat[0]} {self.heartbeat[1]} {self.trigger}"
         return {
             "GS": f"$OK {self._state():02x} 0 03 {self._flags():04x}",
             "GG": f"$OK {round(outlet.amps * 1000)} 240000",
             "GU": f"$OK {round(outlet.energy_wh * 3600)} {round(outlet.energy_wh)}",
             "GE": f"$OK {self.amps} 0001",
-            "GC": f"$OK 6 80 {self.amps} {self.stored_amps}",
+            "GC": f"$OK 6 {24 if self.level_skipped else 80} {self.amps} {self._most_amps()}",
+            "GD": f"$OK {' '.join(map(str, self.timer))}",
+            "GY": f"$OK {self.heartbeat[0]} {self.heartbeat[1]} {self.trigger}",
             "GV": "$OK 8.2.3 5.2.1",
         }.get(command, "$NK")
 
     def _state(self) -> int:
-        return 0xFE if self.sleeping and not self.broken else {"A": 1, "B": 2, "C": 3, "F": 6}[self.letter]
+        if self.sleeping:
+            return _SLEEPING
+        return self._fault() or (0 if self.locked else {"A": 1, "B": 2, "C": 3}[self.letter])
 
     def _flags(self) -> int:
-        return 0x0400 | 0x0100 * bool(self.outlet.car) | 0x0040 * bool(self.outlet.amps)
+        flags = {
+            0x0001: self.level_skipped,
+            0x0002: self.hard_fault,
+            0x0040: self.outlet.amps,
+            0x0100: self.outlet.car,
+            0x0400: True,
+            0x1000: any(self.timer),
+            0x4000: self.locked,
+        }
+        return sum(flag for flag, is_set in flags.items() if is_set)
 
 
 def _checksum(text: str) -> int:

@@ -15,6 +15,16 @@ from simulator.devices.server import DeviceServer
 TIMEOUT_S = 0.4
 
 
+def having(**attributes):
+    """Prepares a box that has booted with these attributes."""
+
+    def prepare(box):
+        vars(box).update(attributes)
+        box.reboot()
+
+    return prepare
+
+
 class Rig(contextlib.ExitStack):
     def __init__(
         self,

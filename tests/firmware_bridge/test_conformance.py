@@ -78,7 +78,8 @@ def test_start_change_pause_unplug_and_fault(rig):
     if rig.name != "relay":
         assert rig.seen.reading.state is State.PLUGGED
         rig.box.broken = True
-        assert rig.drive(0, 20).reading.state is State.FAULT
+        # An OpenEVSE looks for faults only while it is awake.
+        assert rig.drive(10 if rig.name == "openevse" else 0, 20).reading.state is State.FAULT
         rig.box.broken = False
         rig.box.outlet.plug(None)
         assert rig.drive(0, 25).reading.state is State.UNPLUGGED

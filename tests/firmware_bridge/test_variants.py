@@ -3,15 +3,7 @@
 import pytest
 
 from firmware_bridge.charger import State
-from tests.firmware_bridge.rig import Rig
-
-
-def having(**attributes):
-    def prepare(box):
-        vars(box).update(attributes)
-        box.reboot()
-
-    return prepare
+from tests.firmware_bridge.rig import Rig, having
 
 
 @pytest.mark.parametrize(
