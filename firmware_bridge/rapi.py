@@ -46,7 +46,7 @@ class Rapi:
     def numbers(self, command: str, least: int, optional: bool = False) -> list[int]:
         """Empty if an `optional` command is one that this firmware lacks."""
         taken, values = self.exchange(command)
-        if optional and not taken:
+        if optional and not (taken and values):
             return []
         if not taken or len(values) < least or not all(map(_NUMBER.fullmatch, values[:least])):
             raise self._refused(command)

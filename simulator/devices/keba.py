@@ -54,7 +54,7 @@ class Keba(Wallbox):
         )
 
     def write(self, address: int, value: int) -> None:
-        self._written_s = self.pace(self._written_s, 0 if (address, value) == (5014, 0) else 5)
+        self._written_s = self.pace(self._written_s, 0 if (address, value) in ((5014, 0), (5004, 0)) else 5)
         if address == 5004:
             check(6000 <= value <= 63000 or (value == 0 and self._is_p40()))
             self.milliamps = value

@@ -51,6 +51,13 @@ def test_a_profile_can_change_one_scale_of_a_model(tmp_path):
         ("setpoint_amps =", "# setpoint_amps =", "registers.setpoint_amps is missing"),
         ("plugged = [4, 5]", "plugged = [4, 6]", "states.charging has 6"),
         ("watchdog =", "# watchdog =", "watchdog.seconds is missing"),
+        ("address = 261", "optional = true, address = 261", "registers.setpoint_amps.optional is true"),
+        ("address = 5 }", "address = 5, optional = true }", "registers.state.optional is true"),
+        ("address = 5 }", 'address = 5, or_table = "coil" }', "registers.state.or_table is 'coil'"),
+        ("address = 257", "if_missing = 0, address = 257", "registers.timeout_s.if_missing is not a known key"),
+        ("value = 4", "value = 4, mask = 4", "startup.mask needs a stored"),
+        ("startup = [{", "heartbeat = [{ optional = true,", "heartbeat.optional is not a known key"),
+        ("unit = 1", "variants = [{ address = 4, least = 1 }]", "variants.refuse or no_meter"),
         ("value = 4", "value = -4", "startup.value"),
         ("startup = [", 'startup = ["enable", ', "startup is 'enable'"),
     ],
@@ -67,6 +74,14 @@ def test_a_meter_on_the_chargers_line_needs_a_unit_id_of_its_own(tmp_path):
         load(tmp_path, example(), url=port, meter={"model": "sdm630", "url": port})
     charger = load(tmp_path, example(), url=port, meter={"model": "sdm630", "url": f"{port}?unit=2"}).charger
     assert charger.meter[1].line == charger.address.line
+
+
+def test_a_meter_behind_the_chargers_gateway_has_its_framing(tmp_path):
+    host = "tcp://127.0.0.1:8899"
+    meter = {"model": "sdm630", "url": f"{host}?unit=2"}
+    assert load(tmp_path, example(), url=f"{host}?framing=rtu", meter=meter).charger.meter[1].transparent
+    with pytest.raises(InputError, match=r"meter\.url has another framing"):
+        load(tmp_path, example(), url=host, meter=meter | {"url": f"{host}?unit=2&framing=rtu"})
 
 
 @pytest.mark.parametrize(("model", "driver"), [("openevse", "openevse"), ("alfen", "modbus")])

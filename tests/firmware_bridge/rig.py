@@ -1,12 +1,14 @@
 """A driver and the control loop against a simulated box, over real frames and on a clock that the test moves."""
 
 import contextlib
+import tomllib
 from dataclasses import replace
 
 from firmware_bridge.address import parse_address
 from firmware_bridge.charger import Supply
 from firmware_bridge.control import Controller
-from firmware_bridge.models import Installed, load_model, open_charger
+from firmware_bridge.models import Installed, load_model, model_of, open_charger
+from firmware_bridge.profile import parse_profile
 from simulator.devices.car import Car
 from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet
@@ -36,6 +38,7 @@ class Rig(contextlib.ExitStack):
         meter=None,
         behind=None,
         options="",
+        profile=None,
     ):
         super().__init__()
         self.name, self.now_s, self.draws, self.seen, self.circuit_amps = name, 0.0, [], None, circuit_amps
@@ -47,7 +50,7 @@ class Rig(contextlib.ExitStack):
         self.server = self.enter_context(contextlib.closing(DeviceServer(lambda: self.now_s)))
         self.front = behind(self.box) if behind else self.box
         self.url = self.enter_context(getattr(self.server, transport)(self.front)) + options
-        model = load_model(name)
+        model = model_of(name, parse_profile(tomllib.loads(profile))) if profile else load_model(name)
         traits = replace(model.traits, watchdog_s=watchdog_s or model.traits.watchdog_s)
         model = replace(model, traits=replace(traits, min_amps=16) if model.is_contactor else traits)
         if model.profile:

@@ -1,5 +1,8 @@
 """What an OpenEVSE's firmware does by itself."""
 
+import re
+from pathlib import Path
+
 import pytest
 
 from firmware_bridge.charger import State
@@ -109,3 +112,13 @@ def test_a_heartbeat_that_is_switched_off_is_armed_again():
         rig.box.heartbeat = (0, 6)
         rig.drive(10, 10)
         assert rig.box.heartbeat == (15, 6)
+
+
+def test_the_manuals_command_frees_a_box_that_has_left_the_fleet():
+    manual = (Path(__file__).parents[2] / "docs" / "chargers.md").read_text()
+    with Rig("openevse") as rig:
+        rig.drive(10, 10)
+        rig.box.serve(bytearray(re.search(r"`(\$SY .*?)`", manual)[1].encode() + b"\r"), tcp=False)
+        rig.box.reboot()
+        rig.wait(60)
+        assert rig.amps == 16

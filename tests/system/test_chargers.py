@@ -220,3 +220,15 @@ def test_what_another_controller_lets_flow_is_booked_and_others_give_way(site):
     assert len(taken.runs()) <= 4
     site.run_for(1500)
     assert (taken.kw, other.kw) == (0, 8)
+
+
+def test_two_agents_with_one_chargers_address_both_know_and_keep_the_cap(site):
+    site.open(at("22:01"), cap_kw=14)
+    first = site.add_car("first", due(at("23:30"), 100), 0)
+    site.run_for(30)
+    url = site.enter_context(site.server.on_tcp(first.box))
+    second = site.add_car("second", due(at("07:00", 1), 40), 95, charger={"url": url})
+    site.run_for(1200)
+    assert [bool(car.seat.daemon._agent.charger.contested) for car in (first, second)] == [True, True]
+    assert len(first.runs()) <= 6
+    assert site.peak_kw() <= 14
