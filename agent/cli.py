@@ -5,9 +5,10 @@ from pathlib import Path
 
 import click
 
-from agent.config import read_config
+from agent.config import AgentConfig, read_config
 from agent.driver import client
 from valleyfill.runtime.commands import config_option, json_option, print_json, run_command
+from valleyfill.runtime.last_good import config_in_use
 
 _config_option = config_option("agent.toml")
 _APART = ("check", "init", "plan", "probe", "trip")
@@ -38,7 +39,7 @@ def run(config_path: Path) -> None:
     from agent.daemon import AgentDaemon
     from valleyfill.runtime import loop
 
-    config = read_config(config_path)
+    config = _config_in_use(config_path)
     loop.run(lambda host: AgentDaemon(config, host), config.state_dir)
 
 
@@ -49,7 +50,7 @@ def status(config_path: Path, as_json: bool) -> None:
     """Say whether the car will be ready, what the running agent is doing, and why."""
     from agent.reports.terminal import print_status
 
-    (print_json if as_json else print_status)(client.ask(read_config(config_path).state_dir, "status"))
+    (print_json if as_json else print_status)(client.ask(_config_in_use(config_path).state_dir, "status"))
 
 
 @cli.command(context_settings={"ignore_unknown_options": True})
@@ -79,8 +80,12 @@ def charge_now(cancel: bool, config_path: Path, as_json: bool) -> None:
     _tell(config_path, as_json, "charge-now", on=not cancel)
 
 
+def _config_in_use(path: Path) -> AgentConfig:
+    return config_in_use(path, read_config, client.DAEMON)
+
+
 def _tell(config_path: Path, as_json: bool, command: str, **details: object) -> None:
-    answer = client.ask(read_config(config_path).state_dir, command, **details)
+    answer = client.ask(_config_in_use(config_path).state_dir, command, **details)
     if as_json:
         print_json(answer)
     else:

@@ -2,8 +2,9 @@
 
 import logging
 
-from agent.config import AgentConfig, read_config
+from agent.config import AgentConfig
 from agent.config.level import Topic
+from agent.config_files import ConfigFiles
 from agent.decisions.agent import Agent, Follow, Save
 from agent.decisions.state import AgentState
 from agent.driver import controls
@@ -11,16 +12,16 @@ from agent.driver.side import DriverSide
 from agent.level_reader import LevelReader
 from agent.reports import live
 from agent.reports.charger import charger_json
-from agent.schedule.file import read_schedule
 from agent.store import NAME, load_state, save_state
 from firmware_bridge.control import Controller
 from firmware_bridge.models import open_charger
 from valleyfill.model import topics
-from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.errors import FormatError
 from valleyfill.model.slots import Now
 from valleyfill.model.topics import LinkEvent
 from valleyfill.runtime.control import Json
-from valleyfill.runtime.files import Watch, damage_note, lock_folder
+from valleyfill.runtime.files import damage_note, lock_folder
+from valleyfill.runtime.last_good import LastGood
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
@@ -34,12 +35,11 @@ class AgentDaemon:
     def __init__(self, config: AgentConfig, host: Host) -> None:
         self._config, self._clock = config, host.clock
         settings, now = config.settings, host.clock.now()
-        schedule = read_schedule(config.schedule_path)
         self._lock = lock_folder(config.state_dir, self.command)
-        self._watch = Watch([config.path, config.schedule_path])
         self._troubles = Troubles(_log)
+        self._files = ConfigFiles(config, LastGood(config.state_dir, self.command), self._troubles)
         state = load_state(config.state_dir, config.fleet, settings.vehicle, host.clock.boot_id())
-        self._agent = Agent(settings, schedule, state, host.clock.boot_id())
+        self._agent = Agent(settings, self._files.schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
         outside = [config.level.name] if isinstance(config.level, Topic) and not config.level.broker else []
         login = Login(
@@ -93,21 +93,10 @@ class AgentDaemon:
 
     def look_at_files(self) -> None:
         self._agent.set_kernel_synchronised(self._clock.synchronised(), self._clock.now())
-        if not self._watch.changed():
-            return
-        try:
-            schedule = read_schedule(self._config.schedule_path, self._agent.schedule)
-            self._troubles.report("schedule", "")
-            if schedule != self._agent.schedule:
-                self._agent.set_schedule(schedule)
-                _log.info("The schedule has changed")
-        except InputError as error:
-            self._troubles.report_anew("schedule", f"{error} The last good schedule stays in use.")
-        try:
-            same = read_config(self._config.path) == self._config
-            self._troubles.report_anew("config", "" if same else f"{self._config.path} has changed. Restart to use it.")
-        except InputError as error:
-            self._troubles.report_anew("config", f"{error} The last good config stays in use.")
+        self._files.look()
+        if self._files.schedule != self._agent.schedule:
+            self._agent.set_schedule(self._files.schedule)
+            _log.info("The schedule has changed")
 
     def step(self) -> float:
         agent = self._agent

@@ -8,12 +8,14 @@ from agent.config.level import Adapter, Topic
 from agent.decisions.agent import Agent
 from agent.decisions.level_polling import LevelPolling
 from firmware_bridge.charger import ChargerError
-from valleyfill.model.errors import FormatError
+from valleyfill.model.errors import FormatError, InputError
 from valleyfill.model.topics import LinkEvent, Received
 from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
+
+LEVEL_BROKER = "battery level's broker"
 
 
 class LevelReader:
@@ -24,7 +26,10 @@ class LevelReader:
             client = f"level:{config.settings.vehicle}"
             handle = functools.partial(self._on_own_link, source.broker)
             login = Login(source.broker, config.fleet, client, topics=(), outside=[source.name], handle=handle)
-            self._link = host.connect(login)
+            try:
+                self._link = host.connect(login)
+            except InputError as error:
+                log.report(LEVEL_BROKER, f"No link to the {LEVEL_BROKER}: {error}")
 
     def take(self, event: LinkEvent) -> bool:
         """True if the event was a level. Raises FormatError for one that cannot be read."""
@@ -48,7 +53,7 @@ class LevelReader:
             self._link.close()
 
     def _on_own_link(self, broker: Broker, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, broker, "battery level's broker")
+        self._troubles.follow_link(event, broker, LEVEL_BROKER)
         try:
             self.take(event)
         except FormatError as error:

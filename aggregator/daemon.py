@@ -1,5 +1,6 @@
 """The aggregator's shell: it commits what the decisions changed, and only then sends what they said."""
 
+import contextlib
 import json
 import logging
 import math
@@ -9,9 +10,11 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from aggregator import pricer, report
-from aggregator.config import FleetConfig, read_config
+from aggregator.config import FleetConfig
+from aggregator.config_files import ConfigFiles
 from aggregator.decisions import doubts, lobby
 from aggregator.decisions.alarms import alarms
+from aggregator.decisions.bounds import Roster
 from aggregator.decisions.effects import Trial
 from aggregator.decisions.fleet import QUESTIONS_AT_ONCE, SUBSCRIPTIONS, Fleet, Outcome
 from aggregator.decisions.forecast import Forecast
@@ -20,15 +23,15 @@ from aggregator.decisions.pricing import Pricing, Snapshot
 from aggregator.decisions.pushes import result_message
 from aggregator.picture import Picture, Sample, take_picture, take_sample
 from aggregator.records import recorder
-from aggregator.roster import read_roster, roster_path
 from aggregator.store import NAME, Store
 from valleyfill.model import topics
-from valleyfill.model.errors import FormatError, InputError, quoted
+from valleyfill.model.errors import FormatError, quoted
 from valleyfill.model.slots import DAY_S, Now
 from valleyfill.model.tables import Table
 from valleyfill.model.topics import LinkEvent, Publish, Received
 from valleyfill.runtime.control import Json
-from valleyfill.runtime.files import Watch, damage_note, lock_folder
+from valleyfill.runtime.files import damage_note, lock_folder
+from valleyfill.runtime.last_good import LastGood
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
@@ -46,17 +49,19 @@ class FleetDaemon:
 
     def __init__(self, config: FleetConfig, host: Host, sieve: Callable[[str, int], bool] | None = None) -> None:
         self._config, self._host = config, host
-        self._tables, self._history = config.read_tables(), config.read_history()
-        self._forecast, roster = Forecast(self._history, config.zone), read_roster(config.path)
-        self._lock = lock_folder(config.state_dir, self.command)
-        self._store = Store(config.state_dir, config.grid.slot_s)
-        clock = host.clock.now(), host.clock.boot_id(), host.clock.synchronised()
-        self._fleet = Fleet(config.grid, config.zone, self._tables, self._forecast, self._store.stored, *clock)
-        self._fallbacks_w = config.fallbacks_w
-        self._fleet.gate.set_roster(roster, self._fallbacks_w)
-        self._roster_watch = Watch([roster_path(config.path)])
-        self._watch = Watch([config.path, *config.files.values()])
         self._troubles = Troubles(_log)
+        with contextlib.ExitStack() as on_failure:
+            self._lock = on_failure.enter_context(lock_folder(config.state_dir, self.command))
+            self._store = on_failure.enter_context(contextlib.closing(Store(config.state_dir, config.grid.slot_s)))
+            last_good, stored = LastGood(config.state_dir, self.command), self._store.stored
+            self._files = ConfigFiles(config, last_good, self._troubles, has_stored_cap=bool(stored.inputs.config_cap))
+            on_failure.pop_all()
+        self._tables, self._history = self._files.tables, self._files.history
+        self._forecast = Forecast(self._history, config.zone)
+        clock = host.clock.now(), host.clock.boot_id(), host.clock.synchronised()
+        self._fleet = Fleet(config.grid, config.zone, self._tables, self._forecast, stored, *clock)
+        self._enrolled: tuple[Roster, dict[str, int]] | None = None
+        self._follow_roster()
         self._recorder, self._recorded_tariff = recorder.Recorder(config.state_dir), Table()
         self._samples: deque[Sample] = deque(maxlen=DAY_S // _SAMPLE_S)
         self._sample_s = self._look_back_s = 0.0
@@ -124,25 +129,15 @@ class FleetDaemon:
 
     def look_at_files(self) -> None:
         self._fleet.clock.synchronised = self._host.clock.synchronised()
-        if self._roster_watch.changed():
-            self._read_roster()
-        if not self._watch.changed():
-            return
-        try:
-            config = read_config(self._config.path)
-            # Watched even if they turn out wrong, so that mending them is noticed.
-            self._watch.follow([config.path, *config.files.values()])
-            tables, history = config.read_tables(), config.read_history()
-        except InputError as error:
-            self._troubles.report_anew("config", f"{error} The last good input stays in use.")
-            return
-        restart = f"{config.path} has changes beyond its caps, prices and history. Restart to use them."
-        self._troubles.report_anew("config", "" if config == self._config else restart)
-        self._fallbacks_w = config.fallbacks_w
-        self._fleet.gate.set_roster(self._fleet.gate.roster, self._fallbacks_w)
-        if (tables, history) != (self._tables, self._history):
-            self._forecast = self._forecast if history == self._history else Forecast(history, self._config.zone)
-            self._tables, self._history = tables, history
+        self._files.look()
+        self._follow_roster()
+        tables, history = self._files.tables, self._files.history
+        changed = (tables, history) != (self._tables, self._history)
+        if history is not self._history and history != self._history:
+            self._forecast = Forecast(history, self._config.zone)
+        # Also where they are equal, so that the next look need not compare them.
+        self._tables, self._history = tables, history
+        if changed:
             self._fleet.configure(tables, self._forecast, self._host.clock.now())
             self._look_back_s = 0.0
             _log.info("The configured cap, prices or history have changed")
@@ -296,16 +291,16 @@ class FleetDaemon:
 
         return finish
 
-    def _read_roster(self) -> None:
-        try:
-            self._fleet.gate.set_roster(read_roster(self._config.path), self._fallbacks_w)
-            self._troubles.report("roster", "")
-        except InputError as error:
-            self._troubles.report_anew("roster", f"{error} The last good list stays in use.")
+    def _follow_roster(self) -> None:
+        enrolled = self._files.roster, self._files.config.fallbacks_w
+        if enrolled != self._enrolled:
+            self._fleet.gate.set_roster(*enrolled)
+        self._enrolled = enrolled
 
     def _holding(self, vehicle: str) -> Json:
         """For `retire`, which has just changed the roster."""
-        self._read_roster()
+        self._files.read_roster()
+        self._follow_roster()
         self.step()
         return report.holding(self._fleet, vehicle)
 

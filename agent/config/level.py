@@ -75,7 +75,9 @@ def read_level_source(root: Section) -> Adapter | Topic | None:
         name = section.parsed("topic", _topic, _TOPIC_FIX)
     if "key" in section:
         keys = (section.text("key", "Give the JSON key, in quotes."),)
-    return Topic(name, keys, read_broker(section) if "broker" in section else None)
+    own = read_broker(section) if "broker" in section else None
+    # A second login under one name would end the first, so the fleet's link serves both.
+    return Topic(name, keys, None if own is None or own.has_login_of(read_broker(root)) else own)
 
 
 def _adapter(section: Section) -> Adapter:

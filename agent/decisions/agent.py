@@ -94,6 +94,7 @@ class Agent:
             answer = codec.unpack(event.payload, *_ANSWERS)
             if isinstance(answer, Busy):
                 self.booker.put_off(answer.retry_s, now.mono_s)
+                self.booker.refused = answer.refused or self.booker.refused
             else:
                 self._on_grant(answer, now)
         elif event.topic == topics.vehicle(self.settings.vehicle, "receipt"):

@@ -25,6 +25,8 @@ class Booker:
         self.connected = False
         self.in_step = False  # the aggregator has answered on this connection
         self.confirm_owed = False
+        self.refused = ""  # why the aggregator will not take the open question
+        self.cut_down = ""  # why it took only a part of the last request
         self._request: Request | None = None
         self._nonce = 0
         self._retry_s = _FIRST_RETRY_S
@@ -44,6 +46,7 @@ class Booker:
 
     def set_connected(self, connected: bool) -> None:
         self.connected, self.in_step, self._request = connected, False, None
+        self.refused = ""
         self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0 if connected else math.inf
 
     def ask(
@@ -99,6 +102,8 @@ class Booker:
     def take_answer(self, grant: Grant, mono_s: float) -> bool:
         """True if the aggregator took the request, rather than only saying where things stand."""
         taken = self._request is not None and grant.taken
+        self.refused = ""
+        self.cut_down = grant.cut_down
         if not self._run.since_s or self._run.clock != grant.clock:
             self._run = Run(grant.clock, grant.time_s)
         self.seq, self._request, self._nonce = max(self.seq, grant.seq), None, self._nonce + 1

@@ -2,6 +2,7 @@
 
 from agent.decisions.absence import could_be_driven, is_explained
 from agent.decisions.driver_state import DriverState
+from agent.decisions.energy_counter import EnergyCounter
 from agent.decisions.learning import Learner
 from agent.decisions.settings import Settings
 from agent.decisions.state import CarState
@@ -19,13 +20,13 @@ _LAST_SHARE = 0.01  # of a battery that slows down, which only the car can call 
 _NEARLY_FULL = 0.85
 _SURELY_FULL = 0.95
 _RECHECKS_S = (1200.0, 2.0 * HOUR_S)  # a car that seems full may only have paused
-_COUNTER_STEP_KWH = 0.15
 
 
 class Car:
     def __init__(self, settings: Settings, state: CarState, driver: DriverState | None = None) -> None:
         self._settings, self.state, self.driver, self.zone = settings, state, driver or DriverState(), settings.zone
         self.learner = Learner(settings, self.driver)
+        self._counter = EnergyCounter(settings, state)
         self.seemed_full = 0  # times in a row
         self._full_until_s = 0.0  # it counts as full until then, while `state` keeps what is certain
         self._read_s = state.known_s
@@ -109,6 +110,8 @@ class Car:
 
     def journeys_away(self, schedule: Schedule, utc_s: float) -> list[Journey]:
         """The scheduled journeys since the level was last known."""
+        if not self.state.known_s:
+            return []  # it was told before the time was known, and is dated at the next reading
         return journeys(schedule, self._settings.zone, max(self.state.known_s, utc_s - 30 * DAY_S), utc_s)
 
     def ended(self, schedule: Schedule, utc_s: float) -> list[Journey]:
@@ -150,14 +153,8 @@ class Car:
     def _meter(self, reading: Reading, utc_s: float) -> None:
         state, settings = self.state, self._settings
         hours = max(0.0, utc_s - self._read_s) / HOUR_S if self._read_s else 0.0
-        most_kwh = 1.5 * settings.max_amps * settings.w_per_amp / 1000 * hours + _COUNTER_STEP_KWH
-        kwh = -1.0
-        if reading.energy_kwh is not None and state.counter_kwh is not None:
-            kwh = reading.energy_kwh - state.counter_kwh
-        if not 0 <= kwh <= most_kwh:
-            # The counter is new, reset or wrong: go by power, and only over one poll.
-            kwh = max(0.0, reading.power_w) / 1000 * min(hours, settings.traits.watchdog_s / HOUR_S)
-        state.counter_kwh, self._read_s = reading.energy_kwh, utc_s
+        kwh = self._counter.take(reading, hours * HOUR_S)
+        self._read_s = utc_s
         state.metered_kwh += kwh
         # A level told while the meter was out of sight may already hold this energy.
         told_since = state.source in ("driver", "reader") and hours * HOUR_S > settings.traits.watchdog_s

@@ -25,6 +25,7 @@ class CarState:
     lost: bool = False  # taken to have driven off because its charger fell silent, with no unplug seen
     told_s: float = 0.0  # when the driver or the car last gave the level; 0 if that is not known
     reported: float | None = None  # the share that the car's reader last gave
+    ahead_kwh: float = 0.0  # metered by power while the counter stood still, which its next step may hold
 
 
 @dataclass(frozen=True, slots=True)

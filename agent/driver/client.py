@@ -7,9 +7,11 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.runtime import control
 from valleyfill.runtime.control import Json
 
+DAEMON = "valleyfill run"
+
 
 def ask(state_dir: Path, command: str, **details: object) -> Json:
-    answer = control.ask(state_dir, "valleyfill run", {"command": command, **details})
+    answer = control.ask(state_dir, DAEMON, {"command": command, **details})
     if "refused" in answer:
         place, _, rest = answer["refused"].partition(": ")
         cause, _, fix = rest.rpartition(". ")

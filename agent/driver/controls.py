@@ -61,9 +61,22 @@ def _set_tank(agent: Agent, percent: float, utc_s: float) -> Json:
     return {"message": f"The tank is now at {percent:g}%."}
 
 
-def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
-    if on and not agent.car.state.plugged:
+def _require_a_car(agent: Agent) -> None:
+    activity = agent.view.activity()
+    if agent.time.trusted and agent.car.state.plugged:
+        return
+    if activity in ("no-charger", "fault"):
+        cause = "the charger reports a fault" if activity == "fault" else "the charger does not answer"
+        raise InputError("charge-now", cause, "Check its power and its cables.")
+    if activity == "unplugged" or agent.time.trusted:
         raise InputError("charge-now", "the car is not plugged in", "Plug it in first.")
+    cause = "no power can be booked, since the aggregator has not answered and the clock is not trusted"
+    raise InputError("charge-now", cause, '"valleyfill check" shows what is missing.')
+
+
+def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
+    if on:
+        _require_a_car(agent)
     agent.car.driver.charge_now = on
     if not on:
         return {"message": "The car charges by its plan again."}

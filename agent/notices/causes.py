@@ -29,9 +29,13 @@ def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cau
         text = f"The charger {what}, so the car cannot charge. Check its power and its cables."
         wait_s = _WHILE_S / 5 if pressing else _WHILE_S
         found["charger"] = Cause(text, wait_s if at_home or activity == "fault" else math.inf)
-    if agent.booker.unanswered:
+    if agent.booker.refused:
+        found["fleet"] = Cause(answers.objection(agent), _SOON_S)
+    elif agent.booker.unanswered:
         text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
         found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
+    if not agent.time.trusted and agent.booker.refused:
+        return told | found
     if not agent.time.trusted:
         return told | found | {"clock": Cause(f"{answers.NO_TIME} Check the network.", _WHILE_S)}
     # One refusal may be a car that is slow to wake, and a second offer follows.

@@ -15,6 +15,16 @@ _FIXED_REASONS = {
 }
 
 
+def objection(agent: Agent) -> str:
+    """What the aggregator holds against this vehicle, if anything."""
+    booker = agent.booker
+    if not (why := booker.refused or booker.cut_down):
+        return ""
+    what = "refuses this vehicle" if booker.refused else "gives this vehicle less than it could take"
+    said = "".join(letter if letter.isprintable() else "?" for letter in why[:200])
+    return f"The fleet {what} ({said}). Ask its operator to look at the enrolment."
+
+
 def outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
     if not agent.time.trusted:
         return "Whether the car will be ready is not known until the clock is trusted."
@@ -49,7 +59,7 @@ def reason(agent: Agent, plan: Plan) -> str:
     if activity in _FIXED_REASONS:
         return _FIXED_REASONS[activity]
     if not agent.time.trusted:
-        return NO_TIME
+        return objection(agent) if agent.booker.refused else NO_TIME
     if activity == "charging":
         if car.driver.charge_now:
             return "Charging now, as asked."
@@ -70,6 +80,8 @@ def reason(agent: Agent, plan: Plan) -> str:
     wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh * stay.urgent) if stay else 0.0
     if needs.level_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
         return "The car has what it needs."
+    if objected := objection(agent):
+        return objected
     if agent.booker.unanswered:
         return "Nothing is booked, and the aggregator is out of reach."
     offers = plan.offers(0, plan.tariff) if plan.tariff else []

@@ -22,6 +22,8 @@ def plan_now(agent: Agent, now: Now) -> Plan:
     needs, cause = agent.needs(utc_s), NOT_GRANTED
     if car.refusals:
         cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
+    elif objected := answers.objection(agent):
+        cause = objected
     elif agent.booker.unanswered:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
     tariff, charges = agent.market.tariff(grid, utc_s), _charges(agent, needs)
@@ -123,9 +125,11 @@ def _plan_json(agent: Agent, plan: Plan) -> Json:
     if not agent.schedule.trips or has_run_out(agent.schedule, car, utc_s):
         shown["warnings"].append(NO_TRIPS)
     if not agent.time.trusted:
-        shown["warnings"].append(answers.NO_TIME)
+        shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_LEVEL] + [answers.NO_TIME]
+    if (objected := answers.objection(agent)) and not any(objected in text for text in shown["warnings"]):
+        shown["warnings"].append(objected)
     level_kwh, source = car.level_kwh, car.source
-    if source != "unknown" and (ended := car.ended(agent.schedule, utc_s)):
+    if agent.time.trusted and source != "unknown" and (ended := car.ended(agent.schedule, utc_s)):
         level_kwh, source = car.level_after_kwh(ended), "estimate"
     journey = next_journey(agent, utc_s)
     return {

@@ -5,8 +5,9 @@ from pathlib import Path
 
 import click
 
-from aggregator.commands.shared import config_option
+from aggregator.commands.shared import SERVE, config_option
 from aggregator.config import read_config
+from valleyfill.runtime.last_good import config_in_use
 
 GC_THRESHOLD = 10_000  # by default a large ledger is walked again and again while it grows
 
@@ -21,7 +22,7 @@ def serve(config_path: Path) -> None:
     from aggregator.sieve import Sieve
     from valleyfill.runtime import loop
 
-    config = read_config(config_path)
+    config = config_in_use(config_path, read_config, SERVE)
     gc.set_threshold(GC_THRESHOLD)
 
     def start(host: loop.Host) -> FleetDaemon:

@@ -1,6 +1,7 @@
 """Holds what a vehicle asks for and reports to what it was enrolled with.
 
-Too much is cut down rather than refused, so that a slip in an enrolment slows a charge and never stops it.
+Too much is cut down rather than refused, so that a slip in an enrolment only slows a charge. What cannot be turned down
+far enough, such as a large contactor, is refused.
 """
 
 from collections import Counter
@@ -16,6 +17,7 @@ from valleyfill.model.slots import DAY_S, HOUR_S, Profile, above, plus
 MAX_KW, MAX_KWH = 1000.0, 20_000.0
 _VOLTS_MARGIN = 1.1  # "22 kW" is 23 at 240 V
 _LOSS_MARGIN = 1.25  # needs are on the grid's side of the charging losses
+_LEAST_POWER_W = 6000  # 8 A on three phases: a least power up to this is granted whatever the enrolment
 _BATTERIES_A_DAY = 3
 _LEAST_RATE_SHARE = 0.2
 
@@ -45,9 +47,12 @@ Roster = Mapping[str, Enrolled]
 
 
 def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Request:
-    most_w, limits, unattended = enrolled.most_w, request.limits, request.unattended
-    if limits.min_w > most_w:
-        raise FormatError(f"its least power is over the {enrolled.max_kw:g} kW that it may have")
+    limits, unattended = request.limits, request.unattended
+    if limits.min_w > max(enrolled.most_w, _LEAST_POWER_W):
+        raise FormatError(
+            f"its least power, {limits.min_w / 1000:g} kW, is over the {enrolled.max_kw:g} kW that it is enrolled with"
+        )
+    most_w = max(enrolled.most_w, limits.min_w)
     if limits.max_w > most_w:
         limits = replace(limits, max_w=limits.floor_w(most_w))
     if unattended.most_w > most_w:
@@ -56,7 +61,7 @@ def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Reques
     firm, optional = request.firm, request.optional
     wanted = plus(firm, optional)
     batteries = min(_BATTERIES_A_DAY, 0.5 + max(1, len(request.needs.stays)))
-    if (total := _bounded(wanted, enrolled, slot_s, batteries)) != wanted:
+    if (total := _bounded(wanted, enrolled, most_w, slot_s, batteries)) != wanted:
         firm = {slot: min(watts, total[slot]) for slot, watts in firm.items() if slot in total}
         optional = above(total, firm)
     needs = _bounded_needs(request.needs, enrolled)
@@ -67,12 +72,11 @@ def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Reques
 
 def bounded_holdings(holdings: Holdings, enrolled: Enrolled) -> Holdings:
     """With room to spare, since offers add to what was asked for, and power that is not counted breaks the cap."""
-    power = _bounded(holdings.power, enrolled, holdings.slot_s, 2 * _BATTERIES_A_DAY)
-    if power == holdings.power and holdings.floor.watts <= enrolled.most_w:
+    most_w = max(enrolled.most_w, _LEAST_POWER_W)
+    power = _bounded(holdings.power, enrolled, most_w, holdings.slot_s, 2 * _BATTERIES_A_DAY)
+    if power == holdings.power and holdings.floor.watts <= most_w:
         return holdings
-    return replace(
-        holdings, power=power, floor=replace(holdings.floor, watts=min(holdings.floor.watts, enrolled.most_w))
-    )
+    return replace(holdings, power=power, floor=replace(holdings.floor, watts=min(holdings.floor.watts, most_w)))
 
 
 def bounded_record(record: Record, enrolled: Enrolled) -> Record:
@@ -81,9 +85,9 @@ def bounded_record(record: Record, enrolled: Enrolled) -> Record:
     return replace(record, kwh=min(record.kwh, most_kwh), max_w=min(record.max_w, enrolled.most_w))
 
 
-def _bounded(profile: Profile, enrolled: Enrolled, slot_s: int, batteries: float) -> Profile:
+def _bounded(profile: Profile, enrolled: Enrolled, most_w: int, slot_s: int, batteries: float) -> Profile:
     """A slot is booked whole, however little of it is used: hence an hour on top."""
-    most_w, first = enrolled.most_w, min(profile, default=0)
+    first = min(profile, default=0)
     daily_ws = (batteries * enrolled.most_kwh * 1000 + most_w) * HOUR_S
     if max(profile.values(), default=0) <= most_w and sum(profile.values()) * slot_s <= daily_ws:
         return profile

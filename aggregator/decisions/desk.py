@@ -60,7 +60,8 @@ class Desk:
         account = self._account(vehicle, message.installation)
         # A late message from an installation that has been replaced does not bring it back.
         presence = self._presences.get(vehicle)
-        self._set_online(account, presence is None or presence.installation == account.installation)
+        replaced = presence is not None and presence.online and presence.installation != account.installation
+        self._set_online(account, not replaced)
         if isinstance(message, Confirm):
             self.ledger.confirm(account, message.stamp)
             return
@@ -90,13 +91,16 @@ class Desk:
                 self._learn(account, status.holdings)
 
     def on_presence(self, vehicle: str, presence: Presence) -> None:
-        self._presences[vehicle] = presence
+        # A broker may publish a last will long after the successor has logged in. It speaks only for its own.
+        known = self._presences.get(vehicle)
+        if presence.online or known is None or known.installation == presence.installation:
+            self._presences[vehicle] = presence
         for account in self.installations(vehicle):
-            self._set_online(account, presence == Presence(account.installation, True))
+            if presence.online or presence.installation == account.installation:
+                self._set_online(account, presence == Presence(account.installation, True))
             if account.online and account.confirm_owed:
-                self.ledger.untold[account.key] = (
-                    account  # behind a bridge it never noticed the break, and asks nothing
-                )
+                # Behind a bridge it never noticed the break, and asks nothing.
+                self.ledger.untold[account.key] = account
 
     def forget_presences(self) -> None:
         """The broker says again who is there, unless it has come back empty."""

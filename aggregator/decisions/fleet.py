@@ -3,7 +3,7 @@
 import contextlib
 import itertools
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
 from aggregator.decisions import census, chores, publishing
@@ -11,14 +11,14 @@ from aggregator.decisions.accounts import Entry, Key
 from aggregator.decisions.clock import Era, FleetClock, Step, keeping_caps
 from aggregator.decisions.desk import Desk
 from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.gate import Gate
+from aggregator.decisions.gate import Gate, RefusedQuestionError
 from aggregator.decisions.inputs import AHEAD_S, Configured, Inputs
 from aggregator.decisions.ledger import Ledger
 from aggregator.decisions.pricing import Pricing, Snapshot
 from aggregator.decisions.pushes import Pushes, caps_w, result_message
 from valleyfill.model import codec, topics
 from valleyfill.model.errors import FormatError
-from valleyfill.model.messages import Confirm, Hello, Presence, Request, Stamp, Status
+from valleyfill.model.messages import Busy, Confirm, Hello, Presence, Request, Stamp, Status
 from valleyfill.model.metering import Records
 from valleyfill.model.slots import DAY_S, Grid, Now
 from valleyfill.model.tables import Table
@@ -32,6 +32,7 @@ _SLOW_BROKER_S = 4.0  # at most this much longer, for a broker that was slow to 
 QUESTIONS_AT_ONCE = 250
 _REPRICE_PAUSE_S = 120.0  # between re-pricings for vehicles that come up short
 _RECHECK_S = 2.0  # while the cap is exceeded or a promise is open
+_ASK_AGAIN_S = 20.0  # after a refusal, which the operator may be mending
 _PAST_S = 1e-3
 
 
@@ -101,6 +102,7 @@ class Fleet:
         self.configure(config, forecast, now)
 
     def configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
+        config = self.inputs.completed(config)
         self.config, self.forecast = config, forecast
         self._follow_clock(now)
         self.ledger.trust(config.trusted)
@@ -286,7 +288,12 @@ class Fleet:
         self._listen_until_s = min(until_s, self._listen_last_s)
 
     def _on_vehicle(self, event: Received, now: Now) -> None:
-        vehicle, message = self.gate.admit(event, self.listening)
+        try:
+            vehicle, message = self.gate.admit(event, self.listening)
+        except RefusedQuestionError as error:
+            answer = codec.pack(Busy(_ASK_AGAIN_S, refused=str(error)))
+            self._messages.append(Publish(topics.vehicle(error.vehicle, "grant"), answer))
+            raise
         if self.connected and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
             self._listen_longer(event, now)
         if isinstance(message, Presence):
@@ -302,4 +309,5 @@ class Fleet:
 
     def _publish_clusters(self) -> None:
         if self.connected:
-            self._messages.append(Publish(topics.CLUSTERS, codec.pack(self.forecast.clusters), retain=True))
+            clusters = replace(self.forecast.clusters, timezone=str(self.zone))
+            self._messages.append(Publish(topics.CLUSTERS, codec.pack(clusters), retain=True))

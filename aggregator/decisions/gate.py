@@ -38,6 +38,14 @@ _NEVER_ENROLLED = Enrolled()
 _T = TypeVar("_T")
 
 
+class RefusedQuestionError(FormatError):
+    """A sound message whose sender waits for an answer. With none, its driver would be told to check the network."""
+
+    def __init__(self, vehicle: str, why: str) -> None:
+        super().__init__(why)
+        self.vehicle = vehicle
+
+
 @dataclass(slots=True)
 class _Allowance:
     most: float
@@ -79,6 +87,7 @@ class Gate:
         if len(parts) != 3 or parts[2] not in _KINDS or not topics.is_name(vehicle := parts[1]):
             raise FormatError("not a vehicle's name")
         enrolled = self.roster.get(vehicle, _NEVER_ENROLLED)
+        message = None
         try:
             message = self._read(vehicle, parts[2], event.payload)
             if enrolled.retired:
@@ -87,6 +96,8 @@ class Gate:
         except FormatError as error:
             if not enrolled.retired:
                 self._note(vehicle, str(error))
+            if isinstance(message, Hello | Request):
+                raise RefusedQuestionError(vehicle, str(error)) from None
             raise
 
     def with_own_room(self, vehicle: str, grant: Grant) -> Grant:
@@ -94,7 +105,8 @@ class Gate:
         if (most_w := self._most_w.get(vehicle)) is None:
             return grant
         rooms = enumerate(grant.room_w, self._ledger.first)
-        return replace(grant, room_w=tuple(max(0, min(w, most_w - grant.booking.total_w(slot))) for slot, w in rooms))
+        room_w = tuple(max(0, min(watts, most_w - grant.booking.total_w(slot))) for slot, watts in rooms)
+        return replace(grant, room_w=room_w, cut_down=_beyond("asks for", self.roster.get(vehicle, _NEVER_ENROLLED)))
 
     def recall_retired(self) -> None:
         """As with any recall, the power is free once the vehicle confirms, or its slots have passed."""

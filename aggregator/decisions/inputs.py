@@ -39,6 +39,8 @@ class Configured:
     tax_share: float = 0.0
     trusted: frozenset[str] = frozenset()  # vehicles that book no floor in advance
     policy: str = POLICIES[0]
+    cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
+    prices_unreadable: bool = False
 
     def fallback_kw(self) -> float:
         """The cap where nothing covers a time."""
@@ -78,6 +80,7 @@ class Inputs:
     config_cap: str = ""
     config_cap_kw: float | None = None
     pushes: tuple[str, ...] = ()  # digests, so that a retained push counts once
+    file_prices: Table = field(default_factory=Table)  # what the config's price file said of the time to come
 
     def with_prices(self, given: Table | Weekly, utc_s: float) -> "Inputs":
         if isinstance(given, Weekly):
@@ -105,21 +108,61 @@ class Inputs:
     def with_push(self, push: str) -> "Inputs":
         return replace(self, pushes=(*(old for old in self.pushes if old != push), push)[-_KEPT_PUSHES:])
 
+    def completed(self, config: Configured) -> Configured:
+        """With the last good cap in place of one that cannot be read. An edit that comes with it can only lower."""
+        if not config.cap_unreadable:
+            return config
+        last = replace(config, cap=self.cap, weekly_cap=self.weekly_cap, cap_kw=self.config_cap_kw)
+        if config.cap_kw is not None and config.cap_kw < last.fallback_kw():
+            return replace(last, cap_kw=config.cap_kw)
+        return last
+
     def with_config(self, config: Configured, utc_s: float) -> "Inputs":
-        inputs = self
-        prices = digest(codec.pack(config.weekly_prices or config.prices))
-        cap = digest(codec.pack(config.weekly_cap or config.cap))
-        if prices != self.config_prices and (config.weekly_prices or config.prices.spans):
-            inputs = inputs.with_prices(config.weekly_prices or config.prices, utc_s)
-        if (cap, config.cap_kw) != (self.config_cap, self.config_cap_kw):
-            # A new cap_kw speaks for all times. It applies wherever the table is empty.
-            if config.cap_kw not in (None, self.config_cap_kw) or not config.cap.spans:
-                inputs = replace(inputs, cap=Table(), pushed_caps=())
-            layers = inputs._pushed_without(config.cap, utc_s)
-            layers += (Layer(config.cap),) * any(layer.weekly for layer in layers)
-            table = inputs.cap.overlaid(config.cap).since(utc_s - DAY_S)
-            inputs = replace(inputs, cap=table, weekly_cap=config.weekly_cap, pushed_caps=layers)
-        return replace(inputs, config_prices=prices, config_cap=cap, config_cap_kw=config.cap_kw)
+        """`config` must be `completed`."""
+        inputs = self if config.prices_unreadable else self._with_config_prices(config, utc_s)
+        return inputs._with_config_cap(config, utc_s)
+
+    def _with_config_prices(self, config: Configured, utc_s: float) -> "Inputs":
+        """Prices that the file has dropped are withdrawn, but not those before its first: it may start tomorrow."""
+        given = config.weekly_prices or config.prices
+        if (prices := digest(codec.pack(given))) == self.config_prices:
+            return self
+        inputs = replace(self, config_prices=prices, file_prices=config.prices.since(utc_s))
+        if self.weekly_prices and digest(codec.pack(self.weekly_prices)) == self.config_prices:
+            past = self.tariff(utc_s).between(0, utc_s)
+            inputs = replace(inputs, prices=past.overlaid(self.prices), weekly_prices=None)
+        from_s = max(utc_s, config.prices.spans[0].start_s) if config.prices.spans else utc_s
+        dropped = {span for span in self.file_prices.spans if span.start_s >= from_s}
+        inputs = replace(inputs, prices=Table(tuple(span for span in inputs.prices.spans if span not in dropped)))
+        return inputs.with_prices(given, utc_s) if config.weekly_prices or config.prices.spans else inputs
+
+    def _with_config_cap(self, config: Configured, utc_s: float) -> "Inputs":
+        """The file is the whole of the configured cap: nothing stays of what it said before."""
+        cap = self.config_cap if config.cap_unreadable else digest(codec.pack(config.weekly_cap or config.cap))
+        if (cap, config.cap_kw) == (self.config_cap, self.config_cap_kw):
+            # Even so, a ledger of release 0.1 may hold rows of earlier files.
+            layers = tuple(
+                replace(layer, table=config.cap.without(config.cap.without(layer.table)))
+                if layer.origin == CONFIG
+                else layer
+                for layer in self.pushed_caps
+            )
+        elif config.cap_kw not in (None, self.config_cap_kw) or not config.cap.spans:
+            layers = ()  # a new cap_kw or weekly cap speaks for all times
+        else:
+            layers = tuple(layer for layer in self._pushed_without(config.cap, utc_s) if layer.origin != CONFIG)
+            if any(layer.weekly for layer in layers):  # which cannot be cut, so the file goes on top
+                layers += (Layer(config.cap),)
+        # The table's last day is kept, since the cap after it may come from there.
+        kept_s = min(utc_s, config.cap.spans[-1].end_s) - DAY_S if config.cap.spans else 0.0
+        return replace(
+            self,
+            cap=config.cap.since(kept_s),
+            weekly_cap=config.weekly_cap,
+            pushed_caps=layers,
+            config_cap=cap,
+            config_cap_kw=config.cap_kw,
+        )
 
     def tariff(self, utc_s: float) -> Table:
         """Before fees and tax."""

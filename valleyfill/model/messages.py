@@ -99,14 +99,16 @@ class Grant:
     clock: int = 0  # changes when the aggregator's clock steps. The slots count only by that clock's time
     synchronised: bool = True  # that clock is UTC, by its kernel's word
     run: Run = Run()  # the latest that has spoken under this installation
+    cut_down: str = ""  # why its last request was, for the driver
 
 
 @dataclass(frozen=True, slots=True)
 class Busy:
-    """The aggregator is overloaded, and has dropped a question unread."""
+    """The aggregator has dropped a question: it is overloaded, or it has `refused` it."""
 
     TAG: ClassVar[str] = "busy"
     retry_s: float  # before asking again
+    refused: str = ""  # the reason, for the driver
 
 
 @dataclass(frozen=True, slots=True)
@@ -116,6 +118,7 @@ class Clusters:
     centroids: tuple[Series, ...]
     kinds: tuple[str, ...]
     scales: Series  # each feature's weight in the distance
+    timezone: str = ""  # in which the hours of the centroids are counted
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.centroids) == len(self.kinds) <= MAX_CLUSTERS:

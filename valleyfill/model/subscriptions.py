@@ -53,10 +53,9 @@ class Subscriptions:
         return Subscribing()
 
     def on_hang_up(self, mono_s: float) -> None:
-        # A broker reads in order, so only the first that is unanswered can be the cause.
-        if suspect := next((f for f in self._filters.values() if f.awaited and not f.required), None):
-            suspect.hang_ups += 1
-            if suspect.hang_ups >= _HANG_UPS_TO_BLAME:
+        for suspect in self._filters.values():
+            if suspect.awaited and not suspect.required:
+                suspect.hang_ups += 1
                 suspect.due_s = mono_s + _PAUSE_AFTER_HANG_UPS_S
         for name, old in self._filters.items():
             self._filters[name] = _Filter(old.required, hang_ups=old.hang_ups)
@@ -89,12 +88,13 @@ class Subscriptions:
         for wanted in self._filters.values():
             if wanted.awaited and mono_s >= wanted.due_s:
                 _refuse(wanted, mono_s)
-        due = [name for name, wanted in self._askable().items() if mono_s >= wanted.due_s]
-        required = tuple(name for name in due if self._filters[name].required)
-        packets: list[tuple[str, ...]] = [required] if required else [(name,) for name in due]
-        for name in required or due:
-            self._filters[name].awaited = True
-            self._filters[name].due_s = mono_s + _ANSWER_WITHIN_S
+        required = tuple(name for name in self._due(mono_s) if self._filters[name].required)
+        packets = [required] if required else []
+        for name in required:
+            _await(self._filters[name], mono_s)
+        while optional := self._due(mono_s)[:1]:
+            packets.append(tuple(optional))
+            _await(self._filters[optional[0]], mono_s)
         return packets
 
     def news(self) -> list[LinkEvent]:
@@ -117,13 +117,21 @@ class Subscriptions:
     def due_s(self) -> float:
         return min((wanted.due_s for wanted in self._askable().values()), default=math.inf)
 
+    def _due(self, mono_s: float) -> list[str]:
+        return [name for name, wanted in self._askable().items() if mono_s >= wanted.due_s]
+
     def _askable(self) -> dict[str, _Filter]:
-        """Optional filters wait for the answer on required ones, so that a hang-up shows whose fault it was."""
+        """Optional filters wait for the answer on a required or a suspect one, so that a hang-up shows its cause."""
         if not self._logged_in:
             return {}
-        if any(wanted.required and wanted.awaited for wanted in self._filters.values()):
+        if any(wanted.awaited and (wanted.required or wanted.hang_ups) for wanted in self._filters.values()):
             return {name: wanted for name, wanted in self._filters.items() if wanted.required or wanted.awaited}
         return self._filters
+
+
+def _await(wanted: _Filter, mono_s: float) -> None:
+    wanted.awaited = True
+    wanted.due_s = mono_s + _ANSWER_WITHIN_S
 
 
 def _refuse(wanted: _Filter, mono_s: float) -> None:

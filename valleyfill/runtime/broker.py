@@ -44,6 +44,12 @@ class Broker:
             return ""
         return f"The connection to {self} is plain, not encrypted: others can read and forge it. Use mqtts:// (TLS)."
 
+    def has_login_of(self, other: "Broker") -> bool:
+        """Whether both are the same user at the same broker."""
+        hosts = {"localhost" if is_loopback(broker.host) else broker.host for broker in (self, other)}
+        logins = {(broker.port, broker.username, broker.certificate) for broker in (self, other)}
+        return len(hosts) == len(logins) == 1
+
     def password(self) -> str | None:
         if self.password_file is None:
             return None

@@ -1,19 +1,34 @@
 """Config files: TOML on disk, which may name other files."""
 
+import contextlib
 import os
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from valleyfill.model.toml_table import MAX_BYTES, TomlTable, to_number, within
 from valleyfill.runtime.files import read_input
 
-__all__ = ["MAX_BYTES", "Section", "to_number", "within"]
+__all__ = ["MAX_BYTES", "Section", "loading_with", "to_number", "within"]
+
+
+_read: ContextVar[Callable[[Path], bytes]] = ContextVar("read", default=lambda path: read_input(path, MAX_BYTES))
+
+
+@contextlib.contextmanager
+def loading_with(read: Callable[[Path], bytes]) -> Iterator[None]:
+    """Within this, `Section.load` gets its bytes from `read`: to note them down, or to take them from a copy."""
+    token = _read.set(read)
+    try:
+        yield
+    finally:
+        _read.reset(token)
 
 
 class Section(TomlTable):
     @classmethod
     def load(cls, path: Path, keys: Collection[str]) -> "Section":
-        return cls.parse(read_input(path, MAX_BYTES), str(path), keys)
+        return cls.parse(_read.get()(path), str(path), keys)
 
     @property
     def path(self) -> Path:

@@ -1,0 +1,50 @@
+"""The files that a running agent follows. One that is broken leaves its last good content in use."""
+
+from agent.config import AgentConfig, read_config
+from agent.schedule.file import read_schedule
+from valleyfill.model.errors import InputError
+from valleyfill.model.trips import Schedule
+from valleyfill.runtime.config import MAX_BYTES
+from valleyfill.runtime.files import Watch
+from valleyfill.runtime.last_good import LastGood
+from valleyfill.runtime.troubles import Troubles
+
+_SCHEDULE = "schedule.toml"
+
+
+class ConfigFiles:
+    def __init__(self, config: AgentConfig, last_good: LastGood, troubles: Troubles) -> None:
+        self._config = config
+        self._last_good = last_good
+        self._troubles = troubles
+        self._watch = Watch([config.path, config.schedule_path])
+        self._schedule = last_good.recall(_SCHEDULE, read_schedule)
+        self._read()
+
+    @property
+    def schedule(self) -> Schedule:
+        """With no trips, as when none has ever been read, the car is charged to the default."""
+        return self._schedule or Schedule()
+
+    def look(self) -> None:
+        """Read what has been edited since the last look."""
+        if self._watch.changed():
+            self._read()
+
+    def _read(self) -> None:
+        config, in_use = self._config, self._schedule
+        try:
+            self._schedule = self._last_good.read(
+                _SCHEDULE, config.schedule_path, MAX_BYTES, lambda path: read_schedule(path, in_use)
+            )
+            self._troubles.report("schedule", "")
+        except InputError as error:
+            default = "Until it is mended, the car is charged to 80% by 07:00."
+            self._troubles.report_anew(
+                "schedule", f"{error} {'The last good schedule stays in use.' if in_use else default}"
+            )
+        try:
+            same = self._last_good.read_config(config.path, read_config) == config
+            self._troubles.report_anew("config", "" if same else f"{config.path} has changed. Restart to use it.")
+        except InputError as error:
+            self._troubles.report_anew("config", f"{error} The last good config stays in use.")

@@ -1,0 +1,120 @@
+"""The files that a running aggregator follows. One that is broken leaves its last good content in use, and only that."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from aggregator.config import FleetConfig, read_config
+from aggregator.decisions.bounds import Roster
+from aggregator.decisions.inputs import Configured
+from aggregator.roster import read_roster, roster_path
+from aggregator.setup import folder
+from valleyfill.model.errors import InputError
+from valleyfill.model.plugins import PlugIn
+from valleyfill.runtime.files import Watch
+from valleyfill.runtime.last_good import LastGood
+from valleyfill.runtime.troubles import Troubles
+from valleyfill.tariffs.prices import MAX_FILE_BYTES
+
+_STAYS = "The last good input stays in use."
+_HISTORY = "history"
+_KEPT_CONFIG = Path("fleet.toml")  # only lends its name to the roster's copy
+_ROSTER = roster_path(_KEPT_CONFIG).name
+
+
+class ConfigFiles:
+    """The ledger holds the last good cap and prices. The other files have copies."""
+
+    def __init__(self, config: FleetConfig, last_good: LastGood, troubles: Troubles, has_stored_cap: bool) -> None:
+        """Raises InputError for a cap or a roster that has never been good, since nothing safe can stand in."""
+        self._started_with = config
+        self._last_good = last_good
+        self._troubles = troubles
+        self._watch = Watch([config.path, *config.files.values()])
+        self._roster_watch = Watch([roster_path(config.path)])
+        self.config = config
+        self.roster: Roster = {}
+        if not has_stored_cap:
+            self._read_cap()
+        try:
+            self.roster = self._read_roster()
+        except InputError:
+            kept = last_good.recall(_ROSTER, lambda copy: read_roster(copy.with_name(_KEPT_CONFIG.name)))
+            if kept is None:
+                raise
+            self.roster = kept
+            self.read_roster()
+        self._read_config()
+        self.tables = self._read_tables()
+        self.history = self._read_history(lambda: last_good.recall(_HISTORY, self._parse_history) or [])
+
+    def look(self) -> None:
+        """Read what has been edited since the last look."""
+        if self._roster_watch.changed():
+            self.read_roster()
+        if self._watch.changed():
+            self._read_config()
+            self.tables = self._read_tables()
+            self.history = self._read_history(lambda: self.history)
+
+    def read_roster(self) -> None:
+        try:
+            self.roster = self._read_roster()
+            self._troubles.report("roster", "")
+        except InputError as error:
+            self._troubles.report_anew("roster", f"{error} The last good list stays in use.")
+
+    def _read_roster(self) -> Roster:
+        path = roster_path(self.config.path)
+        if not path.exists():
+            self._last_good.forget(_ROSTER)
+            return {}
+        return self._last_good.read(_ROSTER, path, folder.MAX_BYTES, lambda _: read_roster(self.config.path))
+
+    def _read_config(self) -> None:
+        path = self.config.path
+        try:
+            self.config = self._last_good.read_config(path, read_config)
+        except InputError as error:
+            self._troubles.report_anew("config", f"{error} {_STAYS}")
+        else:
+            restart = f"{path} has changes beyond its caps, prices and history. Restart to use them."
+            self._troubles.report_anew("config", "" if self.config == self._started_with else restart)
+            self._watch.follow([path, *self.config.files.values()])
+
+    def _read_tables(self) -> Configured:
+        try:
+            tables = self._read_cap()
+            self._troubles.report("cap file", "")
+        except InputError as error:
+            self._troubles.report_anew("cap file", f"{error} {_STAYS}")
+            tables = replace(self.config.figures, cap_unreadable=True)
+        try:
+            prices = self._only("prices").read_tables()
+            self._troubles.report("price file", "")
+        except InputError as error:
+            self._troubles.report_anew("price file", f"{error} {_STAYS}")
+            return replace(tables, prices_unreadable=True)
+        return replace(tables, prices=prices.prices, weekly_prices=prices.weekly_prices)
+
+    def _read_cap(self) -> Configured:
+        return self._only("cap").read_tables()
+
+    def _read_history(self, last_good: Callable[[], list[PlugIn]]) -> list[PlugIn]:
+        history: list[PlugIn] = []
+        try:
+            if path := self.config.files.get(_HISTORY):
+                history = self._last_good.read(_HISTORY, path, MAX_FILE_BYTES, self._parse_history)
+            else:
+                self._last_good.forget(_HISTORY)
+        except InputError as error:
+            self._troubles.report_anew("history file", f"{error} {_STAYS}")
+            return last_good()
+        self._troubles.report("history file", "")
+        return history
+
+    def _parse_history(self, path: Path) -> list[PlugIn]:
+        return replace(self.config, files={_HISTORY: path}).read_history()
+
+    def _only(self, key: str) -> FleetConfig:
+        return replace(self.config, files={name: path for name, path in self.config.files.items() if name == key})
