@@ -1,5 +1,6 @@
 """Reading users' files, noticing edits, and writing state so that a power cut cannot tear it."""
 
+import errno
 import fcntl
 import os
 import stat
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from valleyfill.model.errors import InputError, UnavailableError
+from valleyfill.runtime.systemd import hidden_by_unit
 
 
 def read_input(path: Path, max_bytes: int) -> bytes:
@@ -17,7 +19,10 @@ def read_input(path: Path, max_bytes: int) -> bytes:
             data = b"" if too_large else file.read(max_bytes + 1)
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or str(error)
-        raise InputError(str(path), f"cannot be read ({cause})", "Check the path and its permissions.") from None
+        fix = "Check the path and its permissions."
+        if hidden := hidden_by_unit(path):
+            fix = f"{hidden} Keep the file elsewhere, such as beside the config file."
+        raise InputError(str(path), f"cannot be read ({cause})", fix) from None
     if too_large or len(data) > max_bytes:
         limit = f"{max_bytes // 10**6} MB" if max_bytes >= 10**6 else f"{max_bytes // 1000} kB"
         raise InputError(str(path), f"it is over the limit of {limit}", "Is it the right file?")
@@ -62,10 +67,12 @@ def lock_folder(folder: Path, daemon: str) -> BinaryIO:
     """Make the state folder, and keep other such daemons out until the returned file is closed."""
     folder, path = folder.absolute(), own_file(folder, daemon, ".lock")
     try:
-        folder.mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         lock = path.open("rb") if path.exists() else path.open("ab")  # a card that has gone read-only still locks
     except OSError as error:
         fix = "Set state_dir to a folder that this user may write."
+        if "INVOCATION_ID" in os.environ:
+            fix += " Under systemd, that is only the unit's StateDirectory, in /var/lib."
         raise InputError(str(folder), f"cannot be used for state ({error.strerror})", fix) from None
     try:
         fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -82,11 +89,33 @@ def write_durably(path: Path, data: bytes) -> None:
         file.flush()
         os.fsync(file.fileno())
     draft.replace(path)
-    folder = os.open(path.parent, os.O_RDONLY)
+    sync_folder(path.parent)
+
+
+def sync_folder(folder: Path) -> None:
+    """Until this is done, a power cut can undo the making, renaming or removal of a file in it."""
     try:
-        os.fsync(folder)
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:
+        os.sync()  # the only way for a folder that this user may write but not list
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some network shares cannot sync a folder
+            raise
     finally:
-        os.close(folder)
+        os.close(descriptor)
+
+
+def make_folder(folder: Path, mode: int = 0o777) -> None:
+    """With its parents, and durably. For a link that leads nowhere yet, it makes the target."""
+    folder = Path(os.path.realpath(folder))
+    if not folder.parent.exists():
+        make_folder(folder.parent)
+    if not folder.is_dir():
+        folder.mkdir(mode, exist_ok=True)
+        sync_folder(folder.parent)
 
 
 def set_aside(path: Path) -> Path:
