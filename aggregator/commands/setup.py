@@ -18,7 +18,7 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.toml_table import to_number, within
 from valleyfill.runtime.broker import is_loopback
 from valleyfill.runtime.commands import json_option
-from valleyfill.runtime.files import read_input
+from valleyfill.runtime.files import make_folder, read_input
 from valleyfill.tariffs.caps import MAX_CAP_KW
 
 RELOAD = 'Reload Mosquitto if it runs: "systemctl reload valleyfill-broker", or send it SIGHUP.'
@@ -56,18 +56,20 @@ def init(
         raise InputError("--fleet", f"{quoted(fleet)} is not a fleet's name", topics.NAME_RULE)
     if cap_kw is None and sys.stdin and sys.stdin.isatty() and not as_json:
         cap_kw = click.prompt("How many kW may all vehicles draw together?", _ONE_CHARGER_KW)
-    kw, name = number("--cap-kw", cap_kw or _ONE_CHARGER_KW, 0, MAX_CAP_KW), timezone or _own_zone()
-    zone = text.typed_zone(name)
+    kw = number("--cap-kw", _ONE_CHARGER_KW if cap_kw is None else cap_kw, 0, MAX_CAP_KW)
+    zone = text.typed_zone(_own_zone() if timezone is None else timezone)
     names, here = [*map(_host, hosts), *_LOCAL], config_path.parent.resolve()
     if not str(here).isprintable():
         raise InputError("--config", "Mosquitto cannot be given this folder's name", "Choose a plainer one.")
-    here.mkdir(parents=True, exist_ok=True)
+    make_folder(here)
     local = all(map(is_loopback, names))
     with folder.changing(here):
         for file in (config_path.name, *_WRITTEN, *(f"{login}.password" for login in folder.STAFF)):
             if os.path.lexists(here / file):
                 fix = "Nothing was changed. For a new fleet, give --config a path in an empty folder."
                 raise InputError(str(here / file), "it exists already", fix)
+        # A unit hides only what is there when it starts, which may be before the first enrolment.
+        folder.make_subfolder(here / folder.VEHICLES)
         authority = certificates.new_authority(fleet)
         folder.write(here / "ca.key", authority.key, folder.PRIVATE)
         folder.write(here / "ca.pem", authority.certificate, folder.PUBLIC)
@@ -100,8 +102,10 @@ def renew(hosts: tuple[str, ...], config_path: Path, as_json: bool) -> None:
     here = read_config(config_path).path.parent
     names = [*map(_host, hosts), *_LOCAL] if hosts else broker_hosts(here)
     with folder.changing(here):
-        _certify(here, names)
+        same_file = _certify(here, names)
     message = f"The broker has a new certificate for {', '.join(dict.fromkeys(names))}. Restart Mosquitto."
+    if not same_file:
+        message += " Restart the aggregator too, so that its unit hides the new key from it."
     if not all(map(is_loopback, names)):
         message += " To serve other machines, the listener in mosquitto.conf must not end in 127.0.0.1."
     print_result({"ok": True, "message": message}, as_json)
@@ -125,7 +129,8 @@ def number(option: str, typed: str, lowest: float, highest: float) -> float:
         raise InputError(option, f"{quoted(typed)} cannot be used", fix) from None
 
 
-def _certify(here: Path, hosts: list[str]) -> None:
+def _certify(here: Path, hosts: list[str]) -> bool:
+    """True if the new key is in the same file as the old one."""
     from aggregator.setup import certificates
 
     authority = certificates.Pair(*(read_input(here / name, folder.MAX_BYTES) for name in ("ca.pem", "ca.key")))
@@ -133,8 +138,9 @@ def _certify(here: Path, hosts: list[str]) -> None:
         broker = certificates.new_broker(authority, hosts)
     except (ValueError, TypeError):
         raise InputError(str(here / "ca.key"), "it is not the key of ca.pem", "Put back both from a copy.") from None
-    folder.write(here / "broker.key", broker.key, folder.PRIVATE)
+    same_file = folder.write_hidden(here / "broker.key", broker.key)
     folder.write(here / "broker.pem", broker.certificate, folder.PUBLIC)
+    return same_file
 
 
 def _host(typed: str) -> str:

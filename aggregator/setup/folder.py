@@ -11,10 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from valleyfill.model.errors import InputError
-from valleyfill.runtime.files import read_input
+from valleyfill.runtime.files import make_folder, read_input, sync_folder
 
 PUBLIC, GROUP, PRIVATE = 0o644, 0o640, 0o600
 PASSWORDS = "mosquitto.passwd"
+VEHICLES = "vehicles"
 STAFF = ("aggregator", "operator")
 MAX_BYTES = 32_000_000  # the logins or the roster of 175,000 vehicles with the longest names
 _ROUNDS = 101  # Mosquitto's own. The passwords are 192 random bits, so more would only slow a fleet's logins.
@@ -27,7 +28,6 @@ def changing(folder: Path) -> Iterator[None]:
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX)
         yield
-        os.fsync(descriptor)
     except PermissionError as error:
         raise InputError(str(folder), f"cannot be changed ({error.strerror})", "Run this as its owner.") from None
     finally:
@@ -47,6 +47,7 @@ def replacing(path: Path, mode: int) -> Iterator[Path]:
         os.fchmod(descriptor, like.st_mode & 0o777 if path.exists() else mode)
         os.fsync(descriptor)
         draft.replace(path)
+        sync_folder(path.parent)
     finally:
         os.close(descriptor)
         draft.unlink(missing_ok=True)
@@ -55,6 +56,36 @@ def replacing(path: Path, mode: int) -> Iterator[Path]:
 def write(path: Path, content: str | bytes, mode: int) -> None:
     with replacing(path, mode) as draft:
         draft.write_bytes(content.encode() if isinstance(content, str) else content)
+
+
+def write_hidden(path: Path, content: bytes) -> bool:
+    """Write a secret that a running unit hides (InaccessiblePaths). False if it takes a new file, which is in view."""
+    # Writing through a link would change a file that is someone else's too.
+    if path.is_symlink() or not os.access(path, os.W_OK) or path.stat().st_nlink > 1:
+        write(path, content, PRIVATE)
+        return False
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+    return True
+
+
+def remove(path: Path) -> None:
+    with contextlib.suppress(FileNotFoundError):
+        path.unlink()
+        sync_folder(path.parent)
+
+
+def make_subfolder(path: Path) -> None:
+    """For the owner and the group of the folder that it is in."""
+    if path.is_dir():
+        return
+    make_folder(path, 0o750)
+    if os.geteuid() == 0:
+        like = path.parent.stat()
+        os.chown(path, like.st_uid, like.st_gid)
+        sync_folder(path)
 
 
 def add_login(folder: Path, name: str, password_file: Path, mode: int = PRIVATE) -> None:

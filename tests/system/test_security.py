@@ -78,6 +78,24 @@ def test_a_wrong_broker_certificate_is_named_and_renew_mends_it(fleet, tmp_path,
     assert not fleet.login("van-07", ca_file=fleet.folder / "vehicles/van-07/ca.pem").refusal
 
 
+def test_the_secrets_that_a_running_unit_hides_are_not_replaced_by_files_that_it_does_not(tmp_path):
+    config, key = tmp_path / "fleet.toml", tmp_path / "broker.key"
+    operate(config, "init")
+    unit = (SAMPLES.parent / "systemd/valleyfill-fleet.service").read_text()
+    hidden = [tmp_path / name for name in re.findall(r"-/etc/valleyfill-fleet/(\S+)", unit)]
+    inodes, old_key = [path.stat().st_ino for path in hidden], key.read_bytes()
+    operate(config, "enrol", "van-07")
+    assert "aggregator" not in operate(config, "renew")
+    assert (key in hidden, key.read_bytes() != old_key) == (True, True)
+    assert [path.stat().st_ino for path in hidden] == inodes
+
+    (other := tmp_path / "other.key").write_bytes(old_key)
+    key.unlink()
+    key.symlink_to(other)
+    assert "Restart the aggregator too" in operate(config, "renew")
+    assert other.read_bytes() == old_key != key.read_bytes()
+
+
 def test_a_client_certificate_is_a_login(fleet, tmp_path):
     authority, conf = trustme.CA(), fleet.folder / "mosquitto.conf"
     authority.cert_pem.write_to_path(tmp_path / "clients.pem")
