@@ -3,15 +3,17 @@
 import contextlib
 import sqlite3
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from aggregator import store
 from aggregator.config import FleetConfig
+from aggregator.database import read_only
 from aggregator.decisions.accounts import Entry
 from aggregator.setup import folder
 from valleyfill.model import codec
 from valleyfill.model.errors import FormatError, InputError, NewerFormatError, UnavailableError, quoted
-from valleyfill.runtime.files import lock_folder
+from valleyfill.runtime.files import lock_folder, sync_folder
 
 
 def back_up(config: FleetConfig, out: Path) -> None:
@@ -63,24 +65,23 @@ def restore(config: FleetConfig, backup: Path) -> Path | None:
             kept = Path(tempfile.mkdtemp(prefix="before-restore-", dir=config.state_dir))
             for path in old:
                 path.replace(kept / path.name)
+            sync_folder(kept)
+            sync_folder(config.state_dir)
         return kept
 
 
-def _read_only(path: Path) -> contextlib.closing[sqlite3.Connection]:
-    return contextlib.closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True))
-
-
-def _copy(source: Path, target: Path) -> contextlib.closing[sqlite3.Connection]:
-    with _read_only(source) as db:
-        copy = sqlite3.connect(target)
-        db.backup(copy)
-    copy.execute("PRAGMA journal_mode = DELETE")
-    return contextlib.closing(copy)
+@contextlib.contextmanager
+def _copy(source: Path, target: Path) -> Iterator[sqlite3.Connection]:
+    with contextlib.closing(sqlite3.connect(target)) as copy:
+        with read_only(source) as db:
+            db.backup(copy)
+        copy.execute("PRAGMA journal_mode = DELETE")
+        yield copy
 
 
 def _fleet_of(backup: Path) -> str:
     try:
-        with _read_only(backup) as db:
+        with read_only(backup) as db:
             return str(db.execute("SELECT fleet FROM backup").fetchone()[0])
     except (sqlite3.Error, TypeError):
         return ""

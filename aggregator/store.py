@@ -1,10 +1,10 @@
 """The ledger on disk: SQLite, one durable transaction for each group of changes."""
 
-import contextlib
 import logging
 import sqlite3
 from pathlib import Path
 
+from aggregator.database import read_only
 from aggregator.decisions.accounts import Entry
 from aggregator.decisions.clock import Era
 from aggregator.decisions.fleet import Outcome, Stored
@@ -36,7 +36,7 @@ def stored_inputs(folder: Path) -> Inputs:
     if not path.exists():
         return Inputs()
     try:
-        with contextlib.closing(_read_only(folder)) as db:
+        with read_only(path) as db:
             row = db.execute("SELECT value FROM settings WHERE name = 'inputs'").fetchone()
         return codec.unpack(row[0], Inputs, max_bytes=_MAX_INPUTS_BYTES) if row else Inputs()
     except (sqlite3.Error, FormatError) as error:
@@ -45,16 +45,12 @@ def stored_inputs(folder: Path) -> Inputs:
 
 def sample_entries(folder: Path, most: int) -> tuple[list[Entry], float]:
     """About `most` of them, and how many each stands for. Safe while the aggregator writes."""
-    with contextlib.closing(_read_only(folder)) as db:
+    with read_only(folder / NAME) as db:
         (count,) = db.execute("SELECT count(*) FROM accounts").fetchone()
         # Scattered by the golden ratio, since vehicles may have been enrolled in a pattern.
         query = "SELECT entry FROM accounts WHERE rowid * 2654435769 % 4294967296 * ? < 4294967296 * ?"
         rows = db.execute(query, (count, most)).fetchall()
     return [codec.unpack(row, Entry) for (row,) in rows], count / max(len(rows), 1)
-
-
-def _read_only(folder: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{(folder.absolute() / NAME).as_uri()}?mode=ro", uri=True)
 
 
 class Store:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple
 from pathlib import Path
 
+from aggregator.database import read_only
 from aggregator.decisions.pushes import Logged
 from valleyfill.model.errors import InputError, UnavailableError
 from valleyfill.model.metering import Records
@@ -42,8 +43,10 @@ class Archive:
 
     def __init__(self, folder: Path, writable: bool) -> None:
         path = folder.absolute() / NAME
-        self._db = sqlite3.connect(f"{path.as_uri()}?mode={'rwc' if writable else 'ro'}", timeout=1.0, uri=True)
-        try:
+        with contextlib.ExitStack() as opened:
+            self._db = opened.enter_context(
+                contextlib.closing(sqlite3.connect(path, timeout=1.0)) if writable else read_only(path)
+            )
             version = self._db.execute("PRAGMA user_version").fetchone()[0]
             if version > VERSION:
                 cause = f"format {version} is newer than this release's {VERSION}"
@@ -52,12 +55,10 @@ class Archive:
                 self._db.execute("PRAGMA journal_mode = WAL")
                 self._db.execute("PRAGMA synchronous = FULL")
                 self._db.executescript("" if version else _SCHEMA)
-        except Exception:
-            self._db.close()
-            raise
+            self._opened = opened.pop_all()
 
     def close(self) -> None:
-        self._db.close()
+        self._opened.close()
 
     def add(self, metered: Iterable[tuple[str, Records]], pushes: Iterable[Logged]) -> None:
         with self._db as db:
