@@ -19,6 +19,7 @@ from agent.schedule.file import read_schedule
 from firmware_bridge import models
 from valleyfill.model.errors import InputError
 from valleyfill.runtime.commands import config_option, json_option, print_json
+from valleyfill.runtime.files import make_folder, write_durably
 
 # The question, the default (None for what must not be guessed), and a stand-in while other answers are checked.
 _QUESTIONS: dict[str, tuple[str, str | None, str]] = {
@@ -83,9 +84,11 @@ def init(config_path: Path, as_json: bool, **flags: str | None) -> None:
                 click.echo(problem, err=True)
             else:
                 raise InputError(flag, "it cannot be used", problem)
-    config_path.parent.mkdir(parents=True, exist_ok=True)
+    if unused := [f"--{key}" for key in given if key not in answers]:
+        click.echo(f"! With no days there is no trip, so nothing is made of {', '.join(unused)}.", err=True)
+    make_folder(config_path.parent)
     for path, content in zip(paths, _files(answers), strict=True):
-        path.write_text(content, encoding="utf-8")
+        write_durably(path.resolve(), content.encode())
     if as_json:
         print_json({"config": str(paths[0]), "schedule": str(paths[1])})
     else:

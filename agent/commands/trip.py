@@ -59,7 +59,7 @@ def add(config_path: Path, as_json: bool, day: str | None, **values: str | bool 
     from agent.schedule.edit import add_trip
 
     config = read_config(config_path)
-    days = sorted(_days(day, config)) if day else []
+    days = sorted(_days(day, config, "--date")) if day else []
     if len(days) > 1:
         raise InputError("--date", "it is more than one day", 'Give the departure, and --back "Sun 20:00".')
     first = {"name": values.pop("name"), "days": values.pop("days"), "date": days[0] if days else None}
@@ -76,10 +76,10 @@ def skip(day: str | None, which: str | None, config_path: Path, as_json: bool) -
 
     config = read_config(config_path)
     schedule, zone = read_schedule(config.schedule_path), config.settings.zone
-    index = None if which is None else _index(schedule, which)
+    index = None if which is None else _index(schedule, which, "--trip")
     wanted = schedule.trips if index is None else [schedule.trips[index]]
     if day:
-        days = _days(day, config)
+        days = _days(day, config, "DAY")
         found = [journey for each in days for journey in journeys_on(schedule, zone, each) if journey.trip in wanted]
     else:
         ahead = journeys(schedule, zone, now_s := time.time(), now_s + 366 * DAY_S)
@@ -100,20 +100,20 @@ def remove(which: str, config_path: Path, as_json: bool) -> None:
 
     path = read_config(config_path).schedule_path
     schedule = read_schedule(path)
-    index = _index(schedule, which)
+    index = _index(schedule, which, "WHICH")
     _show(remove_trip(path, index), f"Removed {trip_words(schedule.trips[index])}.", as_json)
 
 
-def _index(schedule: Schedule, which: str) -> int:
+def _index(schedule: Schedule, which: str, place: str) -> int:
     numbered = [at for at in range(len(schedule.trips)) if which.strip() == str(at + 1)]
     found = numbered or [at for at, each in enumerate(schedule.trips) if each.name.lower() == which.lower() != ""]
     if len(found) != 1:
-        cause = f"{'several trips have' if found else 'no trip has'} this number or name"
-        raise InputError(quoted(which), cause, 'Give a number from "valleyfill trip list".')
+        cause = f"{'several trips have' if found else 'no trip has'} the number or name {quoted(which)}"
+        raise InputError(place, cause, 'Give a number from "valleyfill trip list".')
     return found[0]
 
 
-def _days(text: str, config: AgentConfig) -> frozenset[date]:
+def _days(text: str, config: AgentConfig, place: str) -> frozenset[date]:
     today, word = datetime.now(config.settings.zone).date(), text.strip().lower()
     if word in ("today", "tomorrow"):
         return frozenset([today + timedelta(word == "tomorrow")])
@@ -121,9 +121,9 @@ def _days(text: str, config: AgentConfig) -> frozenset[date]:
         if word[:1].isalpha():
             return frozenset(today + timedelta((day - today.weekday()) % 7) for day in weekdays(word))
         if max(days := dates(word)) < today:
-            raise InputError(quoted(text), "this day is past", _DAY_FIX)
+            raise InputError(place, f"{quoted(text)} is past", _DAY_FIX)
     except ValueError:
-        raise InputError(quoted(text), "this is not a day", _DAY_FIX) from None
+        raise InputError(place, f"{quoted(text)} is not a day", _DAY_FIX) from None
     return days
 
 

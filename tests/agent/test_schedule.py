@@ -86,7 +86,7 @@ def test_trip_commands_keep_the_comments(tmp_path, encoding, end):
     day, name = date.today() + timedelta(400), 'Oma "x"\\ = 1'  # noqa: DTZ011
     new = ("--date", day, "--leave", "6", "--charge-to", "90", "--name", name, "--replaces-usual")
     before = path.read_bytes()
-    with pytest.raises(InputError, match=r"stays as it is.*trip.leave"):
+    with pytest.raises(InputError, match=r'^--leave: it is "6"'):
         command("trip", "add", "--config", config, *new)
     assert path.read_bytes() == before
     command("trip", "add", "--config", config, *new, "--leave", "6 am")
@@ -100,6 +100,47 @@ def test_trip_commands_keep_the_comments(tmp_path, encoding, end):
     after = path.read_bytes().decode(encoding)
     assert all(line + end in after for line in ["# Jürgen", *(x for x in SAMPLE.split("\n") if x.startswith("#"))])
     assert "# there and back" in after
+
+
+@pytest.mark.parametrize(
+    ("typed", "message"),
+    [
+        ("add --leave 25:00", '^--leave: it is "25:00"'),
+        ("add --leave 9:00 --days Mnday --distance 4km", '^--days: it is "Mnday"'),
+        ("add --leave 9:00 --days Sat --distance 4", '^--distance: it is "4"'),
+        ("add --leave 9:00 --days Sat --charge-to 101", '^--charge-to: it is "101"'),
+        ("add --leave 9:00 --days Sat --charge-to 90 --back 5:00", '^--back: it is "5:00", which could be'),
+        ("add --leave 9:00 --date someday --charge-to 90", '^--date: "someday" is not a day'),
+        ("add --leave 9:00 --charge-to 90", '^--date: .*--days "Mon-Fri" or --date 2027'),
+        ("add --leave 9:00 --days Sat", '^--distance: it is missing.*--charge-to "80%"'),
+        ("add --leave 9:00 --days Sat --charge-to 90 --replaces-usual", "^--replaces-usual: "),
+        ("add --leave 9:00 --days Sat --charge-to 90 --no-charger-after", "^--no-charger-after: "),
+        ("add --leave 9:00 --days Sat --charge-to 90 --name \u201cOma\u201d", "^--name: "),
+        ("add --leave 9:00 --days Sat --charge-to 90 --name \udcfc", "^--name: "),
+        ("add --leave 9:00 --days Mon --charge-to 90", r"--leave 9:00: on Monday .* at \S+schedule.toml, line 2\."),
+        ("skip --trip 9", '^--trip: no trip has the number or name "9"'),
+        ("remove 2", r"schedule.toml, line 12: on 2199-01-07 .* at \S+schedule.toml, line 2\."),
+    ],
+)
+def test_an_error_names_the_option_or_else_a_line_that_the_file_has(tmp_path, typed, message):
+    weekly = '# Work\n[[trip]]\ndays = "Mon"\nleave = "07:30"\nback = "17:00"\ncharge_to = 80\n'
+    dated = '[[trip]]\ndate = 2199-01-07\nleave = "{}"\ncharge_to = 80\n'
+    before = weekly + dated.format("05:00") + "replaces_usual = true\n" + dated.format("12:00")
+    config = write_agent(tmp_path, before)
+    with pytest.raises(InputError, match=message):
+        command("trip", *typed.split(), "--config", config)
+    assert (tmp_path / "schedule.toml").read_text() == before
+
+
+def test_a_fault_that_is_in_the_file_is_not_blamed_on_an_option(tmp_path):
+    config = write_agent(tmp_path, '[[trip]]\ndays = "Mon"\nleave = "25:00"\ncharge_to = 80\n')
+    with pytest.raises(InputError, match=r"^\S+schedule.toml, line 3: trip.leave"):
+        command("trip", "add", "--days", "Sat", "--leave", "9:00", "--charge-to", 90, "--config", config)
+
+
+def test_init_says_which_options_it_has_no_use_for(tmp_path):
+    flags = "--vehicle van --timezone UTC --capacity-kwh 60 --model alfen --max-amps 16 --phases 1 --days none"
+    assert "--leave" in command("init", "--config", tmp_path / "agent.toml", *flags.split(), "--leave", "8:00").stderr
 
 
 def test_init_asks_again_after_a_wrong_answer_and_never_overwrites(tmp_path):
