@@ -24,7 +24,7 @@ from valleyfill.tariffs.caps import MAX_CAP_KW
 RELOAD = 'Reload Mosquitto if it runs: "systemctl reload valleyfill-broker", or send it SIGHUP.'
 _ONE_CHARGER_KW = "11"
 _LOCAL = ("localhost", "127.0.0.1")
-_WRITTEN = ("mosquitto.conf", "mosquitto.acl", folder.PASSWORDS, "ca.pem", "ca.key", "broker.pem", "broker.key")
+_WRITTEN = ("mosquitto.conf", folder.ACL, folder.PASSWORDS, "ca.pem", "ca.key", "broker.pem", "broker.key")
 _HOST_HELP = "The name or address by which vehicles reach this machine. Repeat it for more; vehicles get the first."
 
 
@@ -56,8 +56,8 @@ def init(
         raise InputError("--fleet", f"{quoted(fleet)} is not a fleet's name", topics.NAME_RULE)
     if cap_kw is None and sys.stdin and sys.stdin.isatty() and not as_json:
         cap_kw = click.prompt("How many kW may all vehicles draw together?", _ONE_CHARGER_KW)
-    kw = number("--cap-kw", _ONE_CHARGER_KW if cap_kw is None else cap_kw, 0, MAX_CAP_KW)
-    zone = text.typed_zone(_own_zone() if timezone is None else timezone)
+    kw = number("--cap-kw", cap_kw or _ONE_CHARGER_KW, 0, MAX_CAP_KW)
+    zone = text.typed_zone(timezone or _own_zone())
     names, here = [*map(_host, hosts), *_LOCAL], config_path.parent.resolve()
     if not str(here).isprintable():
         raise InputError("--config", "Mosquitto cannot be given this folder's name", "Choose a plainer one.")
@@ -76,7 +76,7 @@ def init(
         _certify(here, names)
         folder.add_login(here, "aggregator", here / "aggregator.password")
         folder.add_login(here, "operator", here / "operator.password", folder.GROUP)
-        folder.write(here / "mosquitto.acl", texts.mosquitto_acl(fleet), folder.PRIVATE)
+        folder.write(here / folder.ACL, texts.mosquitto_acl(fleet), folder.PRIVATE)
         conf = texts.mosquitto_conf(here, port, "127.0.0.1" if local else "", _owner(here / "broker.key"))
         folder.write(here / "mosquitto.conf", conf, folder.PUBLIC)
         folder.write(here / config_path.name, texts.fleet_toml(fleet, zone.key, kw, port), folder.PUBLIC)

@@ -1,7 +1,6 @@
 """`valleyfill-fleet enrol`, `retire` and `release`."""
 
 import math
-import os
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ from aggregator.commands.shared import SERVE, config_option, print_result, when
 from aggregator.config import FleetConfig, read_config
 from aggregator.decisions.bounds import MAX_KW, MAX_KWH, Enrolled
 from aggregator.roster import read_roster, write_roster
-from aggregator.setup import folder, texts
+from aggregator.setup import agent_config, folder, operators, texts
 from valleyfill.model import topics
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.runtime import control
@@ -24,67 +23,60 @@ _USUAL = Enrolled(22, 150)
 _SAMPLE_KWH, _SAMPLE_AMPS, _VOLTS = 60, 16, 230
 _ONE_PHASE_KW = 7.4
 _CONFIRM_WITHIN_S = 15.0
+_operator_option = click.option(
+    "--operator", is_flag=True, help="The name is not a vehicle's, but that of a further person or program that pushes."
+)
 
 
 @click.command()
 @click.argument("vehicle")
 @click.option("--max-kw", metavar="KW", help=f"The most power that it may book.  [default: {_USUAL.max_kw}]")
 @click.option("--capacity-kwh", metavar="KWH", help=f"Its battery.  [default: any up to {_USUAL.capacity_kwh}]")
-@click.option("--model", default="heidelberg", show_default=True, help="Its charger's model.")
-@click.option("--url", default="rtu:///dev/ttyUSB0", show_default=True, help="Its charger's address.")
+@click.option("--model", help=f"Its charger's model.  [default: {agent_config.USUAL_MODEL}]")
+@click.option("--url", help=f"Its charger's address.  [default: {agent_config.USUAL_URL}]")
+@_operator_option
 @config_option
 @json_option
-def enrol(
-    vehicle: str, max_kw: str | None, capacity_kwh: str | None, model: str, url: str, config_path: Path, as_json: bool
-) -> None:
+def enrol(vehicle: str, operator: bool, config_path: Path, as_json: bool, **options: str | None) -> None:
     """Let a vehicle in, and write vehicles/VEHICLE/ to copy to it.
 
     That folder, beside fleet.toml, holds its agent.toml, schedule.toml, password and the CA's certificate. Reload
-    Mosquitto afterwards (SIGHUP). For a vehicle that is enrolled already, this changes only its bounds.
+    Mosquitto afterwards (SIGHUP). For a vehicle that is enrolled already, this changes only what the options give.
     """
     config, here = read_config(config_path), config_path.parent
     _check_name(vehicle)
-    if not (model + url).isprintable():
-        raise InputError("--model or --url", "it holds a control character", "Type it again.")
-    out = here / "vehicles" / vehicle
-    with folder.changing(here):
-        roster = dict(read_roster(config_path))
-        if twin := next((name for name in roster if name != vehicle and name.lower() == vehicle.lower()), None):
-            raise InputError("enrol", f"{vehicle} differs from {twin} only in its capitals", "Choose another name.")
-        before = roster.get(vehicle, _USUAL)
-        enrolled = Enrolled(
-            number("--max-kw", max_kw, 1.4, MAX_KW) if max_kw else before.max_kw,
-            number("--capacity-kwh", capacity_kwh, 1, MAX_KWH) if capacity_kwh else before.capacity_kwh,
-        )
-        limits = f"up to {enrolled.max_kw:g} kW, for a battery of up to {enrolled.capacity_kwh:g} kWh"
-        if vehicle in roster and not before.retired:
-            message = f"{vehicle} may book {limits}. It keeps its password and files; for new ones, retire it first."
-        else:
-            battery_kwh = enrolled.capacity_kwh if capacity_kwh else min(_SAMPLE_KWH, enrolled.capacity_kwh)
-            charger = {"model": model, "url": url} | _supply(enrolled)
-            message = f"{vehicle} may book {limits}.\n{_write_vehicle(config, out, battery_kwh, charger)}"
-        write_roster(config_path, roster | {vehicle: enrolled})
+    given = {key: value for key, value in options.items() if value}
+    if operator and given:
+        raise InputError(f"--{min(given).replace('_', '-')}", "it is for a vehicle", "Leave it out with --operator.")
+    if operator:
+        out, message = here, f"{operators.add(config, vehicle)}\n{RELOAD}"
+    else:
+        out, message = here / folder.VEHICLES / vehicle, _enrol_vehicle(config, vehicle, given)
     print_result({"ok": True, "message": message, "folder": str(out.absolute())}, as_json)
 
 
 @click.command()
 @click.argument("vehicle")
+@_operator_option
 @config_option
 @json_option
-def retire(vehicle: str, config_path: Path, as_json: bool) -> None:
+def retire(vehicle: str, operator: bool, config_path: Path, as_json: bool) -> None:
     """Shut a vehicle out, and recall its power.
 
     The power is free once the vehicle confirms, or its bookings have run out. Reload Mosquitto afterwards (SIGHUP).
     """
     config, here = read_config(config_path), config_path.parent
     _check_name(vehicle)
+    if operator:
+        print_result({"ok": True, "message": f"{operators.remove(config, vehicle)} {RELOAD}", "held_kw": None}, as_json)
+        return
     with folder.changing(here):
         roster, held = dict(read_roster(config_path)), _holding(config, vehicle)
         had_login = folder.remove_login(here, vehicle)
         if held and not (held["known"] or had_login or vehicle in roster):
             raise InputError("retire", f"no vehicle is called {quoted(vehicle)}", 'See "valleyfill-fleet status".')
         write_roster(config_path, roster | {vehicle: replace(roster.get(vehicle, Enrolled()), retired=True)})
-        (here / "vehicles" / vehicle / "broker.password").unlink(missing_ok=True)
+        folder.remove(here / folder.VEHICLES / vehicle / "broker.password")
     until_s = time.monotonic() + _CONFIRM_WITHIN_S
     while (held := _holding(config, vehicle)) and held["confirming"] and time.monotonic() < until_s:
         time.sleep(0.3)
@@ -99,6 +91,8 @@ def retire(vehicle: str, config_path: Path, as_json: bool) -> None:
         power = f"Its charger could go on drawing without its agent, so up to {held['kw']:g} kW stay held. {release}"
     login = f"Its login is removed. {RELOAD}" if had_login else "If it has a login at the broker, remove that."
     message = f"{vehicle} is retired. {power}\n{login}"
+    if not (held or had_login or vehicle in roster):
+        message += "\nNo vehicle of that name was enrolled: check its spelling."
     print_result({"ok": True, "message": message, "held_kw": held.get("kw")}, as_json)
 
 
@@ -129,36 +123,96 @@ def _holding(config: FleetConfig, vehicle: str) -> control.Json:
         return {}
 
 
+def _enrol_vehicle(config: FleetConfig, vehicle: str, given: dict[str, str]) -> str:
+    here = config.path.parent
+    unchecked = agent_config.check_charger(given.get("model"), given.get("url"))
+    with folder.changing(here):
+        roster = dict(read_roster(config.path))
+        if twin := next((name for name in roster if name != vehicle and name.lower() == vehicle.lower()), None):
+            raise InputError("enrol", f"{vehicle} differs from {twin} only in its capitals", "Choose another name.")
+        before = roster.get(vehicle, _USUAL)
+        enrolled = Enrolled(
+            number("--max-kw", given["max_kw"], 1.4, MAX_KW) if "max_kw" in given else before.max_kw,
+            number("--capacity-kwh", given["capacity_kwh"], 1, MAX_KWH)
+            if "capacity_kwh" in given
+            else before.capacity_kwh,
+        )
+        out, is_new = here / folder.VEHICLES / vehicle, vehicle not in roster or before.retired
+        lines = [
+            f"{vehicle} may book up to {enrolled.max_kw:g} kW, for a battery of up to {enrolled.capacity_kwh:g} kWh."
+        ]
+        if (out / "agent.toml").exists():
+            lines += _update_config(out / "agent.toml", given, before, enrolled)
+            _write_named_files(config, out)
+        elif is_new or given.keys() & {"model", "url"}:
+            _write_config(config, out, given, enrolled)
+            lines.append(f"Check [battery] and [charger] in {out / 'agent.toml'}.")
+        if is_new:
+            lines += [f"Copy {out} to the vehicle.", _add_login(here, out)]
+        else:
+            lines.append("It keeps its password; for a new one, retire it first.")
+        write_roster(config.path, roster | {vehicle: enrolled})
+    return "\n".join(filter(None, [*lines, unchecked]))
+
+
 def _supply(enrolled: Enrolled) -> dict[str, object]:
     """A start for the installer, which never guesses above 16 A."""
     phases = 1 if enrolled.max_kw <= _ONE_PHASE_KW else 3
     amps = min(_SAMPLE_AMPS, math.floor(enrolled.max_kw * 1000 / _VOLTS / phases + 0.2))
-    return {"max_amps": amps, "phases": phases, "volts": _VOLTS}
+    return {"max_amps": amps, "phases": phases}
 
 
-def _write_vehicle(config: FleetConfig, out: Path, battery_kwh: float, charger: dict[str, object]) -> str:
-    here, vehicle, broker = config.path.parent, out.name, config.broker
+def _battery(enrolled: Enrolled) -> dict[str, object]:
+    """A bound that nobody has given says nothing of the battery."""
+    is_given = enrolled.capacity_kwh not in (_USUAL.capacity_kwh, Enrolled().capacity_kwh)
+    return {"capacity_kwh": enrolled.capacity_kwh if is_given else _SAMPLE_KWH}
+
+
+def _update_config(path: Path, given: dict[str, str], before: Enrolled, enrolled: Enrolled) -> list[str]:
+    wanted: dict[str, object] = {key: given[key] for key in ("model", "url") if key in given}
+    if "max_kw" in given:
+        wanted |= _supply(enrolled)
+    if "capacity_kwh" in given:
+        wanted["capacity_kwh"] = enrolled.capacity_kwh
+    changed, left = agent_config.update(path, wanted, _supply(before) | _battery(before))
+    lines = []
+    if changed:
+        lines.append(f"{path} now has {', '.join(changed)}. If the vehicle has its copy, make the same change there.")
+    if left:
+        lines.append(f"{path} has been edited, so it is not given {', '.join(left)}. Check it.")
+    return lines
+
+
+def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolled: Enrolled) -> None:
+    here, broker = config.path.parent, config.broker
     if broker.tls and (here / "broker.pem").exists():
         broker = replace(broker, host=broker_hosts(here)[0])
-    for made in (out.parent, out):
-        made.mkdir(0o750, exist_ok=True)
-        if os.geteuid() == 0:
-            os.chown(made, here.stat().st_uid, here.stat().st_gid)
-    section, next_step = {"url": broker.url}, ""
+    section = {"url": broker.url}
     if broker.ca_file:
-        folder.write(out / "ca.pem", read_input(broker.ca_file, folder.MAX_BYTES), folder.PUBLIC)
         section["ca_file"] = "ca.pem"
     if (here / folder.PASSWORDS).exists():
-        folder.add_login(here, vehicle, out / "broker.password")
-        section, next_step = section | {"username": vehicle, "password_file": "broker.password"}, RELOAD
-    else:
-        next_step = "This fleet's broker was not set up by init: if it wants a login, add one there and in [broker]."
-    top = {"vehicle": vehicle, "fleet": config.fleet, "timezone": str(config.zone)}
-    # Those of a vehicle that comes back may have been edited.
-    for name, text in (
-        ("agent.toml", texts.agent_toml(top, section, battery_kwh, charger)),
-        ("schedule.toml", texts.SCHEDULE),
-    ):
-        if not (out / name).exists():
-            folder.write(out / name, text, folder.PUBLIC)
-    return f"Check [battery] and [charger] in {out / 'agent.toml'}, and copy that folder to the vehicle.\n{next_step}"
+        section |= {"username": out.name, "password_file": "broker.password"}
+    values = {"model": given.get("model", agent_config.USUAL_MODEL), "url": given.get("url", agent_config.USUAL_URL)}
+    battery = {"capacity_kwh": enrolled.capacity_kwh} if "capacity_kwh" in given else _battery(enrolled)
+    top = {"vehicle": out.name, "fleet": config.fleet, "timezone": str(config.zone)}
+    text = texts.agent_toml(top, section, {**values, **_supply(enrolled), "volts": _VOLTS, **battery})
+    for made in (out.parent, out):
+        folder.make_subfolder(made)
+    _write_named_files(config, out)
+    folder.write(out / "agent.toml", text, folder.PUBLIC)
+
+
+def _write_named_files(config: FleetConfig, out: Path) -> None:
+    """Those that agent.toml names, but for the password."""
+    if not (out / "schedule.toml").exists():  # that of a vehicle that comes back may have been edited
+        folder.write(out / "schedule.toml", texts.SCHEDULE, folder.PUBLIC)
+    if config.broker.ca_file:
+        folder.write(out / "ca.pem", read_input(config.broker.ca_file, folder.MAX_BYTES), folder.PUBLIC)
+
+
+def _add_login(here: Path, out: Path) -> str:
+    """Returns the next step."""
+    if not (here / folder.PASSWORDS).exists():
+        return "This fleet's broker was not set up by init: if it wants a login, add one there and in [broker]."
+    folder.add_login(here, out.name, out / "broker.password")
+    return RELOAD

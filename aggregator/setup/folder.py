@@ -15,6 +15,7 @@ from valleyfill.runtime.files import make_folder, read_input, sync_folder
 
 PUBLIC, GROUP, PRIVATE = 0o644, 0o640, 0o600
 PASSWORDS = "mosquitto.passwd"
+ACL = "mosquitto.acl"
 VEHICLES = "vehicles"
 STAFF = ("aggregator", "operator")
 MAX_BYTES = 32_000_000  # the logins or the roster of 175,000 vehicles with the longest names
@@ -96,12 +97,15 @@ def add_login(folder: Path, name: str, password_file: Path, mode: int = PRIVATE)
     write(folder / PASSWORDS, b"".join([*_logins(folder, but=name), line]), PRIVATE)
 
 
+def has_login(folder: Path, name: str) -> bool:
+    return _logins(folder, but=name) != _logins(folder)
+
+
 def remove_login(folder: Path, name: str) -> bool:
     """False if there was none."""
-    others = _logins(folder, but=name)
-    if others == _logins(folder):
+    if not has_login(folder, name):
         return False
-    write(folder / PASSWORDS, b"".join(others), PRIVATE)
+    write(folder / PASSWORDS, b"".join(_logins(folder, but=name)), PRIVATE)
     return True
 
 

@@ -86,11 +86,7 @@ pattern write {root}/vehicle/%u/online
 user aggregator
 topic readwrite {root}/#
 
-user operator
-topic write {root}/operator/prices
-topic write {root}/operator/cap
-topic read {root}/operator/result
-
+{operator_rules(fleet, "operator")}
 # For a battery level that comes through this broker: its source writes the topic, and one vehicle reads it.
 #user teslamate
 #topic write teslamate/#
@@ -99,7 +95,17 @@ topic read {root}/operator/result
 """
 
 
-def agent_toml(top: dict[str, str], broker: dict[str, str], capacity_kwh: float, charger: dict[str, object]) -> str:
+def operator_rules(fleet: str, login: str) -> str:
+    return f"""\
+user {login}
+topic write valleyfill/{fleet}/operator/prices
+topic write valleyfill/{fleet}/operator/cap
+topic read valleyfill/{fleet}/operator/result
+"""
+
+
+def agent_toml(top: dict[str, str], broker: dict[str, str], values: dict[str, object]) -> str:
+    charger = {key: value for key, value in values.items() if key != "capacity_kwh"}
     return f"""\
 # The agent of one vehicle or charger. Relative paths are relative to this file. Restart the agent after an edit.
 
@@ -111,7 +117,7 @@ state_dir = "state"
 {_lines(dict(broker))}
 
 [battery]
-capacity_kwh = {capacity_kwh:g}
+capacity_kwh = {values["capacity_kwh"]:g}
 consumption = "18 kWh/100km"
 
 [charger]

@@ -44,6 +44,36 @@ def test_each_login_reads_and_writes_only_its_own_topics(fleet):
     assert operator.heard_before("prices/1") == ["clusters", "prices/0", "operator/result"]
 
 
+def test_a_further_operator_listens_while_the_first_pushes_and_has_only_its_rights(fleet):
+    fleet.start_broker()
+    acl, password_file = (fleet.folder / "mosquitto.acl").read_text(), fleet.folder / "operator-script.password"
+
+    def reload(times):
+        fleet.mosquitto.send_signal(signal.SIGHUP)
+        wait_for(lambda: fleet.mosquitto.log.read_text().count("Reloading") == times, 10, "it reloads")
+        return fleet.login("operator-script@depot", password_file=password_file)
+
+    operate(fleet.config, "enrol", "script", "--operator")
+    password = password_file.read_text()
+    operate(fleet.config, "enrol", "script", "--operator")
+    assert (password_file.read_text(), password_file.stat().st_mode & 0o777) == (password, 0o640)
+    script, hub = reload(1), fleet.login("aggregator")
+    fleet.login("operator").send("operator/prices")
+    script.send(*TOPICS)
+    hub.send(*TOPICS, "prices/1")
+    assert hub.heard_before(TOPICS[0]) == ["operator/prices", "operator/prices", "operator/cap"]
+    assert script.heard_before("prices/1") == ["clusters", "prices/0", "operator/result"]
+
+    operate(fleet.config, "retire", "script", "--operator")
+    assert ((fleet.folder / "mosquitto.acl").read_text(), password_file.exists()) == (acl, False)
+    password_file.write_text(password)
+    assert "refused the login" in reload(2).refusal
+    with pytest.raises(InputError, match='no operator is called "script"'):
+        operate(fleet.config, "retire", "script", "--operator")
+    with pytest.raises(InputError, match="--max-kw: it is for a vehicle"):
+        operate(fleet.config, "enrol", "script", "--operator", "--max-kw", 11)
+
+
 def test_a_vehicle_cannot_take_anothers_client_id(fleet):
     fleet.start_broker()
     van = fleet.login("van-07", client="same")
@@ -142,7 +172,7 @@ def test_init_overwrites_nothing_and_enrolling_again_keeps_the_password(fleet):
     before = {path: path.read_bytes() for path in fleet.folder.rglob("*") if path.is_file()}
     with pytest.raises(InputError, match="exists already"):
         operate(fleet.config, "init")
-    assert "up to 7.4 kW" in operate(fleet.config, "enrol", "van-07", "--max-kw", "7,4")
+    assert "up to 11.5 kW" in operate(fleet.config, "enrol", "van-07", "--max-kw", "11,5")
     assert [path.name for path, data in before.items() if path.read_bytes() != data] == ["fleet.vehicles.json"]
 
 
