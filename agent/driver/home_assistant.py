@@ -18,6 +18,9 @@ from valleyfill.runtime.link import Login, MqttLink
 from valleyfill.runtime.troubles import Troubles
 
 _LOOK_S = 5.0
+_SETTLE_S = 30.0  # as long as the aggregator may take to make room
+_NEW_LACK = 0.1  # kWh, or a hybrid's litres
+_BOOKING = "The plan has changed, and its power is being booked."
 _MAX_STATE = 255  # characters, in Home Assistant
 _PERCENT = {"min": 0, "max": 100, "step": 1, "mode": "box", "unit_of_measurement": "%"}
 _MEASURED = {"state_class": "measurement"}
@@ -32,6 +35,7 @@ _SENSORS: dict[str, tuple[str, Json]] = {
     ),
     "level_percent": ("Level", {"device_class": "battery", "unit_of_measurement": "%", **_MEASURED}),
     "ready_by": ("Ready by", {"device_class": "timestamp"}),
+    "answer": ("Last answer", {}),
 }
 # The control, then its component, its name, the key of its state, and its settings.
 _CONTROLS: dict[str, tuple[str, str, str, Json]] = {
@@ -70,12 +74,37 @@ def discovery(prefix: str, fleet: str, vehicle: str, hybrid: bool) -> dict[str, 
     }
 
 
-def state_of(status: Json) -> Json:
+class SettledOutlook:
+    """After a change the plan lacks energy until its grant comes. That must not fire an automation."""
+
+    def __init__(self) -> None:
+        self._departure: str | None = None
+        self._shown_lack = 0.0
+        self._grew_s: float | None = None
+
+    def of(self, status: Json, mono_s: float) -> str:
+        lack = status["shortfall_kwh"] or status.get("fuel_l", 0.0)
+        if status["next_departure"] != self._departure:
+            self._departure = status["next_departure"]
+            self._shown_lack = 0.0
+            self._grew_s = None
+        if lack > (self._shown_lack + _NEW_LACK if self._shown_lack else 0.0):
+            if self._grew_s is None:
+                self._grew_s = mono_s
+            if mono_s - self._grew_s < _SETTLE_S:
+                return _BOOKING
+        self._shown_lack = lack
+        self._grew_s = None
+        return str(status["outlook"])
+
+
+def state_of(status: Json, outlook: str, answer: str | None) -> Json:
     state = {key: status[key] for key in ("state", "power_kw", "metered_kwh", "level_percent", "tank_percent")}
     return state | {
         "v": 1,
         "reason": status["reason"][:_MAX_STATE],
-        "outlook": status["outlook"][:_MAX_STATE],
+        "outlook": outlook[:_MAX_STATE],
+        "answer": answer and answer[:_MAX_STATE],
         "level_percent": None if status["level_source"] == "unknown" else status["level_percent"],
         "ready_by": status["next_departure"],
         "leave_at": (status["next_departure"] or "")[11:16],
@@ -93,6 +122,9 @@ class Bridge:
     def __init__(self, config: HomeAssistant, fleet: str, vehicle: str, hybrid: bool, state_dir: Path) -> None:
         self._base, self._birth = topics.vehicle(vehicle, "home"), f"{config.prefix}/status"
         self._configs = discovery(config.prefix, fleet, vehicle, hybrid)
+        self._withdrawn = discovery(config.prefix, fleet, vehicle, hybrid=True).keys() - self._configs.keys()
+        self._outlook = SettledOutlook()
+        self._answer: str | None = None
         self._state_dir, self._broker, self._troubles = state_dir, config.broker, Troubles(_log)
         self._events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
         self._sent: dict[str, bytes] = {}
@@ -114,7 +146,9 @@ class Bridge:
             if not self._events.empty():
                 continue
             try:
-                self._publish("state", json.dumps(state_of(client.ask(self._state_dir, "status"))).encode())
+                status = client.ask(self._state_dir, "status")
+                state = state_of(status, self._outlook.of(status, time.monotonic()), self._answer)
+                self._publish("state", json.dumps(state).encode())
                 self._publish("availability", b"offline" if self._closed else b"online")
             except UnavailableError:
                 self._publish("availability", b"offline")
@@ -126,13 +160,17 @@ class Bridge:
             self._sent = {}
             for topic, config in self._configs.items():
                 self._link.announce(topic, config)
+            for topic in self._withdrawn:
+                self._link.publish_outside(Publish(topic, b"", retain=True))
         # A retained command would be carried out again at each start.
         elif isinstance(event, Received) and event.topic != self._birth and event.payload and not event.retained:
             self._sent.pop("state", None)  # so that a refused value springs back
             try:
                 value = event.payload[:100].decode(errors="replace")
-                _log.info("%s", client.use_control(self._state_dir, event.topic.rpartition("/")[2], value)["message"])
+                self._answer = client.use_control(self._state_dir, event.topic.rpartition("/")[2], value)["message"]
+                _log.info("%s", self._answer)
             except (InputError, UnavailableError) as error:
+                self._answer = f"Error: {error}"
                 self._troubles.ignored(event, error, time.monotonic())
 
     def _publish(self, leaf: str, payload: bytes) -> None:
