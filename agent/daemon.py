@@ -85,10 +85,19 @@ class AgentDaemon:
                 return charger_json(self._config.charger, None, None, ["The agent is still setting it up. Try again."])
             fixes += [self._config.charger.model.hint] * (seen.reading is None)
             return charger_json(self._config.charger, seen.reading, seen.box, fixes, armed=True)
+        elif call.get("command") == "links":
+            clusters = self._agent.market.clusters
+            return {
+                "level": self._reader.broker_problem if self._reader else "",
+                "home_assistant": self._driver.home_assistant_problem,
+                "fleet_timezone": clusters.timezone if clusters else "",
+            }
         elif call.get("command") != "status":
             return {"error": "The agent does not know this command."}
         self._troubles.report("damage", damage_note(self._config.state_dir / NAME))
         problems = [problem for subject, problem in self._troubles.current.items() if subject != "short"]
+        if (home := self._driver.home_assistant_problem) and home not in problems:
+            problems.append(home)
         return live.status(self._agent, self._clock.now(), problems) | told
 
     def look_at_files(self) -> None:

@@ -15,7 +15,7 @@ from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
 
-LEVEL_BROKER = "battery level's broker"
+_BROKER = "battery level's broker"
 
 
 class LevelReader:
@@ -29,7 +29,14 @@ class LevelReader:
             try:
                 self._link = host.connect(login)
             except InputError as error:
-                log.report(LEVEL_BROKER, f"No link to the {LEVEL_BROKER}: {error}")
+                log.report(_BROKER, f"No link to the {_BROKER}: {error}")
+
+    @property
+    def broker_problem(self) -> str:
+        """What keeps the level's topic from being heard, on whichever broker, if anything."""
+        if not isinstance(self._source, Topic):
+            return ""
+        return self._troubles.link_problem(_BROKER if self._source.broker else "broker", self._source.name)
 
     def take(self, event: LinkEvent) -> bool:
         """True if the event was a level. Raises FormatError for one that cannot be read."""
@@ -53,7 +60,7 @@ class LevelReader:
             self._link.close()
 
     def _on_own_link(self, broker: Broker, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, broker, LEVEL_BROKER)
+        self._troubles.follow_link(event, broker, _BROKER)
         try:
             self.take(event)
         except FormatError as error:

@@ -1,4 +1,4 @@
-"""The files that a running aggregator follows. One that is broken leaves its last good content in use, and only that."""
+"""The files that a running aggregator follows. A broken one leaves its last good content in use."""
 
 from collections.abc import Callable
 from dataclasses import replace

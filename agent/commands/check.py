@@ -1,26 +1,19 @@
 """`valleyfill check`."""
 
-import contextlib
-import queue
 import sys
 import time
 from pathlib import Path
 
 import click
 
-from agent import probe
-from agent.config import AgentConfig, read_config
+from agent import broker_checks, probe
+from agent.config import read_config
 from agent.driver import client
 from agent.notices import notifier
 from agent.schedule.file import read_schedule
 from agent.schedule.words import week_words
-from valleyfill.model import topics
-from valleyfill.model.topics import Connected, Disconnected, LinkEvent
 from valleyfill.runtime.commands import config_option, json_option, print_json
 from valleyfill.runtime.control import Json, NotRunningError
-from valleyfill.runtime.link import Login, MqttLink
-
-_CONNECT_S, _CLUSTERS_S = 8.0, 2.0
 
 
 @click.command()
@@ -28,7 +21,7 @@ _CONNECT_S, _CLUSTERS_S = 8.0, 2.0
 @click.option("--notify", is_flag=True, help="Send a test notice too.")
 @json_option
 def check(config_path: Path, notify: bool, as_json: bool) -> None:
-    """Read the week back in plain words, and try the broker and the charger."""
+    """Read the week back in plain words, and try the brokers and the charger."""
     config = read_config(config_path)
     week = week_words(read_schedule(config.schedule_path), config.settings, time.time())
     if not as_json:
@@ -37,11 +30,9 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
         # A second login would end the agent's, and a second reader would disturb its line.
         status, charger = client.ask(config.state_dir, "status"), client.ask(config.state_dir, "probe")
         week += status["changes"]
-        reached = status["fleet_reachable"]
-        said = "reaches the aggregator" if reached else "does not reach the aggregator. See its status"
-        checks = {"broker": (reached, f"The running agent {said}.")}
+        checks = broker_checks.ask_agent(config, status)
     except NotRunningError:
-        checks, charger = {"broker": _try_broker(config)}, probe.look(config.charger)
+        checks, charger = broker_checks.try_each(config), probe.look(config.charger)
     checks["charger"] = charger["answers"], _charger_words(charger)
     if config.outlets.page:
         config.outlets.page.token()
@@ -56,21 +47,8 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
         parts = {name: {"ok": ok, "message": message} for name, (ok, message) in checks.items()}
         print_json({"ok": all_ok, "week": week, **parts})
     for name, (ok, message) in () if as_json else checks.items():
-        click.echo(f"{name.capitalize()}: {'ok' if ok else 'FAILED'}. {message}")
+        click.echo(f"{name.replace('_', ' ').title()}: {'ok' if ok else 'FAILED'}. {message}")
     sys.exit(0 if all_ok else 1)
-
-
-def _try_broker(config: AgentConfig) -> tuple[bool, str]:
-    events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
-    login, event = Login(config.broker, config.fleet, f"check:{config.settings.vehicle}", [topics.CLUSTERS]), None
-    with contextlib.closing(MqttLink(login, events.put)), contextlib.suppress(queue.Empty):
-        if isinstance(event := events.get(timeout=_CONNECT_S), Connected):
-            event = events.get(timeout=_CLUSTERS_S)
-    if event is None or isinstance(event, Disconnected):
-        return False, f"No connection to {config.broker} ({event.reason if event else 'no answer'}). Check [broker]."
-    if isinstance(event, Connected):
-        return True, f"{config.broker} answers, but no aggregator of fleet {config.fleet} has spoken there yet."
-    return True, f"{config.broker} answers, and knows fleet {config.fleet}."
 
 
 def _charger_words(charger: Json) -> str:

@@ -20,7 +20,7 @@ from firmware_bridge.control import Observation
 from valleyfill.model import codec, days, topics
 from valleyfill.model.messages import Busy, Clusters, Grant, Presence, Prices
 from valleyfill.model.metering import Receipt
-from valleyfill.model.needs import Needs, gains_kwh, shortfalls_kwh, useful_level_kwh
+from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, useful_level_kwh
 from valleyfill.model.slots import Now
 from valleyfill.model.topics import Connected, LinkEvent, Publish, Received, Refused, Subscribing
 from valleyfill.model.trips import Schedule
@@ -33,6 +33,7 @@ _LAST_LOOK_S = 10.0  # before turning down for an edge, so that a slow car can g
 _SAVE_S = 300.0  # of the meter, which spares the SD card
 _MAX_SPREAD_S = 600.0
 _OUTAGE_S = 60.0  # with no answer, before the fallback is drawn
+_SHORT_CHECK_IN_S = 300.0
 _PAST_S = 1e-3  # a timer fires just after its instant, whatever the rounding
 
 
@@ -315,6 +316,11 @@ class Agent:
             self._review_by(self._prices_awaited_s)
         elif booker.free_to_ask:
             self._requester.review(booker, needs, self.view, self.car.state, self.cluster or 0, self.settings.w_per_amp)
+            if self.car.state.plugged and self.shortfall_kwh > SHORT_KWH:
+                # Offers go only to vehicles in reach, and a late last will can make this one seem gone.
+                if now.mono_s >= booker.asked_s + _SHORT_CHECK_IN_S:
+                    booker.ask_the_time()
+                self._review_by(now.mono_s + _SHORT_CHECK_IN_S)
         elif booker.in_step:
             self._review_by(now.mono_s + _AFTER_GRANT_S)
 

@@ -112,12 +112,6 @@ def state_of(status: Json, outlook: str, answer: str | None) -> Json:
     }
 
 
-class _Link(MqttLink):
-    def announce(self, topic: str, config: Json) -> None:
-        """Outside the fleet's root."""
-        self.publish_outside(Publish(topic, json.dumps(config).encode(), retain=True))
-
-
 class Bridge:
     def __init__(self, config: HomeAssistant, fleet: str, vehicle: str, hybrid: bool, state_dir: Path) -> None:
         self._base, self._birth = topics.vehicle(vehicle, "home"), f"{config.prefix}/status"
@@ -130,9 +124,22 @@ class Bridge:
         self._sent: dict[str, bytes] = {}
         self._closed = False
         offline = Publish(f"{self._base}/availability", b"offline", retain=True)
-        login = Login(config.broker, fleet, f"home:{vehicle}", [f"{self._base}/set/+"], offline, [self._birth])
-        self._link = _Link(login, self._events.put)
+        login = Login(
+            broker=config.broker,
+            fleet=fleet,
+            client=f"home:{vehicle}",
+            topics=(),
+            will=offline,
+            outside=[self._birth],
+            optional=[f"{self._base}/set/+"],
+        )
+        self._link = MqttLink(login, self._events.put)
         threading.Thread(target=self._run, daemon=True).start()
+
+    @property
+    def problem(self) -> str:
+        """What is wrong with its broker, if anything. Safe to read from another thread."""
+        return " ".join(self._troubles.current.copy().values())
 
     def close(self) -> None:
         self._closed = True
@@ -154,12 +161,12 @@ class Bridge:
                 self._publish("availability", b"offline")
 
     def _handle(self, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, self._broker)
+        self._troubles.follow_link(event, self._broker, "broker of Home Assistant")
         born = isinstance(event, Received) and (event.topic, event.payload) == (self._birth, b"online")
         if isinstance(event, Connected) or born:
             self._sent = {}
             for topic, config in self._configs.items():
-                self._link.announce(topic, config)
+                self._link.publish_outside(Publish(topic, json.dumps(config).encode(), retain=True))
             for topic in self._withdrawn:
                 self._link.publish_outside(Publish(topic, b"", retain=True))
         # A retained command would be carried out again at each start.

@@ -23,6 +23,7 @@ class DriverSide(contextlib.ExitStack):
         super().__init__()
         self._clock, self._agent, self._troubles = host.clock, agent, troubles
         self._ready_s, self._notifier = host.clock.now().mono_s, None
+        self._bridge = None
         outlets, settings = config.outlets, config.settings
         if outlets.notify:
             from agent.notices.notifier import Notifier
@@ -40,9 +41,14 @@ class DriverSide(contextlib.ExitStack):
 
             try:
                 hybrid = settings.battery.fuel is not None
-                self.callback(Bridge(home, config.fleet, settings.vehicle, hybrid, config.state_dir).close)
+                self._bridge = Bridge(home, config.fleet, settings.vehicle, hybrid, config.state_dir)
+                self.callback(self._bridge.close)
             except (OSError, InputError) as error:
                 troubles.report("home", f"No link to Home Assistant: {error}")
+
+    @property
+    def home_assistant_problem(self) -> str:
+        return self._bridge.problem if self._bridge else self._troubles.current.get("home", "")
 
     def control(self, call: Json) -> Json:
         try:

@@ -112,7 +112,7 @@ class MqttLink:
                 self._client.unsubscribe(self._root + topic)
             self._follow_subscriptions()
 
-    def flush(self, timeout_s: float, but: int = 0) -> None:
+    def flush(self, timeout_s: float, but: int = 0) -> bool:
         """Wait until the broker has answered every subscription, and acknowledged all messages but for so many."""
 
         def done() -> bool:
@@ -120,8 +120,9 @@ class MqttLink:
 
         with self._lock:
             self._flushing = True
-            self._acknowledged.wait_for(done, timeout_s)
+            in_time = self._acknowledged.wait_for(done, timeout_s)
             self._flushing = False
+        return in_time
 
     def close(self) -> None:
         self.flush(_PATIENCE_S)

@@ -43,6 +43,11 @@ class Troubles:
                 self.report(name, "")
             self.report_anew(f"{name}'s refusals", explain_refused(event, f"The {name} at {broker}"))
 
+    def link_problem(self, name: str, topic: str) -> str:
+        """What keeps a topic from being heard on the broker that `follow_link` knows by `name`, if anything."""
+        refusals = self.current.get(f"{name}'s refusals", "")
+        return self.current.get(name) or (refusals if topic in refusals else "")
+
     def ignored(self, event: LinkEvent, error: Exception, mono_s: float) -> None:
         """At most one line a minute, so that a flood of rubbish cannot fill the log."""
         if isinstance(event, Received) and mono_s >= self._quiet_until_s:
