@@ -91,6 +91,7 @@ def _solved_cost(lp):
     highs.silent()
     highs.passModel(lp)
     highs.run()
+    assert highs.getModelStatus() == highspy.HighsModelStatus.kOptimal, "HiGHS found no optimum"
     return highs.getObjectiveValue()
 
 

@@ -12,7 +12,7 @@ Indices = NDArray[np.intp]
 
 
 class SolverError(Exception):
-    pass
+    """No optimum was found. The message says how the solver ended."""
 
 
 class Solution(NamedTuple):
@@ -51,11 +51,15 @@ class Program:
             options | {"solver": "ipm", "run_crossover": "on" if corner else "off", "presolve": "off"}
         ).items():
             solver.setOptionValue(name, setting)
-        solver.passModel(program)
+        if solver.passModel(program) == highspy.HighsStatus.kError:
+            raise SolverError("the solver refused the program")
         solver.run()
+        # The interior-point solver calls its duals valid even after a time-out, or on an infeasible program.
+        if (status := solver.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+            raise SolverError(solver.modelStatusToString(status).lower())
         solution = solver.getSolution()
         if not solution.dual_valid or not np.isfinite(solution.row_dual).all():
-            raise SolverError(solver.modelStatusToString(solver.getModelStatus()))
+            raise SolverError("the solver gave no usable duals")
         return Solution(np.array(solution.col_value), np.array(solution.row_dual))
 
 

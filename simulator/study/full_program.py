@@ -13,11 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aggregator.decisions.lp import Indices, Program
+from aggregator.decisions.lp import Indices, Program, SolverError
 from aggregator.decisions.vector import Vector
 from simulator.study.driving import GALLONS_PER_KWH, TANK_GALLONS
 from simulator.study.parked import Parked
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
+from valleyfill.model.errors import UnavailableError
 from valleyfill.model.tariff import price_scale
 
 _Mask = NDArray[np.bool_]
@@ -124,7 +125,13 @@ def solve(scenario: Scenario, units: Sequence[Unit], corner: bool = False) -> Op
     caps = program.rows(-np.inf, cap_kwh)
     program.put(caps[slot_of], charge, 1)
 
-    solution = program.solve(corner=corner)
+    try:
+        solution = program.solve(corner=corner)
+    except SolverError as error:
+        raise UnavailableError(
+            f"The solver found no optimum for this case ({error}). "
+            "Look for extreme prices, caps or energies in it, or choose another policy with --policy."
+        ) from error
     kwh = np.clip(solution.values[charge], 0, offers[:, 2] * weight[leg_of])
     # The solver may pass the cap by a rounding error.
     kwh *= np.minimum(1, cap_kwh / np.maximum(np.bincount(slot_of, kwh, len(cap_kwh)), 1e-12))[slot_of]

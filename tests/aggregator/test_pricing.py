@@ -6,8 +6,10 @@ import pytest
 from aggregator.decisions.clustering import k_means
 from aggregator.decisions.forecast import Forecast
 from aggregator.decisions.groups import Member, reported_groups
+from aggregator.decisions.lp import Program, SolverError
 from aggregator.decisions.pricing import Snapshot, reprice
 from tests.files import BERLIN, at
+from tests.solver import cut_short
 from valleyfill.model.limits import Limits
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import Grid
@@ -25,11 +27,14 @@ def members(cars):
     return [Member(0, plugin.needs(), Limits(0, 10_000)) for plugin in cars]
 
 
-def priced(cars, cap_kw, history=()):
+def snapshot_of(cars, cap_kw, history=()):
     table = Table(tuple(Span(at(f"{hour}:00"), at(f"{hour + 1}:00"), price) for hour, price in enumerate(PRICES)))
     reported = [(member, {}) for member in members(cars)]
-    snapshot = Snapshot(START_S, Grid(3600, 4), BERLIN, table, [cap_kw * 1000] * 4, Forecast(history, BERLIN), reported)
-    pricing = reprice(snapshot)
+    return Snapshot(START_S, Grid(3600, 4), BERLIN, table, [cap_kw * 1000] * 4, Forecast(history, BERLIN), reported)
+
+
+def priced(cars, cap_kw, history=()):
+    pricing = reprice(snapshot_of(cars, cap_kw, history))
     assert not pricing.problem
     return pricing
 
@@ -56,6 +61,32 @@ def test_a_slot_that_the_program_fills_wins_its_tie_with_a_dearer_one():
 def test_an_overloaded_fleet_gets_high_but_finite_prices(cap_kw):
     adjusted = priced([car(15, until_h=2)], cap_kw).common
     assert all(0.6 < price < 0.8 for price in adjusted[:2])
+
+
+@pytest.mark.parametrize("corner", [False, True])
+@pytest.mark.parametrize(
+    ("cost", "most", "total", "ending"),
+    [
+        pytest.param(1, 1, (5, 5), "infeasible", id="two shares of at most 1 cannot make 5"),
+        pytest.param(-1, np.inf, (5, np.inf), "unbounded", id="a gain without end"),
+        pytest.param(1, 1, (np.inf, np.inf), "refused", id="a bound that is no number"),
+    ],
+)
+def test_a_program_with_no_optimum_gives_no_solution(cost, most, total, ending, corner):
+    program = Program()
+    program.put(program.rows(*total), program.columns([cost, cost], 0, most), 1)
+    with pytest.raises(SolverError, match=ending):
+        program.solve(corner=corner)
+
+
+@pytest.mark.parametrize(
+    ("limit", "value", "ending"), [("ipm_iteration_limit", 2, "iteration limit"), ("time_limit", 1e-9, "time limit")]
+)
+def test_an_unfinished_solve_is_reported_and_leaves_the_tariff(limit, value, ending, monkeypatch):
+    cut_short(monkeypatch, limit, value)
+    pricing = reprice(snapshot_of([car(8), car(8)], 10))
+    assert pricing.problem == f"Re-pricing failed ({ending} reached), so vehicles plan by the tariff alone."
+    assert pricing.common.tolist() == list(PRICES)
 
 
 def test_arrivals_from_history_count_until_they_are_announced():
