@@ -1,6 +1,6 @@
 """`rolling` against foresight on the reference cases, on streets drawn from them, and on cases made from other data.
 
-python -m benchmarks.policies [paper] [nights] [streets] [workplace] [other]
+python -m benchmarks.policies [paper] [nights] [streets] [workplace] [other] [garage]
 """
 
 import os
@@ -43,6 +43,10 @@ def compare(name, scenario, *policies):
 def paper(data):
     for cap, policies in {"100": ("adjusted", "standard"), "tight": ("adjusted",), "75": ("adjusted",)}.items():
         compare(f"paper, cap-{cap}", load(data / "cases/paper", Options(cap=f"cap-{cap}.csv")), "rolling", *policies)
+    # Few enough cars to re-plan in every slot, as live ones do.
+    tight = load(data / "cases/paper", Options(cap="cap-tight.csv"))
+    cap_w = [watts // 20 for watts in tight.cap_w]
+    compare("a twentieth, cap-tight", replace(tight, vehicles=tight.vehicles[::20], cap_w=cap_w), "rolling")
 
 
 def nights(data):
@@ -105,9 +109,15 @@ def other(data):
     compare("200 homes, spot prices", replace(case, prices=prices), "rolling", "first-come", "least-laxity")
 
 
+def garage(data):
+    """A real week at spot prices, which are known only a day ahead."""
+    for name in ("sessions.csv", "sessions-stated.csv"):
+        compare(f"garage, {name[:-4]}", load(data / "cases/garage" / name, Options()), "rolling", "least-laxity")
+
+
 if __name__ == "__main__":
     if not os.environ.get("VALLEYFILL_DATA"):
         sys.exit(print("Skipped the policies: set VALLEYFILL_DATA to the folder that holds cases/ and data/."))
-    for part in (paper, nights, streets, workplace, other):
+    for part in (paper, nights, streets, workplace, other, garage):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part(Path(os.environ["VALLEYFILL_DATA"]))

@@ -38,14 +38,12 @@ class Arrivals:
 class Forecast:
     """Without a history it expects nobody: the prior says how people drive, not how many will come."""
 
-    def __init__(
-        self, history: Sequence[PlugIn], zone: tzinfo, clusters: Clusters | None = None, weight: float = 1.0
-    ) -> None:
+    def __init__(self, history: Sequence[PlugIn], zone: tzinfo, weight: float = 1.0) -> None:
         """Of a sample, each plug-in stands for `weight`."""
         self._zone, self._weight = zone, weight
         self._days: dict[date, Vector] = {}
         if not history:
-            self.clusters: Clusters = clusters or clustering.cluster(clustering.prior_days())
+            self.clusters: Clusters = clustering.cluster(clustering.prior_days())
             return
         vectors = clustering.plugin_days(history, zone)
         self.clusters = clustering.cluster(vectors)

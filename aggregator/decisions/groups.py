@@ -22,7 +22,6 @@ class Member:
     needs: Needs
     limits: Limits
     weight: float = 1.0
-    expected: bool = False  # stands for `weight` vehicles that have not reported yet
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +29,7 @@ class Group:
     """For each period: the most that it can take in it, and the least and the most that it has taken by its end."""
 
     cluster: int
-    expected: bool
+    expected: bool  # forecast, not reported
     fuel_price: float | None
     rate_kwh: Vector
     least_kwh: Vector
@@ -53,7 +52,7 @@ def reported_groups(members: Iterable[Member], edges_s: Vector, most: int) -> li
         bucket_s *= 2
     split: dict[object, list[tuple[Member, _Stays]]] = defaultdict(list)
     for (member, stays), key in zip(rows, keys, strict=True):
-        split[key, member.expected, member.needs.fuel_price is None].append((member, stays))
+        split[key, member.needs.fuel_price is None].append((member, stays))
     return [_group(part, edges_s) for part in split.values()]
 
 
@@ -68,11 +67,14 @@ def _group(part: list[tuple[Member, _Stays]], edges_s: Vector) -> Group:
     table = np.array([stays + [(stays[-1][1], *stays[-1][1:])] * (width - len(stays)) for _, stays in part])
     members = [member for member, _ in part]
     fuel_prices = [member.needs.fuel_price for member in members if member.needs.fuel_price is not None]
+    rate_kwh, least_kwh, most_kwh = _sums(table, np.array([member.weight for member in members]), edges_s)
     return Group(
-        statistics.mode(member.cluster for member in members),
-        members[0].expected,
-        statistics.median(fuel_prices) if fuel_prices else None,
-        *_sums(table, np.array([member.weight for member in members]), edges_s),
+        cluster=statistics.mode(member.cluster for member in members),
+        expected=False,
+        fuel_price=statistics.median(fuel_prices) if fuel_prices else None,
+        rate_kwh=rate_kwh,
+        least_kwh=least_kwh,
+        most_kwh=most_kwh,
     )
 
 

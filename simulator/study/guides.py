@@ -6,15 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.pricing import Snapshot, reprice
 from simulator.study import driving, full_program
 from simulator.study.full_program import Leg, Unit
+from simulator.study.knowledge import Knowledge
 from simulator.study.paper_clusters import cluster_days
 from simulator.study.scenario import Routine, Scenario, Vehicle
 from valleyfill.model import days
-from valleyfill.model.slots import DAY_S, MAX_SLOTS, Grid
-from valleyfill.model.tables import Span, Table
+from valleyfill.model.slots import DAY_S, MAX_SLOTS
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,16 +29,31 @@ def guides(scenario: Scenario) -> Callable[[Vehicle], Guide]:
     return _from_driving(scenario) if scenario.is_driving else _from_plugins(scenario)
 
 
-def snapshot_at(scenario: Scenario, slot: int, slots: int, forecast: Forecast) -> Snapshot:
-    """What an aggregator would price by at the start of a slot, before any vehicle has reported."""
-    offset, slot_s = slot - scenario.first, scenario.slot_s
-    prices, caps_w = scenario.prices[offset : offset + slots], list(scenario.cap_w[offset : offset + slots])
-    table = Table(tuple(Span(n * slot_s, (n + 1) * slot_s, price) for n, price in enumerate(prices, slot)))
-    return Snapshot(slot * slot_s, Grid(slot_s, len(prices)), scenario.zone, table, caps_w, forecast, [])
+def tariffs(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+    """The prices alone, as far as they are published when a vehicle reports."""
+    knowledge = Knowledge(scenario)
+    day_slots = DAY_S // scenario.slot_s
+    longest_s = max(vehicle.routine.stated.stays[-1].end_s - vehicle.report_s for vehicle in scenario.vehicles)
+    # A day with a change of clocks may have 25 hours.
+    most_slots = 2 * day_slots + int(longest_s // scenario.slot_s)
+
+    @functools.lru_cache(maxsize=1)
+    def known_in(first: int) -> Guide:
+        return Guide(first, knowledge.prices(first, min(most_slots, scenario.slots.stop - first)), [])
+
+    return lambda vehicle: known_in(_guided_from(scenario, knowledge, vehicle))
+
+
+def _guided_from(scenario: Scenario, knowledge: Knowledge, vehicle: Vehicle) -> int:
+    """The slot of the last guide before a vehicle reports. One is made each day, and when new prices come."""
+    slot = int(vehicle.report_s // scenario.slot_s)
+    day_first = slot - (slot - scenario.first) % (DAY_S // scenario.slot_s)
+    return max(day_first, knowledge.prices_published_slot(slot))
 
 
 def _from_driving(scenario: Scenario) -> Callable[[Vehicle], Guide]:
     """(CLP), and d = p + theta - lambda from its dual."""
+    scenario = replace(scenario, prices=Knowledge(scenario).prices(scenario.first, len(scenario.slots)))
     past = scenario.past_days
     clusters = cluster_days(past, scenario.clusters, np.random.default_rng(scenario.seed))
     labels = clusters.labels(past)
@@ -77,20 +90,19 @@ def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> U
 
 
 def _from_plugins(scenario: Scenario) -> Callable[[Vehicle], Guide]:
-    """As a live aggregator with the policy `adjusted` does it, once a day."""
-    forecast, day_slots = Forecast(scenario.past_plugins, scenario.zone), DAY_S // scenario.slot_s
+    """As a live aggregator with the policy `adjusted` does it."""
+    knowledge = Knowledge(scenario)
+    day_slots = DAY_S // scenario.slot_s
 
     @functools.lru_cache(maxsize=1)
-    def of_day(day: int) -> list[Guide]:
-        first = scenario.first + day * day_slots
-        pricing = reprice(
-            replace(snapshot_at(scenario, first, min(MAX_SLOTS, 5 * day_slots), forecast), policy="adjusted")
-        )
-        rows = zip(pricing.own, pricing.charge_w, strict=True)
-        return [Guide(first, (pricing.common + own).round(6).tolist(), charge_w.tolist()) for own, charge_w in rows]
+    def made_in(first: int) -> list[Guide]:
+        pricing = knowledge.pricing(first, min(MAX_SLOTS, 5 * day_slots), reported=(), policy="adjusted")
+        slots = scenario.slots.stop - first
+        rows = zip((pricing.common + pricing.own)[:, :slots].round(6), pricing.charge_w[:, :slots], strict=True)
+        return [Guide(first, adjusted.tolist(), charge_w.tolist()) for adjusted, charge_w in rows]
 
     def guide(vehicle: Vehicle) -> Guide:
-        cluster = days.nearest(forecast.clusters, days.day_of(vehicle.routine.stated, scenario.zone))
-        return of_day(int(vehicle.report_s - scenario.start_s) // DAY_S)[cluster]
+        cluster = days.nearest(knowledge.forecast.clusters, days.day_of(vehicle.routine.stated, scenario.zone))
+        return made_in(_guided_from(scenario, knowledge, vehicle))[cluster]
 
     return guide

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 
 from agent.decisions.planning import beating_fuel
-from simulator.study.guides import Guide, guides
+from simulator.study.guides import Guide, guides, tariffs
 from simulator.study.parked import Parked
 from simulator.study.scenario import Charging, Progress, Scenario, Vehicle
 from valleyfill.model.needs import Needs, shortfalls_kwh
@@ -19,22 +19,17 @@ def adjusted(scenario: Scenario, progress: Progress) -> list[Charging]:
 
 def lowest_cost(scenario: Scenario, progress: Progress) -> list[Charging]:
     """The paper's Algorithm 3: the lowest prices, whatever the cap."""
-    return _in_turn(scenario, progress, _tariff(scenario), capped=False)
+    return _in_turn(scenario, progress, tariffs(scenario), capped=False)
 
 
 def first_come(scenario: Scenario, progress: Progress) -> list[Charging]:
     """The lowest prices that the cap still allows."""
-    return _in_turn(scenario, progress, _tariff(scenario), capped=True)
+    return _in_turn(scenario, progress, tariffs(scenario), capped=True)
 
 
 def relative_primal(scenario: Scenario, progress: Progress) -> list[Charging]:
     """The paper's Algorithm 4: in the proportions of its cluster's plan, and what that misses at the lowest prices."""
     return _in_turn(scenario, progress, guides(scenario), capped=False, by_primal=True)
-
-
-def _tariff(scenario: Scenario) -> Callable[[Vehicle], Guide]:
-    guide = Guide(scenario.first, list(scenario.prices), [])
-    return lambda _: guide
 
 
 def _in_turn(
@@ -43,12 +38,13 @@ def _in_turn(
     free_w = dict(zip(scenario.slots, scenario.cap_w, strict=True))
     room: Room = free_w.__getitem__ if capped else lambda _: math.inf
     known: dict[object, tuple[Profile, Charging]] = {}
+    tariff_of = tariffs(scenario)
     result = []
     for number, vehicle in enumerate(scenario.vehicles):
         # Room only shrinks, so a twin's plan that still fits is still the cheapest. Before its first trip it is a twin.
         key = vehicle.routine, max(vehicle.report_s, vehicle.routine.needs.stays[0].end_s)
         if key not in known or (capped and any(watts > free_w[slot] for slot, watts in known[key][0].items())):
-            known[key] = _plan(scenario, vehicle, guide_of(vehicle), room, by_primal)
+            known[key] = _plan(scenario, vehicle, guide_of(vehicle), tariff_of(vehicle), room, by_primal)
         profile, charging = known[key]
         for slot, watts in profile.items() if capped else ():
             free_w[slot] -= watts
@@ -58,16 +54,16 @@ def _in_turn(
     return result
 
 
-def _plan(scenario: Scenario, vehicle: Vehicle, guide: Guide, room: Room, by_primal: bool) -> tuple[Profile, Charging]:
+def _plan(
+    scenario: Scenario, vehicle: Vehicle, guide: Guide, tariff: Guide, room: Room, by_primal: bool
+) -> tuple[Profile, Charging]:
     car = Parked(vehicle, scenario.slot_s)
     needs = car.stated_needs(int(vehicle.report_s // scenario.slot_s))
     outlook, base = Outlook(scenario.slot_s, guide.first, guide.adjusted), {}
     if by_primal:
-        outlook, base = (
-            Outlook(scenario.slot_s, scenario.first, scenario.prices),
-            _in_proportion(car, needs, guide, outlook),
-        )
-    profile = cover(needs, car.limits, outlook, beating_fuel(room, needs, scenario.prices, scenario.first), base)
+        base = _in_proportion(car, needs, guide, outlook)
+        outlook = Outlook(scenario.slot_s, tariff.first, tariff.adjusted)
+    profile = cover(needs, car.limits, outlook, beating_fuel(room, needs, tariff.adjusted, tariff.first), base)
     for slot in sorted(profile):
         car.charge(slot, profile[slot])
     return profile, car.charging

@@ -1,31 +1,30 @@
 """The default policy: the agent's planning, and the aggregator's pricing, ledger and waiting list, called directly."""
 
+import math
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from agent.decisions import planning
 from agent.decisions.market import Market
-from aggregator.decisions import census, clustering, publishing, waiting
+from aggregator.decisions import publishing, waiting
 from aggregator.decisions.accounts import Account
 from aggregator.decisions.chores import at_once
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.groups import Member
 from aggregator.decisions.habits import Habits
 from aggregator.decisions.ledger import Ledger
-from aggregator.decisions.pricing import Pricing, reprice
-from simulator.study.guides import snapshot_at
+from aggregator.decisions.pricing import Pricing
+from simulator.study.knowledge import Knowledge
 from simulator.study.parked import Parked
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model import days
+from valleyfill.model.messages import Prices
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
-from valleyfill.model.slots import HOUR_S, MAX_SLOTS, Booking, Grid, Now
+from valleyfill.model.slots import DAY_S, HOUR_S, MAX_SLOTS, Booking, Grid, Now
 
 _HORIZON_S = 120 * HOUR_S
 _REPLANNED_STAYS = 8000  # a slot, on average: a larger fleet is re-priced and re-plans less often
+_GROWTH = 1.25  # a fleet that has grown this many times since it last re-planned does so at once
 _SERVE_EVERY = 500  # requests
 _SERVE_ROUNDS = 30
 _RESERVE_KWH = 2.5 * SHORT_KWH  # what the ledger takes for rounding must not strand a car
@@ -37,6 +36,24 @@ class _Driver:
     account: Account
     luck: float
     was_on: bool = False
+    prices_slot: int | None = None  # in which the tariff of its last plan was published
+
+
+class _Rounds:
+    """Live vehicles re-plan in every slot. For a large fleet that would make a study too slow."""
+
+    def __init__(self) -> None:
+        self._credit_stays = 0
+        self._last_stays = 0
+
+    def is_due(self, stays: int) -> bool:
+        """Ask once in each slot."""
+        self._credit_stays = min(self._credit_stays + _REPLANNED_STAYS, 100 * _REPLANNED_STAYS)
+        if not stays or self._credit_stays < stays < _GROWTH * self._last_stays:
+            return False
+        self._credit_stays = max(0, self._credit_stays - stays)
+        self._last_stays = stays
+        return True
 
 
 def rolling(scenario: Scenario, progress: Progress) -> list[Charging]:
@@ -46,16 +63,16 @@ def rolling(scenario: Scenario, progress: Progress) -> list[Charging]:
 class Rolling:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._grid = Grid(scenario.slot_s, min(MAX_SLOTS, _HORIZON_S // scenario.slot_s, len(scenario.slots)))
+        self._grid = _grid(scenario)
         self._ledger = Ledger(self._grid, 1, [], Now(scenario.start_s, 0.0))
-        past = [days.day_of(routine.needs, scenario.zone) for routine in scenario.past_days]
-        self._forecast = Forecast(
-            scenario.past_plugins, scenario.zone, clustering.cluster(np.array(past)) if past else None
-        )
+        self._knowledge = Knowledge(scenario)
         self._clusters: dict[Routine, int] = {}
         self._pricing: Pricing | None = None
+        self._publisher = publishing.Publisher()
+        self._published: list[Prices] = []
         self._habits = Habits()
         self._priced_slot = 0
+        self._rounds = _Rounds()
         self._cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
 
     def run(self, progress: Progress) -> list[Charging]:
@@ -64,32 +81,34 @@ class Rolling:
         return [car.charging for car in self._cars]
 
     def published_by(self, slot: int) -> list[float]:
-        """Play up to a slot, and give the adjusted prices that then stand."""
+        """Play up to a slot, and give the adjusted prices that then stand, as far as the study goes."""
         next(played for played in self._play() if played == slot)
-        return self._pricing.common.tolist() if self._pricing else []
+        return self._pricing.common[: self._scenario.slots.stop - slot].tolist() if self._pricing else []
 
     def _play(self) -> Iterator[int]:
         scenario = self._scenario
-        coming, present, credit = deque(enumerate(self._cars)), list[_Driver](), 0
+        coming = deque(enumerate(self._cars))
+        present: list[_Driver] = []
         for slot in scenario.slots:
             self._begin(slot)
             present = [driver for driver in present if self._stays_on(driver)]
             arrived = []
             while coming and coming[0][1].vehicle.report_s < (slot + 1) * scenario.slot_s:
                 arrived.append(self._arrive(*coming.popleft()))
-            if arrived and slot - self._priced_slot > 1:
-                self._reprice(len(coming) + len(arrived))
-            self._replan(arrived + [driver for driver in present if self._is_overdue(driver)], news=True)
-            present += arrived
-            # Hybrids last, so that they find the room that the others leave.
-            planning_on = sorted(
-                (d for d in present if d.car.wants_more()), key=lambda d: bool(d.account.needs.fuel_price)
-            )
-            credit = min(credit + _REPLANNED_STAYS, 100 * _REPLANNED_STAYS)
-            if 0 < (stays := sum(len(driver.account.needs.stays) for driver in planning_on)) <= credit:
-                credit -= stays
-                self._reprice(len(coming))
+            # The others plan, and the slot is priced, before anyone knows who will come during it.
+            late = [driver for driver in arrived if driver.car.vehicle.report_s > slot * scenario.slot_s]
+            punctual = arrived[: len(arrived) - len(late)]
+            if arrived and (not self._pricing or slot - self._priced_slot > 1):
+                self._reprice()
+            self._replan(punctual + [driver for driver in present if self._is_overdue(driver)], news=True)
+            present += punctual
+            # In the order in which live agents answer new prices.
+            planning_on = sorted((d for d in present if d.car.wants_more()), key=lambda d: d.luck)
+            if self._rounds.is_due(sum(len(driver.account.needs.stays) for driver in planning_on)):
+                self._reprice()
                 self._replan(planning_on, news=False)
+            self._replan(late, news=True)
+            present += late
             for driver in present:
                 watts = driver.account.grant.total_w(slot)
                 driver.was_on = bool(watts and driver.car.charge(slot, watts))
@@ -98,8 +117,7 @@ class Rolling:
     def _begin(self, slot: int) -> None:
         scenario, offset = self._scenario, slot - self._scenario.first
         self._ledger.set_time(Now(slot * scenario.slot_s, offset * scenario.slot_s))
-        caps_w = scenario.cap_w[offset : offset + self._grid.slots]
-        self._ledger.set_caps([*caps_w, *[0] * (self._grid.slots - len(caps_w))])
+        self._ledger.set_caps(self._knowledge.caps_w(slot, self._grid.slots))
 
     def _arrive(self, number: int, car: Parked) -> _Driver:
         account = self._ledger.open(str(number), "study")
@@ -121,42 +139,51 @@ class Rolling:
     def _cluster(self, routine: Routine) -> int:
         if routine not in self._clusters:
             day = days.day_of(routine.stated, self._scenario.zone)
-            self._clusters[routine] = days.nearest(self._forecast.clusters, day)
+            self._clusters[routine] = days.nearest(self._knowledge.forecast.clusters, day)
         return self._clusters[routine]
 
-    def _reprice(self, unreported: int) -> None:
-        ledger, past = self._ledger, self._scenario.past_days
-        members = census.members_of(ledger.accounts.values(), ledger.now.utc_s)
-        # A driving case has a fleet of known size. History stands in for those yet to report.
-        for routine in past if unreported else ():
-            members.append(
-                (Member(self._cluster(routine), routine.needs, routine.limits, unreported / len(past), True), {})
-            )
-        snapshot = snapshot_at(self._scenario, ledger.first, self._grid.slots, self._forecast)
-        self._pricing = reprice(replace(snapshot, members=members))
+    def _reprice(self) -> None:
+        ledger = self._ledger
+        self._pricing = self._knowledge.pricing(ledger.first, self._grid.slots, ledger.accounts.values())
         self._priced_slot = ledger.first
+        messages = publishing.price_messages(self._pricing, ledger, self._habits.early_share)
+        if self._publisher.to_send(messages, ledger.now.mono_s):
+            self._published = messages
 
     def _replan(self, drivers: list[_Driver], news: bool) -> None:
-        ledger = self._ledger
-        if not drivers or self._pricing is None:
+        if not drivers:
             return
+        prices_slot = self._knowledge.prices_published_slot(self._priced_slot)
         for number, driver in enumerate(drivers):
             if number % _SERVE_EVERY == 0:
                 self._serve()
-                messages = publishing.price_messages(self._pricing, ledger, self._habits.early_share)
-            account, needs = driver.account, _with_reserve(driver.car.stated_needs(ledger.first))
-            held, market = account.grant.since(ledger.first), Market(driver.luck)
-            market.hear_prices(messages[account.cluster], held)
-            # The room is as an answer would give it: up to date.
-            market.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))
-            wanted = planning.next_booking(
-                held, needs, account.limits, self._grid, market, driver.was_on, not driver.was_on or news
-            )
-            if wanted is not held or news:
-                account.needs = needs
-                ledger.book(account, Booking(wanted.firm, wanted.optional, int(OPEN_END_S)))
-                ledger.confirm(account, account.stamp)
+            self._plan(driver, news or driver.prices_slot != prices_slot)
+            driver.prices_slot = prices_slot
         self._serve()
+
+    def _plan(self, driver: _Driver, news: bool) -> None:
+        """On the room that was published, and again on that of the answer if another vehicle was quicker."""
+        ledger, account = self._ledger, driver.account
+        market = Market(driver.luck)
+        market.hear_prices(self._published[account.cluster], account.grant.since(ledger.first))
+        if not self._ask(driver, market, news):
+            market.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))
+            self._ask(driver, market, news=False)
+
+    def _ask(self, driver: _Driver, market: Market, news: bool) -> bool:
+        """Whether the vehicle now has the plan that it wants."""
+        ledger, account = self._ledger, driver.account
+        needs = _with_reserve(driver.car.stated_needs(ledger.first))
+        held = account.grant.since(ledger.first)
+        wanted = planning.next_booking(
+            held, needs, account.limits, self._grid, market, driver.was_on, not driver.was_on or news
+        )
+        if wanted is held and not news:
+            return True
+        account.needs = needs
+        ledger.book(account, Booking(wanted.firm, wanted.optional, int(OPEN_END_S)))
+        ledger.confirm(account, account.stamp)
+        return account.grant.since(ledger.first).total() == wanted.total()
 
     def _serve(self) -> None:
         ledger = self._ledger
@@ -188,6 +215,13 @@ class _Free(Sequence[float]):
 
     def __getitem__(self, index: Any) -> Any:
         return self._ledger.free_w(self._ledger.first + index)
+
+
+def _grid(scenario: Scenario) -> Grid:
+    """A short study gets a shorter horizon, for speed. It rolls past the study's end, which is the last departure."""
+    stated_s = max(vehicle.routine.stated.stays[-1].end_s for vehicle in scenario.vehicles) - scenario.start_s
+    horizon_s = min(_HORIZON_S, max(DAY_S, len(scenario.slots) * scenario.slot_s, stated_s))
+    return Grid(scenario.slot_s, min(MAX_SLOTS, math.ceil(horizon_s / scenario.slot_s)))
 
 
 def _with_reserve(needs: Needs) -> Needs:

@@ -1,0 +1,100 @@
+"""What a live aggregator would know of a scenario at a given time. A study prices by nothing else."""
+
+import functools
+from collections.abc import Collection
+from datetime import datetime, time, timedelta
+
+from aggregator.decisions import census
+from aggregator.decisions.accounts import Entry
+from aggregator.decisions.forecast import Forecast
+from aggregator.decisions.inputs import KEPT_S
+from aggregator.decisions.pricing import Pricing, Snapshot, reprice
+from simulator.study.scenario import Scenario
+from valleyfill.model.slots import DAY_S, Grid
+from valleyfill.model.tables import Span, Table
+from valleyfill.model.tariff import tariff_of
+
+_PUBLISHED_AT = time(13)  # local; about when day-ahead markets give the next day's prices
+
+
+class Knowledge:
+    """The history, the cap and the prices published so far. Of the vehicles it has only what they have reported."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._zone = scenario.zone
+        self._slot_s = scenario.slot_s
+        self._slots = scenario.slots
+        self._cap_w = scenario.cap_w
+        self._history = scenario.past_plugins
+        self._notes = scenario.notes
+        prices = zip(scenario.slots, scenario.prices, strict=True)
+        self._prices = Table(tuple(Span(n * self._slot_s, (n + 1) * self._slot_s, price) for n, price in prices))
+        self._is_fixed_tariff = _repeats(scenario)
+
+    @functools.cached_property
+    def forecast(self) -> Forecast:
+        """From plug-ins alone: an aggregator reads no days of driving."""
+        ended = [plugin for plugin in self._history if plugin.depart_s <= self._slots.start * self._slot_s]
+        if len(ended) < len(self._history):
+            self._note("Plug-ins of the history that end after the study begins are left out: nobody could know them.")
+        return Forecast(ended, self._zone)
+
+    def prices_published_slot(self, slot: int) -> int:
+        """The slot since which the prices that are known in `slot` have been known."""
+        if self._is_fixed_tariff:
+            return self._slots.start
+        return max(self._slots.start, -int(-self._last_publication(slot).timestamp() // self._slot_s))
+
+    def prices(self, slot: int, slots: int) -> list[float]:
+        """As they are known in a slot, from that one on. Those not yet published are estimates."""
+        return tariff_of(self._published(slot, slots), self._zone, slot, slots, self._slot_s).leaning()
+
+    def caps_w(self, slot: int, slots: int) -> list[int]:
+        """Past the study's end the lowest cap of its last day holds, as it does past the end of a cap table."""
+        offset = slot - self._slots.start
+        caps_w = list(self._cap_w[offset : offset + slots])
+        return caps_w + [min(self._cap_w[-DAY_S // self._slot_s :])] * (slots - len(caps_w))
+
+    def pricing(self, slot: int, slots: int, reported: Collection[Entry], policy: str = "rolling") -> Pricing:
+        """As made at the start of a slot, for `slots` ahead."""
+        utc_s = slot * self._slot_s
+        sample, weight = census.even_sample(reported)
+        snapshot = Snapshot(
+            utc_s=utc_s,
+            grid=Grid(self._slot_s, slots),
+            zone=self._zone,
+            prices=self._published(slot, slots),
+            caps_w=self.caps_w(slot, slots),
+            forecast=self.forecast,
+            members=census.members_of(sample, utc_s, weight),
+            policy=policy,
+        )
+        pricing = reprice(snapshot)
+        if pricing.problem:
+            self._note(f"At least once: {pricing.problem}")
+        return pricing
+
+    def _published(self, slot: int, slots: int) -> Table:
+        end_s: float = (slot + slots) * self._slot_s
+        if not self._is_fixed_tariff:
+            end_s = min(end_s, (self._last_publication(slot).replace(hour=0) + timedelta(days=2)).timestamp())
+        return self._prices.between(slot * self._slot_s - KEPT_S, end_s)
+
+    def _last_publication(self, slot: int) -> datetime:
+        now = datetime.fromtimestamp(slot * self._slot_s, self._zone)
+        today = datetime.combine(now.date(), _PUBLISHED_AT, self._zone)
+        return today if today <= now else today - timedelta(days=1)
+
+    def _note(self, note: str) -> None:
+        if note not in self._notes:
+            self._notes.append(note)
+
+
+def _repeats(scenario: Scenario) -> bool:
+    """Whether the prices are seen to be the same on every weekday, and on every day of a weekend."""
+    by_time: dict[tuple[bool, time], float] = {}
+    for slot, price in zip(scenario.slots, scenario.prices, strict=True):
+        local = datetime.fromtimestamp(slot * scenario.slot_s, scenario.zone)
+        if by_time.setdefault((local.weekday() >= 5, local.time()), price) != price:
+            return False
+    return len(by_time) < len(scenario.prices)
