@@ -1,6 +1,7 @@
 """The machine messages. Their field names are the wire format: see docs/protocol.md."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from valleyfill.model.codec import Series
 from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
@@ -45,6 +46,7 @@ class Run:
 class Hello:
     """Asks for the current grant and the time."""
 
+    TAG: ClassVar[str] = "hello"
     installation: str
     nonce: int
     holdings: Holdings
@@ -53,6 +55,7 @@ class Hello:
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    TAG: ClassVar[str] = "request"
     installation: str
     nonce: int
     seq: int
@@ -71,6 +74,7 @@ class Request:
 class Confirm:
     """The agent has saved this grant, and its charger draws no more than it."""
 
+    TAG: ClassVar[str] = "confirm"
     installation: str
     stamp: Stamp
 
@@ -79,6 +83,7 @@ class Confirm:
 class Grant:
     """All that a vehicle holds. It is an answer if it has a nonce, and otherwise a recall or an offer."""
 
+    TAG: ClassVar[str] = "grant"
     installation: str
     stamp: Stamp
     seq: int  # of the last request taken
@@ -94,21 +99,26 @@ class Grant:
     clock: int = 0  # changes when the aggregator's clock steps. The slots count only by that clock's time
     synchronised: bool = True  # that clock is UTC, by its kernel's word
     run: Run = Run()  # the latest that has spoken under this installation
+    cut_down: str = ""  # why its last request was, for the driver
 
 
 @dataclass(frozen=True, slots=True)
 class Busy:
-    """The aggregator is overloaded, and has dropped a question unread."""
+    """The aggregator has dropped a question: it is overloaded, or it has `refused` it."""
 
+    TAG: ClassVar[str] = "busy"
     retry_s: float  # before asking again
+    refused: str = ""  # the reason, for the driver
 
 
 @dataclass(frozen=True, slots=True)
 class Clusters:
+    TAG: ClassVar[str] = "clusters"
     version: int
     centroids: tuple[Series, ...]
     kinds: tuple[str, ...]
     scales: Series  # each feature's weight in the distance
+    timezone: str = ""  # in which the hours of the centroids are counted
 
     def __post_init__(self) -> None:
         if not 1 <= len(self.centroids) == len(self.kinds) <= MAX_CLUSTERS:
@@ -121,6 +131,7 @@ class Clusters:
 class Prices:
     """One cluster's view of the horizon, from the slot of `time_s`."""
 
+    TAG: ClassVar[str] = "prices"
     clusters_version: int
     time_s: float
     grid: Grid
@@ -149,6 +160,7 @@ class Quirk:
 
 @dataclass(frozen=True, slots=True)
 class Status:
+    TAG: ClassVar[str] = "status"
     installation: str
     state: str
     power_w: int
@@ -165,5 +177,6 @@ class Status:
 
 @dataclass(frozen=True, slots=True)
 class Presence:
+    TAG: ClassVar[str] = "presence"
     installation: str
     online: bool
