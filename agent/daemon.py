@@ -80,7 +80,7 @@ class AgentDaemon:
             return live.live_plan(self._agent, self._clock.now())
         elif call.get("command") == "probe":
             seen, trouble = self._agent.charger, self._troubles.current
-            fixes = [trouble[subject] for subject in ("charger", "meter") if subject in trouble]
+            fixes = [trouble[subject] for subject in ("charger", "contested", "advice", "meter") if subject in trouble]
             if seen is None:
                 return charger_json(self._config.charger, None, None, ["The agent is still setting it up. Try again."])
             fixes += [self._config.charger.model.hint] * (seen.reading is None)
@@ -142,6 +142,8 @@ class AgentDaemon:
             return False
         self._agent.on_charger(seen, self._clock.now())
         self._troubles.report("charger", seen.problem and f"Charger: {seen.problem}")
+        self._troubles.report("contested", seen.contested)
+        self._troubles.report_anew("advice", seen.advice)
         if self._config.charger.meter:
             problem = getattr(self._charger, "problem", "")
             self._troubles.report("meter", problem and f"Meter: {problem}")

@@ -10,6 +10,7 @@ from aggregator.decisions.fleet import Fleet
 from aggregator.decisions.inputs import Configured, Inputs
 from aggregator.decisions.pushes import Logged
 from aggregator.picture import Car, Picture
+from valleyfill.model.messages import Quirk
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, gains_kwh, shortfalls_kwh
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.text import iso, spoken
@@ -127,6 +128,8 @@ def _vehicle(picture: Picture, car: Car) -> Json | None:
     trouble = "out of reach" if booked_w and not car.reachable else ""
     if state == "fault" or (state == "no-charger" and booked_w):
         trouble = "charger fault" if state == "fault" else "charger silent"
+    elif live and Quirk.CONTESTED in live.quirks:
+        trouble = "something else controls its charger"
     return {
         "vehicle": car.vehicle,
         "online": car.reachable,

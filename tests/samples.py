@@ -8,7 +8,7 @@ from aggregator.decisions.inputs import Configured
 from tests.files import BERLIN, at
 from valleyfill.model import codec
 from valleyfill.model.limits import Limits
-from valleyfill.model.messages import Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
+from valleyfill.model.messages import Busy, Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
 from valleyfill.model.metering import Record, Records
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import Grid, Now
@@ -52,7 +52,7 @@ class Hub:
         payload = message if isinstance(message, bytes) else codec.pack(message)
         self.fleet.on_link(Received(f"vehicle/{vehicle}/{leaf}", payload), self.now)
         grants = [sent.payload for sent in self.wait(0) if sent.topic == f"vehicle/{vehicle}/grant"]
-        return codec.unpack(grants[-1], Grant) if grants else None
+        return codec.unpack(grants[-1], Grant, Busy) if grants else None
 
     def ask(self, vehicle, installation="card", **changes):
         self.send(vehicle, Presence(installation, True), "online")

@@ -219,7 +219,9 @@ class Agent:
         now = self.time.corrected(now)
         utc_s, wanted_power = now.utc_s, self._wants_power()
         if seen.reading is not None:
-            changed = self.car.observe(seen.reading, seen.offered_amps, self.schedule, now)
+            # What a car takes while something else controls the charger says nothing about the car.
+            offered_amps = 0.0 if seen.contested else seen.offered_amps
+            changed = self.car.observe(seen.reading, offered_amps, self.schedule, now, seen.unoffered_share)
         else:
             # On a vehicle, the charger falls silent when the car drives off.
             watchdog_s = (seen.box and seen.box.watchdog_s) or self.settings.traits.watchdog_s

@@ -74,8 +74,10 @@ class Car:
         if fresh:
             self.learner.hear_level(self.state.level_kwh, self.state.metered_kwh)
 
-    def observe(self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now) -> bool:
-        """True if something happened that the plan must follow at once."""
+    def observe(
+        self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now, unoffered_share: float = 0.0
+    ) -> bool:
+        """True if the plan must follow at once. `unoffered_share` of the energy reaches the battery, but no bill."""
         state, utc_s = self.state, now.utc_s
         state.known_s, state.lost = state.known_s or utc_s, state.lost and reading.state is State.FAULT
         if reading.state is State.FAULT:
@@ -84,7 +86,7 @@ class Car:
         changed = self.set_plugged(reading.state is not State.UNPLUGGED, schedule, utc_s)
         level = None if state.source == "unknown" else state.level_kwh / self._settings.battery.capacity_kwh
         self.learner.observe(reading, offered_amps, utc_s - self._read_s, level)
-        self._meter(reading, utc_s)
+        self._meter(reading, utc_s, unoffered_share)
         if self._full_until_s and (utc_s >= self._full_until_s or reading.amps >= DRAWING_AMPS):
             self._full_until_s, changed = 0.0, True
         return self._watch_for_refusal(reading, offered_amps, schedule, now) or changed
@@ -150,12 +152,12 @@ class Car:
             state.level_kwh, state.source = 0.0, "unknown"
         return bool(made)
 
-    def _meter(self, reading: Reading, utc_s: float) -> None:
+    def _meter(self, reading: Reading, utc_s: float, unoffered_share: float) -> None:
         state, settings = self.state, self._settings
         hours = max(0.0, utc_s - self._read_s) / HOUR_S if self._read_s else 0.0
         kwh = self._counter.take(reading, hours * HOUR_S)
         self._read_s = utc_s
-        state.metered_kwh += kwh
+        state.metered_kwh += kwh * (1 - unoffered_share)
         # A level told while the meter was out of sight may already hold this energy.
         told_since = state.source in ("driver", "reader") and hours * HOUR_S > settings.traits.watchdog_s
         if kwh and state.plugged and not told_since:

@@ -26,6 +26,11 @@ class ChargerView:
         self.w_per_amp = settings.w_per_amp * appetite.phases / settings.phases
         return True
 
+    @property
+    def contested(self) -> str:
+        """What to tell the driver while something else controls the charger."""
+        return self.seen.contested if self.seen else ""
+
     def activity(self) -> str:
         if self.seen is None or self.seen.reading is None:
             return "no-charger"

@@ -39,5 +39,6 @@ class Reporter:
             Quirk.PHASES: self.rewired,
             Quirk.OVERDRAW: view.seen and view.seen.reading and view.seen.problem,
             Quirk.DISK: self.disk_fails,
+            Quirk.CONTESTED: view.contested,
         }
         return tuple(quirk for quirk, holds in found.items() if holds)

@@ -19,7 +19,9 @@ _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cause]:
     car, plan, activity = agent.car, live.plan_now(agent, now), agent.view.activity()
-    found = {key: Cause(troubles[key], _SOON_S) for key in ("schedule", "config", "disk") if key in troubles}
+    found = {
+        key: Cause(troubles[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in troubles
+    }
     told = {notice.key: Cause(notice.text, math.inf) for notice in car.driver.told}
     pressing = car.state.plugged and any(charge.start_s < plan.needs.at_s + HOUR_S for charge in plan.charges)
     # A vehicle on the road is out of reach of both, as a matter of course.

@@ -47,6 +47,8 @@ def outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
     activity = agent.view.activity()
     if not agent.car.state.plugged:
         return f"The car will be ready for {trip} if it is plugged in by {spoken(plan.charges[0].start_s, plan.zone)}."
+    if agent.view.contested:
+        return f"The car may not be ready for {trip}, since something else controls the charger."
     if activity in _FIXED_REASONS or agent.car.refusals:
         culprit = "car takes" if agent.car.refusals else "charger gives"
         return f"The car will be ready for {trip} only if the {culprit} power again."
@@ -58,6 +60,8 @@ def reason(agent: Agent, plan: Plan) -> str:
     stay = needs.current_stay
     if activity in _FIXED_REASONS:
         return _FIXED_REASONS[activity]
+    if agent.view.contested:
+        return "Something else controls the charger."
     if not agent.time.trusted:
         return objection(agent) if agent.booker.refused else NO_TIME
     if activity == "charging":

@@ -22,6 +22,8 @@ def plan_now(agent: Agent, now: Now) -> Plan:
     needs, cause = agent.needs(utc_s), NOT_GRANTED
     if car.refusals:
         cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
+    elif agent.view.contested:
+        cause = "Something else controls the charger: switch that off."
     elif objected := answers.objection(agent):
         cause = objected
     elif agent.booker.unanswered:

@@ -10,6 +10,10 @@ _QUIRKS = {
     Quirk.PHASES: "draws on more phases than its agent.toml says, and has been turned down. Correct its phases",
     Quirk.OVERDRAW: "draws more than it is offered, so it is turned down or stopped. Have it checked",
     Quirk.DISK: "cannot save its state, so it cannot hand power back. Check its card",
+    Quirk.CONTESTED: (
+        "has a charger that something else controls, such as a timer, another program or a second agent. "
+        "It may not be ready, and may draw more than it has booked. Switch the other off"
+    ),
 }
 
 
@@ -28,4 +32,9 @@ def alarms(desk: Desk) -> list[str]:
     for quirk, text in _QUIRKS.items():
         if vehicles := [vehicle for vehicle, status in live.items() if quirk in status.quirks]:
             found.append(f"{named(vehicles)} {text}.")
+    if unheard := desk.online_without_status():
+        found.append(
+            f"{named(unheard)} is online, but no status comes from any vehicle, so a lost ledger could not be rebuilt. "
+            "Check that the broker's ACL lets the aggregator read vehicle/+/status."
+        )
     return found

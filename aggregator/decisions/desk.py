@@ -24,6 +24,7 @@ _NOTHING, _NO_RUN = Holdings(), Run()
 _MAX_EPOCH = 2**40
 _MAX_INSTALLATIONS = 16  # of one vehicle, that all hold power
 _FORGET_S = 90 * DAY_S
+_STATUS_WITHIN_S = 30.0  # of coming online
 _TWINS_S = 3600.0  # of warning, after two installations of a vehicle were last seen taking turns
 
 
@@ -38,6 +39,7 @@ class Desk:
         self.learned = 0  # grants that vehicles held and the ledger lacked; for its reader to reset
         self._fallbacks_w: Mapping[str, int] = {}
         self._presences: dict[str, Presence] = {}
+        self._first_online_s = math.inf
         self._runs: dict[Key, Run] = {}
         self._speakers: dict[str, list[str]] = {}  # the last installations to speak for a vehicle
         self._twins_s: dict[str, float] = {}
@@ -93,6 +95,8 @@ class Desk:
     def on_presence(self, vehicle: str, presence: Presence) -> None:
         # A broker may publish a last will long after the successor has logged in. It speaks only for its own.
         known = self._presences.get(vehicle)
+        if presence.online:
+            self._first_online_s = min(self._first_online_s, self.ledger.now.mono_s)
         if presence.online or known is None or known.installation == presence.installation:
             self._presences[vehicle] = presence
         for account in self.installations(vehicle):
@@ -112,6 +116,12 @@ class Desk:
         self._fallbacks_w = fallbacks_w
         for account in self.ledger.accounts.values():
             self.ledger.set_fallback(account, fallbacks_w.get(account.vehicle, 0))
+
+    def online_without_status(self) -> list[str]:
+        """Mosquitto grants a subscription that its ACL forbids, and then sends nothing."""
+        if self.statuses or self.ledger.now.mono_s - self._first_online_s < _STATUS_WITHIN_S:
+            return []
+        return [vehicle for vehicle, presence in self._presences.items() if presence.online]
 
     def twins(self) -> list[str]:
         return [vehicle for vehicle, at_s in self._twins_s.items() if self.ledger.now.mono_s - at_s < _TWINS_S]

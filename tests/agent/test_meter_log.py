@@ -3,6 +3,7 @@ import math
 import pytest
 
 from agent.decisions.meter_log import MeterLog, MeterState
+from agent.decisions.state import AgentState
 from valleyfill.model import codec
 from valleyfill.model.metering import Receipt
 
@@ -29,5 +30,5 @@ def test_years_out_of_reach_lose_no_energy_and_fit_the_state_file():
         for step in range(24):
             kwh += 0.5 * (0 < step < 23)
             log.observe(kwh, step < 23, step < 22, 7000, START_S + day * 86_400 + step * 300)
-    state = codec.unpack(codec.pack(log.state), MeterState, max_bytes=200_000)
+    state = codec.unpack(codec.pack(AgentState("a", "b", meter=log.state)), AgentState, max_bytes=200_000).meter
     assert sum(record.kwh for record in (*state.unsent, state.growing)) == pytest.approx(kwh)

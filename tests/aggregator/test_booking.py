@@ -5,12 +5,13 @@ from collections import Counter
 
 import pytest
 
+from aggregator.decisions.alarms import alarms
 from aggregator.decisions.desk import Desk
 from aggregator.decisions.ledger import Ledger
 from valleyfill.model.limits import Limits
 from valleyfill.model.messages import Confirm, Hello, Holdings, Presence, Request, Stamp
 from valleyfill.model.needs import Needs, Stay
-from valleyfill.model.slots import Grid, Now, upper
+from valleyfill.model.slots import Booking, Grid, Now, upper
 
 HOURS = 8
 LIMITS = Limits(1500, 10_000)
@@ -218,3 +219,38 @@ def test_what_vehicles_may_draw_fits_the_cap_whatever_is_lost_late_or_repeated(s
                 applied[name], may_draw[name] = message, upper(may_draw[name], message.booking.drawable())
         assert all(sum(power.get(hour, 0) for power in may_draw.values()) <= cap_w for hour in range(HOURS))
     assert any(may_draw.values())
+
+
+def test_power_that_is_promised_to_one_vehicle_is_not_free_for_another(book):
+    book.ask("top-up", 0, 4, optional={0: 6000})
+    book.ask("trip", 10, 1, {})
+    book.ledger.promise(book.ledger.accounts["trip", "a"], Booking({0: 10_000, 1: 3000}))
+    assert [book.ledger.free_w(slot) for slot in range(3)] == [0, 7000, 10_000]
+    late = book.ledger.open("late", "a")
+    late.limits = LIMITS
+    book.ledger.book(late, Booking({1: 10_000}))
+    assert late.grant.firm == {1: 7000}
+
+
+def test_a_recall_goes_once_to_a_vehicle_that_the_broker_calls_gone(book):
+    book.ask("a", 10, 4, {0: 10_000})
+    book.lose("a")
+    book.set_cap(0)
+    assert (book.power("a"), book.wait(100)) == ({}, {})
+
+
+def test_a_late_last_will_of_a_replaced_card_does_not_silence_its_successor(book):
+    book.desk.on_presence("van", Presence("a", online=True))
+    book.ask("van", 10, 4, {0: 10_000})
+    book.desk.on_presence("van", Presence("old", online=False))
+    assert book.ledger.accounts["van", "a"].online
+    book.desk.forget_presences()
+    book.desk.on_presence("van", Presence("old", online=False))
+    assert "van" in book.send("van", Hello("a", 2, Holdings()))
+
+
+def test_a_broker_that_grants_the_statuses_and_sends_none_is_noticed(book):
+    book.desk.on_presence("van", Presence("a", online=True))
+    assert alarms(book.desk) == []
+    book.wait(31)
+    assert "read vehicle/+/status" in alarms(book.desk)[0]

@@ -135,6 +135,15 @@ def test_a_retired_vehicles_power_is_free_only_once_it_confirms():
     assert (recall.booking.firm, recall.confirm, hub.fleet.ledger.bound_w(FIRST)) == ({}, True, 11_000)
     with pytest.raises(FormatError, match="retired"):
         hub.send("van", replace(REQUEST, seq=9, basis=recall.stamp))
-    hub.send("van", Confirm("card", recall.stamp))
+    assert hub.send("van", Confirm("card", recall.stamp)).refused == "the vehicle is retired"
     assert hub.fleet.gate.is_gone("van")
     assert hub.ask("other").booking.firm == POWER
+
+
+def test_a_least_power_just_over_the_enrolment_is_granted_and_counted_again_after_a_lost_ledger():
+    hub = Hub(van=Enrolled(3.7))
+    grant = hub.ask("van", limits=Limits(4500, 11_000))
+    assert (set(grant.booking.firm.values()), "3.7 kW" in grant.cut_down) == ({4500}, True)
+    hub = Hub(van=Enrolled(3.7))
+    hub.send("van", replace(STATUS, holdings=Holdings(grant.stamp, 900, grant.booking.firm)), "status")
+    assert hub.fleet.ledger.bound_w(FIRST) == 4500

@@ -1,12 +1,16 @@
 """Real daemons under a broker that refuses subscriptions, or answers them late."""
 
+import json
 import shutil
 import time
+import tomllib
 
 import pytest
 
+from agent.config import read_config
 from tests.broker_proxy import BrokerProxy
-from tests.files import due, toml, write_agent, write_fleet
+from tests.closed_fleet import ClosedFleet
+from tests.files import at, due, toml, write_agent, write_fleet
 from tests.processes import report, run, wait_for
 
 
@@ -119,3 +123,40 @@ def test_a_levels_own_broker_that_is_away_is_reported_and_tried_by_check(depot):
         assert "Broker: ok" in said
         van.agent.terminate()
         van.agent.wait(20)
+
+
+def test_a_level_under_the_fleets_own_login_shares_its_link(processes):
+    fleet = ClosedFleet(processes, "van")
+    path = fleet.folder / "vehicles/van/agent.toml"
+    login = tomllib.loads(path.read_text())["broker"]
+    path.write_text(path.read_text() + toml({"level": {"source": "mqtt", "topic": "car/soc", "broker": login}}))
+    assert read_config(path).level.broker is None
+
+
+def test_check_warns_of_another_zone_and_fails_a_fleet_that_nobody_serves(depot):
+    depot.start()
+    wait_for(lambda: "grants nothing" not in str(depot.status()["warnings"]), 30, "it has listened")
+
+    def check(**top):
+        path = write_agent(depot.processes.folder / "van", "", depot.processes.broker_url, **top)
+        return json.loads(run("valleyfill", "check", "--json", "--config", path).stdout)["broker"]
+
+    assert "the fleet is in Europe/Berlin time, but the trips are read in UTC" in check(timezone="UTC")["message"]
+    same_time = check(timezone="Europe/Paris")
+    assert (same_time["ok"], "Warning" in same_time["message"]) == (True, False)
+    assert not check(fleet="Depot")["ok"]
+
+
+def test_with_no_fleet_and_no_time_the_typed_level_and_the_true_reason_are_shown(site, monkeypatch):
+    site.open(at("22:00"), cap_kw=10)
+    site.stop_fleet()
+    monkeypatch.setattr(site.world.clock, "synchronised", lambda: False)
+    car = site.add_car("car", '[[trip]]\ndays = "daily"\nleave = "7:30"\nback = "17:00"\ndistance = "60 km"', 20)
+    site.run_for(10)
+    status = car.ask("status")
+    assert (status["level_percent"], status["level_source"], status["state"]) == (20, "driver", "plugged")
+    assert "the clock is not trusted" in car.ask("charge-now")["refused"]
+    site.start_fleet()
+    site.run_for(30)
+    assert car.ask("status")["level_percent"] == pytest.approx(20, abs=1)
+    assert "refused" not in car.ask("charge-now")

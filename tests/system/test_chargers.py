@@ -1,7 +1,10 @@
 """Chargers, cars and battery readers through the real daemons: floors, and the field cases of cars and chargers."""
 
+import tomllib
+
 import pytest
 
+from agent.notices import notifier
 from simulator.devices.car import Car
 from tests.files import at, due, price_table
 from valleyfill.model.topics import Disconnected, Received
@@ -220,3 +223,28 @@ def test_what_another_controller_lets_flow_is_booked_and_others_give_way(site):
     assert len(taken.runs()) <= 4
     site.run_for(1500)
     assert (taken.kw, other.kw) == (0, 8)
+
+
+def test_two_agents_on_one_charger_tell_everyone_and_do_not_cycle_it(site, monkeypatch):
+    sent = []
+    monkeypatch.setattr(notifier, "send", lambda _, __, texts: (sent.extend(texts) or len(texts), ""))
+    site.open(at("22:01"), cap_kw=40)
+    first = site.add_car("first", due(at("23:30"), 60), 40, notify={"url": "json://127.0.0.1:1"})
+    site.run_for(60)
+    url = tomllib.loads(first.path.read_text())["charger"]["url"]
+    copy = site.add_car("copy", due(at("07:00", 1), 40), 95, charger={"url": url})
+    site.run_for(480)
+    assert len(first.runs()) <= 4
+    status, fleet = first.ask("status"), site.fleet_status()
+    assert "will be ready" not in status["outlook"]
+    assert status["reason"] == "Something else controls the charger."
+    assert sum("omething else" in text for text, _ in sent) >= 1
+    assert not fleet["ok"]
+    assert any("first" in warning and "something else controls" in warning for warning in fleet["warnings"])
+    billed_kwh = copy.ask("status")["metered_kwh"]
+    site.run_for(1800)
+    assert copy.ask("status")["metered_kwh"] - billed_kwh < 0.1
+    copy.stop()
+    site.run_for(1800)
+    assert site.fleet_status()["ok"]
+    assert first.ask("status")["warnings"] == []

@@ -156,6 +156,7 @@ class Quirk:
     PHASES = "phases"
     OVERDRAW = "overdraw"
     DISK = "disk"
+    CONTESTED = "contested"
 
 
 @dataclass(frozen=True, slots=True)
