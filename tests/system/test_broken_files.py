@@ -32,7 +32,7 @@ def restart_fleet(site):
     "damage", ['[[trip]]\ndays = "Mnday"', "", "\0" * 100, None], ids=["typo", "empty", "zeros", "gone"]
 )
 def test_an_agent_starts_from_its_last_good_schedule(site, damage):
-    site.open(at("22:00"), cap_kw=20)
+    site.open(at("22:00"), price_table({}), cap_kw=20)
     car = site.add_car("car", due(at("23:50"), 50), 40)
     path = car.path.with_name("schedule.toml")
     path.write_text(due(at("23:00"), 90))
@@ -51,7 +51,7 @@ def test_an_agent_starts_from_its_last_good_schedule(site, damage):
 
 
 def test_with_no_good_schedule_ever_the_car_gets_the_default(site):
-    site.open(at("22:00"), cap_kw=20)
+    site.open(at("22:00"), price_table({}), cap_kw=20)
     car = site.add_car("car", "[[trip", 40)
     site.run_for(30)
     status = car.ask("status")
@@ -154,7 +154,7 @@ def test_both_daemons_start_from_their_last_good_config(processes):
 
 
 def test_a_slip_in_an_enrolment_slows_the_charge_or_is_named_to_the_driver(site):
-    site.open(at("22:00"), cap_kw=100)
+    site.open(at("22:00"), price_table({}), cap_kw=100)
     write_roster(site.fleet_path, dict.fromkeys(("box", "relay"), Enrolled(3.7, 150)))
     site.look_at_files(site.fleet_seat)
     wired, schedule = {"phases": 3, "max_amps": 16}, due(at("23:00"), 50)

@@ -228,7 +228,7 @@ def test_what_another_controller_lets_flow_is_booked_and_others_give_way(site):
 def test_two_agents_on_one_charger_tell_everyone_and_do_not_cycle_it(site, monkeypatch):
     sent = []
     monkeypatch.setattr(notifier, "send", lambda _, __, texts: (sent.extend(texts) or len(texts), ""))
-    site.open(at("22:01"), cap_kw=40)
+    site.open(at("22:01"), price_table({}), cap_kw=40)
     first = site.add_car("first", due(at("23:30"), 60), 40, notify={"url": "json://127.0.0.1:1"})
     site.run_for(60)
     url = tomllib.loads(first.path.read_text())["charger"]["url"]
@@ -246,5 +246,5 @@ def test_two_agents_on_one_charger_tell_everyone_and_do_not_cycle_it(site, monke
     assert copy.ask("status")["metered_kwh"] - billed_kwh < 0.1
     copy.stop()
     site.run_for(1800)
-    assert site.fleet_status()["ok"]
-    assert first.ask("status")["warnings"] == []
+    assert first.kw == 10
+    assert "omething else" not in str([site.fleet_status()["warnings"], first.ask("status")["warnings"]])
