@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import click
+from click.core import ParameterSource
 
 from aggregator.commands.setup import RELOAD, broker_hosts, number
 from aggregator.commands.shared import SERVE, config_option, print_result, when
@@ -32,8 +33,8 @@ _operator_option = click.option(
 @click.argument("vehicle")
 @click.option("--max-kw", metavar="KW", help=f"The most power that it may book.  [default: {_USUAL.max_kw}]")
 @click.option("--capacity-kwh", metavar="KWH", help=f"Its battery.  [default: any up to {_USUAL.capacity_kwh}]")
-@click.option("--model", help=f"Its charger's model.  [default: {agent_config.USUAL_MODEL}]")
-@click.option("--url", help=f"Its charger's address.  [default: {agent_config.USUAL_URL}]")
+@click.option("--model", default=agent_config.USUAL_MODEL, show_default=True, help="Its charger's model.")
+@click.option("--url", default=agent_config.USUAL_URL, show_default=True, help="Its charger's address.")
 @_operator_option
 @config_option
 @json_option
@@ -45,7 +46,8 @@ def enrol(vehicle: str, operator: bool, config_path: Path, as_json: bool, **opti
     """
     config, here = read_config(config_path), config_path.parent
     _check_name(vehicle)
-    given = {key: value for key, value in options.items() if value}
+    source_of = click.get_current_context().get_parameter_source
+    given = {key: value for key, value in options.items() if value and source_of(key) != ParameterSource.DEFAULT}
     if operator and given:
         raise InputError(f"--{min(given).replace('_', '-')}", "it is for a vehicle", "Leave it out with --operator.")
     if operator:

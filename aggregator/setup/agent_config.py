@@ -38,7 +38,7 @@ def check_charger(model: str | None, url: str | None) -> str:
         return note
     options = (f"--model={model or USUAL_MODEL}", f"--url={url or USUAL_URL}")
     with tempfile.TemporaryDirectory() as scratch:
-        command = [*_AGENT, "init", *_STAND_INS, *options, "--config", Path(scratch, "agent.toml")]
+        command = [*_AGENT, "init", *_STAND_INS, *options, f"--config={scratch}/agent.toml"]
         done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
     place, _, rest = done.stderr.strip().removeprefix("Error: ").partition(": ")
     if place in ("--model", "--url"):

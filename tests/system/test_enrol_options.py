@@ -54,6 +54,12 @@ def test_a_second_call_applies_its_options(config, meanwhile):
     assert (config.with_name("mosquitto.passwd").read_text() == logins) == (meanwhile != "retired")
 
 
+def test_a_later_call_does_not_put_the_defaults_back(config):
+    operate(config, "enrol", "van", *MENDED)
+    operate(config, "enrol", "van", "--capacity-kwh", 80)
+    assert as_the_agent_reads_it(config) == ("alfen", 5020, 16, 3, 80)
+
+
 def test_a_second_call_keeps_an_installers_edits_and_says_so(config):
     path = config.parent / "vehicles/van/agent.toml"
     path.write_text(path.read_text().replace("max_amps = 10", "max_amps = 8  # an old cable"))
