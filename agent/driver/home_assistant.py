@@ -162,13 +162,14 @@ class Bridge:
 
     def _handle(self, event: LinkEvent) -> None:
         self._troubles.follow_link(event, self._broker, "broker of Home Assistant")
+        if isinstance(event, Connected):
+            for topic in self._withdrawn:
+                self._link.publish_outside(Publish(topic, b"", retain=True))
         born = isinstance(event, Received) and (event.topic, event.payload) == (self._birth, b"online")
         if isinstance(event, Connected) or born:
             self._sent = {}
             for topic, config in self._configs.items():
                 self._link.publish_outside(Publish(topic, json.dumps(config).encode(), retain=True))
-            for topic in self._withdrawn:
-                self._link.publish_outside(Publish(topic, b"", retain=True))
         # A retained command would be carried out again at each start.
         elif isinstance(event, Received) and event.topic != self._birth and event.payload and not event.retained:
             self._sent.pop("state", None)  # so that a refused value springs back
