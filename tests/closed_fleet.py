@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from aggregator.cli import cli
 from aggregator.roster import read_roster, write_roster
-from tests.processes import tool, wait_for
+from tests.processes import tool, wait_for_mosquitto
 from valleyfill.model.topics import Connected, Disconnected, Publish
 from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login, MqttLink
@@ -42,7 +42,7 @@ class ClosedFleet(contextlib.ExitStack):
 
     def start_broker(self):
         self.mosquitto = self.processes.start(tool("mosquitto", "mosquitto"), "-c", self.folder / "mosquitto.conf")
-        wait_for(lambda: "running" in self.mosquitto.log.read_text(), 10, "Mosquitto starts")
+        wait_for_mosquitto(self.mosquitto)
 
     def login(self, name, topics=("#",), client="test", **changes):
         staff = self.folder / f"{name}.password"

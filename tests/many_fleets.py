@@ -10,7 +10,7 @@ from pathlib import Path
 
 from aggregator.config import read_config
 from tests.closed_fleet import operate
-from tests.processes import tool, wait_for
+from tests.processes import tool, wait_for_mosquitto
 
 SAMPLES = Path(__file__).parents[1] / "config"
 HUB, SITE = "127.0.0.1", "127.0.0.2"
@@ -63,7 +63,7 @@ class ManyFleets:
 
     def start_broker(self, conf):
         broker = self.processes.start(tool("mosquitto", "mosquitto"), "-c", conf)
-        wait_for(lambda: "running" in broker.log.read_text(), 10, "Mosquitto starts")
+        wait_for_mosquitto(broker)
         return broker
 
     def serve(self, fleet):

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 import socket
 import subprocess
@@ -29,6 +30,10 @@ def wait_for(condition, within_s, what):
         assert time.monotonic() < until_s, f"not within {within_s} s: {what}"
         time.sleep(0.1)
     return value
+
+
+def wait_for_mosquitto(process):
+    wait_for(lambda: re.search(r"version \S+ running", process.log.read_text()), 10, "Mosquitto starts")
 
 
 def run(command, *arguments, **options):
@@ -67,7 +72,7 @@ class Processes(contextlib.ExitStack):
         # As root it would switch to a user that cannot read the test's files.
         path.write_text("user root\n" * (os.geteuid() == 0) + config)
         process = self.start(tool("mosquitto", "mosquitto"), "-c", path)
-        wait_for(lambda: "running" in process.log.read_text(), 10, "Mosquitto starts")
+        wait_for_mosquitto(process)
         return process
 
     def mosquitto_pub(self, topic, *arguments, root="valleyfill/depot/"):

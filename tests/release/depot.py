@@ -10,7 +10,7 @@ import urllib.request
 
 from simulator.demo.score import load_kw
 from tests.files import due, price_table
-from tests.processes import tool, wait_for
+from tests.processes import tool, wait_for, wait_for_mosquitto
 
 FULL_KW = 11.04
 
@@ -54,7 +54,7 @@ class Depot:
 
     def start_broker(self):
         broker = self.processes.start(tool("mosquitto", "mosquitto"), "-c", self.folder / "mosquitto.conf")
-        wait_for(lambda: "running" in broker.log.read_text(), 10, "Mosquitto starts")
+        wait_for_mosquitto(broker)
 
     def start_aggregator(self, bin):
         self.bin = bin

@@ -10,6 +10,7 @@ from valleyfill.model.errors import InputError
 from valleyfill.model.text import decode
 from valleyfill.runtime.config import Section
 from valleyfill.runtime.files import read_input
+from valleyfill.runtime.systemd import hidden_by_unit
 
 LOGIN_KEYS = ("username", "password_file")
 CERTIFICATE_KEYS = ("cert_file", "key_file")
@@ -57,7 +58,9 @@ class Broker:
             password = decode(read_input(self.password_file, _MAX_PASSWORD_BYTES), "").strip("\n")
         except InputError:
             # Its name is left out: someone may have typed the password there.
-            fix = "Name a text file that holds only the password, and that this user may read."
+            fix = _fix(
+                "Name a text file that holds only the password, and that this user may read.", self.password_file
+            )
             raise InputError(self.password_place, "the file that password_file names cannot be read", fix) from None
         return password
 
@@ -69,7 +72,8 @@ class Broker:
                 context.load_cert_chain(*self.certificate, password="")  # never a prompt
             except OSError:
                 fix = "Both must be readable PEM files that belong together, the key with no passphrase."
-                raise InputError(str(self.certificate[0]), "it cannot be used with its key_file", fix) from None
+                cause = "it cannot be used with its key_file"
+                raise InputError(str(self.certificate[0]), cause, _fix(fix, *self.certificate)) from None
         return context
 
     def with_login(self, section: Section) -> "Broker":
@@ -88,6 +92,10 @@ class Broker:
             certificate=certificate,
             password_place=section.place("password_file"),
         )
+
+
+def _fix(usual: str, *paths: Path) -> str:
+    return next(filter(None, map(hidden_by_unit, paths)), usual)
 
 
 def is_loopback(host: str) -> bool:
@@ -115,5 +123,5 @@ def read_broker(root: Section) -> Broker:
         try:
             ssl.create_default_context(cafile=ca_file)
         except OSError:
-            raise section.error("ca_file", "is not a readable certificate", "Name a PEM file.") from None
+            raise section.error("ca_file", "is not a readable certificate", _fix("Name a PEM file.", ca_file)) from None
     return Broker(url.hostname, url.port or _PORTS[url.scheme], url.scheme == "mqtts", ca_file).with_login(section)
