@@ -8,12 +8,14 @@ from agent.config.level import Adapter, Topic
 from agent.decisions.agent import Agent
 from agent.decisions.level_polling import LevelPolling
 from firmware_bridge.charger import ChargerError
-from valleyfill.model.errors import FormatError
+from valleyfill.model.errors import FormatError, InputError
 from valleyfill.model.topics import LinkEvent, Received
 from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
+
+_BROKER = "battery level's broker"
 
 
 class LevelReader:
@@ -24,7 +26,17 @@ class LevelReader:
             client = f"level:{config.settings.vehicle}"
             handle = functools.partial(self._on_own_link, source.broker)
             login = Login(source.broker, config.fleet, client, topics=(), outside=[source.name], handle=handle)
-            self._link = host.connect(login)
+            try:
+                self._link = host.connect(login)
+            except InputError as error:
+                log.report(_BROKER, f"No link to the {_BROKER}: {error}")
+
+    @property
+    def broker_problem(self) -> str:
+        """What keeps the level's topic from being heard, on whichever broker, if anything."""
+        if not isinstance(self._source, Topic):
+            return ""
+        return self._troubles.link_problem(_BROKER if self._source.broker else "broker", self._source.name)
 
     def take(self, event: LinkEvent) -> bool:
         """True if the event was a level. Raises FormatError for one that cannot be read."""
@@ -48,7 +60,7 @@ class LevelReader:
             self._link.close()
 
     def _on_own_link(self, broker: Broker, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, broker, "battery level's broker")
+        self._troubles.follow_link(event, broker, _BROKER)
         try:
             self.take(event)
         except FormatError as error:

@@ -24,6 +24,7 @@ _NOTHING, _NO_RUN = Holdings(), Run()
 _MAX_EPOCH = 2**40
 _MAX_INSTALLATIONS = 16  # of one vehicle, that all hold power
 _FORGET_S = 90 * DAY_S
+_STATUS_WITHIN_S = 30.0  # of coming online
 _TWINS_S = 3600.0  # of warning, after two installations of a vehicle were last seen taking turns
 
 
@@ -38,6 +39,7 @@ class Desk:
         self.learned = 0  # grants that vehicles held and the ledger lacked; for its reader to reset
         self._fallbacks_w: Mapping[str, int] = {}
         self._presences: dict[str, Presence] = {}
+        self._first_online_s = math.inf
         self._runs: dict[Key, Run] = {}
         self._speakers: dict[str, list[str]] = {}  # the last installations to speak for a vehicle
         self._twins_s: dict[str, float] = {}
@@ -60,7 +62,8 @@ class Desk:
         account = self._account(vehicle, message.installation)
         # A late message from an installation that has been replaced does not bring it back.
         presence = self._presences.get(vehicle)
-        self._set_online(account, presence is None or presence.installation == account.installation)
+        replaced = presence is not None and presence.online and presence.installation != account.installation
+        self._set_online(account, not replaced)
         if isinstance(message, Confirm):
             self.ledger.confirm(account, message.stamp)
             return
@@ -90,13 +93,18 @@ class Desk:
                 self._learn(account, status.holdings)
 
     def on_presence(self, vehicle: str, presence: Presence) -> None:
-        self._presences[vehicle] = presence
+        # A broker may publish a last will long after the successor has logged in. It speaks only for its own.
+        known = self._presences.get(vehicle)
+        if presence.online:
+            self._first_online_s = min(self._first_online_s, self.ledger.now.mono_s)
+        if presence.online or known is None or known.installation == presence.installation:
+            self._presences[vehicle] = presence
         for account in self.installations(vehicle):
-            self._set_online(account, presence == Presence(account.installation, True))
+            if presence.online or presence.installation == account.installation:
+                self._set_online(account, presence == Presence(account.installation, True))
             if account.online and account.confirm_owed:
-                self.ledger.untold[account.key] = (
-                    account  # behind a bridge it never noticed the break, and asks nothing
-                )
+                # Behind a bridge it never noticed the break, and asks nothing.
+                self.ledger.untold[account.key] = account
 
     def forget_presences(self) -> None:
         """The broker says again who is there, unless it has come back empty."""
@@ -108,6 +116,12 @@ class Desk:
         self._fallbacks_w = fallbacks_w
         for account in self.ledger.accounts.values():
             self.ledger.set_fallback(account, fallbacks_w.get(account.vehicle, 0))
+
+    def online_without_status(self) -> list[str]:
+        """Mosquitto grants a subscription that its ACL forbids, and then sends nothing."""
+        if self.statuses or self.ledger.now.mono_s - self._first_online_s < _STATUS_WITHIN_S:
+            return []
+        return [vehicle for vehicle, presence in self._presences.items() if presence.online]
 
     def twins(self) -> list[str]:
         return [vehicle for vehicle, at_s in self._twins_s.items() if self.ledger.now.mono_s - at_s < _TWINS_S]
