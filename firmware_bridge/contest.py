@@ -57,19 +57,16 @@ class Contest:
         if undone.amps <= offered_amps:
             self.ceiling_amps = min(self.ceiling_amps, undone.amps)
             return
-        self.on_imposed(undone.amps, mono_s)
+        self._note_imposed(undone.amps, mono_s)
         self.lets_run = not offered_amps and len(self._started_s) == _UNDONE_TIMES
         self._drawn_s = mono_s
-
-    def on_imposed(self, amps: float, mono_s: float) -> None:
-        self._imposed_s[math.ceil(amps - _METER_NOISE_AMPS)] = mono_s
 
     def on_reading(self, reading: Reading, unmetered_amps: float, mono_s: float) -> None:
         if reading.state is State.UNPLUGGED:
             self.rest_until_s = min(self.rest_until_s, mono_s)
             self._imposed_s.clear()
         elif self.lets_run and reading.is_drawing:
-            self.on_imposed(unmetered_amps if reading.estimated else reading.amps, mono_s)
+            self._note_imposed(unmetered_amps if reading.estimated else reading.amps, mono_s)
             self._drawn_s = mono_s
         if mono_s >= self.rest_until_s:
             self.ceiling_amps = math.inf
@@ -89,6 +86,9 @@ class Contest:
         if self._sign is Sign.WATCHDOG:
             return f"Something else keeps changing the charger's watchdog, so the car may not be ready. {_OTHERS}"
         return f"Something else controls the charger, so the car may not be ready. {_OTHERS}"
+
+    def _note_imposed(self, amps: float, mono_s: float) -> None:
+        self._imposed_s[math.ceil(amps - _METER_NOISE_AMPS)] = mono_s
 
 
 def _recent(times_s: list[float], mono_s: float) -> list[float]:

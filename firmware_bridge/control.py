@@ -73,9 +73,11 @@ class Controller:
         # An earlier process may have left the charger on.
         self._risk_amps, self._risk_s = circuit_amps, mono_s
         self._strikes, self._excess_amps, self._complaint = 0, 0.0, ""
+        self._unstopped_amps = 0.0  # that flow although the charger was told to stop, and told again
         self._undoing = Undoing()
         self._contest = Contest()
         self._let_run = False  # so the charger does not hold the offer
+        self._turned_down = False  # so a heartbeat that repeats the setpoint is no stop
         self.due_s = mono_s
 
     def step(self, granted_amps: float, mono_s: float) -> Observation | None:
@@ -122,6 +124,7 @@ class Controller:
         contest.lets_run &= fresh and not amps
         if contest.lets_run:
             return (yield from self._turn_down())
+        self._turned_down = False
         after_gap = self._let_run or not (fresh and self._armed)
         if self._traits.pause_s and not amps:
             # A charger found paused may start at once; one that is stopped here must rest.
@@ -187,12 +190,18 @@ class Controller:
         return self._contest.lets_run or self._contest.ceiling_amps < self._offered_amps
 
     def _turn_down(self) -> Job[Reading]:
-        """Lower a charge that cannot be kept stopped. No heartbeat is sent, so that a watchdog may end it."""
+        """Lower a charge that cannot be kept stopped. Its watchdog is fed, since a trip would be one more stop."""
         reading = yield from self._charger.read()
+        if reading.estimated or not reading.is_drawing:
+            return reading
         least_amps = self._traits.min_amps
-        if reading.amps > least_amps + _CAR_TOLERANCE_AMPS and self._now_s - self._written_s >= CAR_REACTION_S:
+        over = reading.amps > least_amps + _CAR_TOLERANCE_AMPS and self._now_s - self._written_s >= CAR_REACTION_S
+        if over or not self._turned_down:
             self._written_s = self._now_s
             yield from self._charger.set_amps(least_amps, afresh=False)
+            self._turned_down = True
+        if self._box and self._box.needs_heartbeat:
+            yield from self._charger.feed()
         return reading
 
     def _arm(self) -> Job[None]:
@@ -216,6 +225,8 @@ class Controller:
         self._trusted_until_s = mono_s + self._watchdog_s
         self.due_s = mono_s if next_amps != amps else mono_s + self._polls_s[amps > 0]
         settled = mono_s - self._changed_s >= CAR_REACTION_S
+        if reading.amps <= amps + _CAR_TOLERANCE_AMPS:
+            self._unstopped_amps = 0.0
         if not self._let_run:
             self._count(self._undoing.in_reading(reading, self._contest.is_on(mono_s), mono_s))
         self._contest.on_reading(reading, self._circuit_amps, mono_s)
@@ -247,7 +258,7 @@ class Controller:
 
     def _observation(self, may_draw_amps: float, silent_s: float, problem: str) -> Observation:
         contest = self._contest
-        imposed_amps = contest.imposed_amps(self._now_s)
+        imposed_amps = max(contest.imposed_amps(self._now_s), self._unstopped_amps)
         stopped = contest.ceiling_amps < self._traits.min_amps
         return Observation(
             reading=self._last,
@@ -270,7 +281,7 @@ class Controller:
         if self._strikes == 1:
             self._may_have_rebooted = True
         elif not self._offered_amps:
-            self._contest.on_imposed(drawn_amps, self._now_s)
+            self._unstopped_amps = max(self._unstopped_amps, math.ceil(drawn_amps))
             self._complaint = f"{drew}, and does not stop. Unplug it, and have the charger checked"
         elif self._strikes == 2 and self._offered_amps > self._traits.min_amps:
             self._excess_amps = drawn_amps - self._offered_amps + self._traits.step_amps

@@ -10,7 +10,6 @@ from tests.firmware_bridge.rig import TIMEOUT_S, Rig
 
 # One of each kind: read back, in the heartbeat, write-only and paced, with no meter, and not Modbus.
 KINDS = ("heidelberg", "alfen", "webasto-next", "keba-p30", "evse-din", "openevse")
-assert set(KINDS) < set(names())
 
 
 def impose(box, name, amps):
@@ -23,9 +22,17 @@ def impose(box, name, amps):
         box.setpoint = amps
     elif name == "openevse":
         box.amps, box.sleeping = amps or box.amps, not amps
+    elif name == "abb-terra-ac":
+        box.milliamps = amps * 1000
+    elif name == "abl-emh1":
+        box.duty = amps * 50 // 3 + 1 if amps else 1000
+    elif name == "mennekes-compact":
+        box.amps, box.enabled = amps or box.amps, int(amps > 0)
+    elif hasattr(box, "coils"):
+        box.amps, box.coils = amps or getattr(box, "amps", 0), dict.fromkeys(box.coils, int(amps > 0))
     else:
         box.amps = amps
-    if hasattr(box, "feed"):
+    if name == "alfen":
         box.feed()
     box.settle()
 
@@ -43,21 +50,21 @@ def starts(rig):
     return sum(after > before == 0 for before, after in itertools.pairwise([0, *rig.draws]))
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", names())
 def test_a_charge_that_is_stopped_again_and_again_is_reported_and_tried_only_now_and_then(name):
     with Rig(name) as rig:
-        rig.drive(10, 60)
-        assert "may not be ready" in fight(rig, 10, 0, 240, every_s=40)[-1].contested
+        rig.drive(16, 60)
+        assert "may not be ready" in fight(rig, 16, 0, 240, every_s=40)[-1].contested
         assert (before := starts(rig)) <= 4
-        seen = fight(rig, 10, 0, 400, every_s=40)
+        seen = fight(rig, 16, 0, 400, every_s=40)
         assert starts(rig) <= before + 1
         assert all(each.contested and not each.imposed_amps for each in seen)
         assert (seen[0].offered_amps, seen[0].resume_s > 300) == (0, True)
-        rig.drive(10, max(0, seen[-1].resume_s - rig.now_s) + 45)
-        assert rig.amps == 10
+        rig.drive(16, max(0, seen[-1].resume_s - rig.now_s) + 45)
+        assert round(rig.amps) == 16
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", names())
 def test_a_pause_that_is_ended_again_and_again_is_reported_and_never_believed(name):
     with Rig(name) as rig:
         rig.drive(0, 60)
@@ -94,6 +101,8 @@ def test_a_box_that_goes_on_whatever_it_is_told_has_that_declared():
         rig.box.offers_amps = lambda: 13
         seen = rig.drive(0, 60)
         assert ("does not stop" in seen.problem, seen.imposed_amps) == (True, 13)
+        del rig.box.offers_amps
+        assert rig.drive(0, 15).may_draw_amps == 0
 
 
 @pytest.mark.parametrize("name", ["heidelberg", "alfen"])
