@@ -75,7 +75,7 @@ class Referee:
             if lacking_kwh - booked_kwh > agent.shortfall_kwh + 2 * _NOISE_KWH + MAX_W * _SETTLED_S / 3.6e6:
                 raise BreachError(f"promise 2: {vehicle.name} will be short, and its driver is not told")
             mid_slot = 20 < utc_s % GRID.slot_s < GRID.slot_s - WATCHDOG_S - 15
-            if mid_slot and power.get(slot) and not vehicle.draw_w:
+            if mid_slot and power.get(slot) and not (vehicle.draw_w or agent.view.contested):
                 raise BreachError(f"promise 4: {vehicle.name} does not draw what it has booked")
 
     def check_presences(self, network: Network) -> None:
@@ -109,7 +109,9 @@ class Referee:
         return self._replaced_s.get(vehicle.basis, math.inf if vehicle.basis[1].epoch else 0.0)
 
     def _is_excused(self, vehicle: Vehicle) -> bool:
-        """A trusted charger left alone, or one that starts by itself before its agent could book that."""
+        """A charger that a second controller turned up, a trusted one left alone, or one with no floor booked yet."""
+        if vehicle.wallbox.turned_up:
+            return True
         if vehicle.name in self._depot.config.trusted:
             return vehicle.wallbox.on_its_own or not vehicle.wallbox.box.watchdog_s
         return vehicle.wallbox.on_its_own and not (vehicle.basis_floor.watts and not vehicle.basis_floor.from_slot)

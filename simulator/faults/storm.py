@@ -9,13 +9,14 @@ from simulator.faults.depot import Depot, Disk
 from simulator.faults.network import Network
 from simulator.faults.referee import Referee
 from simulator.faults.vehicle import CAPACITY_KWH, MAX_W, Vehicle
-from simulator.faults.wallbox import FAILSAFE, NO_WATCHDOG, STOPS
+from simulator.faults.wallbox import FAILSAFE, MAX_AMPS, NO_WATCHDOG, STOPS
 from simulator.faults.world import World
 
 _STORM_S, _LEAVE_S, _AFTER_S = 1800.0, 4200.0, 120.0
 _SIZES = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
 _FALLBACK_W = 4140
 _AUDIT_S = 20.0
+_GIVES_WAY_S = 1200.0
 _Node = Vehicle | Depot
 
 
@@ -86,6 +87,7 @@ class Storm:
             *((f"aggregator {name}", weight / 2, partial(fault, self.depot)) for name, (weight, fault) in both.items()),
             ("charger rebooted", 2 * count, any_car(self._reboot_charger)),
             ("charger cut off", 2 * count, any_car(self._pull_line)),
+            ("charger overruled", count, any_car(self._overrule)),
             ("car left early", 2 * count, any_car(self._leave)),
             ("card cloned", 0.3, any_car(self._clone)),
             ("card wiped", 0.3, any_car(self._wipe)),
@@ -171,6 +173,13 @@ class Storm:
 
     def _reboot_charger(self, vehicle: Vehicle) -> bool:
         vehicle.wallbox.reboot()
+        return True
+
+    def _overrule(self, vehicle: Vehicle) -> bool:
+        # An agent gives way for up to 25 minutes, and the calm is only long enough for the charging itself.
+        if vehicle.wallbox.cut_off or self.world.time_s > _STORM_S - _GIVES_WAY_S:
+            return False
+        vehicle.wallbox.overrule(self._dice.choice((0, 0, 6, MAX_AMPS)))
         return True
 
     def _pull_line(self, vehicle: Vehicle) -> bool:

@@ -21,12 +21,20 @@ class Wallbox:
         self.cut_off = False
         self.heard_s = world.time_s
         self.on_its_own = False  # the current that flows is one that no agent chose
+        self.turned_up = False  # by a second controller, and not stopped since
         self._setpoint_amps, self._watching = 0.0, False
         self._rebooted = False  # since it was last told a current
 
     def settle(self) -> None:
         self.outlet.advance(self._world.time_s)
         self.on_its_own &= self.outlet.amps > self._setpoint_amps or self.outlet.pilot_amps > self._setpoint_amps
+        self.turned_up &= bool(self._setpoint_amps or self.outlet.amps or self.outlet.pilot_amps)
+
+    def overrule(self, amps: float) -> None:
+        """A second controller writes a current, which feeds the watchdog too."""
+        turned_up = self.turned_up or amps > self._setpoint_amps
+        self._hear(amps)
+        self.turned_up = turned_up
 
     def reboot(self) -> None:
         self._setpoint_amps = 0.0
