@@ -1,10 +1,11 @@
 """The tariff slot by slot, with estimates where the table says nothing."""
 
+import bisect
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from datetime import datetime, tzinfo
+from datetime import datetime, timedelta, tzinfo
 
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
@@ -16,6 +17,7 @@ _LEAN = 0.02  # what an estimate adds, as a share of the price scale, so that a 
 class Tariff:
     prices: tuple[float, ...]
     estimated: tuple[bool, ...]
+    averaged: int = 0  # slots at the table's mean, since no day near by has a price at their time of day
 
     def leaning(self) -> list[float]:
         """The prices to plan by."""
@@ -30,29 +32,41 @@ def price_scale(prices: Sequence[float]) -> float:
 
 def tariff_of(table: Table, zone: tzinfo, first: int, slots: int, slot_s: int) -> Tariff:
     prices, estimated = [], []
+    averaged = 0
     usual = sum(span.value for span in table.spans) / max(len(table.spans), 1)
     mean_from = functools.cache(lambda start_s: table.mean(start_s, start_s + slot_s))  # estimates share their days
     for start_s in range(first * slot_s, (first + slots) * slot_s, slot_s):
         price = mean_from(start_s)
         estimated.append(price is None)
-        if price is None and table.spans:
-            days_past = math.ceil((start_s + slot_s - table.spans[-1].end_s) / DAY_S)
-            price = _on_similar_day(mean_from, zone, start_s, max(1, days_past))
+        if price is None:
+            price = _on_similar_day(mean_from, zone, start_s, _days_near(table, start_s, slot_s))
+        if price is None:
+            averaged += 1
         prices.append(usual if price is None else price)
-    return Tariff(tuple(prices), tuple(estimated))
+    return Tariff(tuple(prices), tuple(estimated), averaged)
 
 
-def _on_similar_day(mean_from: Callable[[int], float | None], zone: tzinfo, start_s: int, nearest: int) -> float | None:
-    """The price at this time on the last day of the same kind, from `nearest` days back, else on any day near by."""
+def _days_near(table: Table, start_s: float, slot_s: int) -> Iterator[int]:
+    """Days from a slot: the last week of prices before it, and then the first week after it."""
+    index = bisect.bisect_right(table.spans, start_s, key=lambda span: span.start_s)
+    if index:
+        back = max(1, math.ceil((start_s + slot_s - table.spans[index - 1].end_s) / DAY_S))
+        yield from range(-max(1, back - 1), -back - 7, -1)  # a day more, for a clock change between
+    if index < len(table.spans):
+        ahead = max(1, math.ceil((table.spans[index].start_s - start_s) / DAY_S))
+        yield from range(max(1, ahead - 1), ahead + 7)
 
-    def is_weekend(utc_s: float) -> bool:
-        return datetime.fromtimestamp(utc_s, zone).weekday() >= 5
 
+def _on_similar_day(
+    mean_from: Callable[[int], float | None], zone: tzinfo, start_s: int, days_near: Iterable[int]
+) -> float | None:
+    """The price at this time of the local clock on the first of these days that is of the same kind, else on any."""
+    local = datetime.fromtimestamp(start_s, zone)
     any_day = None
-    for days in (*range(-nearest, -nearest - 7, -1), *range(1, 8)):
-        other_s = start_s + days * DAY_S
-        price = mean_from(other_s)
-        if price is not None and is_weekend(other_s) == is_weekend(start_s):
+    for days in days_near:
+        other = local + timedelta(days)
+        price = mean_from(int(other.timestamp()))
+        if price is not None and (other.weekday() >= 5) == (local.weekday() >= 5):
             return price
         any_day = price if any_day is None else any_day
     return any_day
