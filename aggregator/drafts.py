@@ -3,7 +3,7 @@
 import json
 import re
 from dataclasses import dataclass
-from datetime import datetime, timedelta, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 
 from aggregator.decisions import doubts
 from aggregator.decisions.inputs import KEPT_S
@@ -13,10 +13,10 @@ from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
 from valleyfill.model.typed_times import clock_time
-from valleyfill.tariffs.caps import MAX_CAP_KW
+from valleyfill.tariffs.caps import MAX_CAP_KW, CapFile
 from valleyfill.tariffs.prices import MAX_FILE_BYTES, Hints, PriceFile, read_price_file
 from valleyfill.tariffs.rows import MAX_BYTES, Row
-from valleyfill.tariffs.weekly import is_weekly, read_weekly
+from valleyfill.tariffs.weekly import is_weekly, names_its_zone, read_weekly
 
 _WHEN_FIX = "Write a time of day like 17:00, or a date like 2027-01-09 or 2027-01-09T17:00."
 
@@ -46,14 +46,27 @@ def draft_prices(data: bytes, source: str, hints: Hints, utc_s: float, max_bytes
     midnight = datetime.fromtimestamp(utc_s, zone).replace(hour=0, minute=0, second=0, microsecond=0)
     table = weekly.table(midnight.timestamp(), (midnight + timedelta(7)).timestamp())
     content = text.decode(data, source)
-    named = re.search(r"(?m)^\s*[\"']?timezone", content)
+    named = names_its_zone(data, source)
     return PriceDraft(PriceFile(table, "price", zone=zone), content if named else f'timezone = "{zone}"\n{content}')
 
 
+def cap_to_push(file: CapFile, source: str) -> str:
+    """In the plainest form, which an aggregator of any release reads alike."""
+    if not file.from_now:
+        return as_csv(file.table, "kw", source)
+    (span,) = file.table.spans
+    return json.dumps({"kw": span.value} | ({"end": _utc(span.end_s)} if span.end_s < OPEN_END_S else {}))
+
+
+def _utc(utc_s: float) -> str:
+    return f"{text.iso(utc_s, UTC)[:19]}Z"
+
+
 def as_csv(table: Table, column: str, source: str) -> str:
-    utc = text.typed_zone("UTC")
-    ends = ["" if span.end_s >= OPEN_END_S else f"{text.iso(span.end_s, utc)[:19]}Z" for span in table.spans]
-    rows = (f"{text.iso(s.start_s, utc)[:19]}Z,{end},{s.value!r}\n" for s, end in zip(table.spans, ends, strict=True))
+    # A cap lasts until the next row, so it needs no end there.
+    implied = {span.start_s for span in table.spans} if column == "kw" else set()
+    ends = ["" if span.end_s >= OPEN_END_S or span.end_s in implied else _utc(span.end_s) for span in table.spans]
+    rows = (f"{_utc(span.start_s)},{end},{span.value!r}\n" for span, end in zip(table.spans, ends, strict=True))
     content = f"time,end,{column}\n{''.join(rows)}"
     if len(content) > MAX_BYTES * 0.97:
         raise InputError(source, f"its {len(table.spans)} rows are too many for one push", "Push a year at a time.")

@@ -1,11 +1,13 @@
 """The files of a case folder, which the demo and a study both read."""
 
 import re
-from datetime import datetime, tzinfo
+from datetime import datetime, timedelta, tzinfo
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 from valleyfill.model.text import decode
 from valleyfill.runtime.files import read_input
+from valleyfill.tariffs.prices import MAX_FILE_BYTES
 from valleyfill.tariffs.rows import MAX_BYTES
 
 # Of several names, the first that is there counts.
@@ -29,6 +31,12 @@ def read(path: Path) -> tuple[bytes, str]:
 
 def zone_of(prices: Path) -> tzinfo | None:
     """A case has offsets and no zone. The first offset of its prices stands in for one."""
-    table = decode(*read(prices)) if prices.suffix.lower() == ".csv" else ""
+    table = decode(read_input(prices, MAX_FILE_BYTES), str(prices)) if prices.suffix.lower() == ".csv" else ""
     offset = re.search(r":\d\d ?(Z|[+-][01]\d:?[0-5]\d)\b", table)
     return datetime.fromisoformat(f"2000-01-01T00:00{offset[1]}").tzinfo if offset else None
+
+
+def named(offset: tzinfo) -> ZoneInfo | None:
+    """A zone that a config can name, where the offset is whole hours."""
+    hours = (offset.utcoffset(None) or timedelta()) / timedelta(hours=1)
+    return ZoneInfo(f"Etc/GMT{-int(hours):+d}") if hours in range(-12, 15) and hours else None

@@ -11,18 +11,20 @@ from agent.reports.offline import offline_plan
 from agent.reports.terminal import print_plan
 from agent.schedule.file import read_schedule
 from valleyfill.model.errors import InputError
+from valleyfill.model.slots import DAY_S, Grid
 from valleyfill.model.text import instant_s
 from valleyfill.runtime.commands import config_option, json_option, print_json
 from valleyfill.runtime.control import Json
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.prices import MAX_FILE_BYTES, read_prices
+from valleyfill.tariffs.prices import MAX_FILE_BYTES, read_without_hints
+from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
 _NO_SOC = "No --soc was given, so the battery counts as empty."
 
 
 @click.command()
 @config_option("agent.toml")
-@click.option("--prices", type=click.Path(path_type=Path), help="Plan alone on this time,price table.")
+@click.option("--prices", type=click.Path(path_type=Path), help="Plan alone on this price table or weekly tariff.")
 @click.option("--at", help="With --prices: the time to plan from. Default: now.")
 @click.option("--soc", "percent", help="With --prices: the battery's level then. Default: empty.")
 @json_option
@@ -40,8 +42,16 @@ def plan(config_path: Path, prices: Path | None, at: str | None, percent: str | 
 
 def _plan_alone(config: AgentConfig, prices: Path, at: str | None, percent: str | None) -> Json:
     zone = config.settings.zone
-    table = read_prices(read_input(prices, MAX_FILE_BYTES), str(prices), zone)
+    data, source = read_input(prices, MAX_FILE_BYTES), str(prices)
     at_s = int(time.time() if at is None else instant_s(at, zone, "--at"))
+    notes: tuple[str, ...] = ()
+    if is_weekly(data):
+        table = read_weekly(data, source, zone, "price").table(at_s - DAY_S, Grid().end_s(at_s))
+    else:
+        file = read_without_hints(data, source, zone)
+        table = file.table
+        notes = file.notes
     level_share = client.percent(percent or "0", "--soc") / 100
     result = offline_plan(config.settings, read_schedule(config.schedule_path), table, at_s, level_share)
+    result["warnings"] = [*result["warnings"], *notes]
     return result if percent else result | {"level_source": "assumed", "warnings": [*result["warnings"], _NO_SOC]}

@@ -16,7 +16,9 @@ from valleyfill.runtime import control
 from valleyfill.runtime.commands import json_option, print_json
 from valleyfill.runtime.control import Json
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.caps import MAX_CAP_KW, read_cap, read_room
+from valleyfill.tariffs.caps import MAX_CAP_KW, ROLES, read_cap_file, read_load, room_beside
+from valleyfill.tariffs.columns import typed_columns
+from valleyfill.tariffs.prices import DATE_ORDERS
 from valleyfill.tariffs.rows import MAX_BYTES
 from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
@@ -72,30 +74,43 @@ def cap_set(kw: str, start: str, end: str, dry_run: bool, config_path: Path, as_
 @click.option(
     "--peak-kw", type=click.FloatRange(0, MAX_CAP_KW), help="The peak for --share. Default: the file's highest load."
 )
+@click.option("--column", "columns", multiple=True, metavar="ROLE=HEADING", help="Such as end=Stop or ignore=Site.")
+@click.option("--dates", type=click.Choice(DATE_ORDERS), help="How to read 01/02/2027.")
 @_dry_run
 @config_option
 @json_option
 def cap_push(
-    file: Path, typed_share: str | None, peak_kw: float | None, dry_run: bool, config_path: Path, as_json: bool
+    file: Path,
+    typed_share: str | None,
+    peak_kw: float | None,
+    columns: tuple[str, ...],
+    dates: str | None,
+    dry_run: bool,
+    config_path: Path,
+    as_json: bool,
 ) -> None:
     """Push a time,kw table, a weekly pattern, or the room that another load leaves."""
     config, data, source = read_config(config_path), read_input(file, MAX_BYTES), str(file)
+    named = typed_columns(columns, ROLES)
+    # Read here, where an error can name the file.
     if typed_share is not None:
         try:
             part = share(typed_share)
         except ValueError:
             raise InputError("--share", f"{quoted(typed_share)} is not a share", SHARE_FIX) from None
-        table = drafts.as_csv(read_room(data, source, config.zone, part, peak_kw), "kw", source)
+        given = room_beside(read_load(data, source, config.zone, dates or "", named), source, part, peak_kw)
     elif peak_kw is not None:
         raise InputError("--peak-kw", "it has no --share beside it", 'Add one, such as --share "90%".')
+    elif is_weekly(data):
+        read_weekly(data, source, config.zone, "kw")
+        given = None
     else:
-        # Read here too, where an error can name the file.
-        if is_weekly(data):
-            read_weekly(data, source, config.zone, "kw")
-        else:
-            read_cap(data, source, config.zone, time.time())
-        table = text.decode(data, source)
-    print_result(push(config, topics.OPERATOR_CAP, Order(table, dry_run=dry_run)), as_json)
+        given = read_cap_file(data, source, config.zone, time.time(), dates or "", named)
+    table = drafts.cap_to_push(given, source) if given else text.decode(data, source)
+    result = push(config, topics.OPERATOR_CAP, Order(table, dry_run=dry_run))
+    if given and result["ok"]:
+        result["message"] = " ".join([result["message"], *given.notes])
+    print_result(result, as_json)
 
 
 @cap.command()

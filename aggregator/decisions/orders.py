@@ -12,7 +12,7 @@ from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.tables import Table
 from valleyfill.model.text import iso, spoken
 from valleyfill.model.weekly import Weekly
-from valleyfill.tariffs.caps import read_cap
+from valleyfill.tariffs.caps import read_cap_file
 from valleyfill.tariffs.prices import Hints, read_price_file
 from valleyfill.tariffs.rows import MAX_BYTES
 from valleyfill.tariffs.weekly import is_weekly, read_weekly
@@ -98,12 +98,13 @@ def change_cap(order: Order, data: bytes, inputs: Inputs, config: Configured, ut
         given = read_weekly(data, source, zone, "kw")
         values, message = [given.usual, *(band.value for band in given.bands)], "A weekly cap is set from now."
     else:
-        given = read_cap(data, source, zone, utc_s)
+        file = read_cap_file(data, source, zone, utc_s)
+        given = file.table
         if given.spans[-1].end_s <= utc_s:
             raise InputError(source, "every time in it is past", "Check its dates.")
         values = [span.value for span in given.spans]
         subject = f"{len(values)} caps are" if values[1:] else f"A cap of {values[0]:g} kW is"
-        message = f"{subject} set {_period(given, zone)}."
+        message = " ".join([f"{subject} set {_period(given, zone)}.", *file.notes])
     if max(values) > config.hard_limit_kw:
         limit = f"the hard limit of {config.hard_limit_kw:g} kW"
         if len(values) == 1:

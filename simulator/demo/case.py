@@ -1,9 +1,11 @@
 """A case as the demo plays it: plug-ins, prices and a cap."""
 
 from dataclasses import dataclass
-from datetime import UTC, timedelta, tzinfo
+from datetime import UTC
 from pathlib import Path
 from zoneinfo import ZoneInfo
+
+import click
 
 from aggregator.decisions.inputs import Configured
 from simulator import case_files
@@ -11,7 +13,7 @@ from valleyfill.model.errors import InputError
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.text import iso
 from valleyfill.tariffs.caps import read_cap
-from valleyfill.tariffs.plugins import read_plugins
+from valleyfill.tariffs.plugins import read_log
 from valleyfill.tariffs.prices import read_prices
 
 _REQUIRED = (case_files.FLEET[0], case_files.PRICES, case_files.CAP[0])
@@ -39,10 +41,13 @@ class Case:
 def read_case(folder: Path) -> Case:
     """Stricter than a study: nothing stands in for a missing file or price."""
     sessions_path, prices_path, cap_path = (_required(folder, name) for name in _REQUIRED)
-    plugins = read_plugins(*case_files.read(sessions_path), None)
+    log = read_log(*case_files.read(sessions_path), None)
+    plugins = log.plugins
+    for note in log.notes:
+        click.echo(f"! {note}", err=True)
     prices = read_prices(*case_files.read(prices_path), None)
     cap = read_cap(*case_files.read(cap_path), None, 0)
-    zone = _named(case_files.zone_of(prices_path) or UTC)
+    zone = case_files.named(case_files.zone_of(prices_path) or UTC) or ZoneInfo("UTC")
     if gap := next((gap for p in plugins for gap in prices.gaps(p.arrive_s, p.depart_s)), None):
         cause = f"there is no price at {iso(gap[0], zone)}, when a car is plugged in"
         raise InputError(str(prices_path), cause, "Add the missing rows.")
@@ -53,9 +58,3 @@ def _required(folder: Path, name: str) -> Path:
     if path := case_files.find(folder, name):
         return path
     raise InputError(str(folder), f"it has no {name}", f"A case needs {', '.join(_REQUIRED)}.")
-
-
-def _named(offset: tzinfo) -> ZoneInfo:
-    """A name for the daemons' configs, where the offset is whole hours."""
-    hours = (offset.utcoffset(None) or timedelta()) / timedelta(hours=1)
-    return ZoneInfo(f"Etc/GMT{-int(hours):+d}" if hours in range(-12, 15) and hours else "UTC")

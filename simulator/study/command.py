@@ -9,6 +9,7 @@ import click
 from valleyfill.model.errors import InputError, quoted, suggest
 from valleyfill.model.text import typed_zone
 from valleyfill.runtime.commands import json_option, print_json
+from valleyfill.tariffs.columns import typed_columns
 from valleyfill.tariffs.plugins import USUAL_MAX_KW
 from valleyfill.tariffs.prices import DATE_ORDERS
 
@@ -23,12 +24,13 @@ _METRIC_RUNS = 50
 @click.option("--compare", is_flag=True, help="Run every policy.")
 @click.option("--cap", metavar="FILE|KW", help="In place of the case's cap.")
 @click.option("--find-cap", is_flag=True, help="Find the smallest constant cap that serves the fleet, for each policy.")
-@click.option("--prices", type=_PATH, help="In place of the case's prices.")
+@click.option("--prices", type=_PATH, help="A table or a weekly tariff, in place of the case's prices.")
 @click.option("--fleets", type=click.IntRange(1, 10_000), default=1, help="Give means over this many drawn fleets.")
 @click.option("--seed", type=click.IntRange(0), default=0, help="For drawn fleets and the paper's clusters.")
 @click.option("--clusters", default="37", metavar="K|auto", show_default=True, help="For the paper's policies.")
 @click.option("--timezone", help="For times with no offset.")
 @click.option("--dates", type=click.Choice(DATE_ORDERS), help="For dates like 01/02/2027.")
+@click.option("--column", "columns", multiple=True, metavar="ROLE=HEADING", help="Such as arrive=Begin or kwh=Amount.")
 @click.option("--max-kw", type=click.FloatRange(0.1, 1000), default=USUAL_MAX_KW, help="For plug-ins that give none.")
 @click.option("--schedule", "schedule_path", type=_PATH, help="Write the charging here, as vehicle,time,kwh.")
 @click.option("--report", "report_path", type=_PATH, help="Write a page with the table and plots here.")
@@ -45,6 +47,7 @@ def study(
     clusters: str,
     timezone: str | None,
     dates: str | None,
+    columns: tuple[str, ...],
     max_kw: float,
     schedule_path: Path | None,
     report_path: Path | None,
@@ -64,7 +67,14 @@ def study(
         raise InputError("--schedule", "it is for one run of one policy", "Name one --policy, and one fleet and cap.")
     if clusters != "auto" and not (clusters.isdecimal() and len(clusters) < 4 and 2 <= int(clusters) <= 200):
         raise InputError("--clusters", f"{quoted(clusters)} is not a count", "Give 2 to 200, or auto.")
-    options = loading.Options(cap, prices, typed_zone(timezone) if timezone else None, dates or "", max_kw)
+    options = loading.Options(
+        cap=cap,
+        prices=prices,
+        zone=typed_zone(timezone) if timezone else None,
+        dates=dates or "",
+        max_kw=max_kw,
+        columns=typed_columns(columns, loading.ROLES),
+    )
     with tempfile.TemporaryDirectory(prefix="valleyfill-") as folder:
         if case is None:
             write_street(case := Path(folder), _GENERATED_HOMES, seed)

@@ -28,6 +28,12 @@ def period(result):
     return result["slots"][0]["start"], result["slots"][-1]["end"]
 
 
+def test_a_plan_made_alone_takes_a_weekly_tariff(plan):
+    tariff = 'price = 0.3\n[[band]]\nfrom = "2:00"\nuntil = "3:00"\nprice = 0.1'
+    result = plan(due(at("7:00"), 80), tariff, at("0:00"), 60)
+    assert (period(result), result["cost"]) == ((iso(at("2:00")), iso(at("3:00"))), pytest.approx(1))
+
+
 def test_f2_a_target_out_of_reach(plan):
     result = plan(DAILY_80.format("08:00"), price_table({}), at("07:45"), 55)
     assert (period(result), result["shortfall_kwh"]) == ((iso(at("07:45")), iso(at("08:00"))), 10)

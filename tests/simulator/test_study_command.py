@@ -10,7 +10,9 @@ from simulator.cli import cli
 from simulator.street import write_street
 from simulator.study import summary
 from simulator.study.loading import Options, load
+from tests.files import BERLIN, at, price_table
 from tests.processes import report, run
+from valleyfill.model.errors import InputError
 
 
 def energy(path, by):
@@ -114,3 +116,65 @@ def test_a_report_of_several_fleets_has_no_empty_plot(tmp_path):
     options = ["--policy", "standard", "--fleets", "2", "--report", str(tmp_path / "study.html")]
     assert CliRunner().invoke(cli, ["study", str(tmp_path), *options]).exit_code == 0
     assert (tmp_path / "study.html").read_text().partition("<h1>")[2].count("Plotly.newPlot") == 1
+
+
+NIGHT_TARIFF = 'price = 0.30\n[[band]]\nfrom = "0:00"\nuntil = "6:00"\nprice = 0.18\n'
+MARCH_STAY = "arrive,depart,kwh,max_kw\n2024-03-12T18:00+01:00,2024-03-13T07:00+01:00,10,10\n"
+
+
+def costs(folder, *options):
+    done = CliRunner().invoke(
+        cli, ["study", str(folder / "log.csv"), "--policy", "lowest-cost", "--policy", "standard", "--json", *options]
+    )
+    assert done.exit_code == 0, done.exception
+    result = json.loads(done.stdout)
+    return [policy["cost"] for policy in result["policies"]], " ".join(result["notes"])
+
+
+@pytest.mark.parametrize(
+    ("line", "options"), [("", []), ("", ["--timezone", "Europe/Berlin"]), ('timezone = "Europe/Berlin"\n', [])]
+)
+def test_a_study_takes_a_weekly_tariff(tmp_path, line, options):
+    (tmp_path / "log.csv").write_text(MARCH_STAY)
+    (tmp_path / "tariff.toml").write_text(line + NIGHT_TARIFF)
+    assert costs(tmp_path, "--prices", str(tmp_path / "tariff.toml"), *options)[0] == pytest.approx([1.8, 3.0])
+
+
+def test_a_weekly_tariff_is_not_laid_over_a_log_in_utc_unasked(tmp_path):
+    (tmp_path / "sessions.csv").write_text(MARCH_STAY.replace("+01:00", "Z"))
+    (tmp_path / "tariff.toml").write_text(NIGHT_TARIFF)
+    with pytest.raises(InputError, match="Pass --timezone"):
+        load(tmp_path, Options(prices=tmp_path / "tariff.toml"))
+
+
+@pytest.mark.parametrize("days", [-1500, 0, 182])
+def test_prices_of_other_dates_are_used_hour_by_local_hour(tmp_path, days):
+    (tmp_path / "log.csv").write_text(MARCH_STAY)
+    nights = {(at("0:00", days + day), at("6:00", days + day)): 0.18 for day in range(7)}
+    (tmp_path / "prices.csv").write_text(price_table(nights, start_s=at("0:00", days)))
+    assert load(tmp_path / "log.csv", Options(zone=BERLIN)).prices == [0.3] * 6 + [0.18] * 6 + [0.3]
+    found, notes = costs(tmp_path)
+    assert (found, "the nearest day of its kind" in notes) == (pytest.approx([1.8, 3.0]), True)
+
+
+def test_a_few_prices_of_other_dates_are_refused(tmp_path):
+    (tmp_path / "sessions.csv").write_text(MARCH_STAY)
+    (tmp_path / "prices.csv").write_text(price_table({}, hours=3))
+    with pytest.raises(InputError, match=r"prices run from Mon 11 Jan 2027.*the study from Tue 12 Mar 2024"):
+        load(tmp_path, Options())
+
+
+def test_a_study_takes_a_weekly_cap(tmp_path):
+    (tmp_path / "sessions.csv").write_text(MARCH_STAY)
+    (tmp_path / "cap.toml").write_text('kw = 9\n[[band]]\nfrom = "18:00"\nuntil = "19:00"\nkw = 2\n')
+    assert load(tmp_path, Options(cap="cap.toml")).cap_w[3:5] == [2000, 9000]
+
+
+def test_a_study_takes_named_columns_and_says_what_it_left_out(tmp_path):
+    rows = "2027-01-11T18:00Z,2027-01-11T20:00Z,4000\n2027-01-11T19:00Z,,1000\n"
+    for name in ("log.csv", "history.csv"):
+        (tmp_path / name).write_text(f"a,b,c\n{rows}")
+    (tmp_path / "cap.csv").write_text("x,y\n2027-01-11T18:00Z,9\n")
+    roles = ("arrive=a", "depart=b", "wh=c", "cap.time=x", "cap.kw=y")
+    _, notes = costs(tmp_path, *(f"--column={role}" for role in roles))
+    assert notes.count("1 row is left out, of 2. In 1 row (line 3), depart is missing.") == 2

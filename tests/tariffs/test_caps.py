@@ -1,10 +1,14 @@
+from datetime import date, datetime, time
+
 import pytest
 
+from aggregator.drafts import cap_to_push
 from tests.files import BERLIN, at
+from tests.tariffs.test_layouts import workbook
 from valleyfill.model.errors import InputError
 from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.tables import Span
-from valleyfill.tariffs.caps import read_cap
+from valleyfill.tariffs.caps import read_cap, read_cap_file, read_load
 
 
 @pytest.mark.parametrize(
@@ -31,3 +35,123 @@ def test_caps(text, spans):
 def test_a_wrong_cap_is_refused(text):
     with pytest.raises(InputError):
         read_cap(text.encode(), "cap", BERLIN, 0)
+
+
+TWO_HOURS = (Span(at("17:00", 2), at("19:00", 2), 40),)
+FROM, UNTIL = "2027-01-13 17:00", "2027-01-13 19:00"
+
+
+def read(content, **options):
+    return read_cap_file(content.encode() if isinstance(content, str) else content, "cap", BERLIN, 0, **options)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(f"start,{end},kw\n{FROM},{UNTIL},40" for end in ("until", "stop", "Ende", "valid_to", "expires", "Fin")),
+        f"from,to,kw\n{FROM},{UNTIL},40",
+        f"Start time,End time,Site limit [kW],Comment\n{FROM},{UNTIL},40,asked for by the grid",
+        "Datum;Von;Bis;Leistungsgrenze (MW)\n13.01.2027;17:00;19:00;0,04",
+        "Date,Time,Max power (W)\n2027-01-13,17:00 - 19:00,40000",
+        "Start date,Start time,End date,End time,kW\n1/13/2027,5:00 PM,1/13/2027,7:00 PM,40",
+        f"time,to,kw\n{FROM},19:00,40",
+        f"period,cap\n{FROM} - {UNTIL},40 kW",
+        f"time,Duration (min),kw\n{FROM},120,40",
+        f"time,duration,kw\n{FROM},2h,40",
+        f"time,hours,kw\n{FROM},2,40",
+        f"start,end,value,unit\n{FROM},{UNTIL},0.04,MW",
+        f"start,end,cap\n,,MW\n{FROM},{UNTIL},0.04",
+        f"All values in MW\nstart,end,cap\n{FROM},{UNTIL},0.04\nSource: the grid",
+        "start (UTC),end (UTC),kw\n2027-01-13 16:00,2027-01-13 18:00,40",
+        "start,end,kw,timezone\n2027-01-13 18:00,2027-01-13 20:00,40,Europe/Helsinki",
+        f'{{"caps": [{{"from": "{FROM}", "until": "{UNTIL}", "kw": 40, "source": "a push"}}]}}',
+        workbook([["Day", "From", "To", "kW"], [date(2027, 1, 13), time(17), time(19), 40]]),
+    ],
+    ids=lambda content: content.split("\n")[0] if isinstance(content, str) else "workbook",
+)
+def test_a_cap_of_two_hours_however_it_is_written(content):
+    file = read(content)
+    assert file.table.spans == TWO_HOURS
+    assert read(cap_to_push(file, "cap")).table == file.table
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("amaiera", UNTIL),
+        ("", UNTIL),
+        ("note", "19:00"),
+        ("until", "further notice"),
+        ("luze", "120"),
+        ("days", "Mon-Fri"),
+        ("repeat", "daily"),
+        ("status", "cancelled"),
+        ("active", "false"),
+        ("kw per charger", "11"),
+    ],
+)
+def test_no_column_that_could_limit_a_cap_is_dropped(heading, cell):
+    with pytest.raises(InputError, match=f'"{heading or "column 3"}" is not a known column'):
+        read(f"time,kw,{heading}\n{FROM},40,{cell}")
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"hasiera,amaiera,kw\n{FROM},{UNTIL},0", '"hasiera" is not a known column.*"amaiera"'),
+        (f"time,site,kw\n{FROM},north,40\n{UNTIL},south,9", '"site" is not a known column'),
+        (f"time,duration,kw\n{FROM},2,40", "in what unit.*minutes="),
+        (f"time,limit\n{FROM},40", "--column kw=HEADING"),
+        (f"time,load_kw\n{FROM},40", "no column gives the cap"),
+        (f"time,Reduction (kW)\n{FROM},40", "no column gives the cap"),
+        (f"time,Limit (A)\n{FROM},40", "no column gives the cap"),
+        (f"time,cap,unit\n{FROM},40,A", 'in "a"'),
+        (f"time,kw\n{FROM},\n{UNTIL},40", "line 2: it gives no kW"),
+        (f"start,end,kw\n{FROM},n/a,40", 'line 2: "end" is "n/a"'),
+        (f"start,end,kw\n{FROM},,40\n{FROM},{UNTIL},40", "another end"),
+        (f"start,end,kw\n,{UNTIL},40", "when each row starts"),
+        (f"time,kw\n{FROM},1,5", "more cells than the header"),
+        (f"time;kw\n{FROM};1.250\n{UNTIL};900", "two ways"),
+        (f'time,kw,note\n{FROM},0,"grid\n{UNTIL},40,over', "line 2: a quote is left open"),
+        (f"{FROM},0\ntime,kw\n{UNTIL},40", "above the header"),
+        (f'{{"caps": [{{"kw": 0}}], "until": "{UNTIL}"}}', '"until" is not a known key'),
+        (f'{{"kw": 0, "windows": [{{"from": "{FROM}", "to": "{UNTIL}"}}]}}', "is not a known key"),
+        ('{"kw": 0, "days": ["Mon"]}', '"days" is not a known key'),
+        ("time,kw\n2026-10-25 02:30,1", "occurs twice"),
+        ("time,kw\n2027-03-28 02:30,1", "does not exist"),
+        ("time,kw\n01/02/2027 17:00,1", "Pass --dates"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_a_cap_that_is_unclear_gets_a_message(content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_the_operator_can_name_the_columns():
+    named = [("time", "hasiera"), ("end", "Amaiera"), ("w", "muga"), ("ignore", "4")]
+    assert read(f"hasiera,amaiera,muga,x\n{FROM},{UNTIL},40000,7", named=named).table.spans == TWO_HOURS
+
+
+def test_a_mark_for_thousands_is_read_as_in_prices():
+    assert [span.value for span in read(f"time;kw\n{FROM};1.250,5\n{UNTIL};900").table.spans] == [1250.5, 900]
+
+
+def test_hours_beside_a_date_run_past_midnight():
+    table = read("date,from,to,kw\n2027-01-13,22:00,07:00,6\n2027-01-15,00:00,24:00,9").table
+    assert table.spans == (Span(at("22:00", 2), at("7:00", 3), 6), Span(at("0:00", 4), at("0:00", 5), 9))
+
+
+def test_a_column_that_says_the_same_in_every_row_is_pointed_out():
+    assert read(f"time,kw,feeder\n{FROM},1,F7\n{UNTIL},2,F7").notes == ['cap: It does not read "feeder".']
+
+
+def test_a_cap_from_now_is_pushed_as_one():
+    assert cap_to_push(read(f"until;kW\n{UNTIL};40"), "cap") == '{"kw": 40.0, "end": "2027-01-13T18:00:00Z"}'
+
+
+def test_a_load_in_local_time_may_give_the_repeated_hour_twice():
+    rows = "".join(f"25.10.2026;{hour}:00;{n};8\n" for n, hour in enumerate((1, 2, 2, 3)))
+    load = read_load(f"Datum;Uhrzeit;Last (kW);Temperatur\n{rows}".encode(), "load", BERLIN)
+    first_s = datetime(2026, 10, 25, 1, tzinfo=BERLIN).timestamp()
+    assert load.table.spans == tuple(Span(first_s + n * 3600, first_s + (n + 1) * 3600, n) for n in range(4))

@@ -3,6 +3,8 @@
 import csv
 import io
 import itertools
+import re
+import shlex
 import statistics
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -58,3 +60,51 @@ def test_an_export_saved_again_gives_the_same_prices(exports):
         book.save(saved)
         for copy in (tabbed.getvalue().encode("utf-16"), content.upper().encode("cp1252", "replace"), saved.getvalue()):
             assert read(row, copy) == read(row, data), row["file"]
+
+
+# What the remarks in brackets among the options ask for.
+CHOICES = {"first home": "homes.0", "sequence 1": "sequence 1", "last column": "column 6"}
+
+
+@pytest.fixture
+def answers(real_data):
+    folder = real_data / "data" / "more-prices"
+    found = []
+    for row in csv.DictReader((folder / "expected.csv").read_text(encoding="utf-8").splitlines()):
+        typed, remark = re.fullmatch(r"(.*?)((?:^| )\(.*\))?", row["options"]).groups("")
+        parts = shlex.split(typed.replace("--ends", "--ends yes"))
+        options = list(zip(parts[::2], parts[1::2], strict=True))
+        options += [("--zone", choice) for words, choice in CHOICES.items() if words in remark]
+        found.append((row, (folder / row["file"]).read_bytes(), options))
+    assert len(found) == 37
+    return found
+
+
+def read_with(data, options):
+    last = dict(options)
+    hints = Hints(
+        zone=ZoneInfo(last["--timezone"]) if "--timezone" in last else None,
+        series=tuple(value for option, value in options if option == "--zone"),
+        unit=last.get("--unit", ""),
+        dates=last.get("--dates", ""),
+        marks_end="--ends" in last,
+    )
+    return read_price_file(data, "answer", hints).table.spans
+
+
+def test_every_saved_answer_gives_its_expected_values(answers):
+    for row, data, options in answers:
+        spans = read_with(data, options)
+        assert (spans[0].start_s, len(spans), statistics.mean(span.value for span in spans)) == (
+            datetime.fromisoformat(row["first_start"]).timestamp(),
+            int(row["intervals"]),
+            pytest.approx(float(row["mean_per_kwh"]), abs=1e-6),
+        ), row["file"]
+
+
+def test_one_message_asks_all_that_an_answer_leaves_open(answers):
+    for row, data, options in answers:
+        if needed := {option for option, _ in options} - {"--ends"}:
+            with pytest.raises(InputError) as refusal:
+                read_with(data, [])
+            assert set(re.findall(r"Pass (--[a-z]+)", str(refusal.value))) == needed, row["file"]

@@ -133,7 +133,7 @@ def test_one_day_in_many_layouts(name):
         ("time,name,price\n2027-01-14 00:00,a,1\n2027-01-14 00:00,b,2\n", {}, 'one of: "a", "b"'),
         ("time,price\n01/02/2027 00:00,1\n01/02/2027 01:00,1\n", {}, "Pass --dates"),
         ("time;price\n2027-01-14 00:00;1,5\n2027-01-14 01:00;1.200\n", {}, "line 3: .* two ways"),
-        ("date,period,price\n2027-01-14,1,5\n2027-01-14,2,5", {}, "how long its periods are"),
+        ("date,period,price\n2027-01-14,1,5\n2027-01-14,2,5", MWH, "how long its periods are"),
         (PLAIN + "tomorrow,0.3\n", {}, 'line 4: "tomorrow" is not a date'),
         (PLAIN.replace("2027-01-14 00:00", "2027-13-14 00:00"), {}, "line 2"),
         (PLAIN.replace("2027-01-14 00:00", "today"), {}, 'line 2: "today" is not a date'),
@@ -172,7 +172,7 @@ def test_both_clock_changes_in_local_time(day, minutes, style):
         "numbered": ("date,period", lambda span: f"{day},{span.value}"),
     }.get(style, ("time", lambda span: local(span.start_s)))
     rows = [f"{label(span)},{span.value}" for span in spans][:: -1 if style == "newest first" else 1]
-    assert read("\n".join([f"{header},price", *rows])) == spans
+    assert read("\n".join([f"{header},price", *rows]), unit="kWh") == spans
 
 
 def test_a_repeated_hour_in_shuffled_rows_is_not_guessed():

@@ -1,12 +1,17 @@
 import csv
+import json
+from datetime import date, datetime, time, timedelta
+from zoneinfo import ZoneInfo
 
 import pytest
 
 from tests.files import BERLIN, at
+from tests.tariffs.test_layouts import workbook
 from valleyfill.model.errors import InputError
 from valleyfill.model.plugins import PlugIn
+from valleyfill.tariffs.columns import typed_columns
 from valleyfill.tariffs.driving_days import is_driving, read_days
-from valleyfill.tariffs.plugins import read_log
+from valleyfill.tariffs.plugins import ROLES, read_log
 
 
 @pytest.mark.parametrize(
@@ -66,3 +71,173 @@ def test_watt_hours_with_a_dot_among_semicolons_are_not_guessed():
 def test_a_plugin_that_ends_before_it_starts_is_refused():
     with pytest.raises(InputError, match=r"h\.csv, line 2: the car departs before it arrives"):
         read_log(b"arrive,depart,kwh,max_kw\n2027-01-11 09:00,2027-01-11 08:00,5,7\n", "h.csv", BERLIN)
+
+
+ARRIVE, DEPART = "2027-01-13 18:00", "2027-01-14 07:30"
+STAY = (at("18:00", 2), at("7:30", 3), 12.5)
+LOGS = {
+    "plugged in": f"Plugged in,Unplugged,kWh\n{ARRIVE},{DEPART},12.5",
+    "connect time": f"Connect time,Disconnect time,Energy [kWh]\n{ARRIVE},{DEPART},12.5",
+    "French": f"Date de début;Date de fin;Énergie (Wh);Prix/kWh\n{ARRIVE};{DEPART};12 500;0,3",
+    "Dutch, with a meter": f"Aangemaakt;Beëindigd;Beginwaarde meter (kWh);Energie (kWh)\n{ARRIVE};{DEPART};45100;12,5",
+    "Finnish": f"Luotu;Päättynyt;Energia (kWh);CO₂/kWh\n{ARRIVE};{DEPART};12,5;80",
+    "a date beside each time": "Start Date,Start Time,End Date,End Time,kWh\n13/01/2027,18:00,14/01/2027,07:30,12.5",
+    "midnights beside times": (
+        "Start Date,Start Time,End Date,End Time,kWh\n2027-01-13T00:00:00,18:00,2027-01-14T00:00:00,07:30,12.5"
+    ),
+    "one date for both times": "Datum;Beginn;Ende;Lademenge kWh\n13.01.2027;18:00;07:30;12,5",
+    "the stay, not the charge": (
+        f"Charge start,Charge end,Plug in,Plug out,kWh\n2027-01-13 22:00,2027-01-14 01:00,{ARRIVE},{DEPART},12.5"
+    ),
+    "a duration": f"Start,Charging duration,Total duration (hh:mm:ss),Energy\n{ARRIVE},2:00:00,13:30:00,12.5 kWh",
+    "a duration in minutes": f"Start,Duration (min),kWh\n{ARRIVE},810,12.5",
+    "two readings of a meter": f"startTimestamp,stopTimestamp,meterStart,meterStop\n{ARRIVE},{DEPART},45000,57500",
+    "no unit, and too high for kWh": f"start,end,energy\n{ARRIVE},{DEPART},12500",
+    "what was delivered": (
+        f"start,end,Requested (kWh),Battery capacity (kWh),Delivered (kWh)\n{ARRIVE},{DEPART},20,60,12.5"
+    ),
+    "a column of zones": "Start,Start Time Zone,End,End Time Zone,kWh\n2027-01-13 09:00,PST,2027-01-13 22:30,PST,12.5",
+    "UTC in the headings": "UTCTransactionStart,UTCTransactionStop,kWh\n2027-01-13 17:00,2027-01-14 06:30,12.5",
+    "JavaScript's dates": (
+        "start;end;kWh\n"
+        "Wed Jan 13 2027 18:00:00 GMT+0100 (Central European Standard Time);"
+        "Thu Jan 14 2027 07:30:00 GMT+0100 (CET);12.5"
+    ),
+    "a spreadsheet's day numbers": "arrive,depart,kwh\n46400.75,46401.3125,12.5",
+    "milliseconds, and a long id": f"id,start,end,kwh\n1799999999,{STAY[0]:.0f}123,{STAY[1]:.0f}456,12.5",
+    "titles, units and a total": (
+        f"Report;from 01.01.2027\n\nStart;Ende;Energie\n;;Wh\n{ARRIVE};{DEPART};12500\nSumme;;12500"
+    ),
+    "cells under no heading": f"arrive,depart,kwh,,\n{ARRIVE},{DEPART},12.5,,a small car",
+    "JSON in a wrapper, with readings within": json.dumps(
+        {
+            "pages": 1,
+            "data": [
+                {"start": ARRIVE, "end": DEPART, "energy": {"kwh": 12.5}, "readings": [{"time": ARRIVE, "kwh": 1}] * 20}
+            ],
+        }
+    ),
+    "a workbook": workbook(
+        [["About this export"]],
+        [["Day", "Arrival", "Stay", "Energy (Wh)"], [date(2027, 1, 13), time(18), timedelta(hours=13.5), 12500]],
+    ),
+}
+
+
+def read(content, zone=BERLIN, columns=()):
+    data = content.encode() if isinstance(content, str) else content
+    return read_log(data, "log", zone, named=typed_columns(columns, ROLES))
+
+
+@pytest.mark.parametrize("name", LOGS)
+def test_one_stay_in_many_layouts(name):
+    log = read(LOGS[name])
+    assert [(plugin.arrive_s, plugin.depart_s, plugin.kwh) for plugin in log.plugins] == [STAY]
+    assert "left out" not in " ".join(log.notes)
+
+
+def test_two_times_under_unknown_words_are_told_by_their_order():
+    rows = "".join(f"2027-01-13 2{n}:00,2027-01-13 18:00,5\n" for n in range(3))
+    log = read(f"amaiera,hasiera,kWh\n{rows}")
+    assert [plugin.depart_s - plugin.arrive_s for plugin in log.plugins] == [7200, 10800, 14400]
+    assert log.notes == ['log: It takes depart from "amaiera", arrive from "hasiera".']
+
+
+def test_unusable_rows_are_left_out_counted_and_explained():
+    rows = [
+        f"{ARRIVE},{DEPART},12.5",
+        f"{ARRIVE},NA,8",
+        f"{ARRIVE},,8",
+        f"{ARRIVE},{ARRIVE},0",
+        f"{ARRIVE},{DEPART},-3",
+    ]
+    log = read("\n".join(["arrive,depart,kwh", *rows, f"{ARRIVE},{DEPART},0", "Total,,17.5"]))
+    assert [plugin.kwh for plugin in log.plugins] == [12.5, 0]
+    assert log.notes == [
+        "log: 4 rows are left out, of 6. In 2 rows (line 3, 4), depart is missing. "
+        "In 1 row (line 5), the car departs as it arrives. In 1 row (line 6), kwh is negative."
+    ]
+
+
+def test_a_stay_in_the_repeated_hour():
+    log = read("arrive,depart,kwh\n2026-10-25 02:39,2026-10-25 02:10,1")
+    first_s = datetime.fromisoformat("2026-10-25T00:39Z").timestamp()
+    assert (log.plugins[0].arrive_s, log.plugins[0].depart_s) == (first_s, first_s + 31 * 60)
+    assert "taken as the first" in log.notes[0]
+
+
+def test_the_vehicle_wins_over_an_id_and_the_peak_over_the_mean():
+    log = read(f"id,User,vehicle,start,end,kwh,Avg power (kW),Pmax (W)\n1,ann,van,{ARRIVE},{DEPART},12.5,1,11000")
+    assert log.plugins == [PlugIn("van", *STAY, 11)]
+    assert 'It does not read "Avg power (kW)", "id", "User".' in log.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (f"a,b,c\n{ARRIVE},{DEPART},12.5", '3 things open.*--column arrive=HEADING with one of: "a", "b".*kwh=.*"c"'),
+        (f"start,end,Added (kWh),Used (kWh)\n{ARRIVE},{DEPART},12,13", '2 columns may give kwh.*"Added'),
+        (f"start,end,energy\n{ARRIVE},{DEPART},600", "in what unit.*wh="),
+        (f"start,duration,kwh\n{ARRIVE},90,5", "in what unit.*minutes="),
+        (f"Date,Duration (min),kwh\n{ARRIVE},90,5", "a start or an end"),
+        (f"start,Invoiced,kwh\n{ARRIVE},{DEPART},5", "no column gives the time to depart"),
+        ("start,end,kwh\n2027-01-13,2027-01-14,5", "no time of day"),
+        (f"arrive,depart,kwh\n{ARRIVE},{DEPART},12\n{ARRIVE},{DEPART},12,5", "line 3: .*more cells"),
+        ("start,end,kwh\n13/01/2027 18:00,01/14/2027 07:30,5", "Write all dates one way"),
+    ],
+    ids=lambda value: value[:24],
+)
+def test_a_log_that_is_unclear_gets_a_message(content, message):
+    with pytest.raises(InputError, match=message):
+        read(content)
+
+
+def test_a_log_is_asked_for_its_zone_and_its_order_of_dates_at_once():
+    with pytest.raises(InputError, match=r"Pass --dates.*Pass --timezone"):
+        read("arrive,depart,kwh\n11/01/2027 18:00,12/01/2027 07:30,5", zone=None)
+
+
+def test_the_operator_can_name_the_columns():
+    log = read(
+        "a,b,c,d,e\n2027-01-13,18:00,810,12500,van", columns=["arrive=a", "arrive=B", "minutes=c", "wh=4", "vehicle=e"]
+    )
+    assert log.plugins == [PlugIn("van", *STAY, 7.2)]
+    with pytest.raises(InputError, match=r'no columns called "x".*"arrive", "depart", "kwh"'):
+        read(f"arrive,depart,kwh\n{ARRIVE},{DEPART},5", columns=["kwh=x"])
+    with pytest.raises(InputError, match='Did you mean "arrive"'):
+        typed_columns(["arive=a"], ROLES)
+
+
+@pytest.mark.parametrize(("heading", "days"), [("Datum", ("01/02/2027", "02/02/2027")), ("weekday", ("Mon", "Tue"))])
+def test_trips_of_two_days_are_not_added_up(heading, days):
+    table = f"Fahrzeug;{heading};Abfahrt;Ankunft;Strecke (km)\n" + "".join(
+        f"a;{day};8:00;9:00;16,09344\n" for day in days
+    )
+    assert [sum(day) for _, day in read_days(table.encode(), "trips", "", [])] == pytest.approx([10, 10])
+
+
+def test_hours_of_driving_may_be_in_kilometres():
+    table = f"vehicle,unit,{','.join(f'h{hour:02}' for hour in range(24))}\na,km,16.09344{',0' * 23}"
+    assert read_days(table.encode(), "days", "", [])[0][1][0] == pytest.approx(10)
+
+
+def test_a_distance_with_no_unit_is_asked_about():
+    with pytest.raises(InputError, match=r"in what unit.*km="):
+        read_days(b"vehicle,depart,arrive,distance\na,8:00,9:00,5", "trips", "", [])
+
+
+def test_real_logs_open_as_they_are(real_data):
+    folder = real_data / "data" / "logs"
+    rows = list(csv.DictReader((folder / "expected.csv").read_text(encoding="utf-8").splitlines()))
+    assert len(rows) == 7
+    for row in rows:
+        data = (folder / row["file"]).read_bytes()
+        log = read(data, ZoneInfo(row["options"].split()[1]) if row["options"] else None)
+        assert not is_driving(data, "log")
+        assert (len(log.plugins), min(p.arrive_s for p in log.plugins), sum(p.kwh for p in log.plugins)) == (
+            int(row["usable_rows"]),
+            datetime.fromisoformat(row["first_arrival"]).timestamp(),
+            pytest.approx(float(row["total_kwh"])),
+        ), row["file"]
+        left_out = int(row["rows"]) - int(row["usable_rows"])
+        assert any(f"{left_out} rows are left out" in note for note in log.notes) == bool(left_out)

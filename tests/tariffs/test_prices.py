@@ -20,6 +20,7 @@ HEADER, *ROWS = CLEAN.splitlines()
         pytest.param(CLEAN.replace("+01:00", "").replace("T", " ").upper().encode(), id="local times, capitals"),
         pytest.param("\n".join([HEADER, *ROWS[::-1], ROWS[0], ",", ""]).encode(), id="unsorted and repeated"),
         pytest.param((CLEAN + "2027-01-11T03:00+01:00,\n").encode(), id="a row with no price"),
+        pytest.param((CLEAN + "2027-01-11T03:00+01:00,NaN\n").encode(), id="a data frame's gap"),
         pytest.param(
             b'[{"time": "2027-01-11T00:00Z", "price": 0.2}, {"time": "2027-01-11T01:00Z", "price": "-0.1"},'
             b'{"time": "2027-01-11T03:00Z", "end": "2027-01-11T04:00Z", "price": 0.15}]',
@@ -35,7 +36,7 @@ def test_the_same_prices_however_they_are_saved(data):
     ("text", "message"),
     [
         (CLEAN.replace("-0.1", "cheap"), 'line 3: price is "cheap", not a number'),
-        (CLEAN.replace("-0.1", "nan"), "line 3: price is"),
+        (CLEAN.replace("-0.1", "inf"), "line 3: price is"),
         (CLEAN.replace("0.2", "0,2"), "line 2: the row has more cells than the header"),
         (CLEAN.replace("0.2", '"1,200"'), "line 2: .* can be read in two ways"),
         (CLEAN + "2027-01-11T00:00Z,0.9\n", "line 5: this time has another value at p.csv, line 2"),

@@ -29,10 +29,22 @@ def decode(data: bytes, source: str) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         # Keys, numbers and times are ASCII, so the choice of code page cannot change them.
-        text = "\0" if encoding else data.decode("cp1252", errors="replace")
+        text = "\0" if encoding else _japanese(data) or data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(source, "this is not a text file", "Save it as plain text or CSV, in UTF-8.")
-    return re.sub(r"\r*\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    if "\r\r\n" in text:
+        text = re.sub(r"(?<!\r)\r+\n", "\n", text)
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _japanese(data: bytes) -> str:
+    """Shift-JIS, told by its kana or its sign for yen: Western text does not have their bytes."""
+    try:
+        text = data.decode("cp932")
+    except UnicodeDecodeError:
+        return ""
+    return text if re.search("[\u3041-\u30fc]{2}|\u5186/", text) else ""
 
 
 def number(text: str) -> float | None:

@@ -1,61 +1,177 @@
 """Tables of caps, and of the other load that a cap leaves room for."""
 
+import itertools
+from collections import Counter
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 
-from valleyfill.model.errors import InputError
+from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.needs import OPEN_END_S
+from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Span, Table
+from valleyfill.model.text import TIME_FIX
+from valleyfill.tariffs import cap_columns
+from valleyfill.tariffs.cap_columns import MAX_CAP_KW as MAX_CAP_KW
+from valleyfill.tariffs.columns import COMMON_ROLES, Columns
+from valleyfill.tariffs.edges import Edge, EdgeFinder, Length
 from valleyfill.tariffs.intervals import usual_step_s
-from valleyfill.tariffs.rows import Row, read_rows
+from valleyfill.tariffs.named_sheet import Named, read_sheet
+from valleyfill.tariffs.quantities import Quantity
+from valleyfill.tariffs.questions import Questions, listed
+from valleyfill.tariffs.row_times import RowTimes, Wall
+from valleyfill.tariffs.rows import CAP_LIMITS, is_footer
+from valleyfill.tariffs.sheet import Sheet
 
-MAX_CAP_KW = 1e8
-_TIME = {"time": ("start", "timestamp", "datetime")}
-_END = {"end": ()}
+ROLES = ("time", "end", "kw", "w", "mw", *COMMON_ROLES)
 
-_Entry = tuple[float, Row, float]
+
+@dataclass(frozen=True, slots=True)
+class CapFile:
+    table: Table  # in kW
+    from_now: bool
+    notes: list[str]
+
+
+@dataclass(frozen=True, slots=True)
+class _Entry:
+    row: int
+    start_s: float
+    end_s: float | None
+    kw: float
 
 
 def read_cap(data: bytes, source: str, zone: tzinfo | None, now_s: float) -> Table:
+    return read_cap_file(data, source, zone, now_s).table
+
+
+def read_cap_file(
+    data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: str = "", named: Named = ()
+) -> CapFile:
     """A row lasts until the next, the last for one step. A lone row has no end, and without a time starts now."""
-    rows = read_rows(data, source, {"kw": ("cap", "cap_kw")}, _TIME | _END)
-    from_now = len(rows) == 1 and "time" not in rows[0].cells
-    entries = _in_order(
-        [(now_s if from_now else row.instant_s("time", zone), row, row.number("kw", 0, MAX_CAP_KW)) for row in rows]
-    )
-    return _table(entries, zone)
+    return _read(data, source, zone, now_s, dates, named, "cap")
+
+
+def read_load(data: bytes, source: str, zone: tzinfo | None, dates: str = "", named: Named = ()) -> CapFile:
+    return _read(data, source, zone, 0.0, dates, named, "load")
 
 
 def read_room(data: bytes, source: str, zone: tzinfo | None, share: float, peak_kw: float | None) -> Table:
+    return room_beside(read_load(data, source, zone), source, share, peak_kw).table
+
+
+def room_beside(load: CapFile, source: str, share: float, peak_kw: float | None) -> CapFile:
     """A share of the peak, less a forecast of the other load. The peak is the forecast's own, unless given."""
-    entries = []
-    for row in read_rows(data, source, _TIME, {"load_kw": ("kw",), "load_mw": ("mw",)} | _END):
-        if ("load_kw" in row.cells) == ("load_mw" in row.cells):
-            raise InputError(row.place, "the load needs one column that names its unit", "Call it load_kw or load_mw.")
-        column, to_kw = ("load_kw", 1) if "load_kw" in row.cells else ("load_mw", 1000)
-        entries.append((row.instant_s("time", zone), row, row.number(column, -MAX_CAP_KW, MAX_CAP_KW) * to_kw))
-    load = _table(_in_order(entries), zone)
-    limit_kw = share * (max(span.value for span in load.spans) if peak_kw is None else peak_kw)
-    return load.mapped(lambda kw: round(min(max(0.0, limit_kw - kw), MAX_CAP_KW), 3))
+    if load.from_now:
+        raise InputError(source, "the load has no times", 'Start the table with "time,load_kw".')
+    limit_kw = share * (max(span.value for span in load.table.spans) if peak_kw is None else peak_kw)
+    return replace(load, table=load.table.mapped(lambda kw: round(min(max(0.0, limit_kw - kw), MAX_CAP_KW), 3)))
 
 
-def _in_order(entries: list[_Entry]) -> list[_Entry]:
+def _read(data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: str, named: Named, what: str) -> CapFile:
+    table = read_sheet(data, source, CAP_LIMITS, named, "time,kw" if what == "cap" else "time,load_kw")
+    cap_columns.check_around(table)
+    sheet = _without_footer(table.sheet)
+    with Questions(source) as questions:
+        columns = Columns(sheet, named, questions)
+        finder = EdgeFinder(columns)
+        start, end = finder.pair("time", "end")
+        until = end or finder.length()
+        power = cap_columns.take_power(columns, what)
+        passed = cap_columns.check_the_rest(columns, finder, what)
+        times = RowTimes(columns, (start, until), zone, dates, sparse=True)
+        has_empty_start = any(columns.name(i) in ("time", "start") for i in range(len(sheet.header)))
+        if start is None and (len(sheet.numbers) > 1 or has_empty_start):
+            columns.ask("time", "no column says when each row starts", list(finder.kinds))
+        entries = _Entries(sheet, times, start, until, now_s).read(power, 0.0 if what == "cap" else -MAX_CAP_KW)
+        spans = _spans(sheet, _in_order(sheet, entries))
+    notes = [*table.notes, *([f"It does not read {listed(passed)}."] if passed else [])]
+    return CapFile(Table(spans), start is None, [f"{source}: {note}" for note in notes])
+
+
+def _without_footer(sheet: Sheet) -> Sheet:
+    count = len(sheet.numbers)
+    while count > 1 and is_footer(sheet, count - 1):
+        count -= 1
+    return sheet.only(range(count))
+
+
+class _Entries:
+    def __init__(
+        self, sheet: Sheet, times: RowTimes, start: Edge | None, until: Edge | Length | None, now_s: float
+    ) -> None:
+        self._sheet = sheet
+        self._times = times
+        self._start = start
+        self._until = until
+        rows = range(len(sheet.numbers))
+        self._walls = [times.wall(row, start) if start else Wall(None, None, None) for row in rows]
+        self._starts_s: list[tuple[float, float]] = [
+            times.readings_s(row, start, wall) if start else (now_s, now_s) for row, wall in enumerate(self._walls)
+        ]
+        self._repeated = Counter(first_s for first_s, second_s in self._starts_s if first_s < second_s)
+        falls = sum(a[0] > b[0] for a, b in itertools.pairwise(self._starts_s))
+        # Rows in order, which give the hour that comes twice both times, leave no doubt.
+        self._has_both = set(self._repeated.values()) == {2} and falls <= len({s // DAY_S for s in self._repeated})
+        self._has_both = self._has_both and len(rows) > 2 * len(self._repeated)
+
+    def read(self, power: Quantity | None, lowest_kw: float) -> list[_Entry]:
+        entries = []
+        seen: set[float] = set()
+        for row, (first_s, second_s) in enumerate(self._starts_s):
+            if self._start:
+                self._check_clear(row, self._start, first_s, second_s)
+            start_s = second_s if first_s in seen else first_s
+            seen.add(first_s)
+            kw = power.at(row, lowest_kw) if power else 0.0
+            if kw is None:
+                raise InputError(self._sheet.place(row), "it gives no kW", "Give a number, or remove the row.")
+            entries.append(_Entry(row, start_s, self._end_s(row, start_s), kw))
+        return entries
+
+    def _end_s(self, row: int, start_s: float) -> float | None:
+        until = self._until
+        if until is None:
+            return None
+        cell = self._sheet.columns[until.column][row]
+        has_day = isinstance(until, Edge) and until.day is not None and self._sheet.columns[until.day][row]
+        if not cell and not has_day:
+            return None
+        if isinstance(until, Length):
+            return start_s + self._times.length_s(row, until)
+        wall = self._times.end_wall(row, until, self._walls[row])
+        if cell.startswith(("24:", "00:00", "0:00")) and wall.second == (self._walls[row].midnight_s or 0):
+            wall = wall._replace(second=(wall.second or 0) + DAY_S)  # a whole day
+        first_s, second_s = self._times.readings_s(row, until, wall)
+        self._check_clear(row, until, first_s, second_s)
+        return first_s if first_s > start_s else second_s
+
+    def _check_clear(self, row: int, edge: Edge, first_s: float, second_s: float) -> None:
+        if first_s > second_s or (first_s < second_s and not self._has_both):
+            what = "occurs twice" if first_s < second_s else "does not exist"
+            cell = quoted(self._sheet.columns[edge.column][row])
+            cause = f"{cell} {what} in {self._times.zone(row, edge)}, where the clocks change then"
+            raise InputError(self._sheet.place(row), cause, TIME_FIX)
+
+
+def _in_order(sheet: Sheet, entries: list[_Entry]) -> list[_Entry]:
     by_start: dict[float, _Entry] = {}
-    for start_s, row, value in entries:
-        _, first, first_value = by_start.setdefault(start_s, (start_s, row, value))
-        if value != first_value:
-            raise InputError(row.place, f"this time has another value at {first.place}", "Keep one of the two.")
+    for entry in entries:
+        first = by_start.setdefault(entry.start_s, entry)
+        if (entry.kw, entry.end_s) != (first.kw, first.end_s):
+            cause = f"this time has another {'value' if entry.kw != first.kw else 'end'} at {sheet.place(first.row)}"
+            raise InputError(sheet.place(entry.row), cause, "Keep one of the two.")
     return [by_start[start_s] for start_s in sorted(by_start)]
 
 
-def _table(entries: list[_Entry], zone: tzinfo | None) -> Table:
-    starts = [start_s for start_s, _, _ in entries]
+def _spans(sheet: Sheet, entries: list[_Entry]) -> tuple[Span, ...]:
+    starts = [entry.start_s for entry in entries]
     usual_ends = [*starts[1:], starts[-1] + usual_step_s(starts) if starts[1:] else OPEN_END_S]
     spans: list[Span] = []
-    for (start_s, row, value), usual_end_s in zip(entries, usual_ends, strict=True):
-        end_s = row.instant_s("end", zone) if row.cells.get("end") else usual_end_s
-        if end_s <= start_s:
-            raise InputError(row.place, "it ends before it starts", "Give a later end.")
-        if spans and spans[-1].end_s > start_s:
-            raise InputError(row.place, "it starts before the row ahead of it ends", "Remove the overlap.")
-        spans.append(Span(start_s, end_s, value))
-    return Table(tuple(spans))
+    for entry, usual_end_s in zip(entries, usual_ends, strict=True):
+        end_s = usual_end_s if entry.end_s is None else entry.end_s
+        if end_s <= entry.start_s:
+            raise InputError(sheet.place(entry.row), "it ends before it starts", "Give a later end.")
+        if spans and spans[-1].end_s > entry.start_s:
+            raise InputError(sheet.place(entry.row), "it starts before the row ahead of it ends", "Remove the overlap.")
+        spans.append(Span(entry.start_s, end_s, entry.kw))
+    return tuple(spans)

@@ -1,61 +1,97 @@
-"""What a file holds once it is unpacked: text, or the cells of a workbook."""
+"""What a file holds once it is unpacked: lines of text, JSON, XML, or the cells of a workbook."""
 
+import gzip
 import io
 import re
 import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from datetime import datetime, time, timedelta
+from typing import Literal
 
+from valleyfill.model import text
 from valleyfill.model.errors import InputError
+from valleyfill.tariffs import sizes
+from valleyfill.tariffs.sizes import CUT_DOWN, Limits
 
-CUT_DOWN = "Cut it down to the times that matter."
 SNIFFED = 20_000  # of a file's start, to tell its kind
 _TOML = re.compile(r"""\s*(\[\[\s*band\s*\]\]|["']?(price|kw|timezone)["']?\s*=)""", re.IGNORECASE)
 _MAX_MEMBERS = 1000
 _MAX_COLUMNS = 400
 _MAX_SHEET_ROWS = 1_048_576
+_DAY_ZERO = datetime(1899, 12, 31)  # noqa: DTZ001
 
 
-def unpacked(data: bytes, source: str, max_bytes: int) -> bytes:
-    """The one file in a zip or gzip archive. A workbook, and any other file, comes back as it is."""
-    too_large = InputError(source, f"it is over {max_bytes // 10**6} MB, unpacked", CUT_DOWN)
-    if len(data) > max_bytes:
-        raise InputError(source, f"it is over {max_bytes // 10**6} MB", CUT_DOWN)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError(source, "this is an old or locked Excel file", "Save it as .xlsx or CSV, with no password.")
+@dataclass(frozen=True, slots=True)
+class Opened:
+    kind: Literal["workbook", "json", "xml", "lines"]
+    content: str = ""
+    workbook: bytes = b""
+
+
+def opened(data: bytes, source: str, limits: Limits) -> Opened:
+    """A file, or the one file in a zip or gzip archive, once it is known to be within the limits."""
+    if len(data) > limits.unpacked_bytes:
+        raise InputError(source, f"it is over {limits.unpacked_bytes // 10**6} MB", CUT_DOWN)
     try:
-        if data.startswith(b"\x1f\x8b"):
-            stream = zlib.decompressobj(wbits=31)
-            data = stream.decompress(data, max_bytes + 1)
-            if len(data) > max_bytes:
-                raise too_large
-            if not stream.eof or stream.unused_data.strip(b"\0"):
-                raise EOFError("it is cut short, or has several parts")
-        elif is_zip(data):
-            archive = zipfile.ZipFile(io.BytesIO(data))
-            files = [
-                i for i in archive.infolist() if not i.filename.endswith("/") and not i.filename.startswith("__MACOSX")
-            ]
-            # zipfile yields no more of a member than its stated size.
-            if sum(info.file_size for info in files) > max_bytes or len(files) > _MAX_MEMBERS:
-                raise too_large
-            if any(info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for info in files):
-                raise NotImplementedError("its compression is unusual")
-            if "xl/workbook.xml" in archive.namelist():
-                return data
-            if len(files) != 1:
-                raise InputError(source, f"it holds {len(files)} files", "Give one CSV, JSON or .xlsx file.")
-            with archive.open(files[0]) as member:
-                data = member.read(max_bytes)
-        else:
-            return data
-        if is_zip(data) and sum(i.file_size for i in zipfile.ZipFile(io.BytesIO(data)).infolist()) > max_bytes:
-            raise too_large
+        data = _unpacked(data, source, limits.unpacked_bytes)
+        if is_zip(data):
+            sizes.check_workbook(_archive(data, source, limits.unpacked_bytes), source, limits)
+            return Opened("workbook", workbook=data)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError, OverflowError) as error:
         raise InputError(source, f"it cannot be unpacked ({error})", "Download or save it again.") from None
-    return data
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(source, "this is an old or locked Excel file", "Save it as .xlsx or CSV, with no password.")
+    start = data[:SNIFFED].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
+    if start[:1] == b"<":
+        sizes.check_xml(data, source, limits)
+        return Opened("xml", text.decode(data, source))
+    if start[:1] == b"{" or (start[:1] == b"[" and not start[1:2].isalpha()):
+        sizes.check_json(data, source, limits)
+        return Opened("json", text.decode(data, source))
+    sizes.check_lines(data, source, limits)
+    return Opened("lines", text.decode(data, source))
+
+
+def _unpacked(data: bytes, source: str, max_bytes: int) -> bytes:
+    if data.startswith(b"\x1f\x8b"):
+        # Its stated size may be false, so it is measured first, with nothing kept.
+        size = 0
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
+            while block := stream.read(sizes.BLOCK):
+                size += len(block)
+                if size > max_bytes:
+                    raise _too_large(source, max_bytes)
+            stream.rewind()
+            return stream.read(size)
+    if not is_zip(data):
+        return data
+    archive = _archive(data, source, max_bytes)
+    if "xl/workbook.xml" in archive.namelist():
+        return data
+    files = [info for info in archive.infolist() if not info.filename.endswith("/") and "__MACOSX" not in info.filename]
+    if len(files) != 1:
+        raise InputError(source, f"it holds {len(files)} files", "Give one CSV, JSON, XML or .xlsx file.")
+    with archive.open(files[0]) as member:
+        return member.read(max_bytes)
+
+
+def _archive(data: bytes, source: str, max_bytes: int) -> zipfile.ZipFile:
+    if data.count(b"PK\x01\x02") > _MAX_MEMBERS:  # opening it would load its whole directory
+        raise InputError(source, f"it holds over {_MAX_MEMBERS} files", "Give one CSV, JSON, XML or .xlsx file.")
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    # zipfile yields no more of a member than its stated size.
+    if sum(info.file_size for info in archive.infolist()) > max_bytes:
+        raise _too_large(source, max_bytes)
+    if any(info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for info in archive.infolist()):
+        raise NotImplementedError("its compression is unusual")
+    return archive
+
+
+def _too_large(source: str, max_bytes: int) -> InputError:
+    return InputError(source, f"it is over {max_bytes // 10**6} MB, unpacked", CUT_DOWN)
 
 
 def is_zip(data: bytes) -> bool:
@@ -99,11 +135,13 @@ def worksheets(data: bytes, source: str) -> Iterator[tuple[str, Iterator[tuple[i
 
 def _text(value: object) -> str:
     if isinstance(value, datetime):
-        # Excel holds times as fractions of a day, and 24:00 as its first day.
-        rounded = (value + timedelta(seconds=0.5)).replace(microsecond=0)
-        return "24:00" if value.year <= 1900 else rounded.isoformat()
+        # Excel holds times as fractions of a day, so 24:00 and longer durations fall on its first days.
+        if value.year > 1900:
+            return (value + timedelta(seconds=0.5)).replace(microsecond=0).isoformat()
+        value = value.replace(tzinfo=None) - _DAY_ZERO
     if isinstance(value, time):
         value = timedelta(hours=value.hour, minutes=value.minute, seconds=value.second + value.microsecond / 1e6)
     if isinstance(value, timedelta):
-        return "{}:{:02}".format(*divmod(round(value.total_seconds() / 60), 60))
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return "{}:{:02}".format(*divmod(minutes, 60)) + (f":{seconds:02}" if seconds else "")
     return "" if value is None else re.sub(r"\s+", " ", value) if isinstance(value, str) else str(value)

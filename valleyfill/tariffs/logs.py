@@ -1,70 +1,76 @@
-"""What logs of plug-ins and of trips share: columns that name their unit, and times in any spelling."""
+"""What logs of plug-ins and of trips share."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime, tzinfo
+from valleyfill.model.errors import InputError
+from valleyfill.tariffs import headings
+from valleyfill.tariffs.columns import Columns
+from valleyfill.tariffs.edges import Edge, EdgeFinder, Length
+from valleyfill.tariffs.named_sheet import Named, NamedSheet, read_sheet
+from valleyfill.tariffs.questions import listed
+from valleyfill.tariffs.rows import LOG_LIMITS, MAX_BYTES, UnusableRowError
+from valleyfill.tariffs.sheet import TOO_MANY_CELLS
+from valleyfill.tariffs.sizes import CUT_DOWN
 
-from valleyfill.model import text
-from valleyfill.model.errors import InputError, quoted
-from valleyfill.tariffs import moments
-from valleyfill.tariffs.rows import Row
-
-VEHICLE = {"vehicle": ("car", "vehicle_id", "id")}
-
-
-def with_unit(stems: Iterable[str], unit: str) -> list[str]:
-    """The headings "energy_kwh", "energy (kWh)", "energy [kWh]" and so on, as `read_rows` spells them."""
-    return [unit, *(f"{stem}_{unit}" for stem in stems)]
-
-
-def amount(row: Row, per_unit: Mapping[str, float], highest: float) -> float | None:
-    """From whichever of the columns the row has, each with its factor."""
-    given = [column for column in per_unit if row.cells.get(column)]
-    if len(given) > 1:
-        raise InputError(row.place, f"it has both {given[0]} and {given[1]}", "Keep one of the two columns.")
-    cell = row.cells[given[0]] if given else ""
-    if (
-        row.decimal_comma
-        and "." in cell
-        and per_unit[given[0]] < 0.01
-        and text.may_group_thousands(cell.replace(".", ","))
-    ):
-        cause = f"{given[0]} is {quoted(cell)}, which can be read in two ways"
-        raise InputError(row.place, cause, "Write it with no mark for thousands.")
-    return row.number(given[0], 0, highest / per_unit[given[0]]) * per_unit[given[0]] if given else None
+_NO_NAME = headings.any_of(
+    "model type <typ> <make> <age> year class <status <count number_of capacity input zip postal <mail"
+)
+_UNREAD_SHOWN = 8
 
 
-class Times:
-    """Reads the time columns of one file. Whether the day or the month comes first is a matter of all of them."""
+def open_log(data: bytes, source: str, named: Named, usual_header: str) -> NamedSheet:
+    if len(data) > MAX_BYTES:
+        raise InputError(source, f"it is over {MAX_BYTES // 10**6} MB", CUT_DOWN)
+    return read_sheet(data, source, LOG_LIMITS, named, usual_header)
 
-    def __init__(self, rows: Sequence[Row], columns: Sequence[str], zone: tzinfo | None, dates: str = "") -> None:
-        self._zone = zone
-        found = ((row, moments.moment(row.cells.get(column, ""))) for row in rows for column in columns)
-        days = {at.day: row for row, at in found if at and at.day}
-        orders = list(moments.orders(dates))
-        possible = [order for order in orders if all(moments.readings(day)[order] is not None for day in days)]
-        self._order = (possible or orders)[0]
-        unclear = [day for day in days if len({moments.readings(day)[order] for order in possible}) > 1]
-        if unclear:
-            fix = "Write the year first, or give a study --dates day-first or --dates month-first."
-            raise InputError(days[unclear[0]].place, f"{quoted(unclear[0])} may have the day or the month first", fix)
 
-    def moment(self, row: Row, column: str) -> tuple[int | None, int, int | None]:
-        """The date's midnight on the wall, if it has a date; the second of the day; the offset, if it has one."""
-        cell = row.cells.get(column, "")
-        at = moments.moment(cell)
-        midnight_s = moments.readings(at.day)[self._order] if at and at.day else None
-        if at is None or at.second is None or (at.day and midnight_s is None):
-            raise InputError(row.place, f"{column} is {quoted(cell)}, not a time like the others", text.TIME_FIX)
-        return midnight_s, at.second, at.offset_s
+def check_width(table: NamedSheet, row: int) -> None:
+    if row in table.too_wide:
+        raise UnusableRowError(table.sheet, row, TOO_MANY_CELLS[0], "", TOO_MANY_CELLS[1])
 
-    def instant_s(self, row: Row, column: str) -> float:
-        midnight_s, second, offset_s = self.moment(row, column)
-        if midnight_s is None or not 0 < midnight_s + second < 7e9:
-            raise InputError(row.place, f"{column} has no usable date", text.TIME_FIX)
-        if offset_s is not None:
-            return midnight_s + second - offset_s
-        if self._zone is None:
-            raise InputError(
-                row.place, f"{column} has no UTC offset", f"{text.TIME_FIX} A study also takes --timezone."
-            )
-        return text.instant_s(f"{datetime.fromtimestamp(midnight_s + second, UTC):%FT%T}", self._zone, row.place)
+
+def take_period(
+    columns: Columns, finder: EdgeFinder, start_role: str, end_role: str
+) -> tuple[Edge | None, Edge | Length | None]:
+    """What is not found is asked."""
+    start, end = finder.pair(start_role, end_role)
+    if start is None and end is None:
+        start, end = finder.unknown_pair(start_role, end_role)
+    if start and not end and not columns.named(start_role):
+        labels = [columns.sheet.header[column] for column in (start.column, start.day) if column is not None]
+        if not any(map(headings.side, labels)):
+            columns.ask(start_role, "it does not say whether its one time is a start or an end", [start.column])
+    until = end or finder.length()
+    times = [column for column in columns.free() if column in finder.kinds]
+    for role, found in ((start_role, start), (end_role, until)):
+        if found is None:
+            columns.ask(role, f"no column gives the time to {role}", times)
+    return start, until
+
+
+def take_vehicle(columns: Columns) -> int | None:
+    """A driver stands in for a vehicle, and a bare id for both."""
+
+    def rank(column: int) -> int:
+        name = columns.name(column)
+        if _NO_NAME.search(name) or headings.units_in(name) or (headings.side(name) and name != "van"):
+            return 0
+        if headings.VEHICLE.search(name) and not headings.LEVEL.search(name):
+            return 4 if name == "vehicle" else 3
+        return 2 if headings.DRIVER.search(name) else int(name == "id")
+
+    column = next(iter(columns.named("vehicle")), None)
+    if column is None:
+        column = max(filter(rank, columns.free()), key=rank, default=None)
+    if column is not None:
+        columns.roles[column] = "vehicle"
+    return column
+
+
+def reading_notes(table: NamedSheet, columns: Columns, finder: EdgeFinder | None) -> list[str]:
+    """Which columns were read as what, and which not: first those that may matter."""
+    header = table.sheet.header
+    kinds = finder.kinds if finder else {}
+    unread = sorted(columns.unread(), key=lambda i: (i not in kinds, not headings.units_in(header[i])))
+    names = [header[column] for column in unread if header[column] != "sheet"]
+    passed = f"It does not read {listed(names, _UNREAD_SHOWN)}." if names else ""
+    note = " ".join(filter(None, (columns.reading(), passed)))
+    return list(filter(None, (note, *table.notes)))

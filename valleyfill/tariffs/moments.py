@@ -2,7 +2,7 @@
 
 import functools
 import re
-from datetime import date
+from datetime import date, timedelta
 from typing import NamedTuple
 
 from valleyfill.model.slots import DAY_S, HOUR_S
@@ -35,12 +35,15 @@ OFFSETS_H = {
     "pdt": -7,
 }
 MONTHS = {name: n for n, name in enumerate("jan feb mar apr may jun jul aug sep oct nov dec".split(), 1)}  # noqa: SIM905
-_ALL_MONTHS = MONTHS | {"mär": 3, "mrz": 3, "mai": 5, "okt": 10, "dez": 12}
+_ALL_MONTHS = MONTHS | {"ene": 1, "gen": 1, "fév": 2, "fev": 2, "mär": 3, "mrz": 3, "mrt": 3, "maa": 3, "avr": 4}
+_ALL_MONTHS |= {"abr": 4, "mai": 5, "mei": 5, "maj": 5, "mag": 5, "juin": 6, "giu": 6, "juil": 7, "lug": 7, "aoû": 8}
+_ALL_MONTHS |= {"ago": 8, "set": 9, "okt": 10, "ott": 10, "out": 10, "dez": 12, "déc": 12, "dic": 12, "des": 12}
 _DASH = r"(?:[-\u2013\u2014]|to|bis)"
 _DATE = re.compile(
-    r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
+    r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? )?"
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|(?:19|20)\d{6}"
-    r"|\d\d?\.?[- ][a-zä]{3,9}\.?[- ,]+(?:\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4})(?:$|t|:|[ ,_]+)"
+    r"|\d\d?\.?[- ][a-zäéû]{3,9}\.?[- ,]+(?:\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4})"
+    r"(?:$|t|:|[ ,_]+(?:(?:at|um|à|kl\.?|klo) )?)"
 )
 _CLOCK = re.compile(
     r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d)(?:[.,]\d+)?)?)? ?(?:([ap])\.?m\.?|h|uhr|([ab]))?"
@@ -48,6 +51,8 @@ _CLOCK = re.compile(
 )
 _RANGE = re.compile(rf" {_DASH} |/(?=\d{{4}}-)|[\u2013\u2014]")
 _CLOCK_RANGE = re.compile(rf"(\d\d?(?:[:.]\d\d){{0,2}}(?: ?[ap]m)?) ?{_DASH} ?(\d\d?(?:[:.]\d\d){{0,2}}(?: ?[ap]m)?)")
+_ZONE_IN_WORDS = re.compile(r"(?<=[+-]\d{4}) (?:\(.*\)|[a-z]{3,4})$|(?<=[+-]\d\d:\d\d)\[.*\]$")
+_YEAR_AT_THE_END = re.compile(r"[a-z]{3} ([a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?: [a-z]+)?) (\d{4})")
 _EPOCH = re.compile(r"([1-4]\d{9})(?:000|000000|000000000)?(?:\.0+)?")
 SERIAL_DAY = re.compile(r"[3-6]\d{4}([.,]\d+)?")  # as a spreadsheet numbers its days
 _EPOCH_DAY = date(1970, 1, 1).toordinal()
@@ -60,9 +65,13 @@ class Moment(NamedTuple):
 
 
 def moment(cell: str) -> Moment | None:
-    if len(cell) > 60:
+    if len(cell) > 100:
         return None
     cell = " ".join(cell.lower().split())
+    if len(cell) > 22 and not cell[-1].isdigit():  # as JavaScript, Go and Java print a time
+        cell = _ZONE_IN_WORDS.sub("", cell)
+    if cell[:1].isalpha() and (found := _YEAR_AT_THE_END.fullmatch(cell)):  # as the date command does
+        cell = f"{found[1]} {found[3]} {found[2]}"
     if found := _DATE.match(cell):
         if found.end() == len(cell):
             return Moment(found[1], None) if any(readings(found[1])) else None
@@ -72,6 +81,20 @@ def moment(cell: str) -> Moment | None:
         return Moment("1970-01-01", int(found[1]), 0)
     clock = _clock(cell) if ":" in cell or cell.endswith("m") else None
     return clock and Moment("", *clock)
+
+
+def serial_day(cell: str, step_s: int) -> Moment | None:
+    """A spreadsheet's number of a day, rounded to a step."""
+    if not SERIAL_DAY.fullmatch(cell):
+        return None
+    days, second = divmod(round(float(cell.replace(",", ".")) * DAY_S / step_s) * step_s, DAY_S)
+    return Moment(str(date(1899, 12, 30) + timedelta(days)), second)
+
+
+def offset_s(cell: str) -> int | None:
+    """From "EDT", "+01:00" or "UTC+1"."""
+    found = _clock(f"00:00 {cell.lower()}") if re.match(r"[A-Za-z+-]", cell) and len(cell) < 12 else None
+    return found[1] if found else None
 
 
 def period(cell: str) -> tuple[Moment, Moment] | None:
@@ -97,7 +120,7 @@ def is_dated(cell: str) -> bool:
 def readings(day: str) -> tuple[int | None, int | None]:
     """The seconds from 1970 to a date's midnight, if read day first and if read month first."""
     numbers = [int(digits) for digits in re.findall(r"\d+", day)]
-    if name := re.search(r"[a-zä]{3}", day):
+    if name := re.search(r"jui[nl]|[a-zäéû]{3}", day):
         numbers = [numbers[1], _ALL_MONTHS.get(name[0], 0), numbers[0]]
     elif len(numbers) == 1:
         numbers = [int(day[:4]), int(day[4:6]), int(day[6:])]
@@ -113,6 +136,12 @@ def readings(day: str) -> tuple[int | None, int | None]:
 def orders(typed: str) -> tuple[int, ...]:
     """Which of a date's `readings` the option --dates leaves."""
     return {"day-first": (0,), "month-first": (1,)}.get(typed, (0, 1))
+
+
+def order_in(headings: str) -> str:
+    """The order that a heading such as "Date (dd/mm/yyyy)" names, as --dates would."""
+    hint = re.search(r"(?i)\b(?:(dd)|mm)[-/.](?:mm|dd)[-/.]yy", headings)
+    return "" if not hint else "day-first" if hint[1] else "month-first"
 
 
 def _midnight_s(year: int, month: int, day: int) -> int | None:
@@ -132,7 +161,7 @@ def _clock(text: str) -> tuple[int, int | None] | None:
     if minute > 59 or second > 59 or (half and not 1 <= hour <= 12) or (name and name not in OFFSETS_H):
         return None
     seconds = (hour % 12 + 12 * (half == "p") if half else hour) * HOUR_S + minute * 60 + second
-    offset_s = OFFSETS_H[name] * HOUR_S if name else None
+    ahead_s = OFFSETS_H[name] * HOUR_S if name else None
     if sign:
-        offset_s = (int(hours) * HOUR_S + int(minutes or 0) * 60) * (1 if sign == "+" else -1)
-    return (seconds, offset_s) if seconds <= DAY_S and abs(offset_s or 0) <= 14 * HOUR_S else None
+        ahead_s = (int(hours) * HOUR_S + int(minutes or 0) * 60) * (1 if sign == "+" else -1)
+    return (seconds, ahead_s) if seconds <= DAY_S and abs(ahead_s or 0) <= 14 * HOUR_S else None

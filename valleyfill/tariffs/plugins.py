@@ -1,32 +1,39 @@
 """Logs of plug-ins: a fleet's history, or a case to play."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import tzinfo
 
 from valleyfill.model.errors import InputError
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import DAY_S, HOUR_S
-from valleyfill.tariffs.logs import VEHICLE, Times, amount, with_unit
-from valleyfill.tariffs.rows import read_rows
+from valleyfill.model.text import TIME_FIX
+from valleyfill.tariffs import energy_columns, logs, units
+from valleyfill.tariffs.columns import COMMON_ROLES, Columns
+from valleyfill.tariffs.edges import Edge, EdgeFinder, Length
+from valleyfill.tariffs.named_sheet import Named, NamedSheet
+from valleyfill.tariffs.questions import Questions
+from valleyfill.tariffs.row_times import RowTimes, Wall
+from valleyfill.tariffs.rows import Remarks, UnusableRowError
 
 USUAL_MAX_KW = 7.2
 MAX_STAY_DAYS = 60
-_ENERGY = ("energy", "delivered_energy", "energy_delivered", "delivered", "charged")
-_POWER = ("max", "max_power", "power", "rate")
-_REQUIRED = {
-    "arrive": ("arrival", "arrival_time", "start", "start_time", "plug_in", "connect", "connectiontime"),
-    "depart": ("departure", "departure_time", "end", "end_time", "plug_out", "disconnect", "disconnecttime"),
-}
-_OPTIONAL = {
-    **VEHICLE,
-    "kwh": (*with_unit(_ENERGY, "kwh"), "kwhdelivered"),
-    "wh": with_unit(_ENERGY, "wh"),
-    "max_kw": with_unit(_POWER, "kw"),
-    "max_w": with_unit(_POWER, "w"),
-    "min_kw": with_unit(("min", "min_power"), "kw")[1:],
-    "min_w": with_unit(("min", "min_power"), "w")[1:],
-    "stated_depart": ("stated_departure", "estimated_departure"),
-}
+ROLES = (
+    "arrive",
+    "depart",
+    "kwh",
+    "wh",
+    "vehicle",
+    "max_kw",
+    "max_w",
+    "min_kw",
+    "min_w",
+    "stated_depart",
+    *COMMON_ROLES,
+)
+USUAL_HEADER = "arrive,depart,kwh"
+_LEAST_KW = 0.1
+_CORRECT = "Correct it, or remove the row."
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,36 +41,147 @@ class PlugInLog:
     plugins: list[PlugIn]
     too_much: list[str]  # the rows that ask for more than their stay can hold
     has_rates: bool
-    offset_s: int | None  # of the first arrival
+    offsets_s: tuple[int | None, ...]  # of the arrivals, each once; None for a time that has none
+    zone: tzinfo | None  # as given, or as the log names it
+    notes: list[str]  # on rows that are left out or doubted, and on how the columns were read
 
 
 def read_plugins(data: bytes, source: str, zone: tzinfo | None) -> list[PlugIn]:
     return read_log(data, source, zone).plugins
 
 
-def read_log(data: bytes, source: str, zone: tzinfo | None, dates: str = "", max_kw: float = USUAL_MAX_KW) -> PlugInLog:
+def read_log(
+    data: bytes, source: str, zone: tzinfo | None, dates: str = "", max_kw: float = USUAL_MAX_KW, named: Named = ()
+) -> PlugInLog:
     """`max_kw` is for rows that give none."""
-    rows = read_rows(data, source, _REQUIRED, _OPTIONAL)
-    times = Times(rows, ("arrive", "depart", "stated_depart"), zone, dates)
-    plugins, too_much, has_rates = [], [], True
-    for number, row in enumerate(rows, 1):
-        arrive_s, depart_s = times.instant_s(row, "arrive"), times.instant_s(row, "depart")
-        if not 0 < depart_s - arrive_s <= MAX_STAY_DAYS * DAY_S:
-            cause = (
-                "the car departs before it arrives" if depart_s <= arrive_s else f"it stays over {MAX_STAY_DAYS} days"
-            )
-            raise InputError(row.place, cause, "Correct either time, or remove the row.")
-        kwh = amount(row, {"kwh": 1, "wh": 1e-3}, 2000)
-        if kwh is None:
-            raise InputError(row.place, "it gives no energy", "Give it in a column called kwh or wh.")
-        own_kw = amount(row, {"max_kw": 1, "max_w": 1e-3}, 1000)
-        rate_kw, has_rates = max_kw if own_kw is None else own_kw, has_rates and own_kw is not None
-        if rate_kw < 0.1:
-            raise InputError(row.place, f"max_kw is {rate_kw:g}", "Give at least 0.1.")
+    return log_in(logs.open_log(data, source, named, USUAL_HEADER), source, zone, dates, max_kw, named)
+
+
+def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_kw: float, named: Named) -> PlugInLog:
+    with Questions(source) as questions:
+        columns = Columns(table.sheet, named, questions)
+        finder = EdgeFinder(columns)
+        stated = finder.edge("stated_depart", "end", stated=True)
+        arrive, until = logs.take_period(columns, finder, "arrive", "depart")
+        unit_notes: list[str] = []
+        energy = energy_columns.take_energy(columns, unit_notes)
+        times = RowTimes(columns, (arrive, until, stated), zone, dates)
+        if arrive is None or until is None:
+            raise InputError(source, "its times were not found", f'Start the table with "{USUAL_HEADER}".')
+        reader = _Reader(table, columns, times, (arrive, until, stated), energy or (lambda _: 0.0), max_kw, unit_notes)
+        plugins = reader.plugins()
+    notes = [*reader.remarks.notes(len(plugins)), *unit_notes, *logs.reading_notes(table, columns, finder)]
+    return PlugInLog(
+        plugins=plugins,
+        too_much=reader.too_much,
+        has_rates=reader.has_rates,
+        offsets_s=tuple(reader.offsets_s),
+        zone=zone or times.zone(0, arrive),
+        notes=[f"{source}: {note}" for note in notes],
+    )
+
+
+class _Reader:
+    def __init__(
+        self,
+        table: NamedSheet,
+        columns: Columns,
+        times: RowTimes,
+        edges: tuple[Edge, Edge | Length, Edge | None],
+        kwh_at: Callable[[int], float | None],
+        usual_kw: float,
+        unit_notes: list[str],
+    ) -> None:
+        self._table = table
+        self._sheet = table.sheet
+        self._times = times
+        self._arrive, self._until, self._stated = edges
+        self._kwh_at = kwh_at
+        self._usual_kw = usual_kw
+        self._lowest = energy_columns.take_power(columns, "min", unit_notes)
+        self._highest = energy_columns.take_power(columns, "max", unit_notes)
+        self._vehicle = logs.take_vehicle(columns)
+        self.remarks = Remarks(table.sheet)
+        self.too_much: list[str] = []
+        self.has_rates = True
+        self.offsets_s: dict[int | None, None] = {}
+
+    def plugins(self) -> list[PlugIn]:
+        plugins = []
+        for row in range(len(self._sheet.numbers)):
+            try:
+                plugins.append(self._plugin(row))
+            except UnusableRowError as error:
+                self.remarks.leave_out(row, error)
+        if not plugins:
+            raise self.remarks.nothing_usable()
+        return plugins
+
+    def _plugin(self, row: int) -> PlugIn:
+        logs.check_width(self._table, row)
+        arrival = self._times.wall(row, self._arrive)
+        arrive_s = self._instant_s(row, self._arrive, arrival, 0)
+        if isinstance(self._until, Length):
+            depart_s = arrive_s + round(self._times.length_s(row, self._until))
+        else:
+            depart_s = self._instant_s(row, self._until, self._times.end_wall(row, self._until, arrival), arrive_s)
+        if depart_s <= arrive_s:
+            reason = "the car departs before it arrives" if depart_s < arrive_s else "the car departs as it arrives"
+            raise UnusableRowError(self._sheet, row, reason, "", _CORRECT)
+        if depart_s - arrive_s > MAX_STAY_DAYS * DAY_S:
+            raise UnusableRowError(self._sheet, row, f"the car stays over {MAX_STAY_DAYS} days", "", _CORRECT)
+        if (kwh := self._kwh_at(row)) is None:
+            raise UnusableRowError(self._sheet, row, "the energy is missing", "", _CORRECT)
+        own_kw = self._max_kw(row)
+        rate_kw = own_kw or self._usual_kw
+        min_kw = (self._lowest.at(row) if self._lowest else None) or 0.0
+        if min_kw > rate_kw:
+            raise UnusableRowError(self._sheet, row, "min_kw is above max_kw", "", _CORRECT)
+        self.has_rates = self.has_rates and own_kw is not None
+        self.offsets_s[arrival.offset_s] = None
         if kwh > (most_kwh := rate_kw * (depart_s - arrive_s) / HOUR_S) + 0.01:
-            too_much.append(f"{row.place}: {kwh:g} kWh is more than the {most_kwh:.1f} that {rate_kw:g} kW can give")
-        min_kw = amount(row, {"min_kw": 1, "min_w": 1e-3}, rate_kw) or 0.0
-        stated_s = times.instant_s(row, "stated_depart") if row.cells.get("stated_depart") else None
-        vehicle = row.cells.get("vehicle") or f"row-{number}"
-        plugins.append(PlugIn(vehicle, arrive_s, depart_s, kwh, rate_kw, min_kw, stated_s))
-    return PlugInLog(plugins, too_much, has_rates, times.moment(rows[0], "arrive")[2])
+            cause = f"{kwh:g} kWh is more than the {most_kwh:.1f} that {rate_kw:g} kW can give"
+            self.too_much.append(f"{self._sheet.place(row)}: {cause}")
+        vehicle = "" if self._vehicle is None else self._sheet.columns[self._vehicle][row]
+        return PlugIn(
+            vehicle=f"row-{row + 1}" if units.is_blank(vehicle) else vehicle,
+            arrive_s=arrive_s,
+            depart_s=depart_s,
+            kwh=kwh,
+            max_kw=rate_kw,
+            min_kw=min_kw,
+            stated_depart_s=self._stated_s(row, arrival, arrive_s),
+        )
+
+    def _instant_s(self, row: int, edge: Edge, wall: Wall, after_s: float) -> float:
+        if wall.second is None:
+            raise UnusableRowError(self._sheet, row, f"{edge.role} has a date, and no time of day", "", TIME_FIX)
+        first_s, second_s = self._times.readings_s(row, edge, wall)
+        if first_s < second_s and first_s <= after_s:
+            return second_s
+        if first_s < second_s:
+            self.remarks.doubt(row, f"{edge.role} is in the hour that comes twice, and is taken as the first")
+        elif first_s > second_s:
+            self.remarks.doubt(row, f"{edge.role} is in the hour that the clocks skip, and is read by the clock before")
+        return first_s
+
+    def _max_kw(self, row: int) -> float | None:
+        """A logged peak is zero where nothing flowed, and the stay counts all the same."""
+        try:
+            own_kw = self._highest.at(row) if self._highest else None
+        except UnusableRowError as error:
+            self.remarks.doubt(row, f"{error.reason}, so it counts as not given")
+            return None
+        if own_kw is not None and own_kw < _LEAST_KW:
+            self.remarks.doubt(row, f"max_kw is below {_LEAST_KW}, so it counts as not given")
+            return None
+        return own_kw
+
+    def _stated_s(self, row: int, arrival: Wall, arrive_s: float) -> float | None:
+        if self._stated is None or self._times.is_blank(row, self._stated):
+            return None
+        try:
+            return self._instant_s(row, self._stated, self._times.end_wall(row, self._stated, arrival), arrive_s)
+        except UnusableRowError as error:
+            self.remarks.doubt(row, f"{error.reason}, so it counts as not given")
+            return None

@@ -1,123 +1,96 @@
-"""Named columns out of CSV or JSON text, each row with its place in the file."""
+"""Rows of caps and logs: their limits, and what becomes of those that cannot be used."""
 
-import csv
-import io
-import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
 from dataclasses import dataclass
-from datetime import UTC, datetime, tzinfo
 
 from valleyfill.model import text
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.tariffs import moments
-from valleyfill.tariffs.containers import CUT_DOWN
-from valleyfill.tariffs.json_sheet import parse_json
-from valleyfill.tariffs.sheet import TOO_MANY_CELLS
+from valleyfill.tariffs.sheet import Sheet
+from valleyfill.tariffs.sizes import Limits
 
 MAX_BYTES = 8_000_000
 MAX_ROWS = 200_000
-_HEADER_WITHIN_LINES = 20
-_YEAR_LAST = re.compile(r"(\d\d?[-/.]\d\d?[-/.]\d{4})( .*|)")
-_SEPARATORS = ",;\t|"
-
-Columns = Mapping[str, Sequence[str]]
-"""Each column's name, with its other spellings."""
+CAP_LIMITS = Limits(MAX_BYTES, MAX_ROWS, MAX_BYTES)
+LOG_LIMITS = Limits(8 * MAX_BYTES, MAX_ROWS, MAX_BYTES)  # a workbook unpacks to many times its CSV
+_PLACES_SHOWN = 3
+_ROWS_NAMED = 5
+_TOTAL = re.compile(
+    r"(?i)((grand|sub) ?)?(totals?|totaal|totalt|totale|sum|summe|summa|somme|gesamt\w*|average|mean)\W*"
+)
 
 
 @dataclass(frozen=True, slots=True)
 class Row:
+    """Numbers as they are typed into a command."""
+
     place: str
     cells: dict[str, str]
-    decimal_comma: bool = False  # whether a comma can only be the decimal mark
 
     def number(self, column: str, lowest: float, highest: float) -> float:
         cell = self.cells.get(column, "")
         value = text.number(cell)
         if value is None:
             raise InputError(self.place, f"{column} is {quoted(cell)}, not a number", "Write digits only, like 0.25.")
-        if text.may_group_thousands(cell) and not self.decimal_comma:
+        if text.may_group_thousands(cell):
             fix = f"Write {cell.replace(',', '.')} or {cell.replace(',', '')}."
             raise InputError(self.place, f"{column} is {quoted(cell)}, which can be read in two ways", fix)
         if not lowest <= value <= highest:
             raise InputError(self.place, f"{column} is {value:g}", f"Give a value from {lowest:g} to {highest:g}.")
         return value
 
-    def instant_s(self, column: str, zone: tzinfo | None) -> float:
-        cell = self.cells.get(column, "")
-        if parts := _YEAR_LAST.fullmatch(cell):
-            # As a spreadsheet saves it again. One that fits both orders stays as it is, and is refused.
-            days_s = {day_s for day_s in moments.readings(parts[1]) if day_s is not None}
-            if len(days_s) == 1:
-                cell = f"{datetime.fromtimestamp(days_s.pop(), UTC).date()}{parts[2]}"
-        return text.instant_s(cell, zone, self.place)
+
+class UnusableRowError(InputError):
+    """A log goes on without the row. A cap does not."""
+
+    def __init__(self, sheet: Sheet, row: int, reason: str, cause: str, fix: str) -> None:
+        super().__init__(sheet.place(row), cause or reason, fix)
+        self.reason = reason  # the same words for all rows of its kind
 
 
-def read_rows(data: bytes, source: str, required: Columns, optional: Columns) -> list[Row]:
-    if len(data) > MAX_BYTES:
-        raise InputError(source, f"it is over {MAX_BYTES // 10**6} MB", CUT_DOWN)
-    content = text.decode(data, source)
-    names = {spelling: name for name, others in {**required, **optional}.items() for spelling in (name, *others)}
-    read = _json_rows if content.lstrip().startswith(("{", "[")) else _csv_rows
-    rows = list(itertools.islice(read(content, source, names, list(required)), MAX_ROWS + 1))
-    if not rows:
-        raise InputError(source, "it has no rows", f"Give at least one, with {' and '.join(required)}.")
-    if len(rows) > MAX_ROWS:
-        raise InputError(source, f"it has over {MAX_ROWS} rows", CUT_DOWN)
-    return rows
+def first_few(remarks: list[str]) -> list[str]:
+    more = len(remarks) - _ROWS_NAMED
+    return [*remarks[:_ROWS_NAMED], f"So it is with {more} more rows."] if more > 0 else remarks
 
 
-def _key(heading: str) -> str:
-    return re.sub(r"[\s_()\[\]-]+", "_", heading.lower()).strip("_")
+def is_footer(sheet: Sheet, row: int) -> bool:
+    """Whether a row, which has no time, is a total or a remark."""
+    cells = [column[row] for column in sheet.columns if column[row]]
+    return not cells or _TOTAL.fullmatch(cells[0]) is not None or (len(cells) == 1 and not re.search(r"\d", cells[0]))
 
 
-def _csv_rows(content: str, source: str, names: dict[str, str], required: list[str]) -> Iterator[Row]:
-    skipped, separator, header = _find_header(content, source, names, required)
-    reader = csv.reader(io.StringIO(content.split("\n", skipped)[-1]), delimiter=separator, skipinitialspace=True)
-    try:
-        next(reader)
-        for cells in reader:
-            place = f"{source}, line {skipped + reader.line_num}"
-            cells = [cell.strip() for cell in cells]
-            if not any(cells) or cells[0].startswith("#"):
-                continue
-            if any(cells[len(header) :]):
-                raise InputError(place, *TOO_MANY_CELLS)
-            named = {names[key]: cell for key, cell in zip(header, cells, strict=False) if key in names}
-            yield Row(place, named, decimal_comma=separator == ";")
-    except csv.Error as error:
-        raise InputError(f"{source}, line {skipped + reader.line_num}", str(error), "Check its quotes.") from None
+class Remarks:
+    """Counts the rows of a log that are left out, or read with a doubt, by their reasons."""
 
+    def __init__(self, sheet: Sheet) -> None:
+        self._sheet = sheet
+        self._left_out: dict[str, list[int]] = defaultdict(list)
+        self._doubted: dict[str, list[int]] = defaultdict(list)
+        self._first_error: InputError | None = None
 
-def _find_header(content: str, source: str, names: dict[str, str], required: list[str]) -> tuple[int, str, list[str]]:
-    """The number of lines above the header, the separator and the headings."""
-    for skipped, line in enumerate(content.split("\n", _HEADER_WITHIN_LINES)[:_HEADER_WITHIN_LINES]):
-        for separator in _SEPARATORS:
-            header = [_key(cell) for cell in next(csv.reader([line[:4000]], delimiter=separator), [])]
-            while header and not header[-1]:
-                header.pop()
-            found = [names[key] for key in header if key in names]
-            if set(required) <= set(found):
-                if twice := [name for name in found if found.count(name) > 1]:
-                    raise InputError(f"{source}, line {skipped + 1}", f"two columns give {twice[0]}", "Keep one.")
-                return skipped, separator, header
-    usual = ",".join(dict.fromkeys(["time"] * ("time" in names) + required))
-    raise InputError(f"{source}, line 1", "no header was found", f'Start the table with "{usual}".')
+    def leave_out(self, row: int, error: UnusableRowError) -> None:
+        if not is_footer(self._sheet, row):
+            self._left_out[error.reason].append(row)
+            self._first_error = self._first_error or error
 
+    def doubt(self, row: int, remark: str) -> None:
+        self._doubted[remark].append(row)
 
-def _json_rows(content: str, source: str, names: dict[str, str], required: list[str]) -> Iterator[Row]:
-    items = parse_json(content, source)
-    if isinstance(items, dict):
-        lists = [value for value in items.values() if isinstance(value, list)]
-        items = lists[0] if len(items) == len(lists) == 1 else [items]
-    for number, item in enumerate(items, 1):
-        place = f"{source}, entry {number}"
-        if not isinstance(item, dict):
-            raise InputError(place, "it is not an object", f"Give each entry {' and '.join(required)}.")
-        if unknown := [key for key in item if _key(key) not in names]:
-            # A misspelt "end" must not turn an hour's cap into one for ever.
-            fix = f"The keys are {', '.join(dict.fromkeys(names.values()))}."
-            raise InputError(place, f"{quoted(unknown[0])} is not a known key", fix)
-        if any(isinstance(value, list | dict) for value in item.values()):
-            raise InputError(place, "a value is a list or an object", "Give a number or a time.")
-        yield Row(place, {names[_key(key)]: str(value) for key, value in item.items() if value is not None})
+    def nothing_usable(self) -> InputError:
+        error = self._first_error or InputError(self._sheet.source, "it has no rows", "Give at least one.")
+        if sum(map(len, self._left_out.values())) > 1:
+            error.args = (f"{error} No other row can be used either.",)
+        return error
+
+    def notes(self, used: int) -> list[str]:
+        notes = [f"In {self._rows(rows)}, {remark}." for remark, rows in self._doubted.items()]
+        if count := sum(map(len, self._left_out.values())):
+            reasons = " ".join(f"In {self._rows(rows)}, {reason}." for reason, rows in self._left_out.items())
+            subject = "1 row is" if count == 1 else f"{count} rows are"
+            notes.insert(0, f"{subject} left out, of {count + used}. {reasons}")
+        return notes
+
+    def _rows(self, rows: list[int]) -> str:
+        places = ", ".join(str(self._sheet.numbers[row]) for row in rows[:_PLACES_SHOWN])
+        more = ", ..." if len(rows) > _PLACES_SHOWN else ""
+        return f"{len(rows)} row{'s' if rows[1:] else ''} ({self._sheet.row_name} {places}{more})"

@@ -2,27 +2,33 @@
 
 import csv
 import functools
-import io
 import itertools
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.tariffs import containers, moments
+from valleyfill.tariffs.sizes import Limits
 
-MAX_ROWS = 2_000_000
-MAX_CELLS = 20_000_000
 NO_TABLE = ("no rows with a date and a price were found", 'The simplest table has the header "time,price".')
 TOO_MANY_CELLS = (
     "the row has more cells than the header",
     "If a number has a decimal comma, put it in quotes or separate the columns with semicolons.",
 )
-_SAMPLE_ROWS = 80
-_DATE_PARTS = ("year", "month", "day")
-_SEPARATORS = ";\t,|"
-_HOUR_HEADING = re.compile(r"(?:he|h|hr|hour|stunde)? ?0?(\d\d?)[ab]?|\d\d?(?::\d\d)? ?- ?\d\d?(?::\d\d)?|\d\d?:\d\d")
+SAMPLE_ROWS = 80
+SEPARATORS = ";\t,|"
+_DATE_PARTS = (
+    ("year", "jahr", "año", "ano", "année", "anno", "jaar", "år", "rok"),
+    ("month", "monat", "mes", "mês", "mois", "mese", "maand", "måned", "månad"),
+    ("day", "tag", "día", "dia", "jour", "giorno", "dag"),
+)
+_BARE_DATE = re.compile(r"(?:19|20)\d\d (?:0?[1-9]|1[0-2]) [0-3]?\d")
+_HOUR_HEADING = re.compile(
+    r"(?:he|h|hr|hour|stunde)? ?0?(\d\d?|100)[ab]?|\d\d?(?::\d\d)? ?- ?\d\d?(?::\d\d)?|\d\d?:\d\d"
+)
+_QUARTER_HEADING = re.compile(r"(?i)h(\d\d?)q([1-4])")
 
 Line = tuple[int, list[str]]
 
@@ -36,6 +42,7 @@ class Sheet:
     numbers: Sequence[int]  # of each row in the file
     row_name: str = "line"
     separator: str = ""
+    wrapping: int = 0  # of JSON: 0 for a bare list, 1 for a list under one name, 2 for one within a larger answer
 
     def place(self, row: int) -> str:
         return f"{self.source}, {self.row_name} {self.numbers[row]}"
@@ -43,7 +50,7 @@ class Sheet:
     def only(self, rows: Sequence[int]) -> "Sheet":
         columns: list[Sequence[str]] = [[column[row] for row in rows] for column in self.columns]
         numbers = [self.numbers[row] for row in rows]
-        return Sheet(self.source, self.titles, self.header, columns, numbers, self.row_name, self.separator)
+        return replace(self, columns=columns, numbers=numbers)
 
     def sample(self, column: int) -> list[str]:
         """Some filled cells from all over a column."""
@@ -57,40 +64,66 @@ def words(heading: str) -> tuple[str, ...]:
     """ "HourUTC", "hour_utc" and "Hour (UTC)" are the same two words."""
     heading = re.sub(r"(?i)(k)ilo ?watt[ -]?hours?|(m)ega ?watt[ -]?hours?", r"\1\2wh", heading[:300])
     spaced = re.sub(r"(?i)([km])wh|\b([km])[ _]wh\b", lambda unit: f" {(unit[1] or unit[2]).lower()}wh ", heading)
-    return tuple(re.findall(r"[^\W_]+|[€$£¢¥]", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", spaced).casefold()))
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", spaced)
+    return tuple(re.findall(r"[^\W_円]+|[€$£¢¥円]", spaced.casefold()))
 
 
-def from_csv(content: str, source: str, unwrap: bool = True) -> Sheet:
-    head = [line[:20_000] for line in content[:400_000].split("\n")[: 2 * _SAMPLE_ROWS]]
+def first_lines(content: str) -> list[str]:
+    return [line[:20_000] for line in content[:400_000].split("\n")[: 2 * SAMPLE_ROWS]]
+
+
+def split_line(line: str, separator: str) -> list[str]:
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def unwrapped(content: str) -> str:
+    """A spreadsheet that expected another separator has saved each line as one cell."""
+    lines = content.split("\n")
+    return "\n".join(line[1:-1].replace('""', '"') if line[:1] == line[-1:] == '"' else line for line in lines)
+
+
+def csv_lines(content: str, source: str, separator: str) -> Iterator[Line]:
+    lines = (line[0] for line in re.finditer(r".*\n|.+", content))
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    before = 0
+    try:
+        for cells in reader:
+            if reader.line_num > before + 1:
+                later = [line for cell in cells for line in cell.split("\n")[1:] if separator in line]
+                if any(moments.is_dated(part.strip(' "')) for line in later for part in line.split(separator)):
+                    raise csv.Error("a quote is left open, and takes in the rows below")
+            before = reader.line_num
+            yield before, cells
+    except csv.Error as error:
+        raise InputError(f"{source}, line {before + 1}", str(error), "Check its quotes.") from None
+
+
+def filled(lines: Iterable[Line]) -> Iterator[Line]:
+    return ((number, cells) for number, raw in lines if any(cells := [cell.strip() for cell in raw]))
+
+
+def from_csv(content: str, source: str, limits: Limits, unwrap: bool = True) -> Sheet:
+    head = first_lines(content)
 
     @functools.cache
     def fitness(separator: str) -> int:
-        lines = (line for line in head if separator in line)
-        rows = (next(csv.reader([line], delimiter=separator, skipinitialspace=True), []) for line in lines)
-        return sum(len(cells) > 1 and _date_column(cells) is not None for cells in rows)
+        rows = (split_line(line, separator) for line in head if separator in line)
+        return sum(len(cells) > 1 and (_date_column(cells) is not None or _has_bare_date(cells)) for cells in rows)
 
-    separator = max(_SEPARATORS, key=lambda separator: (fitness(separator), "".join(head).count(separator)))
-    reader = csv.reader(io.StringIO(content), delimiter=separator, skipinitialspace=True)
+    separator = max(SEPARATORS, key=lambda separator: (fitness(separator), "".join(head).count(separator)))
     if not fitness(separator) and unwrap and any(line.startswith('"') for line in head):
-        # A spreadsheet that expected another separator has saved each line as one cell.
-        lines = (
-            line[1:-1].replace('""', '"') if line[:1] == line[-1:] == '"' else line for line in content.split("\n")
-        )
-        return from_csv("\n".join(lines), source, unwrap=False)
-    try:
-        sheet = _table(((reader.line_num, cells) for cells in reader), source, "line", separator)
-    except csv.Error as error:
-        raise InputError(f"{source}, line {reader.line_num}", str(error), "Check its quotes.") from None
+        return from_csv(unwrapped(content), source, limits, unwrap=False)
+    sheet = _table(csv_lines(content, source, separator), source, "line", separator, limits)
     if sheet is None:
         raise InputError(source, *NO_TABLE)
     return sheet
 
 
-def from_workbook(data: bytes, source: str, wanted: Sequence[str]) -> Sheet:
+def from_workbook(data: bytes, source: str, wanted: Sequence[str], limits: Limits) -> Sheet:
     """Sheets with one header, such as a year's months, make one table, with their names as a column."""
     sheets: dict[str, Sheet] = {}
     for name, lines in containers.worksheets(data, source):
-        if sheet := _table(lines, f"{source}, sheet {quoted(name)}", "row", ""):
+        if sheet := _table(lines, f"{source}, sheet {quoted(name)}", "row", "", limits):
             sheets[name] = sheet
     sheets = {name: sheet for name, sheet in sheets.items() if name in wanted} or sheets
     if not sheets:
@@ -98,6 +131,11 @@ def from_workbook(data: bytes, source: str, wanted: Sequence[str]) -> Sheet:
     first = next(iter(sheets.values()))
     if any(sheet.header != first.header for sheet in sheets.values()):
         raise InputError(source, "it has several tables", f"Pass --zone with one of: {', '.join(map(quoted, sheets))}.")
+    return stacked(sheets, source)
+
+
+def stacked(sheets: dict[str, Sheet], source: str) -> Sheet:
+    first = next(iter(sheets.values()))
     columns: list[Sequence[str]] = [
         list(itertools.chain(*parts)) for parts in zip(*(sheet.columns for sheet in sheets.values()), strict=True)
     ]
@@ -108,15 +146,22 @@ def from_workbook(data: bytes, source: str, wanted: Sequence[str]) -> Sheet:
     )
 
 
+def _has_bare_date(cells: Sequence[str]) -> bool:
+    return len(cells) > 4 and _BARE_DATE.fullmatch(" ".join(cells[:3])) is not None
+
+
 def _date_column(cells: Sequence[str]) -> int | None:
     dated = (i for i, cell in enumerate(cells[:30]) if moments.is_dated(cell.strip()))
     return next(dated, 0 if cells and moments.SERIAL_DAY.fullmatch(cells[0].strip()) else None)
 
 
-def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) -> Sheet | None:
-    filled: Iterator[Line] = ((n, cells) for n, raw in lines if any(cells := [cell.strip() for cell in raw]))
-    filled = _with_days(_with_dates_joined(filled))
-    head = list(itertools.islice(filled, _SAMPLE_ROWS))
+def _table(lines: Iterable[Line], source: str, row_name: str, separator: str, limits: Limits) -> Sheet | None:
+    rest = _with_days(_with_dates_joined(filled(lines)))
+    head = list(itertools.islice(rest, SAMPLE_ROWS))
+    if one_day := _one_day_across(head, Sheet(source, [], [], [], [], row_name, separator)):
+        if next(rest, None):
+            raise InputError(source, "its hours run across, and its rows have no dates", "Give each row its date.")
+        return one_day
     dated = [None if cells[0].startswith("#") or len(cells) < 2 else _date_column(cells) for _, cells in head]
     counts = Counter(column for column in dated if column is not None)
     if not counts:
@@ -129,7 +174,7 @@ def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) ->
     wide = [i for i, cells in enumerate(above) if sum(map(bool, cells)) > 1 and not _is_row(cells, head[first][1])]
     if wide:
         at = wide[-1]
-        if at - 1 in wide and (not any(above[at][column : column + 1]) or _is_units(above[at])):
+        if at - 1 in wide and (not any(above[at][column : column + 1]) or is_units(above[at])):
             at -= 1
         under = [
             cells for cells in above[at + 1 :] if not cells[0].startswith("#") and not _is_row(cells, head[first][1])
@@ -146,21 +191,24 @@ def _table(lines: Iterable[Line], source: str, row_name: str, separator: str) ->
         )
     while not header[-1] and len(header) > 2:
         header.pop()
-    rows = _rows(itertools.chain(body, filled), len(header), repeated, f"{source}, {row_name}")
+    rows = _rows(itertools.chain(body, rest), len(header), repeated, f"{source}, {row_name}", limits)
     numbers, table = zip(*rows, strict=True)
     columns: list[Sequence[str]] = list(zip(*table, strict=True))
     sheet = Sheet(source, [" ".join(filter(None, t)) for t in titles], header, columns, numbers, row_name, separator)
-    return _hours_downwards(sheet)
+    return hours_downwards(sheet, limits)
 
 
 def _with_dates_joined(lines: Iterator[Line]) -> Iterator[Line]:
     """Where year, month and day have a column each, the year's gets the whole date."""
     parts: list[int] = []
     for number, cells in lines:
+        if not parts and number < SAMPLE_ROWS:
+            names = [cell.lower() for cell in cells]
+            named = [next((i for i, name in enumerate(names) if name in part), -1) for part in _DATE_PARTS]
+            parts = named if min(named) >= 0 else [0, 1, 2] if _has_bare_date(cells) else []
         if parts and len(cells) > max(parts) and all(cells[i].isdecimal() for i in parts):
             cells[parts[0]] = "-".join(cells[i] for i in parts)
-        elif not parts and number < _SAMPLE_ROWS and set(_DATE_PARTS) <= set(names := [c.lower() for c in cells]):
-            parts = [names.index(name) for name in _DATE_PARTS]
+            cells[parts[1]] = cells[parts[2]] = ""
         yield number, cells
 
 
@@ -192,18 +240,19 @@ def _is_row(cells: list[str], usual: list[str]) -> bool:
     )
 
 
-def _is_units(cells: list[str]) -> bool:
+def is_units(cells: list[str]) -> bool:
     return all(
         re.fullmatch(r"(?i)[\[(].*[\])]|\S{1,5}/[km]wh|[km]wh?|utc|cet\S*|string|number|date|he?|[$€£-]?", cell)
         for cell in cells
     )
 
 
-def _rows(lines: Iterable[Line], width: int, header: list[str], place: str) -> Iterator[tuple[int, tuple[str, ...]]]:
-    most = min(MAX_ROWS, MAX_CELLS // width)
-    for count, (number, cells) in enumerate(lines):
-        if count >= most:
-            raise InputError(f"{place} {number}", f"the table has over {most} rows", containers.CUT_DOWN)
+def _rows(
+    lines: Iterable[Line], width: int, header: list[str], place: str, limits: Limits
+) -> Iterator[tuple[int, tuple[str, ...]]]:
+    for count, (number, cells) in enumerate(lines, 1):
+        if count * width > limits.cells:  # short rows under a wide header
+            limits.check(f"{place} {number}", count, count * width)
         if cells[0].startswith("#") or cells == header:
             continue
         if len(cells) != width:
@@ -213,15 +262,46 @@ def _rows(lines: Iterable[Line], width: int, header: list[str], place: str) -> I
         yield number, tuple(cells)
 
 
-def _hours_downwards(sheet: Sheet) -> Sheet:
+def _hours_in(header: list[str]) -> dict[int, str]:
+    """The columns that stand for the hours or periods of a day, if a whole day has them."""
+    hours = {
+        i: found[1] or found[0] for i, name in enumerate(header) if (found := _HOUR_HEADING.fullmatch(name.lower()))
+    }
+    for i, name in enumerate(header):
+        if found := _QUARTER_HEADING.fullmatch(name):
+            hours[i] = str((int(found[1]) - 1) * 4 + int(found[2]))
+    return hours if len(hours) >= 23 else {}
+
+
+def hours_downwards(sheet: Sheet, limits: Limits) -> Sheet:
     """A table with a column for each hour of the day, as one with a row for each."""
-    hours = {i: found for i, name in enumerate(sheet.header) if (found := _HOUR_HEADING.fullmatch(name.lower()))}
-    if len(hours) < 23:
+    if not (hours := _hours_in([name.rpartition(".")[2] for name in sheet.header])):
         return sheet
+    limits.check(sheet.source, len(hours) * len(sheet.numbers), row_name="prices")
     # Those after the hours hold the day's mean and the like.
-    others = range(min(hours))
+    others = [i for i in range(len(sheet.header)) if i < min(hours) or moments.is_dated(sheet.columns[i][0])]
     cells = [(row, i) for row in range(len(sheet.numbers)) for i in hours if sheet.columns[i][row]]
     columns: list[Sequence[str]] = [[sheet.columns[i][row] for row, _ in cells] for i in others]
-    columns += [[hours[i][1] or hours[i][0] for _, i in cells], [sheet.columns[i][row] for row, i in cells]]
-    header, numbers = [*sheet.header[: min(hours)], "hour", "value"], [sheet.numbers[row] for row, _ in cells]
-    return Sheet(sheet.source, sheet.titles, header, columns, numbers, sheet.row_name, sheet.separator)
+    columns += [[hours[i] for _, i in cells], [sheet.columns[i][row] for row, i in cells]]
+    header = [*(sheet.header[i] for i in others), "hour", "value"]
+    return replace(sheet, header=header, columns=columns, numbers=[sheet.numbers[row] for row, _ in cells])
+
+
+def _one_day_across(lines: list[Line], empty: Sheet) -> Sheet | None:
+    """A report with its one date in the title, the hours across and a row for each series, turned on its side."""
+    at = next((i for i, (_, cells) in enumerate(lines) if _hours_in(cells)), None)
+    if at is None or any(_date_column(cells) is not None for _, cells in lines[at:]):
+        return None
+    hours = _hours_in(lines[at][1])
+    titles = [cell for _, cells in lines[:at] for cell in cells if cell]
+    days = {cell for cell in titles if (found := moments.moment(cell)) and found.day and not found.second}
+    rows = [cells + [""] * max(hours) for _, cells in lines[at + 1 :] if any(cells[: min(hours)])]
+    if len(days) != 1 or not rows:
+        return None
+    hours = {i: hour for i, hour in hours.items() if any(cells[i] for cells in rows)}
+    columns: list[Sequence[str]] = [list(days) * len(hours), list(hours.values())]
+    columns += [[cells[i] for i in hours] for cells in rows]
+    header = ["date", "hour", *(" ".join(filter(None, cells[: min(hours, default=1)])) for cells in rows)]
+    return replace(
+        empty, titles=titles, header=header, columns=columns, numbers=[i + 1 for i in hours], row_name="column"
+    )

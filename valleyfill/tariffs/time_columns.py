@@ -1,23 +1,28 @@
 """Which columns of a table tell the time, and what they say of each row."""
 
+import functools
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import UTC, date, timedelta, timezone, tzinfo
+from datetime import UTC, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.slots import DAY_S, HOUR_S
+from valleyfill.model.slots import DAY_S
 from valleyfill.model.text import TIME_FIX
-from valleyfill.tariffs import moments
+from valleyfill.tariffs import durations, headings, moments
 from valleyfill.tariffs.moments import Moment
-from valleyfill.tariffs.sheet import NO_TABLE, Sheet, words
+from valleyfill.tariffs.questions import Questions
+from valleyfill.tariffs.sheet import NO_TABLE, SAMPLE_ROWS, Sheet, words
 
+DATES_FIX = "Pass --dates day-first or --dates month-first, or write the year first."
 _END = re.compile(
-    r"\b(end|ending|ends|ende|to|until|till|bis|fin|hasta|tot|slut|slutt|he)\b|end ?(time|date)|^settlement ?date$"
+    r"\b(end|ending|ends|ende|to|until|till|bis|fin|hasta|tot|slut|slutt|he|stop|expir\w+|endzeit|sluttid|eindtijd)\b"
+    r"|end ?(time|date)|^settlement ?date$"
 )
 _ASIDE = re.compile(r"updat|creat|publi|modifi|retriev|fetch|issued|lastchanged")
+_PERIODS_IN_A_DAY = (*range(23, 26), *range(46, 51), *range(92, 101), *range(276, 301))
 _NUMBERED = re.compile(
     r"\b(hours?|hr|he|stunde|godzina|hora|ora|heure|uur|time|period[eo]?|interval|quarter|sp)\b|hourending|deliveryhour|deliveryinterval"
 )
@@ -48,6 +53,8 @@ class Layout:
     repeated: int | None  # a flag on the second of two equal hours
     zone: tzinfo | None
     others: frozenset[int]  # all that hold times, used or not
+    end_day: int | None
+    unnamed_ends: tuple[int, ...]  # times or durations that may say how long a row lasts, though no heading says "end"
 
     @property
     def used(self) -> list[int]:
@@ -60,40 +67,102 @@ def find_layout(sheet: Sheet) -> Layout:
     for column, name in enumerate(names):
         if kind := _kind(sheet.sample(column), name):
             kinds["aside" if _ASIDE.search(name) else kind].append(column)
+    days = kinds["day"] + kinds["midnight"]
+    if days and not (kinds["instant"] or kinds["clock"] or kinds["count"]):
+        kinds["count"] = [column for column in range(len(names)) if _counts_periods(sheet, column, days[0])][:1]
     others = frozenset(column for columns in kinds.values() for column in columns)
     apart = kinds["clock"] or kinds["count"]
     whole = kinds["instant"] or ([] if apart else kinds["midnight"] or kinds["day"])
     if kinds["instant"]:
         whole = whole + [column for column in kinds["midnight"] if re.search("start|from|von|begin", names[column])]
-    days = kinds["day"] + kinds["midnight"]
     if not whole and not (days and apart):
         raise InputError(sheet.source, *NO_TABLE)
 
     def zone_of(column: int) -> tzinfo | None:
         return zone_named(sheet.header[column])
 
-    def clearness(column: int) -> tuple[bool, bool]:
+    def is_clear(column: int) -> bool:
         found = moments.moment(sheet.sample(column)[0])
-        return bool(found and found.offset_s is not None) or zone_of(column) is UTC, zone_of(column) is not None
+        return bool(found and found.offset_s is not None) or zone_of(column) is UTC
 
     def is_end(column: int) -> bool:
         return _END.search(names[column]) is not None and not moments.period(sheet.sample(column)[0])
 
-    day, times = None if whole else min(days, key=is_end), whole or kinds["clock"]
-    start = max(times, key=lambda column: (not is_end(column), clearness(column)), default=None)
+    def side(column: int) -> str:
+        return headings.side(sheet.header[column])
+
+    def fitness(column: int) -> tuple[bool, bool, bool, int, bool]:
+        # A publisher's second spelling of a time may repeat an hour where its first does not.
+        distinct = len(set(sheet.columns[column])) if times[1:] and is_clear(column) else 0
+        starts = not is_end(column) and side(column) != "end"
+        return starts, is_clear(column), side(column) == "start", distinct, zone_of(column) is not None
+
+    day = None if whole else min(days, key=is_end)
+    times = whole or kinds["clock"]
+    start = max(times, key=fitness, default=None)
+    is_bare = start is not None and not is_clear(start) and side(start) != "start"
+    if start is not None and is_bare and not moments.period(sheet.sample(start)[0]):
+        # A bare local time beside an end in UTC may be that same end.
+        start = next((column for column in whole if is_end(column) and is_clear(column)), start)
     counts = () if times else tuple(kinds["count"][:2])
     lead = counts[0] if start is None else start
-    ends = (i for i in times if i != start and is_end(i) and clearness(i)[0] == clearness(lead)[0])
-    said = [title for title in sheet.titles if re.search(r"(?i)time ?_?zone|zeitzone|\b(times|hours)\b.* in ", title)]
-    zones = [zone_of(lead), None if day is None else zone_of(day), *map(zone_named, said)]
-    offset, repeated = (next(iter(kinds[kind]), None) for kind in ("offset", "repeated"))
-    zone = next(filter(None, zones), None)
-    return Layout(day, start, next(ends, None), counts, is_end(lead), offset, repeated, zone, others)
+    alike = [column for column in times if column != start and is_clear(column) == is_clear(lead)]
+    end = next(filter(is_end, alike), None)
+    unnamed_ends = [*alike, *(i for i in (*kinds["clock"], *days) if whole and i not in times and side(i) == "end")]
+    zones = [zone_of(lead), None if day is None else zone_of(day), zone_in_titles(sheet.titles)]
+    zones += [zone_named(sheet.sample(column)[0]) for column in kinds["zone"] if len(set(sheet.sample(column))) == 1]
+    return Layout(
+        day=day,
+        start=start,
+        end=end,
+        counts=counts,
+        marks_end=is_end(lead) or (bool(whole) and _ends_its_period(sheet, whole, kinds["clock"])),
+        offset=next(iter(kinds["offset"]), None),
+        repeated=next(iter(kinds["repeated"]), None),
+        zone=next(filter(None, zones), None),
+        others=others,
+        end_day=next((column for column in days if not whole and column != day and is_end(column)), None),
+        unnamed_ends=(*unnamed_ends, *kinds["duration"]),
+    )
 
 
+def _counts_periods(sheet: Sheet, column: int, day: int) -> bool:
+    """Whatever its heading, whether a column numbers the periods of each day."""
+    if not all(cell.isdecimal() and len(cell) < 4 for cell in sheet.sample(column)):
+        return False
+    pairs = zip(sheet.columns[day], sheet.columns[column], strict=True)
+    seen = {(date, int(cell)) for date, cell in pairs if cell.isdecimal() and len(cell) < 4}
+    numbers = {number for _, number in seen}
+    unbroken = len(numbers) in _PERIODS_IN_A_DAY and min(numbers) <= 1 and max(numbers) - min(numbers) < len(numbers)
+    return unbroken and len(seen) * 2 > len(numbers) * len({date for date, _ in seen})
+
+
+def _ends_its_period(sheet: Sheet, whole: list[int], clocks: list[int]) -> bool:
+    """Whether a range of hours beside the times shows them to be ends."""
+    edges: set[int] = set()
+    for column, ranges in ((i, j) for i in whole for j in clocks):
+        if zone_named(sheet.header[column]) != zone_named(sheet.header[ranges]):
+            continue
+        cells = zip(sheet.columns[column][:SAMPLE_ROWS], sheet.columns[ranges], strict=False)
+        pairs = [(at, period) for a, b in cells if (at := moments.moment(a)) and (period := moments.period(b))]
+        # A time in UTC can match the end of a local hour by chance.
+        pairs = [(at, period) for at, period in pairs if at.offset_s != 0]
+        for edge in (0, 1):
+            hits = sum(((at.second or 0) - (period[edge].second or 0)) % DAY_S == 0 for at, period in pairs)
+            if hits * 2 > len(pairs):
+                edges.add(edge)
+    return edges == {1}
+
+
+def zone_in_titles(titles: list[str]) -> tzinfo | None:
+    said = (title for title in titles if re.search(r"(?i)time ?_?zone|zeitzone|\b(times|hours)\b.* in ", title))
+    return next(filter(None, map(zone_named, said)), None)
+
+
+@functools.lru_cache(maxsize=256)
 def zone_named(label: str) -> tzinfo | None:
     """Publishers write CET for the clocks of central Europe, summer time included."""
-    if (name := re.search(r"[A-Z][a-z]+/[A-Z]\w+", label)) and name[0] in available_timezones():
+    if (name := re.search(r"[A-Z][A-Za-z]+(/[A-Z][\w-]+){1,2}", label)) and name[0] in _zone_names():
         return ZoneInfo(name[0])
     if fixed := re.search(r"(?i)(?:utc|gmt) ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?\b", label):
         return timezone(timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0)) * int(f"{fixed[1]}1"))
@@ -103,14 +172,23 @@ def zone_named(label: str) -> tzinfo | None:
     return UTC if any(word.endswith(("utc", "gmt")) for word in parts) else None
 
 
+@functools.cache
+def _zone_names() -> set[str]:
+    return available_timezones()
+
+
 def _kind(sample: list[str], name: str) -> str:
     if not sample:
         return ""
     if _REPEATED.search(name) and all(cell.lower() in ("y", "n", "true", "false", "yes", "no") for cell in sample):
         return "repeated"
-    if all(cell.lower() in moments.OFFSETS_H for cell in sample) and re.search("zone|tz|offset", name):
+    if re.search("zone|tz|offset", name) and all(moments.offset_s(cell) is not None for cell in sample):
         return "offset"
-    found = [at for cell in sample if (at := (moments.period(cell) or (_moment(cell, name),))[0])]
+    if re.search("time ?zone|zeitzone|tz", name) and all("/" in cell and zone_named(cell) for cell in sample):
+        return "zone"
+    if headings.is_duration(name) and all(durations.seconds(cell, 1) is not None for cell in sample):
+        return "duration"
+    found = [at for cell in sample if (at := (moments.period(cell) or (moment_under(cell, name),))[0])]
     if len(found) * 2 >= len(sample):
         if not found[0].day:
             return "clock"
@@ -121,13 +199,12 @@ def _kind(sample: list[str], name: str) -> str:
     return "count" if numbered and _NUMBERED.search(name) and "price" not in name else ""
 
 
-def _moment(cell: str, name: str) -> Moment | None:
+def moment_under(cell: str, name: str) -> Moment | None:
     found = moments.moment(cell)
     if found and cell.isdecimal() and re.search(r"\bid\b", name):
         return None
-    if not found and moments.SERIAL_DAY.fullmatch(cell) and re.search("time|dat|start|end|period", name):
-        days, minute = divmod(round(float(cell.replace(",", ".")) * 1440), 1440)  # a spreadsheet's number of a day
-        return Moment(str(date(1899, 12, 30) + timedelta(days)), minute * 60)
+    if not found and re.search("time|dat|start|end|period", name):
+        return moments.serial_day(cell, 60)
     return found
 
 
@@ -139,7 +216,7 @@ def read_moments(sheet: Sheet, layout: Layout) -> tuple[list[Moment], list[Momen
 
     def column_of(column: int) -> list[Moment]:
         name = " ".join(words(sheet.header[column]))
-        found = [_moment(cell, name) for cell in sheet.columns[column]]
+        found = [moment_under(cell, name) for cell in sheet.columns[column]]
         if None in found:
             raise wrong(found.index(None), column)
         return found  # type: ignore[return-value]
@@ -156,16 +233,21 @@ def read_moments(sheet: Sheet, layout: Layout) -> tuple[list[Moment], list[Momen
         starts = column_of(layout.start)
     if layout.end is not None:
         name = " ".join(words(sheet.header[layout.end]))
-        ends = [_moment(cell, name) for cell in sheet.columns[layout.end]]
+        ends = [moment_under(cell, name) for cell in sheet.columns[layout.end]]
         if bad := [row for row, end in enumerate(ends) if end is None and sheet.columns[layout.end][row]]:
             raise wrong(bad[0], layout.end)
     if layout.day is not None:
         starts = [
             Moment(day.day, at.second, at.offset_s) for day, at in zip(column_of(layout.day), starts, strict=True)
         ]
+    if layout.end_day is not None:
+        last_days = column_of(layout.end_day)
+        ends = [end and end._replace(day=day.day) for day, end in zip(last_days, ends, strict=True)]
     if layout.offset is not None:
-        hours = [moments.OFFSETS_H.get(cell.lower()) for cell in sheet.columns[layout.offset]]
-        starts = [at if h is None else at._replace(offset_s=h * HOUR_S) for at, h in zip(starts, hours, strict=True)]
+        offsets_s = map(moments.offset_s, sheet.columns[layout.offset])
+        starts = [
+            at if at.offset_s is not None else at._replace(offset_s=s) for at, s in zip(starts, offsets_s, strict=True)
+        ]
     if undated := [row for row, at in enumerate(starts) if not at.day]:
         raise InputError(sheet.place(undated[0]), "the time has no date", TIME_FIX)
     return starts, ends
@@ -182,11 +264,10 @@ def parts_of_hour(sheet: Sheet, layout: Layout) -> Sequence[int]:
     return _numbers(sheet, layout.counts[1]) if len(layout.counts) > 1 else ()
 
 
-def midnights_s(sheet: Sheet, times: Sequence[Moment], order: str) -> dict[str, int]:
+def midnights_s(sheet: Sheet, times: Sequence[Moment], order: str, questions: Questions) -> dict[str, int]:
     """What each date means. Where both orders are possible, only days that follow each other settle it."""
     both = {day: moments.readings(day) for day in dict.fromkeys(at.day for at in times) if day}
-    hint = re.search(r"(?i)\b(?:(dd)|mm)[-/.](?:mm|dd)[-/.]yy", " ".join(sheet.header))
-    order = order or ("" if not hint else "day-first" if hint[1] else "month-first")
+    order = order or moments.order_in(" ".join(sheet.header))
     choices: list[dict[str, int]] = []
     for index in moments.orders(order):
         choice = {day: at_s for day, readings in both.items() if (at_s := readings[index]) is not None}
@@ -205,6 +286,5 @@ def midnights_s(sheet: Sheet, times: Sequence[Moment], order: str) -> dict[str, 
     choices.sort(key=neighbours, reverse=True)
     if len(choices) > 1 and (neighbours(choices[1]) or neighbours(choices[0]) * 2 < len(both)):
         day = next(day for day, (first, second) in both.items() if first != second)
-        fix = "Pass --dates day-first or --dates month-first, or write the year first."
-        raise InputError(sheet.place(0), f"{quoted(day)} may have the day or the month first", fix)
+        questions.ask(sheet.place(0), f"{quoted(day)} may have the day or the month first", DATES_FIX)
     return choices[0]

@@ -8,7 +8,8 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.tariffs.sheet import Sheet, words
 
 PRICE_WORDS = re.compile(
-    r"price|preis|prix|precio|prezzo|preco|preço|prijs|pris|hinta|hind|cena|tarif|^(rrp|lb?mp|spp|rate|mcp|pun)$"
+    r"price|preis|prix|precio|prezzo|preco|preço|prijs|pris|hinta|hind|cena|tarif|プライス|価格|単価|"
+    r"^(rrp|lb?mp|spp|rate|mcp|pun)$"
 )
 UNIT_FIX = "Pass --unit, such as EUR/MWh, EUR/kWh, ct/kWh or p/kWh."
 _HUNDREDTHS = dict.fromkeys(
@@ -25,6 +26,7 @@ _CURRENCIES |= {
     "euros": "EUR",
     "£": "GBP",
     "yen": "JPY",
+    "円": "JPY",
     "$": "",
     "dollars": "",
     "¥": "",
@@ -32,6 +34,7 @@ _CURRENCIES |= {
     "zł": "PLN",
 }
 _NO_VALUE = frozenset(("", "-", "--", "\u2013", "\u2014", "n/e", "n/a", "na", "#n/a", "null", "none", "n.a."))
+_NO_VALUE |= {"nan", "nat", "<na>"}
 _DECORATION = re.compile(rf"[\s'\u2019€$£¥]|{_CODES.replace(' ', '|')}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)(?:[.,]\d+)")
 
@@ -45,6 +48,10 @@ def currency_in(label: str) -> str:
     return next(filter(None, (_CURRENCIES.get(word) or _HUNDREDTHS.get(word) for word in words(label))), "")
 
 
+def is_coin(word: str) -> bool:
+    return len(word) > 1 and word in _HUNDREDTHS
+
+
 def unit_in(label: str) -> Unit | None:
     """The unit that a heading or a title names, if it names one in full."""
     parts = words(label)
@@ -53,16 +60,18 @@ def unit_in(label: str) -> Unit | None:
         return None
     before = [word for word in parts[:at] if word not in ("per", "pro", "je", "in")]
     money = before[-1] if before else ""
-    per = parts[at - 1 : at] == ("per",) or re.search(r"(?i)/ ?[km]wh", label) is not None
-    hundredths = money in _HUNDREDTHS or any(len(word) > 1 and word in _HUNDREDTHS for word in parts)
+    slash = re.search(r"(?i)/ ?[km]wh", label) is not None
+    hundredths = money in _HUNDREDTHS or any(map(is_coin, parts))
     # An unknown word before "/kWh" may be a coin. Nobody prices a MWh in coins.
-    if hundredths or money in _CURRENCIES or PRICE_WORDS.search(money) or (per and (parts[at] == "mwh" or not money)):
+    per = (slash or parts[at - 1 : at] == ("per",)) if parts[at] == "mwh" else slash and not money
+    if hundredths or money in _CURRENCIES or PRICE_WORDS.search(money) or per:
         return Unit((100 if hundredths else 1) * (1000 if parts[at] == "mwh" else 1), currency_in(label))
     return None
 
 
 def typed_unit(typed: str) -> Unit:
-    unit = unit_in(typed) or (unit_in(f"/{typed}") if len(words(typed)) == 1 else None)
+    bare = re.sub(r"(?i)^per[ _]?", "", typed)
+    unit = unit_in(typed) or (unit_in(f"/{bare}") if len(words(bare)) == 1 else None)
     if unit is None and re.fullmatch(r"[A-Z]{3}/kWh", typed):
         unit = Unit(1, typed[:3])
     if unit is None:
@@ -75,12 +84,12 @@ def is_blank(cell: str) -> bool:
 
 
 def is_amount(cell: str) -> bool:
-    return text.number(_plain(cell)) is not None
+    return text.number(plain_number(cell)) is not None
 
 
 def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
     """None where the publisher gives no value. The column as a whole tells which mark is the decimal one."""
-    plain = {cell: _plain(cell) for cell in dict.fromkeys(sheet.columns[column]) if not is_blank(cell)}
+    plain = {cell: plain_number(cell) for cell in dict.fromkeys(sheet.columns[column]) if not is_blank(cell)}
     unclear = {cell for cell, digits in plain.items() if text.may_group_thousands(digits.replace(".", ","))}
     marks = {mark for cell, digits in plain.items() if cell not in unclear for mark in ".," if mark in digits}
     comma = "," in marks or (not marks and sheet.separator == ";" and any("," in cell for cell in unclear))
@@ -102,7 +111,7 @@ def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
     return [values.get(cell) for cell in sheet.columns[column]]
 
 
-def _plain(cell: str) -> str:
+def plain_number(cell: str) -> str:
     """Without signs of currency, marks that can only group thousands, and an accountant's ways to write a minus."""
     cell = _DECORATION.sub("", cell[:60]).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):

@@ -47,6 +47,10 @@ def read_weekly(data: bytes, source: str, zone: tzinfo | None, key: str) -> Week
     return Weekly(str(zone), root.number(key, *_RANGES[key]), tuple(bands))
 
 
+def names_its_zone(data: bytes, source: str) -> bool:
+    return re.search(r"(?m)^\s*[\"']?timezone", text.decode(data, source)) is not None
+
+
 def _second(value: Any) -> int:
     at = clock_time("00:00" if value == "24:00" else value)
     return at.hour * HOUR_S + at.minute * 60 + at.second

@@ -1,0 +1,123 @@
+"""The columns of a cap or a load. One that is not understood could limit its rows, so it is refused."""
+
+import re
+
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.tariffs import headings, moments, quantities
+from valleyfill.tariffs.columns import Columns
+from valleyfill.tariffs.edges import EdgeFinder
+from valleyfill.tariffs.named_sheet import NamedSheet
+from valleyfill.tariffs.quantities import TO_KW, Quantity
+from valleyfill.tariffs.sheet import TOO_MANY_CELLS
+
+MAX_CAP_KW = 1e8
+_OWN = {"cap": ("kw", "cap", "cap kw"), "load": ("kw", "mw", "load kw", "load mw")}
+_NOT_THE_FLEETS = headings.any_of(
+    "<min reduc reduz shed curtail abregel <delta change <export feed_in einspeis <pv> solar generat <phase <l[123]>"
+)
+_OTHER_UNIT = headings.any_of("<(a|amps?|amperes?|k?va|mva|kvar|gw|[km]?wh|percent|prozent)>")
+_REMARK = headings.any_of(
+    "<notes?> comm?ent remark reason descri <label <name> <title <source <why <info <text> memo author <by> "
+    "kommentar bemerkung anmerkung hinweis notiz <grund> beschreibung bezeichnung <quelle remarque <motif <motivo "
+    "<nota> opmerking <reden> merknad ^(event_)?(id|nr|no|index|row|line|sheet)$ ^unnamed ^column_1$"
+)
+_PLACE = headings.any_of("<site location depot fleet feeder standort <area region <meter customer")
+_CONDITION = headings.any_of(
+    "day> <days <tage?> repeat recur every wiederhol season month <week status state activ aktiv enabled valid gultig "
+    "cancel <type <typ> <mode <kind action direction scope <per> phase vehicle charger zone offset"
+)
+_CONDITIONAL_CELL = re.compile(
+    r"(?i).*\d.*|(mon|tue|wed|thu|fri|sat|sun|week|daily|never|tomorrow|today).*|true|false|yes|no|on|off|[kmg]?w|k?v?a"
+)
+
+
+def take_power(columns: Columns, what: str) -> Quantity | None:
+    """`what` is "cap" or "load"."""
+    for unit in TO_KW:
+        for column in columns.named(unit):
+            columns.roles[column] = unit
+            return Quantity(columns, column, TO_KW, unit, MAX_CAP_KW)
+    header = columns.sheet.header
+    # An empty column too, so that the message is about its rows.
+    own = [i for i in range(len(header)) if columns.name(i) in _OWN[what] and i not in columns.named("ignore")]
+    ranks = dict.fromkeys(own, 2) or {i: rank for i in columns.free() if (rank := _rank(columns, i, what))}
+    taken = columns.take("kw", ranks)
+    unit_column = quantities.take_unit_column(columns)
+    unit = ""
+    if taken is not None:
+        unit = quantities.unit_of(columns, taken, TO_KW) or quantities.unit_in_titles(columns, TO_KW)
+        unit = unit or ("kw" if columns.name(taken) == "cap" else "")
+    if taken is None or not (unit or unit_column is not None):
+        cause = "the load needs one column that names its unit, such as load_kw or load_mw"
+        cause = cause if what == "load" else "no column gives the cap in kW"
+        numeric = [taken] if taken is not None else [i for i in columns.free() if quantities.is_numeric(columns, i)]
+        columns.ask("kw", cause, numeric, " (or w=, or mw=)")
+        columns.roles |= dict.fromkeys(numeric, "kw")
+        return None
+    return Quantity(columns, taken, TO_KW, unit, MAX_CAP_KW, unit_column)
+
+
+def _rank(columns: Columns, column: int, what: str) -> int:
+    heading, name = columns.sheet.header[column], columns.name(column)
+    if _NOT_THE_FLEETS.search(name) or _OTHER_UNIT.search(name) or headings.is_ratio(heading):
+        return 0
+    unit = quantities.unit_of(columns, column, TO_KW)
+    says_cap, says_load = bool(headings.CAP.search(name)), bool(headings.LOAD.search(name))
+    fits = says_cap if what == "cap" else says_load and not says_cap
+    is_plain = not (says_cap or says_load) and (name in (unit, "value", f"value {unit}") or headings.POWER.search(name))
+    return (2 if unit else 1) if (fits or is_plain) and quantities.is_numeric(columns, column) else 0
+
+
+def check_around(table: NamedSheet) -> None:
+    """Nothing that belongs to the table may stand outside it."""
+    sheet = table.sheet
+    if table.too_wide:
+        raise InputError(sheet.place(min(table.too_wide)), *TOO_MANY_CELLS)
+    if table.beside:
+        fix = 'Give one list of objects, each with "kw", and "start" and "end" if it needs them.'
+        raise InputError(sheet.source, f"{quoted(table.beside[0])} is not a known key beside a list", fix)
+    for title in sheet.titles:
+        if moments.is_dated(title.rpartition(" ")[0]) and quantities.split(title.rpartition(" ")[2])[0][-1:].isdigit():
+            raise InputError(sheet.source, f"{quoted(title)} stands above the header", "Put the header first.")
+
+
+def check_the_rest(columns: Columns, finder: EdgeFinder, what: str) -> list[str]:
+    """The headings of the columns that can be passed over, though they are no mere remarks."""
+    sheet = columns.sheet
+    for column, heading in enumerate(sheet.header):
+        bounds = headings.side(heading) == "end" or headings.is_duration(heading)
+        if bounds and not columns.sample(column) and column not in columns.named("ignore"):
+            for row, cell in enumerate(sheet.columns[column]):
+                if cell:
+                    cause = f"{quoted(heading)} is {quoted(cell)}, not a time"
+                    raise InputError(sheet.place(row), cause, "Give a time, or leave the cell empty.")
+    passed = []
+    for column in columns.unread():
+        heading, name = sheet.header[column], columns.name(column)
+        is_time = column in finder.kinds or headings.is_duration(heading) or headings.side(heading) == "end"
+        if not is_time and (_REMARK.search(name) or not name or headings.MONEY.search(name)):
+            continue
+        if not is_time and sheet.row_name != "entry" and _is_harmless(columns, column, what):
+            passed.append(heading)
+            continue
+        noun = "key" if sheet.row_name == "entry" else "column"
+        cause = f"{quoted(heading)} is not a known {noun}, and could change what the {what} means"
+        fix = f'Call it "start" or "end" if it is one; or remove it, or pass --column {quoted(f"ignore={heading}")}.'
+        columns.questions.ask(sheet.source, cause, fix)
+    return passed
+
+
+def _is_harmless(columns: Columns, column: int, what: str) -> bool:
+    name = columns.name(column)
+    cells = set(columns.sheet.columns[column])
+    if what == "load" and quantities.is_numeric(columns, column):
+        # A forecast comes with its weather. A second power may be a part of the load.
+        return not quantities.unit_of(columns, column, TO_KW) or "load" in _own_names(columns)
+    if len(cells) > 1 or _CONDITION.search(name):
+        return False
+    is_same_word = len(columns.sheet.numbers) > 2 and not _CONDITIONAL_CELL.fullmatch(cells.pop())
+    return is_same_word or _PLACE.search(name) is not None
+
+
+def _own_names(columns: Columns) -> str:
+    return " ".join(columns.name(column) for column, role in columns.roles.items() if role in TO_KW)
