@@ -28,6 +28,7 @@ from firmware_bridge.table import load_shipped
 from tests.files import BERLIN, at, price_table
 from tests.fuzz import mutate
 from tests.samples import FROM_VEHICLE, START_S, Hub
+from tests.tariffs.test_answers import market_document
 from valleyfill.model import codec, topics
 from valleyfill.model.errors import FormatError, InputError
 from valleyfill.model.messages import Hello, Holdings
@@ -44,8 +45,10 @@ PRICES = [
     json.dumps({"data": [{"start_timestamp": 1799686800000 + n * 3600000, "price": 0.2} for n in range(3)]}),
     json.dumps({"v": 1, "table": "time,price\n2027-01-11T19:00Z,0.2", "by": "me", "confirmed": True}),
     (SAMPLES / "tariff.toml").read_text(),
+    market_document(("<curveType>A03</curveType>", "PT15M", {1: 200, 5: 100})),
 ]
 CAPS = [
+    "Datum;von;bis;Grenze [kW];Grund\n21.01.2027;22:00;06:00;12,5;Netz\n",
     "time,kw\n2027-01-11T18:00+01:00,10\n2027-01-11T19:00+01:00,20\n",
     '{"kw": 40, "start": "2027-01-11T19:00", "end": "2027-01-12T19:00"}',
     '{"v": 1, "clear": true, "start": "2027-01-11T19:00"}',

@@ -121,6 +121,7 @@ def test_one_day_in_many_answers(name):
         pytest.param(entries("startDate"), id="other keys"),
         pytest.param({"ok": True, "data": entries()}, id="our keys within an answer"),
         pytest.param({"prices": entries(values=(20, 10))}, id="our keys under one name, as high as cents"),
+        pytest.param(entries(price="pricePerKwh", values=(20, 10)), id="a price per kWh, as high as cents"),
         pytest.param(entries(area="FI"), id="further keys"),
         pytest.param(entries(price="perKwh"), id="per kWh of no currency"),
         pytest.param(f"Timestamp,Price\n{utc(T0)},20\n{utc(T1)},10", id="much like ours, as high as cents"),

@@ -1,11 +1,13 @@
 import csv
 import json
+import random
 from datetime import date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 import pytest
 
 from tests.files import BERLIN, at
+from tests.fuzz import mutate
 from tests.tariffs.test_layouts import workbook
 from valleyfill.model.errors import InputError
 from valleyfill.model.plugins import PlugIn
@@ -90,6 +92,7 @@ LOGS = {
         f"Charge start,Charge end,Plug in,Plug out,kWh\n2027-01-13 22:00,2027-01-14 01:00,{ARRIVE},{DEPART},12.5"
     ),
     "a duration": f"Start,Charging duration,Total duration (hh:mm:ss),Energy\n{ARRIVE},2:00:00,13:30:00,12.5 kWh",
+    "a total that has times": f"vehicle,arrive,depart,kwh\nvan,{ARRIVE},{DEPART},12.5\nTotal,{ARRIVE},{DEPART},12.5",
     "a duration in minutes": f"Start,Duration (min),kWh\n{ARRIVE},810,12.5",
     "two readings of a meter": f"startTimestamp,stopTimestamp,meterStart,meterStop\n{ARRIVE},{DEPART},45000,57500",
     "no unit, and too high for kWh": f"start,end,energy\n{ARRIVE},{DEPART},12500",
@@ -157,6 +160,11 @@ def test_unusable_rows_are_left_out_counted_and_explained():
         "log: 4 rows are left out, of 6. In 2 rows (line 3, 4), depart is missing. "
         "In 1 row (line 5), the car departs as it arrives. In 1 row (line 6), kwh is negative."
     ]
+
+
+def test_a_duration_says_on_which_day_a_time_of_day_ends_the_stay():
+    (plugin,) = read("Date,Start,End,Duration,kWh\n2027-01-12,18:00,07:30,37:30,5").plugins
+    assert (plugin.arrive_s, plugin.depart_s) == (at("18:00", 1), at("7:30", 3))
 
 
 def test_a_stay_in_the_repeated_hour():
@@ -241,3 +249,14 @@ def test_real_logs_open_as_they_are(real_data):
         ), row["file"]
         left_out = int(row["rows"]) - int(row["usable_rows"])
         assert any(f"{left_out} rows are left out" in note for note in log.notes) == bool(left_out)
+
+
+def test_no_damage_to_a_log_gives_anything_but_stays_or_a_message():
+    dice = random.Random(0)
+    for content in LOGS.values():
+        for _ in range(25):
+            try:
+                log = read(mutate.text(content if isinstance(content, bytes) else content.encode(), dice))
+            except InputError:
+                continue
+            assert all(plugin.arrive_s < plugin.depart_s and plugin.kwh >= 0 for plugin in log.plugins)

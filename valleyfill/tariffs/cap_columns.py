@@ -3,7 +3,7 @@
 import re
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.tariffs import headings, moments, quantities
+from valleyfill.tariffs import headings, moments, quantities, units
 from valleyfill.tariffs.columns import Columns
 from valleyfill.tariffs.edges import EdgeFinder
 from valleyfill.tariffs.named_sheet import NamedSheet
@@ -77,7 +77,8 @@ def check_around(table: NamedSheet) -> None:
         fix = 'Give one list of objects, each with "kw", and "start" and "end" if it needs them.'
         raise InputError(sheet.source, f"{quoted(table.beside[0])} is not a known key beside a list", fix)
     for title in sheet.titles:
-        if moments.is_dated(title.rpartition(" ")[0]) and quantities.split(title.rpartition(" ")[2])[0][-1:].isdigit():
+        first, *rest = title.split(" ")
+        if moments.is_dated(first) and any(map(units.is_amount, rest)):
             raise InputError(sheet.source, f"{quoted(title)} stands above the header", "Put the header first.")
 
 
@@ -102,6 +103,8 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, what: str) -> list[str]
             continue
         noun = "key" if sheet.row_name == "entry" else "column"
         cause = f"{quoted(heading)} is not a known {noun}, and could change what the {what} means"
+        if headings.side(heading) and column not in finder.kinds and not quantities.is_numeric(columns, column):
+            cause = f"{quoted(heading)} holds {quoted(columns.sample(column)[0])}, which is not a time"
         fix = f'Call it "start" or "end" if it is one; or remove it, or pass --column {quoted(f"ignore={heading}")}.'
         columns.questions.ask(sheet.source, cause, fix)
     return passed

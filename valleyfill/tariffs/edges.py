@@ -1,10 +1,11 @@
 """Which columns of a cap or a log say when a row starts and ends."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC
 
 from valleyfill.model import text
+from valleyfill.model.errors import quoted
 from valleyfill.tariffs import durations, headings, moments
 from valleyfill.tariffs.columns import DURATION_ROLES, Columns
 from valleyfill.tariffs.moments import Moment
@@ -22,6 +23,7 @@ class Edge:
     day: int | None = None  # where the date stands apart from the time
     half: int | None = None  # of a range
     zone: int | None = None  # a column of offsets or of zones
+    at_least: "Length | None" = None  # tells how many midnights lie before an end that has no date
 
 
 @dataclass(frozen=True, slots=True)
@@ -80,8 +82,13 @@ class EdgeFinder:
         half = 0 if self.kinds.get(column) in ("range", "hours") else None
         return Edge(role, column, day, half, self._zone_column(side))
 
-    def length(self) -> Length | None:
-        """For rows that give how long they last, and no end."""
+    def with_length(self, end: Edge) -> Edge:
+        if end.day is not None or self.kinds.get(end.column) not in ("clock", "hours"):
+            return end
+        return replace(end, at_least=self.length(needed=False))
+
+    def length(self, needed: bool = True) -> Length | None:
+        """For rows that give how long they last."""
         columns = self._columns
         for role, per_number_s in DURATION_ROLES.items():
             for column in columns.named(role):
@@ -90,17 +97,23 @@ class EdgeFinder:
         header = columns.sheet.header
         found = [i for i in columns.free() if headings.is_duration(header[i]) and self._has_lengths(i)]
         found = [i for i in found if not re.search("idle|inactiv|pause", columns.name(i))]
+        if not needed:
+            found = sorted(filter(self._names_its_unit, found), key=lambda i: headings.is_of_the_stay(header[i]))[-1:]
         taken = columns.take("hours", {i: headings.is_of_the_stay(header[i]) for i in found})
         if taken is None:
             return None
         columns.roles[taken] = "the duration"
-        name = columns.name(taken)
-        unit_s = durations.unit_s(tuple(name.split()))
-        is_bare = any(text.number(cell) is not None for cell in columns.sample(taken))
-        if (is_bare and unit_s is None) or re.search(r"(?<!hh )mm ss", name):
-            cause = f'it does not say in what unit "{name}" is'
+        if not self._names_its_unit(taken):
+            cause = f"it does not say in what unit {quoted(header[taken])} is"
             columns.ask("hours", cause, [taken], " (or minutes=, or seconds=)")
-        return Length(taken, unit_s or 1)
+        return Length(taken, durations.unit_s(tuple(columns.name(taken).split())) or 1)
+
+    def _names_its_unit(self, column: int) -> bool:
+        name = self._columns.name(column)
+        is_bare = any(text.number(cell) is not None for cell in self._columns.sample(column))
+        if re.search(r"(?<!hh )mm ss", name):
+            return False
+        return not is_bare or durations.unit_s(tuple(name.split())) is not None
 
     def unknown_pair(self, start_role: str, end_role: str) -> tuple[Edge | None, Edge | None]:
         """Just two columns of times, under headings of no known word: the one that is earlier in each row starts it."""
@@ -159,10 +172,8 @@ class EdgeFinder:
                 moments.offset_s(cell) is not None or zone_named(cell) for cell in cells
             )
 
-        found = [
-            i for i, own in self._sides.items() if own in (side, "") and i not in columns.named("ignore") and is_zone(i)
-        ]
-        column = max(found, key=lambda i: self._sides[i] == side, default=None)
+        found = [i for i in self._sides if i not in columns.named("ignore") and is_zone(i)]
+        column = max(found, key=lambda i: (self._sides[i] == side, not self._sides[i]), default=None)
         if column is not None:
             columns.roles[column] = "the time zone"
         return column

@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from valleyfill.model import text
 from valleyfill.model.errors import quoted
@@ -15,10 +15,12 @@ MAX_KWH = 2000
 MAX_KW = 1000
 _METER_KWH = 1e9
 _NOT_THE_CHARGE = headings.any_of(
-    "capacit kapazit batter <soc> <co2 ghg saving solar <pv> <sonne green <grid> <netz target <limit <max <min "
+    "capacit kapazit batter <soc> <co2 ghg saving solar <pv> <sonne green target <limit <max <min "
     "average <avg <mean remaining efficien <loss discharg <export reactive <peak <off_peak <id> <code"
 )
-_THE_WHOLE = headings.any_of("total deliver gesamt")
+_THE_WHOLE = headings.any_of("total deliver gesamt consumed ^energ(y|ie|ia|i)_[km]?wh$")
+_FROM_THE_GRID = headings.any_of("<grid> <netz")
+_OWN_SUPPLY = headings.any_of("solar <pv> <sonne")
 _HIGHEST = headings.any_of("max <peak rated nominal")
 _LOWEST = headings.any_of("<p?min")
 _NOT_THE_RATE = headings.any_of("average <avg <mean <moy durchschn mittl <p?req <soc> <id> <type")
@@ -29,8 +31,11 @@ _SURELY_NOT_KILO = 1000.0
 
 def energy_ranks(columns: Columns) -> dict[int, tuple[bool, bool, bool]]:
     ranks = {}
+    has_solar = any(_OWN_SUPPLY.search(columns.name(column)) for column in columns.free())
     for column in columns.free():
         heading, name = columns.sheet.header[column], columns.name(column)
+        if has_solar and _FROM_THE_GRID.search(name):
+            continue  # only a part of the charge
         unit = quantities.unit_of(columns, column, TO_KWH)
         is_own = name in TO_KWH
         if not (unit or (headings.ENERGY.search(name) and not headings.units_in(heading))) or headings.is_ratio(
@@ -95,11 +100,12 @@ def _meter_side(heading: str) -> str:
 
 
 def _take_meter(columns: Columns, notes: list[str]) -> Callable[[int], float | None] | None:
-    def readings(side: str) -> Mapping[int, int]:
+    def readings(side: str) -> list[int]:
         header = columns.sheet.header
         found = [i for i in columns.free() if _meter_side(header[i]) == side and quantities.is_numeric(columns, i)]
         found = [i for i in found if not headings.LEVEL.search(columns.name(i))]
-        return {i: 0 for i in found if headings.METER.search(columns.name(i)) or quantities.unit_of(columns, i, TO_KWH)}
+        is_reading = {i: headings.METER.search(columns.name(i)) or columns.name(i).endswith(" value") for i in found}
+        return [i for i in found if is_reading[i] or quantities.unit_of(columns, i, TO_KWH)]
 
     before, after = readings("start"), readings("end")
     if len(before) != 1 or len(after) != 1:

@@ -1,4 +1,4 @@
-"""What the words of a heading say of its column, in the languages of western and central Europe."""
+"""What the words of a heading say of its column, mostly in the languages of western and central Europe."""
 
 import functools
 import re
@@ -15,11 +15,12 @@ def any_of(stems: str) -> re.Pattern[str]:
 
 
 _START = any_of(
-    "start begin anfang debut demarr inicio inizio comienzo <alku aloit alkoi rozpocz poczat zacat zahaj aanvang"
+    "start begin anfang debut demarr inicio inizio comienzo <alku aloit alkoi rozpocz poczat zacat zahaj aanvang "
+    "开始 開始"
 )
 _END = any_of(
     "<end ende> endzeit end_(time|date) beendet stop finish <fin> <fine> <fim> <final> finaliz finito termin expir "
-    "<eind beeindigd slut fardig faerdig fullfort <lop[pe] paatty zakoncz koniec ukoncen <konec"
+    "<eind beeindigd slut fardig faerdig fullfort <lop[pe] paatty zakoncz koniec ukoncen <konec 结束 終了"
 )
 _ARRIVAL = any_of(
     "arriv ankunft ankomst aankomst llegada chegada <plug(ged)?_in <connect(ed|ion)?(>|time|date) <conex <connexion "
@@ -37,7 +38,7 @@ _STAY = any_of("park plug connect session transaction stay total gesamt <stand v
 _DURATION = any_of(
     "duration dauer duree durata duracion duracao <duur varighe[td] kesto trwania trvani <length <stay> dwell "
     "^(hours|hrs|minutes|mins|seconds)$ "
-    "(connected|connection|parking|park|parked|session|total|plugged_in)_time standzeit"
+    "(connected|connection|parking|park|parked|session|total|plugged_in|charge|charging)_time standzeit"
 )
 _TIME_WORDS = (
     "time|times|timestamp|stamp|datetime|date|day|period|interval|slot|when|mtu|hour|hours|zeit|zeitpunkt|zeitstempel|"
@@ -79,7 +80,7 @@ def plain(heading: str) -> str:
     spelt = unicodedata.normalize("NFKD", " ".join(words(heading)).translate(_LETTERS))
     spelt = "".join(letter for letter in spelt if not unicodedata.combining(letter))
     spelt = re.sub(r"\b(?:(k)ilo|(m)ega)? ?watts?\b( (h)ours?)?", r" \1\2w\4", spelt)
-    spelt = re.sub(r"\b([km]?w) h\b", r"\1h", spelt)
+    spelt = re.sub(r"\b([km]?) ?w(?: ?(h))?\b", r" \1w\2", spelt)
     spelt = re.sub(r"\bkilomet(?:er|re)s?\b", "km", re.sub(r"\b(?:mi|mile|meilen)\b", "miles", spelt))
     return " ".join(spelt.split())
 

@@ -10,7 +10,7 @@ from valleyfill.tariffs import moments
 from valleyfill.tariffs.questions import listed
 from valleyfill.tariffs.sheet import NO_TABLE, Sheet, hours_downwards
 from valleyfill.tariffs.sizes import CUT_DOWN, Limits
-from valleyfill.tariffs.units import PRICE_WORDS
+from valleyfill.tariffs.units import PRICE_WORDS, is_amount
 
 MAX_DEPTH = 12
 _MAX_KEYS = 400
@@ -91,7 +91,7 @@ def _lists(node: Any, path: _Path, titles: list[str]) -> Iterator[tuple[_Path, E
         first = node[0]
         if isinstance(first, dict | list) and not _holds_series(first) and _has_date(flat(first)):
             yield path, [flat(item) for item in node]
-        else:
+        elif isinstance(first, dict | list):
             for name, item in zip(_names(node), node, strict=True):
                 if isinstance(item, dict | list):
                     yield from _lists(item, (*path[:-1], ".".join((*path[-1:], name))), titles)
@@ -134,15 +134,18 @@ def _names(items: list[Any]) -> list[str]:
     return list(map(str, range(len(items))))
 
 
-def _holds_series(node: Any, depth: int = 0) -> bool:
-    """Whether a long list, or a list of dated entries, lies anywhere within."""
+def _holds_series(node: Any, depth: int = 0, has_price: bool = False) -> bool:
+    """Whether a long list lies anywhere within; or a list of dated entries, and no price beside it."""
     if not isinstance(node, dict | list) or depth > MAX_DEPTH:
         return False
     if depth and isinstance(node, list) and node:
         first = node[0]
-        if len(node) > _LONG or (isinstance(first, dict | list) and _has_date(flat(first))):
+        if len(node) > _LONG or (not has_price and isinstance(first, dict | list) and _has_date(flat(first))):
             return True
-    return any(_holds_series(part, depth + 1) for part in (node.values() if isinstance(node, dict) else node[:_LONG]))
+    if not depth and isinstance(node, dict):
+        has_price = any(PRICE_WORDS.search(key.lower()) and is_amount(str(value)) for key, value in node.items())
+    parts = node.values() if isinstance(node, dict) else node[:_LONG]
+    return any(_holds_series(part, depth + 1, has_price) for part in parts)
 
 
 def _has_date(entry: dict[str, str]) -> bool:

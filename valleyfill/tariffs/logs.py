@@ -1,12 +1,14 @@
 """What logs of plug-ins and of trips share."""
 
+from dataclasses import replace
+
 from valleyfill.model.errors import InputError
 from valleyfill.tariffs import headings
 from valleyfill.tariffs.columns import Columns
 from valleyfill.tariffs.edges import Edge, EdgeFinder, Length
 from valleyfill.tariffs.named_sheet import Named, NamedSheet, read_sheet
 from valleyfill.tariffs.questions import listed
-from valleyfill.tariffs.rows import LOG_LIMITS, MAX_BYTES, UnusableRowError
+from valleyfill.tariffs.rows import LOG_LIMITS, MAX_BYTES, UnusableRowError, is_total
 from valleyfill.tariffs.sheet import TOO_MANY_CELLS
 from valleyfill.tariffs.sizes import CUT_DOWN
 
@@ -19,7 +21,12 @@ _UNREAD_SHOWN = 8
 def open_log(data: bytes, source: str, named: Named, usual_header: str) -> NamedSheet:
     if len(data) > MAX_BYTES:
         raise InputError(source, f"it is over {MAX_BYTES // 10**6} MB", CUT_DOWN)
-    return read_sheet(data, source, LOG_LIMITS, named, usual_header)
+    table = read_sheet(data, source, LOG_LIMITS, named, usual_header)
+    # A total may come with the first and the last time. "Total" in other rows too is an operator's name.
+    *firsts, last = table.sheet.columns[0] if table.sheet.columns else ("",)
+    if firsts and is_total(last) and last not in firsts:
+        return replace(table, sheet=table.sheet.only(range(len(firsts))))
+    return table
 
 
 def check_width(table: NamedSheet, row: int) -> None:
@@ -38,11 +45,12 @@ def take_period(
         labels = [columns.sheet.header[column] for column in (start.column, start.day) if column is not None]
         if not any(map(headings.side, labels)):
             columns.ask(start_role, "it does not say whether its one time is a start or an end", [start.column])
-    until = end or finder.length()
+    until = finder.with_length(end) if end else finder.length()
     times = [column for column in columns.free() if column in finder.kinds]
     for role, found in ((start_role, start), (end_role, until)):
         if found is None:
-            columns.ask(role, f"no column gives the time to {role}", times)
+            others = " (or hours=, minutes= or seconds=, for a duration)" if role == end_role else ""
+            columns.ask(role, f"no column gives the time to {role}", times, others)
     return start, until
 
 

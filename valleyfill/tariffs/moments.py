@@ -43,7 +43,7 @@ _DATE = re.compile(
     r"(?:(?:(?:mon|tue|wed|thu|fri|sat|sun|die|mit|don|fre|sam|son)[a-z]*|mo|di|mi|do|fr|sa|so)\.?,? )?"
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.] ?\d\d?[-/.] ?(?:\d{4}|\d\d)|(?:19|20)\d{6}"
     r"|\d\d?\.?[- ][a-zäéû]{3,9}\.?[- ,]+(?:\d{4}|\d\d)|[a-z]{3,9}\.? \d\d?,? \d{4})"
-    r"(?:$|t|:|[ ,_]+(?:(?:at|um|à|kl\.?|klo) )?)"
+    r"(?:$|t|:|(?<=\.\d\d)-|[ ,_]+(?:(?:at|um|à|kl\.?|klo) )?)"
 )
 _CLOCK = re.compile(
     r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d)(?:[.,]\d+)?)?)? ?(?:([ap])\.?m\.?|h|uhr|([ab]))?"
@@ -101,7 +101,7 @@ def period(cell: str) -> tuple[Moment, Moment] | None:
     """From "25.03.2024 00:00 - 25.03.2024 01:00", "2024-03-25 00:00 - 01:00" or "00 - 01"."""
     # Another code page turns the non-breaking spaces around a dash into letters.
     cell = " ".join(re.sub(r"[^ -~]+-[^ -~]+", " - ", cell[:130]).lower().split())
-    if found := _CLOCK_RANGE.fullmatch(cell):
+    if (found := _CLOCK_RANGE.fullmatch(cell)) and not (found[1].count(".") == 2 and ":" in found[2]):
         first, last = _clock(found[1]), _clock(found[2])
         return (Moment("", *first), Moment("", *last)) if first and last else None
     halves = _RANGE.split(cell)

@@ -54,18 +54,25 @@ def _count_known(names: Iterable[str], known: set[str]) -> int:
     return sum(headings.is_known(name) or headings.plain(name) in known for name in itertools.islice(names, 400))
 
 
-def _header_in(head: Sequence[list[str]], known: set[str]) -> tuple[_Fitness, int]:
-    """Of the lines with no number and no time, the first of those with the most known words."""
-    has_values = [any(map(_is_value, cells[:400])) for cells in head]
+def _is_comment(cells: list[str]) -> bool:
+    return cells[0].startswith("#") and not re.fullmatch(r"#\d*", cells[0])
+
+
+def _header_in(head: Sequence[list[str]], known: set[str], in_comments: bool = False) -> tuple[_Fitness, int]:
+    """Of the lines with next to no numbers and times, the first of those with the most known words."""
+    lines = [(index, cells) for index, cells in enumerate(head) if in_comments or not _is_comment(cells)]
+    values = [sum(map(_is_value, cells[:400])) for _, cells in lines]
     best, at = _NO_HEADER, 0
-    for index, cells in enumerate(head):
-        if has_values[index] or not any(cells) or (cells[0].startswith("#") and cells[0] != "#"):
+    for place, (index, cells) in enumerate(lines):
+        count = _count_known((cell for cell in cells if not values[place] or not _is_value(cell)), known)
+        if values[place] and count <= 2 * values[place]:
             continue
-        count = _count_known(cells, known)
-        below = index + 1 + (index + 1 < len(head) and _is_units(head[index + 1]))
-        heads_rows = any(has_values[below : below + 1]) and (count > 0 or sum(map(bool, cells)) > 1)
+        below = place + 1 + (place + 1 < len(lines) and _is_units(lines[place + 1][1]))
+        heads_rows = any(values[below : below + 1]) and (count > 0 or sum(map(bool, cells)) > 1)
         if (fitness := (heads_rows, count, sum(map(bool, cells)))) > best and (count or heads_rows):
             best, at = fitness, index
+    if best == _NO_HEADER and not in_comments:
+        return _header_in(head, known, in_comments=True)
     return best, at
 
 
@@ -77,6 +84,8 @@ def _from_csv(content: str, source: str, limits: Limits, known: set[str], unwrap
     lines = sheet.first_lines(content)
 
     def fitness(separator: str) -> _Fitness:
+        if separator != "," and not any(separator in line for line in lines):
+            return _NO_HEADER
         rows = (sheet.split_line(line, separator) for line in lines)
         return _header_in([cells for cells in rows if any(cells)][: sheet.SAMPLE_ROWS], known)[0]
 
@@ -136,8 +145,7 @@ def _table(lines: Iterable[Line], empty: Sheet, limits: Limits, known: set[str])
     rows: list[list[str]] = []
     too_wide: set[int] = set()
     for number, cells in itertools.chain(body, rest):
-        is_comment = cells[0].startswith("#") and not re.fullmatch(r"#\d+", cells[0])
-        if is_comment or cells == written:
+        if _is_comment(cells) or cells == written or cells[0] == "#":
             continue
         limits.check(empty.source, len(rows) + 1, len(rows) * width)
         if empty.separator == "," and cells[last_named + 1 :] and "".join(cells[last_named + 1 :]).isdecimal():

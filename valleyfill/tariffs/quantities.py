@@ -112,7 +112,7 @@ class Quantity:
             return False
         if mark == "." and not self._marks and not is_small and not self._has_hundreds:
             return False
-        if self._marks and is_small:
+        if is_small and (self._marks or self._has_hundreds):
             return True  # nobody counts thousandths of a watt
         cause = f"{self._role} is {quoted(sheet.columns[self._column][row])}, which can be read in two ways"
         fix = "Write it with no mark for thousands, and with more or fewer than three decimals."

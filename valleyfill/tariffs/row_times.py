@@ -1,11 +1,12 @@
 """The times of a cap's or a log's rows, in any spelling."""
 
+import math
 from collections.abc import Iterable
 from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.slots import DAY_S
+from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.text import TIME_FIX
 from valleyfill.tariffs import durations, moments, units
 from valleyfill.tariffs.columns import Columns
@@ -16,6 +17,7 @@ from valleyfill.tariffs.rows import UnusableRowError
 from valleyfill.tariffs.time_columns import DATES_FIX, zone_in_titles, zone_named
 
 _ZONE_FIX = "Pass --timezone with its zone, such as Europe/Berlin or UTC, or add offsets."
+_ROUNDED_BY_S = 2 * HOUR_S  # a duration may differ from the clock by a clock change
 _FOLLOWING_DAYS = 4  # so many days in a row, in one order only, are no chance
 
 
@@ -70,6 +72,10 @@ class RowTimes:
             return end
         start_s = start.midnight_s + (start.second or 0)
         end_s = start_s + ((end.second or 0) - start_s) % DAY_S
+        if edge.at_least:
+            length_s = durations.seconds(self._sheet.columns[edge.at_least.column][row], edge.at_least.per_number_s)
+            if length_s and length_s < YEARS_S[0]:
+                end_s += max(0, math.ceil((start_s + length_s - end_s - _ROUNDED_BY_S) / DAY_S)) * DAY_S
         return Wall(0, end_s, start.offset_s if end.offset_s is None else end.offset_s)
 
     def readings_s(self, row: int, edge: Edge, wall: Wall) -> tuple[int, int]:
@@ -128,6 +134,8 @@ class RowTimes:
         orders = moments.orders(dates)
         wrong = {order: [day for day in days if days[day][order] is None] for order in orders}
         possible = [order for order in orders if not wrong[order]]
+        if not possible and dates and sparse:
+            return self._date_order("", sparse)  # a study's --dates may be meant for its log alone
         if not possible:
             day = min(wrong.values(), key=len)[0]
             cause = f"{quoted(day)} does not have the day and the month in the order of " + (

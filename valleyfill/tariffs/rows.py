@@ -53,10 +53,14 @@ def first_few(remarks: list[str]) -> list[str]:
     return [*remarks[:_ROWS_NAMED], f"So it is with {more} more rows."] if more > 0 else remarks
 
 
+def is_total(cell: str) -> bool:
+    return _TOTAL.fullmatch(cell) is not None
+
+
 def is_footer(sheet: Sheet, row: int) -> bool:
     """Whether a row, which has no time, is a total or a remark."""
     cells = [column[row] for column in sheet.columns if column[row]]
-    return not cells or _TOTAL.fullmatch(cells[0]) is not None or (len(cells) == 1 and not re.search(r"\d", cells[0]))
+    return not cells or is_total(cells[0]) or (len(cells) == 1 and not re.search(r"\d", cells[0]))
 
 
 class Remarks:

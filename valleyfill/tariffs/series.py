@@ -29,6 +29,7 @@ _EXTRAS = re.compile(
 _AGAIN = " Repeat it for a further choice."
 _OWN_HEADINGS = {"time", "start", "end", "price"}
 _PLAIN_WORDS = _OWN_HEADINGS | {"timestamp", "datetime", "date", "day", "hour", "period", "from", "to", "until", "utc"}
+_LIKELY_CENTS = 5.0  # above what a kWh costs in kroner
 _PLAIN_PRICE = 1.0  # a usual price above this may be in cents
 
 
@@ -113,6 +114,11 @@ def unit_of(sheet: Sheet, layout: Layout, column: int, typed: Unit | None) -> Un
     labels = [sheet.header[column], *(found[0] for found in cells if found), *sheet.titles]
     stated = units.unit_in(labels[0]) or next(iter(_agreed(map(units.unit_in, labels[1:]))), None)
     currency = next(filter(None, map(units.currency_in, labels)), "")
+    if stated == Unit(1) and not any(map(units.names_money, labels)):
+        # "Price per kWh" leaves open whether it is in cents.
+        stated = None if typed or _usual(sheet, column) > _LIKELY_CENTS else stated
+        if not (stated or typed):
+            return None
     if typed and stated and typed.divisor != stated.divisor:
         label = next(label for label in labels if units.unit_in(label) == stated)
         raise InputError(
@@ -140,8 +146,11 @@ def _is_own_table(sheet: Sheet, layout: Layout, column: int) -> bool:
     else:
         plain = words(sheet.header[layout.used[0]])[:1] in [(word,) for word in _PLAIN_WORDS]
         plain = plain or {*used} <= {*layout.others, column}
-    prices = [abs(price) for price in units.amounts(sheet, column, math.inf) if price]
-    return plain and statistics.median(prices or [0]) < _PLAIN_PRICE
+    return plain and _usual(sheet, column) < _PLAIN_PRICE
+
+
+def _usual(sheet: Sheet, column: int) -> float:
+    return statistics.median([abs(price) for price in units.amounts(sheet, column, math.inf) if price] or [0])
 
 
 def _agreed(found: Iterable[Unit | None]) -> list[Unit]:

@@ -156,12 +156,12 @@ def _date_column(cells: Sequence[str]) -> int | None:
 
 
 def _table(lines: Iterable[Line], source: str, row_name: str, separator: str, limits: Limits) -> Sheet | None:
-    rest = _with_days(_with_dates_joined(filled(lines)))
+    rest = filled(lines)
     head = list(itertools.islice(rest, SAMPLE_ROWS))
-    if one_day := _one_day_across(head, Sheet(source, [], [], [], [], row_name, separator)):
-        if next(rest, None):
-            raise InputError(source, "its hours run across, and its rows have no dates", "Give each row its date.")
+    if one_day := _one_day_across(head, rest, Sheet(source, [], [], [], [], row_name, separator)):
         return one_day
+    rest = _with_days(_with_dates_joined(itertools.chain(head, rest)))
+    head = list(itertools.islice(rest, SAMPLE_ROWS))
     dated = [None if cells[0].startswith("#") or len(cells) < 2 else _date_column(cells) for _, cells in head]
     counts = Counter(column for column in dated if column is not None)
     if not counts:
@@ -287,17 +287,18 @@ def hours_downwards(sheet: Sheet, limits: Limits) -> Sheet:
     return replace(sheet, header=header, columns=columns, numbers=[sheet.numbers[row] for row, _ in cells])
 
 
-def _one_day_across(lines: list[Line], empty: Sheet) -> Sheet | None:
+def _one_day_across(lines: list[Line], rest: Iterator[Line], empty: Sheet) -> Sheet | None:
     """A report with its one date in the title, the hours across and a row for each series, turned on its side."""
     at = next((i for i, (_, cells) in enumerate(lines) if _hours_in(cells)), None)
-    if at is None or any(_date_column(cells) is not None for _, cells in lines[at:]):
+    if at is None or any(_date_column(cells) is not None or _has_bare_date(cells) for _, cells in lines[at:]):
         return None
     hours = _hours_in(lines[at][1])
     titles = [cell for _, cells in lines[:at] for cell in cells if cell]
     days = {cell for cell in titles if (found := moments.moment(cell)) and found.day and not found.second}
-    rows = [cells + [""] * max(hours) for _, cells in lines[at + 1 :] if any(cells[: min(hours)])]
-    if len(days) != 1 or not rows:
+    if len(days) != 1 or not any(any(cells[: min(hours)]) for _, cells in lines[at + 1 :]):
         return None
+    below = itertools.chain(lines[at + 1 :], rest)
+    rows = [cells + [""] * (max(hours) + 1 - len(cells)) for _, cells in below if any(cells[: min(hours)])]
     hours = {i: hour for i, hour in hours.items() if any(cells[i] for cells in rows)}
     columns: list[Sequence[str]] = [list(days) * len(hours), list(hours.values())]
     columns += [[cells[i] for i in hours] for cells in rows]

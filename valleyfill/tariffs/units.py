@@ -36,6 +36,9 @@ _CURRENCIES |= {
 _NO_VALUE = frozenset(("", "-", "--", "\u2013", "\u2014", "n/e", "n/a", "na", "#n/a", "null", "none", "n.a."))
 _NO_VALUE |= {"nan", "nat", "<na>"}
 _DECORATION = re.compile(rf"[\s'\u2019€$£¥]|{_CODES.replace(' ', '|')}")
+_FULL_WIDTH = {
+    code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)
+}  # digits and marks, as Japanese keyboards type them
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)(?:[.,]\d+)")
 
 
@@ -46,6 +49,10 @@ class Unit(NamedTuple):
 
 def currency_in(label: str) -> str:
     return next(filter(None, (_CURRENCIES.get(word) or _HUNDREDTHS.get(word) for word in words(label))), "")
+
+
+def names_money(label: str) -> bool:
+    return any(word in _CURRENCIES or word in _HUNDREDTHS for word in words(label))
 
 
 def is_coin(word: str) -> bool:
@@ -113,7 +120,8 @@ def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
 
 def plain_number(cell: str) -> str:
     """Without signs of currency, marks that can only group thousands, and an accountant's ways to write a minus."""
-    cell = _DECORATION.sub("", cell[:60]).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    cell = cell[:60].translate(_FULL_WIDTH)
+    cell = _DECORATION.sub("", cell).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):
         cell = "-" + cell.removesuffix("-").strip("()")
     grouped = _GROUPED.fullmatch(cell)
