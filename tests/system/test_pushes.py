@@ -167,6 +167,16 @@ def test_each_cap_names_its_source_and_clearing_brings_back_what_lay_under(site)
     assert site.fleet_status()["cap_kw"] == 30
 
 
+def test_a_cap_ends_when_its_table_says_or_is_refused(site):
+    site.open(at("12:00"), cap_kw=20)
+    rows = f"\n{iso(at('17:00'))},{iso(at('19:00'))},0\n"
+    refused = site.push("cap", f"start,amaiera,kw{rows}")
+    assert (refused["ok"], '"amaiera" is not a known column' in refused["message"]) == (False, True)
+    assert [kw for _, kw, _ in caps(site)] == [20]
+    assert site.push("cap", f"from,to,kw{rows}")["ok"]
+    assert [(start, kw) for start, kw, _ in caps(site)] == [("12:00", 20), ("17:00", 0), ("19:00", 20)]
+
+
 @pytest.mark.parametrize(
     ("now", "start", "end", "expected"),
     [

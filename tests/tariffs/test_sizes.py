@@ -92,6 +92,11 @@ def test_logs_and_caps_past_their_limit_are_never_loaded():
     assert peak_bytes(lambda: read_cap(lines, "cap", None, 0), "over 200,000 rows") < 1e6
 
 
+def test_a_cap_of_very_many_columns_is_refused():
+    with pytest.raises(InputError, match="over 400 columns"):
+        read_cap(b"kw," * 5000 + b"\n" + b"1," * 5000, "cap", None, 0)
+
+
 def test_a_file_just_at_the_limit_is_read():
     content = "time,price\n# a remark\n" + "1,1\n,\n\n" * 10
     assert containers.opened(content.encode(), "p", Limits(1000, 10, 100)).content == content

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -20,7 +21,7 @@ SNIFFED = 20_000  # of a file's start, to tell its kind
 _TOML = re.compile(r"""\s*(\[\[\s*band\s*\]\]|["']?(price|kw|timezone)["']?\s*=)""", re.IGNORECASE)
 _MAX_MEMBERS = 1000
 _MAX_COLUMNS = 400
-_MAX_SHEET_ROWS = 1_048_576
+_MAX_BOOK_ROWS = 4 * 1_048_576  # four full sheets
 _DAY_ZERO = datetime(1899, 12, 31)  # noqa: DTZ001
 
 
@@ -113,10 +114,12 @@ def worksheets(data: bytes, source: str) -> Iterator[tuple[str, Iterator[tuple[i
     def damaged(error: Exception) -> InputError:
         return InputError(source, f"the workbook cannot be read ({str(error)[:80]})", "Save it again, or as CSV.")
 
+    counted = itertools.count(1)  # over all sheets, with the empty rows that a file can claim at no cost
+
     def rows(cells: Iterator[tuple[object, ...]]) -> Iterator[tuple[int, list[str]]]:
         try:
             for number, row in enumerate(cells, 1):
-                if number > _MAX_SHEET_ROWS or len(row) > _MAX_COLUMNS:
+                if next(counted) > _MAX_BOOK_ROWS or len(row) > _MAX_COLUMNS:
                     raise ValueError("a sheet is too large")
                 yield number, [_text(value) for value in row]
         except Exception as error:  # openpyxl lets the errors of its parsers through

@@ -17,6 +17,7 @@ from valleyfill.tariffs.xml_tree import parse_xml
 Named = Sequence[tuple[str, str]]
 """What --column says: each a role, and the heading of the column that has it."""
 
+_MAX_COLUMNS = 400
 _Fitness = tuple[bool, int, int]
 _NO_HEADER: _Fitness = (False, 0, 0)
 
@@ -51,7 +52,9 @@ def _is_value(cell: str) -> bool:
 
 
 def _count_known(names: Iterable[str], known: set[str]) -> int:
-    return sum(headings.is_known(name) or headings.plain(name) in known for name in itertools.islice(names, 400))
+    return sum(
+        headings.is_known(name) or headings.plain(name) in known for name in itertools.islice(names, _MAX_COLUMNS)
+    )
 
 
 def _is_comment(cells: list[str]) -> bool:
@@ -61,7 +64,7 @@ def _is_comment(cells: list[str]) -> bool:
 def _header_in(head: Sequence[list[str]], known: set[str], in_comments: bool = False) -> tuple[_Fitness, int]:
     """Of the lines with next to no numbers and times, the first of those with the most known words."""
     lines = [(index, cells) for index, cells in enumerate(head) if in_comments or not _is_comment(cells)]
-    values = [sum(map(_is_value, cells[:400])) for _, cells in lines]
+    values = [sum(map(_is_value, cells[:_MAX_COLUMNS])) for _, cells in lines]
     best, at = _NO_HEADER, 0
     for place, (index, cells) in enumerate(lines):
         count = _count_known((cell for cell in cells if not values[place] or not _is_value(cell)), known)
@@ -139,8 +142,11 @@ def _table(lines: Iterable[Line], empty: Sheet, limits: Limits, known: set[str])
     if body and _is_units(body[0][1]):
         parts = itertools.zip_longest(written, body.pop(0)[1][: len(written)])
         header = [" ".join(filter(None, part)) for part in parts]
-    width = len(header)
     last_named = max(column for column, name in enumerate(header) if name)
+    if last_named >= _MAX_COLUMNS:
+        raise InputError(empty.source, f"it has over {_MAX_COLUMNS} columns", "Remove those that do not matter.")
+    header = header[:_MAX_COLUMNS]
+    width = len(header)
     numbers: list[int] = []
     rows: list[list[str]] = []
     too_wide: set[int] = set()

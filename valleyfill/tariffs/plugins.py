@@ -41,7 +41,7 @@ class PlugInLog:
     plugins: list[PlugIn]
     too_much: list[str]  # the rows that ask for more than their stay can hold
     has_rates: bool
-    offsets_s: tuple[int | None, ...]  # of the arrivals, each once; None for a time that has none
+    offsets_s: tuple[int | None, ...]  # of the arrivals, each once; None for those read in the given zone
     zone: tzinfo | None  # as given, or as the log names it
     notes: list[str]  # on rows that are left out or doubted, and on how the columns were read
 
@@ -138,7 +138,9 @@ class _Reader:
         if min_kw > rate_kw:
             raise UnusableRowError(self._sheet, row, "min_kw is above max_kw", "", _CORRECT)
         self.has_rates = self.has_rates and own_kw is not None
-        self.offsets_s[arrival.offset_s] = None
+        is_named = arrival.offset_s is not None or self._times.names_its_zone(self._arrive)
+        wall_s = (arrival.midnight_s or 0) + (arrival.second or 0)
+        self.offsets_s[round(wall_s - arrive_s) if is_named else None] = None
         if kwh > (most_kwh := rate_kw * (depart_s - arrive_s) / HOUR_S) + 0.01:
             cause = f"{kwh:g} kWh is more than the {most_kwh:.1f} that {rate_kw:g} kW can give"
             self.too_much.append(f"{self._sheet.place(row)}: {cause}")

@@ -84,14 +84,19 @@ class Quantity:
             unit = headings.plain(sheet.columns[self._unit_column][row].lower())
         value = text.number(digits)
         factor = self._factors.get(unit or self._unit)
-        said = f"{self._role} is {quoted(cell)}"
         if value is None:
             reason = f"{self._role} is not a number"
-            raise UnusableRowError(sheet, row, reason, f"{said}, not a number", "Write digits only, like 0.25.")
+            raise UnusableRowError(
+                sheet, row, reason, f"{self._role} is {quoted(cell)}, not a number", "Write digits only, like 0.25."
+            )
         if factor is None:
             reason = f"{self._role} is in another unit"
             raise UnusableRowError(
-                sheet, row, reason, f"{said}, in {quoted(unit)}", f"Use {' or '.join(self._factors)}."
+                sheet,
+                row,
+                reason,
+                f"{self._role} is {quoted(cell)}, in {quoted(unit)}",
+                f"Use {' or '.join(self._factors)}.",
             )
         if _is_unclear(digits) and self._groups_thousands(row, digits, factor):
             value *= 1000

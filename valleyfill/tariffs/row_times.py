@@ -108,6 +108,9 @@ class RowTimes:
         zones = (self.own_zone(row, edge), *map(zone_named, labels), self._title_zone, self._given_zone)
         return next(filter(None, zones), None)
 
+    def names_its_zone(self, edge: Edge) -> bool:
+        return edge.zone is not None or self.zone(0, edge) is not self._given_zone
+
     def own_zone(self, row: int, edge: Edge) -> tzinfo | None:
         """From a column of zones. "CET" there may stand all year, so it is no offset."""
         cell = "" if edge.zone is None else self._sheet.columns[edge.zone][row]

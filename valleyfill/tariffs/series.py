@@ -51,7 +51,7 @@ def choose(
     names = [" ".join(words(heading)) for heading in sheet.header]
     rest = [i for i in range(len(names)) if i not in layout.others]
     numeric = [i for i in rest if _is_numeric(sheet, i) or names[i] == "price"]
-    labels = [i for i in rest if i not in numeric and sheet.sample(i)] + [
+    labels = [i for i in sorted({*rest} - {*numeric}) if sheet.sample(i)] + [
         i for i in numeric if _COUNTERS.search(names[i]) and not _is_price(sheet.header[i])
     ]
     prices = _price_columns(sheet, numeric, names)

@@ -18,6 +18,7 @@ TOO_MANY_CELLS = (
     "If a number has a decimal comma, put it in quotes or separate the columns with semicolons.",
 )
 SAMPLE_ROWS = 80
+_MAX_SERIES = 20_000  # in a report of one day
 SEPARATORS = ";\t,|"
 _DATE_PARTS = (
     ("year", "jahr", "año", "ano", "année", "anno", "jaar", "år", "rok"),
@@ -297,7 +298,9 @@ def _one_day_across(lines: list[Line], rest: Iterator[Line], empty: Sheet) -> Sh
     days = {cell for cell in titles if (found := moments.moment(cell)) and found.day and not found.second}
     if len(days) != 1 or not any(any(cells[: min(hours)]) for _, cells in lines[at + 1 :]):
         return None
-    below = itertools.chain(lines[at + 1 :], rest)
+    below = [*lines[at + 1 :], *itertools.islice(rest, _MAX_SERIES)]
+    if len(below) > _MAX_SERIES:
+        raise InputError(empty.source, f"it has over {_MAX_SERIES:,} series", "Keep the rows that matter.")
     rows = [cells + [""] * (max(hours) + 1 - len(cells)) for _, cells in below if any(cells[: min(hours)])]
     hours = {i: hour for i, hour in hours.items() if any(cells[i] for cells in rows)}
     columns: list[Sequence[str]] = [list(days) * len(hours), list(hours.values())]
