@@ -2,8 +2,9 @@
 
 import logging
 
-from agent.config import AgentConfig, read_config
+from agent.config import AgentConfig
 from agent.config.level import Topic
+from agent.config_files import ConfigFiles
 from agent.decisions.agent import Agent, Follow, Save
 from agent.decisions.state import AgentState
 from agent.driver import controls
@@ -11,16 +12,16 @@ from agent.driver.side import DriverSide
 from agent.level_reader import LevelReader
 from agent.reports import live
 from agent.reports.charger import charger_json
-from agent.schedule.file import read_schedule
 from agent.store import NAME, load_state, save_state
 from firmware_bridge.control import Controller
 from firmware_bridge.models import open_charger
 from valleyfill.model import topics
-from valleyfill.model.errors import FormatError, InputError
+from valleyfill.model.errors import FormatError
 from valleyfill.model.slots import Now
 from valleyfill.model.topics import LinkEvent
 from valleyfill.runtime.control import Json
-from valleyfill.runtime.files import Watch, damage_note, lock_folder
+from valleyfill.runtime.files import damage_note, lock_folder
+from valleyfill.runtime.last_good import LastGood
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
@@ -34,19 +35,23 @@ class AgentDaemon:
     def __init__(self, config: AgentConfig, host: Host) -> None:
         self._config, self._clock = config, host.clock
         settings, now = config.settings, host.clock.now()
-        schedule = read_schedule(config.schedule_path)
         self._lock = lock_folder(config.state_dir, self.command)
-        self._watch = Watch([config.path, config.schedule_path])
         self._troubles = Troubles(_log)
+        self._files = ConfigFiles(config, LastGood(config.state_dir, self.command), self._troubles)
         state = load_state(config.state_dir, config.fleet, settings.vehicle, host.clock.boot_id())
-        self._agent = Agent(settings, schedule, state, host.clock.boot_id())
+        self._agent = Agent(settings, self._files.schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
-        heard = (topics.CLUSTERS, *(topics.vehicle(settings.vehicle, leaf) for leaf in ("grant", "receipt")))
         outside = [config.level.name] if isinstance(config.level, Topic) and not config.level.broker else []
-        will = self._agent.presence(online=False)
-        self._link = host.connect(
-            Login(config.broker, config.fleet, f"vehicle:{settings.vehicle}", heard, will, outside)
+        login = Login(
+            broker=config.broker,
+            fleet=config.fleet,
+            client=f"vehicle:{settings.vehicle}",
+            topics=[topics.vehicle(settings.vehicle, "grant")],
+            will=self._agent.presence(online=False),
+            outside=outside,
+            optional=[topics.CLUSTERS, topics.vehicle(settings.vehicle, "receipt")],
         )
+        self._link = host.connect(login)
         self._reader = config.level and LevelReader(config, config.level, host, self._agent, self._troubles)
         self._charger = open_charger(config.charger, lambda: host.clock.now().mono_s)
         self._controller = Controller(self._charger, settings.traits, settings.max_amps, now.mono_s)
@@ -75,34 +80,32 @@ class AgentDaemon:
             return live.live_plan(self._agent, self._clock.now())
         elif call.get("command") == "probe":
             seen, trouble = self._agent.charger, self._troubles.current
-            fixes = [trouble[subject] for subject in ("charger", "meter") if subject in trouble]
+            fixes = [trouble[subject] for subject in ("charger", "contested", "advice", "meter") if subject in trouble]
             if seen is None:
                 return charger_json(self._config.charger, None, None, ["The agent is still setting it up. Try again."])
             fixes += [self._config.charger.model.hint] * (seen.reading is None)
             return charger_json(self._config.charger, seen.reading, seen.box, fixes, armed=True)
+        elif call.get("command") == "links":
+            clusters = self._agent.market.clusters
+            return {
+                "level": self._reader.broker_problem if self._reader else "",
+                "home_assistant": self._driver.home_assistant_problem,
+                "fleet_timezone": clusters.timezone if clusters else "",
+            }
         elif call.get("command") != "status":
             return {"error": "The agent does not know this command."}
         self._troubles.report("damage", damage_note(self._config.state_dir / NAME))
         problems = [problem for subject, problem in self._troubles.current.items() if subject != "short"]
+        if (home := self._driver.home_assistant_problem) and home not in problems:
+            problems.append(home)
         return live.status(self._agent, self._clock.now(), problems) | told
 
     def look_at_files(self) -> None:
         self._agent.set_kernel_synchronised(self._clock.synchronised(), self._clock.now())
-        if not self._watch.changed():
-            return
-        try:
-            schedule = read_schedule(self._config.schedule_path, self._agent.schedule)
-            self._troubles.report("schedule", "")
-            if schedule != self._agent.schedule:
-                self._agent.set_schedule(schedule)
-                _log.info("The schedule has changed")
-        except InputError as error:
-            self._troubles.report_anew("schedule", f"{error} The last good schedule stays in use.")
-        try:
-            same = read_config(self._config.path) == self._config
-            self._troubles.report_anew("config", "" if same else f"{self._config.path} has changed. Restart to use it.")
-        except InputError as error:
-            self._troubles.report_anew("config", f"{error} The last good config stays in use.")
+        self._files.look()
+        if self._files.schedule != self._agent.schedule:
+            self._agent.set_schedule(self._files.schedule)
+            _log.info("The schedule has changed")
 
     def step(self) -> float:
         agent = self._agent
@@ -139,6 +142,8 @@ class AgentDaemon:
             return False
         self._agent.on_charger(seen, self._clock.now())
         self._troubles.report("charger", seen.problem and f"Charger: {seen.problem}")
+        self._troubles.report("contested", seen.contested)
+        self._troubles.report_anew("advice", seen.advice)
         if self._config.charger.meter:
             problem = getattr(self._charger, "problem", "")
             self._troubles.report("meter", problem and f"Meter: {problem}")

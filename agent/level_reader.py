@@ -1,5 +1,6 @@
 """Brings the battery's level from the car to the agent."""
 
+import functools
 from collections.abc import Callable
 
 from agent.config import AgentConfig
@@ -7,10 +8,14 @@ from agent.config.level import Adapter, Topic
 from agent.decisions.agent import Agent
 from agent.decisions.level_polling import LevelPolling
 from firmware_bridge.charger import ChargerError
+from valleyfill.model.errors import FormatError, InputError
 from valleyfill.model.topics import LinkEvent, Received
+from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.troubles import Troubles
+
+_BROKER = "battery level's broker"
 
 
 class LevelReader:
@@ -19,7 +24,19 @@ class LevelReader:
         self._polling, self._link = LevelPolling(), None
         if isinstance(source, Topic) and source.broker:
             client = f"level:{config.settings.vehicle}"
-            self._link = host.connect(Login(source.broker, config.fleet, client, (), None, [source.name], quiet=True))
+            handle = functools.partial(self._on_own_link, source.broker)
+            login = Login(source.broker, config.fleet, client, topics=(), outside=[source.name], handle=handle)
+            try:
+                self._link = host.connect(login)
+            except InputError as error:
+                log.report(_BROKER, f"No link to the {_BROKER}: {error}")
+
+    @property
+    def broker_problem(self) -> str:
+        """What keeps the level's topic from being heard, on whichever broker, if anything."""
+        if not isinstance(self._source, Topic):
+            return ""
+        return self._troubles.link_problem(_BROKER if self._source.broker else "broker", self._source.name)
 
     def take(self, event: LinkEvent) -> bool:
         """True if the event was a level. Raises FormatError for one that cannot be read."""
@@ -41,6 +58,13 @@ class LevelReader:
     def close(self) -> None:
         if self._link:
             self._link.close()
+
+    def _on_own_link(self, broker: Broker, event: LinkEvent) -> None:
+        self._troubles.follow_link(event, broker, _BROKER)
+        try:
+            self.take(event)
+        except FormatError as error:
+            self._troubles.ignored(event, error, self._host.clock.now().mono_s)
 
     def _ask(self, adapter: Adapter, only_if_awake: bool) -> Callable[[], None]:
         from firmware_bridge.elm327 import read_percent

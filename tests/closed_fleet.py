@@ -7,7 +7,7 @@ from click.testing import CliRunner
 
 from aggregator.cli import cli
 from aggregator.roster import read_roster, write_roster
-from tests.processes import tool, wait_for
+from tests.processes import tool, wait_for_mosquitto
 from valleyfill.model.topics import Connected, Disconnected, Publish
 from valleyfill.runtime.broker import Broker
 from valleyfill.runtime.link import Login, MqttLink
@@ -42,7 +42,7 @@ class ClosedFleet(contextlib.ExitStack):
 
     def start_broker(self):
         self.mosquitto = self.processes.start(tool("mosquitto", "mosquitto"), "-c", self.folder / "mosquitto.conf")
-        wait_for(lambda: "running" in self.mosquitto.log.read_text(), 10, "Mosquitto starts")
+        wait_for_mosquitto(self.mosquitto)
 
     def login(self, name, topics=("#",), client="test", **changes):
         staff = self.folder / f"{name}.password"
@@ -56,11 +56,13 @@ class Client(contextlib.AbstractContextManager):
     def __init__(self, login):
         self.events = queue.SimpleQueue()
         self.link = MqttLink(login, self.events.put)
-        self.first = self.events.get(timeout=20)
+        while not isinstance(first := self.events.get(timeout=20), Connected | Disconnected):
+            pass
+        self.first = first
         self.refusal = "" if isinstance(self.first, Connected) else self.first.reason
 
     def __exit__(self, *error):
-        self.link._client.disconnect()  # its thread may be asleep between retries, and then ends by itself
+        self.link.close()
 
     def send(self, *topics):
         for topic in topics:

@@ -16,13 +16,20 @@ class ChargerView:
         """True if the limits were worked out anew. `usual_amps` is what the car took in earlier stays."""
         before, self.seen = self.seen, seen
         settings, appetite = self._settings, self._appetite
-        other_appetite = seen.reading and appetite.observe(seen.reading, seen.offered_amps, mono_s, usual_amps)
+        # While something else sets the current, a car that takes less than the offer has not chosen to.
+        offered_amps = 0.0 if seen.contested else seen.offered_amps
+        other_appetite = seen.reading and appetite.observe(seen.reading, offered_amps, mono_s, usual_amps)
         if before and not other_appetite and _is_same_box(before, seen):
             return False
         watchdog_s = seen.box.watchdog_s if seen.box else 0.0
         self.limits = settings.limits(min(seen.box_amps, appetite.most_amps), watchdog_s, appetite.phases)
         self.w_per_amp = settings.w_per_amp * appetite.phases / settings.phases
         return True
+
+    @property
+    def contested(self) -> str:
+        """What to tell the driver while something else controls the charger."""
+        return self.seen.contested if self.seen else ""
 
     def activity(self) -> str:
         if self.seen is None or self.seen.reading is None:
@@ -33,4 +40,6 @@ class ChargerView:
 
 
 def _is_same_box(a: Observation, b: Observation) -> bool:
+    if (a.contested, a.imposed_amps) != (b.contested, b.imposed_amps):
+        return False
     return a.box is b.box and a.box_amps == b.box_amps and (a.reading is None) == (b.reading is None)

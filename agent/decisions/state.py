@@ -1,6 +1,7 @@
 """What the agent keeps across a restart. The field names are the format of its state file."""
 
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from agent.decisions.driver_state import DriverState
 from agent.decisions.identity import Home
@@ -24,10 +25,12 @@ class CarState:
     lost: bool = False  # taken to have driven off because its charger fell silent, with no unplug seen
     told_s: float = 0.0  # when the driver or the car last gave the level; 0 if that is not known
     reported: float | None = None  # the share that the car's reader last gave
+    ahead_kwh: float = 0.0  # metered by power while the counter stood still, which its next step may hold
 
 
 @dataclass(frozen=True, slots=True)
 class AgentState:
+    TAG: ClassVar[str] = "agentstate"
     installation: str
     owner: str  # fleet and vehicle: a card that turns up elsewhere starts afresh
     car: CarState = field(default_factory=CarState)

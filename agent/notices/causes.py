@@ -19,7 +19,9 @@ _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cause]:
     car, plan, activity = agent.car, live.plan_now(agent, now), agent.view.activity()
-    found = {key: Cause(troubles[key], _SOON_S) for key in ("schedule", "config", "disk") if key in troubles}
+    found = {
+        key: Cause(troubles[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in troubles
+    }
     told = {notice.key: Cause(notice.text, math.inf) for notice in car.driver.told}
     pressing = car.state.plugged and any(charge.start_s < plan.needs.at_s + HOUR_S for charge in plan.charges)
     # A vehicle on the road is out of reach of both, as a matter of course.
@@ -29,9 +31,13 @@ def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cau
         text = f"The charger {what}, so the car cannot charge. Check its power and its cables."
         wait_s = _WHILE_S / 5 if pressing else _WHILE_S
         found["charger"] = Cause(text, wait_s if at_home or activity == "fault" else math.inf)
-    if agent.booker.unanswered:
+    if agent.booker.refused:
+        found["fleet"] = Cause(answers.objection(agent), _SOON_S)
+    elif agent.booker.unanswered:
         text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
         found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
+    if not agent.time.trusted and agent.booker.refused:
+        return told | found
     if not agent.time.trusted:
         return told | found | {"clock": Cause(f"{answers.NO_TIME} Check the network.", _WHILE_S)}
     # One refusal may be a car that is slow to wake, and a second offer follows.

@@ -1,7 +1,10 @@
 """Chargers, cars and battery readers through the real daemons: floors, and the field cases of cars and chargers."""
 
+import tomllib
+
 import pytest
 
+from agent.notices import notifier
 from simulator.devices.car import Car
 from tests.files import at, due, price_table
 from valleyfill.model.topics import Disconnected, Received
@@ -200,3 +203,48 @@ def test_power_booked_for_one_phase_is_booked_anew_after_an_unplug(site):
         car.plug(plugged)
         site.run_for(20)
     assert car.kw > 0
+
+
+def test_what_another_controller_lets_flow_is_booked_and_others_give_way(site):
+    site.open(at("22:01"), cap_kw=8)
+    other = site.add_car("other", due(at("23:30"), 100), 0)
+    taken = site.add_car("taken", due(at("07:00", 1), 40), 50, charger=FOUR_KW)
+    site.run_for(30)
+    assert (taken.kw, other.kw) == (0, 8)
+    for _ in range(20):
+        with site.server.lock:
+            taken.box.advance(site.now_s)
+            taken.box.write(261, 160)
+        site.run_for(20)
+        if not taken.seat.daemon._agent.charger.contested:
+            unknown_until_s = site.now_s + 30
+    assert (other.kw, site.peak_kw(unknown_until_s)) == (4, 8)
+    assert unknown_until_s < at("22:04")
+    assert len(taken.runs()) <= 4
+    site.run_for(1500)
+    assert (taken.kw, other.kw) == (0, 8)
+
+
+def test_two_agents_on_one_charger_tell_everyone_and_do_not_cycle_it(site, monkeypatch):
+    sent = []
+    monkeypatch.setattr(notifier, "send", lambda _, __, texts: (sent.extend(texts) or len(texts), ""))
+    site.open(at("22:01"), price_table({}), cap_kw=40)
+    first = site.add_car("first", due(at("23:30"), 60), 40, notify={"url": "json://127.0.0.1:1"})
+    site.run_for(60)
+    url = tomllib.loads(first.path.read_text())["charger"]["url"]
+    copy = site.add_car("copy", due(at("07:00", 1), 40), 95, charger={"url": url})
+    site.run_for(480)
+    assert len(first.runs()) <= 4
+    status, fleet = first.ask("status"), site.fleet_status()
+    assert "will be ready" not in status["outlook"]
+    assert status["reason"] == "Something else controls the charger."
+    assert sum("omething else" in text for text, _ in sent) >= 1
+    assert not fleet["ok"]
+    assert any("first" in warning and "something else controls" in warning for warning in fleet["warnings"])
+    billed_kwh = copy.ask("status")["metered_kwh"]
+    site.run_for(1800)
+    assert copy.ask("status")["metered_kwh"] - billed_kwh < 0.1
+    copy.stop()
+    site.run_for(1800)
+    assert first.kw == 10
+    assert "omething else" not in str([site.fleet_status()["warnings"], first.ask("status")["warnings"]])
