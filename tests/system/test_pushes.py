@@ -3,11 +3,14 @@
 from datetime import UTC, datetime
 
 import pytest
+from click.testing import CliRunner
 
+from aggregator.commands import cap as cap_command
 from aggregator.decisions.orders import Order
 from aggregator.drafts import draft_cap, period
 from tests.files import BERLIN, at, due, iso, price_table, write_agent
 from tests.processes import report
+from tests.tariffs.test_layouts import workbook
 from valleyfill.model.errors import InputError
 
 MARGIN_KWH = 0.5  # a live plan keeps time in hand, and loses seconds at the edges of slots
@@ -175,6 +178,17 @@ def test_a_cap_ends_when_its_table_says_or_is_refused(site):
     assert [kw for _, kw, _ in caps(site)] == [20]
     assert site.push("cap", f"from,to,kw{rows}")["ok"]
     assert [(start, kw) for start, kw, _ in caps(site)] == [("12:00", 20), ("17:00", 0), ("19:00", 20)]
+
+
+@pytest.mark.parametrize(("options", "kw"), [([], 4), (["--share", "100%", "--peak-kw", "10"], 6)])
+def test_the_command_pushes_a_workbook_by_its_named_columns(site, monkeypatch, options, kw):
+    site.open(at("12:00"), cap_kw=20)
+    (site.folder / "cap.xlsx").write_bytes(workbook([["a", "b", "c"], ["11/01/2027 17:00", "11/01/2027 19:00", 4000]]))
+    monkeypatch.setattr(cap_command, "push", lambda _, __, given: site.push("cap", given.payload().decode()))
+    named = ["--column=time=a", "--column=end=b", "--column=w=c", "--dates=day-first", f"--config={site.fleet_path}"]
+    done = CliRunner().invoke(cap_command.cap, ["push", str(site.folder / "cap.xlsx"), *named, *options])
+    assert done.exit_code == 0, done.exception
+    assert [(start, kw) for start, kw, _ in caps(site)] == [("12:00", 20), ("17:00", kw), ("19:00", 20)]
 
 
 @pytest.mark.parametrize(
