@@ -101,6 +101,7 @@ def test_no_column_that_could_limit_a_cap_is_dropped(heading, cell):
     [
         (f"hasiera,amaiera,kw\n{FROM},{UNTIL},0", '"hasiera" is not a known column.*"amaiera"'),
         (f"time,site,kw\n{FROM},north,40\n{UNTIL},south,9", '"site" is not a known column'),
+        (f"time,Site name,kw\n{FROM},north,40\n{UNTIL},south,9", '"Site name" is not a known column'),
         (f"time,duration,kw\n{FROM},2,40", "in what unit.*minutes="),
         (f"time,until,kw\n{FROM},further notice,40", '"further notice", which is not a time'),
         (f"time,limit\n{FROM},40", "--column kw=HEADING"),

@@ -96,7 +96,8 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, what: str) -> list[str]
     for column in columns.unread():
         heading, name = sheet.header[column], columns.name(column)
         is_time = column in finder.kinds or headings.is_duration(heading) or headings.side(heading) == "end"
-        if not is_time and (_REMARK.search(name) or not name or headings.MONEY.search(name)):
+        is_remark = _REMARK.search(name) and not (_PLACE.search(name) or _CONDITION.search(name))
+        if not is_time and (is_remark or not name or headings.MONEY.search(name)):
             continue
         if not is_time and sheet.row_name != "entry" and _is_harmless(columns, column, what):
             passed.append(heading)

@@ -139,8 +139,9 @@ class _Entries:
         if isinstance(until, Length):
             return start_s + self._times.length_s(row, until)
         wall = self._times.end_wall(row, until, self._walls[row])
-        if cell.startswith(("24:", "00:00", "0:00")) and wall.second == (self._walls[row].midnight_s or 0):
-            wall = wall._replace(second=(wall.second or 0) + DAY_S)  # a whole day
+        start = self._walls[row]
+        if not start.second and wall[:2] == (0, start.midnight_s):
+            wall = Wall(start.midnight_s, DAY_S, wall.offset_s)  # from midnight to midnight is the whole day
         first_s, second_s = self._times.readings_s(row, until, wall)
         self._check_clear(row, until, first_s, second_s)
         return first_s if first_s > start_s else second_s
