@@ -1,13 +1,19 @@
-"""The real solver, made to stop before it has finished."""
+"""The real solver, with options that make it end in other ways."""
 
 import highspy
 
 
-def cut_short(monkeypatch, limit="ipm_iteration_limit", value=2):
+def solve_with(monkeypatch, **options):
+    """Gives a list that fills with how each solve ends."""
     run = highspy.Highs.run
+    endings = []
 
-    def limited(solver):
-        solver.setOptionValue(limit, value)
-        return run(solver)
+    def with_options(solver):
+        for name, value in options.items():
+            assert solver.setOptionValue(name, value) == highspy.HighsStatus.kOk
+        result = run(solver)
+        endings.append(solver.modelStatusToString(solver.getModelStatus()))
+        return result
 
-    monkeypatch.setattr(highspy.Highs, "run", limited)
+    monkeypatch.setattr(highspy.Highs, "run", with_options)
+    return endings

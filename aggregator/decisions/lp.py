@@ -10,6 +10,8 @@ from aggregator.decisions.vector import Vector
 
 Indices = NDArray[np.intp]
 
+_PRECISION = 1e-3  # in kWh, in shares of a usual price, and as a share of the whole cost
+
 
 class SolverError(Exception):
     """No optimum was found. The message says how the solver ended."""
@@ -55,12 +57,22 @@ class Program:
             raise SolverError("the solver refused the program")
         solver.run()
         # The interior-point solver calls its duals valid even after a time-out, or on an infeasible program.
-        if (status := solver.getModelStatus()) != highspy.HighsModelStatus.kOptimal:
+        status = solver.getModelStatus()
+        if status == highspy.HighsModelStatus.kUnknown:
+            _check_precision(solver.getInfo())
+        elif status != highspy.HighsModelStatus.kOptimal:
             raise SolverError(solver.modelStatusToString(status).lower())
         solution = solver.getSolution()
         if not solution.dual_valid or not np.isfinite(solution.row_dual).all():
             raise SolverError("the solver gave no usable duals")
         return Solution(np.array(solution.col_value), np.array(solution.row_dual))
+
+
+def _check_precision(info: highspy.HighsInfo) -> None:
+    """With no crossover, a large fleet's solve may finish just outside the solver's own tolerance of 1e-7."""
+    errors = (info.max_primal_infeasibility, info.max_dual_infeasibility, info.primal_dual_objective_error)
+    if not all(0 <= error <= _PRECISION for error in errors):
+        raise SolverError("the solution is not precise enough")
 
 
 def _append(parts: list[Vector], *arrays: ArrayLike) -> Indices:

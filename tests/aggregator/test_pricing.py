@@ -9,7 +9,7 @@ from aggregator.decisions.groups import Member, reported_groups
 from aggregator.decisions.lp import Program, SolverError
 from aggregator.decisions.pricing import Snapshot, reprice
 from tests.files import BERLIN, at
-from tests.solver import cut_short
+from tests.solver import solve_with
 from valleyfill.model.limits import Limits
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import Grid
@@ -80,13 +80,28 @@ def test_a_program_with_no_optimum_gives_no_solution(cost, most, total, ending, 
 
 
 @pytest.mark.parametrize(
-    ("limit", "value", "ending"), [("ipm_iteration_limit", 2, "iteration limit"), ("time_limit", 1e-9, "time limit")]
+    ("options", "cause"),
+    [
+        ({"ipm_iteration_limit": 2}, "iteration limit reached"),
+        ({"time_limit": 1e-9}, "time limit reached"),
+        (
+            {"ipm_optimality_tolerance": 0.1, "dual_feasibility_tolerance": 0.1, "primal_feasibility_tolerance": 0.1},
+            "the solution is not precise enough",
+        ),
+    ],
 )
-def test_an_unfinished_solve_is_reported_and_leaves_the_tariff(limit, value, ending, monkeypatch):
-    cut_short(monkeypatch, limit, value)
-    pricing = reprice(snapshot_of([car(8), car(8)], 10))
-    assert pricing.problem == f"Re-pricing failed ({ending} reached), so vehicles plan by the tariff alone."
+def test_an_unfinished_solve_is_reported_and_leaves_the_tariff(options, cause, monkeypatch):
+    solve_with(monkeypatch, **options)
+    pricing = reprice(snapshot_of([car(8), car(8), car(3, 1, 3)], 10))
+    assert pricing.problem == f"Re-pricing failed ({cause}), so vehicles plan by the tariff alone."
     assert pricing.common.tolist() == list(PRICES)
+
+
+def test_a_solve_that_just_misses_the_solvers_own_tolerance_is_used(monkeypatch):
+    cars = [car(8), car(8), car(3, 1, 3)]
+    exact = priced(cars, 10).common
+    endings = solve_with(monkeypatch, ipm_optimality_tolerance=1e-4, optimality_tolerance=1e-10)
+    assert (priced(cars, 10).common, endings) == (pytest.approx(exact, abs=1e-4), ["Unknown"])
 
 
 def test_arrivals_from_history_count_until_they_are_announced():

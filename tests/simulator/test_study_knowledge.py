@@ -18,7 +18,7 @@ from simulator.study.policies import POLICIES
 from simulator.study.rolling import Rolling
 from simulator.study.scenario import Scenario, Vehicle, plugin_vehicle
 from tests.files import at
-from tests.solver import cut_short
+from tests.solver import solve_with
 from valleyfill.model import days
 from valleyfill.model.errors import UnavailableError
 from valleyfill.model.messages import Stamp
@@ -140,13 +140,13 @@ def test_of_a_large_fleet_a_study_sees_only_a_sample(monkeypatch):
 
 @pytest.mark.parametrize("policy", ["rolling", "adjusted"])
 def test_a_study_says_when_its_pricing_failed(policy, monkeypatch):
-    cut_short(monkeypatch)
+    solve_with(monkeypatch, ipm_iteration_limit=2)
     case = plugin_case(plugin(0, 8))
     assert sum(charged_before(8, case, policy)[0].values()) == pytest.approx(20)
     assert ["Re-pricing failed (iteration limit reached)" in note for note in case.notes] == [True]
 
 
 def test_an_unfinished_solve_is_not_called_foresight(monkeypatch):
-    cut_short(monkeypatch)
+    solve_with(monkeypatch, ipm_iteration_limit=2)
     with pytest.raises(UnavailableError, match=r"no optimum for this case \(iteration limit reached\)"):
         charged_before(8, plugin_case(plugin(0, 8), plugin(1, 7)), "foresight")
