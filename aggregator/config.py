@@ -1,6 +1,7 @@
 """Reads fleet.toml and the tables that it names."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from aggregator.decisions.inputs import POLICIES, Configured
+from valleyfill.model.errors import InputError
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
@@ -15,19 +17,26 @@ from valleyfill.model.topics import is_name
 from valleyfill.runtime.broker import CERTIFICATE_KEYS, LOGIN_KEYS, Broker, is_loopback, read_broker
 from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.caps import MAX_CAP_KW, read_cap, read_room
-from valleyfill.tariffs.plugins import read_plugins
-from valleyfill.tariffs.prices import MAX_FILE_BYTES, MAX_PRICE, read_prices
+from valleyfill.tariffs.caps import MAX_CAP_KW, read_cap_file, read_load, room_beside
+from valleyfill.tariffs.plugins import read_log
+from valleyfill.tariffs.prices import MAX_FILE_BYTES, MAX_PRICE, read_without_hints
 from valleyfill.tariffs.rows import MAX_BYTES
+from valleyfill.tariffs.units import typed_unit
 from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
 SHARE_FIX = 'Write a percentage, like "90%".'
 _FILES = ("cap", "prices", "history")
-_FIGURES = ("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "fee_per_kwh", "tax", "trusted", "fallback_kw", "policy")
+_FIGURES = (
+    *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "trusted", "fallback_kw"),
+    *("price_unit", "fee_per_kwh", "tax", "policy"),
+)
 _SECTIONS = ("broker", "operator", "dashboard")
 _KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 _LISTEN_FIX = 'Write it like "127.0.0.1:8470", or "off".'
+
+Note = Callable[[list[str]], None]
+"""Takes a reader's remarks, such as on rows that it left out."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,25 +68,44 @@ class FleetConfig:
     cap_share: float | None = field(compare=False)
     peak_kw: float | None = field(compare=False)
     fallbacks_w: dict[str, int] = field(compare=False)
+    price_unit: str = field(default="", compare=False)
 
-    def read_tables(self) -> Configured:
+    def read_tables(self, note: Note = lambda _: None) -> Configured:
         tables = self.figures
         if "prices" in self.files:
             data, source = self._read("prices", MAX_FILE_BYTES)
-            weekly = read_weekly(data, source, self.zone, "price") if is_weekly(data) else None
-            prices = Table() if weekly else read_prices(data, source, self.zone)
-            tables = replace(tables, prices=prices, weekly_prices=weekly)
+            if is_weekly(data):
+                tables = replace(tables, weekly_prices=read_weekly(data, source, self.zone, "price"))
+            else:
+                tables = replace(tables, prices=self._price_table(data, source, note))
         if "cap" not in self.files:
             return tables
         data, source = self._read("cap")
         if self.cap_share is not None:
-            return replace(tables, cap=read_room(data, source, self.zone, self.cap_share, self.peak_kw))
-        if is_weekly(data):
+            cap = room_beside(read_load(data, source, self.zone), source, self.cap_share, self.peak_kw)
+        elif is_weekly(data):
             return replace(tables, weekly_cap=read_weekly(data, source, self.zone, "kw"))
-        return replace(tables, cap=read_cap(data, source, self.zone, 0.0))
+        else:
+            cap = read_cap_file(data, source, self.zone, 0.0)
+        note(cap.notes)
+        return replace(tables, cap=cap.table)
 
-    def read_history(self) -> list[PlugIn]:
-        return read_plugins(*self._read("history"), self.zone) if "history" in self.files else []
+    def read_history(self, note: Note = lambda _: None) -> list[PlugIn]:
+        if "history" not in self.files:
+            return []
+        log = read_log(*self._read("history"), self.zone)
+        note(log.notes)
+        return log.plugins
+
+    def _price_table(self, data: bytes, source: str, note: Note) -> Table:
+        try:
+            file = read_without_hints(data, source, self.zone, self.price_unit)
+        except InputError as error:
+            if "--unit" in str(error):
+                error.args = (f'{error} In {self.path.name}, the unit is given like price_unit = "EUR/kWh".',)
+            raise
+        note([f"{source}: {text}" for text in file.notes])
+        return file.table
 
     def _read(self, key: str, max_bytes: int = MAX_BYTES) -> tuple[bytes, str]:
         return read_input(self.files[key], max_bytes), str(self.files[key])
@@ -120,6 +148,7 @@ def read_config(path: Path) -> FleetConfig:
         cap_share=root.optional("cap_share", share, SHARE_FIX),
         peak_kw=root.number("peak_kw", 0, MAX_CAP_KW) if "peak_kw" in root else None,
         fallbacks_w=fallbacks_w,
+        price_unit=root.parsed("price_unit", _price_unit, 'Write it like "EUR/MWh", "ct/kWh" or "EUR/kWh".', ""),
     )
 
 
@@ -145,6 +174,14 @@ def _page(section: Section) -> Page | None:
         section.secret_file("password_file") if "password_file" in section else None,
         (section.file("cert_file"), section.secret_file("key_file")) if tls else None,
     )
+
+
+def _price_unit(value: Any) -> str:
+    try:
+        typed_unit(str(value))
+    except InputError:
+        raise ValueError from None
+    return str(value)
 
 
 def _names(value: Any) -> frozenset[str]:

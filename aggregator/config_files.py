@@ -1,5 +1,7 @@
 """The files that a running aggregator follows. A broken one leaves its last good content in use."""
 
+import logging
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -20,6 +22,7 @@ _STAYS = "The last good input stays in use."
 _HISTORY = "history"
 _KEPT_CONFIG = Path("fleet.toml")  # only lends its name to the roster's copy
 _ROSTER = roster_path(_KEPT_CONFIG).name
+_log = logging.getLogger(__name__)
 
 
 class ConfigFiles:
@@ -32,6 +35,7 @@ class ConfigFiles:
         self._troubles = troubles
         self._watch = Watch([config.path, *config.files.values()])
         self._roster_watch = Watch([roster_path(config.path)])
+        self._noted: deque[str] = deque(maxlen=100)
         self.config = config
         self.roster: Roster = {}
         if not has_stored_cap:
@@ -90,7 +94,7 @@ class ConfigFiles:
             self._troubles.report_anew("cap file", f"{error} {_STAYS}")
             tables = replace(self.config.figures, cap_unreadable=True)
         try:
-            prices = self._only("prices").read_tables()
+            prices = self._only("prices").read_tables(self._note)
             self._troubles.report("price file", "")
         except InputError as error:
             self._troubles.report_anew("price file", f"{error} {_STAYS}")
@@ -98,7 +102,7 @@ class ConfigFiles:
         return replace(tables, prices=prices.prices, weekly_prices=prices.weekly_prices)
 
     def _read_cap(self) -> Configured:
-        return self._only("cap").read_tables()
+        return self._only("cap").read_tables(self._note)
 
     def _read_history(self, last_good: Callable[[], list[PlugIn]]) -> list[PlugIn]:
         history: list[PlugIn] = []
@@ -114,7 +118,14 @@ class ConfigFiles:
         return history
 
     def _parse_history(self, path: Path) -> list[PlugIn]:
-        return replace(self.config, files={_HISTORY: path}).read_history()
+        return replace(self.config, files={_HISTORY: path}).read_history(self._note)
+
+    def _note(self, remarks: list[str]) -> None:
+        """Once each, though every edit of one file has all of them read again."""
+        for remark in remarks:
+            if remark not in self._noted:
+                self._noted.append(remark)
+                _log.warning("%s", remark)
 
     def _only(self, key: str) -> FleetConfig:
         return replace(self.config, files={name: path for name, path in self.config.files.items() if name == key})

@@ -34,7 +34,7 @@ def alarms(desk: Desk) -> list[str]:
             found.append(f"{named(vehicles)} {text}.")
     if unheard := desk.online_without_status():
         found.append(
-            f"{named(unheard)} is online, but no status comes from any vehicle, so a lost ledger could not be rebuilt. "
+            f"No status comes from {named(unheard)}, though online, so a lost ledger could not be rebuilt. "
             "Check that the broker's ACL lets the aggregator read vehicle/+/status."
         )
     return found

@@ -1,5 +1,6 @@
 """A broken edit, and then a power cut."""
 
+import json
 import shutil
 import time
 from pathlib import Path
@@ -171,3 +172,14 @@ def test_a_slip_in_an_enrolment_slows_the_charge_or_is_named_to_the_driver(site)
     site.run_until(at("22:20"))
     assert min(box.kwh(), relay.kwh()) > 2
     assert [car.ask("status")["warnings"] for car in (box, relay)] == [[], []]
+
+
+def test_a_configured_file_with_no_unit_is_asked_about_and_rows_left_out_are_logged(site, caplog):
+    answer = {"today": [{"startsAt": iso(at(f"{hour}:00")), "total": 25.0} for hour in range(24)]}
+    (site.folder / "history.csv").write_text(HISTORY + f"{iso(at('18:00'))},,9\n")
+    site.open(at("22:00"), json.dumps(answer), cap_kw=40, history="../history.csv")
+    assert "price_unit" in site.fleet_status()["headline"]
+    site.fleet_path.write_text('price_unit = "ct/kWh"\n' + site.fleet_path.read_text())
+    site.look_at_files(site.fleet_seat)
+    assert site.fleet_seat.daemon._fleet.tariff.mean(at("22:00"), at("23:00")) == 0.25
+    assert caplog.text.count("left out") == 1

@@ -5,7 +5,7 @@ import pytest
 from tests.files import BERLIN, at
 from valleyfill.model.errors import InputError
 from valleyfill.model.tables import Span
-from valleyfill.tariffs.caps import read_cap, read_room
+from valleyfill.tariffs.caps import read_cap, read_load, room_beside
 from valleyfill.tariffs.prices import read_prices
 from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
@@ -65,11 +65,12 @@ def test_a_wrong_tariff_is_refused_with_its_place(old, new, message):
 
 def test_a_share_of_the_peak_less_the_other_load():
     load = b"time,Load (MW)\n2027-01-11 00:00,0.1\n2027-01-11 01:00,0.2\n"
-    assert read_room(load, "l.csv", BERLIN, 0.75, None).spans == (
+    load = read_load(load, "l.csv", BERLIN)
+    assert room_beside(load, "l.csv", 0.75, None).table.spans == (
         Span(at("0:00"), at("1:00"), 50),
         Span(at("1:00"), at("2:00"), 0),
     )
-    assert [span.value for span in read_room(load, "l.csv", BERLIN, 1, 300).spans] == [200, 100]
+    assert [span.value for span in room_beside(load, "l.csv", 1, 300).table.spans] == [200, 100]
     with pytest.raises(InputError, match="load_kw or load_mw"):
         read_room(load.replace(b" (MW)", b""), "l.csv", BERLIN, 1, None)
 

@@ -55,10 +55,6 @@ def read_load(data: bytes, source: str, zone: tzinfo | None, dates: str = "", na
     return _read(data, source, zone, 0.0, dates, named, "load")
 
 
-def read_room(data: bytes, source: str, zone: tzinfo | None, share: float, peak_kw: float | None) -> Table:
-    return room_beside(read_load(data, source, zone), source, share, peak_kw).table
-
-
 def room_beside(load: CapFile, source: str, share: float, peak_kw: float | None) -> CapFile:
     """A share of the peak, less a forecast of the other load. The peak is the forecast's own, unless given."""
     if load.from_now:

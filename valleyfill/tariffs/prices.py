@@ -46,10 +46,10 @@ def read_prices(data: bytes, source: str, zone: tzinfo | None) -> Table:
     return read_without_hints(data, source, zone).table
 
 
-def read_without_hints(data: bytes, source: str, zone: tzinfo | None) -> PriceFile:
-    """Any price table that needs no hint but the time zone. A missing row, or one with no price, is a gap."""
+def read_without_hints(data: bytes, source: str, zone: tzinfo | None, unit: str = "") -> PriceFile:
+    """Any price table that needs no hint but zone and unit. A missing row, or one with no price, is a gap."""
     try:
-        return read_price_file(data, source, Hints(zone))
+        return read_price_file(data, source, Hints(zone, unit=unit))
     except InputError as error:
         if " --" in str(error) and _SHOW not in str(error):
             detour = f'That is an option of "{_SHOW}", whose output is read as it is.'
