@@ -64,21 +64,21 @@ def test_a_wrong_tariff_is_refused_with_its_place(old, new, message):
 
 
 def test_a_share_of_the_peak_less_the_other_load():
-    load = b"time,Load (MW)\n2027-01-11 00:00,0.1\n2027-01-11 01:00,0.2\n"
-    load = read_load(load, "l.csv", BERLIN)
+    data = b"time,Load (MW)\n2027-01-11 00:00,0.1\n2027-01-11 01:00,0.2\n"
+    load = read_load(data, "l.csv", BERLIN)
     assert room_beside(load, "l.csv", 0.75, None).table.spans == (
         Span(at("0:00"), at("1:00"), 50),
         Span(at("1:00"), at("2:00"), 0),
     )
     assert [span.value for span in room_beside(load, "l.csv", 1, 300).table.spans] == [200, 100]
     with pytest.raises(InputError, match="load_kw or load_mw"):
-        read_room(load.replace(b" (MW)", b""), "l.csv", BERLIN, 1, None)
+        read_load(data.replace(b" (MW)", b""), "l.csv", BERLIN)
 
 
 def test_the_papers_caps_follow_from_its_load(real_data):
     case = real_data / "cases" / "paper"
     for share in (100, 75):
-        room = read_room((case / "load.csv").read_bytes(), "load", None, share / 100, None)
+        room = room_beside(read_load((case / "load.csv").read_bytes(), "load", None), "load", share / 100, None).table
         cap = read_cap((case / f"cap-{share}.csv").read_bytes(), "cap", None, 0)
         assert [span.value for span in room.spans] == pytest.approx([span.value for span in cap.spans], abs=1)
 
