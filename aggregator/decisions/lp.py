@@ -70,7 +70,8 @@ class Program:
 
 def _check_precision(info: highspy.HighsInfo) -> None:
     """With no crossover, a large fleet's solve may finish just outside the solver's own tolerance of 1e-7."""
-    errors = (info.max_primal_infeasibility, info.max_dual_infeasibility, info.primal_dual_objective_error)
+    cost_error: float = info.primal_dual_objective_error  # type: ignore[attr-defined]  # missing from the stubs
+    errors = (info.max_primal_infeasibility, info.max_dual_infeasibility, cost_error)
     if not all(0 <= error <= _PRECISION for error in errors):
         raise SolverError("the solution is not precise enough")
 
