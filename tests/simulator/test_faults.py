@@ -47,18 +47,18 @@ def forget_what_came_early(real, fleet, event, now):
 
 # What is replaced, by what, the promise that it breaks, and the seed to start the search from.
 BUGS = {
-    "confirm before saving": (Booker, "confirmation", confirm_before_saving, "promise 3", 4),
-    "grant before saving": (Fleet, "on_commit_failed", lambda _, __, outcome: outcome.messages, "promise 3", 2),
-    "free on recall without confirmation": (Ledger, "_tell", free_on_recall, "promise 1", 1),
-    "accept an old grant": (Booker, "apply", accept_an_old_grant, "promise 1", 25),
-    "confirm before the current has fallen": (Allowance, "has_fallen", lambda *_: True, "promise 1", 1),
-    "no margin at a slot's edge": (Allowance, "_margins_s", lambda *_: (0.0, 0.0), "promise 1", 3),
-    "ignore a step of the clock": (Ledger, "follow_step", lambda *_: None, "promise 1", 1),
-    "ignore a lowered cap": (shedding, "shed", lambda *_: iter(()), "promise 1", 1),
-    "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 5),
-    "take a refusal for a grant": (Subscriptions, "on_answer", take_a_refusal_for_a_grant, "promise", 3),
+    "confirm before saving": (Booker, "confirmation", confirm_before_saving, "promise 3", 3),
+    "grant before saving": (Fleet, "on_commit_failed", lambda _, __, outcome: outcome.messages, "promise 3", 4),
+    "free on recall without confirmation": (Ledger, "_tell", free_on_recall, "promise 1", 4),
+    "accept an old grant": (Booker, "apply", accept_an_old_grant, "promise 1", 24),
+    "confirm before the current has fallen": (Allowance, "has_fallen", lambda *_: True, "promise 1", 8),
+    "no margin at a slot's edge": (Allowance, "_margins_s", lambda *_: (0.0, 0.0), "promise 1", 1),
+    "ignore a step of the clock": (Ledger, "follow_step", lambda *_: None, "promise 1", 18),
+    "ignore a lowered cap": (shedding, "shed", lambda *_: iter(()), "promise 1", 4),
+    "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 15),
+    "take a refusal for a grant": (Subscriptions, "on_answer", take_a_refusal_for_a_grant, "promise", 1),
     "forget what came before the SUBACK": (Fleet, "on_link", forget_what_came_early, "out of reach", 29),
-    "hide a shortfall": (Agent, "_classify", lambda _, agent, __: setattr(agent, "shortfall_kwh", 0), "promise 2", 1),
+    "hide a shortfall": (Agent, "_classify", lambda _, agent, __: setattr(agent, "shortfall_kwh", 0), "promise 2", 2),
     "stop when alone": (Agent, "granted_amps", lambda real, a, now: real(a, now) * a.booker.connected, "promise 4", 1),
 }
 
