@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-release bench
+# These wait in real time for real servers, or install the last release.
+SLOW := tests/release tests/system/test_brokers.py tests/system/test_killed.py tests/system/test_synced.py
+
+.PHONY: demo test test-slow bench
 
 demo: .venv/sim.installed
 	$(BIN)/valleyfill-sim demo
@@ -11,10 +14,10 @@ test: .venv/dev.installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
-	$(BIN)/pytest -n 3 --dist worksteal --ignore tests/release
+	$(BIN)/pytest -n 3 --dist worksteal $(addprefix --ignore ,$(SLOW))
 
-test-release: .venv/dev.installed
-	$(BIN)/pytest -n 3 --dist worksteal tests/release
+test-slow: .venv/dev.installed
+	$(BIN)/pytest -n 3 --dist worksteal $(SLOW)
 
 bench: .venv/dev.installed
 	$(BIN)/python -m benchmarks

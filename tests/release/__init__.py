@@ -1,1 +1,1 @@
-"""Today's code beside the last release, which is installed from git. `make test-release` runs these."""
+"""Today's code beside the last release, which is installed from git. `make test-slow` runs these."""
