@@ -56,7 +56,7 @@ def try_each(config: AgentConfig) -> Checks:
             problem = _try(config, broker, filters, wait_s=0.0).problem
         except InputError as error:
             problem = str(error)
-        checks[name] = not problem, problem or f"{broker} answers."
+        checks[name] = not problem, f"{problem} Check [{name}]." if problem else f"{broker} answers."
     return checks
 
 

@@ -27,6 +27,7 @@ from valleyfill.runtime.control import Json
 _T = TypeVar("_T")
 _QUICK_S = 0.15
 _SEARCH_S = 8.0
+_LINGER_S = 0.7  # a gateway may keep a closed connection this long, and send it the next one's replies
 _START_S = 60.0
 _CHARGE_S = 3.0
 _ABOVE_FAILSAFE_AMPS = 4.0
@@ -43,10 +44,12 @@ def look(installed: Installed) -> Json:
         return _read(installed, 1.0)
     except ChargerError as error:
         fixes = [f"{error}."]
-        if not isinstance(error, ClosedError | RefusedError) and (found := _search(_variations(installed))):
+        if not isinstance(error, ClosedError | RefusedError) and (found := _find_other_settings(installed)):
             fixes.append(f'It answers with other settings. In agent.toml: url = "{found["url"]}"')
         elif not (isinstance(error, ClosedError) and installed.address.line):
             fixes.append(installed.model.hint)
+            if not isinstance(error, ClosedError | RefusedError) and _other_framings(installed):
+                fixes.append("A gateway that passes serial frames on unchanged needs ?framing=rtu in the url.")
         return charger_json(installed, None, None, fixes)
 
 
@@ -142,6 +145,22 @@ def _read(installed: Installed, timeout_s: float) -> Json:
     return charger_json(installed, reading, box, [problem and f"Meter: {problem}.", charger.advice()])
 
 
+def _find_other_settings(installed: Installed) -> Json | None:
+    for address in _other_framings(installed):
+        time.sleep(_LINGER_S)
+        with contextlib.suppress(ChargerError):
+            return _read(replace(installed, address=address, meter=None), 1.0)
+    return _search(_variations(installed))
+
+
+def _other_framings(installed: Installed) -> list[Address]:
+    """A gateway either converts to Modbus TCP or passes the serial frames on as they are."""
+    address = installed.address
+    if address.line or not installed.model.shares_line:
+        return []
+    return [replace(address, transparent=not address.transparent)]
+
+
 def _search(candidates: Iterator[Installed]) -> Json | None:
     until_s = time.monotonic() + _SEARCH_S
     for installed in candidates:
@@ -162,10 +181,7 @@ def _variations(installed: Installed) -> Iterator[Installed]:
     lines = [replace(line, parity=parity) for parity in "NE"] if line else []
     lines += [replace(line, baud=baud) for baud in (9600, 19200)] if line else []
     units = (installed.model.unit, *range(1, 17), 255) if installed.model.profile else ()
-    # A gateway either converts to Modbus TCP or passes the serial frames on as they are.
-    framings = (
-        [] if line or not installed.model.shares_line else [replace(address, transparent=not address.transparent)]
-    )
+    framings = _other_framings(installed)
     others = [*framings, *(replace(address, line=other) for other in lines)]
     others += [replace(each, unit=unit) for unit in units for each in (address, *framings)]
     return (replace(installed, address=other) for other in dict.fromkeys(others) if other != address)

@@ -53,7 +53,8 @@ class FleetDaemon:
         with contextlib.ExitStack() as on_failure:
             self._lock = on_failure.enter_context(lock_folder(config.state_dir, self.command))
             self._store = on_failure.enter_context(contextlib.closing(Store(config.state_dir, config.grid.slot_s)))
-            last_good, stored = LastGood(config.state_dir, self.command), self._store.stored
+            last_good = LastGood(config.state_dir, self.command, mode=0o750)  # the operator's commands read it too
+            stored = self._store.stored
             self._files = ConfigFiles(config, last_good, self._troubles, has_stored_cap=bool(stored.inputs.config_cap))
             on_failure.pop_all()
         self._tables, self._history = self._files.tables, self._files.history
@@ -70,7 +71,9 @@ class FleetDaemon:
         optional = (topics.OPERATOR_PRICES, recorder.SUBSCRIPTION)
         login = Login(config.broker, config.fleet, "aggregator", SUBSCRIPTIONS, optional=optional, sieve=sieve)
         self._link = host.connect(login)
-        self._question_prices()
+        self._doubted_at_start = bool(doubt := self._doubt_prices())
+        if doubt:
+            _log.warning("%s", doubt)
         _log.info("Aggregator of fleet %s, with %d clusters", config.fleet, len(self._forecast.clusters.centroids))
 
     def handle(self, event: LinkEvent) -> None:
@@ -141,7 +144,9 @@ class FleetDaemon:
             self._fleet.configure(tables, self._forecast, self._host.clock.now())
             self._look_back_s = 0.0
             _log.info("The configured cap, prices or history have changed")
-            self._question_prices()
+            # Some currencies always look too high, so only a doubt that an edit has raised is a lasting warning.
+            self._troubles.report_anew("price unit", "" if self._doubted_at_start else self._doubt_prices())
+            self._doubted_at_start &= bool(self._doubt_prices())
 
     def step(self) -> float:
         recalling = self._fleet.desk.recalling and not self._fleet.listening
@@ -211,12 +216,11 @@ class FleetDaemon:
             )
             fleet.desk.learned = 0
 
-    def _question_prices(self) -> None:
+    def _doubt_prices(self) -> str:
         """Nobody is there to answer for a configured file, so it is used, with a warning."""
         prices, zone = self._tables.prices, self._config.zone
         asked = doubts.questions(prices, "", Table(), 0.0, zone) if prices.spans else []
-        if asked:
-            _log.warning("%s: %s", self._config.files.get("prices", "The configured prices"), " ".join(asked))
+        return f"{self._files.config.files.get('prices')}: {' '.join(asked)}" if asked else ""
 
     def _keep_records(self, now: Now) -> None:
         fleet = self._fleet

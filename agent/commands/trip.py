@@ -18,7 +18,7 @@ from valleyfill.model.trips import Schedule, journeys, journeys_on
 from valleyfill.model.typed_times import weekdays
 from valleyfill.runtime.commands import config_option, json_option, print_json
 
-_DAY_FIX = 'Write "tomorrow", "Fri", 2027-01-09 or "2027-07-05 to 2027-07-16".'
+_DAY_FIX = 'Write "tomorrow", "Fri" or 2027-01-09. "trip skip" also takes "2027-07-05 to 2027-07-16".'
 
 
 def _shared(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from agent.decisions.agent import Agent
 from agent.decisions.demand import departures
-from agent.reports import live
+from agent.reports import answers, live
 from agent.reports.plan import amount, bought
 from agent.schedule.file import TIME_FIX
 from valleyfill.model.errors import InputError, quoted
@@ -82,6 +82,10 @@ def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
         return {"message": "The car charges by its plan again."}
     if agent.car.refusals:
         agent.car.resting_until_s = 0.0
+    if agent.booker.unanswered:
+        cause = answers.objection(agent) or "The aggregator is out of reach."
+        later = "Until it answers, the car gets only what is already booked. Then it charges as fast as the cap allows."
+        return {"message": f"{cause} {later}", "extra_cost": None}
     plan, message = (
         live.plan_now(agent, now),
         "Charging as fast as the cap allows, until full, unplugged or cancelled.",

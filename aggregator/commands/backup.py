@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from aggregator.commands.shared import config_option, print_result
+from aggregator.commands.shared import config_option, print_result, running_config
 from aggregator.config import read_config
 from valleyfill.runtime.commands import json_option
 
@@ -19,7 +19,7 @@ def backup(file: Path, config_path: Path, as_json: bool) -> None:
     """Copy the ledger, with the pushed prices and caps, to FILE. The aggregator may be running."""
     from aggregator.backup import back_up
 
-    back_up(read_config(config_path), file)
+    back_up(running_config(config_path), file)
     print_result({"ok": True, "message": f"The ledger is backed up to {file}."}, as_json)
 
 

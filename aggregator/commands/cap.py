@@ -6,8 +6,8 @@ from pathlib import Path
 import click
 
 from aggregator import drafts
-from aggregator.commands.shared import SERVE, config_option, console, print_result, when
-from aggregator.config import SHARE_FIX, FleetConfig, read_config, share
+from aggregator.commands.shared import SERVE, config_option, console, print_result, running_config, when
+from aggregator.config import SHARE_FIX, FleetConfig, share
 from aggregator.decisions.orders import Order
 from aggregator.push import push
 from valleyfill.model import text, topics
@@ -39,7 +39,7 @@ def show(config_path: Path, as_json: bool) -> None:
     """Show the cap over the horizon, and where each value comes from."""
     from rich.table import Table
 
-    rows = _caps(read_config(config_path))
+    rows = _caps(running_config(config_path))
     if as_json:
         print_json(rows)
         return
@@ -58,7 +58,7 @@ def show(config_path: Path, as_json: bool) -> None:
 @json_option
 def cap_set(kw: str, start: str, end: str, dry_run: bool, config_path: Path, as_json: bool) -> None:
     """Set the cap: from now and with no end, unless a period is given."""
-    config = read_config(config_path)
+    config = running_config(config_path)
     order = Order(drafts.draft_cap(kw, start, end, time.time(), config.zone), dry_run=dry_run)
     print_result(push(config, topics.OPERATOR_CAP, order), as_json)
 
@@ -90,7 +90,7 @@ def cap_push(
     as_json: bool,
 ) -> None:
     """Push a time,kw table, a weekly pattern, or the room that another load leaves."""
-    config, data, source = read_config(config_path), read_input(file, MAX_BYTES), str(file)
+    config, data, source = running_config(config_path), read_input(file, MAX_BYTES), str(file)
     named = typed_columns(columns, ROLES)
     # Read here, where an error can name the file.
     if typed_share is not None:
@@ -121,7 +121,7 @@ def cap_push(
 @json_option
 def clear(start: str, end: str, dry_run: bool, config_path: Path, as_json: bool) -> None:
     """Take back the pushed caps within a period. With no period, take back all, and go by fleet.toml."""
-    config = read_config(config_path)
+    config = running_config(config_path)
     start, end = drafts.period(start, end, time.time(), config.zone)
     print_result(push(config, topics.OPERATOR_CAP, Order(clear=True, start=start, end=end, dry_run=dry_run)), as_json)
 

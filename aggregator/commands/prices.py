@@ -13,8 +13,7 @@ from typing import Any
 import click
 
 from aggregator import drafts
-from aggregator.commands.shared import config_option, console, print_result
-from aggregator.config import read_config
+from aggregator.commands.shared import config_option, console, print_result, running_config
 from aggregator.decisions.orders import Order
 from aggregator.push import push
 from valleyfill.model import topics
@@ -76,7 +75,7 @@ def show(file: Path, hints: Hints, as_json: bool) -> None:
 @_price_file
 def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json: bool) -> None:
     """Push a price file. It replaces the times that it covers."""
-    config, now_s = read_config(config_path), time.time()
+    config, now_s = running_config(config_path), time.time()
     hints = replace(hints, zone=hints.zone or config.zone)
     draft = drafts.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
     order = Order(draft.to_push(str(file), now_s), confirmed=yes)

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from aggregator.commands.shared import config_option, when
-from aggregator.config import read_config
+from aggregator.commands.shared import config_option, running_config, when
 from valleyfill.model.errors import InputError
 from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.text import instant_s
@@ -22,7 +21,7 @@ def export(start: str | None, end: str | None, by: str, config_path: Path, as_js
     """Print the metered energy and its cost at the tariff, as CSV."""
     from aggregator.records import archive, bills
 
-    config = read_config(config_path)
+    config = running_config(config_path)
     start_s = instant_s(start, config.zone, "--from") if start else 0.0
     end_s = instant_s(end, config.zone, "--until") if end else OPEN_END_S
     if end_s <= start_s:
@@ -43,7 +42,7 @@ def pushes(config_path: Path, as_json: bool) -> None:
     from aggregator import report
     from aggregator.records import archive
 
-    config = read_config(config_path)
+    config = running_config(config_path)
     with archive.reading(config.state_dir) as records:
         rows = report.pushes(reversed(records.pushes(-1)), config.zone)
     lines = [

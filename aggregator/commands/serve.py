@@ -5,9 +5,7 @@ from pathlib import Path
 
 import click
 
-from aggregator.commands.shared import SERVE, config_option
-from aggregator.config import read_config
-from valleyfill.runtime.last_good import config_in_use
+from aggregator.commands.shared import config_option, running_config
 
 GC_THRESHOLD = 10_000  # by default a large ledger is walked again and again while it grows
 
@@ -22,7 +20,7 @@ def serve(config_path: Path) -> None:
     from aggregator.sieve import Sieve
     from valleyfill.runtime import loop
 
-    config = config_in_use(config_path, read_config, SERVE)
+    config = running_config(config_path)
     gc.set_threshold(GC_THRESHOLD)
 
     def start(host: loop.Host) -> FleetDaemon:

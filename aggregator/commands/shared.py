@@ -1,18 +1,26 @@
 """What the operator's commands share."""
 
 from datetime import datetime
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import click
 
+from aggregator.config import FleetConfig, read_config
 from valleyfill.runtime import commands
 from valleyfill.runtime.control import Json
+from valleyfill.runtime.last_good import config_in_use
 
 if TYPE_CHECKING:
     from rich.console import Console
 
 SERVE = "valleyfill-fleet serve"
 config_option = commands.config_option("fleet.toml")
+
+
+def running_config(path: Path) -> FleetConfig:
+    """The one that the aggregator goes by, so that a broken edit does not keep the operator from lowering the cap."""
+    return config_in_use(path, read_config, SERVE)
 
 
 def console() -> "Console":

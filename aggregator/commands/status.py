@@ -5,12 +5,10 @@ from pathlib import Path
 
 import click
 
-from aggregator.commands.shared import SERVE, config_option, console, when
-from aggregator.config import read_config
+from aggregator.commands.shared import SERVE, config_option, console, running_config, when
 from valleyfill.runtime import control
 from valleyfill.runtime.commands import json_option, print_json
 from valleyfill.runtime.control import Json
-from valleyfill.runtime.last_good import config_in_use
 
 _ROWS_SHOWN = 50
 _PUSHES_SHOWN = 3
@@ -22,7 +20,7 @@ _BAR = 40
 @json_option
 def status(config_path: Path, as_json: bool) -> None:
     """Say whether all is well, and show the load, the cap and every vehicle, those in trouble first."""
-    answer = control.ask(config_in_use(config_path, read_config, SERVE).state_dir, SERVE, {"command": "status"})
+    answer = control.ask(running_config(config_path).state_dir, SERVE, {"command": "status"})
     (print_json if as_json else _print_status)(answer)
 
 

@@ -9,7 +9,7 @@ import click
 from click.core import ParameterSource
 
 from aggregator.commands.setup import RELOAD, broker_hosts, number
-from aggregator.commands.shared import SERVE, config_option, print_result, when
+from aggregator.commands.shared import SERVE, config_option, print_result, running_config, when
 from aggregator.config import FleetConfig, read_config
 from aggregator.decisions.bounds import MAX_KW, MAX_KWH, Enrolled
 from aggregator.roster import read_roster, write_roster
@@ -104,7 +104,7 @@ def retire(vehicle: str, operator: bool, config_path: Path, as_json: bool) -> No
 @json_option
 def release(vehicle: str, config_path: Path, as_json: bool) -> None:
     """Free the power of a vehicle that is out of reach. Be sure first that it cannot charge."""
-    result = control.ask(read_config(config_path).state_dir, SERVE, {"command": "release", "vehicle": vehicle[:100]})
+    result = control.ask(running_config(config_path).state_dir, SERVE, {"command": "release", "vehicle": vehicle[:100]})
     if not result["ok"]:
         raise InputError("release", result["message"], 'See "valleyfill-fleet status".')
     print_result(result, as_json)
@@ -148,7 +148,9 @@ def _enrol_vehicle(config: FleetConfig, vehicle: str, given: dict[str, str]) -> 
             _write_named_files(config, out)
         elif is_new or given.keys() & {"model", "url"}:
             _write_config(config, out, given, enrolled)
-            lines.append(f"Check [battery] and [charger] in {out / 'agent.toml'}.")
+            lines.append(
+                f"Check [battery] and [charger] in {out / 'agent.toml'}: max_amps and phases are only guesses."
+            )
         if is_new:
             lines += [f"Copy {out} to the vehicle.", _add_login(here, out)]
         else:

@@ -10,12 +10,13 @@ from aggregator.decisions import census, chores, publishing
 from aggregator.decisions.accounts import Entry, Key
 from aggregator.decisions.clock import Era, FleetClock, Step, keeping_caps
 from aggregator.decisions.desk import Desk
+from aggregator.decisions.effects import named
 from aggregator.decisions.forecast import Forecast
 from aggregator.decisions.gate import Gate, RefusedQuestionError
 from aggregator.decisions.inputs import AHEAD_S, Configured, Inputs
 from aggregator.decisions.ledger import Ledger
 from aggregator.decisions.pricing import Pricing, Snapshot
-from aggregator.decisions.pushes import Pushes, caps_w, result_message
+from aggregator.decisions.pushes import Logged, Pushes, caps_w, result_message
 from valleyfill.model import codec, topics
 from valleyfill.model.errors import FormatError
 from valleyfill.model.messages import Busy, Confirm, Hello, Presence, Request, Stamp, Status
@@ -106,7 +107,11 @@ class Fleet:
         self.config, self.forecast = config, forecast
         self._follow_clock(now)
         self.ledger.trust(config.trusted)
-        self._set_inputs(self.inputs.with_config(config, now.utc_s), now)
+        edited = self.inputs.with_config(config, now.utc_s)
+        if ended := self.inputs.pushes_ended_by(edited, now.utc_s):
+            message = f"It has replaced all or part of {named(ended)}."
+            self.pushes.log.append(Logged(now.utc_s, edited.config_cap, "cap", "an edit of the config", True, message))
+        self._set_inputs(edited, now)
         self._publish_clusters()
 
     def on_link(self, event: LinkEvent, now: Now) -> None:

@@ -139,20 +139,15 @@ class Inputs:
     def _with_config_cap(self, config: Configured, utc_s: float) -> "Inputs":
         """The file is the whole of the configured cap: nothing stays of what it said before."""
         cap = self.config_cap if config.cap_unreadable else digest(codec.pack(config.weekly_cap or config.cap))
-        if (cap, config.cap_kw) == (self.config_cap, self.config_cap_kw):
-            # Even so, a ledger of release 0.1 may hold rows of earlier files.
-            layers = tuple(
-                replace(layer, table=config.cap.without(config.cap.without(layer.table)))
-                if layer.origin == CONFIG
-                else layer
-                for layer in self.pushed_caps
-            )
-        elif config.cap_kw not in (None, self.config_cap_kw) or not config.cap.spans:
-            layers = ()  # a new cap_kw or weekly cap speaks for all times
-        else:
-            layers = tuple(layer for layer in self._pushed_without(config.cap, utc_s) if layer.origin != CONFIG)
-            if any(layer.weekly for layer in layers):  # which cannot be cut, so the file goes on top
-                layers += (Layer(config.cap),)
+        # Only a file's own rows stay on top of a push. A ledger of release 0.1 may hold those of earlier files.
+        layers = tuple(
+            replace(layer, table=config.cap.without(config.cap.without(layer.table)))
+            if layer.origin == CONFIG
+            else layer
+            for layer in self.pushed_caps
+        )
+        if (cap, config.cap_kw) != (self.config_cap, self.config_cap_kw):
+            layers = replace(self, pushed_caps=layers)._pushed_after_edit(config, utc_s)
         # The table's last day is kept, since the cap after it may come from there.
         kept_s = min(utc_s, config.cap.spans[-1].end_s) - DAY_S if config.cap.spans else 0.0
         return replace(
@@ -163,6 +158,37 @@ class Inputs:
             config_cap=cap,
             config_cap_kw=config.cap_kw,
         )
+
+    def _pushed_after_edit(self, config: Configured, utc_s: float) -> tuple[Layer, ...]:
+        """An edit is the latest word only for the times whose cap it changes. Other pushes may be curtailments."""
+        if config.weekly_cap:
+            return self.pushed_caps if config.weekly_cap == self.weekly_cap else ()
+        changed = config.cap.since(utc_s)
+        if not self.weekly_cap:
+            was = Configured(cap=self.cap, cap_kw=self.config_cap_kw)
+            before = Table((Span(0.0, OPEN_END_S, was.fallback_kw()),)).overlaid(self.cap)
+            same = (
+                old for new in changed.spans for old in before.clipped(new.start_s, new.end_s) if old.value == new.value
+            )
+            changed = changed.without(Table(tuple(same)))
+        layers = self._pushed_without(changed, utc_s)
+        if config.cap_kw is not None and (config.cap_kw != self.config_cap_kw or self.weekly_cap):
+            elsewhere = Table((Span(0.0, OPEN_END_S, config.cap_kw),)).without(config.cap)
+            layers = replace(self, pushed_caps=layers)._pushed_without(elsewhere, utc_s)
+            return tuple(layer for layer in layers if not layer.weekly)
+        if changed.spans and any(layer.weekly for layer in layers):  # which cannot be cut, so the rows go on top
+            layers += (Layer(changed),)
+        return layers
+
+    def pushes_ended_by(self, edited: "Inputs", utc_s: float) -> list[str]:
+        """The origins of the pushed caps that an edit has replaced, wholly or for some of their time to come."""
+
+        def to_come(layer: Layer) -> object:
+            return layer.origin, layer.weekly, layer.table.between(utc_s, OPEN_END_S)
+
+        kept = [to_come(layer) for layer in edited.pushed_caps]
+        pushes = (layer for layer in self.pushed_caps if layer.weekly or layer.table.since(utc_s).spans)
+        return [layer.origin for layer in pushes if layer.origin != CONFIG and to_come(layer) not in kept]
 
     def tariff(self, utc_s: float) -> Table:
         """Before fees and tax."""

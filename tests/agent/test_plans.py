@@ -76,6 +76,7 @@ def optimum(legs, rows, at_s, level_kwh, efficiency):
         lp.addConstr(level >= 0)
     # No more is bought than the trips need, however low the price.
     lp.minimize(lp.qsum([*costs, *(100 * kwh for kwh in short), *(2000 * kwh for kwh in towed), 10 * level]))
+    assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return [lp.val(each) / efficiency for each in short], lp.val(lp.qsum(costs))
 
 

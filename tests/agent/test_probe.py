@@ -16,6 +16,7 @@ from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from tests.files import at, write_agent
+from tests.processes import Charger, run, tool, wait_for
 
 
 @pytest.fixture
@@ -169,3 +170,13 @@ def test_it_finds_how_a_gateway_frames(tmp_path, gateway, typed, unit, options):
     with contextlib.closing(DeviceServer(lambda: 0)) as server, server.on_tcp(gateway(box)) as url:
         found = probe("--config", write_agent(tmp_path / "car", "", url=url + typed))[1]
     assert found["fixes"][1].endswith(f'url = "{url}{"?" if options else ""}{options}"')
+
+
+def test_a_transparent_gateway_whose_closed_connections_linger_is_found(processes):
+    box = processes.start("valleyfill-sim", "charger", "heidelberg", "--pty", "--json")
+    line = Charger(box).url.partition("://")[2].partition("?")[0]
+    ends = f"TCP-LISTEN:{processes.port},bind=127.0.0.1,reuseaddr,fork", f"FILE:{line},raw,echo=0"
+    gateway = processes.start(tool("socat", "socat"), "-d", "-d", *ends)
+    wait_for(lambda: "listening" in gateway.log.read_text(), 10, "socat starts")
+    path = write_agent(processes.folder / "van", "", url=f"tcp://127.0.0.1:{processes.port}")
+    assert "It answers with other settings" in run("valleyfill", "probe", "--config", path).stdout

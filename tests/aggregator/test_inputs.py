@@ -52,6 +52,25 @@ def test_a_changed_cap_file_replaces_all_of_the_last(then, caps):
 def test_nor_does_a_row_stay_on_top_of_a_weekly_push():
     pushed = after(capped())[0].with_cap(Weekly("UTC", 5), NOW)
     assert after(capped(h1=40), capped(h2=40), inputs=pushed)[1] == [5, 5, 40, 5]
+    assert after(capped(h1=40), capped(h1=40, h2=30), inputs=pushed)[1] == [5, 40, 30, 5]
+
+
+@pytest.mark.parametrize(
+    ("edit", "caps"),
+    [
+        pytest.param(capped(h0=20, h1=20, h2=21), [5, 5, 21, 5], id="one row changes"),
+        pytest.param(capped(h0=20, h1=20, h2=20, h9=30), [5, 5, 5, 5], id="a later row is added"),
+        pytest.param(capped(h0=20, h1=20, h2=20, h3=10), [5, 5, 5, 5], id="a row that says what cap_kw said"),
+        pytest.param(capped(h2=20), [5, 5, 5, 5], id="rows are removed"),
+        pytest.param(capped(9, h0=20, h1=20, h2=20), [5, 5, 5, 9], id="cap_kw changes"),
+        pytest.param(Configured(cap_kw=10, weekly_cap=Weekly("UTC", 7)), [7, 7, 7, 7], id="a new weekly cap"),
+    ],
+)
+def test_an_edit_replaces_a_push_only_for_the_times_that_it_changes(edit, caps):
+    pushed = after(capped(h0=20, h1=20, h2=20))[0].with_cap(Table((Span(NOW, NOW + 4 * HOUR, 5),)), NOW, "mine")
+    edited, found = after(edit, inputs=pushed)
+    assert found == caps
+    assert pushed.pushes_ended_by(edited, NOW) == ([] if set(caps) == {5} else ["mine"])
 
 
 def test_rows_that_the_last_release_left_in_a_ledger_go_at_the_next_start():

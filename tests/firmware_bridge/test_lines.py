@@ -1,7 +1,6 @@
 """Gateways, adapters and clocks between a driver and its box."""
 
 import contextlib
-import shutil
 import socket
 import struct
 import subprocess
@@ -17,6 +16,7 @@ from simulator.devices.eastron import Eastron
 from simulator.devices.lines import NO_ANSWER, NO_PATH, ConvertingGateway, EchoingAdapter, TransparentGateway
 from simulator.devices.modbus_frames import RefusalError
 from tests.firmware_bridge.rig import Rig
+from tests.processes import tool
 
 NO_VERDICT = [4, 5, 6, NO_PATH, NO_ANSWER]
 LINE = Line(115200, "N", 1)
@@ -98,8 +98,7 @@ def test_a_transparent_gateway(name):
 
 
 def test_socat_as_the_gateway():
-    if not shutil.which("socat"):
-        pytest.skip("needs socat: apt install socat")
+    tool("socat", "socat")
     with Rig("heidelberg", "on_pty") as rig, socket.create_server(("127.0.0.1", 0)) as listener:
         address = parse_address(f"tcp://127.0.0.1:{listener.getsockname()[1]}?framing=RTU", 1, LINE)
         listener.close()

@@ -48,6 +48,7 @@ def by_lp(needs, prices, room):
         )
         lp.addConstr(level >= 0)
     lp.minimize(objective)
+    assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return sum(map(lp.val, short)), sum(price * lp.val(kwh) for price, kwh in cost)
 
 

@@ -148,6 +148,9 @@ def test_both_daemons_start_from_their_last_good_config(processes):
     assert (said["cap_kw"], "fleet.toml, line" in said["headline"]) == (6.9, True)
     assert "last good config" in report("valleyfill", "status", "--config", van)["warnings"][0]
 
+    assert report("valleyfill-fleet", "cap", "set", 0, "--config", fleet)["ok"]
+    wait_for(lambda: charger.kw == 0, 30, "the push is obeyed")
+
     other = van.with_name("other.toml")
     other.write_text("vehicle =")
     done = run("valleyfill", "run", "--config", other)
@@ -183,3 +186,17 @@ def test_a_configured_file_with_no_unit_is_asked_about_and_rows_left_out_are_log
     site.look_at_files(site.fleet_seat)
     assert site.fleet_seat.daemon._fleet.tariff.mean(at("22:00"), at("23:00")) == 0.25
     assert caplog.text.count("left out") == 1
+
+
+def test_an_edit_that_ends_a_push_or_makes_the_prices_absurd_is_shown(site):
+    site.open(at("22:00"), price_table({}), cap_kw=40)
+    site.push("cap", '{"kw": 5}')
+    site.fleet_path.write_text(site.fleet_path.read_text().replace("cap_kw = 40", "cap_kw = 39"))
+    site.fleet_path.with_name("prices.csv").write_text(price_table({}, usual=300))
+    site.look_at_files(site.fleet_seat)
+    status = site.fleet_status()
+    assert "per MWh" in status["headline"]
+    assert any("has replaced all or part of a push" in push["message"] for push in status["pushes"])
+    site.fleet_path.with_name("prices.csv").write_text(price_table({}))
+    site.look_at_files(site.fleet_seat)
+    assert site.fleet_status()["ok"]

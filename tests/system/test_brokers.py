@@ -159,4 +159,8 @@ def test_with_no_fleet_and_no_time_the_typed_level_and_the_true_reason_are_shown
     site.start_fleet()
     site.run_for(30)
     assert car.ask("status")["level_percent"] == pytest.approx(20, abs=1)
-    assert "refused" not in car.ask("charge-now")
+    assert "as fast as the cap allows" in car.ask("charge-now")["message"][:40]
+    site.stop_fleet()
+    car.ask("soc", percent=5)
+    site.run_for(30)
+    assert "only what is already booked" in car.ask("charge-now")["message"]

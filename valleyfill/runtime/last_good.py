@@ -24,7 +24,9 @@ _log = logging.getLogger(__name__)
 class LastGood:
     """Only the daemon that holds the state folder's lock may keep copies."""
 
-    def __init__(self, state_dir: Path, daemon: str) -> None:
+    def __init__(self, state_dir: Path, daemon: str, mode: int = 0o700) -> None:
+        """`mode` is the copies' folder's. By default it is closed, since a config may hold a token."""
+        self._mode = mode
         self._folder = own_file(state_dir, daemon, ".last-good")
 
     def read(self, name: str, path: Path, max_bytes: int, parse: Callable[[Path], _T]) -> _T:
@@ -73,7 +75,7 @@ class LastGood:
         copy = self._folder / name
         try:
             if not copy.is_file() or copy.read_bytes() != data:
-                self._folder.mkdir(0o700, exist_ok=True)  # a config may hold a notice service's token
+                self._folder.mkdir(self._mode, exist_ok=True)
                 write_durably(copy, data)
         except OSError as error:
             # An older copy could have a higher cap.
