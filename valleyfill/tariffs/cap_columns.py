@@ -3,9 +3,9 @@
 import re
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.tariffs import headings, moments, quantities, units
+from valleyfill.tariffs import clock_columns, headings, moments, quantities, units
 from valleyfill.tariffs.columns import Columns
-from valleyfill.tariffs.edges import EdgeFinder
+from valleyfill.tariffs.edges import Edge, EdgeFinder
 from valleyfill.tariffs.named_sheet import NamedSheet
 from valleyfill.tariffs.quantities import TO_KW, Quantity
 from valleyfill.tariffs.sheet import TOO_MANY_CELLS
@@ -82,7 +82,7 @@ def check_around(table: NamedSheet) -> None:
             raise InputError(sheet.source, f"{quoted(title)} stands above the header", "Put the header first.")
 
 
-def check_the_rest(columns: Columns, finder: EdgeFinder, what: str) -> list[str]:
+def check_the_rest(columns: Columns, finder: EdgeFinder, start: Edge | None, what: str) -> list[str]:
     """The headings of the columns that can be passed over, though they are no mere remarks."""
     sheet = columns.sheet
     for column, heading in enumerate(sheet.header):
@@ -93,22 +93,40 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, what: str) -> list[str]
                     cause = f"{quoted(heading)} is {quoted(cell)}, not a time"
                     raise InputError(sheet.place(row), cause, "Give a time, or leave the cell empty.")
     passed = []
+    # Without it, every row would start at midnight.
+    missed = finder.unreadable("start", "") if finder.lacks_clock(start) else []
     for column in columns.unread():
         heading, name = sheet.header[column], columns.name(column)
         is_time = column in finder.kinds or headings.is_duration(heading) or headings.side(heading) == "end"
+        is_time = is_time or column in missed
         is_remark = _REMARK.search(name) and not (_PLACE.search(name) or _CONDITION.search(name))
         if not is_time and (is_remark or not name or headings.MONEY.search(name)):
             continue
         if not is_time and sheet.row_name != "entry" and _is_harmless(columns, column, what):
             passed.append(heading)
             continue
-        noun = "key" if sheet.row_name == "entry" else "column"
-        cause = f"{quoted(heading)} is not a known {noun}, and could change what the {what} means"
-        if headings.side(heading) and column not in finder.kinds and not quantities.is_numeric(columns, column):
-            cause = f"{quoted(heading)} holds {quoted(columns.sample(column)[0])}, which is not a time"
-        fix = f'Call it "start" or "end" if it is one; or remove it, or pass --column {quoted(f"ignore={heading}")}.'
-        columns.questions.ask(sheet.source, cause, fix)
+        if column in missed or column in finder.unreadable("start", "end"):
+            clock_columns.ask_about_spelling(columns, column)
+        else:
+            _ask_about(columns, column, column in finder.kinds, what)
     return passed
+
+
+def _ask_about(columns: Columns, column: int, holds_times: bool, what: str) -> None:
+    sheet = columns.sheet
+    heading = sheet.header[column]
+    noun = "key" if sheet.row_name == "entry" else "column"
+    cause = f"{quoted(heading)} is not a known {noun}, and could change what the {what} means"
+    fix = f'Call it "start" or "end" if it is one; or remove it, or pass --column {quoted(f"ignore={heading}")}.'
+    if headings.is_duration(heading):
+        cause = f"{cause} (it holds {quoted(columns.sample(column)[0])})"
+        fix = f"Give each row one end, or one duration like 1:30 under {quoted(heading)}."
+    elif headings.side(heading) or headings.TIME.search(columns.name(column)):
+        if not holds_times:
+            cause = f"{cause} (it holds {quoted(columns.sample(column)[0])}, which is not a time)"
+        options = " or ".join(f"--column {quoted(f'{role}={heading}')}" for role in ("time", "end"))
+        fix = f"If it says when a row holds, write it like 17:30 or 2027-01-09 and pass {options}. If not, remove it."
+    columns.questions.ask(sheet.source, cause, fix)
 
 
 def _is_harmless(columns: Columns, column: int, what: str) -> bool:

@@ -73,7 +73,7 @@ def _read(data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: st
         start, end = finder.pair("time", "end")
         until = end or finder.length()
         power = cap_columns.take_power(columns, what)
-        passed = cap_columns.check_the_rest(columns, finder, what)
+        passed = cap_columns.check_the_rest(columns, finder, start, what)
         times = RowTimes(columns, (start, until), zone, dates, sparse=True)
         has_empty_start = any(columns.name(i) in ("time", "start") for i in range(len(sheet.header)))
         if start is None and (len(sheet.numbers) > 1 or has_empty_start):

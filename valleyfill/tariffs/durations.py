@@ -13,6 +13,7 @@ _UNITS_S = {
 }
 _PART = re.compile(r"(\d+(?:[.,]\d+)?) ?([a-z]+)[., ]*")
 _CLOCK = re.compile(r"(?:(\d+) ?(?:days?,? |d ?|\.))?(\d+):([0-5]\d)(?::([0-5]\d)(?:\.\d+)?)?(?: ?h)?")
+_BARE_MINUTES = re.compile(r"(?<=\d) ?h ?(\d\d)$")
 
 
 def unit_s(heading_words: tuple[str, ...]) -> int | None:
@@ -21,13 +22,13 @@ def unit_s(heading_words: tuple[str, ...]) -> int | None:
 
 
 def seconds(cell: str, per_number_s: float | None = None) -> float | None:
-    """From "1:30", "1:30:00", "1h 30m" or "PT90M"; or from a bare number, given its unit."""
+    """From "1:30", "1:30:00", "1h30", "1h 30m" or "PT90M"; or from a bare number, given its unit."""
     cell = cell.lower()
     if len(cell) > 40:
         return None
     if (number := text.number(cell)) is not None:
         return None if per_number_s is None else number * per_number_s
-    if clock := _CLOCK.fullmatch(cell):
+    if clock := _CLOCK.fullmatch(_BARE_MINUTES.sub(r":\1", cell)):
         days, hours, minutes, rest = (int(digits or 0) for digits in clock.groups())
         return days * DAY_S + hours * HOUR_S + minutes * 60 + rest
     if iso := re.fullmatch(r"p(\d+d)?(?:t([\d.hms]+))?", cell):

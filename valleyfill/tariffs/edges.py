@@ -6,7 +6,7 @@ from datetime import UTC
 
 from valleyfill.model import text
 from valleyfill.model.errors import quoted
-from valleyfill.tariffs import durations, headings, moments
+from valleyfill.tariffs import clock_columns, durations, headings, moments
 from valleyfill.tariffs.columns import DURATION_ROLES, Columns
 from valleyfill.tariffs.moments import Moment
 from valleyfill.tariffs.time_columns import zone_named
@@ -24,6 +24,7 @@ class Edge:
     half: int | None = None  # of a range
     zone: int | None = None  # a column of offsets or of zones
     at_least: "Length | None" = None  # tells how many midnights lie before an end that has no date
+    holds_clocks: bool = False  # so that "17.30" is a time
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,10 +33,10 @@ class Length:
     per_number_s: int | None
 
 
-def moment_in(cell: str) -> Moment | None:
+def moment_in(cell: str, is_clock: bool = False) -> Moment | None:
     if found := _MILLISECONDS.fullmatch(cell):
         cell = found[1] or found[2]
-    return moments.moment(cell) or moments.serial_day(cell, 1)
+    return moments.moment(cell) or moments.serial_day(cell, 1) or (moments.time_of_day(cell) if is_clock else None)
 
 
 class EdgeFinder:
@@ -43,6 +44,7 @@ class EdgeFinder:
         self._columns = columns
         self._of_a_trip = of_a_trip
         header = columns.sheet.header
+        self._clocks = {column for column in range(len(header)) if clock_columns.holds_clocks(columns, column)}
         self.kinds = {column: kind for column in range(len(header)) if (kind := self._kind(column))}
         self._sides = {column: headings.side(header[column], of_a_trip) for column in range(len(header))}
 
@@ -66,6 +68,10 @@ class EdgeFinder:
         clocks = self._of_kind(own, "clock", "hours") or self._of_kind(plain, "clock", "hours")
         days = self._of_kind(own, "day", "midnight") or self._of_kind(shared, "day", "midnight")
         days = (columns.named("date") if side == "start" else []) or days
+        if days and not clocks:
+            clocks = [column for column in own if column not in self.kinds]
+            for unreadable in clocks:
+                clock_columns.ask_about_spelling(columns, unreadable)
         if side == "start" and not (days or self._of_a_trip):
             clocks = [] if self._of_kind(own + plain, "instant", "range") else clocks
         whole = [i for i in own if self.kinds.get(i) not in ("clock", "hours", "day") and not (clocks and i in days)]
@@ -80,7 +86,16 @@ class EdgeFinder:
                 role, {i: (headings.is_only_a_time(columns.sheet.header[i]), *self._rank(i, role)) for i in days}
             )
         half = 0 if self.kinds.get(column) in ("range", "hours") else None
-        return Edge(role, column, day, half, self._zone_column(side))
+        return Edge(role, column, day, half, self._zone_column(side), holds_clocks=column in self._clocks)
+
+    def lacks_clock(self, edge: Edge | None) -> bool:
+        return edge is None or self.kinds.get(edge.column) in ("day", "midnight")
+
+    def unreadable(self, *sides: str) -> list[int]:
+        """The columns whose headings name a time of day, and whose cells do not."""
+        header = self._columns.sheet.header
+        found = [i for i in self._columns.free() if i not in self.kinds and self._sides[i] in sides]
+        return [column for column in found if headings.names_a_clock(header[column])]
 
     def with_length(self, end: Edge) -> Edge:
         if end.day is not None or self.kinds.get(end.column) not in ("clock", "hours"):
@@ -187,12 +202,13 @@ class EdgeFinder:
         # A meter's reading, or an id, can look like the number of a day or a second.
         is_amount = headings.units_in(heading) or headings.METER.search(name) or headings.LEVEL.search(name)
         says_time = (headings.side(heading) or headings.TIME.search(name)) and not is_amount
-        if not says_time and not any(column in self._columns.named(role) for role in _TIME_ROLES):
+        is_clock = column in self._clocks
+        if not (says_time or is_clock) and not any(column in self._columns.named(role) for role in _TIME_ROLES):
             sample = [cell if text.number(cell) is None else "" for cell in sample]
         ranges = [found[0] for cell in sample if (found := moments.period(cell))]
         if len(ranges) * 2 > len(sample):
             return "range" if ranges[0].day else "hours"
-        times = [at for cell in sample if (at := moment_in(cell))]
+        times = [at for cell in sample if (at := moment_in(cell, is_clock))]
         if len(times) * 2 < len(sample):
             return ""
         if not times[0].day:

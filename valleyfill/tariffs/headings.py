@@ -40,14 +40,23 @@ _DURATION = any_of(
     "^(hours|hrs|minutes|mins|seconds)$ "
     "(connected|connection|parking|park|parked|session|total|plugged_in|charge|charging)_time standzeit"
 )
+_CLOCK_WORDS = (
+    "time|times|hour|zeit|zeitpunkt|uhrzeit|uhr|stunde|heure|horaire|hora|horario|ora|orario|tijd|tijdstip|uur|tid|"
+    "tidspunkt|tidpunkt|kl|klockan|klockslag|klokken|klokkeslett|klokkeslaet|aika|klo|kello|kellonaika|czas|godzina|cas"
+)
 _TIME_WORDS = (
-    "time|times|timestamp|stamp|datetime|date|day|period|interval|slot|when|mtu|hour|hours|zeit|zeitpunkt|zeitstempel|"
-    "zeitraum|uhrzeit|datum|tag|heure|jour|horodate|fecha|hora|dia|data|ora|giorno|tijd|tijdstip|dag|tid|tidspunkt|"
-    "tidpunkt|dato|aika|paiva|czas|godzina|cas"
+    f"{_CLOCK_WORDS}|timestamp|stamp|datetime|date|day|period|interval|slot|when|mtu|hours|zeitstempel|zeitraum|datum|"
+    "tag|jour|horodate|fecha|dia|data|giorno|dag|dato|paiva|paivamaara|pvm"
 )
 _BESIDE_A_TIME = r"local|utc|gmt|cest|cet|iso|unix|and|und|et|y|of|dd|mm|yyyy|yy|hh|ss|\d+"
 _ONLY_A_TIME = re.compile(rf"(?:(?:{_BESIDE_A_TIME}) )*(?:{_TIME_WORDS})(?: (?:{_TIME_WORDS}|{_BESIDE_A_TIME}))*")
 TIME = re.compile(rf"\b(?:{_TIME_WORDS})\b")
+_CLOCK = re.compile(rf"\b(?:{_CLOCK_WORDS})\b")
+_BESIDE_A_CLOCK = re.compile(
+    rf"{_BESIDE_A_TIME}|{_CLOCK_WORDS}|d[aeiou]?|del|la|at|h|day|valid|gultig|actual|plug(ged)?|check|session|event|"
+    "charg(e|ing)|carga|ricarica|latauksen|locale?|lokal"
+)
+_DATE_OR_FEE = any_of("datum> date> dato> dag> tag> paiva pvm gebuhr tarie avgift maksu")
 ZONE = any_of("time_zone zeitzone <tz> <zone> offset fuseau")
 STATED = any_of("stated estimat request planned expected announced geplant voraussicht prevu")
 METER = any_of("meter zahler compteur contat?d?or matare maler mittari licznik meric <metro> register reading")
@@ -109,7 +118,20 @@ def nearness(heading: str) -> int:
 
 
 def is_only_a_time(heading: str) -> bool:
-    return _ONLY_A_TIME.fullmatch(plain(re.sub(r"[A-Z][a-z]+/[A-Z][\w/]+", "", heading))) is not None
+    return _ONLY_A_TIME.fullmatch(plain(_without_zone(heading))) is not None
+
+
+def names_a_clock(heading: str) -> bool:
+    """ "Heure de début" and "Bis" do. "Start date", "Start fee" and "Time to full" do not."""
+    name = plain(_without_zone(heading))
+    if is_duration(heading) or any(other.search(name) for other in (MONEY, METER, LEVEL, ENERGY, POWER)):
+        return False
+    rest = [word for word in name.split() if not (_BESIDE_A_CLOCK.fullmatch(word) or STATED.search(word))]
+    return bool(_CLOCK.search(name) or side(heading)) and all(side(w) and not _DATE_OR_FEE.search(w) for w in rest)
+
+
+def _without_zone(heading: str) -> str:
+    return re.sub(r"[A-Z][a-z]+/[A-Z][\w/]+", "", heading)
 
 
 def is_duration(heading: str) -> bool:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from valleyfill.model.errors import InputError
-from valleyfill.tariffs import headings
+from valleyfill.tariffs import clock_columns, headings
 from valleyfill.tariffs.columns import Columns
 from valleyfill.tariffs.edges import Edge, EdgeFinder, Length
 from valleyfill.tariffs.named_sheet import Named, NamedSheet, read_sheet
@@ -41,11 +41,16 @@ def take_period(
     start, end = finder.pair(start_role, end_role)
     if start is None and end is None:
         start, end = finder.unknown_pair(start_role, end_role)
+    until = finder.with_length(end) if end else finder.length()
+    unreadable = finder.unreadable("start", "") if finder.lacks_clock(start) else []
+    unreadable += finder.unreadable("end") if until is None or (end and finder.lacks_clock(end)) else []
+    if unreadable:
+        clock_columns.ask_about_spelling(columns, unreadable[0])
+        return start, until
     if start and not end and not columns.named(start_role):
         labels = [columns.sheet.header[column] for column in (start.column, start.day) if column is not None]
         if not any(map(headings.side, labels)):
             columns.ask(start_role, "it does not say whether its one time is a start or an end", [start.column])
-    until = finder.with_length(end) if end else finder.length()
     times = [column for column in columns.free() if column in finder.kinds]
     for role, found in ((start_role, start), (end_role, until)):
         if found is None:

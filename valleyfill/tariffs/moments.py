@@ -46,11 +46,13 @@ _DATE = re.compile(
     r"(?:$|t|:|(?<=\.\d\d)-|[ ,_]+(?:(?:at|um|à|kl\.?|klo) )?)"
 )
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:.h]?(\d\d)(?:[:.]?(\d\d)(?:[.,]\d+)?)?)? ?(?:([ap])\.?m\.?|h|uhr|([ab]))?"
+    r"(\d\d?)(?:(?:[:.u]| ?h ?)?(\d\d)(?:[:.]?(\d\d)(?:[.,]\d+)?)?)? ?(?:([ap])\.?m\.?|h|uhr|uur|([ab]))?"
     r" ?\(?([a-z]{1,4})?(?: ?([+-])(\d\d?)(?::?(\d\d))?)?\)?"
 )
 _RANGE = re.compile(rf" {_DASH} |/(?=\d{{4}}-)|[\u2013\u2014]")
-_CLOCK_RANGE = re.compile(rf"(\d\d?(?:[:.]\d\d){{0,2}}(?: ?[ap]m)?) ?{_DASH} ?(\d\d?(?:[:.]\d\d){{0,2}}(?: ?[ap]m)?)")
+_RANGE_EDGE = r"(\d\d?h\d\d|\d\d?(?:[:.]\d\d){0,2}(?: ?(?:[ap]m|h|uhr|uur))?)"
+_CLOCK_RANGE = re.compile(rf"{_RANGE_EDGE} ?{_DASH} ?{_RANGE_EDGE}")
+_TIME_OF_DAY = re.compile(r"(?:klo?\.? ?)?(\d\d?(?:[:.]\d\d(?![\d,])|u\d\d| ?(?:h|uhr|uur)).*)")
 _ZONE_IN_WORDS = re.compile(r"(?<=[+-]\d{4}) (?:\(.*\)|[a-z]{3,4})$|(?<=[+-]\d\d:\d\d)\[.*\]$")
 _YEAR_AT_THE_END = re.compile(r"[a-z]{3} ([a-z]{3} \d\d?) (\d\d:\d\d:\d\d(?: [a-z]+)?) (\d{4})")
 _EPOCH = re.compile(r"([1-4]\d{9})(?:000|000000|000000000)?(?:\.0+)?")
@@ -80,6 +82,13 @@ def moment(cell: str) -> Moment | None:
     if found := _EPOCH.fullmatch(cell):
         return Moment("1970-01-01", int(found[1]), 0)
     clock = _clock(cell) if ":" in cell or cell.endswith("m") else None
+    return clock and Moment("", *clock)
+
+
+def time_of_day(cell: str) -> Moment | None:
+    """From "17h00", "17h", "17.30" or "17 Uhr", in a cell that is known to be no length of time and no amount."""
+    found = _TIME_OF_DAY.fullmatch(" ".join(cell[:100].lower().split()))
+    clock = _clock(found[1]) if found else None
     return clock and Moment("", *clock)
 
 

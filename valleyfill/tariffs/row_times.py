@@ -9,6 +9,7 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.text import TIME_FIX
 from valleyfill.tariffs import durations, moments, units
+from valleyfill.tariffs.clock_columns import CLOCK_FIX
 from valleyfill.tariffs.columns import Columns
 from valleyfill.tariffs.edges import Edge, Length, moment_in
 from valleyfill.tariffs.intervals import YEARS_S
@@ -48,7 +49,7 @@ class RowTimes:
         self._cells: dict[tuple[int, int | None], list[Moment | None]] = {}
         for edge in edges:
             if isinstance(edge, Edge):
-                self._parse(edge.column, edge.half)
+                self._parse(edge.column, edge.half, edge.holds_clocks)
                 if edge.day is not None:
                     self._parse(edge.day, None)
         self._order = self._date_order(dates or moments.order_in(" ".join(self._sheet.header)), sparse)
@@ -116,9 +117,9 @@ class RowTimes:
         cell = "" if edge.zone is None else self._sheet.columns[edge.zone][row]
         return zone_named(cell) if "/" in cell or cell.lower() in ("cet", "mez", "eet", "wet") else None
 
-    def _parse(self, column: int, half: int | None) -> None:
+    def _parse(self, column: int, half: int | None, is_clock: bool = False) -> None:
         def parsed(cell: str) -> Moment | None:
-            return moment_in(cell) if half is None else (moments.period(cell) or (None, None))[half]
+            return moment_in(cell, is_clock) if half is None else (moments.period(cell) or (None, None))[half]
 
         self._cells[column, half] = [parsed(cell) for cell in self._sheet.columns[column]]
 
@@ -127,8 +128,10 @@ class RowTimes:
         if units.is_blank(cell):
             raise UnusableRowError(self._sheet, row, f"{edge.role} is missing", "", TIME_FIX)
         if (at := self._cells[column, half][row]) is None:
-            cause = f"{edge.role} is {quoted(cell)}, not a date and time"
-            raise UnusableRowError(self._sheet, row, f"{edge.role} is not a time", cause, TIME_FIX)
+            is_clock = edge.day is not None and column == edge.column
+            cause = f"{edge.role} is {quoted(cell)}, not a {'time of day' if is_clock else 'date and time'}"
+            fix = CLOCK_FIX if is_clock else TIME_FIX
+            raise UnusableRowError(self._sheet, row, f"{edge.role} is not a time", cause, fix)
         return at
 
     def _date_order(self, dates: str, sparse: bool) -> int:
