@@ -3,7 +3,7 @@
 import re
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.tariffs import clock_columns, headings, moments, quantities, units
+from valleyfill.tariffs import clock_columns, headings, moments, quantities, units, weekdays
 from valleyfill.tariffs.columns import Columns
 from valleyfill.tariffs.edges import Edge, EdgeFinder
 from valleyfill.tariffs.named_sheet import NamedSheet
@@ -23,7 +23,7 @@ _REMARK = headings.any_of(
 )
 _PLACE = headings.any_of("<site location depot fleet feeder standort <area region <meter customer")
 _CONDITION = headings.any_of(
-    "day> <days <tage?> repeat recur every wiederhol season month <week status state activ aktiv enabled valid gultig "
+    "repeat recur every wiederhol season month <week status state activ aktiv enabled valid gultig "
     "cancel <type <typ> <mode <kind action direction scope <per> phase vehicle charger zone offset"
 )
 _CONDITIONAL_CELL = re.compile(
@@ -68,6 +68,17 @@ def _rank(columns: Columns, column: int, what: str) -> int:
     return (2 if unit else 1) if (fits or is_plain) and quantities.is_numeric(columns, column) else 0
 
 
+def take_weekdays(columns: Columns) -> list[int]:
+    found = []
+    for column in columns.free():
+        name = columns.name(column)
+        is_other = (_REMARK.search(name) or _PLACE.search(name)) and not weekdays.HEADING.search(name)
+        if not is_other and weekdays.are_names(columns.sheet.columns[column]):
+            found.append(column)
+    columns.roles |= dict.fromkeys(found, "the weekday")
+    return found
+
+
 def check_around(table: NamedSheet) -> None:
     """Nothing that belongs to the table may stand outside it."""
     sheet = table.sheet
@@ -99,7 +110,7 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, start: Edge | None, wha
         heading, name = sheet.header[column], columns.name(column)
         is_time = column in finder.kinds or headings.is_duration(heading) or headings.side(heading) == "end"
         is_time = is_time or column in missed
-        is_remark = _REMARK.search(name) and not (_PLACE.search(name) or _CONDITION.search(name))
+        is_remark = _REMARK.search(name) and not (_PLACE.search(name) or _is_condition(name))
         if not is_time and (is_remark or not name or headings.MONEY.search(name)):
             continue
         if not is_time and sheet.row_name != "entry" and _is_harmless(columns, column, what):
@@ -135,10 +146,15 @@ def _is_harmless(columns: Columns, column: int, what: str) -> bool:
     if what == "load" and quantities.is_numeric(columns, column):
         # A forecast comes with its weather. A second power may be a part of the load.
         return not quantities.unit_of(columns, column, TO_KW) or "load" in _own_names(columns)
-    if len(cells) > 1 or _CONDITION.search(name):
+    if len(cells) > 1 or _is_condition(name):
         return False
-    is_same_word = len(columns.sheet.numbers) > 2 and not _CONDITIONAL_CELL.fullmatch(cells.pop())
-    return is_same_word or _PLACE.search(name) is not None
+    cell = cells.pop()
+    is_conditional = _CONDITIONAL_CELL.fullmatch(cell) or weekdays.mentions_days(cell)
+    return (len(columns.sheet.numbers) > 2 and not is_conditional) or _PLACE.search(name) is not None
+
+
+def _is_condition(name: str) -> bool:
+    return bool(_CONDITION.search(name) or weekdays.HEADING.search(name))
 
 
 def _own_names(columns: Columns) -> str:

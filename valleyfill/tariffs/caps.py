@@ -10,7 +10,7 @@ from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Span, Table
 from valleyfill.model.text import TIME_FIX
-from valleyfill.tariffs import cap_columns
+from valleyfill.tariffs import cap_columns, weekdays
 from valleyfill.tariffs.cap_columns import MAX_CAP_KW as MAX_CAP_KW
 from valleyfill.tariffs.columns import COMMON_ROLES, Columns
 from valleyfill.tariffs.edges import Edge, EdgeFinder, Length
@@ -38,6 +38,7 @@ class _Entry:
     start_s: float
     end_s: float | None
     kw: float
+    start: Wall
 
 
 def read_cap(data: bytes, source: str, zone: tzinfo | None, now_s: float) -> Table:
@@ -73,13 +74,17 @@ def _read(data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: st
         start, end = finder.pair("time", "end")
         until = end or finder.length()
         power = cap_columns.take_power(columns, what)
+        day_columns = cap_columns.take_weekdays(columns) if start else []
         passed = cap_columns.check_the_rest(columns, finder, start, what)
         times = RowTimes(columns, (start, until), zone, dates, sparse=True)
         has_empty_start = any(columns.name(i) in ("time", "start") for i in range(len(sheet.header)))
         if start is None and (len(sheet.numbers) > 1 or has_empty_start):
             columns.ask("time", "no column says when each row starts", list(finder.kinds))
         entries = _Entries(sheet, times, start, until, now_s).read(power, 0.0 if what == "cap" else -MAX_CAP_KW)
-        spans = _spans(sheet, _in_order(sheet, entries))
+        ordered = _in_order(sheet, entries)
+        spans = _spans(sheet, ordered)
+        for column in day_columns:
+            weekdays.check(sheet, column, _periods(entries, spans))
     notes = [*table.notes, *([f"It does not read {listed(passed)}."] if passed else [])]
     return CapFile(Table(spans), start is None, [f"{source}: {note}" for note in notes])
 
@@ -121,7 +126,7 @@ class _Entries:
             kw = power.at(row, lowest_kw) if power else 0.0
             if kw is None:
                 raise InputError(self._sheet.place(row), "it gives no kW", "Give a number, or remove the row.")
-            entries.append(_Entry(row, start_s, self._end_s(row, start_s), kw))
+            entries.append(_Entry(row, start_s, self._end_s(row, start_s), kw, self._walls[row]))
         return entries
 
     def _end_s(self, row: int, start_s: float) -> float | None:
@@ -158,6 +163,11 @@ def _in_order(sheet: Sheet, entries: list[_Entry]) -> list[_Entry]:
             cause = f"this time has another {'value' if entry.kw != first.kw else 'end'} at {sheet.place(first.row)}"
             raise InputError(sheet.place(entry.row), cause, "Keep one of the two.")
     return [by_start[start_s] for start_s in sorted(by_start)]
+
+
+def _periods(entries: list[_Entry], spans: tuple[Span, ...]) -> list[weekdays.Period]:
+    lengths_s = {span.start_s: span.end_s - span.start_s for span in spans}
+    return [weekdays.Period(e.row, e.start, lengths_s[e.start_s], has_own_end=e.end_s is not None) for e in entries]
 
 
 def _spans(sheet: Sheet, entries: list[_Entry]) -> tuple[Span, ...]:

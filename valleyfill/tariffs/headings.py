@@ -82,12 +82,16 @@ _UNITS = ("kwh", "mwh", "wh", "kw", "mw", "w", "km", "miles")
 _KNOWN = (TIME, _DURATION, ENERGY, POWER, VEHICLE, DRIVER, DISTANCE, CAP, LOAD, re.compile(r"^(h\d\d|id)$"))
 
 
+def unaccented(label: str) -> str:
+    spelt = unicodedata.normalize("NFKD", " ".join(words(unicodedata.normalize("NFC", label))).translate(_LETTERS))
+    return "".join(letter for letter in spelt if not unicodedata.combining(letter))
+
+
 @functools.lru_cache(maxsize=4096)
 def plain(heading: str) -> str:
     """In lower case and words, with no accents, and one spelling of each unit."""
-    heading = re.sub(r"kW(?![hH])|(?i:kw\b)", " kw ", unicodedata.normalize("NFC", heading[:300]))
-    spelt = unicodedata.normalize("NFKD", " ".join(words(heading)).translate(_LETTERS))
-    spelt = "".join(letter for letter in spelt if not unicodedata.combining(letter))
+    heading = re.sub(r"kW(?![hH])|(?i:kw\b)", " kw ", heading[:300])
+    spelt = unaccented(heading)
     spelt = re.sub(r"\b(?:(k)ilo|(m)ega)? ?watts?\b( (h)ours?)?", r" \1\2w\4", spelt)
     spelt = re.sub(r"\b([km]?) ?w(?: ?(h))?\b", r" \1w\2", spelt)
     spelt = re.sub(r"\bkilomet(?:er|re)s?\b", "km", re.sub(r"\b(?:mi|mile|meilen)\b", "miles", spelt))
