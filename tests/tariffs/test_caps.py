@@ -158,3 +158,32 @@ def test_a_load_in_local_time_may_give_the_repeated_hour_twice():
     load = read_load(f"Datum;Uhrzeit;Last (kW);Temperatur\n{rows}".encode(), "load", BERLIN)
     first_s = datetime(2026, 10, 25, 1, tzinfo=BERLIN).timestamp()
     assert load.table.spans == tuple(Span(first_s + n * 3600, first_s + (n + 1) * 3600, n) for n in range(4))
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [
+        *((heading, "amps") for heading in ("Limit (A)", "limit_a", "Strom [A]", "Max amps", "Grenze in A")),
+        ("Limit (kVA)", "kVA"),
+        ("Limit (kWh)", "kWh"),
+        ("Limit (%)", "percent"),
+    ],
+)
+def test_a_cap_in_another_unit_never_becomes_kw(heading, unit):
+    content = f"time,{heading}\n{FROM},63"
+    with pytest.raises(InputError, match=f"is in {unit}. A cap is in kW") as error:
+        read(content)
+    assert "--column" not in str(error.value)
+    with pytest.raises(InputError, match=f"is in {unit}, but --column gives it the role kw"):
+        read(content, named=[("kw", "2")])
+
+
+@pytest.mark.parametrize(("role", "heading"), [("kw", "Limit (W)"), ("mw", "kW"), ("hours", "Duration (min)")])
+def test_a_role_may_not_contradict_its_headings_unit(role, heading):
+    with pytest.raises(InputError, match=f"gives it the role {role}"):
+        read(f"time,{heading},cap\n{FROM},63,1", named=[(role, heading)])
+
+
+@pytest.mark.parametrize("heading", ["Site A", "A", "Feeder (A) kW", "Limit w/o reserve", "kWh/h"])
+def test_a_role_is_taken_where_the_heading_has_no_other_unit(heading):
+    assert read(f"start,end,{heading}\n{FROM},{UNTIL},40", named=[("kw", heading)]).table.spans == TWO_HOURS

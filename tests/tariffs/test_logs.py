@@ -260,3 +260,13 @@ def test_no_damage_to_a_log_gives_anything_but_stays_or_a_message():
             except InputError:
                 continue
             assert all(plugin.arrive_s < plugin.depart_s and plugin.kwh >= 0 for plugin in log.plugins)
+
+
+@pytest.mark.parametrize("column", ["kwh=Energy (Wh)", "max_kw=Max current (A)", "max_kw=Energy (Wh)"])
+def test_a_role_may_not_contradict_its_headings_unit(column):
+    with pytest.raises(InputError, match="but --column gives it the role"):
+        read(f"start,end,Energy (Wh),Max current (A)\n{ARRIVE},{DEPART},900,16", columns=[column])
+
+
+def test_a_rate_in_amps_is_no_power():
+    assert read(f"start,end,kwh,Max rate (A)\n{ARRIVE},{DEPART},12.5,16").plugins[0].max_kw == 7.2

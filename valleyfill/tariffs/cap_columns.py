@@ -4,7 +4,7 @@ import re
 
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.tariffs import clock_columns, headings, moments, quantities, units, weekdays
-from valleyfill.tariffs.columns import Columns
+from valleyfill.tariffs.columns import Columns, conversion_fix
 from valleyfill.tariffs.edges import Edge, EdgeFinder
 from valleyfill.tariffs.named_sheet import NamedSheet
 from valleyfill.tariffs.quantities import TO_KW, Quantity
@@ -36,7 +36,7 @@ def take_power(columns: Columns, what: str) -> Quantity | None:
     for unit in TO_KW:
         for column in columns.named(unit):
             columns.roles[column] = unit
-            return Quantity(columns, column, TO_KW, unit, MAX_CAP_KW)
+            return Quantity(columns, column, TO_KW, unit, MAX_CAP_KW, quantities.take_unit_column(columns))
     header = columns.sheet.header
     # An empty column too, so that the message is about its rows.
     own = [i for i in range(len(header)) if columns.name(i) in _OWN[what] and i not in columns.named("ignore")]
@@ -48,18 +48,29 @@ def take_power(columns: Columns, what: str) -> Quantity | None:
         unit = quantities.unit_of(columns, taken, TO_KW) or quantities.unit_in_titles(columns, TO_KW)
         unit = unit or ("kw" if columns.name(taken) == "cap" else "")
     if taken is None or not (unit or unit_column is not None):
-        cause = "the load needs one column that names its unit, such as load_kw or load_mw"
-        cause = cause if what == "load" else "no column gives the cap in kW"
         numeric = [taken] if taken is not None else [i for i in columns.free() if quantities.is_numeric(columns, i)]
-        columns.ask("kw", cause, numeric, " (or w=, or mw=)")
+        _ask_for_power(columns, numeric, what)
         columns.roles |= dict.fromkeys(numeric, "kw")
         return None
     return Quantity(columns, taken, TO_KW, unit, MAX_CAP_KW, unit_column)
 
 
+def _ask_for_power(columns: Columns, numeric: list[int], what: str) -> None:
+    cause = "the load needs one column that names its unit, such as load_kw or load_mw"
+    cause = cause if what == "load" else "no column gives the cap in kW"
+    others = {column: unit for column in numeric if (unit := quantities.other_unit(columns, column, TO_KW))}
+    if others and len(others) == len(numeric):
+        column, unit = next(iter(others.items()))
+        cause = f"{cause}, since {quoted(columns.sheet.header[column])} is in {headings.unit_spelt(unit)}"
+        columns.questions.ask(columns.sheet.source, cause, f"A {what} is in kW. {conversion_fix(unit, 'kw')}")
+    else:
+        columns.ask("kw", cause, [column for column in numeric if column not in others], " (or w=, or mw=)")
+
+
 def _rank(columns: Columns, column: int, what: str) -> int:
     heading, name = columns.sheet.header[column], columns.name(column)
-    if _NOT_THE_FLEETS.search(name) or _OTHER_UNIT.search(name) or headings.is_ratio(heading):
+    is_other_unit = _OTHER_UNIT.search(name) or quantities.other_unit(columns, column, TO_KW)
+    if _NOT_THE_FLEETS.search(name) or is_other_unit or headings.is_ratio(heading):
         return 0
     unit = quantities.unit_of(columns, column, TO_KW)
     says_cap, says_load = bool(headings.CAP.search(name)), bool(headings.LOAD.search(name))

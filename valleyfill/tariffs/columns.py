@@ -4,13 +4,15 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from valleyfill.model.errors import InputError, quoted, suggest
-from valleyfill.tariffs import headings, units
+from valleyfill.tariffs import durations, headings, units
 from valleyfill.tariffs.named_sheet import Named
 from valleyfill.tariffs.questions import Questions, listed
 from valleyfill.tariffs.sheet import Sheet
 
 DURATION_ROLES = {"hours": 3600, "minutes": 60, "seconds": 1}
 COMMON_ROLES = ("date", *DURATION_ROLES, "ignore", "sheet")
+_UNIT_ROLES = ("kw", "w", "mw", "kwh", "wh", "miles", "km")
+_AMPS_FIX = "kW is amps times volts times phases, divided by 1,000: 63 A on three phases at 230 V is 43.5 kW."
 
 
 def typed_columns(typed: Iterable[str], roles: Sequence[str]) -> Named:
@@ -26,12 +28,19 @@ def typed_columns(typed: Iterable[str], roles: Sequence[str]) -> Named:
     return named
 
 
+def conversion_fix(stated: str, wanted: str) -> str:
+    fix = f"Convert the values to {headings.unit_spelt(wanted)}, and say so in the heading."
+    return f"{fix} {_AMPS_FIX}" if stated == "amps" and wanted == "kw" else fix
+
+
 class Columns:
     def __init__(self, sheet: Sheet, named: Named, questions: Questions) -> None:
         self.sheet = sheet
         self.questions = questions
         self.roles: dict[int, str] = {}  # of the columns that are read
         self._named = [(role, self._called(heading)) for role, heading in named if role != "sheet"]
+        for role, column in self._named:
+            self._check_unit(role, sheet.header[column])
         self._samples = [
             [cell for cell in sheet.sample(column) if not units.is_blank(cell)]
             or [cell for cell in cells if not units.is_blank(cell)][:50]
@@ -82,6 +91,22 @@ class Columns:
             if [headings.plain(name) for name in names] != [headings.plain(role)]
         ]
         return f"It takes {', '.join(told)}." if told else ""
+
+    def _check_unit(self, role: str, heading: str) -> None:
+        """A role says what a column is, and converts nothing."""
+        unit = role.removeprefix("max_").removeprefix("min_")
+        stated = []
+        if unit in _UNIT_ROLES:
+            stated = headings.all_units_in(heading)
+        elif role in DURATION_ROLES and len(heading) > 1:
+            lengths_s = {durations.unit_s((word,)) for word in headings.plain(heading).split()}
+            stated = [other for other, length_s in DURATION_ROLES.items() if length_s in lengths_s]
+        if stated and unit not in stated:
+            cause = f"{quoted(heading)} is in {headings.unit_spelt(stated[0])}, but --column gives it the role {role}"
+            fix = conversion_fix(stated[0], unit)
+            if stated[0] in (*_UNIT_ROLES, *DURATION_ROLES):
+                fix = "Give it the role of its own unit, if there is one. If the heading is wrong, correct it."
+            raise InputError(self.sheet.source, cause, fix)
 
     def _called(self, heading: str) -> int:
         header = self.sheet.header

@@ -64,6 +64,7 @@ def take_energy(columns: Columns, notes: list[str]) -> Callable[[int], float | N
     if by_meter := _take_meter(columns, notes):
         return by_meter
     numeric = [column for column in columns.free() if quantities.is_numeric(columns, column)]
+    numeric = [column for column in numeric if not quantities.other_unit(columns, column, TO_KWH)]
     columns.ask("kwh", "no column gives the energy", numeric, " (or wh=)")
     return None
 
@@ -78,7 +79,7 @@ def take_power(columns: Columns, bound: str, notes: list[str]) -> Quantity | Non
     for column in columns.free():
         heading, name = columns.sheet.header[column], columns.name(column)
         unit = quantities.unit_of(columns, column, TO_KW)
-        says_power = bool(headings.POWER.search(name)) and not headings.units_in(heading)
+        says_power = bool(headings.POWER.search(name)) and not headings.all_units_in(heading)
         is_bound = bool((_HIGHEST if bound == "max" else _LOWEST).search(name))
         is_plain = (
             bound == "max" and unit and not _LOWEST.search(name) and (name == unit or headings.POWER.search(name))

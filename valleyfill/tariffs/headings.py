@@ -79,6 +79,9 @@ MONEY = any_of(
 CAP = any_of("<cap> limit grenz <max allowed available capacity plafond <grans <grens erlaubt zulassig verfugbar")
 LOAD = any_of("load <last> lastgang demand consum verbrauch bezug <charge> <carga belasting forbruk")
 _UNITS = ("kwh", "mwh", "wh", "kw", "mw", "w", "km", "miles")
+_SPELT = {unit.lower(): unit for unit in ("kWh", "MWh", "GWh", "Wh", "kW", "MW", "GW", "W", "VA", "kVA", "MVA")}
+_AMPS = re.compile(r"\b(amps?|amperes?|amperage|stromstarke)\b|(limit|max|cap|current|strom|grenze|\bin) a$")
+_BRACKETED_AMPS = re.compile(r"(?i)[(\[/] ?[km]?a ?([)\]/]|$)")
 _KNOWN = (TIME, _DURATION, ENERGY, POWER, VEHICLE, DRIVER, DISTANCE, CAP, LOAD, re.compile(r"^(h\d\d|id)$"))
 
 
@@ -91,6 +94,7 @@ def unaccented(label: str) -> str:
 def plain(heading: str) -> str:
     """In lower case and words, with no accents, and one spelling of each unit."""
     heading = re.sub(r"kW(?![hH])|(?i:kw\b)", " kw ", heading[:300])
+    heading = re.sub(r"\bw/(o\b| )", "", heading)  # "with" and "without" are no watts
     spelt = unaccented(heading)
     spelt = re.sub(r"\b(?:(k)ilo|(m)ega)? ?watts?\b( (h)ours?)?", r" \1\2w\4", spelt)
     spelt = re.sub(r"\b([km]?) ?w(?: ?(h))?\b", r" \1w\2", spelt)
@@ -148,6 +152,20 @@ def is_of_the_stay(heading: str) -> bool:
 
 def units_in(heading: str) -> list[str]:
     return [word for word in dict.fromkeys(plain(heading).split()) if word in _UNITS]
+
+
+def all_units_in(heading: str) -> list[str]:
+    """With those that no table may be in, as a message spells them."""
+    name = plain(heading)
+    found = units_in(re.sub(r"(?i)(?<=w)h ?/ ?h\b", "", heading))
+    found += re.findall(r"\b(?:[km]? ?va|[km] ?var|gwh?)\b", name)
+    found += ["amps"] if _AMPS.search(name) or _BRACKETED_AMPS.search(heading) else []
+    found += ["percent"] if re.search(r"%|percent|prozent", heading.lower()) else []
+    return [unit.replace(" ", "") for unit in found]
+
+
+def unit_spelt(unit: str) -> str:
+    return _SPELT.get(unit, unit)
 
 
 def is_ratio(heading: str) -> bool:

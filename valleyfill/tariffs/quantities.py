@@ -36,6 +36,12 @@ def unit_of(columns: Columns, column: int, factors: Mapping[str, float]) -> str:
     return next((unit for unit in named if unit in factors), "")
 
 
+def other_unit(columns: Columns, column: int, factors: Mapping[str, float]) -> str:
+    """The unit that a heading names, if it is none of these."""
+    stated = headings.all_units_in(columns.sheet.header[column])
+    return stated[0] if stated and not any(unit in factors for unit in stated) else ""
+
+
 def unit_in_titles(columns: Columns, factors: Mapping[str, float]) -> str:
     """From "Values in MW" or "unit: Wh", and not from an amount such as "Total: 250 kWh"."""
     titles = (re.sub(r"\d ?[a-z]+", "", headings.plain(title)) for title in columns.sheet.titles)
