@@ -270,3 +270,31 @@ def test_a_role_may_not_contradict_its_headings_unit(column):
 
 def test_a_rate_in_amps_is_no_power():
     assert read(f"start,end,kwh,Max rate (A)\n{ARRIVE},{DEPART},12.5,16").plugins[0].max_kw == 7.2
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        *("Ø Leistung", "Ø-Ladeleistung", "⌀ Leistung", "Leistung ø", "Gem. vermogen", "Gemiddeld vermogen"),
+        *("Potenza media", "Potência média", "Medeleffekt", "Gjennomsnittlig effekt", "Keskim. teho", "Średnia moc"),
+    ],
+)
+def test_an_average_power_is_no_limit(heading):
+    log = read(f"start;end;kwh;{heading} (kW)\n{ARRIVE};{DEPART};12,5;3,1")
+    assert (log.plugins[0].max_kw, log.has_rates) == (7.2, False)
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows", "rates_kw", "note"),
+    [
+        ("Power (kW)", ("12.5,0.93", "20,1.5", "31,2.3"), [7.2] * 3, "taken for an average"),
+        ("Power (W)", ("20,1481",), [7.2], "taken for an average"),
+        ("max_kw", ("12.5,0.93", "20,1.5"), [0.93, 1.5], "If it is an average"),
+        ("Power (kW)", ("12.5,10.8", "20,1.5", "31,7.1"), [10.8, 1.5, 7.1], ""),
+        ("power_kw", ("148.5,11", "49.95,3.7"), [11, 3.7], ""),
+    ],
+)
+def test_an_average_power_is_told_by_its_values(heading, rows, rates_kw, note):
+    log = read(f"start,end,kwh,{heading}\n" + "".join(f"{ARRIVE},{DEPART},{row}\n" for row in rows))
+    assert [plugin.max_kw for plugin in log.plugins] == rates_kw
+    assert [note in text for text in log.notes if "average" in text] == [True] * bool(note)

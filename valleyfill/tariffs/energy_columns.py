@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from valleyfill.model import text
 from valleyfill.model.errors import quoted
@@ -16,14 +16,20 @@ MAX_KW = 1000
 _METER_KWH = 1e9
 _NOT_THE_CHARGE = headings.any_of(
     "capacit kapazit batter <soc> <co2 ghg saving solar <pv> <sonne green target <limit <max <min "
-    "average <avg <mean remaining efficien <loss discharg <export reactive <peak <off_peak <id> <code"
+    "remaining efficien <loss discharg <export reactive <peak <off_peak <id> <code"
 )
 _THE_WHOLE = headings.any_of("total deliver gesamt consumed ^energ(y|ie|ia|i)_[km]?wh$")
 _FROM_THE_GRID = headings.any_of("<grid> <netz")
 _OWN_SUPPLY = headings.any_of("solar <pv> <sonne")
 _HIGHEST = headings.any_of("max <peak rated nominal")
 _LOWEST = headings.any_of("<p?min")
-_NOT_THE_RATE = headings.any_of("average <avg <mean <moy durchschn mittl <p?req <soc> <id> <type")
+_NOT_THE_RATE = headings.any_of("<p?req <soc> <id> <type")
+_AVERAGE = headings.any_of(
+    "average <p?avg <ave?> <mean <moy durchschn <mittl <mittel gemittelt schnitt <gem> gemiddel <medi[ao]n?> <med> "
+    "promedio snitt <gns> gennemsn <medel <middel <keski <sredn <prumer"
+)
+_AVERAGE_SIGN = re.compile(r"(?<![^\W_])[Øø](?![a-zæøå])|[\u2300\u2205]")
+_RATINGS_KW = (1.4, 1.8, 1.9, 2.3, 3.3, 3.6, 3.68, 3.7, 4.6, 6.6, 7.2, 7.36, 7.4, 7.7, 9.6, 11.04, 11.5, 19.2, 22.08)
 # Usual values that only one of two units can give: no usual stay takes 300 kWh, or 300 Wh.
 _SURELY_KILO = (0.3, 300.0)
 _SURELY_NOT_KILO = 1000.0
@@ -43,7 +49,7 @@ def energy_ranks(columns: Columns) -> dict[int, tuple[bool, bool, bool]]:
         ):
             continue
         others = (_NOT_THE_CHARGE, headings.MONEY, headings.STATED, headings.METER)
-        is_other = any(words.search(name) for words in others) or _meter_side(heading)
+        is_other = any(words.search(name) for words in others) or _meter_side(heading) or _is_average(heading)
         if is_own or (not is_other and quantities.is_numeric(columns, column)):
             ranks[column] = (is_own, bool(unit), _THE_WHOLE.search(name) is not None)
     return ranks
@@ -84,7 +90,8 @@ def take_power(columns: Columns, bound: str, notes: list[str]) -> Quantity | Non
         is_plain = (
             bound == "max" and unit and not _LOWEST.search(name) and (name == unit or headings.POWER.search(name))
         )
-        if headings.is_ratio(heading) or _NOT_THE_RATE.search(name) or not quantities.is_numeric(columns, column):
+        is_other = headings.is_ratio(heading) or _NOT_THE_RATE.search(name) or _is_average(heading)
+        if is_other or not quantities.is_numeric(columns, column):
             continue
         if is_plain or (is_bound and (unit or says_power)):
             ranks[column] = (name == f"{bound} {unit}", is_bound, bool(unit))
@@ -93,6 +100,26 @@ def take_power(columns: Columns, bound: str, notes: list[str]) -> Quantity | Non
     unit = quantities.unit_of(columns, taken, TO_KW)
     unit = unit or _unit_by_size(columns, taken, _numbers(columns, taken), ("kW", "W"), notes, f"{bound}_")
     return Quantity(columns, taken, TO_KW, unit, MAX_KW)
+
+
+def says_highest(columns: Columns, column: int) -> bool:
+    is_named = column in (*columns.named("max_kw"), *columns.named("max_w"))
+    return is_named or _HIGHEST.search(columns.name(column)) is not None
+
+
+def are_averages(powers_kw: Sequence[tuple[float, float]]) -> bool:
+    """Each pair is a row's logged power, and its energy divided by its stay."""
+    logged = {logged_kw for logged_kw, _ in powers_kw}
+    # A case may be written so that its cars need their whole stay, at the ratings of a few chargers.
+    if len(logged) <= 3 and all(kw.is_integer() or kw in _RATINGS_KW for kw in logged):
+        return False
+    rounding_kw = 0.5 if all(kw.is_integer() for kw in logged) else 0.06
+    alike = sum(abs(logged_kw - mean_kw) <= max(rounding_kw, 0.03 * mean_kw) for logged_kw, mean_kw in powers_kw)
+    return alike >= 0.9 * len(powers_kw)
+
+
+def _is_average(heading: str) -> bool:
+    return bool(_AVERAGE.search(headings.plain(heading)) or _AVERAGE_SIGN.search(heading))
 
 
 def _meter_side(heading: str) -> str:

@@ -1,10 +1,11 @@
 """Logs of plug-ins: a fleet's history, or a case to play."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import tzinfo
 
-from valleyfill.model.errors import InputError
+from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.plugins import PlugIn
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.text import TIME_FIX
@@ -33,6 +34,7 @@ ROLES = (
 )
 USUAL_HEADER = "arrive,depart,kwh"
 _LEAST_KW = 0.1
+_COMPARED_ROWS = 300
 _CORRECT = "Correct it, or remove the row."
 
 
@@ -102,6 +104,7 @@ class _Reader:
         self._highest = energy_columns.take_power(columns, "max", unit_notes)
         self._vehicle = logs.take_vehicle(columns)
         self.remarks = Remarks(table.sheet)
+        self._drop_average(columns, unit_notes)
         self.too_much: list[str] = []
         self.has_rates = True
         self.offsets_s: dict[int | None, None] = {}
@@ -117,7 +120,30 @@ class _Reader:
             raise self.remarks.nothing_usable()
         return plugins
 
-    def _plugin(self, row: int) -> PlugIn:
+    def _drop_average(self, columns: Columns, notes: list[str]) -> None:
+        """As a limit, a stay's average power would leave no time to move the charge to."""
+        if self._highest is None:
+            return
+        count = len(self._sheet.numbers)
+        powers_kw = []
+        for row in range(0, count, count // _COMPARED_ROWS + 1):
+            with suppress(UnusableRowError):
+                _, arrive_s, depart_s = self._stay(row)
+                if (kwh := self._kwh_at(row)) and (logged_kw := self._highest.at(row)):
+                    powers_kw.append((logged_kw, kwh * HOUR_S / (depart_s - arrive_s)))
+        self.remarks = Remarks(self._sheet)  # these rows are read again
+        if not energy_columns.are_averages(powers_kw):
+            return
+        column = self._highest.column
+        finding = f"{quoted(self._sheet.header[column])} is the energy divided by the stay in nearly all rows"
+        if energy_columns.says_highest(columns, column):
+            notes.append(f"{finding}. If it is an average, remove it, since it leaves no time to move the charge to.")
+        else:
+            notes.append(f'{finding}, so it is taken for an average. If it is a limit, call it "max_kw".')
+            del columns.roles[column]
+            self._highest = None
+
+    def _stay(self, row: int) -> tuple[Wall, float, float]:
         logs.check_width(self._table, row)
         arrival = self._times.wall(row, self._arrive)
         arrive_s = self._instant_s(row, self._arrive, arrival, 0)
@@ -130,6 +156,10 @@ class _Reader:
             raise UnusableRowError(self._sheet, row, reason, "", _CORRECT)
         if depart_s - arrive_s > MAX_STAY_DAYS * DAY_S:
             raise UnusableRowError(self._sheet, row, f"the car stays over {MAX_STAY_DAYS} days", "", _CORRECT)
+        return arrival, arrive_s, depart_s
+
+    def _plugin(self, row: int) -> PlugIn:
+        arrival, arrive_s, depart_s = self._stay(row)
         if (kwh := self._kwh_at(row)) is None:
             raise UnusableRowError(self._sheet, row, "the energy is missing", "", _CORRECT)
         own_kw = self._max_kw(row)

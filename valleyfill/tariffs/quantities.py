@@ -66,7 +66,7 @@ class Quantity:
         unit_column: int | None = None,
     ) -> None:
         self._columns = columns
-        self._column = column
+        self.column = column
         self._factors = factors
         self._unit = unit
         self._highest = highest
@@ -82,7 +82,7 @@ class Quantity:
     def at(self, row: int, lowest: float = 0.0) -> float | None:
         """None for an empty cell."""
         sheet = self._columns.sheet
-        cell = sheet.columns[self._column][row]
+        cell = sheet.columns[self.column][row]
         if units.is_blank(cell):
             return None
         digits, unit = self._split[cell]
@@ -125,7 +125,7 @@ class Quantity:
             return False
         if is_small and (self._marks or self._has_hundreds):
             return True  # nobody counts thousandths of a watt
-        cause = f"{self._role} is {quoted(sheet.columns[self._column][row])}, which can be read in two ways"
+        cause = f"{self._role} is {quoted(sheet.columns[self.column][row])}, which can be read in two ways"
         fix = "Write it with no mark for thousands, and with more or fewer than three decimals."
         self._columns.questions.ask(sheet.place(row), cause, fix)
         return False
