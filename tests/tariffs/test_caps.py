@@ -187,3 +187,38 @@ def test_a_role_may_not_contradict_its_headings_unit(role, heading):
 @pytest.mark.parametrize("heading", ["Site A", "A", "Feeder (A) kW", "Limit w/o reserve", "kWh/h"])
 def test_a_role_is_taken_where_the_heading_has_no_other_unit(heading):
     assert read(f"start,end,{heading}\n{FROM},{UNTIL},40", named=[("kw", heading)]).table.spans == TWO_HOURS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Von;Bis;kW\n13.01.2027;14.01.2027;12",
+        workbook([["Von", "Bis", "kW"], [date(2027, 1, 13), date(2027, 1, 14), 12]]),
+    ],
+    ids=["text", "workbook"],
+)
+def test_an_end_date_is_the_start_of_that_day_and_a_note_says_so(content):
+    file = read(content)
+    assert file.table.spans == (Span(at("0:00", 2), at("0:00", 3), 12),)
+    assert ["2), the end is a date alone, which means 00:00 at the start" in note for note in file.notes] == [True]
+
+
+def test_a_row_from_a_date_to_the_same_date_is_explained():
+    with pytest.raises(InputError, match=r"line 2: it ends before it starts, since .* 00:00 .* add 24:00"):
+        read("Von;Bis;kW\n13.01.2027;13.01.2027;12")
+    file = read("Von;Bis;kW\n13.01.2027;13.01.2027 24:00;12")
+    assert (file.table.spans, file.notes) == ((Span(at("0:00", 2), at("0:00", 3), 12),), [])
+
+
+@pytest.mark.parametrize(
+    ("clocks", "note"),
+    [
+        (("00:00", "17:00", "19:00"), "lasts 2 h, the usual spacing of the rows, until Wed 13 Jan 2027 21:00 (Europe/"),
+        (("00:00Z", "17:00Z"), "lasts 17 h, the usual spacing of the rows, until Thu 14 Jan 2027 10:00 (UTC)"),
+        (("01:00", "03:00", "02:00"), "In 1 row (line 4), the start is earlier than in the row above."),
+        (("01:00", "02:00", "03:00"), ""),
+    ],
+)
+def test_a_note_tells_of_rows_out_of_order_and_of_an_uneven_tables_end(clocks, note):
+    notes = read("time,kw\n" + "".join(f"2027-01-13 {clock},5\n" for clock in clocks)).notes
+    assert [note in text for text in notes] == [True] * bool(note)

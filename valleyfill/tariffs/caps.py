@@ -3,13 +3,13 @@
 import itertools
 from collections import Counter
 from dataclasses import dataclass, replace
-from datetime import tzinfo
+from datetime import UTC, timedelta, timezone, tzinfo
 
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.needs import OPEN_END_S
-from valleyfill.model.slots import DAY_S
+from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span, Table
-from valleyfill.model.text import TIME_FIX
+from valleyfill.model.text import TIME_FIX, spoken
 from valleyfill.tariffs import cap_columns, weekdays
 from valleyfill.tariffs.cap_columns import MAX_CAP_KW as MAX_CAP_KW
 from valleyfill.tariffs.columns import COMMON_ROLES, Columns
@@ -19,10 +19,12 @@ from valleyfill.tariffs.named_sheet import Named, read_sheet
 from valleyfill.tariffs.quantities import Quantity
 from valleyfill.tariffs.questions import Questions, listed
 from valleyfill.tariffs.row_times import RowTimes, Wall
-from valleyfill.tariffs.rows import CAP_LIMITS, is_footer
+from valleyfill.tariffs.rows import CAP_LIMITS, counted, is_footer
 from valleyfill.tariffs.sheet import Sheet
 
 ROLES = ("time", "end", "kw", "w", "mw", *COMMON_ROLES)
+_END_DATE = "the end is a date alone, which means 00:00 at the start of that day"
+_END_DATE_FIX = "To include that day, give the next day's date, or add 24:00."
 
 
 @dataclass(frozen=True, slots=True)
@@ -82,10 +84,15 @@ def _read(data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: st
             columns.ask("time", "no column says when each row starts", list(finder.kinds))
         entries = _Entries(sheet, times, start, until, now_s).read(power, 0.0 if what == "cap" else -MAX_CAP_KW)
         ordered = _in_order(sheet, entries)
-        spans = _spans(sheet, ordered)
+        end_dates = _rows_with_end_dates(sheet, times, finder, end, entries)
+        spans = _spans(sheet, ordered, end_dates)
         for column in day_columns:
             weekdays.check(sheet, column, _periods(entries, spans))
     notes = [*table.notes, *([f"It does not read {listed(passed)}."] if passed else [])]
+    if end_dates:
+        notes.append(f"In {counted(sheet, end_dates)}, {_END_DATE}. {_END_DATE_FIX}")
+    if start:
+        notes += [*_order_notes(sheet, entries), *_last_row_notes(spans, ordered[-1], times, start)]
     return CapFile(Table(spans), start is None, [f"{source}: {note}" for note in notes])
 
 
@@ -170,15 +177,51 @@ def _periods(entries: list[_Entry], spans: tuple[Span, ...]) -> list[weekdays.Pe
     return [weekdays.Period(e.row, e.start, lengths_s[e.start_s], has_own_end=e.end_s is not None) for e in entries]
 
 
-def _spans(sheet: Sheet, entries: list[_Entry]) -> tuple[Span, ...]:
+def _spans(sheet: Sheet, entries: list[_Entry], end_dates: list[int]) -> tuple[Span, ...]:
     starts = [entry.start_s for entry in entries]
     usual_ends = [*starts[1:], starts[-1] + usual_step_s(starts) if starts[1:] else OPEN_END_S]
     spans: list[Span] = []
     for entry, usual_end_s in zip(entries, usual_ends, strict=True):
         end_s = usual_end_s if entry.end_s is None else entry.end_s
+        if end_s <= entry.start_s and entry.row in end_dates:
+            raise InputError(sheet.place(entry.row), f"it ends before it starts, since {_END_DATE}", _END_DATE_FIX)
         if end_s <= entry.start_s:
             raise InputError(sheet.place(entry.row), "it ends before it starts", "Give a later end.")
         if spans and spans[-1].end_s > entry.start_s:
             raise InputError(sheet.place(entry.row), "it starts before the row ahead of it ends", "Remove the overlap.")
         spans.append(Span(entry.start_s, end_s, entry.kw))
     return tuple(spans)
+
+
+def _rows_with_end_dates(
+    sheet: Sheet, times: RowTimes, finder: EdgeFinder, end: Edge | None, entries: list[_Entry]
+) -> list[int]:
+    if end is None:
+        return []
+    # A workbook holds a date as its midnight.
+    has_dates = sheet.row_name == "row" and finder.kinds.get(end.column) == "midnight"
+    rows = [entry.row for entry in entries if entry.end_s is not None]
+    return [row for row in rows if has_dates or times.wall(row, end).second is None]
+
+
+def _order_notes(sheet: Sheet, entries: list[_Entry]) -> list[str]:
+    """A slip in a date moves its row, and stretches the one before it."""
+    early = [entry.row for above, entry in itertools.pairwise(entries) if entry.start_s < above.start_s]
+    if not early:
+        return []
+    return [f"In {counted(sheet, early)}, the start is earlier than in the row above. The rows are sorted by time."]
+
+
+def _last_row_notes(spans: tuple[Span, ...], last: _Entry, times: RowTimes, start: Edge) -> list[str]:
+    if last.end_s is not None or len(spans) < 2:
+        return []
+    step_s = spans[-1].end_s - spans[-1].start_s
+    is_even = all(b.start_s - a.start_s == step_s for a, b in itertools.pairwise(spans))
+    # Two rows, at 00:00 and 17:00, show no rhythm.
+    if is_even and (len(spans) > 2 or DAY_S % step_s == 0):
+        return []
+    offset_s = last.start.offset_s
+    zone = times.zone(last.row, start) if offset_s is None else timezone(timedelta(seconds=offset_s))
+    until = f"{spoken(spans[-1].end_s, zone or UTC, year=True)} ({zone or UTC})"
+    lasts = f"The last row has no end, so it lasts {step_s / HOUR_S:.4g} h, the usual spacing of the rows"
+    return [f"{lasts}, until {until}. To change that, give it an end."]

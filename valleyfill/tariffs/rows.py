@@ -87,14 +87,15 @@ class Remarks:
         return error
 
     def notes(self, used: int) -> list[str]:
-        notes = [f"In {self._rows(rows)}, {remark}." for remark, rows in self._doubted.items()]
+        notes = [f"In {counted(self._sheet, rows)}, {remark}." for remark, rows in self._doubted.items()]
         if count := sum(map(len, self._left_out.values())):
-            reasons = " ".join(f"In {self._rows(rows)}, {reason}." for reason, rows in self._left_out.items())
+            reasons = " ".join(f"In {counted(self._sheet, rows)}, {reason}." for reason, rows in self._left_out.items())
             subject = "1 row is" if count == 1 else f"{count} rows are"
             notes.insert(0, f"{subject} left out, of {count + used}. {reasons}")
         return notes
 
-    def _rows(self, rows: list[int]) -> str:
-        places = ", ".join(str(self._sheet.numbers[row]) for row in rows[:_PLACES_SHOWN])
-        more = ", ..." if len(rows) > _PLACES_SHOWN else ""
-        return f"{len(rows)} row{'s' if rows[1:] else ''} ({self._sheet.row_name} {places}{more})"
+
+def counted(sheet: Sheet, rows: list[int]) -> str:
+    places = ", ".join(str(sheet.numbers[row]) for row in rows[:_PLACES_SHOWN])
+    more = ", ..." if len(rows) > _PLACES_SHOWN else ""
+    return f"{len(rows)} row{'s' if rows[1:] else ''} ({sheet.row_name} {places}{more})"
