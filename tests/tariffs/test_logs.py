@@ -298,3 +298,28 @@ def test_an_average_power_is_told_by_its_values(heading, rows, rates_kw, note):
     log = read(f"start,end,kwh,{heading}\n" + "".join(f"{ARRIVE},{DEPART},{row}\n" for row in rows))
     assert [plugin.max_kw for plugin in log.plugins] == rates_kw
     assert [note in text for text in log.notes if "average" in text] == [True] * bool(note)
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "count"),
+    [
+        ("Session ID,Vehicle", "2,B", "2,B", 1),
+        ("TransactionId,Exported", "2,May", "2,June", 1),
+        ("Badge,Comment", "B,", "B,again", 1),
+        ("Session ID,Vehicle", "2,B", "2,C", 2),
+        ("Session ID,Badge", "2,B", "3,B", 2),
+        ("Connector,Badge", "1,B", "2,B", 2),
+        ("Site ID,Vehicle", "1,", "1,", 2),
+        ("Comment,Colour", "x,red", "x,red", 2),
+    ],
+)
+def test_a_repeated_row_counts_once_where_an_id_or_a_vehicle_shows_it(header, first, second, count):
+    log = read(f"{header},start,end,kwh\n{first},{ARRIVE},{DEPART},12.5\n{second},{ARRIVE},{DEPART},12.5")
+    note = "log: 1 row is left out, of 2. In 1 row (line 3), an earlier row is repeated."
+    assert (len(log.plugins), note in log.notes) == (count, count == 1)
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_decimal_commas_elsewhere_show_that_a_dot_groups_watt_hours(separator):
+    content = "Datum;Beginn;Ende;Energie (Wh);Kosten\n13.01.2027;18.00;07.30;20.500;6,15 €"
+    assert read(content.replace(";", separator)).plugins[0].kwh == 20.5

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from valleyfill.model.errors import InputError
-from valleyfill.tariffs import clock_columns, headings
+from valleyfill.tariffs import clock_columns, headings, units
 from valleyfill.tariffs.columns import Columns
 from valleyfill.tariffs.edges import Edge, EdgeFinder, Length
 from valleyfill.tariffs.named_sheet import Named, NamedSheet, read_sheet
@@ -15,6 +15,9 @@ from valleyfill.tariffs.sizes import CUT_DOWN
 _NO_NAME = headings.any_of(
     "model type <typ> <make> <age> year class <status <count number_of capacity input zip postal <mail"
 )
+_ID = headings.any_of("<(id|uuid|nr|no|number|ref|reference)> nummer> ^(session|transaction|user)(id)?$")
+_PLUG = headings.any_of("connector <port> socket outlet evse station charger charge_point ladepunkt wallbox laadpa")
+_SHARED_ID = headings.any_of("<site location standort depot fleet customer account tarif invoice phase <of>")
 _UNREAD_SHOWN = 8
 
 
@@ -76,6 +79,20 @@ def take_vehicle(columns: Columns) -> int | None:
     if column is not None:
         columns.roles[column] = "vehicle"
     return column
+
+
+def identities(columns: Columns, vehicle: int | None) -> list[tuple[str, ...]]:
+    """What tells each row's plug-in from another at the same times. Empty where neither an id nor a vehicle does."""
+    names = {column: columns.name(column) for column in columns.free()}
+    ids = [i for i, name in names.items() if _ID.search(name) and not _SHARED_ID.search(name)]
+    ids += [] if vehicle is None else [vehicle]
+    # One card may start two chargers.
+    others = [i for i, name in names.items() if _PLUG.search(name) or _ID.search(name) or headings.VEHICLE.search(name)]
+    cells = columns.sheet.columns
+    return [
+        () if all(units.is_blank(cells[i][row]) for i in ids) else tuple(cells[i][row] for i in (*ids, *others))
+        for row in range(len(columns.sheet.numbers))
+    ]
 
 
 def reading_notes(table: NamedSheet, columns: Columns, finder: EdgeFinder | None) -> list[str]:

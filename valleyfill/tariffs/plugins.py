@@ -103,6 +103,8 @@ class _Reader:
         self._lowest = energy_columns.take_power(columns, "min", unit_notes)
         self._highest = energy_columns.take_power(columns, "max", unit_notes)
         self._vehicle = logs.take_vehicle(columns)
+        self._identities = logs.identities(columns, self._vehicle)
+        self._seen: set[tuple[tuple[str, ...], float, float, float]] = set()
         self.remarks = Remarks(table.sheet)
         self._drop_average(columns, unit_notes)
         self.too_much: list[str] = []
@@ -167,6 +169,10 @@ class _Reader:
         min_kw = (self._lowest.at(row) if self._lowest else None) or 0.0
         if min_kw > rate_kw:
             raise UnusableRowError(self._sheet, row, "min_kw is above max_kw", "", _CORRECT)
+        key = (self._identities[row], arrive_s, depart_s, kwh)
+        if self._identities[row] and key in self._seen:
+            raise UnusableRowError(self._sheet, row, "an earlier row is repeated", "", _CORRECT)
+        self._seen.add(key)
         self.has_rates = self.has_rates and own_kw is not None
         is_named = arrival.offset_s is not None or self._times.names_its_zone(self._arrive)
         wall_s = (arrival.midnight_s or 0) + (arrival.second or 0)

@@ -1,11 +1,12 @@
 """A column of power, energy or distance, whose unit stands in its heading, its cells, a column of units or a title."""
 
+import functools
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from valleyfill.model import text
 from valleyfill.model.errors import quoted
-from valleyfill.tariffs import headings, units
+from valleyfill.tariffs import clock_columns, headings, units
 from valleyfill.tariffs.columns import Columns
 from valleyfill.tariffs.rows import UnusableRowError
 
@@ -73,10 +74,8 @@ class Quantity:
         self._unit_column = unit_column
         self._role = columns.roles.get(column, columns.sheet.header[column])
         self._split = {cell: split(cell) for cell in dict.fromkeys(columns.sheet.columns[column])}
-        clear = [
-            digits for digits, _ in self._split.values() if text.number(digits) is not None and not _is_unclear(digits)
-        ]
-        self._marks = {mark for digits in clear for mark in ".," if mark in digits}
+        clear = _clear(digits for digits, _ in self._split.values())
+        self._marks = _marks_in(clear)
         self._has_hundreds = any(digits.isdecimal() and len(digits) == 3 for digits in clear)
 
     def at(self, row: int, lowest: float = 0.0) -> float | None:
@@ -112,12 +111,21 @@ class Quantity:
             raise UnusableRowError(sheet, row, reason, f"{self._role} is {value:g}", fix)
         return round(value * factor, 9)
 
+    @functools.cached_property
+    def _marks_elsewhere(self) -> set[str]:
+        """The decimal marks in the table's other amounts. A time such as 18.00 is none."""
+        columns = self._columns
+        others = [i for i in range(len(columns.sheet.header)) if not clock_columns.holds_clocks(columns, i)]
+        return _marks_in(_clear(split(cell)[0] for column in others for cell in columns.sample(column)))
+
     def _groups_thousands(self, row: int, digits: str, factor: float) -> bool:
         sheet = self._columns.sheet
         mark = "." if "." in digits else ","
         if mark in self._marks or abs(float(digits.replace(mark, ""))) * factor > self._highest:
             return False
         is_small = factor < 0.01  # watts or watt-hours
+        if is_small and mark == "." and self._marks_elsewhere == {","}:
+            return True
         is_native = mark == ("," if sheet.separator == ";" else ".")
         if is_native and not self._marks and (mark == "." or not is_small):
             return False
@@ -129,6 +137,14 @@ class Quantity:
         fix = "Write it with no mark for thousands, and with more or fewer than three decimals."
         self._columns.questions.ask(sheet.place(row), cause, fix)
         return False
+
+
+def _clear(numbers: Iterable[str]) -> list[str]:
+    return [digits for digits in numbers if text.number(digits) is not None and not _is_unclear(digits)]
+
+
+def _marks_in(numbers: list[str]) -> set[str]:
+    return {mark for digits in numbers for mark in ".," if mark in digits}
 
 
 def _is_unclear(digits: str) -> bool:
