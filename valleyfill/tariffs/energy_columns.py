@@ -16,7 +16,7 @@ MAX_KW = 1000
 _METER_KWH = 1e9
 _NOT_THE_CHARGE = headings.any_of(
     "capacit kapazit batter <soc> <co2 ghg saving solar <pv> <sonne green target <limit <max <min "
-    "remaining efficien <loss discharg <export reactive <peak <off_peak <id> <code"
+    "average <avg <mean remaining efficien <loss discharg <export reactive <peak <off_peak <id> <code"
 )
 _THE_WHOLE = headings.any_of("total deliver gesamt consumed ^energ(y|ie|ia|i)_[km]?wh$")
 _FROM_THE_GRID = headings.any_of("<grid> <netz")
@@ -25,7 +25,7 @@ _HIGHEST = headings.any_of("max <peak rated nominal")
 _LOWEST = headings.any_of("<p?min")
 _NOT_THE_RATE = headings.any_of("<p?req <soc> <id> <type")
 _AVERAGE = headings.any_of(
-    "average <p?avg <ave?> <mean <moy durchschn <mittl <mittel gemittelt schnitt <gem> gemiddel <medi[ao]n?> <med> "
+    "average <p?avg <ave> <mean <moy durchschn <mittl <mittel gemittelt schnitt <gem> gemiddel <medi[ao]n?> <med> "
     "promedio snitt <gns> gennemsn <medel <middel <keski <sredn <prumer"
 )
 _AVERAGE_SIGN = re.compile(r"(?<![^\W_])[Øø](?![a-zæøå])|[\u2300\u2205]")
@@ -49,7 +49,7 @@ def energy_ranks(columns: Columns) -> dict[int, tuple[bool, bool, bool]]:
         ):
             continue
         others = (_NOT_THE_CHARGE, headings.MONEY, headings.STATED, headings.METER)
-        is_other = any(words.search(name) for words in others) or _meter_side(heading) or _is_average(heading)
+        is_other = any(words.search(name) for words in others) or _meter_side(heading)
         if is_own or (not is_other and quantities.is_numeric(columns, column)):
             ranks[column] = (is_own, bool(unit), _THE_WHOLE.search(name) is not None)
     return ranks
