@@ -61,3 +61,9 @@ def test_the_same_days_in_every_row_are_no_mere_remark(heading, cell):
 def test_a_place_or_a_remark_is_no_weekday():
     table = read("start,end,kw,region,note\n2027-01-13,2027-01-18,5,SA,Monday").table
     assert table.spans == (Span(at("0:00", 2), at("0:00", 7), 5),)
+
+
+@pytest.mark.parametrize("weekday", ["Fri", "Sat"])
+def test_a_time_in_utc_may_have_its_own_weekday_or_the_local_one(weekday):
+    table = read(f"start,end,weekday,kw\n2027-01-15T23:00Z,2027-01-16T01:00Z,{weekday},5").table
+    assert table.spans == (Span(at("0:00", 5), at("2:00", 5), 5),)

@@ -87,7 +87,7 @@ def _read(data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: st
         end_dates = _rows_with_end_dates(sheet, times, finder, end, entries)
         spans = _spans(sheet, ordered, end_dates)
         for column in day_columns:
-            weekdays.check(sheet, column, _periods(entries, spans))
+            weekdays.check(sheet, column, _periods(entries, spans), zone)
     notes = [*table.notes, *([f"It does not read {listed(passed)}."] if passed else [])]
     if end_dates:
         notes.append(f"In {counted(sheet, end_dates)}, {_END_DATE}. {_END_DATE_FIX}")
@@ -173,8 +173,8 @@ def _in_order(sheet: Sheet, entries: list[_Entry]) -> list[_Entry]:
 
 
 def _periods(entries: list[_Entry], spans: tuple[Span, ...]) -> list[weekdays.Period]:
-    lengths_s = {span.start_s: span.end_s - span.start_s for span in spans}
-    return [weekdays.Period(e.row, e.start, lengths_s[e.start_s], has_own_end=e.end_s is not None) for e in entries]
+    by_start = {span.start_s: span for span in spans}
+    return [weekdays.Period(e.row, e.start, by_start[e.start_s], has_own_end=e.end_s is not None) for e in entries]
 
 
 def _spans(sheet: Sheet, entries: list[_Entry], end_dates: list[int]) -> tuple[Span, ...]:

@@ -2,10 +2,12 @@
 
 import functools
 from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, HOUR_S
+from valleyfill.model.tables import Span
 from valleyfill.tariffs import headings, units
 from valleyfill.tariffs.row_times import Wall
 from valleyfill.tariffs.sheet import Sheet
@@ -43,7 +45,7 @@ _THURSDAY = 3  # the first day of 1970
 class Period(NamedTuple):
     row: int
     start: Wall
-    length_s: float
+    span: Span
     has_own_end: bool
 
 
@@ -58,14 +60,17 @@ def mentions_days(cell: str) -> bool:
     return _SOME_DAYS.search(name) is not None or len(days) > 1
 
 
-def check(sheet: Sheet, column: int, periods: Sequence[Period]) -> None:
+def check(sheet: Sheet, column: int, periods: Sequence[Period], zone: tzinfo | None) -> None:
     """The column only labels the rows if each is on the day that it names."""
     cells = sheet.columns[column]
     named = [period for period in periods if not units.is_blank(cells[period.row])]
+    # Times in UTC may come with the weekdays of the fleet's own zone.
+    readings = [named, [_in_zone(period, zone) for period in named]] if zone else [named]
     # "Di" is a Tuesday in German and a Sunday in French.
     faults = [
-        [(period.row, fault) for period in named if (fault := _fault(period, _day(cells[period.row], week)))]
+        [(period.row, fault) for period in reading if (fault := _fault(period, _day(cells[period.row], week)))]
         for week in _weeks_with(cells)
+        for reading in readings
     ]
     heading = sheet.header[column]
     for row, fault in min(faults, key=len)[:1]:
@@ -76,9 +81,15 @@ def check(sheet: Sheet, column: int, periods: Sequence[Period]) -> None:
         raise InputError(sheet.place(row), f"{quoted(heading)} is {quoted(cells[row])}, but {fault}", fix)
 
 
+def _in_zone(period: Period, zone: tzinfo) -> Period:
+    wall = datetime.fromtimestamp(period.span.start_s, zone).replace(tzinfo=UTC)
+    return period._replace(start=Wall(0, int(wall.timestamp()), None))
+
+
 def _fault(period: Period, weekday: int | None) -> str:
     day = (period.start.midnight_s or period.start.second or 0) // DAY_S  # Unix time has no midnight
-    end_s = (period.start.midnight_s or 0) + (period.start.second or 0) + period.length_s - day * DAY_S
+    length_s = period.span.end_s - period.span.start_s
+    end_s = (period.start.midnight_s or 0) + (period.start.second or 0) + length_s - day * DAY_S
     if (own := (day + _THURSDAY) % 7) != weekday:
         return f"the row starts on a {_WEEKS[0][own].title()}"
     # A row with no end lasts until the next one, which may come at any time of the next day.
