@@ -8,7 +8,7 @@ from valleyfill.tariffs.caps import read_load
 from valleyfill.tariffs.driving_days import read_days
 
 
-@pytest.mark.parametrize("heading", ["Heure", "Time", "Uhrzeit", "Klo", "Heure de début", "Von"])
+@pytest.mark.parametrize("heading", ["Heure (locale)", "Time", "Zeit (MEZ)", "Uhrzeit", "Klo", "Heure de début", "Von"])
 @pytest.mark.parametrize(
     ("cell", "clock"),
     [

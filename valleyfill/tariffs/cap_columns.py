@@ -137,15 +137,16 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, start: Edge | None, wha
 def _ask_about(columns: Columns, column: int, holds_times: bool, what: str) -> None:
     sheet = columns.sheet
     heading = sheet.header[column]
+    cell = columns.sample(column)[0]
     noun = "key" if sheet.row_name == "entry" else "column"
     cause = f"{quoted(heading)} is not a known {noun}, and could change what the {what} means"
     fix = f'Call it "start" or "end" if it is one; or remove it, or pass --column {quoted(f"ignore={heading}")}.'
     if headings.is_duration(heading):
-        cause = f"{cause} (it holds {quoted(columns.sample(column)[0])})"
+        cause = f"{cause} (it holds {quoted(cell)})"
         fix = f"Give each row one end, or one duration like 1:30 under {quoted(heading)}."
     elif headings.side(heading) or headings.TIME.search(columns.name(column)):
-        if not holds_times:
-            cause = f"{cause} (it holds {quoted(columns.sample(column)[0])}, which is not a time)"
+        if not (holds_times or moments.time_of_day(cell)):
+            cause = f"{cause} (it holds {quoted(cell)}, which is not a time)"
         options = " or ".join(f"--column {quoted(f'{role}={heading}')}" for role in ("time", "end"))
         fix = f"If it says when a row holds, write it like 17:30 or 2027-01-09 and pass {options}. If not, remove it."
     columns.questions.ask(sheet.source, cause, fix)

@@ -48,13 +48,13 @@ _TIME_WORDS = (
     f"{_CLOCK_WORDS}|timestamp|stamp|datetime|date|day|period|interval|slot|when|mtu|hours|zeitstempel|zeitraum|datum|"
     "tag|jour|horodate|fecha|dia|data|giorno|dag|dato|paiva|paivamaara|pvm"
 )
-_BESIDE_A_TIME = r"local|utc|gmt|cest|cet|iso|unix|and|und|et|y|of|dd|mm|yyyy|yy|hh|ss|\d+"
+_BESIDE_A_TIME = r"locale?|lokal|utc|gmt|cest|cet|mez|mesz|iso|unix|and|und|et|y|of|dd|mm|yyyy|yy|hh|ss|\d+"
 _ONLY_A_TIME = re.compile(rf"(?:(?:{_BESIDE_A_TIME}) )*(?:{_TIME_WORDS})(?: (?:{_TIME_WORDS}|{_BESIDE_A_TIME}))*")
 TIME = re.compile(rf"\b(?:{_TIME_WORDS})\b")
 _CLOCK = re.compile(rf"\b(?:{_CLOCK_WORDS})\b")
 _BESIDE_A_CLOCK = re.compile(
     rf"{_BESIDE_A_TIME}|{_CLOCK_WORDS}|d[aeiou]?|del|la|at|h|day|valid|gultig|actual|plug(ged)?|check|session|event|"
-    "charg(e|ing)|carga|ricarica|latauksen|locale?|lokal"
+    "charg(e|ing)|carga|ricarica|latauksen"
 )
 _DATE_OR_FEE = any_of("datum> date> dato> dag> tag> paiva pvm gebuhr tarie avgift maksu")
 ZONE = any_of("time_zone zeitzone <tz> <zone> offset fuseau")
