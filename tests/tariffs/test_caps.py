@@ -158,3 +158,67 @@ def test_a_load_in_local_time_may_give_the_repeated_hour_twice():
     load = read_load(f"Datum;Uhrzeit;Last (kW);Temperatur\n{rows}".encode(), "load", BERLIN)
     first_s = datetime(2026, 10, 25, 1, tzinfo=BERLIN).timestamp()
     assert load.table.spans == tuple(Span(first_s + n * 3600, first_s + (n + 1) * 3600, n) for n in range(4))
+
+
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [
+        *((heading, "amps") for heading in ("Limit (A)", "limit_a", "Strom [A]", "Max amps", "Grenze in A")),
+        ("Limit (kVA)", "kVA"),
+        ("Limit (kWh)", "kWh"),
+        ("Limit (%)", "percent"),
+    ],
+)
+def test_a_cap_in_another_unit_never_becomes_kw(heading, unit):
+    content = f"time,{heading}\n{FROM},63"
+    with pytest.raises(InputError, match=f"is in {unit}. A cap is in kW") as error:
+        read(content)
+    assert "--column" not in str(error.value)
+    with pytest.raises(InputError, match=f"is in {unit}, but --column gives it the role kw"):
+        read(content, named=[("kw", "2")])
+
+
+@pytest.mark.parametrize(("role", "heading"), [("kw", "Limit (W)"), ("mw", "kW"), ("hours", "Duration (min)")])
+def test_a_role_may_not_contradict_its_headings_unit(role, heading):
+    with pytest.raises(InputError, match=f"gives it the role {role}"):
+        read(f"time,{heading},cap\n{FROM},63,1", named=[(role, heading)])
+
+
+@pytest.mark.parametrize("heading", ["Site A", "A", "Feeder (A) kW", "Limit w/o reserve", "kWh/h"])
+def test_a_role_is_taken_where_the_heading_has_no_other_unit(heading):
+    assert read(f"start,end,{heading}\n{FROM},{UNTIL},40", named=[("kw", heading)]).table.spans == TWO_HOURS
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Von;Bis;kW\n13.01.2027;14.01.2027;12",
+        workbook([["Von", "Bis", "kW"], [date(2027, 1, 13), date(2027, 1, 14), 12]]),
+    ],
+    ids=["text", "workbook"],
+)
+def test_an_end_date_is_the_start_of_that_day_and_a_note_says_so(content):
+    file = read(content)
+    assert file.table.spans == (Span(at("0:00", 2), at("0:00", 3), 12),)
+    assert ["2), the end is a date alone, which means 00:00 at the start" in note for note in file.notes] == [True]
+
+
+def test_a_row_from_a_date_to_the_same_date_is_explained():
+    with pytest.raises(InputError, match=r"line 2: it ends before it starts, since .* 00:00 .* add 24:00"):
+        read("Von;Bis;kW\n13.01.2027;13.01.2027;12")
+    file = read("Von;Bis;kW\n13.01.2027;13.01.2027 24:00;12")
+    assert (file.table.spans, file.notes) == ((Span(at("0:00", 2), at("0:00", 3), 12),), [])
+
+
+@pytest.mark.parametrize(
+    ("clocks", "note"),
+    [
+        (("00:00", "17:00", "19:00"), "lasts 2 h, the usual spacing of the rows, until Wed 13 Jan 2027 21:00 (Europe/"),
+        (("00:00Z", "17:00Z"), "lasts 17 h, the usual spacing of the rows, until Thu 14 Jan 2027 10:00 (UTC)"),
+        (("01:00", "03:00", "02:00"), "In 1 row (line 4), the start is earlier than in the row above."),
+        (("01:00", "02:00", "03:00"), ""),
+    ],
+)
+def test_a_note_tells_of_rows_out_of_order_and_of_an_uneven_tables_end(clocks, note):
+    notes = read("time,kw\n" + "".join(f"2027-01-13 {clock},5\n" for clock in clocks)).notes
+    assert [note in text for text in notes] == [True] * bool(note)

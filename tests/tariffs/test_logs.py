@@ -260,3 +260,66 @@ def test_no_damage_to_a_log_gives_anything_but_stays_or_a_message():
             except InputError:
                 continue
             assert all(plugin.arrive_s < plugin.depart_s and plugin.kwh >= 0 for plugin in log.plugins)
+
+
+@pytest.mark.parametrize("column", ["kwh=Energy (Wh)", "max_kw=Max current (A)", "max_kw=Energy (Wh)"])
+def test_a_role_may_not_contradict_its_headings_unit(column):
+    with pytest.raises(InputError, match="but --column gives it the role"):
+        read(f"start,end,Energy (Wh),Max current (A)\n{ARRIVE},{DEPART},900,16", columns=[column])
+
+
+def test_a_rate_in_amps_is_no_power():
+    assert read(f"start,end,kwh,Max rate (A)\n{ARRIVE},{DEPART},12.5,16").plugins[0].max_kw == 7.2
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        *("Ø Leistung", "Ø-Ladeleistung", "⌀ Leistung", "Leistung ø", "Gem. vermogen", "Gemiddeld vermogen"),
+        *("Potenza media", "Potência média", "Medeleffekt", "Gjennomsnittlig effekt", "Keskim. teho", "Średnia moc"),
+    ],
+)
+def test_an_average_power_is_no_limit(heading):
+    log = read(f"start;end;kwh;{heading} (kW)\n{ARRIVE};{DEPART};12,5;3,1")
+    assert (log.plugins[0].max_kw, log.has_rates) == (7.2, False)
+
+
+@pytest.mark.parametrize(
+    ("heading", "rows", "rates_kw", "note"),
+    [
+        ("Power (kW)", ("12.5,0.93", "20,1.5", "31,2.3"), [7.2] * 3, "taken for an average"),
+        ("Power (W)", ("20,1481",), [7.2], "taken for an average"),
+        ("max_kw", ("12.5,0.93", "20,1.5"), [0.93, 1.5], "If it is an average"),
+        ("Power (kW)", ("12.5,10.8", "20,1.5", "31,7.1"), [10.8, 1.5, 7.1], ""),
+        ("power_kw", ("148.5,11", "49.95,3.7"), [11, 3.7], ""),
+    ],
+)
+def test_an_average_power_is_told_by_its_values(heading, rows, rates_kw, note):
+    log = read(f"start,end,kwh,{heading}\n" + "".join(f"{ARRIVE},{DEPART},{row}\n" for row in rows))
+    assert [plugin.max_kw for plugin in log.plugins] == rates_kw
+    assert [note in text for text in log.notes if "average" in text] == [True] * bool(note)
+
+
+@pytest.mark.parametrize(
+    ("header", "first", "second", "count"),
+    [
+        ("Session ID,Vehicle", "2,B", "2,B", 1),
+        ("TransactionId,Exported", "2,May", "2,June", 1),
+        ("Badge,Comment", "B,", "B,again", 1),
+        ("Session ID,Vehicle", "2,B", "2,C", 2),
+        ("Session ID,Badge", "2,B", "3,B", 2),
+        ("Connector,Badge", "1,B", "2,B", 2),
+        ("Site ID,Vehicle", "1,", "1,", 2),
+        ("Comment,Colour", "x,red", "x,red", 2),
+    ],
+)
+def test_a_repeated_row_counts_once_where_an_id_or_a_vehicle_shows_it(header, first, second, count):
+    log = read(f"{header},start,end,kwh\n{first},{ARRIVE},{DEPART},12.5\n{second},{ARRIVE},{DEPART},12.5")
+    note = "log: 1 row is left out, of 2. In 1 row (line 3), an earlier row is repeated."
+    assert (len(log.plugins), note in log.notes) == (count, count == 1)
+
+
+@pytest.mark.parametrize("separator", [";", "\t"])
+def test_decimal_commas_elsewhere_show_that_a_dot_groups_watt_hours(separator):
+    content = "Datum;Beginn;Ende;Energie (Wh);Kosten\n13.01.2027;18.00;07.30;20.500;6,15 €"
+    assert read(content.replace(";", separator)).plugins[0].kwh == 20.5

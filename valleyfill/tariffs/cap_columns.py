@@ -3,9 +3,9 @@
 import re
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.tariffs import headings, moments, quantities, units
-from valleyfill.tariffs.columns import Columns
-from valleyfill.tariffs.edges import EdgeFinder
+from valleyfill.tariffs import clock_columns, headings, moments, quantities, units, weekdays
+from valleyfill.tariffs.columns import Columns, conversion_fix
+from valleyfill.tariffs.edges import Edge, EdgeFinder
 from valleyfill.tariffs.named_sheet import NamedSheet
 from valleyfill.tariffs.quantities import TO_KW, Quantity
 from valleyfill.tariffs.sheet import TOO_MANY_CELLS
@@ -23,7 +23,7 @@ _REMARK = headings.any_of(
 )
 _PLACE = headings.any_of("<site location depot fleet feeder standort <area region <meter customer")
 _CONDITION = headings.any_of(
-    "day> <days <tage?> repeat recur every wiederhol season month <week status state activ aktiv enabled valid gultig "
+    "repeat recur every wiederhol season month <week status state activ aktiv enabled valid gultig "
     "cancel <type <typ> <mode <kind action direction scope <per> phase vehicle charger zone offset"
 )
 _CONDITIONAL_CELL = re.compile(
@@ -36,7 +36,7 @@ def take_power(columns: Columns, what: str) -> Quantity | None:
     for unit in TO_KW:
         for column in columns.named(unit):
             columns.roles[column] = unit
-            return Quantity(columns, column, TO_KW, unit, MAX_CAP_KW)
+            return Quantity(columns, column, TO_KW, unit, MAX_CAP_KW, quantities.take_unit_column(columns))
     header = columns.sheet.header
     # An empty column too, so that the message is about its rows.
     own = [i for i in range(len(header)) if columns.name(i) in _OWN[what] and i not in columns.named("ignore")]
@@ -48,24 +48,46 @@ def take_power(columns: Columns, what: str) -> Quantity | None:
         unit = quantities.unit_of(columns, taken, TO_KW) or quantities.unit_in_titles(columns, TO_KW)
         unit = unit or ("kw" if columns.name(taken) == "cap" else "")
     if taken is None or not (unit or unit_column is not None):
-        cause = "the load needs one column that names its unit, such as load_kw or load_mw"
-        cause = cause if what == "load" else "no column gives the cap in kW"
         numeric = [taken] if taken is not None else [i for i in columns.free() if quantities.is_numeric(columns, i)]
-        columns.ask("kw", cause, numeric, " (or w=, or mw=)")
+        _ask_for_power(columns, numeric, what)
         columns.roles |= dict.fromkeys(numeric, "kw")
         return None
     return Quantity(columns, taken, TO_KW, unit, MAX_CAP_KW, unit_column)
 
 
+def _ask_for_power(columns: Columns, numeric: list[int], what: str) -> None:
+    cause = "the load needs one column that names its unit, such as load_kw or load_mw"
+    cause = cause if what == "load" else "no column gives the cap in kW"
+    others = {column: unit for column in numeric if (unit := quantities.other_unit(columns, column, TO_KW))}
+    if others and len(others) == len(numeric):
+        column, unit = next(iter(others.items()))
+        cause = f"{cause}, since {quoted(columns.sheet.header[column])} is in {headings.unit_spelt(unit)}"
+        columns.questions.ask(columns.sheet.source, cause, f"A {what} is in kW. {conversion_fix(unit, 'kw')}")
+    else:
+        columns.ask("kw", cause, [column for column in numeric if column not in others], " (or w=, or mw=)")
+
+
 def _rank(columns: Columns, column: int, what: str) -> int:
     heading, name = columns.sheet.header[column], columns.name(column)
-    if _NOT_THE_FLEETS.search(name) or _OTHER_UNIT.search(name) or headings.is_ratio(heading):
+    is_other_unit = _OTHER_UNIT.search(name) or quantities.other_unit(columns, column, TO_KW)
+    if _NOT_THE_FLEETS.search(name) or is_other_unit or headings.is_ratio(heading):
         return 0
     unit = quantities.unit_of(columns, column, TO_KW)
     says_cap, says_load = bool(headings.CAP.search(name)), bool(headings.LOAD.search(name))
     fits = says_cap if what == "cap" else says_load and not says_cap
     is_plain = not (says_cap or says_load) and (name in (unit, "value", f"value {unit}") or headings.POWER.search(name))
     return (2 if unit else 1) if (fits or is_plain) and quantities.is_numeric(columns, column) else 0
+
+
+def take_weekdays(columns: Columns) -> list[int]:
+    found = []
+    for column in columns.free():
+        name = columns.name(column)
+        is_other = (_REMARK.search(name) or _PLACE.search(name)) and not weekdays.HEADING.search(name)
+        if not is_other and weekdays.are_names(columns.sheet.columns[column]):
+            found.append(column)
+    columns.roles |= dict.fromkeys(found, "the weekday")
+    return found
 
 
 def check_around(table: NamedSheet) -> None:
@@ -82,7 +104,7 @@ def check_around(table: NamedSheet) -> None:
             raise InputError(sheet.source, f"{quoted(title)} stands above the header", "Put the header first.")
 
 
-def check_the_rest(columns: Columns, finder: EdgeFinder, what: str) -> list[str]:
+def check_the_rest(columns: Columns, finder: EdgeFinder, start: Edge | None, what: str) -> list[str]:
     """The headings of the columns that can be passed over, though they are no mere remarks."""
     sheet = columns.sheet
     for column, heading in enumerate(sheet.header):
@@ -93,22 +115,41 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, what: str) -> list[str]
                     cause = f"{quoted(heading)} is {quoted(cell)}, not a time"
                     raise InputError(sheet.place(row), cause, "Give a time, or leave the cell empty.")
     passed = []
+    # Without it, every row would start at midnight.
+    missed = finder.unreadable("start", "") if finder.lacks_clock(start) else []
     for column in columns.unread():
         heading, name = sheet.header[column], columns.name(column)
         is_time = column in finder.kinds or headings.is_duration(heading) or headings.side(heading) == "end"
-        is_remark = _REMARK.search(name) and not (_PLACE.search(name) or _CONDITION.search(name))
+        is_time = is_time or column in missed
+        is_remark = _REMARK.search(name) and not (_PLACE.search(name) or _is_condition(name))
         if not is_time and (is_remark or not name or headings.MONEY.search(name)):
             continue
         if not is_time and sheet.row_name != "entry" and _is_harmless(columns, column, what):
             passed.append(heading)
             continue
-        noun = "key" if sheet.row_name == "entry" else "column"
-        cause = f"{quoted(heading)} is not a known {noun}, and could change what the {what} means"
-        if headings.side(heading) and column not in finder.kinds and not quantities.is_numeric(columns, column):
-            cause = f"{quoted(heading)} holds {quoted(columns.sample(column)[0])}, which is not a time"
-        fix = f'Call it "start" or "end" if it is one; or remove it, or pass --column {quoted(f"ignore={heading}")}.'
-        columns.questions.ask(sheet.source, cause, fix)
+        if column in missed or column in finder.unreadable("start", "end"):
+            clock_columns.ask_about_spelling(columns, column)
+        else:
+            _ask_about(columns, column, column in finder.kinds, what)
     return passed
+
+
+def _ask_about(columns: Columns, column: int, holds_times: bool, what: str) -> None:
+    sheet = columns.sheet
+    heading = sheet.header[column]
+    cell = columns.sample(column)[0]
+    noun = "key" if sheet.row_name == "entry" else "column"
+    cause = f"{quoted(heading)} is not a known {noun}, and could change what the {what} means"
+    fix = f'Call it "start" or "end" if it is one; or remove it, or pass --column {quoted(f"ignore={heading}")}.'
+    if headings.is_duration(heading):
+        cause = f"{cause} (it holds {quoted(cell)})"
+        fix = f"Give each row one end, or one duration like 1:30 under {quoted(heading)}."
+    elif headings.side(heading) or headings.TIME.search(columns.name(column)):
+        if not (holds_times or moments.time_of_day(cell)):
+            cause = f"{cause} (it holds {quoted(cell)}, which is not a time)"
+        options = " or ".join(f"--column {quoted(f'{role}={heading}')}" for role in ("time", "end"))
+        fix = f"If it says when a row holds, write it like 17:30 or 2027-01-09 and pass {options}. If not, remove it."
+    columns.questions.ask(sheet.source, cause, fix)
 
 
 def _is_harmless(columns: Columns, column: int, what: str) -> bool:
@@ -117,10 +158,15 @@ def _is_harmless(columns: Columns, column: int, what: str) -> bool:
     if what == "load" and quantities.is_numeric(columns, column):
         # A forecast comes with its weather. A second power may be a part of the load.
         return not quantities.unit_of(columns, column, TO_KW) or "load" in _own_names(columns)
-    if len(cells) > 1 or _CONDITION.search(name):
+    if len(cells) > 1 or _is_condition(name):
         return False
-    is_same_word = len(columns.sheet.numbers) > 2 and not _CONDITIONAL_CELL.fullmatch(cells.pop())
-    return is_same_word or _PLACE.search(name) is not None
+    cell = cells.pop()
+    is_conditional = _CONDITIONAL_CELL.fullmatch(cell) or weekdays.mentions_days(cell)
+    return (len(columns.sheet.numbers) > 2 and not is_conditional) or _PLACE.search(name) is not None
+
+
+def _is_condition(name: str) -> bool:
+    return bool(_CONDITION.search(name) or weekdays.HEADING.search(name))
 
 
 def _own_names(columns: Columns) -> str:

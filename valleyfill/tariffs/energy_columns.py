@@ -2,7 +2,7 @@
 
 import re
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from valleyfill.model import text
 from valleyfill.model.errors import quoted
@@ -23,7 +23,13 @@ _FROM_THE_GRID = headings.any_of("<grid> <netz")
 _OWN_SUPPLY = headings.any_of("solar <pv> <sonne")
 _HIGHEST = headings.any_of("max <peak rated nominal")
 _LOWEST = headings.any_of("<p?min")
-_NOT_THE_RATE = headings.any_of("average <avg <mean <moy durchschn mittl <p?req <soc> <id> <type")
+_NOT_THE_RATE = headings.any_of("<p?req <soc> <id> <type")
+_AVERAGE = headings.any_of(
+    "average <p?avg <ave> <mean <moy durchschn <mittl <mittel gemittelt schnitt <gem> gemiddel <medi[ao]n?> <med> "
+    "promedio snitt <gns> gennemsn <medel <middel <keski <sredn <prumer"
+)
+_AVERAGE_SIGN = re.compile(r"(?<![^\W_])[Øø](?![a-zæøå])|[\u2300\u2205]")
+_RATINGS_KW = (1.4, 1.8, 1.9, 2.3, 3.3, 3.6, 3.68, 3.7, 4.6, 6.6, 7.2, 7.36, 7.4, 7.7, 9.6, 11.04, 11.5, 19.2, 22.08)
 # Usual values that only one of two units can give: no usual stay takes 300 kWh, or 300 Wh.
 _SURELY_KILO = (0.3, 300.0)
 _SURELY_NOT_KILO = 1000.0
@@ -64,6 +70,7 @@ def take_energy(columns: Columns, notes: list[str]) -> Callable[[int], float | N
     if by_meter := _take_meter(columns, notes):
         return by_meter
     numeric = [column for column in columns.free() if quantities.is_numeric(columns, column)]
+    numeric = [column for column in numeric if not quantities.other_unit(columns, column, TO_KWH)]
     columns.ask("kwh", "no column gives the energy", numeric, " (or wh=)")
     return None
 
@@ -78,12 +85,13 @@ def take_power(columns: Columns, bound: str, notes: list[str]) -> Quantity | Non
     for column in columns.free():
         heading, name = columns.sheet.header[column], columns.name(column)
         unit = quantities.unit_of(columns, column, TO_KW)
-        says_power = bool(headings.POWER.search(name)) and not headings.units_in(heading)
+        says_power = bool(headings.POWER.search(name)) and not headings.all_units_in(heading)
         is_bound = bool((_HIGHEST if bound == "max" else _LOWEST).search(name))
         is_plain = (
             bound == "max" and unit and not _LOWEST.search(name) and (name == unit or headings.POWER.search(name))
         )
-        if headings.is_ratio(heading) or _NOT_THE_RATE.search(name) or not quantities.is_numeric(columns, column):
+        is_other = headings.is_ratio(heading) or _NOT_THE_RATE.search(name) or _is_average(heading)
+        if is_other or not quantities.is_numeric(columns, column):
             continue
         if is_plain or (is_bound and (unit or says_power)):
             ranks[column] = (name == f"{bound} {unit}", is_bound, bool(unit))
@@ -92,6 +100,26 @@ def take_power(columns: Columns, bound: str, notes: list[str]) -> Quantity | Non
     unit = quantities.unit_of(columns, taken, TO_KW)
     unit = unit or _unit_by_size(columns, taken, _numbers(columns, taken), ("kW", "W"), notes, f"{bound}_")
     return Quantity(columns, taken, TO_KW, unit, MAX_KW)
+
+
+def says_highest(columns: Columns, column: int) -> bool:
+    is_named = column in (*columns.named("max_kw"), *columns.named("max_w"))
+    return is_named or _HIGHEST.search(columns.name(column)) is not None
+
+
+def are_averages(powers_kw: Sequence[tuple[float, float]]) -> bool:
+    """Each pair is a row's logged power, and its energy divided by its stay."""
+    logged = {logged_kw for logged_kw, _ in powers_kw}
+    # A case may be written so that its cars need their whole stay, at the ratings of a few chargers.
+    if len(logged) <= 3 and all(kw.is_integer() or kw in _RATINGS_KW for kw in logged):
+        return False
+    rounding_kw = 0.5 if all(kw.is_integer() for kw in logged) else 0.06
+    alike = sum(abs(logged_kw - mean_kw) <= max(rounding_kw, 0.03 * mean_kw) for logged_kw, mean_kw in powers_kw)
+    return alike >= 0.9 * len(powers_kw)
+
+
+def _is_average(heading: str) -> bool:
+    return bool(_AVERAGE.search(headings.plain(heading)) or _AVERAGE_SIGN.search(heading))
 
 
 def _meter_side(heading: str) -> str:

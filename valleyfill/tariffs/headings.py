@@ -40,14 +40,23 @@ _DURATION = any_of(
     "^(hours|hrs|minutes|mins|seconds)$ "
     "(connected|connection|parking|park|parked|session|total|plugged_in|charge|charging)_time standzeit"
 )
-_TIME_WORDS = (
-    "time|times|timestamp|stamp|datetime|date|day|period|interval|slot|when|mtu|hour|hours|zeit|zeitpunkt|zeitstempel|"
-    "zeitraum|uhrzeit|datum|tag|heure|jour|horodate|fecha|hora|dia|data|ora|giorno|tijd|tijdstip|dag|tid|tidspunkt|"
-    "tidpunkt|dato|aika|paiva|czas|godzina|cas"
+_CLOCK_WORDS = (
+    "time|times|hour|zeit|zeitpunkt|uhrzeit|uhr|stunde|heure|horaire|hora|horario|ora|orario|tijd|tijdstip|uur|tid|"
+    "tidspunkt|tidpunkt|kl|klockan|klockslag|klokken|klokkeslett|klokkeslaet|aika|klo|kello|kellonaika|czas|godzina|cas"
 )
-_BESIDE_A_TIME = r"local|utc|gmt|cest|cet|iso|unix|and|und|et|y|of|dd|mm|yyyy|yy|hh|ss|\d+"
+_TIME_WORDS = (
+    f"{_CLOCK_WORDS}|timestamp|stamp|datetime|date|day|period|interval|slot|when|mtu|hours|zeitstempel|zeitraum|datum|"
+    "tag|jour|horodate|fecha|dia|data|giorno|dag|dato|paiva|paivamaara|pvm"
+)
+_BESIDE_A_TIME = r"locale?|lokal|utc|gmt|cest|cet|mez|mesz|iso|unix|and|und|et|y|of|dd|mm|yyyy|yy|hh|ss|\d+"
 _ONLY_A_TIME = re.compile(rf"(?:(?:{_BESIDE_A_TIME}) )*(?:{_TIME_WORDS})(?: (?:{_TIME_WORDS}|{_BESIDE_A_TIME}))*")
 TIME = re.compile(rf"\b(?:{_TIME_WORDS})\b")
+_CLOCK = re.compile(rf"\b(?:{_CLOCK_WORDS})\b")
+_BESIDE_A_CLOCK = re.compile(
+    rf"{_BESIDE_A_TIME}|{_CLOCK_WORDS}|d[aeiou]?|del|la|at|h|day|valid|gultig|actual|plug(ged)?|check|session|event|"
+    "charg(e|ing)|carga|ricarica|latauksen"
+)
+_DATE_OR_FEE = any_of("datum> date> dato> dag> tag> paiva pvm gebuhr tarie avgift maksu")
 ZONE = any_of("time_zone zeitzone <tz> <zone> offset fuseau")
 STATED = any_of("stated estimat request planned expected announced geplant voraussicht prevu")
 METER = any_of("meter zahler compteur contat?d?or matare maler mittari licznik meric <metro> register reading")
@@ -70,15 +79,23 @@ MONEY = any_of(
 CAP = any_of("<cap> limit grenz <max allowed available capacity plafond <grans <grens erlaubt zulassig verfugbar")
 LOAD = any_of("load <last> lastgang demand consum verbrauch bezug <charge> <carga belasting forbruk")
 _UNITS = ("kwh", "mwh", "wh", "kw", "mw", "w", "km", "miles")
+_SPELT = {unit.lower(): unit for unit in ("kWh", "MWh", "GWh", "Wh", "kW", "MW", "GW", "W", "VA", "kVA", "MVA")}
+_AMPS = re.compile(r"\b(amps?|amperes?|amperage|stromstarke)\b|(limit|max|cap|current|strom|grenze|\bin) a$")
+_BRACKETED_AMPS = re.compile(r"(?i)[(\[/] ?[km]?a ?([)\]/]|$)")
 _KNOWN = (TIME, _DURATION, ENERGY, POWER, VEHICLE, DRIVER, DISTANCE, CAP, LOAD, re.compile(r"^(h\d\d|id)$"))
+
+
+def unaccented(label: str) -> str:
+    spelt = unicodedata.normalize("NFKD", " ".join(words(unicodedata.normalize("NFC", label))).translate(_LETTERS))
+    return "".join(letter for letter in spelt if not unicodedata.combining(letter))
 
 
 @functools.lru_cache(maxsize=4096)
 def plain(heading: str) -> str:
     """In lower case and words, with no accents, and one spelling of each unit."""
-    heading = re.sub(r"kW(?![hH])|(?i:kw\b)", " kw ", unicodedata.normalize("NFC", heading[:300]))
-    spelt = unicodedata.normalize("NFKD", " ".join(words(heading)).translate(_LETTERS))
-    spelt = "".join(letter for letter in spelt if not unicodedata.combining(letter))
+    heading = re.sub(r"kW(?![hH])|(?i:kw\b)", " kw ", heading[:300])
+    heading = re.sub(r"\bw/(o\b| )", "", heading)  # "with" and "without" are no watts
+    spelt = unaccented(heading)
     spelt = re.sub(r"\b(?:(k)ilo|(m)ega)? ?watts?\b( (h)ours?)?", r" \1\2w\4", spelt)
     spelt = re.sub(r"\b([km]?) ?w(?: ?(h))?\b", r" \1w\2", spelt)
     spelt = re.sub(r"\bkilomet(?:er|re)s?\b", "km", re.sub(r"\b(?:mi|mile|meilen)\b", "miles", spelt))
@@ -109,7 +126,20 @@ def nearness(heading: str) -> int:
 
 
 def is_only_a_time(heading: str) -> bool:
-    return _ONLY_A_TIME.fullmatch(plain(re.sub(r"[A-Z][a-z]+/[A-Z][\w/]+", "", heading))) is not None
+    return _ONLY_A_TIME.fullmatch(plain(_without_zone(heading))) is not None
+
+
+def names_a_clock(heading: str) -> bool:
+    """ "Heure de début" and "Bis" do. "Start date", "Start fee" and "Time to full" do not."""
+    name = plain(_without_zone(heading))
+    if is_duration(heading) or any(other.search(name) for other in (MONEY, METER, LEVEL, ENERGY, POWER)):
+        return False
+    rest = [word for word in name.split() if not (_BESIDE_A_CLOCK.fullmatch(word) or STATED.search(word))]
+    return bool(_CLOCK.search(name) or side(heading)) and all(side(w) and not _DATE_OR_FEE.search(w) for w in rest)
+
+
+def _without_zone(heading: str) -> str:
+    return re.sub(r"[A-Z][a-z]+/[A-Z][\w/]+", "", heading)
 
 
 def is_duration(heading: str) -> bool:
@@ -122,6 +152,20 @@ def is_of_the_stay(heading: str) -> bool:
 
 def units_in(heading: str) -> list[str]:
     return [word for word in dict.fromkeys(plain(heading).split()) if word in _UNITS]
+
+
+def all_units_in(heading: str) -> list[str]:
+    """With those that no table may be in, as a message spells them."""
+    name = plain(heading)
+    found = units_in(re.sub(r"(?i)(?<=w)h ?/ ?h\b", "", heading))
+    found += re.findall(r"\b(?:[km]? ?va|[km] ?var|gwh?)\b", name)
+    found += ["amps"] if _AMPS.search(name) or _BRACKETED_AMPS.search(heading) else []
+    found += ["percent"] if re.search(r"%|percent|prozent", heading.lower()) else []
+    return [unit.replace(" ", "") for unit in found]
+
+
+def unit_spelt(unit: str) -> str:
+    return _SPELT.get(unit, unit)
 
 
 def is_ratio(heading: str) -> bool:
