@@ -36,10 +36,11 @@ def cli() -> None:
 @_config_option
 def run(config_path: Path) -> None:
     """Run the agent until it is stopped."""
+    from agent.config_files import read_config_to_run
     from agent.daemon import AgentDaemon
     from valleyfill.runtime import loop
 
-    config = _config_in_use(config_path)
+    config = config_in_use(config_path, read_config_to_run, client.DAEMON)
     loop.run(lambda host: AgentDaemon(config, host), config.state_dir)
 
 

@@ -1,15 +1,25 @@
 """The files that a running agent follows. One that is broken leaves its last good content in use."""
 
+from pathlib import Path
+
 from agent.config import AgentConfig, read_config
 from agent.schedule.file import read_schedule
 from valleyfill.model.errors import InputError
 from valleyfill.model.trips import Schedule
 from valleyfill.runtime.config import MAX_BYTES
-from valleyfill.runtime.files import Watch
+from valleyfill.runtime.files import Watch, check_state_dir
 from valleyfill.runtime.last_good import LastGood
 from valleyfill.runtime.troubles import Troubles
 
 _SCHEDULE = "schedule.toml"
+
+
+def read_config_to_run(path: Path) -> AgentConfig:
+    """An edit that parses, but that the agent could not start with, is a broken one too."""
+    config = read_config(path)
+    config.broker.check_secrets()
+    check_state_dir(config.state_dir)
+    return config
 
 
 class ConfigFiles:
@@ -44,7 +54,7 @@ class ConfigFiles:
                 "schedule", f"{error} {'The last good schedule stays in use.' if in_use else default}"
             )
         try:
-            same = self._last_good.read_config(config.path, read_config) == config
+            same = self._last_good.read_config(config.path, read_config_to_run) == config
             self._troubles.report_anew("config", "" if same else f"{config.path} has changed. Restart to use it.")
         except InputError as error:
             self._troubles.report_anew("config", f"{error} The last good config stays in use.")

@@ -11,9 +11,10 @@ from aggregator.decisions.bounds import Roster
 from aggregator.decisions.inputs import Configured
 from aggregator.roster import read_roster, roster_path
 from aggregator.setup import folder
+from aggregator.store import check_slots
 from valleyfill.model.errors import InputError
 from valleyfill.model.plugins import PlugIn
-from valleyfill.runtime.files import Watch
+from valleyfill.runtime.files import Watch, check_state_dir
 from valleyfill.runtime.last_good import LastGood
 from valleyfill.runtime.troubles import Troubles
 from valleyfill.tariffs.prices import MAX_FILE_BYTES
@@ -23,6 +24,18 @@ _HISTORY = "history"
 _KEPT_CONFIG = Path("fleet.toml")  # only lends its name to the roster's copy
 _ROSTER = roster_path(_KEPT_CONFIG).name
 _log = logging.getLogger(__name__)
+
+
+def read_config_to_run(path: Path) -> FleetConfig:
+    return _checked(read_config(path))
+
+
+def _checked(config: FleetConfig) -> FleetConfig:
+    """An edit that parses, but that the aggregator could not start with, is a broken one too."""
+    config.broker.check_secrets()
+    check_state_dir(config.state_dir)
+    check_slots(config.state_dir, config.grid.slot_s)
+    return config
 
 
 class ConfigFiles:
@@ -78,13 +91,18 @@ class ConfigFiles:
     def _read_config(self) -> None:
         path = self.config.path
         try:
-            self.config = self._last_good.read_config(path, read_config)
+            self.config = self._last_good.read_config(path, self._parse_config)
         except InputError as error:
             self._troubles.report_anew("config", f"{error} {_STAYS}")
         else:
             restart = f"{path} has changes beyond its caps, prices and history. Restart to use them."
             self._troubles.report_anew("config", "" if self.config == self._started_with else restart)
             self._watch.follow([path, *self.config.files.values()])
+
+    def _parse_config(self, path: Path) -> FleetConfig:
+        config = read_config(path)
+        # An edit of the cap alone is followed whatever else has happened to this machine's files.
+        return config if config == self._started_with else _checked(config)
 
     def _read_tables(self) -> Configured:
         try:

@@ -1,5 +1,6 @@
 """The ledger on disk: SQLite, one durable transaction for each group of changes."""
 
+import contextlib
 import logging
 import sqlite3
 from pathlib import Path
@@ -41,6 +42,20 @@ def stored_inputs(folder: Path) -> Inputs:
         return codec.unpack(row[0], Inputs, max_bytes=_MAX_INPUTS_BYTES) if row else Inputs()
     except (sqlite3.Error, FormatError) as error:
         raise UnavailableError(f"{path} cannot be read ({error}). Start the aggregator, and try again.") from None
+
+
+def check_slots(folder: Path, slot_s: int) -> None:
+    """Raises InputError if the folder has a ledger that is booked in slots of another length."""
+    path = folder.absolute() / NAME
+    with contextlib.suppress(sqlite3.Error), read_only(path) as db:  # `Store` deals with a missing or damaged one
+        for (stored_s,) in db.execute("SELECT value FROM settings WHERE name = 'slot_s'"):
+            _require_slots(path, stored_s, slot_s)
+
+
+def _require_slots(path: Path, stored_s: int, slot_s: int) -> None:
+    if stored_s != slot_s:
+        cause = f"its bookings are in slots of {stored_s // 60} minutes"
+        raise InputError(str(path), cause, "Set slot_minutes back to that, or use a new state_dir.")
 
 
 def sample_entries(folder: Path, most: int) -> tuple[list[Entry], float]:
@@ -103,9 +118,7 @@ class Store:
         with db:
             db.execute("INSERT OR IGNORE INTO settings VALUES ('slot_s', ?)", (self._slot_s,))
         settings = dict(db.execute("SELECT name, value FROM settings"))
-        if settings["slot_s"] != self._slot_s:
-            cause = f"its bookings are in slots of {settings['slot_s'] // 60} minutes"
-            raise InputError(str(self._path), cause, "Set slot_minutes back to that, or use a new state_dir.")
+        _require_slots(self._path, settings["slot_s"], self._slot_s)
         inputs = (
             codec.unpack(settings["inputs"], Inputs, max_bytes=_MAX_INPUTS_BYTES) if "inputs" in settings else Inputs()
         )

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import click
 
-from aggregator.commands.shared import config_option, running_config
+from aggregator.commands.shared import SERVE, config_option
+from valleyfill.runtime.last_good import config_in_use
 
 GC_THRESHOLD = 10_000  # by default a large ledger is walked again and again while it grows
 
@@ -14,13 +15,14 @@ GC_THRESHOLD = 10_000  # by default a large ledger is walked again and again whi
 @config_option
 def serve(config_path: Path) -> None:
     """Run the aggregator and its dashboard until it is stopped."""
+    from aggregator.config_files import read_config_to_run
     from aggregator.daemon import FleetDaemon
     from aggregator.dashboard.hatch import Hatch
     from aggregator.dashboard.server import serve_in_background
     from aggregator.sieve import Sieve
     from valleyfill.runtime import loop
 
-    config = running_config(config_path)
+    config = config_in_use(config_path, read_config_to_run, SERVE)
     gc.set_threshold(GC_THRESHOLD)
 
     def start(host: loop.Host) -> FleetDaemon:

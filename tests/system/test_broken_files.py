@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import agent.config_files
+import aggregator.config_files
 import firmware_bridge
 from aggregator.decisions.bounds import Enrolled
 from aggregator.roster import roster_path, write_roster
@@ -14,6 +16,7 @@ from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table, write_agent, write_fleet
 from tests.processes import report, run, wait_for
 from valleyfill.model.errors import InputError
+from valleyfill.runtime.last_good import config_in_use
 
 ERROR_PAGE = "<html><body><h1>502 Bad Gateway</h1></body></html>"
 HISTORY = "arrive,depart,kwh\n" + "".join(f"{iso(at('18:00', -d))},{iso(at('23:00', -d))},9\n" for d in range(1, 30))
@@ -200,3 +203,28 @@ def test_an_edit_that_ends_a_push_or_makes_the_prices_absurd_is_shown(site):
     site.fleet_path.with_name("prices.csv").write_text(price_table({}))
     site.look_at_files(site.fleet_seat)
     assert site.fleet_status()["ok"]
+
+
+LOGIN = '[broker]\nusername = "me"\npassword_file = "mistyped"\n'
+
+
+@pytest.mark.parametrize(
+    ("daemon", "old", "new"),
+    [
+        pytest.param("agent", "[broker]\n", LOGIN, id="the agent's password"),
+        pytest.param("agent", 'state_dir = "state"', 'state_dir = "schedule.toml/state"', id="the agent's folder"),
+        pytest.param("fleet", "[broker]\n", LOGIN, id="the aggregator's password"),
+        pytest.param("fleet", "cap_kw", "slot_minutes = 30\ncap_kw", id="other slots than the ledger's"),
+    ],
+)
+def test_an_edit_that_parses_but_could_not_start_is_never_the_last_good_one(site, daemon, old, new):
+    site.open(at("22:00"), price_table({}), cap_kw=20)
+    car = site.add_car("car", due(at("23:00"), 90), 40)
+    path, seat = (car.path, car.seat) if daemon == "agent" else (site.fleet_path, site.fleet_seat)
+    read = (agent.config_files if daemon == "agent" else aggregator.config_files).read_config_to_run
+    good, command = read(path), seat.daemon.command
+    path.write_text(path.read_text().replace(old, new))
+    site.look_at_files(seat)
+    assert "last good" in seat.daemon.answer({"command": "status"})["warnings"][0]
+    site.world.stop(seat)
+    assert config_in_use(path, read, command) == good

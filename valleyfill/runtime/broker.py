@@ -64,6 +64,13 @@ class Broker:
             raise InputError(self.password_place, "the file that password_file names cannot be read", fix) from None
         return password
 
+    def check_secrets(self) -> None:
+        """Raises the InputError that a login would."""
+        if self.username:
+            self.password()
+        if self.tls:
+            self.tls_context()
+
     def tls_context(self) -> ssl.SSLContext:
         """It always verifies the broker's certificate and name."""
         context = ssl.create_default_context(cafile=self.ca_file)

@@ -134,3 +134,12 @@ def damage_note(path: Path) -> str:
     """A warning for as long as a damaged copy of this file is kept."""
     kept = sorted(path.absolute().parent.glob(f"{path.name}.damaged-*"))
     return f"{path.name} was damaged, and is kept as {kept[-1]}. Delete that to clear this warning." if kept else ""
+
+
+def check_state_dir(folder: Path) -> None:
+    """Raises InputError for one that does not exist and could not be made."""
+    folder = folder.absolute()
+    nearest = next(each for each in (folder, *folder.parents) if os.access(each, os.F_OK))
+    if not (nearest.is_dir() and (nearest == folder or os.access(nearest, os.W_OK | os.X_OK))):
+        fix = "Set state_dir to a folder that this user may write."
+        raise InputError(str(folder), "cannot be used for state, since it cannot be made", fix)
