@@ -49,7 +49,7 @@ def run(config_path: Path) -> None:
 @json_option
 def status(config_path: Path, as_json: bool) -> None:
     """Say whether the car will be ready, what the running agent is doing, and why."""
-    from agent.reports.terminal import print_status
+    from agent.driver.reports.terminal import print_status
 
     (print_json if as_json else print_status)(client.ask(_config_in_use(config_path).state_dir, "status"))
 

@@ -3,13 +3,13 @@
 from pathlib import Path
 
 from agent.config import AgentConfig, read_config
-from agent.schedule.file import read_schedule
+from agent.driver.schedule.file import read_schedule
 from valleyfill.model.errors import InputError
 from valleyfill.model.trips import Schedule
 from valleyfill.runtime.config import MAX_BYTES
+from valleyfill.runtime.fault_log import Troubles
 from valleyfill.runtime.files import Watch, check_state_dir
 from valleyfill.runtime.last_good import LastGood
-from valleyfill.runtime.troubles import Troubles
 
 _SCHEDULE = "schedule.toml"
 

@@ -3,28 +3,28 @@
 import logging
 
 from agent.config import AgentConfig
-from agent.config.level import Topic
+from agent.config.soc_source import Topic
 from agent.config_files import ConfigFiles
-from agent.decisions.agent import Agent, Follow, Save
-from agent.decisions.state import AgentState
+from agent.core import Agent, Follow, Save
 from agent.driver import controls
-from agent.driver.side import DriverSide
-from agent.level_reader import LevelReader
-from agent.reports import live
-from agent.reports.charger import charger_json
+from agent.driver.interfaces import DriverSide
+from agent.driver.reports import live
+from agent.driver.reports.charger import charger_json
+from agent.soc_reader import LevelReader
+from agent.state import AgentState
 from agent.store import NAME, load_state, save_state
-from firmware_bridge.control import Controller
+from firmware_bridge.control.loop import Controller
 from firmware_bridge.models import open_charger
-from valleyfill.model import topics
 from valleyfill.model.errors import FormatError
 from valleyfill.model.slots import Now
-from valleyfill.model.topics import LinkEvent
-from valleyfill.runtime.control import Json
+from valleyfill.protocol import topics
+from valleyfill.protocol.link_events import LinkEvent
+from valleyfill.runtime.command_socket import Json
+from valleyfill.runtime.fault_log import Troubles
 from valleyfill.runtime.files import damage_note, lock_folder
 from valleyfill.runtime.last_good import LastGood
-from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
-from valleyfill.runtime.troubles import Troubles
+from valleyfill.runtime.mqtt_link import Login
 
 _log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ import secrets
 from dataclasses import replace
 from pathlib import Path
 
-from agent.decisions.identity import Home, is_copy
-from agent.decisions.state import AgentState
-from valleyfill.model import codec
+from agent.protocol.identity import Home, is_copy
+from agent.state import AgentState
 from valleyfill.model.errors import FormatError, InputError, NewerFormatError
+from valleyfill.protocol import codec
 from valleyfill.runtime.files import set_aside, write_durably
 
 NAME = "agent.msgpack"

@@ -8,21 +8,21 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-from aggregator.decisions.inputs import POLICIES, Configured
+from aggregator.operator.caps_and_prices import POLICIES, Configured
 from valleyfill.model.errors import InputError
-from valleyfill.model.plugins import PlugIn
+from valleyfill.model.sessions import PlugIn
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
-from valleyfill.model.topics import is_name
-from valleyfill.runtime.broker import CERTIFICATE_KEYS, LOGIN_KEYS, Broker, is_loopback, read_broker
+from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, read_cap_file, read_load, room_beside
+from valleyfill.parsing.logs.sessions import read_log
+from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES, MAX_PRICE, read_without_hints
+from valleyfill.parsing.sheets.rows import MAX_BYTES
+from valleyfill.parsing.sheets.units import typed_unit
+from valleyfill.parsing.weekly_toml import is_weekly, read_weekly
+from valleyfill.protocol.topics import is_name
+from valleyfill.runtime.broker_config import CERTIFICATE_KEYS, LOGIN_KEYS, Broker, is_loopback, read_broker
 from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.caps import MAX_CAP_KW, read_cap_file, read_load, room_beside
-from valleyfill.tariffs.plugins import read_log
-from valleyfill.tariffs.prices import MAX_FILE_BYTES, MAX_PRICE, read_without_hints
-from valleyfill.tariffs.rows import MAX_BYTES
-from valleyfill.tariffs.units import typed_unit
-from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
 SHARE_FIX = 'Write a percentage, like "90%".'
 _FILES = ("cap", "prices", "history")

@@ -7,17 +7,17 @@ from dataclasses import replace
 from pathlib import Path
 
 from aggregator.config import FleetConfig, read_config
-from aggregator.decisions.bounds import Roster
-from aggregator.decisions.inputs import Configured
-from aggregator.roster import read_roster, roster_path
+from aggregator.operator.caps_and_prices import Configured
+from aggregator.protocol.vehicle_limits import Roster
 from aggregator.setup import folder
-from aggregator.store import check_slots
+from aggregator.storage.roster import read_roster, roster_path
+from aggregator.storage.sqlite import check_slots
 from valleyfill.model.errors import InputError
-from valleyfill.model.plugins import PlugIn
+from valleyfill.model.sessions import PlugIn
+from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES
+from valleyfill.runtime.fault_log import Troubles
 from valleyfill.runtime.files import Watch, check_state_dir
 from valleyfill.runtime.last_good import LastGood
-from valleyfill.runtime.troubles import Troubles
-from valleyfill.tariffs.prices import MAX_FILE_BYTES
 
 _STAYS = "The last good input stays in use."
 _HISTORY = "history"

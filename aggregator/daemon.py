@@ -9,32 +9,33 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
-from aggregator import pricer, report
+from aggregator import pricing_worker
+from aggregator.allocation.dry_run import Trial
 from aggregator.config import FleetConfig
 from aggregator.config_files import ConfigFiles
-from aggregator.decisions import doubts, lobby
-from aggregator.decisions.alarms import alarms
-from aggregator.decisions.bounds import Roster
-from aggregator.decisions.effects import Trial
-from aggregator.decisions.fleet import QUESTIONS_AT_ONCE, SUBSCRIPTIONS, Fleet, Outcome
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.inputs import AHEAD_S, KEPT_S, digest
-from aggregator.decisions.pricing import Pricing, Snapshot
-from aggregator.decisions.pushes import result_message
-from aggregator.picture import Picture, Sample, take_picture, take_sample
-from aggregator.records import recorder
-from aggregator.store import NAME, Store
-from valleyfill.model import topics
+from aggregator.core import QUESTIONS_AT_ONCE, SUBSCRIPTIONS, Fleet, Outcome
+from aggregator.operator import price_checks, status
+from aggregator.operator.alarms import alarms
+from aggregator.operator.caps_and_prices import AHEAD_S, KEPT_S, digest
+from aggregator.operator.pushes import result_message
+from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.reprice import Pricing, Snapshot
+from aggregator.protocol import request_queue
+from aggregator.protocol.vehicle_limits import Roster
+from aggregator.snapshot import Picture, Sample, take_picture, take_sample
+from aggregator.storage.records import recorder
+from aggregator.storage.sqlite import NAME, Store
 from valleyfill.model.errors import FormatError, quoted
 from valleyfill.model.slots import DAY_S, Now
 from valleyfill.model.tables import Table
-from valleyfill.model.topics import LinkEvent, Publish, Received
-from valleyfill.runtime.control import Json
+from valleyfill.protocol import topics
+from valleyfill.protocol.link_events import LinkEvent, Publish, Received
+from valleyfill.runtime.command_socket import Json
+from valleyfill.runtime.fault_log import Troubles
 from valleyfill.runtime.files import damage_note, lock_folder
 from valleyfill.runtime.last_good import LastGood
-from valleyfill.runtime.link import Login
 from valleyfill.runtime.loop import Host
-from valleyfill.runtime.troubles import Troubles
+from valleyfill.runtime.mqtt_link import Login
 
 _DISK_RETRY_S = 5.0
 _UNSAVED = "A lower cap is obeyed, but a restart would lose this push. Saving is retried."
@@ -66,7 +67,7 @@ class FleetDaemon:
         self._recorder, self._recorded_tariff = recorder.Recorder(config.state_dir), Table()
         self._samples: deque[Sample] = deque(maxlen=DAY_S // _SAMPLE_S)
         self._sample_s = self._look_back_s = 0.0
-        self._trials, self._lobby = 0, lobby.Lobby()
+        self._trials, self._lobby = 0, request_queue.Lobby()
         self._awaited: dict[str, Callable[[Json], None]] = {}
         optional = (topics.OPERATOR_PRICES, recorder.SUBSCRIPTION)
         login = Login(config.broker, config.fleet, "aggregator", SUBSCRIPTIONS, optional=optional, sieve=sieve)
@@ -79,7 +80,7 @@ class FleetDaemon:
     def handle(self, event: LinkEvent) -> None:
         if not isinstance(event, Received):
             self._take(event)
-        elif not lobby.is_question(event) or self._fleet.listening:
+        elif not request_queue.is_question(event) or self._fleet.listening:
             for each in (*self._lobby.take_before(event), event):
                 self._take(each)
         elif refusal := self._lobby.enter(event, self._host.clock.now().mono_s):
@@ -104,10 +105,10 @@ class FleetDaemon:
     def answer(self, call: Json) -> Json:
         self.step()
         if call.get("command") == "status":
-            return report.status(self.picture())
+            return status.status(self.picture())
         if call.get("command") == "caps":
             fleet, utc_s = self._fleet, self._host.clock.now().utc_s
-            return {"caps": report.caps(fleet.inputs, fleet.config, utc_s, self._config.grid.end_s(utc_s), fleet.zone)}
+            return {"caps": status.caps(fleet.inputs, fleet.config, utc_s, self._config.grid.end_s(utc_s), fleet.zone)}
         if call.get("command") == "holding":
             return self._holding(str(call.get("vehicle")))
         if call.get("command") == "release":
@@ -219,7 +220,7 @@ class FleetDaemon:
     def _doubt_prices(self) -> str:
         """Nobody is there to answer for a configured file, so it is used, with a warning."""
         prices, zone = self._tables.prices, self._config.zone
-        asked = doubts.questions(prices, "", Table(), 0.0, zone) if prices.spans else []
+        asked = price_checks.questions(prices, "", Table(), 0.0, zone) if prices.spans else []
         return f"{self._files.config.files.get('prices')}: {' '.join(asked)}" if asked else ""
 
     def _keep_records(self, now: Now) -> None:
@@ -233,7 +234,7 @@ class FleetDaemon:
         for receipt in self._recorder.write(now.mono_s):
             self._link.publish(receipt)
         self._troubles.report("records", self._recorder.problem)
-        self._troubles.report("running out", doubts.running_out(fleet.tariff, now.utc_s, fleet.zone))
+        self._troubles.report("running out", price_checks.running_out(fleet.tariff, now.utc_s, fleet.zone))
         if now.mono_s >= self._sample_s:
             # Away from the slots' edges, where one car has turned down and the next not yet up.
             self._sample_s = now.mono_s + _SAMPLE_S * 1.5 - now.utc_s % _SAMPLE_S
@@ -284,7 +285,7 @@ class FleetDaemon:
         """Runs off the daemon's thread."""
         pricing: Pricing | None = None
         try:
-            pricing = pricer.price(snapshot, self._config.state_dir)
+            pricing = pricing_worker.price(snapshot, self._config.state_dir)
         except Exception:
             # Prices only steer. Bookings must go on without them.
             _log.exception("Re-pricing failed")
@@ -306,7 +307,7 @@ class FleetDaemon:
         self._files.read_roster()
         self._follow_roster()
         self.step()
-        return report.holding(self._fleet, vehicle)
+        return status.holding(self._fleet, vehicle)
 
     def _release(self, vehicle: str) -> Json:
         ledger, accounts = self._fleet.ledger, self._fleet.desk.installations(vehicle)

@@ -12,12 +12,12 @@ from benchmarks.agent_apart import Apart
 from benchmarks.agent_planning import spot_price
 from benchmarks.agent_process import compile_sources
 from benchmarks.figure import Figure
-from simulator.demo.cores import on_one_core
+from simulator.demo.cpu_affinity import on_one_core
 from tests.files import at, iso
 from tests.processes import Processes
 from tests.site import Site, Vehicle
 from valleyfill.model.slots import DAY_S
-from valleyfill.runtime.link import _KEEPALIVE_S
+from valleyfill.runtime.mqtt_link import _KEEPALIVE_S
 
 _DAYS = 30
 _NEIGHBOURS, _NEIGHBOURS_FROM_DAY = 4, 28

@@ -9,18 +9,18 @@ from datetime import time as clock
 import highspy
 import numpy as np
 
-from agent.decisions import planning
-from agent.decisions.market import Market
-from aggregator.decisions.clustering import cluster, prior_days
+from agent.planning import plan
+from agent.planning.prices import Market
+from aggregator.pricing.clustering import cluster, prior_days
 from benchmarks.figure import Figure
 from tests.files import BERLIN, at
-from valleyfill.model import days
 from valleyfill.model.battery import Battery, needs_of, stays_before
 from valleyfill.model.limits import Limits
-from valleyfill.model.messages import Prices
 from valleyfill.model.planner import cheapest_kwh
 from valleyfill.model.slots import DAY_S, Booking, Grid
 from valleyfill.model.trips import Schedule, Trip, journeys
+from valleyfill.protocol import cluster_matching
+from valleyfill.protocol.messages import Prices
 
 _EVERY_DAY = frozenset(range(7))
 _SCHEDULE = Schedule(
@@ -54,13 +54,13 @@ class Problem:
 
     def classify_and_plan(self):
         """The problem that a linear program can state."""
-        days.nearest(self.clusters, days.day_of(self.needs, BERLIN))
+        cluster_matching.nearest(self.clusters, cluster_matching.day_of(self.needs, BERLIN))
         return cheapest_kwh(self.needs, _LIMITS, self.outlook, self.room, {})
 
     def classify_and_book(self):
         """All that the agent does: that, then the charger's 6 A and steps, the slots' edges and fewer starts."""
-        days.nearest(self.clusters, days.day_of(self.needs, BERLIN))
-        return planning.next_booking(Booking(), self.needs, _LIMITS, self.grid, self.market, False, True)
+        cluster_matching.nearest(self.clusters, cluster_matching.day_of(self.needs, BERLIN))
+        return plan.next_booking(Booking(), self.needs, _LIMITS, self.grid, self.market, False, True)
 
     def planner_cost(self):
         stays = range(len(self.needs.stays))

@@ -28,12 +28,12 @@ from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from tests.files import price_table, write_agent, write_fleet
 from tests.processes import Processes, wait_for
-from valleyfill.model import codec, topics
-from valleyfill.model.messages import Status
 from valleyfill.model.slots import Grid
-from valleyfill.model.topics import Connected, Publish, Received
-from valleyfill.runtime.broker import Broker
-from valleyfill.runtime.link import Login, MqttLink
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Connected, Publish, Received
+from valleyfill.protocol.messages import Status
+from valleyfill.runtime.broker_config import Broker
+from valleyfill.runtime.mqtt_link import Login, MqttLink
 
 _AGENT = "from agent.cli import main; main()"
 _LIBRARIES = "import numpy, paho.mqtt.client, pymodbus.client, serial, msgpack; print(flush=True); input()"

@@ -12,8 +12,8 @@ from benchmarks.bare_client import BareClient
 from tests.closed_fleet import enrol_many
 from tests.many_fleets import HUB, ManyFleets
 from tests.processes import Processes
-from valleyfill.model import codec
-from valleyfill.model.messages import Hello, Holdings, Presence
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Hello, Holdings, Presence
 
 _GONE = codec.pack(Presence("card", False))
 

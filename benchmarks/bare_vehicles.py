@@ -4,13 +4,13 @@ import selectors
 import time
 from collections import Counter
 
-from agent.decisions.booker import Booker
-from agent.decisions.state import AgentState
-from valleyfill.model import codec
+from agent.protocol.client import Booker
+from agent.state import AgentState
 from valleyfill.model.limits import ATTENDED, Limits
-from valleyfill.model.messages import Busy, Grant, Presence, Status
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import HOUR_S, Booking
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Busy, Grant, Presence, Status
 
 LIMITS = Limits(4140, 11_040)
 _STAY_S, _SLOTS_WANTED, _NEED_KWH = 12 * HOUR_S, 8, 20

@@ -8,8 +8,8 @@ from benchmarks.bare_fleets import BareFleets
 from benchmarks.figure import Figure, peak_mb
 from tests.many_fleets import HUB, SITE, Cable
 from tests.samples import REQUEST, STATUS
-from valleyfill.model import codec
-from valleyfill.model.messages import Presence
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Presence
 
 CONNECTIONS, MANY_CONNECTIONS, RETAINED_VEHICLES = 2000, 10_000, 100_000
 PRICES_BYTES = 4000

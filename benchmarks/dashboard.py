@@ -5,12 +5,12 @@ import time
 from collections.abc import Iterator
 from datetime import UTC
 
+from aggregator.core import Fleet, Stored
 from aggregator.dashboard.view import View
-from aggregator.decisions.accounts import Entry
-from aggregator.decisions.fleet import Fleet, Stored
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.inputs import Configured
-from aggregator.picture import take_picture
+from aggregator.ledger.account import Entry
+from aggregator.operator.caps_and_prices import Configured
+from aggregator.pricing.forecast import Forecast
+from aggregator.snapshot import take_picture
 from benchmarks.figure import Figure
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay

@@ -4,11 +4,11 @@ import sqlite3
 import sys
 from pathlib import Path
 
-from simulator.load.rig import FLEET
-from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
+from simulator.load.servers import FLEET
+from valleyfill.protocol.link_events import Connected, LinkEvent, Publish, Received
 from valleyfill.runtime import loop
-from valleyfill.runtime.broker import Broker
-from valleyfill.runtime.link import Login
+from valleyfill.runtime.broker_config import Broker
+from valleyfill.runtime.mqtt_link import Login
 
 
 class Echo:

@@ -13,13 +13,13 @@ from pathlib import Path
 from benchmarks import echo
 from benchmarks.figure import Figure
 from simulator.load import drivers
-from simulator.load.rig import Rig
-from simulator.load.wire import Wire
+from simulator.load.servers import Rig
+from simulator.load.shared_connection import Wire
 from simulator.study.full_program import foresight
 from simulator.study.scenario import Routine, Scenario, Vehicle
 from tests.processes import run
 from valleyfill.model.slots import HOUR_S
-from valleyfill.model.topics import Publish
+from valleyfill.protocol.link_events import Publish
 
 SIZES = (1000, 10_000, 100_000)
 REQUEST_BYTES = 800

@@ -9,9 +9,9 @@ from pathlib import Path
 from benchmarks.figure import Figure
 from tests.closed_fleet import ClosedFleet
 from tests.processes import Processes, tool
-from valleyfill.model import codec
-from valleyfill.model.messages import Hello, Holdings
-from valleyfill.model.topics import Publish
+from valleyfill.protocol import codec
+from valleyfill.protocol.link_events import Publish
+from valleyfill.protocol.messages import Hello, Holdings
 
 ROUNDS = 9
 

@@ -16,8 +16,8 @@ from simulator.study.policies import POLICIES
 from simulator.study.scenario import plugin_vehicle
 from simulator.study.scoring import score
 from valleyfill.model.slots import DAY_S
-from valleyfill.tariffs.plugins import read_plugins
-from valleyfill.tariffs.prices import Hints, read_price_file
+from valleyfill.parsing.logs.sessions import read_plugins
+from valleyfill.parsing.prices.price_file import Hints, read_price_file
 
 _DRAWS = 30
 _HISTORY_NIGHTS = 14

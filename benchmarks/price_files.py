@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
 
 from benchmarks.figure import Figure
-from valleyfill.tariffs.prices import Hints, read_price_file
+from valleyfill.parsing.prices.price_file import Hints, read_price_file
 
 YEAR_ROWS = 365 * 288
 

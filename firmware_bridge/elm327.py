@@ -5,10 +5,10 @@ import re
 from dataclasses import dataclass, replace
 from typing import Any
 
-from firmware_bridge import wire
+from firmware_bridge import ports
 from firmware_bridge.address import Address
 from firmware_bridge.charger import ChargerError, ClosedError
-from firmware_bridge.table import Table
+from firmware_bridge.profile_table import Table
 
 KEYS = ("format", "setup", "request", "byte", "bytes", "scale", "offset")
 _BAUDS = (38400, 9600, 230400, 115200, 57600, 19200)
@@ -58,7 +58,7 @@ def parse_vehicle(values: dict[str, Any]) -> Vehicle:
 
 def read_percent(address: Address, vehicle: Vehicle, only_if_awake: bool) -> float | None:
     """Takes seconds. None if the car is off or gives no level; raises ChargerError if the adapter is silent."""
-    with contextlib.closing(wire.Lines(_find(address), _TIMEOUT_S)) as lines:
+    with contextlib.closing(ports.Lines(_find(address), _TIMEOUT_S)) as lines:
         for command in ("ATZ", "ATE0", "ATL0", "ATS0", "ATH1"):
             _ask(lines, command)
         if only_if_awake:
@@ -76,7 +76,7 @@ def _find(address: Address) -> Address:
     line = address.line
     bauds = dict.fromkeys((line.baud, *_BAUDS)) if line else ()
     for tried in [replace(address, line=replace(line, baud=baud)) for baud in bauds] if line else ():
-        with contextlib.closing(wire.Lines(tried)) as lines:
+        with contextlib.closing(ports.Lines(tried)) as lines:
             try:
                 _ask(lines, "ATI")
             except ClosedError:
@@ -89,7 +89,7 @@ def _find(address: Address) -> Address:
     return address
 
 
-def _ask(lines: wire.Lines, command: str) -> str:
+def _ask(lines: ports.Lines, command: str) -> str:
     lines.send(f"{command}\r".encode())
     return lines.receive(b">").decode("ascii", "replace")
 

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from firmware_bridge.address import Address, Line
-from firmware_bridge.bus import Bus
 from firmware_bridge.charger import Charger, Clock, Supply, Traits
-from firmware_bridge.profile import Profile, parse_profile
-from firmware_bridge.table import load_shipped, shipped
+from firmware_bridge.modbus.bus import Bus
+from firmware_bridge.modbus.profile import Profile, parse_profile
+from firmware_bridge.profile_table import load_shipped, shipped
 
 METERS = ("sdm120", "sdm630")
 METER_LINE = Line(9600, "N", 1)
@@ -63,17 +63,17 @@ def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> 
     charger: Charger
     bus = None
     if profile is None:
-        from firmware_bridge.openevse import OpenEvse
+        from firmware_bridge.openevse.driver import OpenEvse
 
         charger = OpenEvse(address, installed.watchdog_s, supply, timeout_s, clock)
     else:
-        from firmware_bridge.modbus_charger import ModbusCharger
+        from firmware_bridge.modbus.driver import ModbusCharger
 
         bus = _bus(address, profile.framing, profile.pace.line_s, timeout_s)
         charger = ModbusCharger(bus, address.unit, profile, installed.watchdog_s, supply, clock)
     if installed.meter is None:
         return charger
-    from firmware_bridge.meter import Metered
+    from firmware_bridge.modbus.eastron_meter import Metered
 
     meter, at = installed.meter
     if bus is None or not at.shares_line(address):
@@ -83,12 +83,12 @@ def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> 
 
 def _bus(address: Address, framing: str, gap_s: float, timeout_s: float) -> Bus:
     if framing == "abl-ascii":
-        from firmware_bridge.abl_ascii import AsciiBus, EitherBus
+        from firmware_bridge.modbus.abl_ascii import AsciiBus, EitherBus
 
         bus = AsciiBus(address, timeout_s)
         return (
             bus if address.line or address.transparent else EitherBus(bus, _bus(address, "standard", gap_s, timeout_s))
         )
-    from firmware_bridge.modbus import ModbusBus
+    from firmware_bridge.modbus.tcp_and_rtu import ModbusBus
 
     return ModbusBus(address, gap_s, timeout_s)

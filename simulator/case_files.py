@@ -5,10 +5,10 @@ from datetime import datetime, timedelta, tzinfo
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
-from valleyfill.model.text import decode
+from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES
+from valleyfill.parsing.sheets.rows import MAX_BYTES
+from valleyfill.parsing.text import decode
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.prices import MAX_FILE_BYTES
-from valleyfill.tariffs.rows import MAX_BYTES
 
 # Of several names, the first that is there counts.
 FLEET = ("sessions.csv", "fleet.csv")

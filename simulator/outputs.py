@@ -8,7 +8,7 @@ from datetime import tzinfo
 from pathlib import Path
 
 from valleyfill.model.errors import InputError
-from valleyfill.model.text import iso
+from valleyfill.parsing.text import iso
 
 
 def check_writable(path: Path | None, inputs: Iterable[Path]) -> None:

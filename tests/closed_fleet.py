@@ -6,11 +6,11 @@ import queue
 from click.testing import CliRunner
 
 from aggregator.cli import cli
-from aggregator.roster import read_roster, write_roster
+from aggregator.storage.roster import read_roster, write_roster
 from tests.processes import tool, wait_for_mosquitto
-from valleyfill.model.topics import Connected, Disconnected, Publish
-from valleyfill.runtime.broker import Broker
-from valleyfill.runtime.link import Login, MqttLink
+from valleyfill.protocol.link_events import Connected, Disconnected, Publish
+from valleyfill.runtime.broker_config import Broker
+from valleyfill.runtime.mqtt_link import Login, MqttLink
 
 
 def operate(config, *arguments):

@@ -2,17 +2,17 @@
 
 from dataclasses import replace
 
-from aggregator.decisions.fleet import Fleet, Stored
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.inputs import Configured
+from aggregator.core import Fleet, Stored
+from aggregator.operator.caps_and_prices import Configured
+from aggregator.pricing.forecast import Forecast
 from tests.files import BERLIN, at
-from valleyfill.model import codec
 from valleyfill.model.limits import Limits
-from valleyfill.model.messages import Busy, Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
-from valleyfill.model.metering import Record, Records
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import Grid, Now
-from valleyfill.model.topics import Connected, Received
+from valleyfill.protocol import codec
+from valleyfill.protocol.link_events import Connected, Received
+from valleyfill.protocol.messages import Busy, Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
+from valleyfill.protocol.metering import Record, Records
 
 START_S = at("18:00")
 GRID = Grid(900, 96)

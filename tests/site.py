@@ -17,8 +17,9 @@ from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from tests.files import write_agent, write_fleet
-from valleyfill.model.topics import OPERATOR_RESULT, Publish, Received
-from valleyfill.runtime.link import Login
+from valleyfill.protocol.link_events import Publish, Received
+from valleyfill.protocol.topics import OPERATOR_RESULT
+from valleyfill.runtime.mqtt_link import Login
 
 
 class Site(contextlib.ExitStack):

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import click
 
-from agent import broker_checks, probe
+from agent.checks import brokers, charger_probe
 from agent.config import read_config
 from agent.driver import client
-from agent.notices import notifier
-from agent.schedule.file import read_schedule
-from agent.schedule.words import week_words
+from agent.driver.notices import notifier
+from agent.driver.schedule.file import read_schedule
+from agent.driver.schedule.words import week_words
+from valleyfill.runtime.command_socket import Json, NotRunningError
 from valleyfill.runtime.commands import config_option, json_option, print_json
-from valleyfill.runtime.control import Json, NotRunningError
 
 
 @click.command()
@@ -30,9 +30,9 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
         # A second login would end the agent's, and a second reader would disturb its line.
         status, charger = client.ask(config.state_dir, "status"), client.ask(config.state_dir, "probe")
         week += status["changes"]
-        checks = broker_checks.ask_agent(config, status)
+        checks = brokers.ask_agent(config, status)
     except NotRunningError:
-        checks, charger = broker_checks.try_each(config), probe.look(config.charger)
+        checks, charger = brokers.try_each(config), charger_probe.look(config.charger)
     checks["charger"] = charger["answers"], _charger_words(charger)
     if config.outlets.page:
         config.outlets.page.token()

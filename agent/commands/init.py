@@ -14,8 +14,8 @@ import tomlkit
 
 from agent.config import read_config
 from agent.config.charger import is_file_name
-from agent.schedule.edit import trip_text
-from agent.schedule.file import read_schedule
+from agent.driver.schedule.edit import trip_text
+from agent.driver.schedule.file import read_schedule
 from firmware_bridge import models
 from valleyfill.model.errors import InputError
 from valleyfill.runtime.commands import config_option, json_option, print_json

@@ -7,17 +7,17 @@ import click
 
 from agent.config import AgentConfig, read_config
 from agent.driver import client
-from agent.reports.offline import offline_plan
-from agent.reports.terminal import print_plan
-from agent.schedule.file import read_schedule
+from agent.driver.reports.offline import offline_plan
+from agent.driver.reports.terminal import print_plan
+from agent.driver.schedule.file import read_schedule
 from valleyfill.model.errors import InputError
 from valleyfill.model.slots import DAY_S, Grid
-from valleyfill.model.text import instant_s
+from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES, read_without_hints
+from valleyfill.parsing.text import instant_s
+from valleyfill.parsing.weekly_toml import is_weekly, read_weekly
+from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.commands import config_option, json_option, print_json
-from valleyfill.runtime.control import Json
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.prices import MAX_FILE_BYTES, read_without_hints
-from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
 _NO_SOC = "No --soc was given, so the battery counts as empty."
 

@@ -8,12 +8,12 @@ from pathlib import Path
 
 import click
 
+from agent.checks.charger_probe import look, scan, watchdog_test
 from agent.config import AgentConfig, read_config
 from agent.driver import client
-from agent.probe import look, scan, watchdog_test
 from valleyfill.model.errors import InputError, UnavailableError
+from valleyfill.runtime.command_socket import Json, NotRunningError
 from valleyfill.runtime.commands import config_option, json_option, print_json
-from valleyfill.runtime.control import Json, NotRunningError
 
 _WARNING = "This charges the car for a few seconds outside any cap, and then leaves it to the charger's watchdog."
 

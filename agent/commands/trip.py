@@ -9,13 +9,13 @@ from typing import Any
 import click
 
 from agent.config import AgentConfig, read_config
-from agent.schedule.dates import dates, periods
-from agent.schedule.file import read_schedule
-from agent.schedule.words import trip_words
+from agent.driver.schedule.dates import dates, periods
+from agent.driver.schedule.file import read_schedule
+from agent.driver.schedule.words import trip_words
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.trips import Schedule, journeys, journeys_on
-from valleyfill.model.typed_times import weekdays
+from valleyfill.parsing.typed_times import weekdays
 from valleyfill.runtime.commands import config_option, json_option, print_json
 
 _DAY_FIX = 'Write "tomorrow", "Fri" or 2027-01-09. "trip skip" also takes "2027-07-05 to 2027-07-16".'
@@ -56,7 +56,7 @@ def list_trips(config_path: Path, as_json: bool) -> None:
 @_shared
 def add(config_path: Path, as_json: bool, day: str | None, **values: str | bool | None) -> None:
     """Add a trip."""
-    from agent.schedule.edit import add_trip
+    from agent.driver.schedule.edit import add_trip
 
     config = read_config(config_path)
     days = sorted(_days(day, config, "--date")) if day else []
@@ -72,7 +72,7 @@ def add(config_path: Path, as_json: bool, day: str | None, **values: str | bool 
 @_shared
 def skip(day: str | None, which: str | None, config_path: Path, as_json: bool) -> None:
     """Skip the trips of a DAY or a period, or else the next trip."""
-    from agent.schedule.edit import skip_days
+    from agent.driver.schedule.edit import skip_days
 
     config = read_config(config_path)
     schedule, zone = read_schedule(config.schedule_path), config.settings.zone
@@ -96,7 +96,7 @@ def skip(day: str | None, which: str | None, config_path: Path, as_json: bool) -
 @_shared
 def remove(which: str, config_path: Path, as_json: bool) -> None:
     """Remove the trip with the number or name WHICH."""
-    from agent.schedule.edit import remove_trip
+    from agent.driver.schedule.edit import remove_trip
 
     path = read_config(config_path).schedule_path
     schedule = read_schedule(path)

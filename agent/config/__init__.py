@@ -3,14 +3,14 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent import typed
 from agent.config.charger import read_charger
 from agent.config.driver import SECTIONS, Outlets, read_fuel, read_outlets
-from agent.config.level import Adapter, Topic, read_level_source
-from agent.decisions.settings import Settings
+from agent.config.soc_source import Adapter, Topic, read_level_source
+from agent.driver import typed_values
+from agent.settings import Settings
 from firmware_bridge.models import Installed
 from valleyfill.model.battery import Battery
-from valleyfill.runtime.broker import Broker, read_broker
+from valleyfill.runtime.broker_config import Broker, read_broker
 from valleyfill.runtime.config import Section
 
 _KEYS = ("vehicle", "fleet", "timezone", "schedule", "state_dir", "mounted", "broker", "battery", "charger")
@@ -64,8 +64,10 @@ def _battery(root: Section) -> Battery:
     consumption_fix = 'Write it like "18 kWh/100km", "0.30 kWh/mi" or "3.5 mi/kWh".'
     return Battery(
         capacity_kwh=section.number("capacity_kwh", 0.01, 2000),
-        kwh_per_km=section.parsed("consumption", typed.kwh_per_km, consumption_fix),
-        efficiency=section.parsed("efficiency", typed.efficiency, "Give a number from 0.5 to 1.", usual.efficiency),
-        taper_above=section.parsed("taper_above", typed.share, 'Write it like "90%".', usual.taper_above),
+        kwh_per_km=section.parsed("consumption", typed_values.kwh_per_km, consumption_fix),
+        efficiency=section.parsed(
+            "efficiency", typed_values.efficiency, "Give a number from 0.5 to 1.", usual.efficiency
+        ),
+        taper_above=section.parsed("taper_above", typed_values.share, 'Write it like "90%".', usual.taper_above),
         fuel=read_fuel(root),
     )

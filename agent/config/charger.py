@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from firmware_bridge import models, profile
+from firmware_bridge import models
 from firmware_bridge.address import Address, Line, parse_address
 from firmware_bridge.charger import MIN_AMPS, Supply
+from firmware_bridge.modbus import profile
 from firmware_bridge.models import Installed, Model
-from firmware_bridge.table import ProfileError
+from firmware_bridge.profile_table import ProfileError
 from valleyfill.model.errors import InputError
 from valleyfill.runtime.config import Section, to_number
 

@@ -8,8 +8,8 @@ from urllib.parse import urlsplit
 
 from valleyfill.model.battery import Fuel
 from valleyfill.model.errors import InputError
-from valleyfill.model.text import decode
-from valleyfill.runtime.broker import Broker, is_loopback, read_broker
+from valleyfill.parsing.text import decode
+from valleyfill.runtime.broker_config import Broker, is_loopback, read_broker
 from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
 

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from agent import typed
+from agent.driver import typed_values
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.runtime import control
-from valleyfill.runtime.control import Json
+from valleyfill.runtime import command_socket
+from valleyfill.runtime.command_socket import Json
 
 DAEMON = "valleyfill run"
 
 
 def ask(state_dir: Path, command: str, **details: object) -> Json:
-    answer = control.ask(state_dir, DAEMON, {"command": command, **details})
+    answer = command_socket.ask(state_dir, DAEMON, {"command": command, **details})
     if "refused" in answer:
         place, _, rest = answer["refused"].partition(": ")
         cause, _, fix = rest.rpartition(". ")
@@ -21,7 +21,7 @@ def ask(state_dir: Path, command: str, **details: object) -> Json:
 
 def percent(text: str, place: str) -> float:
     try:
-        return round(100 * typed.share(text.strip().removesuffix("%") + "%"), 6)
+        return round(100 * typed_values.share(text.strip().removesuffix("%") + "%"), 6)
     except ValueError:
         raise InputError(place, f"{quoted(text)} is not a level", "Give a percentage from 0 to 100.") from None
 

@@ -3,17 +3,17 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from agent.decisions.agent import Agent
-from agent.decisions.demand import departures
-from agent.reports import answers, live
-from agent.reports.plan import amount, bought
-from agent.schedule.file import TIME_FIX
+from agent.core import Agent
+from agent.driver.reports import live, ready_and_why
+from agent.driver.reports.plan import amount, bought
+from agent.driver.schedule.file import TIME_FIX
+from agent.vehicle.needs import departures
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, Now
-from valleyfill.model.text import iso
 from valleyfill.model.trips import Change
-from valleyfill.model.typed_times import clock_time
-from valleyfill.runtime.control import Json
+from valleyfill.parsing.text import iso
+from valleyfill.parsing.typed_times import clock_time
+from valleyfill.runtime.command_socket import Json
 
 COMMANDS = ("soc", "fuel", "leave", "skip", "undo", "charge-now")
 _MAX_CHANGES = 50
@@ -83,7 +83,7 @@ def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
     if agent.car.refusals:
         agent.car.resting_until_s = 0.0
     if agent.booker.unanswered:
-        cause = answers.objection(agent) or "The aggregator is out of reach."
+        cause = ready_and_why.objection(agent) or "The aggregator is out of reach."
         later = "Until it answers, the car gets only what is already booked. Then it charges as fast as the cap allows."
         return {"message": f"{cause} {later}", "extra_cost": None}
     plan, message = (

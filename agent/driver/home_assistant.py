@@ -10,12 +10,12 @@ from pathlib import Path
 
 from agent.config.driver import HomeAssistant
 from agent.driver import client
-from valleyfill.model import topics
 from valleyfill.model.errors import InputError, UnavailableError
-from valleyfill.model.topics import Connected, LinkEvent, Publish, Received
-from valleyfill.runtime.control import Json
-from valleyfill.runtime.link import Login, MqttLink
-from valleyfill.runtime.troubles import Troubles
+from valleyfill.protocol import topics
+from valleyfill.protocol.link_events import Connected, LinkEvent, Publish, Received
+from valleyfill.runtime.command_socket import Json
+from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.mqtt_link import Login, MqttLink
 
 _LOOK_S = 5.0
 _SETTLE_S = 30.0  # as long as the aggregator may take to make room

@@ -17,7 +17,7 @@ _file = click.argument("file", type=click.Path(dir_okay=False, path_type=Path))
 @json_option
 def backup(file: Path, config_path: Path, as_json: bool) -> None:
     """Copy the ledger, with the pushed prices and caps, to FILE. The aggregator may be running."""
-    from aggregator.backup import back_up
+    from aggregator.storage.backup import back_up
 
     back_up(running_config(config_path), file)
     print_result({"ok": True, "message": f"The ledger is backed up to {file}."}, as_json)
@@ -29,9 +29,9 @@ def backup(file: Path, config_path: Path, as_json: bool) -> None:
 @json_option
 def restore(file: Path, config_path: Path, as_json: bool) -> None:
     """Put a backup in place of the ledger, which is kept. Stop the aggregator first."""
-    import aggregator.backup
+    import aggregator.storage.backup
 
-    kept = aggregator.backup.restore(read_config(config_path), file)
+    kept = aggregator.storage.backup.restore(read_config(config_path), file)
     message = (
         f"The ledger is restored.{f' The one before is in {kept}.' if kept else ''} The aggregator will hear what the "
         'vehicles hold before it grants anything. Later pushes are not in it: check "valleyfill-fleet cap show".'

@@ -5,22 +5,23 @@ from pathlib import Path
 
 import click
 
-from aggregator import drafts
+from aggregator.commands.push_client import push
 from aggregator.commands.shared import SERVE, config_option, console, print_result, running_config, when
 from aggregator.config import SHARE_FIX, FleetConfig, share
-from aggregator.decisions.orders import Order
-from aggregator.push import push
-from valleyfill.model import text, topics
+from aggregator.operator import prepare_push
+from aggregator.operator.envelope import Order
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.runtime import control
+from valleyfill.parsing import text
+from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, ROLES, read_cap_file, read_load, room_beside
+from valleyfill.parsing.columns.roles import typed_columns
+from valleyfill.parsing.prices.price_file import DATE_ORDERS
+from valleyfill.parsing.sheets.rows import MAX_BYTES
+from valleyfill.parsing.weekly_toml import is_weekly, read_weekly
+from valleyfill.protocol import topics
+from valleyfill.runtime import command_socket
+from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.commands import json_option, print_json
-from valleyfill.runtime.control import Json
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.caps import MAX_CAP_KW, ROLES, read_cap_file, read_load, room_beside
-from valleyfill.tariffs.columns import typed_columns
-from valleyfill.tariffs.prices import DATE_ORDERS
-from valleyfill.tariffs.rows import MAX_BYTES
-from valleyfill.tariffs.weekly import is_weekly, read_weekly
 
 _dry_run = click.option("--dry-run", is_flag=True, help="Change nothing, and say which vehicles would be short.")
 _from = click.option("--from", "start", default="", metavar="TIME", help="Such as 17:00 or 2027-01-09T17:00.")
@@ -59,7 +60,7 @@ def show(config_path: Path, as_json: bool) -> None:
 def cap_set(kw: str, start: str, end: str, dry_run: bool, config_path: Path, as_json: bool) -> None:
     """Set the cap: from now and with no end, unless a period is given."""
     config = running_config(config_path)
-    order = Order(drafts.draft_cap(kw, start, end, time.time(), config.zone), dry_run=dry_run)
+    order = Order(prepare_push.draft_cap(kw, start, end, time.time(), config.zone), dry_run=dry_run)
     print_result(push(config, topics.OPERATOR_CAP, order), as_json)
 
 
@@ -106,7 +107,7 @@ def cap_push(
         given = None
     else:
         given = read_cap_file(data, source, config.zone, time.time(), dates or "", named)
-    table = drafts.cap_to_push(given, source) if given else text.decode(data, source)
+    table = prepare_push.cap_to_push(given, source) if given else text.decode(data, source)
     result = push(config, topics.OPERATOR_CAP, Order(table, dry_run=dry_run))
     if given and result["ok"]:
         result["message"] = " ".join([result["message"], *given.notes])
@@ -122,18 +123,18 @@ def cap_push(
 def clear(start: str, end: str, dry_run: bool, config_path: Path, as_json: bool) -> None:
     """Take back the pushed caps within a period. With no period, take back all, and go by fleet.toml."""
     config = running_config(config_path)
-    start, end = drafts.period(start, end, time.time(), config.zone)
+    start, end = prepare_push.period(start, end, time.time(), config.zone)
     print_result(push(config, topics.OPERATOR_CAP, Order(clear=True, start=start, end=end, dry_run=dry_run)), as_json)
 
 
 def _caps(config: FleetConfig) -> list[Json]:
     try:
-        return list(control.ask(config.state_dir, SERVE, {"command": "caps"})["caps"])
-    except control.NotRunningError:
-        from aggregator import report
-        from aggregator.store import stored_inputs
+        return list(command_socket.ask(config.state_dir, SERVE, {"command": "caps"})["caps"])
+    except command_socket.NotRunningError:
+        from aggregator.operator import status
+        from aggregator.storage.sqlite import stored_inputs
 
         click.echo("No aggregator runs here. These are the caps that it would start with.", err=True)
         tables, now_s = config.read_tables(), time.time()
         inputs = stored_inputs(config.state_dir).with_config(tables, now_s)
-        return report.caps(inputs, tables, now_s, config.grid.end_s(now_s), config.zone)
+        return status.caps(inputs, tables, now_s, config.grid.end_s(now_s), config.zone)

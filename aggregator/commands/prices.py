@@ -12,18 +12,18 @@ from typing import Any
 
 import click
 
-from aggregator import drafts
+from aggregator.commands.push_client import push
 from aggregator.commands.shared import config_option, console, print_result, running_config
-from aggregator.decisions.orders import Order
-from aggregator.push import push
-from valleyfill.model import topics
+from aggregator.operator import prepare_push
+from aggregator.operator.envelope import Order
 from valleyfill.model.errors import quoted
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Table
-from valleyfill.model.text import iso, spoken, typed_zone
+from valleyfill.parsing.prices.price_file import DATE_ORDERS, MAX_FILE_BYTES, Hints
+from valleyfill.parsing.text import iso, spoken, typed_zone
+from valleyfill.protocol import topics
 from valleyfill.runtime.commands import json_option
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.prices import DATE_ORDERS, MAX_FILE_BYTES, Hints
 
 _BAR = 40
 
@@ -56,7 +56,7 @@ def _price_file(command: Callable[..., None]) -> Callable[..., None]:
 def show(file: Path, hints: Hints, as_json: bool) -> None:
     """Show how a file is read. It needs no config."""
     now_s = time.time()
-    draft = drafts.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
+    draft = prepare_push.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
     table, zone = draft.file.table, hints.zone or draft.file.zone or UTC
     if as_json:
         at = functools.lru_cache(maxsize=2)(lambda utc_s: iso(utc_s, zone))
@@ -77,7 +77,7 @@ def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json:
     """Push a price file. It replaces the times that it covers."""
     config, now_s = running_config(config_path), time.time()
     hints = replace(hints, zone=hints.zone or config.zone)
-    draft = drafts.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
+    draft = prepare_push.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
     order = Order(draft.to_push(str(file), now_s), confirmed=yes)
     result = push(config, topics.OPERATOR_PRICES, order)
     if "questions" in result and sys.stdin.isatty() and not as_json:
@@ -89,7 +89,7 @@ def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json:
     print_result(result, as_json)
 
 
-def _print_prices(draft: drafts.PriceDraft, now_s: float, zone: tzinfo) -> None:
+def _print_prices(draft: prepare_push.PriceDraft, now_s: float, zone: tzinfo) -> None:
     out, spans = console(), draft.file.table.spans
     values, unit = [span.value for span in spans], f"{draft.file.currency} per kWh".strip()
     period = f"from {spoken(spans[0].start_s, zone, year=True)} until {spoken(spans[-1].end_s, zone, year=True)}"

@@ -7,7 +7,7 @@ import click
 from aggregator.commands.shared import config_option, running_config, when
 from valleyfill.model.errors import InputError
 from valleyfill.model.needs import OPEN_END_S
-from valleyfill.model.text import instant_s
+from valleyfill.parsing.text import instant_s
 from valleyfill.runtime.commands import json_option, print_json
 
 
@@ -19,7 +19,7 @@ from valleyfill.runtime.commands import json_option, print_json
 @json_option
 def export(start: str | None, end: str | None, by: str, config_path: Path, as_json: bool) -> None:
     """Print the metered energy and its cost at the tariff, as CSV."""
-    from aggregator.records import archive, bills
+    from aggregator.storage.records import archive, bills
 
     config = running_config(config_path)
     start_s = instant_s(start, config.zone, "--from") if start else 0.0
@@ -39,12 +39,12 @@ def export(start: str | None, end: str | None, by: str, config_path: Path, as_js
 @json_option
 def pushes(config_path: Path, as_json: bool) -> None:
     """List who pushed what, oldest first."""
-    from aggregator import report
-    from aggregator.records import archive
+    from aggregator.operator import status
+    from aggregator.storage.records import archive
 
     config = running_config(config_path)
     with archive.reading(config.state_dir) as records:
-        rows = report.pushes(reversed(records.pushes(-1)), config.zone)
+        rows = status.pushes(reversed(records.pushes(-1)), config.zone)
     lines = [
         f"{when(r['time'])}  {r['what']} by {r['by']}{'' if r['ok'] else ', refused'}: {r['message']}" for r in rows
     ]

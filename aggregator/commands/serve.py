@@ -17,9 +17,9 @@ def serve(config_path: Path) -> None:
     """Run the aggregator and its dashboard until it is stopped."""
     from aggregator.config_files import read_config_to_run
     from aggregator.daemon import FleetDaemon
-    from aggregator.dashboard.hatch import Hatch
+    from aggregator.dashboard.daemon_proxy import Hatch
     from aggregator.dashboard.server import serve_in_background
-    from aggregator.sieve import Sieve
+    from aggregator.flood_filter import Sieve
     from valleyfill.runtime import loop
 
     config = config_in_use(config_path, read_config_to_run, SERVE)

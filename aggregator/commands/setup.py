@@ -12,14 +12,15 @@ import click
 
 from aggregator.commands.shared import SERVE, config_option, print_result
 from aggregator.config import read_config
-from aggregator.setup import folder, texts
-from valleyfill.model import text, topics
+from aggregator.setup import config_templates, folder
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.toml_table import to_number, within
-from valleyfill.runtime.broker import is_loopback
+from valleyfill.parsing import text
+from valleyfill.parsing.caps.cap_file import MAX_CAP_KW
+from valleyfill.parsing.toml_table import to_number, within
+from valleyfill.protocol import topics
+from valleyfill.runtime.broker_config import is_loopback
 from valleyfill.runtime.commands import json_option
 from valleyfill.runtime.files import make_folder, read_input
-from valleyfill.tariffs.caps import MAX_CAP_KW
 
 RELOAD = 'Reload Mosquitto if it runs: "systemctl reload valleyfill-broker", or send it SIGHUP.'
 _ONE_CHARGER_KW = "11"
@@ -76,10 +77,10 @@ def init(
         _certify(here, names)
         folder.add_login(here, "aggregator", here / "aggregator.password")
         folder.add_login(here, "operator", here / "operator.password", folder.GROUP)
-        folder.write(here / folder.ACL, texts.mosquitto_acl(fleet), folder.PRIVATE)
-        conf = texts.mosquitto_conf(here, port, "127.0.0.1" if local else "", _owner(here / "broker.key"))
+        folder.write(here / folder.ACL, config_templates.mosquitto_acl(fleet), folder.PRIVATE)
+        conf = config_templates.mosquitto_conf(here, port, "127.0.0.1" if local else "", _owner(here / "broker.key"))
         folder.write(here / "mosquitto.conf", conf, folder.PUBLIC)
-        folder.write(here / config_path.name, texts.fleet_toml(fleet, zone.key, kw, port), folder.PUBLIC)
+        folder.write(here / config_path.name, config_templates.fleet_toml(fleet, zone.key, kw, port), folder.PUBLIC)
     option = "" if config_path == Path("fleet.toml") else f" --config {shlex.quote(str(config_path))}"
     lines = [
         f"The fleet {fleet} is set up in {here}, with a cap of {kw:g} kW and the time zone {zone.key}.",

@@ -8,7 +8,7 @@ import click
 
 from aggregator.config import FleetConfig, read_config
 from valleyfill.runtime import commands
-from valleyfill.runtime.control import Json
+from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.last_good import config_in_use
 
 if TYPE_CHECKING:

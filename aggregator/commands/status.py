@@ -6,9 +6,9 @@ from pathlib import Path
 import click
 
 from aggregator.commands.shared import SERVE, config_option, console, running_config, when
-from valleyfill.runtime import control
+from valleyfill.runtime import command_socket
+from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.commands import json_option, print_json
-from valleyfill.runtime.control import Json
 
 _ROWS_SHOWN = 50
 _PUSHES_SHOWN = 3
@@ -20,7 +20,7 @@ _BAR = 40
 @json_option
 def status(config_path: Path, as_json: bool) -> None:
     """Say whether all is well, and show the load, the cap and every vehicle, those in trouble first."""
-    answer = control.ask(running_config(config_path).state_dir, SERVE, {"command": "status"})
+    answer = command_socket.ask(running_config(config_path).state_dir, SERVE, {"command": "status"})
     (print_json if as_json else _print_status)(answer)
 
 

@@ -11,12 +11,12 @@ from click.core import ParameterSource
 from aggregator.commands.setup import RELOAD, broker_hosts, number
 from aggregator.commands.shared import SERVE, config_option, print_result, running_config, when
 from aggregator.config import FleetConfig, read_config
-from aggregator.decisions.bounds import MAX_KW, MAX_KWH, Enrolled
-from aggregator.roster import read_roster, write_roster
-from aggregator.setup import agent_config, folder, operators, texts
-from valleyfill.model import topics
+from aggregator.protocol.vehicle_limits import MAX_KW, MAX_KWH, Enrolled
+from aggregator.setup import agent_config, config_templates, folder, operator_logins
+from aggregator.storage.roster import read_roster, write_roster
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.runtime import control
+from valleyfill.protocol import topics
+from valleyfill.runtime import command_socket
 from valleyfill.runtime.commands import json_option
 from valleyfill.runtime.files import read_input
 
@@ -51,7 +51,7 @@ def enrol(vehicle: str, operator: bool, config_path: Path, as_json: bool, **opti
     if operator and given:
         raise InputError(f"--{min(given).replace('_', '-')}", "it is for a vehicle", "Leave it out with --operator.")
     if operator:
-        out, message = here, f"{operators.add(config, vehicle)}\n{RELOAD}"
+        out, message = here, f"{operator_logins.add(config, vehicle)}\n{RELOAD}"
     else:
         out, message = here / folder.VEHICLES / vehicle, _enrol_vehicle(config, vehicle, given)
     print_result({"ok": True, "message": message, "folder": str(out.absolute())}, as_json)
@@ -70,7 +70,9 @@ def retire(vehicle: str, operator: bool, config_path: Path, as_json: bool) -> No
     config, here = read_config(config_path), config_path.parent
     _check_name(vehicle)
     if operator:
-        print_result({"ok": True, "message": f"{operators.remove(config, vehicle)} {RELOAD}", "held_kw": None}, as_json)
+        print_result(
+            {"ok": True, "message": f"{operator_logins.remove(config, vehicle)} {RELOAD}", "held_kw": None}, as_json
+        )
         return
     with folder.changing(here):
         roster, held = dict(read_roster(config_path)), _holding(config, vehicle)
@@ -104,7 +106,9 @@ def retire(vehicle: str, operator: bool, config_path: Path, as_json: bool) -> No
 @json_option
 def release(vehicle: str, config_path: Path, as_json: bool) -> None:
     """Free the power of a vehicle that is out of reach. Be sure first that it cannot charge."""
-    result = control.ask(running_config(config_path).state_dir, SERVE, {"command": "release", "vehicle": vehicle[:100]})
+    result = command_socket.ask(
+        running_config(config_path).state_dir, SERVE, {"command": "release", "vehicle": vehicle[:100]}
+    )
     if not result["ok"]:
         raise InputError("release", result["message"], 'See "valleyfill-fleet status".')
     print_result(result, as_json)
@@ -117,11 +121,11 @@ def _check_name(vehicle: str) -> None:
         raise InputError("VEHICLE", f"{vehicle} is a login with rights over the whole fleet", "Choose another name.")
 
 
-def _holding(config: FleetConfig, vehicle: str) -> control.Json:
+def _holding(config: FleetConfig, vehicle: str) -> command_socket.Json:
     """Empty if no aggregator runs. One that does reads the roster again first."""
     try:
-        return control.ask(config.state_dir, SERVE, {"command": "holding", "vehicle": vehicle})
-    except control.NotRunningError:
+        return command_socket.ask(config.state_dir, SERVE, {"command": "holding", "vehicle": vehicle})
+    except command_socket.NotRunningError:
         return {}
 
 
@@ -199,7 +203,7 @@ def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolle
     values = {"model": given.get("model", agent_config.USUAL_MODEL), "url": given.get("url", agent_config.USUAL_URL)}
     battery = {"capacity_kwh": enrolled.capacity_kwh} if "capacity_kwh" in given else _battery(enrolled)
     top = {"vehicle": out.name, "fleet": config.fleet, "timezone": str(config.zone)}
-    text = texts.agent_toml(top, section, {**values, **_supply(enrolled), "volts": _VOLTS, **battery})
+    text = config_templates.agent_toml(top, section, {**values, **_supply(enrolled), "volts": _VOLTS, **battery})
     for made in (out.parent, out):
         folder.make_subfolder(made)
     _write_named_files(config, out)
@@ -209,7 +213,7 @@ def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolle
 def _write_named_files(config: FleetConfig, out: Path) -> None:
     """Those that agent.toml names, but for the password."""
     if not (out / "schedule.toml").exists():  # that of a vehicle that comes back may have been edited
-        folder.write(out / "schedule.toml", texts.SCHEDULE, folder.PUBLIC)
+        folder.write(out / "schedule.toml", config_templates.SCHEDULE, folder.PUBLIC)
     if config.broker.ca_file:
         folder.write(out / "ca.pem", read_input(config.broker.ca_file, folder.MAX_BYTES), folder.PUBLIC)
 

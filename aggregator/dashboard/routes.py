@@ -16,18 +16,18 @@ from starlette.requests import Request
 from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
-from aggregator import drafts
 from aggregator.dashboard import metrics
-from aggregator.dashboard.hatch import Hatch
+from aggregator.dashboard.daemon_proxy import Hatch
 from aggregator.dashboard.view import View, steps
-from aggregator.decisions.orders import Order
-from valleyfill.model import topics
+from aggregator.operator import prepare_push
+from aggregator.operator.envelope import Order
 from valleyfill.model.errors import InputError, UnavailableError
 from valleyfill.model.slots import DAY_S
-from valleyfill.model.text import typed_zone
-from valleyfill.runtime.control import Json
-from valleyfill.tariffs.prices import Hints
-from valleyfill.tariffs.rows import MAX_BYTES
+from valleyfill.parsing.prices.price_file import Hints
+from valleyfill.parsing.sheets.rows import MAX_BYTES
+from valleyfill.parsing.text import typed_zone
+from valleyfill.protocol import topics
+from valleyfill.runtime.command_socket import Json
 
 _FRESH_S = 0.5
 _REST = 10  # a picture serves this many times as long as it took, which bounds the page's share of the processor
@@ -102,7 +102,7 @@ class _Site:
             Hints(zone, series, typed.get("unit", ""), typed.get("dates", ""), "ends" in typed),
             typed.get("name", "The file"),
         )
-        draft = drafts.draft_prices(data, name, hints, picture.utc_s, MAX_BYTES)
+        draft = prepare_push.draft_prices(data, name, hints, picture.utc_s, MAX_BYTES)
         order = Order(draft.to_push(name, picture.utc_s), confirmed="confirmed" in typed)
         result = self._push(request, topics.OPERATOR_PRICES, order)
         table = draft.file.table
@@ -114,10 +114,10 @@ class _Site:
         picture = self._look().picture
         kw, start, end = (request.query_params.get(key, "").strip()[:60] for key in ("kw", "from", "until"))
         if "clear" in request.query_params:
-            start, end = drafts.period(start, end, picture.utc_s, picture.zone)
+            start, end = prepare_push.period(start, end, picture.utc_s, picture.zone)
             return self._push(request, topics.OPERATOR_CAP, Order(clear=True, start=start, end=end))
         return self._push(
-            request, topics.OPERATOR_CAP, Order(drafts.draft_cap(kw, start, end, picture.utc_s, picture.zone))
+            request, topics.OPERATOR_CAP, Order(prepare_push.draft_cap(kw, start, end, picture.utc_s, picture.zone))
         )
 
     def _push(self, request: Request, topic: str, order: Order) -> Json:

@@ -6,10 +6,10 @@ import socket
 import threading
 
 from aggregator.config import Page
-from aggregator.dashboard.hatch import Hatch
+from aggregator.dashboard.daemon_proxy import Hatch
 from valleyfill.model.errors import InputError
-from valleyfill.model.text import decode
-from valleyfill.runtime.broker import is_loopback
+from valleyfill.parsing.text import decode
+from valleyfill.runtime.broker_config import is_loopback
 from valleyfill.runtime.files import read_input
 
 _MIN_PASSWORD = 8
@@ -52,7 +52,7 @@ def _serve(page: Page, password: str | None, hatch: Hatch, listener: socket.sock
         import uvicorn
         from uvicorn.protocols.http.h11_impl import H11Protocol
 
-        from aggregator.dashboard.gate import Gate
+        from aggregator.dashboard.auth import Gate
         from aggregator.dashboard.routes import make_app
 
         numbers = itertools.count()

@@ -5,12 +5,12 @@ from collections import Counter
 from collections.abc import Iterable
 from datetime import tzinfo
 
-from aggregator import report
-from aggregator.picture import Car, Picture
+from aggregator.operator import status
+from aggregator.snapshot import Car, Picture
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span
-from valleyfill.model.text import iso
-from valleyfill.runtime.control import Json
+from valleyfill.parsing.text import iso
+from valleyfill.runtime.command_socket import Json
 
 PAGE_ROWS = 25
 _AHEAD_S = 30 * HOUR_S
@@ -21,8 +21,8 @@ class View:
 
     def __init__(self, picture: Picture) -> None:
         self.picture = picture
-        self.vehicles = report.vehicles(picture)
-        self.status = report.summary(picture, [row for row, _ in self.vehicles])
+        self.vehicles = status.vehicles(picture)
+        self.status = status.summary(picture, [row for row, _ in self.vehicles])
         self._first = picture.grid.slot_at(picture.utc_s)
         self._slots = range(self._first, self._first + min(picture.grid.slots, _AHEAD_S // picture.grid.slot_s))
         in_trouble = any(row["trouble"] for row, _ in self.vehicles[:1])

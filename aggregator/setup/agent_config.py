@@ -11,8 +11,8 @@ from tomlkit.exceptions import TOMLKitError
 
 from aggregator.setup import folder
 from valleyfill.model.errors import InputError, UnavailableError
-from valleyfill.model.text import decode
-from valleyfill.model.toml_table import MAX_BYTES
+from valleyfill.parsing.text import decode
+from valleyfill.parsing.toml_table import MAX_BYTES
 from valleyfill.runtime.files import read_input
 
 Values = Mapping[str, object]  # by key, in [battery] or [charger]

@@ -7,14 +7,14 @@ from zoneinfo import ZoneInfo
 
 import click
 
-from aggregator.decisions.inputs import Configured
+from aggregator.operator.caps_and_prices import Configured
 from simulator import case_files
 from valleyfill.model.errors import InputError
-from valleyfill.model.plugins import PlugIn
-from valleyfill.model.text import iso
-from valleyfill.tariffs.caps import read_cap
-from valleyfill.tariffs.plugins import read_log
-from valleyfill.tariffs.prices import read_prices
+from valleyfill.model.sessions import PlugIn
+from valleyfill.parsing.caps.cap_file import read_cap
+from valleyfill.parsing.logs.sessions import read_log
+from valleyfill.parsing.prices.price_file import read_prices
+from valleyfill.parsing.text import iso
 
 _REQUIRED = (case_files.FLEET[0], case_files.PRICES, case_files.CAP[0])
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 from rich.console import Console
 
-from valleyfill.model.text import spoken
+from valleyfill.parsing.text import spoken
 from valleyfill.runtime.commands import json_option, print_json
 
 _PATH = click.Path(path_type=Path)

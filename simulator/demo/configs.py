@@ -6,7 +6,7 @@ from datetime import datetime
 from pathlib import Path
 
 from simulator.demo.case import Case
-from valleyfill.model.plugins import PlugIn
+from valleyfill.model.sessions import PlugIn
 
 _WATCHDOG_S = 30  # twice the usual, which halves the polls that take most of a run's time
 _USUAL_VOLTS = 230.0

@@ -14,9 +14,9 @@ from paho.mqtt.client import topic_matches_sub
 
 from valleyfill.model.errors import UnavailableError
 from valleyfill.model.slots import Now
-from valleyfill.model.topics import Connected, Disconnected, LinkEvent, Publish, Received, Subscribing
-from valleyfill.runtime.link import Login, MqttLink
+from valleyfill.protocol.link_events import Connected, Disconnected, LinkEvent, Publish, Received, Subscribing
 from valleyfill.runtime.loop import Daemon
+from valleyfill.runtime.mqtt_link import Login, MqttLink
 
 _PATIENCE_S = 60.0
 

@@ -13,7 +13,7 @@ from rich.console import Console
 
 from aggregator.config import Page
 from aggregator.daemon import FleetDaemon
-from aggregator.dashboard.hatch import Hatch
+from aggregator.dashboard.daemon_proxy import Hatch
 from aggregator.dashboard.server import serve_in_background
 
 _WATCHED_S = 30.0  # the least that a play lasts while someone looks on

@@ -13,7 +13,7 @@ from aggregator.daemon import FleetDaemon
 from simulator.demo.broker import embedded_broker
 from simulator.demo.case import Case
 from simulator.demo.configs import amps_of, volts_of, write_agent, write_fleet
-from simulator.demo.cores import on_cores, on_one_core
+from simulator.demo.cpu_affinity import on_cores, on_one_core
 from simulator.demo.lockstep import Lockstep
 from simulator.demo.page import DemoPage
 from simulator.demo.score import Trace
@@ -22,7 +22,7 @@ from simulator.devices.heidelberg import Heidelberg
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.plugins import PlugIn
+from valleyfill.model.sessions import PlugIn
 
 MAX_AT_ONCE = 120
 """paho and pymodbus wait with select(), which fails past 1,023 open files, and each car here takes seven."""

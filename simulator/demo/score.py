@@ -5,10 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from simulator.demo.case import Case
-from valleyfill.model.plugins import SERVED_WITHIN_KWH, PlugIn
+from valleyfill.model.sessions import SERVED_WITHIN_KWH, PlugIn
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Span, Table
-from valleyfill.runtime.control import Json
+from valleyfill.runtime.command_socket import Json
 
 Trace = list[tuple[float, float]]
 """The time and the watts of each change of power. It ends on zero."""

@@ -11,7 +11,7 @@ from rich.text import Text
 from simulator.demo.case import Case
 from simulator.demo.score import Trace, load_kw
 from valleyfill.model.slots import HOUR_S
-from valleyfill.runtime.control import Json
+from valleyfill.runtime.command_socket import Json
 
 _ROWS = 30
 _WIDTH = 40

@@ -15,7 +15,7 @@ from valleyfill.runtime.commands import json_option
 @json_option
 def faults(count: int, seed: int, as_json: bool) -> None:
     """Check the four promises under faults. Ctrl-C ends it with the count so far."""
-    from simulator.faults.storm import Storm
+    from simulator.faults.fault_run import Storm
 
     counted: Counter[str] = Counter()
     runs, steps, breach = 0, 0, None

@@ -8,8 +8,8 @@ from functools import partial
 from paho.mqtt.client import topic_matches_sub
 
 from simulator.faults.world import World
-from valleyfill.model.subscriptions import Subscriptions
-from valleyfill.model.topics import Disconnected, LinkEvent, Publish, Received
+from valleyfill.protocol.link_events import Disconnected, LinkEvent, Publish, Received
+from valleyfill.protocol.subscriptions import Subscriptions
 
 _LATENCY_S = 0.02
 _SUBSCRIBE_FAULTS = (

@@ -29,7 +29,7 @@ Checks             {over_cap_kw:g} kW over the cap, {lost_grants:.0f} grants los
 @json_option
 def load(vehicles: int, as_json: bool) -> None:
     """Play a fleet's evening against a real aggregator and Mosquitto, on this machine."""
-    from simulator.load.evening import play
+    from simulator.load.stages import play
 
     with tempfile.TemporaryDirectory(prefix="valleyfill-load-") as folder:
         figures = play(vehicles, Path(folder), lambda part: None if as_json else click.echo(part, err=True))

@@ -7,7 +7,7 @@ from datetime import UTC
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import DAY_S, HOUR_S
-from valleyfill.model.text import iso
+from valleyfill.parsing.text import iso
 
 CAP_W_EACH = 3000
 TARIFF_HOURS = 7 * 24

@@ -7,11 +7,11 @@ from pathlib import Path
 import click
 
 from valleyfill.model.errors import InputError, quoted, suggest
-from valleyfill.model.text import typed_zone
+from valleyfill.parsing.columns.roles import typed_columns
+from valleyfill.parsing.logs.sessions import USUAL_MAX_KW
+from valleyfill.parsing.prices.price_file import DATE_ORDERS
+from valleyfill.parsing.text import typed_zone
 from valleyfill.runtime.commands import json_option, print_json
-from valleyfill.tariffs.columns import typed_columns
-from valleyfill.tariffs.plugins import USUAL_MAX_KW
-from valleyfill.tariffs.prices import DATE_ORDERS
 
 _PATH = click.Path(path_type=Path)
 _GENERATED_HOMES = 50
@@ -57,7 +57,7 @@ def study(
     from simulator import outputs
     from simulator.street import write_street
     from simulator.study import loading, paper_clusters, terminal
-    from simulator.study.findings import carry_out
+    from simulator.study.results import carry_out
     from simulator.study.scenario import NO_CAP
 
     policies = _policies(chosen, everything=compare or (find_cap and not chosen))

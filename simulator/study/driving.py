@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from datetime import tzinfo
 
 from simulator.study.scenario import Routine, Vehicle
-from valleyfill.model.days import local_hour
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import HOUR_S
+from valleyfill.protocol.cluster_matching import local_hour
 
 KWH_PER_MILE = 0.30 / 0.90  # from the grid, at 90% charging efficiency
 BATTERY_KWH, HYBRID_KWH = 24 / 0.90, 16 / 0.90

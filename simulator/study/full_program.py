@@ -3,7 +3,7 @@
 A unit is `weight` like vehicles. Its time is cut into legs, each some slots of charging and then some driving. A
 vehicle's leg is a stay and its trip, since its level only rises in between; a cluster's leg is an hour.
 
-The aggregator's own program is a smaller one, with no battery or tank: see aggregator/decisions/program.py.
+The aggregator's own program is a smaller one, with no battery or tank: see aggregator/pricing/program.py.
 """
 
 from collections import Counter
@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aggregator.decisions.lp import Indices, Program, SolverError
-from aggregator.decisions.vector import Vector
+from aggregator.pricing.solver import Indices, Program, SolverError
+from aggregator.pricing.vector import Vector
 from simulator.study.driving import GALLONS_PER_KWH, TANK_GALLONS
-from simulator.study.parked import Parked
+from simulator.study.parked_car import Parked
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model.errors import UnavailableError
 from valleyfill.model.tariff import price_scale

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Collection
 from datetime import datetime, time, timedelta
 
-from aggregator.decisions import census
-from aggregator.decisions.accounts import Entry
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.inputs import KEPT_S
-from aggregator.decisions.pricing import Pricing, Snapshot, reprice
+from aggregator.ledger.account import Entry
+from aggregator.operator.caps_and_prices import KEPT_S
+from aggregator.pricing import sampling
+from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.reprice import Pricing, Snapshot, reprice
 from simulator.study.scenario import Scenario
 from valleyfill.model.slots import DAY_S, Grid
 from valleyfill.model.tables import Span, Table
@@ -58,7 +58,7 @@ class Knowledge:
     def pricing(self, slot: int, slots: int, reported: Collection[Entry], policy: str = "rolling") -> Pricing:
         """As made at the start of a slot, for `slots` ahead."""
         utc_s = slot * self._slot_s
-        sample, weight = census.even_sample(reported)
+        sample, weight = sampling.even_sample(reported)
         snapshot = Snapshot(
             utc_s=utc_s,
             grid=Grid(self._slot_s, slots),
@@ -66,7 +66,7 @@ class Knowledge:
             prices=self._published(slot, slots),
             caps_w=self.caps_w(slot, slots),
             forecast=self.forecast,
-            members=census.members_of(sample, utc_s, weight),
+            members=sampling.members_of(sample, utc_s, weight),
             policy=policy,
         )
         pricing = reprice(snapshot)

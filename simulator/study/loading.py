@@ -8,26 +8,27 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from aggregator.decisions.inputs import Configured
+from aggregator.operator.caps_and_prices import Configured
 from simulator import case_files
 from simulator.case_files import find, read
 from simulator.study import driving
 from simulator.study import prices as study_prices
 from simulator.study.prices import Prices
 from simulator.study.scenario import NO_CAP, Scenario, plugin_vehicle
-from valleyfill.model import text
 from valleyfill.model.errors import InputError
 from valleyfill.model.slots import DAY_S, HOUR_S
-from valleyfill.tariffs import caps, driving_days, logs, plugins
-from valleyfill.tariffs.caps import MAX_CAP_KW
-from valleyfill.tariffs.headings import plain
-from valleyfill.tariffs.named_sheet import Named, NamedSheet
-from valleyfill.tariffs.plugins import USUAL_MAX_KW
-from valleyfill.tariffs.rows import Row, first_few
-from valleyfill.tariffs.weekly import is_weekly
+from valleyfill.parsing import text
+from valleyfill.parsing.caps import cap_file
+from valleyfill.parsing.caps.cap_file import MAX_CAP_KW
+from valleyfill.parsing.logs import driving_days, log_sheet, sessions
+from valleyfill.parsing.logs.sessions import USUAL_MAX_KW
+from valleyfill.parsing.sheets.headings import plain
+from valleyfill.parsing.sheets.named_sheet import Named, NamedSheet
+from valleyfill.parsing.sheets.rows import Row, first_few
+from valleyfill.parsing.weekly_toml import is_weekly
 
-_LOG_ROLES = tuple(dict.fromkeys((*plugins.ROLES, *driving_days.ROLES)))
-ROLES = (*_LOG_ROLES, *(f"cap.{role}" for role in caps.ROLES))
+_LOG_ROLES = tuple(dict.fromkeys((*sessions.ROLES, *driving_days.ROLES)))
+ROLES = (*_LOG_ROLES, *(f"cap.{role}" for role in cap_file.ROLES))
 MAX_DAYS = 400
 MAX_DRIVING_DAYS = 14
 _HISTORY_DAYS = 400
@@ -59,12 +60,12 @@ def load(case: Path, options: Options) -> Scenario:
     if fleet_path is None:
         raise InputError(str(case), "it has neither sessions.csv nor fleet.csv", "Name a case folder, or a log file.")
     prices = study_prices.read(options.prices or find(folder, case_files.PRICES), options.zone)
-    fleet = logs.open_log(*read(fleet_path), options.log_columns, plugins.USUAL_HEADER)
+    fleet = log_sheet.open_log(*read(fleet_path), options.log_columns, sessions.USUAL_HEADER)
     build = _of_driving if driving_days.holds_driving(fleet, options.log_columns) else _of_plugins
     scenario = build(fleet, fleet_path, find(folder, case_files.HISTORY), prices, options)
     scenario = replace(scenario, cap_w=_caps_w(scenario, folder, options))
     if load_path := find(folder, case_files.LOAD):
-        other = caps.read_load(*read(load_path), scenario.zone, options.dates)
+        other = cap_file.read_load(*read(load_path), scenario.zone, options.dates)
         scenario.notes.extend(other.notes)
         table = other.table
         other_kw = [table.mean(slot * scenario.slot_s, (slot + 1) * scenario.slot_s) or 0.0 for slot in scenario.slots]
@@ -92,13 +93,13 @@ def _past_columns(history: Path, options: Options) -> Named:
     """Those of --column that the history has too."""
     if not options.log_columns:
         return ()
-    header = logs.open_log(*read(history), [], plugins.USUAL_HEADER).sheet.header
+    header = log_sheet.open_log(*read(history), [], sessions.USUAL_HEADER).sheet.header
     return [(role, heading) for role, heading in options.log_columns if plain(heading) in map(plain, header)]
 
 
 def _of_plugins(fleet: NamedSheet, path: Path, history: Path | None, prices: Prices, options: Options) -> Scenario:
     zone = options.zone or prices.zone
-    log = plugins.log_in(fleet, str(path), zone, options.dates, options.max_kw, options.log_columns)
+    log = sessions.log_in(fleet, str(path), zone, options.dates, options.max_kw, options.log_columns)
     notes = first_few([f"{row} in its stay." for row in log.too_much])
     notes += log.notes
     if None in log.offsets_s and zone is not None and options.zone is None:
@@ -121,7 +122,9 @@ def _of_plugins(fleet: NamedSheet, path: Path, history: Path | None, prices: Pri
     by_slot = prices.by_slot(zone, range(first, math.ceil(end_s / slot_s)), slot_s, notes)
     past = []
     if history:
-        earlier = plugins.read_log(*read(history), zone, options.dates, options.max_kw, _past_columns(history, options))
+        earlier = sessions.read_log(
+            *read(history), zone, options.dates, options.max_kw, _past_columns(history, options)
+        )
         past = earlier.plugins
         notes += earlier.notes
     return Scenario(
@@ -177,7 +180,7 @@ def _caps_w(scenario: Scenario, folder: Path, options: Options) -> list[int]:
         weekly = study_prices.weekly_in(data, source, scenario.zone, "kw")
         table = weekly.table(scenario.start_s, scenario.slots.stop * slot_s)
     else:
-        file = caps.read_cap_file(data, source, scenario.zone, 0, options.dates, options.cap_columns)
+        file = cap_file.read_cap_file(data, source, scenario.zone, 0, options.dates, options.cap_columns)
         scenario.notes.extend(file.notes)
         table = file.table
     if next(table.gaps(scenario.start_s, scenario.slots.stop * slot_s), None):

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 
-from agent.decisions.planning import beating_fuel
-from simulator.study.guides import Guide, guides, tariffs
-from simulator.study.parked import Parked
+from agent.planning.plan import beating_fuel
+from simulator.study.paper_prices import Guide, guides, tariffs
+from simulator.study.parked_car import Parked
 from simulator.study.scenario import Charging, Progress, Scenario, Vehicle
 from valleyfill.model.needs import Needs, shortfalls_kwh
 from valleyfill.model.planner import Outlook, Room, cover

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggregator.decisions.clustering import k_means, nearest_rows
-from aggregator.decisions.lp import Indices
-from aggregator.decisions.vector import Vector
+from aggregator.pricing.clustering import k_means, nearest_rows
+from aggregator.pricing.solver import Indices
+from aggregator.pricing.vector import Vector
 from simulator.study.scenario import Progress, Routine
 
 K_RANGE = range(5, 46)

@@ -7,17 +7,17 @@ from pathlib import Path
 from zoneinfo import ZoneInfo
 
 from simulator import case_files, street
-from valleyfill.model.days import local_hour
 from valleyfill.model.errors import InputError
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Table
 from valleyfill.model.tariff import tariff_of
-from valleyfill.model.text import spoken
 from valleyfill.model.weekly import Weekly
+from valleyfill.parsing.columns.intervals import usual_step_s
+from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES, read_without_hints
+from valleyfill.parsing.text import spoken
+from valleyfill.parsing.weekly_toml import is_weekly, names_its_zone, read_weekly
+from valleyfill.protocol.cluster_matching import local_hour
 from valleyfill.runtime.files import read_input
-from valleyfill.tariffs.intervals import usual_step_s
-from valleyfill.tariffs.prices import MAX_FILE_BYTES, read_without_hints
-from valleyfill.tariffs.weekly import is_weekly, names_its_zone, read_weekly
 
 _USUAL_SLOT_S = 900
 _LEAST_SLOT_S = 300

@@ -10,12 +10,12 @@ import numpy as np
 from plotly import graph_objects as go  # type: ignore[import-untyped]
 from plotly.offline import get_plotlyjs  # type: ignore[import-untyped]
 
-from aggregator.decisions.vector import Vector
+from aggregator.pricing.vector import Vector
 from simulator.study import summary
-from simulator.study.guides import guides
+from simulator.study.paper_prices import guides
 from simulator.study.policies import POLICIES
 from simulator.study.scenario import Scenario
-from valleyfill.runtime.control import Json
+from valleyfill.runtime.command_socket import Json
 
 _COLOURS = dict(
     zip(POLICIES, ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#8c6d31", "#7b3294", "#d55e00"), strict=True)

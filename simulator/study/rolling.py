@@ -6,21 +6,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from agent.decisions import planning
-from agent.decisions.market import Market
-from aggregator.decisions import publishing, waiting
-from aggregator.decisions.accounts import Account
-from aggregator.decisions.chores import at_once
-from aggregator.decisions.habits import Habits
-from aggregator.decisions.ledger import Ledger
-from aggregator.decisions.pricing import Pricing
+from agent.planning import plan
+from agent.planning.prices import Market
+from aggregator.allocation import waiting_list
+from aggregator.allocation.time_slicing import at_once
+from aggregator.ledger.account import Account
+from aggregator.ledger.ledger import Ledger
+from aggregator.pricing import publishing
+from aggregator.pricing.early_departures import Habits
+from aggregator.pricing.reprice import Pricing
 from simulator.study.knowledge import Knowledge
-from simulator.study.parked import Parked
+from simulator.study.parked_car import Parked
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
-from valleyfill.model import days
-from valleyfill.model.messages import Prices
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
 from valleyfill.model.slots import DAY_S, HOUR_S, MAX_SLOTS, Booking, Grid, Now
+from valleyfill.protocol import cluster_matching
+from valleyfill.protocol.messages import Prices
 
 _HORIZON_S = 120 * HOUR_S
 _REPLANNED_STAYS = 8000  # a slot, on average: a larger fleet is re-priced and re-plans less often
@@ -138,8 +139,8 @@ class Rolling:
 
     def _cluster(self, routine: Routine) -> int:
         if routine not in self._clusters:
-            day = days.day_of(routine.stated, self._scenario.zone)
-            self._clusters[routine] = days.nearest(self._knowledge.forecast.clusters, day)
+            day = cluster_matching.day_of(routine.stated, self._scenario.zone)
+            self._clusters[routine] = cluster_matching.nearest(self._knowledge.forecast.clusters, day)
         return self._clusters[routine]
 
     def _reprice(self) -> None:
@@ -175,7 +176,7 @@ class Rolling:
         ledger, account = self._ledger, driver.account
         needs = _with_reserve(driver.car.stated_needs(ledger.first))
         held = account.grant.since(ledger.first)
-        wanted = planning.next_booking(
+        wanted = plan.next_booking(
             held, needs, account.limits, self._grid, market, driver.was_on, not driver.was_on or news
         )
         if wanted is held and not news:
@@ -192,7 +193,7 @@ class Rolling:
         for _ in range(_SERVE_ROUNDS):
             ledger.untold.clear()
             ledger.keep_promises()
-            at_once(waiting.serve(ledger, outlook))
+            at_once(waiting_list.serve(ledger, outlook))
             ledger.keep_promises()
             if not ledger.untold:
                 break

@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
 
-from aggregator.decisions.vector import Vector
+from aggregator.pricing.vector import Vector
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
-from valleyfill.model.plugins import PlugIn
+from valleyfill.model.sessions import PlugIn
 from valleyfill.model.slots import HOUR_S
 
 NO_CAP = "There is no cap. Give one with --cap, or ask for the smallest with --find-cap."

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aggregator.decisions.vector import Vector
+from aggregator.pricing.vector import Vector
 from simulator.study import driving
 from simulator.study.scenario import Charging, Routine, Scenario
 from valleyfill.model.needs import shortfalls_kwh
-from valleyfill.model.plugins import SERVED_WITHIN_KWH
+from valleyfill.model.sessions import SERVED_WITHIN_KWH
 
 _STRANDED_KWH = 1e-3
 

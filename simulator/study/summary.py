@@ -1,7 +1,7 @@
 """A study's result in words and as a table, for the terminal and the report alike."""
 
 from simulator.study.scenario import NO_CAP
-from valleyfill.runtime.control import Json
+from valleyfill.runtime.command_socket import Json
 
 _ROWS = {  # figure: label and format
     "cost": ("Total cost", ",.2f"),

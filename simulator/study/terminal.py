@@ -9,7 +9,7 @@ from rich.table import Table
 
 from simulator.study import summary
 from simulator.study.scenario import Progress
-from valleyfill.runtime.control import Json
+from valleyfill.runtime.command_socket import Json
 
 
 @contextlib.contextmanager

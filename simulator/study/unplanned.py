@@ -5,7 +5,7 @@ import itertools
 import math
 from collections import deque
 
-from simulator.study.parked import Parked
+from simulator.study.parked_car import Parked
 from simulator.study.scenario import Charging, Progress, Routine, Scenario, Vehicle
 from valleyfill.model.needs import shortfalls_kwh
 from valleyfill.model.slots import HOUR_S

@@ -8,27 +8,29 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from aggregator import pricer
+from aggregator import pricing_worker
+from aggregator.allocation import time_slicing
 from aggregator.config import read_config
+from aggregator.core import Outcome
 from aggregator.daemon import FleetDaemon
-from aggregator.decisions import census, chores, lobby
-from aggregator.decisions.accounts import Entry
-from aggregator.decisions.fleet import Outcome
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.orders import Order
-from aggregator.decisions.pricing import Snapshot, reprice
-from aggregator.store import Store, sample_entries
+from aggregator.ledger.account import Entry
+from aggregator.operator.envelope import Order
+from aggregator.pricing import sampling
+from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.reprice import Snapshot, reprice
+from aggregator.protocol import request_queue
+from aggregator.storage.sqlite import Store, sample_entries
 from simulator.demo.lockstep import VirtualClock
-from simulator.faults.storm import Storm
+from simulator.faults.fault_run import Storm
 from simulator.load.drivers import commuter, hourly_prices, price_file
-from tests.aggregator.test_booking import LIMITS, Book
+from tests.aggregator.allocation.test_booking import LIMITS, Book
 from tests.files import BERLIN, at, write_fleet
-from valleyfill.model import codec, topics
-from valleyfill.model.messages import Busy, Confirm, Grant, Hello, Holdings, Presence, Request, Stamp
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import Grid
-from valleyfill.model.topics import Connected, Received
-from valleyfill.tariffs.prices import read_prices
+from valleyfill.parsing.prices.price_file import read_prices
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Connected, Received
+from valleyfill.protocol.messages import Busy, Confirm, Grant, Hello, Holdings, Presence, Request, Stamp
 
 START_S = at("18:00")
 
@@ -81,23 +83,23 @@ def hub(tmp_path):
 
 
 def test_an_overload_is_refused_with_spread_times_and_the_rest_is_answered(hub):
-    for number in range(lobby.MAX_WAITING + 500):
+    for number in range(request_queue.MAX_WAITING + 500):
         hub.hear(f"car-{number}", Hello("a", 1, Holdings()))
     retries_s, hub.sent = [busy.retry_s for _, busy in hub.sent], []
     assert len(set(retries_s)) == 500
     assert min(retries_s) >= 2
     answered = [name for _ in range(10) for name, _ in hub.step()]
-    assert answered == [f"car-{number}" for number in range(lobby.MAX_WAITING)]
+    assert answered == [f"car-{number}" for number in range(request_queue.MAX_WAITING)]
 
 
 def test_a_recall_and_its_confirmation_pass_a_full_lobby(hub):
     hub.book("van")
-    for number in range(lobby.MAX_WAITING):
+    for number in range(request_queue.MAX_WAITING):
         hub.hear(f"car-{number}", Hello("a", 1, Holdings()))
     hub.daemon.handle(Received(topics.OPERATOR_CAP, b'{"kw": 4}'))
     name, recall = hub.step()[0]
     assert (name, list(recall.booking.firm.values())) == ("van", [4000])
-    for number in range(lobby.MAX_WAITING):
+    for number in range(request_queue.MAX_WAITING):
         hub.hear(f"late-{number}", Hello("a", 1, Holdings()))
     hub.hear("van", Confirm("a", recall.stamp))
     assert hub.daemon.picture().booked_w[0] == 4000
@@ -112,8 +114,8 @@ def test_a_last_will_does_not_overtake_a_waiting_question(hub):
 
 @pytest.fixture
 def thin_slices(monkeypatch):
-    monkeypatch.setattr(chores, "SMALL_FLEET", 0)
-    monkeypatch.setattr(chores, "_SLICE_MS", 0.02)
+    monkeypatch.setattr(time_slicing, "SMALL_FLEET", 0)
+    monkeypatch.setattr(time_slicing, "_SLICE_MS", 0.02)
 
 
 def test_a_lowered_cap_is_shed_over_several_steps_and_a_new_one_starts_afresh(thin_slices):
@@ -177,8 +179,8 @@ def test_prices_from_a_sample_of_the_file_are_near_those_of_the_whole_fleet(tmp_
         assert len(sample) == pytest.approx(600, abs=10)
         table = read_prices(price_file(START_S, hourly_prices(6, 0.3)), "prices", BERLIN)
         snapshot = Snapshot(START_S, Grid(), BERLIN, table, [4_500_000] * 480, Forecast([], BERLIN), None)
-        whole = pricer.price(snapshot, tmp_path)
-    sampled = reprice(replace(snapshot, members=census.members_of(sample, START_S, weight)))
+        whole = pricing_worker.price(snapshot, tmp_path)
+    sampled = reprice(replace(snapshot, members=sampling.members_of(sample, START_S, weight)))
     theta = whole.common - np.array(whole.tariff.prices)
     assert theta.max() > 0.05
     assert np.abs(sampled.common - whole.common).mean() < 0.1 * theta.mean()

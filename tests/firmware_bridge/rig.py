@@ -6,9 +6,9 @@ from dataclasses import replace
 
 from firmware_bridge.address import parse_address
 from firmware_bridge.charger import Supply
-from firmware_bridge.control import Controller
+from firmware_bridge.control.loop import Controller
+from firmware_bridge.modbus.profile import parse_profile
 from firmware_bridge.models import Installed, load_model, model_of, open_charger
-from firmware_bridge.profile import parse_profile
 from simulator.devices.car import Car
 from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet

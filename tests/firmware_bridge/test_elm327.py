@@ -6,10 +6,10 @@ import pytest
 
 from firmware_bridge.address import Line, parse_address
 from firmware_bridge.elm327 import parse_vehicle, read_percent
-from firmware_bridge.table import load_shipped
+from firmware_bridge.profile_table import load_shipped
 from simulator.devices.elm327 import Elm327
 from simulator.devices.server import DeviceServer
-from tests.agent.test_level_sources import KONA
+from tests.agent.vehicle.test_soc_sources import KONA
 
 REPLIES = {"228334": ["7EC0462833480"], "220105": KONA, "22028C": ["17FE007B0462028C64"], "015B": ["7E803415BCC"]}
 

@@ -11,7 +11,7 @@ import pytest
 
 from firmware_bridge.address import Line, parse_address
 from firmware_bridge.charger import ChargerError, RefusedError, SetupError
-from firmware_bridge.modbus import ModbusBus
+from firmware_bridge.modbus.tcp_and_rtu import ModbusBus
 from simulator.devices.eastron import Eastron
 from simulator.devices.lines import NO_ANSWER, NO_PATH, ConvertingGateway, EchoingAdapter, TransparentGateway
 from simulator.devices.modbus_frames import RefusalError

@@ -8,14 +8,14 @@ from unittest import mock
 
 import msgpack
 
-from agent.decisions.identity import Home
+from agent.protocol.identity import Home
 from simulator.demo.lockstep import VirtualClock
 from tests.closed_fleet import operate
 from tests.files import at, due, price_table
 from tests.site import Site
-from valleyfill.model import codec
-from valleyfill.model.messages import Busy
-from valleyfill.runtime.link import MqttLink
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Busy
+from valleyfill.runtime.mqtt_link import MqttLink
 
 SCHEDULE = due(at("7:00"), 80)
 STOPPED_S = at("1:22")

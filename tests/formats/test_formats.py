@@ -7,16 +7,16 @@ from pathlib import Path
 import msgpack
 import pytest
 
-from agent.decisions.state import AgentState
-from aggregator.decisions.accounts import Entry
-from aggregator.records import archive
-from aggregator.roster import read_roster
-from aggregator.store import Store
+from agent.state import AgentState
+from aggregator.ledger.account import Entry
+from aggregator.storage.records import archive
+from aggregator.storage.roster import read_roster
+from aggregator.storage.sqlite import Store
 from tests.closed_fleet import operate
 from tests.files import at, price_table, write_fleet
 from tests.formats.record import SCHEDULE, STOPPED_S, on_the_same_board
-from valleyfill.model import codec, messages, metering
 from valleyfill.model.errors import InputError, NewerFormatError
+from valleyfill.protocol import codec, messages, metering
 
 SETS = sorted(path.parent for path in Path(__file__).parent.glob("*/messages"))
 KINDS = [

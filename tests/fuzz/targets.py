@@ -10,31 +10,31 @@ from unittest import mock
 
 import agent.config
 import aggregator.config
-from agent.config.level import Topic
-from agent.decisions.agent import Agent
-from agent.decisions.state import AgentState
-from agent.schedule.file import read_schedule
-from aggregator import report
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.pricing import reprice
-from aggregator.picture import take_picture
-from aggregator.roster import read_roster, roster_path
-from firmware_bridge import elm327, wire
+from agent.config.soc_source import Topic
+from agent.core import Agent
+from agent.driver.schedule.file import read_schedule
+from agent.state import AgentState
+from aggregator.operator import status
+from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.reprice import reprice
+from aggregator.snapshot import take_picture
+from aggregator.storage.roster import read_roster, roster_path
+from firmware_bridge import elm327, ports
 from firmware_bridge.address import Address
 from firmware_bridge.charger import ChargerError, State, Supply
-from firmware_bridge.control import Observation
-from firmware_bridge.openevse import OpenEvse
-from firmware_bridge.table import load_shipped
+from firmware_bridge.control.loop import Observation
+from firmware_bridge.openevse.driver import OpenEvse
+from firmware_bridge.profile_table import load_shipped
 from tests.files import BERLIN, at, price_table
 from tests.fuzz import mutate
 from tests.samples import FROM_VEHICLE, START_S, Hub
-from tests.tariffs.test_answers import market_document
-from valleyfill.model import codec, topics
+from tests.valleyfill.parsing.prices.test_publishers_answers import market_document
 from valleyfill.model.errors import FormatError, InputError
-from valleyfill.model.messages import Hello, Holdings
-from valleyfill.model.topics import Connected, Publish, Received
 from valleyfill.model.trips import journeys
-from valleyfill.tariffs.plugins import read_plugins
+from valleyfill.parsing.logs.sessions import read_plugins
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Connected, Publish, Received
+from valleyfill.protocol.messages import Hello, Holdings
 
 SAMPLES = Path(__file__).parents[2] / "config"
 REFUSALS = (InputError, FormatError, ChargerError)
@@ -154,7 +154,7 @@ def rapi(random, folder):
             raise ChargerError("silent")
         return replies.pop(0)
 
-    with mock.patch.object(wire, "Lines", return_value=mock.Mock(send=send, receive=receive)):
+    with mock.patch.object(ports, "Lines", return_value=mock.Mock(send=send, receive=receive)):
         box = OpenEvse(Address("box", 0, 0, None), 15, SUPPLY)
     for job in (box.arm(), box.set_amps(16, True), box.feed(), box.read(), box.holds()):
         list(job)
@@ -189,7 +189,7 @@ def _carry_on(hub, priced):
     fleet = hub.fleet
     for seconds in (0, 901):
         hub.wait(seconds)
-        json.dumps(report.status(take_picture("depot", fleet, [], [], [], True)), allow_nan=False)
+        json.dumps(status.status(take_picture("depot", fleet, [], [], [], True)), allow_nan=False)
     for account in fleet.ledger.accounts.values():
         codec.unpack(codec.pack(entry := account.entry()), type(entry))
     if priced:

@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 from tests.samples import Hub
-from valleyfill.model import codec
 from valleyfill.model.errors import FormatError, InputError
-from valleyfill.model.messages import Grant
-from valleyfill.model.text import zone_called
-from valleyfill.model.toml_table import TomlTable
+from valleyfill.parsing.text import zone_called
+from valleyfill.parsing.toml_table import TomlTable
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Grant
 
 
 def test_no_parser_crashes_or_runs_away():

@@ -10,9 +10,9 @@ from tests.closed_fleet import Client
 from tests.files import iso
 from tests.processes import BIN, Processes, wait_for
 from tests.release.depot import FULL_KW, Depot, answer
-from valleyfill.model.topics import Publish, Received
-from valleyfill.runtime.broker import Broker
-from valleyfill.runtime.link import Login
+from valleyfill.protocol.link_events import Publish, Received
+from valleyfill.runtime.broker_config import Broker
+from valleyfill.runtime.mqtt_link import Login
 
 HERE = Path(__file__).parent
 ENVELOPES = (

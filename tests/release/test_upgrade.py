@@ -8,15 +8,15 @@ import time
 import msgpack
 import pytest
 
-from agent.decisions.state import AgentState
-from aggregator.decisions.accounts import Entry
-from aggregator.decisions.clock import Era
-from aggregator.decisions.inputs import Inputs
+from agent.state import AgentState
+from aggregator.ledger.account import Entry
+from aggregator.ledger.clock_steps import Era
+from aggregator.operator.caps_and_prices import Inputs
 from tests.files import iso
 from tests.formats.test_formats import assert_nothing_is_lost
 from tests.processes import BIN, wait_for
 from tests.release.depot import Depot
-from valleyfill.model import codec
+from valleyfill.protocol import codec
 
 WEEKLY = 'price = 0.3\n[[band]]\nfrom = "22:00"\nuntil = "06:00"\nprice = 0.2\n'
 

@@ -5,19 +5,19 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from agent.decisions import identity
-from agent.decisions.agent import Agent
-from agent.decisions.allowance import Allowance
-from agent.decisions.booker import Booker
-from aggregator.decisions import shedding
-from aggregator.decisions.fleet import Fleet
-from aggregator.decisions.ledger import Ledger
+from agent.charger.setpoint import Allowance
+from agent.core import Agent
+from agent.protocol import identity
+from agent.protocol.client import Booker
+from aggregator.allocation import shedding
+from aggregator.core import Fleet
+from aggregator.ledger.ledger import Ledger
 from simulator.cli import cli
-from simulator.faults.storm import Storm
+from simulator.faults.fault_run import Storm
 from simulator.faults.world import BreachError
-from valleyfill.model.messages import Stamp
-from valleyfill.model.subscriptions import Subscriptions
-from valleyfill.model.topics import Connected
+from valleyfill.protocol.link_events import Connected
+from valleyfill.protocol.messages import Stamp
+from valleyfill.protocol.subscriptions import Subscriptions
 
 
 def confirm_before_saving(real, booker, fallen):

@@ -1,13 +1,13 @@
 import json
 from dataclasses import replace
 
-from agent.decisions.booker import Booker
-from agent.decisions.state import AgentState
-from aggregator.decisions.accounts import Entry
-from simulator.load.referee import Referee, lost_grants
+from agent.protocol.client import Booker
+from agent.state import AgentState
+from aggregator.ledger.account import Entry
+from simulator.load.cap_check import Referee, lost_grants
 from tests.processes import run, tool
-from valleyfill.model.messages import Stamp
 from valleyfill.model.slots import Booking
+from valleyfill.protocol.messages import Stamp
 
 
 def test_a_small_evening_keeps_the_cap_and_every_grant():

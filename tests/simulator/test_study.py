@@ -14,7 +14,7 @@ from simulator.study.rolling import Rolling
 from simulator.study.scenario import Scenario, plugin_vehicle
 from simulator.study.scoring import score
 from tests.files import at
-from valleyfill.model.plugins import PlugIn
+from valleyfill.model.sessions import PlugIn
 
 START_S = int(at("01:00"))  # midnight in UTC
 

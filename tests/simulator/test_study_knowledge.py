@@ -6,12 +6,12 @@ from datetime import UTC
 import numpy as np
 import pytest
 
-from aggregator.decisions import census
-from aggregator.decisions.accounts import Entry
-from aggregator.decisions.fleet import Fleet, Stored
-from aggregator.decisions.forecast import Forecast
-from aggregator.decisions.inputs import Configured
-from aggregator.decisions.pricing import reprice
+from aggregator.core import Fleet, Stored
+from aggregator.ledger.account import Entry
+from aggregator.operator.caps_and_prices import Configured
+from aggregator.pricing import sampling
+from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.reprice import reprice
 from simulator.study import driving
 from simulator.study.knowledge import Knowledge
 from simulator.study.policies import POLICIES
@@ -19,12 +19,12 @@ from simulator.study.rolling import Rolling
 from simulator.study.scenario import Scenario, Vehicle, plugin_vehicle
 from tests.files import at
 from tests.solver import solve_with
-from valleyfill.model import days
 from valleyfill.model.errors import UnavailableError
-from valleyfill.model.messages import Stamp
-from valleyfill.model.plugins import PlugIn
+from valleyfill.model.sessions import PlugIn
 from valleyfill.model.slots import HOUR_S, Grid, Now
 from valleyfill.model.tables import Span, Table
+from valleyfill.protocol import cluster_matching
+from valleyfill.protocol.messages import Stamp
 
 START_S = int(at("01:00"))  # a Monday's midnight in UTC
 FIRST = START_S // HOUR_S
@@ -67,7 +67,7 @@ def priced_live(case, hour, published_h):
             vehicle=f"car-{number}",
             installation="card",
             stamp=Stamp(1, 1),
-            cluster=days.nearest(forecast.clusters, days.day_of(routine.stated, UTC)),
+            cluster=cluster_matching.nearest(forecast.clusters, cluster_matching.day_of(routine.stated, UTC)),
             needs=routine.stated,
             limits=routine.limits,
         )
@@ -130,12 +130,12 @@ def test_a_history_that_overlaps_the_study_is_left_out_with_a_note():
 
 
 def test_of_a_large_fleet_a_study_sees_only_a_sample(monkeypatch):
-    monkeypatch.setattr(census, "MOST_COUNTED", 100)
+    monkeypatch.setattr(sampling, "MOST_COUNTED", 100)
     entries = [Entry(f"car-{number}", "card", Stamp(1, 1), cluster=number % 10) for number in range(1000)]
-    sample, weight = census.even_sample(entries)
+    sample, weight = sampling.even_sample(entries)
     assert np.bincount([entry.cluster for entry in sample]) * weight == pytest.approx([100] * 10, abs=15)
     assert weight == pytest.approx(10, rel=0.03)
-    assert census.even_sample(entries[:100]) == (entries[:100], 1)
+    assert sampling.even_sample(entries[:100]) == (entries[:100], 1)
 
 
 @pytest.mark.parametrize("policy", ["rolling", "adjusted"])

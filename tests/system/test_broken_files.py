@@ -10,8 +10,8 @@ import pytest
 import agent.config_files
 import aggregator.config_files
 import firmware_bridge
-from aggregator.decisions.bounds import Enrolled
-from aggregator.roster import roster_path, write_roster
+from aggregator.protocol.vehicle_limits import Enrolled
+from aggregator.storage.roster import roster_path, write_roster
 from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table, write_agent, write_fleet
 from tests.processes import report, run, wait_for

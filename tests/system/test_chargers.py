@@ -4,10 +4,10 @@ import tomllib
 
 import pytest
 
-from agent.notices import notifier
+from agent.driver.notices import notifier
 from simulator.devices.car import Car
 from tests.files import at, due, price_table
-from valleyfill.model.topics import Disconnected, Received
+from valleyfill.protocol.link_events import Disconnected, Received
 
 SLOW = {"watchdog_s": 60}
 FOUR_KW = {"max_amps": 16}

@@ -20,8 +20,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from aggregator.config import read_config
 from aggregator.dashboard.view import View
-from aggregator.decisions.orders import Order
-from aggregator.picture import take_picture
+from aggregator.operator.envelope import Order
+from aggregator.snapshot import take_picture
 from benchmarks.dashboard import fleet_of
 from tests.files import due, price_table, write_agent, write_fleet
 from tests.processes import Processes, report, run, tool, wait_for

@@ -4,8 +4,8 @@ import pytest
 
 from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table
-from valleyfill.model import codec
-from valleyfill.model.messages import Status
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Status
 
 COMMUTE = 'reserve = "20%"\n[[trip]]\ndays = "Mon-Fri"\nleave = "07:30"\nback = "17:45"\ndistance = "50 km"\n'
 NIGHTS = price_table({(at("02:00", day), at("05:00", day)): 0.1 for day in range(7)})

@@ -6,9 +6,9 @@ import threading
 
 import pytest
 
-from agent.decisions.driver_state import DriverState
-from agent.decisions.notices import Cause, Notices
-from agent.notices import notifier
+from agent.driver.notices import notifier
+from agent.driver.notices.timing import Cause, Notices
+from agent.vehicle.driver_state import DriverState
 from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table
 from tests.system.test_driver import COMMUTE, NIGHTS, SLOW_POLLS, come_back, drive_off

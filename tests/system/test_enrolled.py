@@ -2,7 +2,7 @@
 
 import json
 
-from aggregator.decisions.gate import Gate
+from aggregator.protocol.admission import Gate
 from tests.closed_fleet import operate
 from tests.files import at, due
 

@@ -10,14 +10,14 @@ import pytest
 import agent.config
 import agent.daemon
 import agent.store
-from aggregator.store import Store
+from aggregator.storage.sqlite import Store
 from firmware_bridge.charger import ChargerError
 from simulator.demo.broker import embedded_broker
 from simulator.devices.car import Car
 from tests.files import at, due, price_table
-from valleyfill.model import codec
-from valleyfill.model.messages import Hello, Holdings
 from valleyfill.model.slots import Now
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Hello, Holdings
 
 SLOW_POLLS = {"watchdog_s": 60}
 

@@ -3,7 +3,7 @@
 import pytest
 
 from simulator.devices.car import Car
-from tests.agent.test_plans import alternating_quarters
+from tests.agent.planning.test_plans import alternating_quarters
 from tests.files import at, due, price_table
 
 

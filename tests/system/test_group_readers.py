@@ -13,12 +13,12 @@ from pathlib import Path
 
 import pytest
 
-from aggregator.database import read_only
+from aggregator.storage.sqlite_read_only import read_only
 from tests.closed_fleet import operate
 from tests.files import write_fleet
 from tests.processes import Processes, report, wait_for
-from valleyfill.model import codec
-from valleyfill.model.metering import Record, Records
+from valleyfill.protocol import codec
+from valleyfill.protocol.metering import Record, Records
 
 AS_ROOT = os.geteuid() == 0
 USER, GROUP = 61_001, 61_002

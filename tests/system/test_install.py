@@ -18,7 +18,7 @@ def test_the_wheel_runs_an_agent_with_no_extra(tmp_path):
     script = """
 import sys
 sys.modules.update(highspy=None, numpy=None, rich=None, iotcore=None)
-import agent.config, agent.daemon, agent.reports.offline, pathlib
+import agent.config, agent.daemon, agent.driver.reports.offline, pathlib
 print(agent.__file__, agent.config.read_config(pathlib.Path(sys.argv[1])).settings.traits.watchdog_s == 15)
 from aggregator.launch import main
 main()

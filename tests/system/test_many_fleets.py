@@ -12,8 +12,8 @@ from tests.closed_fleet import Client, ClosedFleet, enrol_many, operate
 from tests.files import due
 from tests.many_fleets import HUB, SITE, Cable, ManyFleets
 from tests.processes import wait_for
-from valleyfill.model.topics import Publish
-from valleyfill.runtime.link import Login
+from valleyfill.protocol.link_events import Publish
+from valleyfill.runtime.mqtt_link import Login
 
 
 @pytest.fixture

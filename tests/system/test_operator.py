@@ -7,12 +7,12 @@ import sqlite3
 import msgpack
 import pytest
 
-from aggregator.store import Store
+from aggregator.storage.sqlite import Store
 from tests.files import at, due, iso, price_table
-from valleyfill.model import codec
 from valleyfill.model.limits import Limits
-from valleyfill.model.messages import Hello, Holdings, Prices, Request, Stamp
 from valleyfill.model.needs import Needs, Stay
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Hello, Holdings, Prices, Request, Stamp
 
 HURRIED = due(at("23:59"), 100)
 

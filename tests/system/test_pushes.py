@@ -6,11 +6,11 @@ import pytest
 from click.testing import CliRunner
 
 from aggregator.commands import cap as cap_command
-from aggregator.decisions.orders import Order
-from aggregator.drafts import draft_cap, period
+from aggregator.operator.envelope import Order
+from aggregator.operator.prepare_push import draft_cap, period
 from tests.files import BERLIN, at, due, iso, price_table, write_agent
 from tests.processes import report
-from tests.tariffs.test_layouts import workbook
+from tests.valleyfill.parsing.prices.test_layouts import workbook
 from valleyfill.model.errors import InputError
 
 MARGIN_KWH = 0.5  # a live plan keeps time in hand, and loses seconds at the edges of slots

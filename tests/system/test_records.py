@@ -5,12 +5,12 @@ import sqlite3
 
 import pytest
 
-from aggregator.records import archive, bills
+from aggregator.storage.records import archive, bills
 from tests.files import BERLIN, at, due, iso, price_table
 from tests.processes import report, run
-from valleyfill.model import codec
-from valleyfill.model.messages import Clusters
-from valleyfill.model.metering import Record, Records
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Clusters
+from valleyfill.protocol.metering import Record, Records
 
 CHEAP = {(at("1:00"), at("2:00")): 0.1, (at("2:00"), at("3:00")): 0.2}
 

@@ -12,12 +12,12 @@ import pytest
 import trustme
 
 import agent.config
-from aggregator.setup import texts
+from aggregator.setup import config_templates
 from tests.closed_fleet import ClosedFleet, operate
 from tests.files import due, write_agent
 from tests.processes import wait_for
 from valleyfill.model.errors import InputError
-from valleyfill.runtime.broker import Broker
+from valleyfill.runtime.broker_config import Broker
 
 SAMPLES = Path(__file__).parents[2] / "config"
 LONG_AGO = {"not_before": datetime(2001, 1, 1, tzinfo=UTC), "not_after": datetime(2002, 1, 1, tzinfo=UTC)}
@@ -195,8 +195,8 @@ def test_vehicles_get_the_host_and_a_certificate_that_a_clock_in_1970_accepts(tm
 
 
 def test_the_samples_have_the_rules_that_init_writes():
-    assert (SAMPLES / "mosquitto.acl").read_text() == texts.mosquitto_acl("depot")
-    settings = re.findall(r"(?m)^(?:set_|max_|allow_|use_).*", texts.mosquitto_conf(Path(), 1, "", ""))
+    assert (SAMPLES / "mosquitto.acl").read_text() == config_templates.mosquitto_acl("depot")
+    settings = re.findall(r"(?m)^(?:set_|max_|allow_|use_).*", config_templates.mosquitto_conf(Path(), 1, "", ""))
     assert len(settings) == 7
     assert set(settings) <= set((SAMPLES / "mosquitto.conf").read_text().splitlines())
 

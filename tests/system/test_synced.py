@@ -8,16 +8,16 @@ import time
 
 import pytest
 
-from agent.decisions.state import AgentState
 from agent.driver import client
-from aggregator import store
+from agent.state import AgentState
+from aggregator.storage import sqlite
 from tests.closed_fleet import operate
 from tests.files import due, write_agent, write_fleet
 from tests.power_cut import Traced, files_in, write_out
 from tests.processes import Processes, wait_for
-from valleyfill.model import codec
-from valleyfill.model.messages import Confirm, Grant, Hello, Request
-from valleyfill.model.metering import Receipt, Records
+from valleyfill.protocol import codec
+from valleyfill.protocol.messages import Confirm, Grant, Hello, Request
+from valleyfill.protocol.metering import Receipt, Records
 
 _PUBLISH = 3
 
@@ -64,7 +64,7 @@ def test_a_grant_is_in_the_ledger(said, state_after_the_cut):
     granted_w = []
     for payload, files in published(said["aggregator"], "grant"):
         grant = codec.unpack(payload, Grant)
-        with contextlib.closing(store.Store(state_after_the_cut(files), grant.grid.slot_s)) as ledger:
+        with contextlib.closing(sqlite.Store(state_after_the_cut(files), grant.grid.slot_s)) as ledger:
             (entry,) = ledger.stored.entries
         # A later grant may be saved before this one has left.
         assert entry.stamp > grant.stamp or (entry.stamp, entry.grant) == (grant.stamp, grant.booking)
@@ -124,7 +124,7 @@ def test_the_roster_the_logins_and_backups_are_saved_before_a_command_says_so(pr
     for command in (["init"], ["enrol", "van-07"], ["retire", "van-07"], ["renew"]):
         change(processes, root, "valleyfill-fleet", *command, *config)
     (root / "etc/depot/state").mkdir()
-    store.Store(root / "etc/depot/state", 900).close()
+    sqlite.Store(root / "etc/depot/state", 900).close()
     for command in ("backup", "restore"):
         change(processes, root, "valleyfill-fleet", command, "backups/today", *config)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
-from valleyfill.model.toml_table import MAX_BYTES, TomlTable, to_number, within
+from valleyfill.parsing.toml_table import MAX_BYTES, TomlTable, to_number, within
 from valleyfill.runtime.files import read_input
 
 __all__ = ["MAX_BYTES", "Section", "loading_with", "to_number", "within"]

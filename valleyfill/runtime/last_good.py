@@ -11,7 +11,7 @@ from typing import TypeVar
 import msgpack
 
 from valleyfill.model.errors import InputError
-from valleyfill.model.text import decode
+from valleyfill.parsing.text import decode
 from valleyfill.runtime import config
 from valleyfill.runtime.files import own_file, read_input, write_durably
 

@@ -10,10 +10,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Protocol
 
-from valleyfill.model.topics import LinkEvent
-from valleyfill.runtime import control, systemd
+from valleyfill.protocol.link_events import LinkEvent
+from valleyfill.runtime import command_socket, systemd
 from valleyfill.runtime.clock import Clock, SystemClock
-from valleyfill.runtime.link import Link, Login, MqttLink
+from valleyfill.runtime.mqtt_link import Link, Login, MqttLink
 
 _LOOK_S = 1.0
 _BATCH = 1000  # events between two steps, which share one commit
@@ -35,7 +35,7 @@ class Host(Protocol):
 class Daemon(Protocol):
     def handle(self, event: LinkEvent) -> None: ...
 
-    def answer(self, call: control.Json) -> control.Json: ...
+    def answer(self, call: command_socket.Json) -> command_socket.Json: ...
 
     def look_at_files(self) -> None: ...
 
@@ -53,7 +53,7 @@ class Service(Daemon, Protocol):
 class _RealHost:
     def __init__(self) -> None:
         self.clock, self.stopping = SystemClock(), False
-        self.inbox: queue.SimpleQueue[LinkEvent | control.Call | Callable[[], None]] = queue.SimpleQueue()
+        self.inbox: queue.SimpleQueue[LinkEvent | command_socket.Call | Callable[[], None]] = queue.SimpleQueue()
 
     def connect(self, login: Login) -> Link:
         def deliver(event: LinkEvent) -> None:
@@ -76,7 +76,7 @@ def run(start: Callable[[Host], Service], state_dir: Path) -> None:
 
     signal.signal(signal.SIGTERM, on_signal)
     signal.signal(signal.SIGINT, on_signal)
-    with contextlib.closing(start(host)) as daemon, control.listening(state_dir, daemon.command, host.inbox.put):
+    with contextlib.closing(start(host)) as daemon, command_socket.listening(state_dir, daemon.command, host.inbox.put):
         systemd.notify("READY=1")
         look_s = 0.0
         try:
@@ -97,7 +97,7 @@ def _take_events(host: _RealHost, daemon: Daemon, until_s: float, linger_s: floa
     with contextlib.suppress(queue.Empty):
         for count in range(_BATCH):
             event = host.inbox.get(timeout=linger_s if count else max(linger_s, until_s - host.clock.now().mono_s))
-            if isinstance(event, control.Call):
+            if isinstance(event, command_socket.Call):
                 event.replies.put(daemon.answer(event.body))
             elif callable(event):
                 event()

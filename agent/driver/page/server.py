@@ -16,7 +16,7 @@ from agent.config.driver import Page
 from agent.driver import client
 from agent.driver.page import view
 from valleyfill.model.errors import InputError, UnavailableError
-from valleyfill.runtime.broker import is_loopback
+from valleyfill.runtime.broker_config import is_loopback
 
 _MAX_CONNECTIONS = 16
 _MAX_BODY = 1024

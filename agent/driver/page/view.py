@@ -2,8 +2,8 @@
 
 from html import escape
 
-from agent.reports import summary
-from valleyfill.runtime.control import Json
+from agent.driver.reports import summary
+from valleyfill.runtime.command_socket import Json
 
 _WIDTH, _PRICE_H, _PLAN_H = 320, 60, 40
 

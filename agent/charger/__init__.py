@@ -1,0 +1,1 @@
+"""The charger as the decisions see it: its limits, its meter, and the current that a grant allows."""

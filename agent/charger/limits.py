@@ -1,0 +1,45 @@
+"""The charger as last seen, and the limits that it and the car set to a plan."""
+
+from agent.charger.draw_tracker import Appetite
+from agent.settings import Settings
+from firmware_bridge.control.loop import Observation
+
+
+class ChargerView:
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self._appetite = settings, Appetite(settings.phases)
+        self.seen: Observation | None = None
+        self.limits = settings.limits(settings.max_amps)
+        self.w_per_amp = settings.w_per_amp  # on the phases that the car uses
+
+    def observe(self, seen: Observation, usual_amps: float, mono_s: float) -> bool:
+        """True if the limits were worked out anew. `usual_amps` is what the car took in earlier stays."""
+        before, self.seen = self.seen, seen
+        settings, appetite = self._settings, self._appetite
+        # While something else sets the current, a car that takes less than the offer has not chosen to.
+        offered_amps = 0.0 if seen.contested else seen.offered_amps
+        other_appetite = seen.reading and appetite.observe(seen.reading, offered_amps, mono_s, usual_amps)
+        if before and not other_appetite and _is_same_box(before, seen):
+            return False
+        watchdog_s = seen.box.watchdog_s if seen.box else 0.0
+        self.limits = settings.limits(min(seen.box_amps, appetite.most_amps), watchdog_s, appetite.phases)
+        self.w_per_amp = settings.w_per_amp * appetite.phases / settings.phases
+        return True
+
+    @property
+    def contested(self) -> str:
+        """What to tell the driver while something else controls the charger."""
+        return self.seen.contested if self.seen else ""
+
+    def activity(self) -> str:
+        if self.seen is None or self.seen.reading is None:
+            return "no-charger"
+        if self.seen.reading.state.value in ("unplugged", "fault"):
+            return self.seen.reading.state.value
+        return "charging" if self.seen.offered_amps and self.seen.reading.amps else "plugged"
+
+
+def _is_same_box(a: Observation, b: Observation) -> bool:
+    if (a.contested, a.imposed_amps) != (b.contested, b.imposed_amps):
+        return False
+    return a.box is b.box and a.box_amps == b.box_amps and (a.reading is None) == (b.reading is None)

@@ -1,0 +1,1 @@
+"""What `valleyfill check` and `valleyfill probe` try out for an installer."""

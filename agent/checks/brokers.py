@@ -1,0 +1,127 @@
+"""What `valleyfill check` finds of the fleet's broker, and of those of the level and of Home Assistant."""
+
+import contextlib
+import queue
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from zoneinfo import ZoneInfo
+
+from agent.config import AgentConfig
+from agent.config.soc_source import Topic
+from agent.driver import client
+from valleyfill.model.errors import FormatError, InputError, UnavailableError
+from valleyfill.model.slots import DAY_S
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Connected, Disconnected, LinkEvent, Received, Refused
+from valleyfill.protocol.messages import Clusters
+from valleyfill.runtime.broker_config import Broker
+from valleyfill.runtime.command_socket import Json
+from valleyfill.runtime.mqtt_link import Login, MqttLink
+
+Checks = dict[str, tuple[bool, str]]
+"""By name: whether it passed, and what to say."""
+
+_CONNECT_S = 8.0
+_RETAINED_S = 2.0
+
+
+@dataclass(slots=True)
+class _Trial:
+    problem: str = ""
+    first: Received | None = None
+
+
+def ask_agent(config: AgentConfig, status: Json) -> Checks:
+    """Through the running agent, whose logins a second one would end."""
+    try:
+        links = client.ask(config.state_dir, "links")
+    except UnavailableError:
+        links = {}  # it still runs an earlier release
+    if status["fleet_reachable"]:
+        warning = _zone_warning(config, links.get("fleet_timezone", ""))
+        checks = {"broker": (True, f"The running agent reaches the aggregator.{warning}")}
+    else:
+        checks = {"broker": (False, "The running agent does not reach the aggregator. See its status.")}
+    for name in _others(config).keys() & links.keys():
+        checks[name] = not links[name], links[name] or "The running agent has no trouble with its broker."
+    return dict(sorted(checks.items()))
+
+
+def try_each(config: AgentConfig) -> Checks:
+    checks = {"broker": _try_fleet(config)}
+    for name, (broker, filters) in _others(config).items():
+        try:
+            problem = _try(config, broker, filters, wait_s=0.0).problem
+        except InputError as error:
+            problem = str(error)
+        checks[name] = not problem, f"{problem} Check [{name}]." if problem else f"{broker} answers."
+    return checks
+
+
+def _others(config: AgentConfig) -> dict[str, tuple[Broker, list[str]]]:
+    others = {}
+    if isinstance(config.level, Topic):
+        others["level"] = config.level.broker or config.broker, [config.level.name]
+    if home := config.outlets.home_assistant:
+        controls = f"valleyfill/{config.fleet}/{topics.vehicle(config.settings.vehicle, 'home')}/set/+"
+        others["home_assistant"] = home.broker, [f"{home.prefix}/status", controls]
+    return others
+
+
+def _try_fleet(config: AgentConfig) -> tuple[bool, str]:
+    leaves = (topics.CLUSTERS, topics.vehicle(config.settings.vehicle, "grant"))
+    trial = _try(config, config.broker, [f"valleyfill/{config.fleet}/{leaf}" for leaf in leaves], _RETAINED_S)
+    if trial.problem:
+        return False, f"{trial.problem} Check [broker]."
+    if trial.first is None:
+        return False, (
+            f"{config.broker} answers, but no aggregator of fleet {config.fleet} has spoken there yet. Check that "
+            '"valleyfill-fleet serve" runs, and that fleet is written as in its fleet.toml, capitals too.'
+        )
+    zone_name = ""
+    with contextlib.suppress(FormatError):
+        zone_name = codec.unpack(trial.first.payload, Clusters).timezone
+    return True, f"{config.broker} answers, and knows fleet {config.fleet}.{_zone_warning(config, zone_name)}"
+
+
+def _try(config: AgentConfig, broker: Broker, filters: Sequence[str], wait_s: float) -> _Trial:
+    """Log in, subscribe to these whole topics, and wait so long for a message."""
+    events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
+    login = Login(broker, config.fleet, f"check:{config.settings.vehicle}", topics=(), outside=filters)
+    trial = _Trial(problem=f"No connection to {broker} (no answer).")
+    until_s = time.monotonic() + _CONNECT_S
+    with contextlib.closing(MqttLink(login, events.put)) as link, contextlib.suppress(queue.Empty):
+        while True:
+            event = events.get(timeout=0.0 if trial.first else max(0.0, until_s - time.monotonic()))
+            if isinstance(event, Disconnected):
+                return _Trial(problem=f"No connection to {broker} ({event.reason}).")
+            if isinstance(event, Refused) and event.filters:
+                return _Trial(problem=f"{broker} does not grant this login {', '.join(event.filters)}.")
+            if isinstance(event, Connected):
+                if not link.flush(_CONNECT_S):
+                    return _Trial(problem=f"{broker} takes the login, but does not answer a subscription.")
+                trial.problem = ""
+                until_s = time.monotonic() + wait_s
+            elif isinstance(event, Received):
+                trial.first = trial.first or event
+    return trial
+
+
+def _zone_warning(config: AgentConfig, fleets: str) -> str:
+    try:
+        if _offsets(ZoneInfo(fleets)) == _offsets(config.settings.zone):
+            return ""
+    except (ValueError, LookupError, OSError):
+        return ""  # an aggregator of release 0.1 names none
+    return (
+        f" Warning: the fleet is in {fleets} time, but the trips are read in {config.settings.zone} time. "
+        f"If that is not meant, correct timezone in {config.path}."
+    )
+
+
+def _offsets(zone: tzinfo) -> list[object]:
+    """Through the coming year, since two names may stand for the same time."""
+    today_s = time.time() // DAY_S * DAY_S
+    return [datetime.fromtimestamp(today_s + day * DAY_S, zone).utcoffset() for day in range(366)]

@@ -1,1 +1,0 @@
-"""What the agent decides, given events and the time. No I/O, no clock."""

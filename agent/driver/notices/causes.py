@@ -1,0 +1,86 @@
+"""What is worth a notice to the driver now. A cause with no end to its wait is not told, nor taken back."""
+
+import math
+from collections.abc import Mapping
+
+from agent.core import Agent
+from agent.driver.notices.timing import Cause
+from agent.driver.reports import live, ready_and_why
+from agent.driver.reports.plan import Plan, amount
+from agent.vehicle.needs import NO_SHOW_S
+from valleyfill.model.slots import DAY_S, HOUR_S, Now
+from valleyfill.model.trips import journeys
+from valleyfill.parsing.text import spoken
+
+_WORTH_KWH = 0.5
+_SOON_S, _WHILE_S, _LONG_S = 30.0, 600.0, 1800.0
+_DAYTIME_NOTICE_S = 18 * HOUR_S
+
+
+def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cause]:
+    car, plan, activity = agent.car, live.plan_now(agent, now), agent.view.activity()
+    found = {
+        key: Cause(troubles[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in troubles
+    }
+    told = {notice.key: Cause(notice.text, math.inf) for notice in car.driver.told}
+    pressing = car.state.plugged and any(charge.start_s < plan.needs.at_s + HOUR_S for charge in plan.charges)
+    # A vehicle on the road is out of reach of both, as a matter of course.
+    at_home = car.state.plugged or not agent.settings.on_vehicle
+    if activity in ("fault", "no-charger"):
+        what = "reports a fault" if activity == "fault" else "does not answer"
+        text = f"The charger {what}, so the car cannot charge. Check its power and its cables."
+        wait_s = _WHILE_S / 5 if pressing else _WHILE_S
+        found["charger"] = Cause(text, wait_s if at_home or activity == "fault" else math.inf)
+    if agent.booker.refused:
+        found["fleet"] = Cause(ready_and_why.objection(agent), _SOON_S)
+    elif agent.booker.unanswered:
+        text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
+        found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
+    if not agent.time.trusted and agent.booker.refused:
+        return told | found
+    if not agent.time.trusted:
+        return told | found | {"clock": Cause(f"{ready_and_why.NO_TIME} Check the network.", _WHILE_S)}
+    # One refusal may be a car that is slow to wake, and a second offer follows.
+    for text in live.refusal(agent, plan.needs):
+        found["stopped" if car.has_drawn else "asleep"] = Cause(text, _SOON_S if car.has_drawn else _WHILE_S * 0.75)
+    if car.state.plugged and not car.has_drawn:
+        # A restart forgets the refusals, but that is no news.
+        found = {key: told[key] for key in ("stopped", "asleep") if key in told} | found
+    for text in live.low_fuel(agent, plan):
+        found["fuel"] = Cause(text, _SOON_S)
+    if text := _plug_in(agent, plan):
+        found["plug"] = Cause(text, _WHILE_S)
+    kwh = {stay.due_s or stay.end_s: kwh for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True)}
+    if not car.state.plugged:
+        # It left short, so there is nothing to take back.
+        gone = [key for key in told if key.startswith("short ") and float(key.split()[1]) <= plan.needs.at_s]
+        found |= dict.fromkeys(gone, Cause("", math.inf))
+    # A car that is not here may yet be plugged in, and gets its reminder in good time.
+    absent = not car.state.plugged and any(stay.start_s >= stay.end_s for stay in plan.needs.stays[:1])
+    quiet = bool(absent or car.seemed_full or found.keys() & {"plug", "stopped", "asleep"})
+    for leave_s, text in plan.shortfalls().items():
+        if kwh[leave_s] >= _WORTH_KWH:
+            unsure = f" {live.UNKNOWN_LEVEL}" * (car.source == "unknown")
+            found[f"short {leave_s:.0f}"] = Cause(text + unsure, math.inf if quiet else _SOON_S)
+            quiet = True  # about later departures
+    return found
+
+
+def _plug_in(agent: Agent, plan: Plan) -> str:
+    """If the car should be at its charger by now, is not, and has a use for it."""
+    needs, utc_s = plan.needs, plan.needs.at_s
+    if agent.car.state.plugged or not needs.stays or agent.view.activity() == "fault":
+        return ""
+    stay, lately = needs.stays[0], journeys(agent.schedule, plan.zone, utc_s - DAY_S, utc_s)
+    if any((last.back_s or 0) > utc_s or not last.trip.charger_after for last in lately[-1:]):
+        return ""
+    lacking_kwh, leave = min(stay.need_kwh, needs.capacity_kwh) - needs.level_kwh, spoken(stay.end_s, plan.zone)
+    takes_s = lacking_kwh * 1000 / plan.limits.max_w * HOUR_S
+    if lacking_kwh < _WORTH_KWH or stay.end_s - utc_s > max(_DAYTIME_NOTICE_S, takes_s + 4 * NO_SHOW_S):
+        return ""
+    if needs.fuel_price is not None:
+        cheaper = plan.tariff and min(plan.tariff.prices[: int((stay.end_s - utc_s) // plan.slot_s) + 1])
+        return f"Plug the car in, or the trip of {leave} burns fuel." * ((cheaper or 0.0) < needs.fuel_price)
+    latest_s = stay.end_s - takes_s
+    by = f"by {spoken(latest_s, plan.zone)} at the latest" if latest_s > utc_s + _WHILE_S else "now"
+    return f"Plug the car in {by}: it needs {amount(lacking_kwh)} for {leave}. Sooner leaves more choice of hours."

@@ -1,0 +1,57 @@
+"""Sends the driver's notices. apprise runs in a process of its own, for its memory and since a service may hang."""
+
+import json
+import math
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+
+from agent.core import Agent
+from agent.driver.notices.causes import causes
+from agent.driver.notices.timing import Letter, Notices
+from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.loop import Host
+
+_LOOK_S = 15.0
+_TIMEOUT_S = 120.0
+
+
+class Notifier:
+    def __init__(self, urls: Sequence[str], host: Host, agent: Agent, troubles: Troubles) -> None:
+        self._urls, self._host, self._agent, self._troubles = urls, host, agent, troubles
+        self._notices, self._due_s = Notices(agent.car.driver), -math.inf
+
+    def step(self) -> float:
+        now = self._host.clock.now()
+        if now.mono_s >= self._due_s:
+            self._due_s = now.mono_s + _LOOK_S
+            if letters := self._notices.due(causes(self._agent, now, self._troubles.current), now.mono_s):
+                self._host.in_background(lambda: self._send(letters))
+        return self._due_s
+
+    def _send(self, letters: list[Letter]) -> Callable[[], None]:
+        texts = [("No longer so: " * cleared + notice.text, cleared) for notice, cleared in letters]
+        delivered, problem = send(self._urls, self._agent.settings.vehicle, texts)
+
+        def finish() -> None:
+            self._notices.on_sent(letters, delivered, self._host.clock.now().mono_s)
+            self._troubles.report("notify", problem and f"Notices: {problem}")
+            if delivered:
+                self._agent.on_driver_change()
+
+        return finish
+
+
+def send(urls: Sequence[str], title: str, texts: Sequence[tuple[str, bool]]) -> tuple[int, str]:
+    """How many of the (text, good news) arrived, and what went wrong. With none, it only checks the URLs."""
+    # On standard input, since a URL holds a secret that other users could read in a command line.
+    order = json.dumps({"urls": list(urls), "title": title, "texts": list(texts)}).encode()
+    command = [sys.executable, "-P", "-m", "agent.driver.notices.sender"]
+    try:
+        done = subprocess.run(command, input=order, capture_output=True, timeout=_TIMEOUT_S, check=False)
+        lines = done.stdout.decode().splitlines() + ["apprise did not run; is it installed?"] * bool(done.returncode)
+    except subprocess.TimeoutExpired as error:
+        lines = [*(error.stdout or b"").decode().splitlines(), "the service did not answer."]
+    except OSError as error:
+        lines = [f"apprise did not start ({error.strerror})."]
+    return lines.count("sent"), next((line for line in lines if line != "sent"), "")

@@ -1,0 +1,55 @@
+"""When a notice goes out: once, after its cause has lasted, and again to take it back."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from agent.vehicle.driver_state import DriverState, Notice
+
+_CLEAR_S = 120.0  # so that a cause that comes and goes is told once
+_RETRY_S = (60.0, 1800.0)
+
+
+class Cause(NamedTuple):
+    text: str  # empty for one that events have overtaken, which is dropped without a word
+    wait_s: float  # until it matters
+
+
+class Letter(NamedTuple):
+    notice: Notice
+    cleared: bool
+
+
+class Notices:
+    def __init__(self, state: DriverState) -> None:
+        self._state = state
+        self._since_s: dict[str, float] = {}  # when each came to differ from what the driver was told
+        self._sending, self._next_s, self._retry_s = False, 0.0, _RETRY_S[0]
+
+    def due(self, causes: Mapping[str, Cause], mono_s: float) -> list[Letter]:
+        """Call `on_sent` for any that it returns."""
+        self._state.told = tuple(old for old in self._state.told if old.key not in causes or causes[old.key].text)
+        told = {notice.key: notice for notice in self._state.told}
+        differing = {key for key in causes.keys() ^ told.keys() if key in told or causes[key].wait_s < math.inf}
+        self._since_s = {key: self._since_s.get(key, mono_s) for key in sorted(differing)}
+        if self._sending or mono_s < self._next_s:
+            return []
+        letters = [
+            Letter(told[key], True) if key in told else Letter(Notice(key, causes[key].text[:900]), False)
+            for key, since_s in self._since_s.items()
+            if mono_s - since_s >= (_CLEAR_S if key in told else causes[key].wait_s)
+        ]
+        self._sending = bool(letters)
+        return letters
+
+    def on_sent(self, letters: list[Letter], delivered: int, mono_s: float) -> None:
+        """The first `delivered` of them arrived."""
+        for notice, cleared in letters[:delivered]:
+            others = tuple(other for other in self._state.told if other.key != notice.key)
+            self._state.told = others if cleared else (*others, notice)
+            self._since_s.pop(notice.key, None)
+        self._sending = False
+        if delivered < len(letters):
+            self._next_s, self._retry_s = mono_s + self._retry_s, min(2 * self._retry_s, _RETRY_S[1])
+        else:
+            self._retry_s = _RETRY_S[0]

@@ -1,0 +1,80 @@
+"""A charger as `valleyfill probe` shows it, whether the command or the running agent read it."""
+
+from dataclasses import replace
+from urllib.parse import quote
+
+from firmware_bridge.charger import Box, Reading, State
+from firmware_bridge.models import Installed
+from valleyfill.runtime.command_socket import Json
+
+
+def charger_json(
+    installed: Installed, reading: Reading | None, box: Box | None, fixes: list[str], armed: bool = False
+) -> Json:
+    """`armed` says that an agent has made its start-up writes."""
+    model, supply, measured = installed.model, installed.supply, reading if reading and not reading.estimated else None
+    if reading and reading.state is State.FAULT:
+        fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
+    floor_kw = None if box is None else round(box.floor_amps * supply.phases * supply.volts / 1000, 2)
+    if box:
+        fixes = [*fixes, *(_floor_fixes(box) if armed else _fixes_before_arming(installed, box))]
+    if box and box.rating_amps < supply.amps:
+        fixes = [*fixes, f"It gives {box.rating_amps:g} A at most, which is less than max_amps."]
+    if box and box.floor_amps > supply.amps:
+        over = f"By itself, as after a reboot, it can give {box.floor_amps:g} A, which is more than max_amps"
+        fixes = [*fixes, f"{over}. Lower that on the box to what the circuit can carry."]
+    return {
+        "model": model.name,
+        "url": _url(installed),
+        "answers": reading is not None,
+        "state": reading.state.value if reading else None,
+        "amps": round(measured.amps, 2) if measured else None,
+        "power_kw": round(measured.power_w / 1000, 3) if measured else None,
+        "watchdog_s": _watchdog_s(box),
+        "floor_kw": floor_kw,
+        "fixes": [fix for fix in fixes if fix],
+    }
+
+
+def unattended_text(box: Box) -> str:
+    parts = [f"up to {box.floor_amps:g} A"] * bool(box.floor_amps) + ["its last setpoint"] * box.keeps_setpoint
+    return f"If the agent dies, the charger may go on giving {' or '.join(parts)}, which takes room under the cap."
+
+
+def _watchdog_s(box: Box | None) -> float | None:
+    if box is None or (box.lapsed and not box.watchdog_s):
+        return None
+    return box.watchdog_s or box.slow_watchdog_s
+
+
+def _floor_fixes(box: Box) -> list[str]:
+    return [f"{unattended_text(box)} {box.advice}".strip()] if box.floor_amps or box.keeps_setpoint else []
+
+
+def _fixes_before_arming(installed: Installed, box: Box) -> list[str]:
+    """What the agent will set by itself is nothing to fix yet."""
+    model, notes = installed.model, []
+    if box.lapsed and not box.watchdog_s:
+        notes.append("Its watchdog has run out, as it does with no agent. Probe again while the agent runs.")
+    if box.lapsed or (model.watchdog_range_s and not box.lacks_watchdog):
+        box = replace(box, watchdog_s=installed.watchdog_s)
+    if box.failsafe_amps and model.profile and "failsafe" in model.profile.startup:
+        now = f"Its failsafe current is {box.failsafe_amps:g} A for now."
+        notes.append(f"{now} The agent will ask for 0 A: probe again while it runs.")
+        box = replace(box, failsafe_amps=0.0)
+    return [*_floor_fixes(box), *notes]
+
+
+def _url(installed: Installed) -> str:
+    address, model, line = installed.address, installed.model, installed.address.line
+    options = [f"unit={address.unit}"] * (address.unit != model.unit)
+    if address.transparent:
+        options.append("framing=rtu")
+    if line:
+        names = [name for name in ("baud", "parity", "stopbits") if getattr(line, name) != getattr(model.line, name)]
+        options += [f"{name}={getattr(line, name)}" for name in names]
+    host = f"[{address.target}]" if ":" in address.target else address.target
+    base = (
+        f"{'rtu' if model.profile else 'serial'}://{quote(address.target)}" if line else f"tcp://{host}:{address.port}"
+    )
+    return f"{base}?{'&'.join(options)}".removesuffix("?")

@@ -1,0 +1,72 @@
+"""A status or a plan in words, for the terminal and the page."""
+
+from datetime import datetime
+
+from valleyfill.runtime.command_socket import Json
+
+_SOURCES = {
+    "driver": "as typed",
+    "reader": "from the car",
+    "estimate": "estimated",
+    "car": "the car ended its charge",
+    "unknown": "or more",
+    "assumed": "assumed",
+}
+
+
+def when(time: str) -> str:
+    return f"{datetime.fromisoformat(time):%a %d %b %H:%M}"
+
+
+def facts(report: Json) -> list[tuple[str, str]]:
+    age_s, spells = report.get("level_age_s"), runs(report, by_price=False)
+    age = (
+        ""
+        if age_s is None
+        else f"; last given {f'{age_s / 60:.0f} min' if age_s < 7200 else f'{age_s / 3600:.0f} h'} ago"
+    )
+    rows = [("Level", f"{report['level_percent']:g}% ({_SOURCES.get(report['level_source'], 'estimated')}{age})")]
+    if report.get("tank_percent") is not None:
+        rows.append(("Tank", f"about {report['tank_percent']:.0f}%"))
+    if report["next_departure"]:
+        rows.append(("Departure", when(report["next_departure"])))
+    if spells:
+        more = f", and {len(spells) - 1} more time{'s' * (len(spells) > 2)}" * (len(spells) > 1)
+        rows.append(("Charging", f"{when(spells[0]['start'])} to {spells[0]['end'][11:16]}{more}"))
+        cost = f"{sum(run['kwh'] for run in spells):.2f} kWh"
+        if report["cost"] is not None:
+            than = "less" if report["saving"] > -0.005 else "more"
+            cost += f" for {report['cost']:.2f}, which is {abs(report['saving']):.2f} {than} than charging on arrival"
+        rows.append(("In all", cost))
+    else:
+        rows.append(("Charging", "none is planned"))
+    if report.get("fuel_l"):
+        rows.append(("Fuel", f"{report['fuel_l']:.1f} l for the planned trips"))
+    return rows
+
+
+def runs(plan: Json, by_price: bool) -> list[Json]:
+    """Slots that follow each other, joined."""
+    joined: list[Json] = []
+    for slot in plan["slots"]:
+        last = joined[-1] if joined else {}
+        if last.get("end") == slot["start"] and all(
+            last[key] == slot[key] for key in ("price", "estimated") * by_price
+        ):
+            last.update(end=slot["end"], kwh=last["kwh"] + slot["kwh"])
+        else:
+            joined.append(dict(slot))
+    return joined
+
+
+def heights(plan: Json) -> list[tuple[float, float]]:
+    """Each hour's price and energy, from 0 to 1."""
+    prices = [hour["price"] for hour in plan["hours"] if hour["price"] is not None]
+    lowest, most_kwh = min([0.0, *prices]), max(hour["kwh"] for hour in plan["hours"]) or 1.0
+    spread = max(prices, default=0.0) - lowest or 1.0
+    return [(0.0 if h["price"] is None else (h["price"] - lowest) / spread, h["kwh"] / most_kwh) for h in plan["hours"]]
+
+
+def price_range(plan: Json) -> str:
+    prices = [hour["price"] for hour in plan["hours"] if hour["price"] is not None]
+    return f"{min(prices):.4g} to {max(prices):.4g}" if prices else "not known"

@@ -1,0 +1,54 @@
+"""A schedule in plain words."""
+
+from datetime import date, datetime, timedelta
+
+from agent.driver.reports.plan import NO_TRIPS
+from agent.driver.schedule.dates import periods
+from agent.settings import Settings
+from valleyfill.model.trips import Journey, Schedule, Trip, journeys_on, last_trip_s
+
+_DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+
+
+def trip_words(trip: Trip) -> str:
+    days = "Daily" if len(trip.days) == len(_DAYS) else ", ".join(_DAYS[day] for day in sorted(trip.days))
+    notes = [f"not on {', '.join(periods(trip.skip))}"] * bool(trip.skip)
+    notes += ["in place of the usual trips"] * trip.replaces_usual
+    return "; ".join([f"{f'{trip.on:%a %d %b %Y}' if trip.on else days}: {_outing(trip)}", *notes])
+
+
+def week_words(schedule: Schedule, settings: Settings, utc_s: float) -> list[str]:
+    """The seven days from today, then what holds for all of them."""
+    today, lines = datetime.fromtimestamp(utc_s, settings.zone).date(), []
+    if not schedule.trips or last_trip_s(schedule, settings.zone) < utc_s:
+        lines.append(NO_TRIPS)
+    else:
+        lines += [_day_words(schedule, settings, today + timedelta(days)) for days in range(7)]
+    if later := sum(trip.on is not None and (trip.on - today).days >= 7 for trip in schedule.trips):
+        lines.append(f"{later} dated trip{'s come' if later > 1 else ' comes'} later.")
+    lines.append(f"Every trip leaves {schedule.reserve:.0%} in the {'tank' if settings.battery.fuel else 'battery'}.")
+    if schedule.minimum:
+        lines.append(f"Up to {schedule.minimum:.0%} the car charges at once, whatever the price.")
+    if schedule.top_up:
+        lines.append(f"It tops up to {schedule.top_up:.0%} when power is cheap and spare.")
+    return lines
+
+
+def _day_words(schedule: Schedule, settings: Settings, day: date) -> str:
+    def words(journey: Journey) -> str:
+        share = settings.battery.needed_kwh(journey, schedule) / settings.battery.capacity_kwh
+        too_far = "a full battery, and fuel" if settings.battery.fuel else "more than a full battery"
+        return f"{_outing(journey.trip)}; needs {too_far if share > 1 + 1e-9 else f'{share:.0%}'}"
+
+    trips = ". Then ".join(map(words, journeys_on(schedule, settings.zone, day)))
+    return f"{day:%a %d %b}: {trips or ('a holiday' if day in schedule.holidays else 'no departure')}."
+
+
+def _outing(trip: Trip) -> str:
+    parts = [f"leave at {trip.leave:%H:%M}{f' ({trip.name})' * bool(trip.name)}"]
+    if trip.back is not None:
+        when = {0: "", 1: " the next day"}.get(trip.days_away, f" {trip.days_away} days later")
+        parts.append(f"{'back' if trip.charger_after else 'at a stop with no charger'} at {trip.back:%H:%M}{when}")
+    if trip.distance_km is not None:
+        parts.append(f"{round(trip.distance_km, 1):g} km")
+    return ", ".join(parts + [f"charged to {trip.charge_to:.0%}"] * bool(trip.charge_to))

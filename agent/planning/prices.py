@@ -1,0 +1,124 @@
+"""What the agent has heard of the fleet: clusters, adjusted prices and room."""
+
+import math
+from collections.abc import Sequence
+
+from valleyfill.model.limits import Floor
+from valleyfill.model.planner import Outlook, Room
+from valleyfill.model.slots import DAY_S, Booking, Grid
+from valleyfill.model.tariff import Tariff, price_scale
+from valleyfill.protocol.messages import Clusters, Prices
+
+# Tie-breakers, as shares of the price scale.
+_CROWDING = 0.007  # a full slot against an empty one
+_HASTE = 0.007  # late in a stay against early, which keeps time in hand
+_CARRY = 0.02  # a day early, so that no battery is filled days ahead for nothing
+_GOING_ON = 0.01  # the discount for a charge that is running
+
+_EARLY_HASTE = 30.0  # times the share of drivers who leave early, where that is more than a few
+_FEW_EARLY = 0.1
+_BINDING = 0.05
+_BINDING_SHARE = 0.3
+_SMOOTH_SLOTS = 4
+_CHEAP_QUANTILE = 0.25
+
+
+class Market:
+    def __init__(self, luck: float) -> None:
+        self._luck = luck
+        self.clusters: Clusters | None = None
+        self.prices: Prices | None = None
+        self.scale = 1.0
+        self.tariff_changed = False
+        self._haste, self._carry = _HASTE, _CARRY
+        self._steered: list[float] = []
+        self._room_s, self._room_first = -math.inf, 0
+        self._room_w: Sequence[float] = ()
+
+    def hear_prices(self, prices: Prices, booking: Booking) -> None:
+        if self.prices is not None and 0 < self.prices.time_s - prices.time_s < prices.grid.slot_s:
+            return  # overtaken on the way
+        old = self.tariff(prices.grid, prices.time_s)
+        half = prices.grid.slots // 2  # the far end changes as the horizon rolls
+        self.tariff_changed |= old is None or old.prices[:half] != prices.tariff[:half]
+        self.prices, self.scale = prices, price_scale(prices.tariff)
+        crowding = zip(prices.adjusted, _fullness(prices, booking), strict=True)
+        self._steered = [price + _CROWDING * self.scale * (fullness - 1) for price, fullness in crowding]
+        self._haste = _HASTE + _EARLY_HASTE * min(max(0.0, prices.early_share - _FEW_EARLY), _FEW_EARLY)
+        # Where the cap binds much of the time, room that is left unused now is missed later.
+        pairs = zip(prices.adjusted, prices.tariff, strict=True)
+        binds = sum(adjusted - tariff > _BINDING * self.scale for adjusted, tariff in pairs)
+        self._carry = 0.0 if binds / prices.grid.slots > _BINDING_SHARE else _CARRY
+        if prices.time_s >= self._room_s:
+            free_w = [
+                cap - booked if cap > booked else 0.0 for cap, booked in zip(prices.cap_w, prices.booked_w, strict=True)
+            ]
+            self.hear_room(prices.time_s, prices.grid, free_w)
+
+    def hear_room(self, time_s: float, grid: Grid, room_w: Sequence[float]) -> None:
+        self._room_s, self._room_first, self._room_w = time_s, grid.slot_at(time_s), room_w
+
+    def count_own_floor(self, prices: Prices, booking: Booking, floor: Floor, left_on: bool) -> None:
+        """The fleet's bookings include this vehicle's floor, which is room to it."""
+        first, room_w = prices.grid.slot_at(prices.time_s), []
+        for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
+            own_w = max(0, floor.at(slot) - booking.total_w(slot))
+            room_w.append(0.0 if booked_w > cap_w else own_w if left_on else own_w + cap_w - booked_w)
+        self.hear_room(prices.time_s, prices.grid, room_w)
+
+    def room(self, booking: Booking) -> Room:
+        own_w, first, free_w = booking.total(), self._room_first, self._room_w
+
+        def room_w(slot: int) -> float:
+            # Where nothing is known it does no harm to ask.
+            return own_w.get(slot, 0) + free_w[slot - first] if 0 <= slot - first < len(free_w) else math.inf
+
+        return room_w
+
+    def outlook(self, grid: Grid, utc_s: float, running: Booking | None) -> Outlook:
+        first = grid.slot_at(utc_s)
+        prices = self._from_now(self._steered, grid, utc_s, 0.0)
+        if running is not None:
+            for index in range(grid.slots):
+                prices[index] -= _GOING_ON * self.scale
+                if not running.total_w(first + index):
+                    break
+        return Outlook(
+            grid.slot_s, first, prices, self._haste * self.scale * (0.75 + self._luck / 2), self._carry * self.scale
+        )
+
+    def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:
+        if self.prices is None:
+            return None
+        known = max(0, self.prices.grid.slot_at(self.prices.time_s) + self.prices.grid.slots - grid.slot_at(utc_s))
+        guesses = self._from_now(self.prices.estimated, grid, utc_s, 1.0)
+        estimated = tuple(bool(guess) or index >= known for index, guess in enumerate(guesses))
+        return Tariff(tuple(self._from_now(self.prices.tariff, grid, utc_s, 0.0)), estimated)
+
+    def _from_now(self, values: Sequence[float], grid: Grid, utc_s: float, default: float) -> list[float]:
+        """A published series, moved on to the current slot. Past its end, its last day repeats."""
+        if self.prices is None or self.prices.grid.slot_s != grid.slot_s:
+            return [default] * grid.slots
+        skipped = grid.slot_at(utc_s) - grid.slot_at(self.prices.time_s)
+        known = ([values[0]] * min(-skipped, grid.slots) + list(values[max(0, skipped) :]))[: grid.slots]
+        day = values[-(DAY_S // grid.slot_s) :]
+        return known + [day[(skipped + index - len(values)) % len(day)] for index in range(len(known), grid.slots)]
+
+
+def _fullness(prices: Prices, booking: Booking) -> list[float]:
+    """The share of each slot's cap that others take. Smoothed, or a plan would scatter over the gaps between them."""
+    own_w, shares = booking.total(), []
+    slots = zip(prices.cap_w, prices.booked_w, prices.expected_w, strict=True)
+    for slot, (cap_w, booked_w, expected_w) in enumerate(slots, prices.grid.slot_at(prices.time_s)):
+        share = (booked_w - own_w.get(slot, 0) + expected_w) / (cap_w if cap_w > 1 else 1)
+        shares.append(0.0 if share < 0 else 2.0 if share > 2 else share)
+    padded, width = shares[:1] * _SMOOTH_SLOTS + shares + shares[-1:] * _SMOOTH_SLOTS, 2 * _SMOOTH_SLOTS + 1
+    return [sum(padded[index : index + width]) / width for index in range(len(shares))]
+
+
+def cheap_slots(tariff: Tariff | None, first: int) -> set[int]:
+    """Where a top-up is worth buying: the cheapest quarter of the horizon, by the tariff itself."""
+    if tariff is None:
+        return set()
+    highest = sorted(tariff.prices)[int(len(tariff.prices) * _CHEAP_QUANTILE)]
+    return {first + index for index, price in enumerate(tariff.prices) if price <= highest}

@@ -1,0 +1,91 @@
+"""The meter's records for the fleet's bills. Each is saved before it is sent, and kept until it has a receipt."""
+
+import math
+from dataclasses import dataclass, replace
+
+from valleyfill.model.slots import HOUR_S
+from valleyfill.protocol.metering import MAX_BATCH, Receipt, Record, Records
+
+_STEP_S = 300  # the finest step of a tariff
+# In a long outage records grow coarser, to keep the state file small: hours from this many, then whole stays.
+_HOURLY_FROM, _BY_STAY_FROM, _MOST = 600, 1000, 1800
+_WORTH_SENDING = 3  # while the charge goes on
+_REPEAT_S = (5.0, 300.0)
+
+
+@dataclass(frozen=True, slots=True)
+class MeterState:
+    """Saved in one write with the meter's total, so that a restart counts nothing twice."""
+
+    counted_kwh: float = 0.0
+    seen_s: float = 0.0
+    arrive_s: float | None = None  # of the stay under way
+    last_number: int = 0
+    growing: Record | None = None
+    unsent: tuple[Record, ...] = ()
+
+
+class MeterLog:
+    def __init__(self, installation: str, state: MeterState) -> None:
+        self._installation, self.state = installation, state
+        self._saved_number = state.last_number
+        self._sent_s, self._wait_s = -math.inf, 0.0
+
+    def observe(self, metered_kwh: float, plugged: bool, drawing: bool, max_w: int, utc_s: float) -> bool:
+        """True if a charge or a stay has ended, which is worth saving at once."""
+        state = self.state
+        kwh, from_s = metered_kwh - state.counted_kwh, min(state.seen_s or utc_s, utc_s)
+        arrive_s = state.arrive_s or (utc_s if plugged else None)
+        left = arrive_s is not None and not plugged
+        growing = state.growing
+        if kwh > 0 or left:
+            growing = growing or Record(0, arrive_s or from_s, from_s, utc_s, 0.0, max_w)
+            end_s = max(growing.end_s, utc_s)
+            growing = replace(
+                growing, end_s=end_s, kwh=growing.kwh + max(kwh, 0), max_w=max(growing.max_w, max_w), left=left
+            )
+        self.state = replace(
+            state, counted_kwh=metered_kwh, seen_s=utc_s, arrive_s=arrive_s if plugged else None, growing=growing
+        )
+        if growing is None or len(state.unsent) >= _MOST:
+            return False
+        step_s = (
+            _STEP_S if len(state.unsent) < _HOURLY_FROM else HOUR_S if len(state.unsent) < _BY_STAY_FROM else math.inf
+        )
+        ended = not plugged or (not drawing and step_s < math.inf)
+        if ended or utc_s // step_s != growing.start_s // step_s:
+            self.seal()
+        return ended
+
+    def seal(self) -> None:
+        state, number = self.state, self.state.last_number + 1
+        if state.growing and len(state.unsent) < _MOST:
+            unsent = (*state.unsent, replace(state.growing, number=number))
+            self.state = replace(state, last_number=number, growing=None, unsent=unsent)
+
+    def on_saved(self, state: MeterState) -> None:
+        self._saved_number = state.last_number
+
+    def on_connected(self) -> None:
+        self._wait_s = 0.0
+
+    def on_receipt(self, receipt: Receipt) -> None:
+        unsent = tuple(
+            record for record in self.state.unsent if record.number > min(receipt.number, self._saved_number)
+        )
+        if receipt.installation == self._installation and unsent != self.state.unsent:
+            self.state, self._wait_s = replace(self.state, unsent=unsent), 0.0
+
+    def due_s(self) -> float:
+        unsent = self.state.unsent
+        saved = self._saved_number - unsent[0].number + 1 if unsent else 0
+        ready = saved >= _WORTH_SENDING or (saved > 0 and self.state.growing is None and saved == len(unsent))
+        return self._sent_s + self._wait_s if ready else math.inf
+
+    def to_send(self, mono_s: float) -> Records | None:
+        if mono_s < self.due_s():
+            return None
+        self._sent_s, self._wait_s = mono_s, min(max(_REPEAT_S[0], 2 * self._wait_s), _REPEAT_S[1])
+        return Records(
+            self._installation, tuple(r for r in self.state.unsent[:MAX_BATCH] if r.number <= self._saved_number)
+        )

@@ -1,0 +1,44 @@
+"""The retained status, which is sent only when it has something new to say."""
+
+from agent.charger.limits import ChargerView
+from agent.protocol.client import Booker
+from valleyfill.protocol.messages import Quirk, Status
+
+_WORTH_TELLING_W = 500
+_WORTH_TELLING_KWH = 0.1
+
+
+class Reporter:
+    def __init__(self) -> None:
+        self.last: Status | None = None  # on this connection
+        self.rewired = self.disk_fails = False
+
+    def lags_charger(self, view: ChargerView) -> bool:
+        last, reading = self.last, view.seen and view.seen.reading
+        if last is None:
+            return False
+        moved = reading and abs(max(0, reading.power_w) - last.power_w) > _WORTH_TELLING_W
+        return moved or (last.state, last.quirks) != (view.activity(), self._quirks(view))
+
+    def lags_plan(self, view: ChargerView, booker: Booker, shortfall_kwh: float) -> bool:
+        last = self.last
+        if last is None or (last.state, last.holdings.stamp) != (view.activity(), booker.stamp):
+            return True
+        return abs(last.shortfall_kwh - shortfall_kwh) >= _WORTH_TELLING_KWH
+
+    def status(self, view: ChargerView, booker: Booker, metered_kwh: float, shortfall_kwh: float) -> Status:
+        """To be sent now."""
+        reading = view.seen and view.seen.reading
+        power_w, estimated = (max(0, round(reading.power_w)), reading.estimated) if reading else (0, False)
+        state, holdings, quirks = view.activity(), booker.holdings(), self._quirks(view)
+        self.last = Status(booker.installation, state, power_w, metered_kwh, shortfall_kwh, holdings, estimated, quirks)
+        return self.last
+
+    def _quirks(self, view: ChargerView) -> tuple[str, ...]:
+        found = {
+            Quirk.PHASES: self.rewired,
+            Quirk.OVERDRAW: view.seen and view.seen.reading and view.seen.problem,
+            Quirk.DISK: self.disk_fails,
+            Quirk.CONTESTED: view.contested,
+        }
+        return tuple(quirk for quirk, holds in found.items() if holds)

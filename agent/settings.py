@@ -1,0 +1,47 @@
+"""What the agent's decisions need to know of its vehicle and charger."""
+
+import zlib
+from dataclasses import dataclass
+from datetime import tzinfo
+
+from firmware_bridge.charger import CAR_REACTION_S, Traits
+from firmware_bridge.control.guard import guard
+from valleyfill.model.battery import Battery
+from valleyfill.model.limits import Limits, whole_w
+
+CLOCK_SKEW_S = 2.0
+_STAGGER_S = (1.0, 8.0)
+
+
+@dataclass(frozen=True, slots=True)
+class Settings:
+    vehicle: str
+    zone: tzinfo
+    battery: Battery
+    max_amps: float
+    w_per_amp: float
+    traits: Traits
+    on_vehicle: bool = False
+    phases: float = 1.0
+
+    @property
+    def luck(self) -> float:
+        """A fixed number from 0 to 1, so that vehicles do not all do the same at once."""
+        return zlib.crc32(self.vehicle.encode()) / 2**32
+
+    @property
+    def stagger_s(self) -> float:
+        return _STAGGER_S[0] + self.luck * (_STAGGER_S[1] - _STAGGER_S[0])
+
+    def limits(self, box_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
+        """The watchdog's time and the phases in use count in place of the configured ones, where they are known."""
+        traits, w_per_amp = self.traits, self.w_per_amp * (phases or self.phases) / self.phases
+        most_amps = max(traits.min_amps, guard(self.max_amps, self.max_amps, box_amps, traits.step_amps, True).amps)
+        return Limits(
+            min_w=whole_w(traits.min_amps * w_per_amp),
+            max_w=whole_w(most_amps * w_per_amp),
+            step_w=max(1.0, traits.step_amps * w_per_amp),
+            lag_s=self.stagger_s + traits.change_s + CAR_REACTION_S,
+            # Even an agent that dies just before it would turn down then overlaps nobody.
+            lead_s=(watchdog_s or traits.watchdog_s) + traits.change_s + CLOCK_SKEW_S + CAR_REACTION_S,
+        )

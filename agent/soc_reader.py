@@ -1,0 +1,86 @@
+"""Brings the battery's level from the car to the agent."""
+
+import functools
+from collections.abc import Callable
+
+from agent.config import AgentConfig
+from agent.config.soc_source import Adapter, Topic
+from agent.core import Agent
+from agent.vehicle.soc_polling import LevelPolling
+from firmware_bridge.charger import ChargerError
+from valleyfill.model.errors import FormatError, InputError
+from valleyfill.protocol.link_events import LinkEvent, Received
+from valleyfill.runtime.broker_config import Broker
+from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.loop import Host
+from valleyfill.runtime.mqtt_link import Login
+
+_BROKER = "battery level's broker"
+
+
+class LevelReader:
+    def __init__(self, config: AgentConfig, source: Adapter | Topic, host: Host, agent: Agent, log: Troubles) -> None:
+        self._source, self._host, self._agent, self._troubles = source, host, agent, log
+        self._polling, self._link = LevelPolling(), None
+        if isinstance(source, Topic) and source.broker:
+            client = f"level:{config.settings.vehicle}"
+            handle = functools.partial(self._on_own_link, source.broker)
+            login = Login(source.broker, config.fleet, client, topics=(), outside=[source.name], handle=handle)
+            try:
+                self._link = host.connect(login)
+            except InputError as error:
+                log.report(_BROKER, f"No link to the {_BROKER}: {error}")
+
+    @property
+    def broker_problem(self) -> str:
+        """What keeps the level's topic from being heard, on whichever broker, if anything."""
+        if not isinstance(self._source, Topic):
+            return ""
+        return self._troubles.link_problem(_BROKER if self._source.broker else "broker", self._source.name)
+
+    def take(self, event: LinkEvent) -> bool:
+        """True if the event was a level. Raises FormatError for one that cannot be read."""
+        source = self._source
+        if not (isinstance(source, Topic) and isinstance(event, Received) and event.topic == source.name):
+            return False
+        if event.payload:
+            share = source.share(event.payload)
+            self._agent.hear_level(share, self._host.clock.now(), dated=not event.retained, relayed=True)
+        return True
+
+    def step(self) -> None:
+        source, agent = self._source, self._agent
+        if isinstance(source, Adapter):
+            charging = agent.view.activity() == "charging"
+            if how := self._polling.now(agent.car.state.plugged, charging, self._host.clock.now().mono_s):
+                self._host.in_background(lambda: self._ask(source, only_if_awake=how == "if awake"))
+
+    def close(self) -> None:
+        if self._link:
+            self._link.close()
+
+    def _on_own_link(self, broker: Broker, event: LinkEvent) -> None:
+        self._troubles.follow_link(event, broker, _BROKER)
+        try:
+            self.take(event)
+        except FormatError as error:
+            self._troubles.ignored(event, error, self._host.clock.now().mono_s)
+
+    def _ask(self, adapter: Adapter, only_if_awake: bool) -> Callable[[], None]:
+        from firmware_bridge.elm327 import read_percent
+
+        percent, problem = None, ""
+        try:
+            percent = read_percent(adapter.address, adapter.vehicle, only_if_awake)
+        except ChargerError as error:
+            # An adapter at the charger is out of reach whenever the car is.
+            problem = "" if only_if_awake else f"Battery reader: {error}"
+
+        def finish() -> None:
+            now = self._host.clock.now()
+            self._polling.answered(percent, now.mono_s)
+            self._troubles.report("level", problem)
+            if percent is not None:
+                self._agent.hear_level(percent / 100, now)
+
+        return finish

@@ -1,0 +1,1 @@
+"""The car: whether it is there, its state of charge, and the energy that it needs."""

@@ -1,0 +1,97 @@
+"""Learns a car's real rate, taper and losses from the meter."""
+
+from dataclasses import replace
+
+from agent.settings import Settings
+from agent.vehicle.driver_state import DriverState
+from firmware_bridge.charger import DRAWING_AMPS, Reading
+from valleyfill.model.battery import Battery
+
+_UNUSED_AMPS = 0.7  # with this much of the offer left, it is the car that sets the pace
+_MODEST_AMPS = 2.0
+_GAP_S = 60.0
+_EVIDENCE_S = 600.0
+_LONGEST_STEP_S = 120.0
+_SLOWER = 0.85  # of the full rate
+_TAPERS_FROM = 0.7  # a car that is slow below this level is slow for another reason
+_LATER_TAPER = 0.02
+_IN_HAND = 0.9  # of the rate seen in the taper
+_EVIDENCE_SHARE = 0.2  # of the battery, between two levels that were told
+_PLAUSIBLE_EFFICIENCY = (0.6, 1.0)
+
+
+class Learner:
+    def __init__(self, settings: Settings, state: DriverState) -> None:
+        self._settings, self._state = settings, state
+        self.start_stay()
+
+    @property
+    def battery(self) -> Battery:
+        """The config's, corrected."""
+        battery, learnt = self._settings.battery, self._state.learnt
+        if learnt.efficiency:
+            battery = replace(battery, efficiency=learnt.efficiency)
+        if learnt.taper_rate:
+            battery = replace(battery, taper_above=learnt.taper_above, taper_rate=learnt.taper_rate * _IN_HAND)
+        return battery
+
+    @property
+    def full_amps(self) -> float:
+        return self._state.learnt.most_amps or self._settings.max_amps
+
+    def start_stay(self) -> None:
+        self._told: tuple[float, float] | None = None  # a level, and the meter then
+        self._peak_amps = self._modest_s = self._gap_s = 0.0
+        self._slow_from = self._slow_s = self._slow_amp_s = 0.0
+
+    def hear_level(self, level_kwh: float, metered_kwh: float) -> None:
+        """A level that the driver or the car gave during this stay."""
+        if self._told is not None:
+            drawn_kwh, battery = metered_kwh - self._told[1], self.battery
+            if drawn_kwh < _EVIDENCE_SHARE * battery.capacity_kwh:
+                return
+            seen = (level_kwh - self._told[0]) / drawn_kwh
+            if _PLAUSIBLE_EFFICIENCY[0] <= seen <= _PLAUSIBLE_EFFICIENCY[1]:
+                # Bad news counts in full, and good news by half.
+                self._learn(efficiency=min(seen, (seen + battery.efficiency) / 2))
+        self._told = level_kwh, metered_kwh
+
+    def observe(self, reading: Reading, offered_amps: float, step_s: float, level: float | None) -> None:
+        """`level` is a share of the battery, or None if it is unknown."""
+        if reading.estimated:
+            self._told = None
+        if reading.estimated or reading.amps < DRAWING_AMPS or step_s > _LONGEST_STEP_S:
+            return
+        amps, most_amps = reading.amps, self._state.learnt.most_amps
+        self._peak_amps = max(self._peak_amps, amps)
+        if most_amps and amps > most_amps + _UNUSED_AMPS:
+            self._modest_s = 0.0
+            self._learn(most_amps=0.0)
+        # Many cars take a little less than any offer. Once a wide gap has shown, the offer follows the car down.
+        self._gap_s += step_s * (amps < offered_amps - _MODEST_AMPS)
+        if amps > offered_amps - _UNUSED_AMPS:
+            self._gap_s = 0.0
+        if level is not None and level >= _TAPERS_FROM:
+            self._watch_taper(amps, step_s, level)
+        elif self._gap_s >= _GAP_S and amps > _SLOWER * self._peak_amps:
+            self._modest_s += step_s
+            if self._modest_s >= _EVIDENCE_S and self._peak_amps < self._settings.max_amps - _MODEST_AMPS:
+                self._learn(most_amps=self._peak_amps)
+
+    def _watch_taper(self, amps: float, step_s: float, level: float) -> None:
+        # Coarsely, since each change is news to the fleet.
+        level, learnt = min(0.99, int(100 * level) / 100), self._state.learnt
+        if amps >= _SLOWER * self.full_amps:
+            self._slow_s = 0.0
+            if learnt.taper_rate and level > learnt.taper_above + _LATER_TAPER:
+                self._learn(taper_above=level)
+        elif self._gap_s and amps < _SLOWER * self._peak_amps:
+            if not self._slow_s:
+                self._slow_from, self._slow_amp_s = level, 0.0
+            self._slow_s, self._slow_amp_s = self._slow_s + step_s, self._slow_amp_s + amps * step_s
+            if self._slow_s >= _EVIDENCE_S:
+                rate = max(0.1, round(20 * self._slow_amp_s / self._slow_s / self.full_amps) / 20)
+                self._learn(taper_above=self._slow_from, taper_rate=rate)
+
+    def _learn(self, **figures: float) -> None:
+        self._state.learnt = replace(self._state.learnt, **figures)

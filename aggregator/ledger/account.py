@@ -1,0 +1,86 @@
+"""What the ledger knows of one installation of a vehicle.
+
+An account has up to three profiles:
+
+- its *grant*, which the vehicle has been or is about to be told;
+- what it *holds*: the most that it may still be drawing, under this grant or any that it has not confirmed giving up;
+- a *promise*: a grant to come, once others have confirmed giving up the power for it.
+
+A charger that would go on without its agent also has a *floor*, which is granted, held and promised in the same way
+but has no end. In each slot the account counts for the larger of the two.
+"""
+
+import operator
+from dataclasses import dataclass, field, fields
+from typing import ClassVar
+
+from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
+from valleyfill.model.needs import Needs
+from valleyfill.model.slots import Booking, Profile
+from valleyfill.protocol.messages import Stamp
+
+Key = tuple[str, str]
+
+
+@dataclass(eq=False, slots=True)
+class Entry:
+    """What is stored of an account. The field names are the format of the ledger's rows."""
+
+    TAG: ClassVar[str] = "entry"
+    vehicle: str
+    installation: str
+    stamp: Stamp = field(default_factory=Stamp)
+    seq: int = 0
+    cluster: int = 0
+    needs: Needs = field(default_factory=lambda: Needs(0.0, 0.0, 0.0))
+    limits: Limits = field(default_factory=lambda: Limits(0, 1_000_000))
+    grant: Booking = field(default_factory=Booking)
+    held: Profile = field(default_factory=dict)
+    confirm_owed: bool = False
+    unattended: Unattended = ATTENDED  # as declared
+    floor: Floor = NO_FLOOR
+    held_floors: tuple[Floor, ...] = ()
+    fallback_w: int = 0  # as the operator wishes it; it is booked as part of the floor
+    known: Stamp = field(default_factory=Stamp)  # a later grant of an earlier epoch is one that this ledger lacks
+
+
+_stored = operator.attrgetter(*(column.name for column in fields(Entry)))
+
+
+@dataclass(eq=False, slots=True)
+class Account(Entry):
+    online: bool = True  # until the broker, or a missing confirmation, says otherwise
+    owed_since_s: float = 0.0
+    promise: Booking | None = None
+    promised_s: float = 0.0
+    missing_kwh: float = 0.0
+    promised_floor: Floor = NO_FLOOR
+    key: Key = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.key = self.vehicle, self.installation
+
+    @classmethod
+    def of(cls, entry: Entry) -> "Account":
+        return cls(*_stored(entry))
+
+    @property
+    def plan(self) -> Booking:
+        return self.promise or self.grant
+
+    @property
+    def least_floor_w(self) -> int:
+        """Below this, its floor counts as not booked."""
+        return max(self.unattended.fixed_w, min(self.unattended.left_on_w, self.limits.min_w))
+
+    @property
+    def booked_fallback_w(self) -> int:
+        return self.limits.floor_w(min(self.fallback_w, self.floor.at(0)))
+
+    def lacks(self, stamp: Stamp) -> bool:
+        """Whether a vehicle's grant is from a ledger before this one, or from a later copy of it."""
+        never_granted = self.stamp.revision == 0 and stamp not in (Stamp(), self.stamp)
+        return never_granted or stamp > self.stamp or (stamp > self.known and stamp.epoch < self.stamp.epoch)
+
+    def entry(self) -> Entry:
+        return Entry(*_stored(self))

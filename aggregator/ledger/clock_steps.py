@@ -1,0 +1,66 @@
+"""Notices when the aggregator's clock is no longer the one that its vehicles were given."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+from aggregator.operator.caps_and_prices import Inputs
+from valleyfill.model.slots import Now
+from valleyfill.model.tables import Table
+
+_STEP_S = 0.5  # NTP slews the monotonic clock too, so only a step parts the two
+_PATIENCE_S = 300.0  # for NTP, after a reboot
+
+
+@dataclass(frozen=True, slots=True)
+class Era:
+    """An unbroken run of the clock. The field names are the format in which it is stored."""
+
+    TAG: ClassVar[str] = "era"
+    number: int = 0
+    boot_id: str = ""
+    offset_s: float = 0.0  # from the monotonic clock of that boot
+    synchronised: bool = True
+
+
+@dataclass(frozen=True, slots=True)
+class Step:
+    by_s: float | None  # None if nobody can tell
+
+
+class FleetClock:
+    def __init__(self, stored: Era | None, boot_id: str, synchronised: bool, now: Now) -> None:
+        self.synchronised, self._boot_id = synchronised, boot_id
+        self.era = stored or Era(int(now.utc_s) + 1, boot_id, now.utc_s - now.mono_s, synchronised)
+        self._rebooted = stored is not None and not (boot_id and stored.boot_id == boot_id)
+        self.patience_s = now.mono_s + _PATIENCE_S
+
+    @property
+    def in_doubt(self) -> bool:
+        """The machine has rebooted and waits for NTP. Until then no time and no grant may be given out."""
+        return self._rebooted
+
+    def check(self, now: Now) -> Step | None:
+        era, offset_s = self.era, now.utc_s - now.mono_s
+        if self._rebooted and era.synchronised and not self.synchronised and now.mono_s < self.patience_s:
+            return None
+        if self._rebooted:
+            self._rebooted, step = False, None if era.synchronised and self.synchronised else Step(None)
+        elif abs(offset_s - era.offset_s) > _STEP_S:
+            step = Step(offset_s - era.offset_s)
+        else:
+            if era.synchronised != self.synchronised:
+                self.era = replace(era, synchronised=self.synchronised)
+            return None
+        number = max(era.number + 1, int(now.utc_s)) if step else era.number
+        self.era = Era(number, self._boot_id, offset_s, self.synchronised)
+        return step
+
+
+def keeping_caps(inputs: Inputs, was_s: float, utc_s: float) -> Inputs:
+    """A cap that was pushed "from now" stays in force when the clock goes back to before that."""
+    layers = []
+    for layer in inputs.pushed_caps:
+        if (spans := layer.table.spans) and utc_s < spans[0].start_s <= was_s < spans[0].end_s:
+            layer = replace(layer, table=Table((replace(spans[0], start_s=utc_s), *spans[1:])))
+        layers.append(layer)
+    return replace(inputs, pushed_caps=tuple(layers))

@@ -1,0 +1,246 @@
+"""Prices and caps as the operator has given them. For each time the latest word wins, a push or a changed config."""
+
+import hashlib
+import math
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+from valleyfill.model.needs import OPEN_END_S
+from valleyfill.model.slots import DAY_S
+from valleyfill.model.tables import Span, Table
+from valleyfill.model.weekly import Weekly
+from valleyfill.protocol import codec
+
+KEPT_S = 8 * DAY_S  # of past prices, to estimate from
+AHEAD_S = 16 * DAY_S  # further than any horizon
+CONFIG = "fleet.toml"
+_KEPT_PUSHES = 1000
+_MAX_LAYERS = 100
+
+POLICIES = ("rolling", "adjusted")
+"""`adjusted` is the paper's: prices from the history alone, with each cluster's own term at full weight."""
+
+
+def digest(payload: bytes) -> str:
+    return hashlib.sha256(payload).hexdigest()[:16]
+
+
+@dataclass(frozen=True, slots=True)
+class Configured:
+    """What fleet.toml says."""
+
+    prices: Table = field(default_factory=Table)
+    cap: Table = field(default_factory=Table)
+    cap_kw: float | None = None
+    weekly_prices: Weekly | None = None
+    weekly_cap: Weekly | None = None
+    hard_limit_kw: float = math.inf
+    fee_per_kwh: float = 0.0
+    tax_share: float = 0.0
+    trusted: frozenset[str] = frozenset()  # vehicles that book no floor in advance
+    policy: str = POLICIES[0]
+    cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
+    prices_unreadable: bool = False
+
+    def fallback_kw(self) -> float:
+        """The cap where nothing covers a time."""
+        if self.cap_kw is not None or not self.cap.spans:
+            return self.cap_kw or 0.0
+        end_s = self.cap.spans[-1].end_s
+        return min(span.value for span in self.cap.within(end_s - DAY_S, end_s))
+
+    def gross(self, price: float) -> float:
+        return (price + self.fee_per_kwh) * (1 + self.tax_share)
+
+
+@dataclass(frozen=True, slots=True)
+class Layer:
+    """One word on the cap. A cap for a period lies on top of what it replaces, so that it can be cleared."""
+
+    table: Table = field(default_factory=Table)
+    weekly: Weekly | None = None
+    origin: str = CONFIG
+
+    def between(self, start_s: float, end_s: float) -> Table:
+        return self.weekly.table(start_s, end_s) if self.weekly else self.table.between(start_s, end_s)
+
+
+@dataclass(frozen=True, slots=True)
+class Inputs:
+    """The field names are the format in which this is stored."""
+
+    TAG: ClassVar[str] = "inputs"
+    prices: Table = field(default_factory=Table)
+    cap: Table = field(default_factory=Table)  # the config's
+    weekly_prices: Weekly | None = None  # under the table
+    weekly_cap: Weekly | None = None  # the config's
+    pushed_caps: tuple[Layer, ...] = ()  # oldest first
+    # What the config said when it was last taken in: a restart alone changes nothing.
+    config_prices: str = ""
+    config_cap: str = ""
+    config_cap_kw: float | None = None
+    pushes: tuple[str, ...] = ()  # digests, so that a retained push counts once
+    file_prices: Table = field(default_factory=Table)  # what the config's price file said of the time to come
+
+    def with_prices(self, given: Table | Weekly, utc_s: float) -> "Inputs":
+        if isinstance(given, Weekly):
+            return replace(self, prices=self.tariff(utc_s).between(0, utc_s), weekly_prices=given)
+        prices = self.prices.overlaid(given)
+        return replace(self, prices=prices.since(min(utc_s, prices.spans[-1].end_s) - KEPT_S))
+
+    def with_cap(self, given: Table | Weekly, utc_s: float, origin: str = "a push") -> "Inputs":
+        if isinstance(given, Weekly):
+            return replace(self, pushed_caps=(Layer(weekly=given, origin=origin),))
+        for_a_period = len(given.spans) == 1 and given.spans[0].end_s < OPEN_END_S
+        hidden = Table() if for_a_period and len(self.pushed_caps) < _MAX_LAYERS else given
+        layers = (*self._pushed_without(hidden, utc_s), Layer(given.since(utc_s), origin=origin))
+        return replace(self, pushed_caps=layers)
+
+    def without_pushed_caps(self, start_s: float, end_s: float, utc_s: float) -> "Inputs":
+        """Less the pushes whose time to come lies wholly within a period."""
+
+        def inside(layer: Layer) -> bool:
+            spans = layer.table.spans or (Span(0, OPEN_END_S, 0),)
+            return start_s <= max(utc_s, spans[0].start_s) and spans[-1].end_s <= end_s
+
+        return replace(self, pushed_caps=tuple(layer for layer in self.pushed_caps if not inside(layer)))
+
+    def with_push(self, push: str) -> "Inputs":
+        return replace(self, pushes=(*(old for old in self.pushes if old != push), push)[-_KEPT_PUSHES:])
+
+    def completed(self, config: Configured) -> Configured:
+        """With the last good cap in place of one that cannot be read. An edit that comes with it can only lower."""
+        if not config.cap_unreadable:
+            return config
+        last = replace(config, cap=self.cap, weekly_cap=self.weekly_cap, cap_kw=self.config_cap_kw)
+        if config.cap_kw is not None and config.cap_kw < last.fallback_kw():
+            return replace(last, cap_kw=config.cap_kw)
+        return last
+
+    def with_config(self, config: Configured, utc_s: float) -> "Inputs":
+        """`config` must be `completed`."""
+        inputs = self if config.prices_unreadable else self._with_config_prices(config, utc_s)
+        return inputs._with_config_cap(config, utc_s)
+
+    def _with_config_prices(self, config: Configured, utc_s: float) -> "Inputs":
+        """Prices that the file has dropped are withdrawn, but not those before its first: it may start tomorrow."""
+        given = config.weekly_prices or config.prices
+        if (prices := digest(codec.pack(given))) == self.config_prices:
+            return self
+        inputs = replace(self, config_prices=prices, file_prices=config.prices.since(utc_s))
+        if self.weekly_prices and digest(codec.pack(self.weekly_prices)) == self.config_prices:
+            past = self.tariff(utc_s).between(0, utc_s)
+            inputs = replace(inputs, prices=past.overlaid(self.prices), weekly_prices=None)
+        from_s = max(utc_s, config.prices.spans[0].start_s) if config.prices.spans else utc_s
+        dropped = {span for span in self.file_prices.spans if span.start_s >= from_s}
+        inputs = replace(inputs, prices=Table(tuple(span for span in inputs.prices.spans if span not in dropped)))
+        return inputs.with_prices(given, utc_s) if config.weekly_prices or config.prices.spans else inputs
+
+    def _with_config_cap(self, config: Configured, utc_s: float) -> "Inputs":
+        """The file is the whole of the configured cap: nothing stays of what it said before."""
+        cap = self.config_cap if config.cap_unreadable else digest(codec.pack(config.weekly_cap or config.cap))
+        # Only a file's own rows stay on top of a push. A ledger of release 0.1 may hold those of earlier files.
+        layers = tuple(
+            replace(layer, table=config.cap.without(config.cap.without(layer.table)))
+            if layer.origin == CONFIG
+            else layer
+            for layer in self.pushed_caps
+        )
+        if (cap, config.cap_kw) != (self.config_cap, self.config_cap_kw):
+            layers = replace(self, pushed_caps=layers)._pushed_after_edit(config, utc_s)
+        # The table's last day is kept, since the cap after it may come from there.
+        kept_s = min(utc_s, config.cap.spans[-1].end_s) - DAY_S if config.cap.spans else 0.0
+        return replace(
+            self,
+            cap=config.cap.since(kept_s),
+            weekly_cap=config.weekly_cap,
+            pushed_caps=layers,
+            config_cap=cap,
+            config_cap_kw=config.cap_kw,
+        )
+
+    def _pushed_after_edit(self, config: Configured, utc_s: float) -> tuple[Layer, ...]:
+        """An edit is the latest word only for the times whose cap it changes. Other pushes may be curtailments."""
+        if config.weekly_cap:
+            return self.pushed_caps if config.weekly_cap == self.weekly_cap else ()
+        changed = config.cap.since(utc_s)
+        if not self.weekly_cap:
+            was = Configured(cap=self.cap, cap_kw=self.config_cap_kw)
+            before = Table((Span(0.0, OPEN_END_S, was.fallback_kw()),)).overlaid(self.cap)
+            same = (
+                old for new in changed.spans for old in before.clipped(new.start_s, new.end_s) if old.value == new.value
+            )
+            changed = changed.without(Table(tuple(same)))
+        layers = self._pushed_without(changed, utc_s)
+        if config.cap_kw is not None and (config.cap_kw != self.config_cap_kw or self.weekly_cap):
+            elsewhere = Table((Span(0.0, OPEN_END_S, config.cap_kw),)).without(config.cap)
+            layers = replace(self, pushed_caps=layers)._pushed_without(elsewhere, utc_s)
+            return tuple(layer for layer in layers if not layer.weekly)
+        if changed.spans and any(layer.weekly for layer in layers):  # which cannot be cut, so the rows go on top
+            layers += (Layer(changed),)
+        return layers
+
+    def pushes_ended_by(self, edited: "Inputs", utc_s: float) -> list[str]:
+        """The origins of the pushed caps that an edit has replaced, wholly or for some of their time to come."""
+
+        def to_come(layer: Layer) -> object:
+            return layer.origin, layer.weekly, layer.table.between(utc_s, OPEN_END_S)
+
+        kept = [to_come(layer) for layer in edited.pushed_caps]
+        pushes = (layer for layer in self.pushed_caps if layer.weekly or layer.table.since(utc_s).spans)
+        return [layer.origin for layer in pushes if layer.origin != CONFIG and to_come(layer) not in kept]
+
+    def tariff(self, utc_s: float) -> Table:
+        """Before fees and tax."""
+        if self.weekly_prices is None:
+            return self.prices
+        midnight_s = utc_s // DAY_S * DAY_S
+        return self.weekly_prices.table(midnight_s - KEPT_S, midnight_s + AHEAD_S).overlaid(self.prices)
+
+    def caps(self, config: Configured, start_s: float, end_s: float) -> list[tuple[Span, str]]:
+        """The cap over a period, each value with where it comes from."""
+        fallback = f"{CONFIG}: {'the lowest of the last day of its table' if config.cap_kw is None else 'cap_kw'}"
+        found: list[tuple[Span, str]] = []
+        covered = Table()
+        for layer in (
+            *reversed(self._layers()),
+            Layer(Table((Span(start_s, end_s, config.fallback_kw()),)), None, fallback),
+        ):
+            table = layer.between(start_s, end_s)
+            found += [(span, layer.origin) for span in table.without(covered).spans]
+            covered = table.overlaid(covered)
+        joined: list[tuple[Span, str]] = []
+        for span, origin in sorted(found, key=lambda pair: pair[0].start_s):
+            if span.value > config.hard_limit_kw:
+                span, origin = replace(span, value=config.hard_limit_kw), f"{CONFIG}: hard_limit_kw"
+            if joined and (joined[-1][0].value, joined[-1][1]) == (span.value, origin):
+                span = replace(span, start_s=joined.pop()[0].start_s)
+            joined.append((span, origin))
+        return joined
+
+    def caps_w(
+        self, fallback_kw: float, slots: range, slot_s: int, utc_s: float, most_kw: float = math.inf
+    ) -> list[int]:
+        """The lowest cap in what is left of each slot."""
+        cap = self._cap(min(utc_s, slots.start * slot_s), slots.stop * slot_s)
+        caps_kw = (cap.lowest(max(utc_s, slot * slot_s), (slot + 1) * slot_s, fallback_kw) for slot in slots)
+        return [math.floor(min(kw, most_kw) * 1000 + 1e-6) for kw in caps_kw]
+
+    def next_cap_change_s(self, utc_s: float) -> float:
+        span = next(iter(self._cap(utc_s, utc_s + DAY_S).spans), None)
+        return utc_s + DAY_S if span is None else span.start_s if span.start_s > utc_s else span.end_s
+
+    def _layers(self) -> tuple[Layer, ...]:
+        weekly = Layer(weekly=self.weekly_cap, origin=f"{CONFIG}: its weekly cap")
+        return weekly, Layer(self.cap, origin=f"{CONFIG}: its cap table"), *self.pushed_caps
+
+    def _cap(self, start_s: float, end_s: float) -> Table:
+        cap = Table()
+        for layer in self._layers():
+            if (table := layer.between(start_s, end_s)).spans:
+                cap = cap.overlaid(table)
+        return cap
+
+    def _pushed_without(self, hidden: Table, utc_s: float) -> tuple[Layer, ...]:
+        layers = (replace(layer, table=layer.table.without(hidden).since(utc_s)) for layer in self.pushed_caps)
+        return tuple(layer for layer in layers if layer.weekly or layer.table.spans)

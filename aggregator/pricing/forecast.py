@@ -1,0 +1,131 @@
+"""Arrivals that nobody has announced yet, from the history of similar days."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta, tzinfo
+
+import numpy as np
+
+from aggregator.pricing import clustering
+from aggregator.pricing.vector import Vector
+from valleyfill.model.sessions import PlugIn
+from valleyfill.model.slots import DAY_S, HOUR_S
+from valleyfill.protocol.cluster_matching import local_hour
+from valleyfill.protocol.messages import Clusters
+
+_RECENT_DAYS = 56
+_ENOUGH_DAYS = 3  # of one weekday, to go by that weekday alone
+_NEAR_S = 12 * HOUR_S  # later arrivals make one group a day, which keeps the program small
+_NEAR_GROUPS = 5
+_SCENARIOS = 8
+_STEADY_ARRIVALS = 4000  # a day with this many is so close to the mean that one scenario will do
+_MEAN = -1
+
+
+@dataclass(frozen=True, slots=True)
+class Arrivals:
+    """Like plug-ins on one coming day. Each counts as its `weight` in vehicles."""
+
+    cluster: int  # -1 for all
+    weight: Vector
+    arrive_s: Vector
+    depart_s: Vector
+    kwh: Vector
+    max_kw: Vector
+
+
+class Forecast:
+    """Without a history it expects nobody: the prior says how people drive, not how many will come."""
+
+    def __init__(self, history: Sequence[PlugIn], zone: tzinfo, weight: float = 1.0) -> None:
+        """Of a sample, each plug-in stands for `weight`."""
+        self._zone, self._weight = zone, weight
+        self._days: dict[date, Vector] = {}
+        if not history:
+            self.clusters: Clusters = clustering.cluster(clustering.prior_days())
+            return
+        vectors = clustering.plugin_days(history, zone)
+        self.clusters = clustering.cluster(vectors)
+        self._turn_h = _quietest_hour([local_hour(plugin.arrive_s, zone) for plugin in history])
+        rows: dict[date, list[tuple[float, ...]]] = {}
+        for plugin, label in zip(history, clustering.labels_of(vectors, self.clusters), strict=True):
+            day = self._day_of(plugin.arrive_s)
+            after_s, stay_s = plugin.arrive_s - self._start_s(day), plugin.depart_s - plugin.arrive_s
+            rows.setdefault(day, []).append((label, after_s, stay_s, plugin.kwh, plugin.max_kw))
+        # A day on which nobody came is a day too.
+        span = min(_RECENT_DAYS, (max(rows) - min(rows)).days + 1)
+        for day in (max(rows) - timedelta(back) for back in range(span)):
+            self._days[day] = np.array(rows.get(day, []), dtype=float).reshape(-1, 5)
+
+    def scenarios(self, from_s: float, until_s: float, announced: Vector) -> list[list[Arrivals]]:
+        """Equally likely futures. In a small fleet the mean day would hide the heavy ones, which strand cars.
+
+        `announced` has the start and weight of each coming stay that vehicles have reported: none may count twice.
+        """
+        mean = list(self._arrivals(from_s, until_s, announced, _MEAN, by_cluster=False))
+        soon = sum(group.weight[group.arrive_s < from_s + DAY_S].sum() for group in mean)
+        if not 0 < soon < _STEADY_ARRIVALS:
+            return [mean]
+        return [list(self._arrivals(from_s, until_s, announced, draw, False)) for draw in range(_SCENARIOS)]
+
+    def by_cluster(self, from_s: float, until_s: float) -> list[Arrivals]:
+        """The mean day."""
+        return list(self._arrivals(from_s, until_s, np.empty((0, 2)), _MEAN, by_cluster=True))
+
+    def _arrivals(
+        self, from_s: float, until_s: float, announced: Vector, draw: int, by_cluster: bool
+    ) -> Iterator[Arrivals]:
+        day = self._day_of(from_s) if self._days else None
+        while day is not None and (start_s := self._start_s(day)) < until_s:
+            similar = self._similar(day)
+            day += timedelta(1)
+            labels, after_s, stay_s, kwh, max_kw = np.vstack(similar).T
+            arrive_s, depart_s = start_s + after_s, start_s + after_s + stay_s
+            coming = (arrive_s > from_s) & (arrive_s < until_s)
+            known = announced[(announced[:, 0] >= start_s) & (announced[:, 0] < self._start_s(day)), 1].sum()
+            unannounced = 1 - known / self._weight * len(similar) / max(int(coming.sum()), 1)
+            weight = self._weight * coming * max(0.0, unannounced) * _times_drawn(len(kwh), len(similar), draw)
+            if not weight.any():
+                continue
+            if not by_cluster:
+                # Alike in their deadline, which is what makes a sum of limits a fair picture.
+                near = arrive_s < from_s + _NEAR_S
+                edges_s = np.quantile(depart_s[weight > 0], np.arange(1, _NEAR_GROUPS) / _NEAR_GROUPS)
+                labels = np.where(near, np.searchsorted(edges_s, depart_s), -1)
+            for label in np.unique(labels[weight > 0]):
+                rows = (labels == label) & (weight > 0)
+                cluster = int(label) if by_cluster else -1
+                yield Arrivals(cluster, weight[rows], arrive_s[rows], depart_s[rows], kwh[rows], max_kw[rows])
+
+    def _similar(self, day: date) -> list[Vector]:
+        same_weekday = [rows for other, rows in self._days.items() if other.weekday() == day.weekday()]
+        if len(same_weekday) >= _ENOUGH_DAYS:
+            return same_weekday
+        same_kind = [rows for other, rows in self._days.items() if (other.weekday() >= 5) == (day.weekday() >= 5)]
+        return same_kind or list(self._days.values())
+
+    def _day_of(self, utc_s: float) -> date:
+        return (datetime.fromtimestamp(utc_s, self._zone) - timedelta(hours=self._turn_h)).date()
+
+    def _start_s(self, day: date) -> float:
+        return datetime.combine(day, time(), self._zone).timestamp() + self._turn_h * HOUR_S
+
+
+@functools.lru_cache(maxsize=256)
+def _times_drawn(plugins: int, days: int, draw: int) -> Vector:
+    """How often each plug-in of some days is in one day drawn from them. Always the same, so prices do not jitter."""
+    if draw == _MEAN or not plugins:
+        return np.full(plugins, 1 / days)
+    # Dealt out, so that over all scenarios each plug-in counts as much as in the mean.
+    random = np.random.default_rng(plugins)
+    copies = -(-_SCENARIOS // days)
+    dealt = random.integers(_SCENARIOS, size=(plugins, copies))
+    return np.asarray((dealt == draw).sum(axis=1) * _SCENARIOS / (copies * days))
+
+
+def _quietest_hour(arrivals_h: list[float]) -> int:
+    """Where one day turns into the next, so that an evening is not cut in two at midnight. From -4 to 19."""
+    counts = np.bincount(np.array(arrivals_h, dtype=int), minlength=24)
+    nearby = sum(np.roll(counts, shift) for shift in (-1, 0, 1, 2))
+    return (int(np.argmin(nearby)) + 4) % 24 - 4

@@ -1,0 +1,68 @@
+"""The clustered program of the rolling form.
+
+For each group and period k: charge c, energy u that is unmet or comes from fuel, and the running total
+x = x[k-1] + c + u, between the group's least and most. The charges of a period share its cap. Unmet energy has a high
+price, so the program is never infeasible.
+
+There is one copy of this for each scenario of arrivals. Known groups charge the same in the first period of every
+scenario, since that is decided before anyone knows which comes true.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aggregator.pricing.groups import Group
+from aggregator.pricing.solver import Program
+from aggregator.pricing.vector import Vector
+
+_TIME_LIMIT_S = 60.0
+
+
+@dataclass(frozen=True, slots=True)
+class Duals:
+    theta: Vector  # by period: the expected price of one more kWh of cap
+    groups: list[Group]  # of all scenarios
+    value: Vector  # by group and period: what one more kWh in its batteries is worth
+    charge_kwh: Vector  # by group and period, times its scenario's likelihood
+
+
+def solve(
+    known: Sequence[Group], scenarios: Sequence[Sequence[Group]], prices: Vector, cap_kwh: Vector, unmet_price: float
+) -> Duals:
+    periods, copies = len(prices), len(scenarios)
+    groups = [*known] * copies + [group for scenario in scenarios for group in scenario]
+    copy_of = np.repeat(np.tile(np.arange(copies), 2), [len(known)] * copies + [len(s) for s in scenarios])
+    value, charge_kwh = np.zeros((2, len(groups), periods))
+    limits = np.array([(g.rate_kwh, g.least_kwh, g.most_kwh) for g in groups]).reshape(-1, 3, periods)
+    # A period in which a group cannot charge needs no variables.
+    group_of, period_of = np.nonzero(limits[:, 0] > 1e-9)
+    if not len(group_of):
+        return Duals(np.zeros(periods), groups, value, charge_kwh)
+    rate_kwh, least_kwh, most_kwh = limits[group_of, :, period_of].T
+    instead = np.array([unmet_price if g.fuel_price is None else min(g.fuel_price, unmet_price) for g in groups])
+
+    program = Program()
+    charge = program.columns(prices[period_of] / unmet_price, 0, rate_kwh)
+    total = program.columns(0, np.minimum(least_kwh, most_kwh), most_kwh)
+    unmet = program.columns(instead[group_of] / unmet_price, 0, np.inf)
+    balance = program.rows(np.zeros(len(charge)), 0)
+    follows = np.flatnonzero(group_of[1:] == group_of[:-1])
+    program.put(balance, charge, 1)
+    program.put(balance, unmet, 1)
+    program.put(balance, total, -1)
+    program.put(balance[follows + 1], total[follows], 1)
+    caps = program.rows(-np.inf, np.tile(cap_kwh, copies)).reshape(copies, periods)
+    program.put(caps[copy_of[group_of], period_of], charge, 1)
+    now = charge[(period_of == 0) & (group_of < len(known) * copies)].reshape(copies, -1)
+    same = program.rows(np.zeros(now[1:].size), 0)
+    program.put(same, now[1:].ravel(), 1)
+    program.put(same, now[:-1].ravel(), -1)
+
+    solution = program.solve(_TIME_LIMIT_S)
+    value[group_of, period_of] = solution.duals[balance] * unmet_price
+    charge_kwh[group_of, period_of] = solution.values[charge] / copies
+    theta = -solution.duals[caps].mean(axis=0) * unmet_price
+    # Where the cap is zero, its price has no bound.
+    return Duals(np.clip(theta, 0, unmet_price - prices), groups, value, charge_kwh)

@@ -1,0 +1,105 @@
+"""Adjusted prices from a snapshot of the fleet. This is the slow part, and it touches nothing that bookings use."""
+
+from dataclasses import dataclass, replace
+from datetime import tzinfo
+
+import numpy as np
+
+from aggregator.pricing import program
+from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.groups import Group, Member, expected_group, reported_groups
+from aggregator.pricing.solver import SolverError
+from aggregator.pricing.vector import Vector
+from valleyfill.model.needs import advanced
+from valleyfill.model.slots import DAY_S, HOUR_S, Grid, Profile
+from valleyfill.model.tables import Table
+from valleyfill.model.tariff import Tariff, price_scale, tariff_of
+
+_FINE_S = 1 * HOUR_S  # the program has every slot this far ahead; after that, hours and changes of price or cap
+_GROUPS = 40  # of reported needs
+_GROUPS_EACH = 12  # of them where there are several scenarios
+_FILL_FIRST = 0.04  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
+_UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the dearest slot
+_OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
+
+
+@dataclass(frozen=True, slots=True)
+class Snapshot:
+    utc_s: float
+    grid: Grid
+    zone: tzinfo
+    prices: Table
+    caps_w: list[int]
+    forecast: Forecast
+    members: list[tuple[Member, Profile]] | None  # each with its firm grant; None if still to be read from the disk
+    policy: str = "rolling"
+
+
+@dataclass(frozen=True, slots=True)
+class Pricing:
+    """By slot, from that of `utc_s`."""
+
+    utc_s: float
+    clusters_version: int
+    tariff: Tariff
+    common: Vector  # p + theta
+    own: Vector  # by cluster: what it adds to that
+    expected_w: Vector
+    charge_w: Vector  # by cluster: the program's own plan
+    problem: str = ""
+
+
+def reprice(snapshot: Snapshot) -> Pricing:
+    grid, utc_s, clusters = snapshot.grid, snapshot.utc_s, snapshot.forecast.clusters
+    first = grid.slot_at(utc_s)
+    tariff = tariff_of(snapshot.prices, snapshot.zone, first, grid.slots, grid.slot_s)
+    prices, scale = np.array(tariff.leaning()), price_scale(tariff.prices)
+
+    starts_s, caps_w = (first + np.arange(grid.slots)) * grid.slot_s, np.array(snapshot.caps_w)
+    opens = (starts_s < utc_s + _FINE_S) | (starts_s % HOUR_S == 0)
+    opens[1:] |= (starts_s[1:] < utc_s + DAY_S) & ((np.diff(prices) != 0) | (np.diff(caps_w) != 0))
+    period_of, edges_s = opens.cumsum() - 1, np.append(np.maximum(starts_s[opens], utc_s), grid.end_s(utc_s))
+    kwh_per_w = np.diff(edges_s) / HOUR_S / 1000
+
+    def by_period(values: Vector) -> Vector:
+        return np.bincount(period_of, values) / np.bincount(period_of)
+
+    own, charge_w = np.zeros((2, len(clusters.centroids), grid.slots))
+    try:
+        unmet_price = prices.max() + _UNMET_SCALES * scale
+        duals = program.solve(
+            *_groups(snapshot, edges_s), by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price
+        )
+    except SolverError as error:
+        problem = f"Re-pricing failed ({error}), so vehicles plan by the tariff alone."
+        return Pricing(utc_s, clusters.version, tariff, prices, own, np.zeros(grid.slots), charge_w, problem)
+
+    rolling = snapshot.policy == "rolling"
+    labels = np.array([group.cluster for group in duals.groups])
+    for label in np.intersect1d(labels, np.arange(len(own))).astype(int):
+        # Energy is worth as much before a group arrives as when it does, and nothing once it has left.
+        worth = np.clip(duals.value[labels == label], 0, scale if rolling else unmet_price)
+        worth = np.maximum.accumulate(worth[:, ::-1], axis=1)[:, ::-1].mean(axis=0)
+        own[label] = -(_OWN_WEIGHT if rolling else 1.0) * worth[period_of]
+        charge_w[label] = (duals.charge_kwh[labels == label].sum(axis=0) / kwh_per_w)[period_of]
+    expected_w = duals.charge_kwh[np.array([g.expected for g in duals.groups], dtype=bool)].sum(axis=0) / kwh_per_w
+    common = prices + np.maximum(duals.theta - rolling * _FILL_FIRST * scale, 0)[period_of]
+    return Pricing(utc_s, clusters.version, tariff, common, own, expected_w[period_of], charge_w)
+
+
+def _groups(snapshot: Snapshot, edges_s: Vector) -> tuple[list[Group], list[list[Group]]]:
+    """Those of reported needs, and those of each scenario of arrivals."""
+    utc_s, forecast = snapshot.utc_s, snapshot.forecast
+    if snapshot.policy == "adjusted":
+        return [], [[expected_group(arrivals, edges_s) for arrivals in forecast.by_cluster(utc_s, edges_s[-1])]]
+    members = [
+        replace(member, needs=advanced(member.needs, member.limits, firm, snapshot.grid.slot_s, utc_s))
+        for member, firm in snapshot.members or ()
+    ]
+    coming = [(s.start_s, m.weight) for m in members for s in m.needs.stays if s.end_s > s.start_s > utc_s]
+    announced = np.array(coming).reshape(-1, 2)
+    # Arrivals matter as far ahead as some vehicle plans, or one that comes soon might.
+    last_s = max((stay.end_s for member in members for stay in member.needs.stays[-1:]), default=0.0)
+    scenarios = forecast.scenarios(utc_s, min(edges_s[-1], max(last_s, utc_s + DAY_S)), announced)
+    expected = [[expected_group(arrivals, edges_s) for arrivals in scenario] for scenario in scenarios]
+    return reported_groups(members, edges_s, _GROUPS_EACH if scenarios[1:] else _GROUPS), expected

@@ -1,0 +1,233 @@
+"""Every message from a vehicle passes here first, so that a faulty one cannot hurt the rest."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import TypeVar
+
+from aggregator.allocation.dry_run import named
+from aggregator.ledger.account import Account
+from aggregator.protocol import vehicle_limits
+from aggregator.protocol.handler import Desk
+from aggregator.protocol.vehicle_limits import Enrolled, Roster
+from valleyfill.model.errors import FormatError
+from valleyfill.model.needs import OPEN_END_S, Needs
+from valleyfill.model.slots import DAY_S, Booking
+from valleyfill.parsing.prices.price_file import MAX_PRICE
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Received
+from valleyfill.protocol.messages import MAX_CLUSTERS, Confirm, Grant, Hello, Holdings, Presence, Request, Status
+from valleyfill.protocol.metering import Records
+
+Message = Hello | Request | Confirm | Status | Presence | Records
+_KINDS: dict[str, tuple[type[Message], ...]] = {
+    "request": (Hello, Request, Confirm),
+    "status": (Status,),
+    "online": (Presence,),
+    "meter": (Records,),
+}
+_MESSAGES = (200.0, 5.0)  # at once, and each second after that
+_RECORDS = (4000.0, 0.1)
+_BYTES_EACH = 2000  # a larger message counts as several
+_MAX_BYTES = 128_000
+_LAST_WILL_BYTES = 200
+_MAX_HOLDERS = 2  # installations of an enrolled vehicle: a card and its replacement
+_MAX_TRACKED = 250_000
+_FAR_S = 3660 * DAY_S
+_WARN_S = 3600.0
+_NEVER_ENROLLED = Enrolled()
+_T = TypeVar("_T")
+
+
+class RefusedQuestionError(FormatError):
+    """A sound message whose sender waits for an answer. With none, its driver would be told to check the network."""
+
+    def __init__(self, vehicle: str, why: str) -> None:
+        super().__init__(why)
+        self.vehicle = vehicle
+
+
+@dataclass(slots=True)
+class _Allowance:
+    most: float
+    each_s: float
+    used: float = 0.0
+    at_s: float = 0.0
+
+    def take(self, amount: float, mono_s: float) -> bool:
+        self.used, self.at_s = max(0.0, self.used - max(0.0, mono_s - self.at_s) * self.each_s), mono_s
+        if self.used + amount > self.most:
+            return False
+        self.used += amount
+        return True
+
+
+@dataclass(slots=True)
+class _Sender:
+    messages: _Allowance
+    records: _Allowance
+    last_batch: frozenset[int] = frozenset()
+
+
+class Gate:
+    def __init__(self, desk: Desk) -> None:
+        self._desk, self._ledger = desk, desk.ledger
+        self.roster: Roster = {}
+        self._retired: list[str] = []
+        self._senders: dict[str, _Sender] = {}
+        self._most_w: dict[str, int] = {}  # that it can gain by asking, if its last request was cut down
+        self._faults: dict[str, tuple[float, str]] = {}
+
+    def set_roster(self, roster: Roster, fallbacks_w: Mapping[str, int]) -> None:
+        self.roster, self._retired = roster, [name for name, enrolled in roster.items() if enrolled.retired]
+        self._desk.set_fallbacks({name: watts for name, watts in fallbacks_w.items() if name not in self._retired})
+
+    def admit(self, event: Received, listening: bool) -> tuple[str, Message]:
+        """The vehicle, and its message within its bounds. Raises FormatError for one that is refused."""
+        parts = event.topic.split("/")
+        if len(parts) != 3 or parts[2] not in _KINDS or not topics.is_name(vehicle := parts[1]):
+            raise FormatError("not a vehicle's name")
+        enrolled = self.roster.get(vehicle, _NEVER_ENROLLED)
+        message = None
+        try:
+            message = self._read(vehicle, parts[2], event.payload)
+            if enrolled.retired:
+                message = self._of_retired(vehicle, message, listening)
+            return vehicle, self._bounded(vehicle, message, enrolled)
+        except FormatError as error:
+            if not enrolled.retired:
+                self._note(vehicle, str(error))
+            if isinstance(message, Hello | Request):
+                raise RefusedQuestionError(vehicle, str(error)) from None
+            raise
+
+    def with_own_room(self, vehicle: str, grant: Grant) -> Grant:
+        """Shown room beyond its bounds, an agent would ask for it again and again."""
+        if (most_w := self._most_w.get(vehicle)) is None:
+            return grant
+        rooms = enumerate(grant.room_w, self._ledger.first)
+        room_w = tuple(max(0, min(watts, most_w - grant.booking.total_w(slot))) for slot, watts in rooms)
+        return replace(grant, room_w=room_w, cut_down=_beyond("asks for", self.roster.get(vehicle, _NEVER_ENROLLED)))
+
+    def recall_retired(self) -> None:
+        """As with any recall, the power is free once the vehicle confirms, or its slots have passed."""
+        for vehicle in self._retired:
+            for account in self._desk.installations(vehicle):
+                if account.needs.stays or account.plan.since(self._ledger.first).total():
+                    account.needs = Needs(self._ledger.now.utc_s, 0.0, 0.0)
+                    self._ledger.recall(account, Booking())
+
+    def holders(self, vehicle: str) -> list[Account]:
+        return [account for account in self._desk.installations(vehicle) if self._ledger.bound(account)]
+
+    def is_gone(self, vehicle: str) -> bool:
+        return self.roster.get(vehicle, _NEVER_ENROLLED).retired and not self.holders(vehicle)
+
+    def warning(self) -> str:
+        since_s = self._ledger.now.mono_s - _WARN_S
+        self._faults = {name: fault for name, fault in self._faults.items() if fault[0] > since_s}
+        faults = [f"{name} ({why})" for name, (_, why) in self._faults.items() if name not in self._retired]
+        return f"Within the last hour, messages were refused or cut down from {named(faults)}." if faults else ""
+
+    def _read(self, vehicle: str, leaf: str, payload: bytes) -> Message:
+        """A flood is refused before it is decoded. A last will always counts: it may mean an unattended charger."""
+        sender = self._senders.get(vehicle) or _put(
+            self._senders, vehicle, _Sender(_Allowance(*_MESSAGES), _Allowance(*_RECORDS))
+        )
+        if sender.messages.take(1 + min(len(payload), _MAX_BYTES) // _BYTES_EACH, self._ledger.now.mono_s):
+            return codec.unpack(payload, *_KINDS[leaf], max_bytes=_MAX_BYTES)
+        if leaf == "online" and not (presence := codec.unpack(payload, Presence, max_bytes=_LAST_WILL_BYTES)).online:
+            return presence
+        raise FormatError(f"over {_MESSAGES[1]:g} messages a second")
+
+    def _of_retired(self, vehicle: str, message: Message, listening: bool) -> Message:
+        """Only what helps to free its power, or settles its bill."""
+        if isinstance(message, Records) or (isinstance(message, Status) and listening):
+            return message
+        if any(account.installation == message.installation for account in self.holders(vehicle)):
+            if isinstance(message, Hello):
+                return replace(message, holdings=Holdings())
+            if isinstance(message, Confirm | Presence):
+                return message
+        elif isinstance(message, Presence) and listening:
+            return message
+        raise FormatError("the vehicle is retired")
+
+    def _bounded(self, vehicle: str, message: Message, enrolled: Enrolled) -> Message:
+        if isinstance(message, Confirm | Presence):
+            return message
+        if isinstance(message, Records):
+            return self._bounded_records(vehicle, message, enrolled)
+        if vehicle in self.roster and len(self._desk.installations(vehicle)) >= _MAX_HOLDERS:
+            holders = [account.installation for account in self.holders(vehicle)]
+            if len(holders) >= _MAX_HOLDERS and message.installation not in holders:
+                raise FormatError(f"{len(holders)} earlier installations hold power: release it")
+        if isinstance(message, Request):
+            return self._bounded_request(vehicle, message, enrolled)
+        if isinstance(message, Status):
+            if min(message.metered_kwh, message.shortfall_kwh) < 0:
+                raise FormatError("a negative energy")
+            if message.power_w > 2 * enrolled.most_w:  # a real excess is still shown
+                self._note(vehicle, f"it reports {message.power_w / 1000:g} kW")
+                message = replace(message, power_w=2 * enrolled.most_w)
+        holdings = vehicle_limits.bounded_holdings(message.holdings, enrolled)
+        if holdings is message.holdings:
+            return message
+        self._note(vehicle, _beyond("claims to hold", enrolled))
+        return replace(message, holdings=holdings)
+
+    def _bounded_request(self, vehicle: str, request: Request, enrolled: Enrolled) -> Request | Hello:
+        needs, utc_s = request.needs, self._ledger.now.utc_s
+        if request.cluster >= MAX_CLUSTERS or not 0 <= (needs.fuel_price or 0) <= MAX_PRICE:
+            raise FormatError("a cluster or a fuel price out of range")
+        if abs(needs.at_s - utc_s) > DAY_S:
+            # The answer to a hello books nothing, and sets its clock right.
+            self._note(vehicle, "its clock is over a day off")
+            return Hello(request.installation, request.nonce, Holdings())
+        far_s = utc_s + _FAR_S
+        if any(far_s < stay.start_s < OPEN_END_S or far_s < stay.end_s < OPEN_END_S for stay in needs.stays):
+            raise FormatError("a date over ten years ahead")
+        bounded = vehicle_limits.bounded_request(request, enrolled, self._ledger.grid.slot_s)
+        self._most_w.pop(vehicle, None)
+        if bounded is not request and _asked(bounded) != _asked(request):
+            spent = len(bounded.firm | bounded.optional) < len(request.firm | request.optional)
+            _put(self._most_w, vehicle, 0 if spent else bounded.limits.max_w)
+            self._note(vehicle, _beyond("asks for", enrolled))
+        return bounded
+
+    def _bounded_records(self, vehicle: str, batch: Records, enrolled: Enrolled) -> Records:
+        sender, now = self._senders[vehicle], self._ledger.now
+        if not topics.is_name(batch.installation):
+            raise FormatError("a bad installation")
+        marks = frozenset(hash((batch.installation, record)) for record in batch.records)  # a repeat is free
+        if not sender.records.take(len(marks - sender.last_batch), now.mono_s):
+            raise FormatError("too many meter records")
+        sender.last_batch = marks
+        records = []
+        for record in batch.records:
+            if max(record.end_s, record.arrive_s) > now.utc_s + DAY_S:
+                # Refusing it would hold up every later record. Its energy counts, as of today.
+                record = replace(record, arrive_s=(day_s := now.utc_s // DAY_S * DAY_S), start_s=day_s, end_s=day_s + 1)
+            records.append(vehicle_limits.bounded_record(record, enrolled))
+        if any((a.kwh, a.end_s) != (b.kwh, b.end_s) for a, b in zip(records, batch.records, strict=True)):
+            self._note(vehicle, "a meter record with too much energy, or from the future")
+        return replace(batch, records=tuple(records))
+
+    def _note(self, vehicle: str, why: str) -> None:
+        _put(self._faults, vehicle, (self._ledger.now.mono_s, why[:120]))
+
+
+def _asked(request: Request) -> object:
+    needs = request.needs
+    return request.limits, request.unattended, request.firm, request.optional, needs.capacity_kwh, len(needs.stays)
+
+
+def _beyond(verb: str, enrolled: Enrolled) -> str:
+    return f"it {verb} more than the {enrolled.max_kw:g} kW and {enrolled.capacity_kwh:g} kWh that it is enrolled with"
+
+
+def _put(table: dict[str, _T], vehicle: str, value: _T) -> _T:
+    """On an open broker, names are without number."""
+    if len(table) >= _MAX_TRACKED:
+        table.clear()
+    table[vehicle] = value
+    return value

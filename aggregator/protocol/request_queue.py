@@ -1,0 +1,54 @@
+"""Where questions wait their turn. Confirmations, statuses and pushes do not come here, so they go first."""
+
+import itertools
+from collections import OrderedDict
+
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Publish, Received
+from valleyfill.protocol.messages import Busy, Confirm
+
+MAX_WAITING = 2000
+_MAX_BYTES = 8_000_000
+_CONFIRM_BYTES = 200
+_CONFIRM_MARK = codec.mark_of(Confirm)
+_INVITED_EACH_S = 1000  # the rate at which those who are refused come back
+_RETRY_S = (2.0, 300.0)
+
+
+def is_question(event: Received) -> bool:
+    """Told without decoding it, which is what an overload leaves no time for."""
+    confirms = len(event.payload) < _CONFIRM_BYTES and _CONFIRM_MARK in event.payload
+    return event.topic.endswith("/request") and not confirms
+
+
+class Lobby:
+    def __init__(self) -> None:
+        self._waiting: OrderedDict[str, list[Received]] = OrderedDict()  # by vehicle
+        self._count, self._bytes, self._invited_until_s = 0, 0, 0.0
+
+    def __len__(self) -> int:
+        return self._count
+
+    def enter(self, event: Received, mono_s: float) -> Publish | None:
+        """The refusal, if it is full. Each gets a later time than the last, so that they do not return as one."""
+        vehicle = event.topic.split("/")[1]
+        if self._count < MAX_WAITING and self._bytes < _MAX_BYTES:
+            self._waiting.setdefault(vehicle, []).append(event)
+            self._count, self._bytes = self._count + 1, self._bytes + len(event.payload)
+            return None
+        retry_s = min(max(_RETRY_S[0], self._invited_until_s + 1 / _INVITED_EACH_S - mono_s), _RETRY_S[1])
+        self._invited_until_s = mono_s + retry_s
+        return Publish(topics.vehicle(vehicle, "grant"), codec.pack(Busy(retry_s)))
+
+    def take(self, vehicles: int) -> list[Received]:
+        return [event for vehicle in list(itertools.islice(self._waiting, vehicles)) for event in self._of(vehicle)]
+
+    def take_before(self, event: Received) -> list[Received]:
+        """A last will must not overtake its vehicle's question, which would then show it as alive."""
+        return self._of(event.topic.split("/")[1]) if event.topic.endswith("/online") else []
+
+    def _of(self, vehicle: str) -> list[Received]:
+        events = self._waiting.pop(vehicle, [])
+        self._count -= len(events)
+        self._bytes -= sum(len(event.payload) for event in events)
+        return events

@@ -1,0 +1,127 @@
+"""The ledger on disk: SQLite, one durable transaction for each group of changes."""
+
+import contextlib
+import logging
+import sqlite3
+from pathlib import Path
+
+from aggregator.core import Outcome, Stored
+from aggregator.ledger.account import Entry
+from aggregator.ledger.clock_steps import Era
+from aggregator.operator.caps_and_prices import Inputs
+from aggregator.storage.sqlite_read_only import read_only
+from valleyfill.model.errors import FormatError, InputError, NewerFormatError, UnavailableError
+from valleyfill.protocol import codec
+from valleyfill.runtime.files import set_aside
+
+VERSION = 1
+NAME = "ledger.sqlite"
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE settings (name TEXT PRIMARY KEY, value NOT NULL) WITHOUT ROWID;
+CREATE TABLE accounts (vehicle TEXT, installation TEXT, entry BLOB NOT NULL, PRIMARY KEY (vehicle, installation));
+PRAGMA user_version = {VERSION};
+COMMIT;
+"""
+# A row keeps its place, so that a sample of the rows stays the same vehicles.
+_UPSERT = (
+    "INSERT INTO accounts VALUES (?, ?, ?) ON CONFLICT (vehicle, installation) DO UPDATE SET entry = excluded.entry"
+)
+_MAX_INPUTS_BYTES = 10**9
+_log = logging.getLogger(__name__)
+
+
+def stored_inputs(folder: Path) -> Inputs:
+    """For a command, while no aggregator runs."""
+    path = folder.absolute() / NAME
+    if not path.exists():
+        return Inputs()
+    try:
+        with read_only(path) as db:
+            row = db.execute("SELECT value FROM settings WHERE name = 'inputs'").fetchone()
+        return codec.unpack(row[0], Inputs, max_bytes=_MAX_INPUTS_BYTES) if row else Inputs()
+    except (sqlite3.Error, FormatError) as error:
+        raise UnavailableError(f"{path} cannot be read ({error}). Start the aggregator, and try again.") from None
+
+
+def check_slots(folder: Path, slot_s: int) -> None:
+    """Raises InputError if the folder has a ledger that is booked in slots of another length."""
+    path = folder.absolute() / NAME
+    with contextlib.suppress(sqlite3.Error), read_only(path) as db:  # `Store` deals with a missing or damaged one
+        for (stored_s,) in db.execute("SELECT value FROM settings WHERE name = 'slot_s'"):
+            _require_slots(path, stored_s, slot_s)
+
+
+def _require_slots(path: Path, stored_s: int, slot_s: int) -> None:
+    if stored_s != slot_s:
+        cause = f"its bookings are in slots of {stored_s // 60} minutes"
+        raise InputError(str(path), cause, "Set slot_minutes back to that, or use a new state_dir.")
+
+
+def sample_entries(folder: Path, most: int) -> tuple[list[Entry], float]:
+    """About `most` of them, and how many each stands for. Safe while the aggregator writes."""
+    with read_only(folder / NAME) as db:
+        (count,) = db.execute("SELECT count(*) FROM accounts").fetchone()
+        # Scattered by the golden ratio, since vehicles may have been enrolled in a pattern.
+        query = "SELECT entry FROM accounts WHERE rowid * 2654435769 % 4294967296 * ? < 4294967296 * ?"
+        rows = db.execute(query, (count, most)).fetchall()
+    return [codec.unpack(row, Entry) for (row,) in rows], count / max(len(rows), 1)
+
+
+class Store:
+    _db: sqlite3.Connection
+
+    def __init__(self, folder: Path, slot_s: int) -> None:
+        self._path, self._slot_s = folder.absolute() / NAME, slot_s
+        emptied = self._path.is_file() and not self._path.stat().st_size  # SQLite would take it for a new one
+        try:
+            if emptied:
+                raise FormatError("it is empty")
+            self.stored = self._open()
+        except NewerFormatError as error:
+            raise InputError(str(self._path), str(error), "Upgrade valleyfill. The file is untouched.") from None
+        except sqlite3.OperationalError as error:
+            raise UnavailableError(f"{self._path} cannot be opened ({error}). Check the disk and its rights.") from None
+        except (sqlite3.DatabaseError, FormatError) as error:
+            if not emptied:
+                self._db.close()
+            for path in sorted(folder.glob(f"{self._path.name}-???")):
+                set_aside(path)
+            aside = set_aside(self._path)
+            _log.error("%s is damaged (%s). It is kept as %s. Push prices and caps again", self._path, error, aside)
+            self.stored = self._open()
+
+    def commit(self, outcome: Outcome) -> None:
+        """Raises sqlite3.Error, with nothing written, if the disk fails."""
+        records = {"inputs": outcome.inputs, "era": outcome.era}
+        settings = {"epoch": outcome.epoch} | {name: record and codec.pack(record) for name, record in records.items()}
+        changed = [(name, value) for name, value in settings.items() if value is not None]
+        if changed or outcome.entries or outcome.closed:
+            rows = ((entry.vehicle, entry.installation, codec.pack(entry)) for entry in outcome.entries)
+            with self._db:
+                self._db.executemany("REPLACE INTO settings VALUES (?, ?)", changed)
+                self._db.executemany("DELETE FROM accounts WHERE vehicle = ? AND installation = ?", outcome.closed)
+                self._db.executemany(_UPSERT, rows)
+
+    def close(self) -> None:
+        self._db.close()
+
+    def _open(self) -> Stored:
+        db = self._db = sqlite3.connect(self._path)
+        version = db.execute("PRAGMA user_version").fetchone()[0]
+        if version > VERSION:
+            raise NewerFormatError(f"format {version} is newer than this release's {VERSION}")
+        db.execute("PRAGMA journal_mode = WAL")
+        db.execute("PRAGMA synchronous = FULL")
+        if version == 0:
+            db.executescript(_SCHEMA)
+        with db:
+            db.execute("INSERT OR IGNORE INTO settings VALUES ('slot_s', ?)", (self._slot_s,))
+        settings = dict(db.execute("SELECT name, value FROM settings"))
+        _require_slots(self._path, settings["slot_s"], self._slot_s)
+        inputs = (
+            codec.unpack(settings["inputs"], Inputs, max_bytes=_MAX_INPUTS_BYTES) if "inputs" in settings else Inputs()
+        )
+        rows = db.execute("SELECT entry FROM accounts ORDER BY vehicle, installation")
+        era = codec.unpack(settings["era"], Era) if "era" in settings else None
+        return Stored(settings.get("epoch", 0), inputs, tuple(codec.unpack(row, Entry) for (row,) in rows), era)

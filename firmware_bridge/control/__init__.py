@@ -1,0 +1,1 @@
+"""The control loop that drives every model of charger, and its guard."""

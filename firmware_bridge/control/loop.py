@@ -1,0 +1,300 @@
+"""The control loop for every model: guard the current, keep the watchdog armed and fed, and believe the meter."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from firmware_bridge.charger import (
+    CAR_REACTION_S,
+    DRAWING_AMPS,
+    Box,
+    Charger,
+    ChargerError,
+    Job,
+    Reading,
+    State,
+    Traits,
+)
+from firmware_bridge.control.guard import guard
+from firmware_bridge.control.second_controller import Contest
+from firmware_bridge.control.undone_writes import Undoing, Undone
+
+_SETTLING_POLL_S = 1.0
+_RETRY_S = 2.0
+_POLL_S = 3.0  # at the slowest, for a box that does not stop by itself
+_REPEAT_S = 30.0  # between writes that try to mend the same thing
+_METER_NOISE_AMPS = 0.05
+_CAR_TOLERANCE_AMPS = 1.0
+_BANNED_S = 3600.0
+
+
+@dataclass(frozen=True, slots=True)
+class Observation:
+    reading: Reading | None  # None while the charger does not answer
+    offered_amps: float
+    may_draw_amps: float  # the most that could be flowing
+    box_amps: float
+    silent_s: float = 0.0
+    problem: str = ""
+    box: Box | None = None  # None until it has been armed once
+    resume_s: float = 0.0  # no current before this monotonic time
+    contested: str = ""  # for the user, while something else controls the charger
+    imposed_amps: float = 0.0  # the most that has lately flowed, or could have, against what was written
+    advice: str = ""  # for the user, from the driver
+
+    @property
+    def unoffered_share(self) -> float:
+        """Of the energy since the last reading, the share that something else let flow."""
+        if not (self.contested and self.imposed_amps and self.reading):
+            return 0.0
+        if not self.offered_amps:
+            return 1.0
+        return 1 - self.offered_amps / max(self.reading.amps, self.offered_amps)
+
+
+class _Work(NamedTuple):
+    job: Job[Reading]
+    amps: float
+
+
+class Controller:
+    def __init__(self, charger: Charger, traits: Traits, circuit_amps: float, mono_s: float) -> None:
+        self._charger, self._traits, self._circuit_amps = charger, traits, circuit_amps
+        self._box: Box | None = None
+        self._box_amps, self._watchdog_s = circuit_amps, traits.watchdog_s
+        self._polls_s = (_POLL_S, _POLL_S)  # while off, and while on
+        self._armed = self._suspect = self._may_have_rebooted = False
+        self._work: _Work | None = None
+        self._last: Reading | None = None
+        self._offered_amps = 0.0
+        self._changed_s = self._audited_s = self._answered_s = self._armed_s = self._written_s = mono_s
+        self._now_s = mono_s
+        self._trusted_until_s = self._resume_s = -math.inf
+        # An earlier process may have left the charger on.
+        self._risk_amps, self._risk_s = circuit_amps, mono_s
+        self._strikes, self._excess_amps, self._complaint = 0, 0.0, ""
+        self._unstopped_amps = 0.0  # that flow although the charger was told to stop, and told again
+        self._undoing = Undoing()
+        self._contest = Contest()
+        self._let_run = False  # so the charger does not hold the offer
+        self._turned_down = False  # so a heartbeat that repeats the setpoint is no stop
+        self.due_s = mono_s
+
+    def step(self, granted_amps: float, mono_s: float) -> Observation | None:
+        """Talk to the charger if a poll is due or the current must change. None if there is nothing new."""
+        self._now_s, traits = mono_s, self._traits
+        fresh = mono_s < self._trusted_until_s
+        wanted_amps = 0.0 if mono_s < self._resume_s else min(granted_amps, self._contest.ceiling_amps)
+        if self._excess_amps and wanted_amps >= traits.min_amps:
+            wanted_amps = max(traits.min_amps, min(wanted_amps, self._circuit_amps) - self._excess_amps)
+        amps = guard(wanted_amps, self._circuit_amps, self._box_amps, traits.step_amps, fresh, traits.min_amps).amps
+        work = self._work
+        if work is None or amps < work.amps:
+            # A lower current breaks into work that waits on pacing; a higher one takes its turn.
+            idle = amps == self._offered_amps or (amps > self._offered_amps and not self._armed)
+            if work is None and mono_s < self.due_s and idle:
+                return None
+            work = _Work(self._exchange(amps, fresh), amps)
+        elif mono_s < self.due_s:
+            return None
+        if work.amps > 0:
+            self._risk_amps, self._risk_s = max(self._risk_amps, work.amps), mono_s
+        self._work, before_amps = None, self._offered_amps
+        try:
+            self.due_s = next(work.job)
+        except StopIteration as end:
+            return self._observe(end.value, min(granted_amps, self._circuit_amps), amps)
+        except ChargerError as error:
+            return self._silent(str(error))
+        self._work = work
+        return self._interim() if self._offered_amps > before_amps else None
+
+    def stop(self) -> bool:
+        """Switch off for good. False if the charger did not hear."""
+        try:
+            self._charger.stop()
+        except ChargerError:
+            return False
+        finally:
+            self._charger.close()
+        return True
+
+    def _exchange(self, amps: float, fresh: bool) -> Job[Reading]:
+        charger, contest = self._charger, self._contest
+        contest.lets_run &= fresh and not amps
+        if contest.lets_run:
+            return (yield from self._turn_down())
+        self._turned_down = False
+        after_gap = self._let_run or not (fresh and self._armed)
+        if self._traits.pause_s and not amps:
+            # A charger found paused may start at once; one that is stopped here must rest.
+            running = self._offered_amps > 0 if fresh else (yield from charger.read()).amps >= DRAWING_AMPS
+            if running or (self._let_run and self._last and self._last.is_drawing):
+                self._resume_s = max(self._resume_s, self._now_s + self._traits.pause_s)
+        # The setpoint goes first: any other request could feed the watchdog and revive an old one.
+        if after_gap or amps != self._offered_amps:
+            if amps != self._offered_amps or self._let_run or not fresh:
+                self._undoing.on_offer(amps, self._now_s)
+            self._offered_amps, self._changed_s, self._let_run = amps, self._now_s, False
+            yield from self._write(afresh=after_gap)
+            self._changed_s = self._now_s
+        if after_gap:
+            yield from self._arm()
+        elif self._suspect or self._now_s - self._audited_s >= self._traits.audit_s:
+            yield from self._audit()
+        if self._box and self._box.needs_heartbeat and not self._gives_way():
+            yield from charger.feed()
+        return (yield from charger.read())
+
+    def _write(self, afresh: bool) -> Job[None]:
+        # Unarmed until it is through, so that work which breaks in takes nothing as written.
+        armed, self._armed = self._armed, self._armed and not afresh
+        if self._offered_amps:
+            yield from self._charger.set_amps(self._offered_amps, afresh)
+        else:
+            self._charger.stop()
+        self._armed, self._written_s = armed, self._now_s
+        self._contest.on_write()
+
+    def _audit(self) -> Job[None]:
+        suspect, self._suspect, self._audited_s = self._suspect, False, self._now_s
+        rebooted, self._may_have_rebooted = self._may_have_rebooted, False
+        kept = yield from self._charger.holds()
+        undone = self._undoing.in_read_back(kept, self._last, self._now_s)
+        self._count(undone)
+        if self._gives_way():
+            return
+        if suspect or not kept.intact:
+            yield from self._write(afresh=True)
+        if rebooted or not kept.intact:
+            self._changed_s = self._now_s
+            if self._now_s >= self._armed_s:
+                self._armed_s = self._now_s + _REPEAT_S  # a box that never agrees must not be worn out
+                yield from self._arm()
+        if kept.disarmed or self._undoing.differs(kept):
+            proven = self._undoing.in_correction(kept, (yield from self._charger.holds()), self._last)
+            if not undone:
+                self._count(proven)
+                self._contest.on_write()
+
+    def _count(self, undone: Undone | None) -> None:
+        if undone is None:
+            return
+        contest = self._contest
+        contest.on_undone(undone._replace(amps=min(undone.amps, self._box_amps)), self._offered_amps, self._now_s)
+        self._let_run |= contest.lets_run
+        self._strikes = 0  # the car is not to blame
+
+    def _gives_way(self) -> bool:
+        """Whether writing the offer again, as some heartbeats do too, would only switch the car off or on once more."""
+        return self._contest.lets_run or self._contest.ceiling_amps < self._offered_amps
+
+    def _turn_down(self) -> Job[Reading]:
+        """Lower a charge that cannot be kept stopped. Its watchdog is fed, since a trip would be one more stop."""
+        reading = yield from self._charger.read()
+        if reading.estimated or not reading.is_drawing:
+            return reading
+        least_amps = self._traits.min_amps
+        over = reading.amps > least_amps + _CAR_TOLERANCE_AMPS and self._now_s - self._written_s >= CAR_REACTION_S
+        if over or not self._turned_down:
+            self._written_s = self._now_s
+            yield from self._charger.set_amps(least_amps, afresh=False)
+            self._turned_down = True
+        if self._box and self._box.needs_heartbeat:
+            yield from self._charger.feed()
+        return reading
+
+    def _arm(self) -> Job[None]:
+        self._armed = False
+        try:
+            box = self._box = yield from self._charger.arm()
+        except ChargerError:
+            self._trusted_until_s = -math.inf  # no current without a watchdog
+            raise
+        self._box_amps, self._watchdog_s = box.rating_amps, box.watchdog_s or self._traits.watchdog_s
+        self._armed, self._audited_s = True, self._now_s
+        if box.needs_heartbeat or box.floor_amps or box.keeps_setpoint:
+            self._polls_s = (min(_POLL_S, self._watchdog_s / 4),) * 2
+        else:
+            # A missed poll matters less while the charger is off: its watchdog would only keep it so.
+            self._polls_s = (self._watchdog_s * 2 / 3, self._watchdog_s / 3)
+
+    def _observe(self, reading: Reading, granted_amps: float, next_amps: float) -> Observation:
+        mono_s, amps = self._now_s, self._offered_amps
+        self._answered_s = self._risk_s = mono_s
+        self._trusted_until_s = mono_s + self._watchdog_s
+        self.due_s = mono_s if next_amps != amps else mono_s + self._polls_s[amps > 0]
+        settled = mono_s - self._changed_s >= CAR_REACTION_S
+        if reading.amps <= amps + _CAR_TOLERANCE_AMPS:
+            self._unstopped_amps = 0.0
+        if not self._let_run:
+            self._count(self._undoing.in_reading(reading, self._contest.is_on(mono_s), mono_s))
+        self._contest.on_reading(reading, self._circuit_amps, mono_s)
+        if self._gives_way() or self._let_run:
+            self._risk_amps = max(reading.amps, amps)
+            self.due_s = min(self.due_s, mono_s + _POLL_S)
+        elif reading.amps > amps + (_CAR_TOLERANCE_AMPS if settled else _METER_NOISE_AMPS):
+            self._risk_amps, self.due_s = reading.amps, min(self.due_s, mono_s + _SETTLING_POLL_S)
+            if settled and reading.amps <= granted_amps + _METER_NOISE_AMPS and self._excess_amps:
+                self.due_s = mono_s + self._polls_s[1]  # turned down far enough
+            elif settled:
+                self._punish(reading.amps)
+        elif reading.estimated and not settled and self._risk_amps > amps:
+            self.due_s = min(self.due_s, self._changed_s + CAR_REACTION_S + 1e-3)  # only waiting can tell
+        else:
+            self._risk_amps = amps
+            if settled and not self._excess_amps and mono_s >= self._resume_s:
+                self._strikes, self._complaint = 0, ""
+        if reading.state is State.UNPLUGGED:
+            self._strikes, self._excess_amps, self._complaint, self._resume_s = 0, 0.0, "", -math.inf
+        elif (reading.state is State.FAULT or (amps and not reading.amps)) and mono_s - self._written_s >= _REPEAT_S:
+            # Some boxes lose the setpoint without showing it, or leave an error only when told everything again.
+            self._suspect, self._armed = True, self._armed and reading.state is not State.FAULT
+        self._last = reading
+        return self._interim()
+
+    def _interim(self) -> Observation:
+        return self._observation(self._risk_amps, 0.0, self._complaint)
+
+    def _observation(self, may_draw_amps: float, silent_s: float, problem: str) -> Observation:
+        contest = self._contest
+        imposed_amps = max(contest.imposed_amps(self._now_s), self._unstopped_amps)
+        stopped = contest.ceiling_amps < self._traits.min_amps
+        return Observation(
+            reading=self._last,
+            offered_amps=self._offered_amps,
+            may_draw_amps=max(may_draw_amps, imposed_amps),
+            box_amps=self._box_amps if stopped else min(self._box_amps, contest.ceiling_amps),
+            silent_s=silent_s,
+            problem=problem,
+            box=self._box,
+            resume_s=max(self._resume_s, contest.rest_until_s) if stopped else self._resume_s,
+            contested=contest.text(self._now_s),
+            imposed_amps=imposed_amps,
+            advice=self._charger.advice(),
+        )
+
+    def _punish(self, drawn_amps: float) -> None:
+        """First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped."""
+        self._strikes, self._changed_s, self._suspect = self._strikes + 1, self._now_s, True
+        drew = f"the car drew {drawn_amps:.1f} A with {self._offered_amps:g} A offered"
+        if self._strikes == 1:
+            self._may_have_rebooted = True
+        elif not self._offered_amps:
+            self._unstopped_amps = max(self._unstopped_amps, math.ceil(drawn_amps))
+            self._complaint = f"{drew}, and does not stop. Unplug it, and have the charger checked"
+        elif self._strikes == 2 and self._offered_amps > self._traits.min_amps:
+            self._excess_amps = drawn_amps - self._offered_amps + self._traits.step_amps
+            self._complaint = f"{drew}, so it is turned down"
+        else:
+            self._resume_s = self._now_s + _BANNED_S
+            self._complaint = f"{drew}, so it was stopped for an hour, or until it is plugged in again"
+
+    def _silent(self, problem: str) -> Observation:
+        mono_s, box = self._now_s, self._box
+        self._armed, self._last, self.due_s = False, None, mono_s + _RETRY_S
+        if not (box and box.keeps_setpoint) and mono_s - self._risk_s > self._watchdog_s + CAR_REACTION_S:
+            # Since then only zeros were sent: either one arrived, or the watchdog ran out.
+            self._risk_amps = 0.0
+        may_amps = max(self._risk_amps, box.floor_amps if box else 0.0)
+        return self._observation(may_amps, mono_s - self._answered_s, problem)

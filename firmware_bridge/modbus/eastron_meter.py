@@ -1,0 +1,68 @@
+"""Eastron meters, for a charger that has none."""
+
+import math
+
+from firmware_bridge.charger import Box, Charger, ChargerError, Clock, Job, Kept, Reading, Supply
+from firmware_bridge.modbus.bus import Bus
+from firmware_bridge.modbus.registers import Register, blocks
+
+_ADDRESSES = {"sdm120": (0x000C, 0x0048, 0x0006), "sdm630": (0x0034, 0x0048, 0x0006, 0x0008, 0x000A)}
+"""Total power, imported energy, and the current of each phase."""
+_GAP_S = 0.1
+_RETRY_S = 30.0  # each try at a silent meter holds up the charger's poll
+
+
+class Metered:
+    """A charger whose readings come from a meter. While the meter is silent, the charger's own serve."""
+
+    def __init__(self, charger: Charger, bus: Bus, unit: int, model: str, supply: Supply, clock: Clock) -> None:
+        self._charger, self._bus, self._unit, self._supply, self._clock = charger, bus, unit, supply, clock
+        self._registers = [Register("input", address, "f32") for address in _ADDRESSES[model]]
+        self._retry_s = -math.inf
+        self.problem = ""
+
+    def read(self) -> Job[Reading]:
+        own = yield from self._charger.read()
+        values: list[float | None] = [None] * len(self._registers)
+        if self._clock() >= self._retry_s:
+            try:
+                for table, first, count, members in blocks(self._registers, 0):
+                    yield self._clock() + _GAP_S
+                    words = self._bus.read(self._unit, table, first, count)
+                    for index, register in members:
+                        values[index] = register.decode(words[register.address - first :][:2])
+                self.problem = ""
+                yield self._clock() + _GAP_S
+            except ChargerError as error:
+                self.problem, self._retry_s = str(error), self._clock() + _RETRY_S
+        power_w, kwh, *currents = values
+        reading = self._supply.reading(own.state, currents, power_w, kwh, 0.0)
+        if self.problem or reading.estimated:
+            # Without its counter, which is not the meter's.
+            return Reading(own.state, own.amps, own.power_w, None, own.phases, own.estimated)
+        return reading
+
+    def stop(self) -> None:
+        self._charger.stop()
+
+    def set_amps(self, amps: float, afresh: bool) -> Job[None]:
+        return self._charger.set_amps(amps, afresh)
+
+    def arm(self) -> Job[Box]:
+        return self._charger.arm()
+
+    def survey(self) -> Job[Box]:
+        return self._charger.survey()
+
+    def feed(self) -> Job[None]:
+        return self._charger.feed()
+
+    def holds(self) -> Job[Kept]:
+        return self._charger.holds()
+
+    def advice(self) -> str:
+        return self._charger.advice()
+
+    def close(self) -> None:
+        self._charger.close()
+        self._bus.close()

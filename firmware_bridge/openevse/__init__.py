@@ -1,0 +1,1 @@
+"""The driver for OpenEVSE, and its serial protocol."""

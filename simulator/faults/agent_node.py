@@ -1,0 +1,150 @@
+"""A car, its charger, and a shell around the agent's decisions whose disk is in memory."""
+
+import math
+from dataclasses import replace
+from datetime import UTC, datetime
+
+from agent.core import Agent, Save
+from agent.protocol import identity
+from agent.settings import Settings
+from agent.state import AgentState
+from firmware_bridge.charger import Box, Traits
+from firmware_bridge.control.loop import Controller
+from simulator.devices.car import Car
+from simulator.faults.memory_charger import MAX_AMPS, PHASES, VOLTS, WATCHDOG_S, Wallbox
+from simulator.faults.network import Client, Network
+from simulator.faults.world import START_S, BreachError, CrashError, Machine, World
+from valleyfill.model.battery import Battery
+from valleyfill.model.limits import NO_FLOOR
+from valleyfill.model.trips import Schedule, Trip
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import LinkEvent, Publish
+from valleyfill.protocol.messages import Confirm, Hello, Request, Stamp
+
+MAX_W = MAX_AMPS * VOLTS * PHASES
+CAPACITY_KWH, NEED_KWH = 10.0, 3.0
+_TRAITS = Traits(1.0, WATCHDOG_S)
+
+
+class Vehicle:
+    def __init__(self, world: World, network: Network, name: str, box: Box, leave_s: float) -> None:
+        self._world, self.name, dice = world, name, world.dice
+        self.machine, self.client = Machine(world, self.step), Client(network, name, self._handle)
+        self.wallbox, self.draw_w = Wallbox(world, box, self._on_power), 0.0
+        self.car = Car(CAPACITY_KWH - dice.uniform(0.2, 2), MAX_AMPS, PHASES, dice.uniform(1, 4.9))
+        leave = datetime.fromtimestamp(START_S + leave_s, UTC)
+        trip = Trip(leave.time(), on=leave.date(), charge_to=NEED_KWH / CAPACITY_KWH)
+        self._schedule = Schedule((trip,), reserve=0.0, top_up=dice.choice((0.0, 0.0, 0.6)))
+        battery = Battery(CAPACITY_KWH, 0.2, 1.0, 1.0)
+        self._settings = Settings(name, UTC, battery, MAX_AMPS, VOLTS * PHASES, _TRAITS, phases=PHASES)
+        self._home = identity.Home((f"{dice.getrandbits(64):x}",))
+        self.disk: AgentState | None = None
+        self.agent: Agent | None = None
+        self.basis, self.basis_floor = ("", Stamp()), NO_FLOOR  # the grant that the charger was last driven by
+        self.disturbed_s, self.scrapped = 0.0, False
+        self._inbox: list[LinkEvent] = []
+        self.plug(True)
+
+    @property
+    def level_kwh(self) -> float:
+        self.wallbox.settle()
+        return CAPACITY_KWH - self.car.space_kwh
+
+    @property
+    def can_be_told(self) -> bool:
+        """The agent would hear its driver, and keep what it hears."""
+        return self.agent is not None and not (self.machine.disk_full or self.machine.frozen)
+
+    def start(self) -> None:
+        if self.agent or self.scrapped:
+            return
+        machine, state = self.machine, self.disk and codec.unpack(codec.pack(self.disk), AgentState)
+        if state is None or identity.is_copy(state.home, self._home, state.boot_id == machine.boot_id):
+            state = AgentState(f"{self._world.dice.getrandbits(64):016x}", "owner")
+        agent = self.agent = Agent(self._settings, self._schedule, replace(state, home=self._home), machine.boot_id)
+        agent.cluster = 0
+        self._controller = Controller(self.wallbox, _TRAITS, MAX_AMPS, machine.now().mono_s)
+        self.client.will = lambda: agent.presence(online=False)
+        self.client.start([topics.vehicle(self.name, "grant")], optional=[topics.prices(0)])
+        self.disturbed_s = self._world.time_s
+        self.look_at_clock()
+
+    def kill(self) -> None:
+        self.agent, self.client.running, self._inbox = None, False, []
+        self.machine.steps_to_live, self.machine.frozen = -1, False
+        self.client.hang_up()
+
+    def plug(self, plugged: bool) -> None:
+        self.wallbox.settle()
+        if plugged != (self.wallbox.outlet.car is not None) and not (plugged and self.scrapped):
+            self.wallbox.outlet.plug(self.car if plugged else None)
+            self._world.after(self.car.reaction_s + 1e-6, self.wallbox.settle)
+            self.disturbed_s = self._world.time_s
+
+    def tell_level(self) -> None:
+        if self.agent:
+            self.agent.set_level(self.level_kwh / CAPACITY_KWH, self.machine.now())
+            self.step()
+
+    def look_at_clock(self) -> None:
+        if self.agent:
+            self.agent.set_kernel_synchronised(self.machine.synchronised, self.machine.now())
+            self.step()
+
+    def step(self) -> None:
+        agent, machine = self.agent, self.machine
+        if agent is None or machine.frozen:
+            return
+        inbox, self._inbox = self._inbox, []
+        try:
+            for event in inbox:
+                agent.on_link(event, machine.now())
+            self._drive(agent)
+            while self._carry_out(agent) | self._drive(agent):
+                pass
+        except CrashError:
+            self.kill()
+            self._world.after(self._world.dice.expovariate(1 / 20), self.start)
+            return
+        machine.wake_at(min(agent.due_s(machine.now()), self._controller.due_s))
+
+    def _handle(self, event: LinkEvent) -> None:
+        self._inbox.append(event)
+        self.step()
+
+    def _drive(self, agent: Agent) -> bool:
+        now, before = self.machine.now(), agent.charger
+        seen = self._controller.step(agent.granted_amps(now), now.mono_s)
+        if seen is None:
+            return False
+        self.machine.may_die()
+        if seen.reading and seen.reading.amps <= seen.offered_amps:
+            if self.basis[1] != agent.booker.stamp:
+                self.disturbed_s = self._world.time_s
+            self.basis, self.basis_floor = (agent.booker.installation, agent.booker.stamp), agent.booker.floor
+        agent.on_charger(seen, now)
+        return not math.isclose(seen.offered_amps, before.offered_amps if before else 0.0)
+
+    def _carry_out(self, agent: Agent) -> bool:
+        commands = agent.step(self.machine.now())
+        for command in commands:
+            self.machine.may_die()
+            if isinstance(command, Publish):
+                self._check_saved(command)
+                self.client.publish(command)
+            elif isinstance(command, Save) and self.machine.disk_full:
+                agent.on_save_failed(self.machine.now())
+            elif isinstance(command, Save):
+                self.disk = command.state
+                agent.on_saved(command.state)
+        return bool(commands)
+
+    def _check_saved(self, message: Publish) -> None:
+        if message.topic.endswith("request") and b"confirm" in message.payload[:20]:
+            sent = codec.unpack(message.payload, Hello, Request, Confirm)
+            if isinstance(sent, Confirm) and (self.disk.stamp if self.disk else Stamp()) < sent.stamp:
+                raise BreachError(f"promise 3: {self.name} confirmed a grant that is not on its disk")
+
+    def _on_power(self, _time_s: float, watts: float) -> None:
+        self._world.draw_w += watts - self.draw_w
+        self.draw_w = watts

@@ -1,0 +1,150 @@
+"""Checks the promises against what the simulated chargers draw."""
+
+import math
+
+from aggregator.core import Fleet
+from simulator.faults.agent_node import MAX_W, NEED_KWH, Vehicle
+from simulator.faults.aggregator_node import GRID, Depot
+from simulator.faults.memory_charger import WATCHDOG_S
+from simulator.faults.network import Network
+from simulator.faults.world import START_S, BreachError, World
+from valleyfill.protocol import topics
+from valleyfill.protocol.messages import Stamp
+
+_NOISE_W = 1.0
+_NOISE_KWH = 0.15
+_SETTLED_S = 70.0  # since a vehicle last met a fault or a new grant
+
+
+class Referee:
+    def __init__(self, world: World, depot: Depot, vehicles: list[Vehicle]) -> None:
+        self._world, self._depot, self._vehicles = world, depot, vehicles
+        self._cap_w = 1000 * (depot.config.cap_kw or 0.0)
+        self._past_caps: list[tuple[float, float]] = []  # until when, and watts
+        self._stamps: dict[str, Stamp] = {}
+        self._replaced_s: dict[tuple[str, Stamp], float] = {}
+        self._unheard_until_s: dict[Vehicle, float] = {}
+        self._lost, self._epoch = False, 0
+        depot.on_decided = self._on_decided
+
+    def on_ledger_lost(self) -> None:
+        self._lost = True
+        for installation, stamp in self._stamps.items():
+            self._replaced_s.setdefault((installation, stamp), self._world.time_s)
+
+    def check_cap(self) -> None:
+        """Promise 1, after every step.
+
+        A vehicle that has yet to follow a recall goes by an earlier cap. So for each time, those whose grant was still
+        the ledger's latest then must together fit under the highest cap since.
+        """
+        if self._world.draw_w <= self._cap_w + _NOISE_W:
+            return
+        drawing = [(self._basis_s(v), v.draw_w) for v in self._vehicles if v.draw_w and not self._is_excused(v)]
+        total_w, allowed_w = 0.0, self._cap_w
+        for basis_s, draw_w in sorted(drawing, reverse=True):
+            total_w += draw_w
+            cap_w = max([self._cap_w, *(watts for until_s, watts in self._past_caps if until_s >= basis_s)])
+            allowed_w = cap_w + MAX_W * sum(until_s >= basis_s for until_s in self._unheard_until_s.values())
+            if total_w > allowed_w + _NOISE_W:
+                raise BreachError(f"promise 1: the chargers draw {total_w:.0f} W where {allowed_w:.0f} W is allowed")
+        fleet = self._depot.fleet
+        if fleet and not (self._depot.has_lost_track or fleet.clock.in_doubt or self._depot.machine.frozen):
+            shown_w = fleet.ledger.bound_w(fleet.ledger.first)
+            if total_w > max(shown_w, self._cap_w) + _NOISE_W and fleet.ledger.now == self._depot.machine.now():
+                raise BreachError(f"promise 1: {total_w:.0f} W is over the cap, and the operator sees {shown_w} W")
+
+    def check_cars(self, leave_s: float) -> None:
+        """Promises 2 and 4, for each agent that runs, knows the time and reaches its charger."""
+        for vehicle in self._vehicles:
+            agent, machine = vehicle.agent, vehicle.machine
+            self._note_if_heard(vehicle)
+            if not agent or machine.frozen or vehicle.wallbox.cut_off or not agent.time.trusted:
+                vehicle.disturbed_s = self._world.time_s
+                continue
+            if self._world.time_s - vehicle.disturbed_s < _SETTLED_S or not vehicle.wallbox.outlet.car:
+                continue
+            if agent.booker.stamp != vehicle.basis[1]:
+                continue  # a grant so new that no poll has shown it yet
+            utc_s, lacking_kwh = agent.time.corrected(machine.now()).utc_s, NEED_KWH - vehicle.level_kwh
+            power, slot, end_s = agent.booker.drawable, GRID.slot_at(utc_s), START_S + leave_s
+            if lacking_kwh < _NOISE_KWH or not 0 < end_s - utc_s < (GRID.slots - 1) * GRID.slot_s:
+                continue
+            seconds = {s: min(end_s, (s + 1) * GRID.slot_s) - max(utc_s, s * GRID.slot_s) for s in power}
+            booked_kwh = sum(watts * max(0.0, seconds[s]) for s, watts in power.items()) / 3.6e6
+            if lacking_kwh - booked_kwh > agent.shortfall_kwh + 2 * _NOISE_KWH + MAX_W * _SETTLED_S / 3.6e6:
+                raise BreachError(f"promise 2: {vehicle.name} will be short, and its driver is not told")
+            mid_slot = 20 < utc_s % GRID.slot_s < GRID.slot_s - WATCHDOG_S - 15
+            if mid_slot and power.get(slot) and not (vehicle.draw_w or agent.view.contested):
+                raise BreachError(f"promise 4: {vehicle.name} does not draw what it has booked")
+
+    def check_presences(self, network: Network) -> None:
+        """The aggregator counts on a recall only from vehicles in reach, and offers room only to those."""
+        depot, fleet = self._depot, self._depot.fleet
+        if not fleet or fleet.listening or not (depot.client.has_all_retained and depot.has_read_all):
+            return
+        for vehicle in self._vehicles:
+            if vehicle.agent and vehicle.client.connected:
+                said = vehicle.agent.presence(online=True)
+                account = fleet.ledger.accounts.get((vehicle.name, vehicle.agent.booker.installation))
+                if account and not account.online and network.retained.get(said.topic) == said:
+                    raise BreachError(f"promise 1: {vehicle.name} is connected, and counts as out of reach")
+
+    def check_served(self) -> None:
+        for vehicle in self._vehicles:
+            if not vehicle.scrapped and (lacking_kwh := NEED_KWH - vehicle.level_kwh) > _NOISE_KWH:
+                raise BreachError(f"promise 2: {vehicle.name} leaves {lacking_kwh:.2f} kWh short, with room to spare")
+
+    def check_nothing_booked(self, standing_w: int) -> None:
+        """All cars have left for good, so only the standing fallbacks may remain."""
+        assert self._depot.fleet
+        ledger = self._depot.fleet.ledger
+        if (most_w := max(map(ledger.taken_w, ledger.slots))) > standing_w:
+            raise BreachError(f"{most_w - standing_w} W stays booked for nobody")
+
+    def _basis_s(self, vehicle: Vehicle) -> float:
+        """Until when the ledger stood by what this charger gives. A floor is not recalled with the grant."""
+        if vehicle.basis_floor.watts:
+            return 0.0
+        return self._replaced_s.get(vehicle.basis, math.inf if vehicle.basis[1].epoch else 0.0)
+
+    def _is_excused(self, vehicle: Vehicle) -> bool:
+        """A charger that a second controller turned up, a trusted one left alone, or one with no floor booked yet."""
+        if vehicle.wallbox.turned_up:
+            return True
+        if vehicle.name in self._depot.config.trusted:
+            return vehicle.wallbox.on_its_own or not vehicle.wallbox.box.watchdog_s
+        return vehicle.wallbox.on_its_own and not (vehicle.basis_floor.watts and not vehicle.basis_floor.from_slot)
+
+    def _on_decided(self, fleet: Fleet) -> None:
+        time_s = self._world.time_s
+        for account in fleet.ledger.accounts.values():
+            if (before := self._stamps.get(account.installation)) is not account.stamp:
+                self._stamps[account.installation] = account.stamp
+                if before and before != account.stamp:
+                    self._replaced_s.setdefault((account.installation, before), time_s)
+        cap_w = 1000 * (fleet.config.cap_kw or 0.0)
+        mute = fleet.listening or fleet.desk.shedding or (self._depot.machine.disk_full and not fleet.desk.frozen)
+        if cap_w > self._cap_w or (cap_w < self._cap_w and not mute):
+            self._past_caps.append((time_s, self._cap_w))
+            self._cap_w = cap_w
+        if self._lost and not fleet.listening:
+            self._lost, self._epoch = self._depot.machine.disk_full, fleet.ledger.epoch
+            # An aggregator that goes ahead with no subscription to the statuses has only itself to blame.
+            if topics.vehicle("+", "status") in self._depot.client.granted or not self._depot.client.connected:
+                self._unheard_until_s |= {v: math.inf for v in self._vehicles if not self._is_heard(v, fleet)}
+
+    def _is_heard(self, vehicle: Vehicle, fleet: Fleet) -> bool:
+        """The broker gave the new ledger this vehicle's latest holdings, and both go by the same time."""
+        status, agent, disk = fleet.desk.statuses.get(vehicle.name), vehicle.agent, vehicle.disk
+        if not (status and agent and disk) or vehicle.client.in_flight:
+            return False
+        same_time = abs(agent.time.corrected(vehicle.machine.now()).utc_s - fleet.ledger.now.utc_s) < 2
+        grants = {vehicle.basis, (disk.installation, disk.stamp), (agent.booker.installation, agent.booker.stamp)}
+        return same_time and grants == {(status.installation, status.holdings.stamp)}
+
+    def _note_if_heard(self, vehicle: Vehicle) -> None:
+        if self._unheard_until_s.get(vehicle) == math.inf and vehicle.disk and not self._lost:
+            saved = self._depot.disk[1].get((vehicle.name, vehicle.basis[0]))
+            if saved and saved.stamp == vehicle.disk.stamp == vehicle.basis[1] and saved.stamp.epoch >= self._epoch:
+                self._unheard_until_s[vehicle] = self._world.time_s

@@ -1,0 +1,204 @@
+"""The evening, part by part: arrivals, new prices, a rush, a halved cap, an overload and a crash."""
+
+import contextlib
+import gc
+import itertools
+import json
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+from aggregator.commands.serve import GC_THRESHOLD
+from aggregator.storage.sqlite import sample_entries
+from simulator.load import drivers
+from simulator.load.cap_check import Referee, lost_grants
+from simulator.load.servers import Rig
+from simulator.load.shared_connection import Wire
+from simulator.load.vehicles import Crowd
+from valleyfill.model.errors import UnavailableError
+from valleyfill.model.slots import Grid
+from valleyfill.protocol import topics
+from valleyfill.protocol.link_events import Publish, Received
+
+_RUSH = 5000
+_TRICKLE, _TRICKLE_EACH_S = 1000, 100
+_PATIENCE_S = (120.0, 0.01)  # without progress, and more for each vehicle
+_LOOK_S = 0.05
+
+
+def play(count: int, folder: Path, tell: Callable[[str], None]) -> dict[str, float]:
+    gc.set_threshold(GC_THRESHOLD)
+    with Rig(folder) as rig:
+        rig.wait_for_broker()
+        with contextlib.closing(Wire(rig.broker)) as wire:
+            evening = _Evening(count, rig, wire)
+            for name, part in evening.parts():
+                tell(name)
+                part()
+            return evening.figures
+
+
+class _Evening:
+    def __init__(self, count: int, rig: Rig, wire: Wire) -> None:
+        self._count, self._rig, self._wire, self._start_s = count, rig, wire, time.time()
+        self._referee = Referee(count * drivers.CAP_W_EACH)
+        self._crowd = Crowd(count, wire, self._referee, self._start_s)
+        self._aggregator = rig.start_aggregator(self._referee.cap_w)
+        self._turns = itertools.cycle(self._crowd.vehicles.values())
+        self._dearest, self._cheapest_h = 0.3, 8
+        self._generator_s = time.process_time()
+        self.figures: dict[str, float] = {"vehicles": count}
+
+    def parts(self) -> Iterator[tuple[str, Callable[[], None]]]:
+        yield "Arrivals", self._arrivals
+        yield "A new price table", self._new_prices
+        yield "A rush of bookings", self._rush
+        yield "Bookings while it re-prices", self._trickle
+        yield "A halved cap", self._halved_cap
+        yield "All reconnect at once", self._overload
+        yield "The aggregator is killed", self._crash
+
+    def _arrivals(self) -> None:
+        self._crowd.planning = False
+        self._until(lambda: bool(self._crowd.prices), "the aggregator starts")
+        self._push_prices()
+        self._until(self._is_repriced, "the first prices come")
+        self._crowd.planning, self.figures["idle_mb"], before_s = True, *self._costs()
+        self.figures["arrivals_s"] = self._settle()
+        self.figures["arrival_cpu_ms"] = (self._costs()[1] - before_s) / self._count * 1000
+
+    def _new_prices(self) -> None:
+        def is_repriced() -> bool:
+            self.figures["pricing_mb"] = max(self.figures.get("pricing_mb", 0), self._aggregator.children_mb())
+            return self._is_repriced()
+
+        before, self._cheapest_h = self._crowd.counts["requests"], 5
+        self._push_prices()
+        self._until(is_repriced, "new prices come")
+        self.figures["settle_s"] = self._settle()
+        self.figures["requests_each"] = (self._crowd.counts["requests"] - before) / self._count
+
+    def _rush(self) -> None:
+        self._crowd.planning, rates = False, []
+        for _ in range(3):
+            self._until(lambda: not self._crowd.unanswered(), "all are answered")
+            revisions, before = self._revisions(_RUSH), self._crowd.counts["taken"]
+            seconds = self._wire.rush(revisions, self._crowd.hear)
+            rates.append((self._crowd.counts["taken"] - before) / seconds)
+        self.figures["bookings_each_s"] = statistics.median(rates)
+
+    def _trickle(self) -> None:
+        def reprice_again(event: Received) -> None:
+            self._crowd.hear(event)
+            if event.topic.startswith("prices/") and self._is_repriced():
+                self._push_prices()
+
+        def p99_ms(hear: Callable[[Received], None]) -> float:
+            return statistics.quantiles(self._wire.trickle(revisions, hear, _TRICKLE_EACH_S), n=100)[-1] * 1000
+
+        times_s = []
+        for _ in range(3):
+            self._push_prices()
+            times_s.append(self._until(self._is_repriced, "new prices come"))
+        self.figures["reprice_s"] = statistics.median(times_s)
+        revisions = self._revisions(_TRICKLE)
+        self.figures["p99_idle_ms"] = p99_ms(self._crowd.hear)
+        self._until(lambda: not self._crowd.unanswered(), "all are answered")
+        revisions = self._revisions(_TRICKLE)
+        self._push_prices()
+        self.figures["p99_repricing_ms"] = p99_ms(reprice_again)
+        self._until(self._is_repriced, "new prices come")
+
+    def _halved_cap(self) -> None:
+        cap_w, self._crowd.planning = self._referee.cap_w // 2, True
+        self._wire.send(Publish(topics.OPERATOR_CAP, json.dumps({"kw": cap_w / 1000}).encode()))
+        self.figures["shed_s"] = self._until(lambda: self._referee.peak_w(_first()) <= cap_w, "the new cap holds")
+        self._referee.cap_w = cap_w
+        self._crowd.review_all(max(prices.spread_s for prices in self._crowd.prices.values()))
+        self.figures["replan_s"] = self._settle()
+        self.figures["short"] = self._crowd.short()
+
+    def _overload(self) -> None:
+        before, self._crowd.planning = self._crowd.counts["refused"], False
+        self._crowd.reconnect()
+        self.figures["reconnect_s"] = self._until(lambda: not self._crowd.unanswered(), "all are answered")
+        self.figures["refused"] = self._crowd.counts["refused"] - before
+
+    def _crash(self) -> None:
+        crowd, figures = self._crowd, self.figures
+        figures["aggregator_mb"], figures["broker_mb"] = self._aggregator.peak_mb(), self._rig.mosquitto.peak_mb()
+        figures["aggregator_cpu_s"], figures["pricing_cpu_s"] = self._aggregator.cpu_s()
+        figures["broker_cpu_s"] = self._rig.mosquitto.cpu_s()[0]
+        figures["generator_cpu_s"] = time.process_time() - self._generator_s
+        figures["seconds"] = time.time() - self._start_s
+        # With bookings under way, so that a grant sent before its commit would be lost.
+        revisions, before = self._revisions(_TRICKLE), crowd.counts["taken"]
+        for revision in revisions:
+            self._wire.send(revision)
+        while crowd.counts["taken"] == before:
+            self._aggregator.check()
+            for _, event in itertools.islice(self._wire.receive(1.0), 1):
+                crowd.hear(event)
+        self._aggregator.kill()
+        while events := list(self._wire.receive(0.5)):
+            for _, event in events:
+                crowd.hear(event)
+        gc.freeze()  # or the collector would walk the crowd again and again, and flatter the restart
+        start_s, (entries, _) = time.monotonic(), sample_entries(self._rig.state_dir, self._count)
+        figures["read_ledger_s"] = time.monotonic() - start_s
+        figures["lost_grants"] = lost_grants({n: v.booker for n, v in crowd.vehicles.items()}, entries, _first())
+        figures["restart_s"] = self._restart()
+        figures["restarted_mb"] = self._aggregator.peak_mb()
+        figures["over_cap_kw"] = self._referee.over_cap_w / 1000
+
+    def _restart(self) -> float:
+        """One vehicle asks five times a second, where an agent's pauses would hide when it was ready."""
+        (probe,), start_s = self._revisions(1), time.monotonic()
+        self._aggregator = self._rig.start_aggregator(self._count * drivers.CAP_W_EACH)
+        while time.monotonic() < start_s + self._patience_s():
+            self._aggregator.check()
+            self._wire.send(probe)
+            for at_s, event in self._wire.receive(0.2):
+                self._crowd.hear(event)
+                if event.topic.endswith("/grant"):
+                    return at_s - start_s
+        raise UnavailableError("The aggregator granted nothing after its restart.")
+
+    def _revisions(self, most: int) -> list[Publish]:
+        return [self._crowd.revision(vehicle) for vehicle in itertools.islice(self._turns, min(most, self._count))]
+
+    def _push_prices(self) -> None:
+        """Each table is known by its dearest price."""
+        self._dearest += 0.0001
+        table = drivers.price_file(self._start_s, drivers.hourly_prices(self._cheapest_h, self._dearest))
+        self._wire.send(Publish(topics.OPERATOR_PRICES, table))
+
+    def _is_repriced(self) -> bool:
+        last = self._crowd.prices[max(self._crowd.prices)]
+        return math.isclose(max(last.tariff), self._dearest, abs_tol=1e-5)
+
+    def _costs(self) -> tuple[float, float]:
+        return self._aggregator.peak_mb(), self._aggregator.cpu_s()[0]
+
+    def _settle(self) -> float:
+        return self._until(self._crowd.is_settled, "the plans settle")
+
+    def _patience_s(self) -> float:
+        return _PATIENCE_S[0] + _PATIENCE_S[1] * self._count
+
+    def _until(self, condition: Callable[[], bool], what: str) -> float:
+        start_s = time.monotonic()
+        while not condition():
+            self._aggregator.check()
+            # A slow machine may take as long as it needs to plan for all. Plans that keep changing are no progress.
+            if (look_s := time.monotonic() + _LOOK_S) > max(start_s, self._crowd.advanced_s) + self._patience_s():
+                raise UnavailableError(f"Gave up after {self._patience_s():.0f} s of waiting until {what}.")
+            while time.monotonic() < look_s:
+                self._crowd.turn()
+        return time.monotonic() - start_s
+
+
+def _first() -> int:
+    return Grid().slot_at(time.time())

@@ -1,0 +1,238 @@
+"""Vehicles with the agent's booking and planning, and with no charger and no disk."""
+
+import heapq
+import itertools
+import json
+import math
+import time
+from collections import Counter
+from dataclasses import dataclass
+from datetime import UTC
+from typing import Any
+
+from agent.planning import plan
+from agent.planning.prices import Market
+from agent.protocol.client import Booker
+from agent.state import AgentState
+from simulator.load.cap_check import Referee
+from simulator.load.drivers import Driver, commuter
+from simulator.load.shared_connection import Wire
+from valleyfill.model.limits import ATTENDED
+from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
+from valleyfill.model.slots import Booking, Grid, with_slot
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.cluster_matching import day_of, nearest
+from valleyfill.protocol.link_events import Publish, Received
+from valleyfill.protocol.messages import Busy, Clusters, Grant, Presence, Prices, Request, Status
+
+MOST_DRIVERS = 10_000
+"""In a larger fleet neighbours drive alike and share their plans, or planning them all would take both cores."""
+
+_INSTALLATION = "load"
+_ANSWERS: tuple[type[Grant | Busy], ...] = (Grant, Busy)
+_AFTER_GRANT_S = 1.0
+_SHARED_S = 2.0
+_OPEN_MOST = 200  # questions, before the generator holds back the next arrival or plan
+
+
+@dataclass(slots=True, eq=False)
+class Vehicle:
+    name: str
+    driver: Driver
+    needs: Needs
+    booker: Booker
+    cluster: int = 0
+    told: bool = False
+    tariff: int = 0  # the last that it has planned by
+    last_grant: bytes = b""  # for its room; decoded, it is ten times the size
+    review_s: float = math.inf
+
+
+class Crowd:
+    def __init__(self, count: int, wire: Wire, referee: Referee, start_s: float) -> None:
+        self._wire, self._referee = wire, referee
+        drivers = [commuter(number, start_s) for number in range(min(count, MOST_DRIVERS))]
+        self.vehicles: dict[str, Vehicle] = {}
+        for number in range(count):
+            name, driver = f"car-{number}", drivers[number * len(drivers) // count]
+            self.vehicles[name] = Vehicle(name, driver, driver.needs, Booker(AgentState(_INSTALLATION, name)))
+        self.counts = Counter[str]()
+        self.results: list[dict[str, Any]] = []
+        self.prices: dict[int, Prices] = {}
+        self.planning = True
+        self.advanced_s = 0.0  # when a vehicle last planned by a tariff that was new to it
+        self._coming = list(self.vehicles.values())[::-1]
+        self._clusters: Clusters | None = None
+        self._tariff, self._unread, self._order = 0, dict[int, bytes](), itertools.count()
+        self._reviews: list[tuple[float, int, Vehicle]] = []  # heaps, with outdated times left in
+        self._questions: list[tuple[float, int, Vehicle]] = []
+        self._open: set[Vehicle] = set()
+        self._shared: dict[Driver, tuple[float, Booking, Booking]] = {}
+        self._heard_s = 0.0
+
+    def turn(self) -> None:
+        """Hear what has come, and do a little of what is due."""
+        ready = len(self._open) < _OPEN_MOST and self.planning and bool(self.prices)
+        due = ready and (self._coming or (self._reviews and self._reviews[0][0] <= time.monotonic()))
+        for _, event in self._wire.receive(0.0 if due else 0.01):
+            self.hear(event)
+        mono_s = time.monotonic()
+        for _ in range(_OPEN_MOST):
+            if self._questions and self._questions[0][0] <= mono_s:
+                self._ask(heapq.heappop(self._questions)[2])
+        if ready and self._reviews and self._reviews[0][0] <= mono_s:
+            due_s, _, vehicle = heapq.heappop(self._reviews)
+            if due_s == vehicle.review_s:
+                self._review(vehicle)
+        elif ready and self._coming:
+            self._arrive(self._coming.pop())
+
+    def hear(self, event: Received) -> None:
+        kind, _, rest = event.topic.partition("/")
+        if kind == "vehicle":
+            self._on_grant(self.vehicles[rest.partition("/")[0]], event.payload)
+        elif kind == "prices":
+            self._on_prices(int(rest), event.payload)
+        elif event.topic == topics.CLUSTERS:
+            self._clusters = codec.unpack(event.payload, Clusters)
+        else:
+            self.results.append(json.loads(event.payload))
+
+    def is_settled(self) -> bool:
+        """All have come, have planned by the latest tariff, and have nothing more to ask."""
+        if self._coming or self._open or time.monotonic() < self._heard_s + 2 * _AFTER_GRANT_S:
+            return False
+        if self._reviews and self._reviews[0][0] < time.monotonic() - _AFTER_GRANT_S:
+            return False
+        return all(vehicle.tariff == self._tariff for vehicle in reversed(self.vehicles.values()))
+
+    def unanswered(self) -> int:
+        return len(self._open)
+
+    def short(self) -> int:
+        return sum(_missing_kwh(vehicle) > SHORT_KWH for vehicle in self.vehicles.values())
+
+    def reconnect(self) -> None:
+        """All at once, as when the broker comes back."""
+        for vehicle in self.vehicles.values():
+            vehicle.booker.set_connected(True)
+            self._open.add(vehicle)
+            heapq.heappush(self._questions, (0.0, next(self._order), vehicle))
+
+    def revision(self, vehicle: Vehicle) -> Publish:
+        """A request, ready to send, that changes a booking: it takes or hands back one slot of its last night."""
+        booker, limits = vehicle.booker, vehicle.driver.limits
+        slot = booker.grid.slot_at(vehicle.needs.stays[-1].start_s) + 1 + round(8 * vehicle.driver.luck)
+        firm = with_slot(booker.booking.firm, slot, 0 if slot in booker.booking.firm else limits.min_w)
+        booker.ask(Booking(firm), vehicle.needs, limits, vehicle.cluster, True, ATTENDED)
+        self._open.add(vehicle)
+        heapq.heappush(self._questions, (0.0, next(self._order), vehicle))
+        question = booker.question(time.monotonic())
+        assert question, "a request is due as soon as it is asked"
+        return Publish(topics.vehicle(vehicle.name, "request"), codec.pack(question))
+
+    def _arrive(self, vehicle: Vehicle) -> None:
+        assert self._clusters
+        vehicle.cluster = nearest(self._clusters, day_of(vehicle.needs, UTC))
+        self._send(vehicle, "online", Presence(_INSTALLATION, True), retain=True)
+        vehicle.booker.set_connected(True)
+        self._ask(vehicle)
+
+    def _ask(self, vehicle: Vehicle) -> None:
+        booker = vehicle.booker
+        if booker.free_to_ask:
+            return
+        if question := booker.question(time.monotonic()):
+            self.counts["requests"] += isinstance(question, Request)
+            self._send(vehicle, "request", question)
+        self._open.add(vehicle)
+        heapq.heappush(self._questions, (booker.due_s, next(self._order), vehicle))
+
+    def _on_prices(self, cluster: int, payload: bytes) -> None:
+        self._unread[cluster] = payload
+        if self._clusters and cluster == len(self._clusters.centroids) - 1:
+            old, new = self.prices.get(cluster), self._prices_of(cluster)
+            self._tariff += old is None or max(old.tariff) != max(new.tariff)
+            if self.planning:
+                self.review_all(new.spread_s)
+
+    def review_all(self, spread_s: float) -> None:
+        mono_s = time.monotonic()
+        for vehicle in self.vehicles.values():
+            if vehicle.last_grant:
+                self._review_by(vehicle, mono_s + vehicle.driver.luck * spread_s)
+
+    def _prices_of(self, cluster: int) -> Prices:
+        if cluster in self._unread:
+            self.prices[cluster] = codec.unpack(self._unread.pop(cluster), Prices)
+        return self.prices[cluster]
+
+    def _on_grant(self, vehicle: Vehicle, payload: bytes) -> None:
+        booker, mono_s = vehicle.booker, time.monotonic()
+        grant = codec.unpack(payload, *_ANSWERS)
+        if isinstance(grant, Busy):
+            self.counts["refused"] += 1
+            booker.put_off(grant.retry_s, mono_s)
+            return
+        before, first = booker.drawable, not vehicle.last_grant
+        if answer := booker.is_answer(grant):
+            asked = booker.in_step
+            taken = booker.take_answer(grant, mono_s)
+            self.counts["taken"] += taken
+            if booker.in_step:
+                self._open.discard(vehicle)
+            if first or (asked and not taken):
+                vehicle.told = False
+                self._review_by(vehicle, mono_s)
+        if changed := booker.apply(grant):
+            self._referee.follow(before, booker.drawable, grant.grid.slot_at(time.time()))
+            self._heard_s, booker.saved_stamp = mono_s, booker.stamp
+            self._review_by(vehicle, mono_s + _AFTER_GRANT_S)
+        if changed or answer:
+            vehicle.last_grant = payload
+        if confirm := booker.confirmation(current_has_fallen=True):
+            self._send(vehicle, "request", confirm)
+        if changed and self.planning:
+            status = Status(_INSTALLATION, "waiting", 0, 0.0, 0.0, booker.holdings())
+            self._send(vehicle, "status", status, retain=True)
+
+    def _review_by(self, vehicle: Vehicle, due_s: float) -> None:
+        if due_s < vehicle.review_s:
+            vehicle.review_s = due_s
+            heapq.heappush(self._reviews, (due_s, next(self._order), vehicle))
+
+    def _review(self, vehicle: Vehicle) -> None:
+        booker, vehicle.review_s = vehicle.booker, math.inf
+        if not booker.free_to_ask:
+            self._review_by(vehicle, time.monotonic() + _AFTER_GRANT_S)
+            return
+        limits, utc_s = vehicle.driver.limits, time.time()
+        vehicle.needs = advanced(vehicle.needs, limits, booker.drawable, booker.grid.slot_s, utc_s)
+        held = booker.booking.since(booker.grid.slot_at(utc_s))
+        if vehicle.tariff != self._tariff:
+            self.advanced_s = time.monotonic()
+        wanted, vehicle.tariff = self._plan(vehicle, held, booker.grid), self._tariff
+        if wanted != held or not vehicle.told:
+            vehicle.told = True
+            booker.ask(wanted, vehicle.needs, limits, vehicle.cluster, True, ATTENDED)
+            self._ask(vehicle)
+
+    def _plan(self, vehicle: Vehicle, held: Booking, grid: Grid) -> Booking:
+        driver, mono_s = vehicle.driver, time.monotonic()
+        if (shared := self._shared.get(driver)) and mono_s < shared[0] and held == shared[1]:
+            return shared[2]
+        market, grant = Market(driver.luck), codec.unpack(vehicle.last_grant, Grant)
+        market.hear_room(grant.time_s, grant.grid, grant.room_w)
+        market.hear_prices(self._prices_of(vehicle.cluster), held)
+        running, news = held.total_w(grid.slot_at(vehicle.needs.at_s)) > 0, vehicle.tariff != self._tariff
+        wanted = plan.next_booking(held, vehicle.needs, driver.limits, grid, market, running, news)
+        if len(self.vehicles) > MOST_DRIVERS:
+            self._shared[driver] = (mono_s + _SHARED_S, held, wanted)
+        return wanted
+
+    def _send(self, vehicle: Vehicle, leaf: str, message: codec.Tagged, retain: bool = False) -> None:
+        self._wire.send(Publish(topics.vehicle(vehicle.name, leaf), codec.pack(message), retain))
+
+
+def _missing_kwh(vehicle: Vehicle) -> float:
+    return missing_kwh(vehicle.needs, vehicle.driver.limits, vehicle.booker.booking.firm, vehicle.booker.grid.slot_s)

@@ -1,0 +1,81 @@
+"""The level across absences, and what is learnt from the meter."""
+
+import pytest
+
+from agent.driver.schedule.file import ScheduleText
+from agent.settings import Settings
+from agent.state import CarState
+from agent.vehicle.driver_state import Learnt
+from agent.vehicle.needs import needs_now
+from agent.vehicle.soc import Car
+from firmware_bridge.charger import Reading, State, Traits
+from tests.files import BERLIN, at, due
+from valleyfill.model.battery import Battery
+from valleyfill.model.slots import Grid, Now
+
+SETTINGS = Settings("car", BERLIN, Battery(50, 0.2, 1, 1), 40, 250, Traits(0.1, 60))
+COMMUTE = ScheduleText.of('[[trip]]\ndays = "Mon-Fri"\nleave = 7:30\nback = 17:45\ndistance = 50 km', "").schedule()
+
+
+def plugged_car(percent, at_s):
+    car = Car(SETTINGS, CarState())
+    car.set_level(percent / 100, at_s)
+    car.set_plugged(True, COMMUTE, at_s)
+    return car
+
+
+@pytest.mark.parametrize(
+    ("gone_s", "back_s", "level_kwh"),
+    [
+        pytest.param(at("07:31"), at("19:30"), 40, id="home late"),
+        pytest.param(at("07:31"), at("18:00", 1), 30, id="a night not plugged in"),
+        pytest.param(at("07:31"), at("23:00"), 0, id="an evening out"),
+        pytest.param(at("07:31", 4), at("20:00", 6), 0, id="a weekend away"),
+        pytest.param(at("07:31", 4), at("18:00", 7), 0, id="a weekend between two trips"),
+        pytest.param(at("10:00", 6), at("18:00", 7), 0, id="gone since the day before"),
+    ],
+)
+def test_a_trip_explains_only_its_own_time(gone_s, back_s, level_kwh):
+    car = plugged_car(100, gone_s - 1)
+    car.set_plugged(False, COMMUTE, gone_s)
+    car.set_plugged(True, COMMUTE, back_s)
+    assert (car.level_kwh, car.source) == (level_kwh, "estimate" if level_kwh else "unknown")
+
+
+def charge(car, from_s, minutes, amps_at, offered_amps=40):
+    for step in range(minutes * 2):
+        amps, time_s = amps_at(car.level_kwh / 50), from_s + 30 * step
+        car.observe(Reading(State.CHARGING, amps, amps * 250, None), offered_amps, COMMUTE, Now(time_s, time_s))
+
+
+def test_f11_a_taper_is_learnt_and_gets_its_time_in_the_next_stay():
+    car = plugged_car(80, at("20:00"))
+    charge(car, at("20:00"), 85, lambda level: 40 if level < 0.95 else 12)
+    again = Car(SETTINGS, CarState(40, "driver", at("20:00"), plugged=True), car.driver)
+    schedule = ScheduleText.of(due(at("07:00", 1), 100), "").schedule()
+    (stay,) = needs_now(SETTINGS, schedule, again, SETTINGS.limits(40), Grid(), at("20:00")).stays
+    assert 95 <= 60 / stay.rate_share <= 110, "minutes for 10 kWh"
+
+
+def test_a_modest_rate_is_learnt_and_forgotten():
+    car = plugged_car(20, at("20:00"))
+    charge(car, at("20:00"), 15, lambda _: 28)
+    assert (car.driver.learnt.most_amps, car.driver.learnt.taper_rate) == (28, 0)
+    charge(car, at("20:15"), 1, lambda _: 40)
+    assert car.driver.learnt.most_amps == 0
+
+
+@pytest.mark.parametrize("percent", [20, 70])
+def test_a_low_offer_teaches_nothing(percent):
+    car = plugged_car(percent, at("20:00"))
+    charge(car, at("20:00"), 2 * (percent > 50), lambda _: 40)
+    charge(car, at("20:02"), 30, lambda _: 9, offered_amps=10)
+    assert car.driver.learnt == Learnt()
+
+
+@pytest.mark.parametrize(("percent", "efficiency"), [(52, 0.8), (25, 1)], ids=["losses", "a slip of the finger"])
+def test_losses_are_learnt_from_two_levels(percent, efficiency):
+    car = plugged_car(20, at("20:00"))
+    charge(car, at("20:00"), 120, lambda _: 40)
+    car.set_level(percent / 100, at("22:00"))
+    assert car.battery.efficiency == pytest.approx(efficiency, abs=0.01)

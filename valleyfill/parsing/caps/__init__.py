@@ -1,0 +1,1 @@
+"""Files of caps, and of a building's load."""

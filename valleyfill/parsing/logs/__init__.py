@@ -1,0 +1,1 @@
+"""Logs of charging sessions and of trips."""

@@ -1,0 +1,1 @@
+"""From the bytes of a CSV file, a workbook, JSON or XML to a table of cells."""

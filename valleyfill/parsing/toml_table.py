@@ -1,0 +1,151 @@
+"""TOML whose errors name the file, the line, the key and the fix."""
+
+import re
+import tomllib
+import zoneinfo
+from collections.abc import Callable, Collection
+from typing import Any, Self, TypeVar
+
+from valleyfill.model.errors import InputError, quoted, suggest
+from valleyfill.parsing import text
+from valleyfill.protocol import topics
+
+MAX_BYTES = 256_000
+_MAX_DOTS = 64  # in one line: a dotted key takes tomllib time and memory by the square of its length
+_T = TypeVar("_T")
+_HEADING = re.compile(r"\s*\[\[?\s*([\w.-]+)\s*\]")
+# What phones, word processors and web pages put in place of spaces and quotes.
+_PASTED = str.maketrans("\u00a0\u202f\u201c\u201d\u201e", '  """')
+_SYNTAX_FIX = 'Each line is like key = "text" or key = 1.5, and a key comes once.'
+
+
+class TomlTable:
+    """One TOML table. `keys` are all that it may hold."""
+
+    def __init__(self, source: str, lines: list[str], values: dict[str, Any], name: str = "", index: int = 0) -> None:
+        self.source, self._lines, self._values, self._name, self._index = source, lines, values, name, index
+
+    @classmethod
+    def parse(cls, data: bytes, source: str, keys: Collection[str]) -> Self:
+        if len(data) > MAX_BYTES:
+            raise InputError(source, f"it is over the limit of {MAX_BYTES // 1000} kB", "Is it the right file?")
+        content = text.decode(data, source).translate(_PASTED)
+        for number, line in enumerate(content.split("\n"), 1):
+            if line.count(".") > _MAX_DOTS and not line.lstrip().startswith("#"):
+                raise InputError(f"{source}, line {number}", f"it has over {_MAX_DOTS} dots", "Split the line.")
+        try:
+            values = tomllib.loads(content)
+        except ValueError as error:
+            parts = re.fullmatch(r"(.*) \(at (line \d+).*", str(error))
+            cause, place = (parts[1], f"{source}, {parts[2]}") if parts else (str(error), source)
+            raise InputError(place, f"this is not valid TOML ({cause})", _SYNTAX_FIX) from None
+        except RecursionError:
+            raise InputError(source, "it is nested too deeply", _SYNTAX_FIX) from None
+        return cls(source, content.split("\n"), values)._only(keys)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._values
+
+    def section(self, name: str, keys: Collection[str]) -> Self:
+        values = self._values.get(name, {})
+        if not isinstance(values, dict):
+            raise self.error(name, "is not a section", f"Write [{name}] on a line of its own, with its keys below.")
+        return type(self)(self.source, self._lines, values, name)._only(keys)
+
+    def sections(self, name: str, keys: Collection[str]) -> list[Self]:
+        items = self._values.get(name, [])
+        if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+            raise self.error(name, "is not a list of sections", f"Start each with [[{name}]], in double brackets.")
+        return [type(self)(self.source, self._lines, item, name, index)._only(keys) for index, item in enumerate(items)]
+
+    def parsed(self, key: str, parse: Callable[[Any], _T], fix: str, default: _T | None = None) -> _T:
+        """A value through `parse`, which raises ValueError for a wrong one. With no default, it is required."""
+        if key not in self._values:
+            if default is None:
+                raise self.error(key, "is missing", fix)
+            return default
+        try:
+            return parse(self._values[key])
+        except (ValueError, OverflowError) as error:
+            reason = f", {error}" if str(error).startswith("which") else ""
+            raise self.error(key, f"is {quoted(self._values[key])}{reason}", fix) from None
+
+    def optional(self, key: str, parse: Callable[[Any], _T], fix: str) -> _T | None:
+        return self.parsed(key, parse, fix) if key in self else None
+
+    def text(self, key: str, fix: str, default: str | None = None) -> str:
+        return self.parsed(key, lambda value: _exactly(str, value).strip(), fix, default)
+
+    def flag(self, key: str) -> bool:
+        return self.parsed(key, lambda value: _exactly(bool, value), "Write true or false, without quotes.", False)
+
+    def number(self, key: str, lowest: float, highest: float, default: float | None = None) -> float:
+        def parse(value: Any) -> float:
+            return within(to_number(value), lowest, highest)
+
+        return self.parsed(key, parse, f"Give a number from {lowest:g} to {highest:g}.", default)
+
+    def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
+        word = self.text(key, suggest("", choices), default).lower()
+        if word not in choices:
+            raise self.error(key, f"is {quoted(word)}", suggest(word, choices))
+        return word
+
+    def name(self, key: str) -> str:
+        word = self.text(key, topics.NAME_RULE)
+        if not topics.is_name(word):
+            raise self.error(key, f"is {quoted(word)}", topics.NAME_RULE)
+        return word
+
+    def zone(self, key: str) -> zoneinfo.ZoneInfo:
+        name = self.text(key, text.ZONE_FIX)
+        return text.zone_called(name, lambda fix: self.error(key, f"is {quoted(name)}", fix))
+
+    def error(self, key: str, cause: str, fix: str) -> InputError:
+        label = key if key.isidentifier() and len(key) < 60 else quoted(key)
+        return InputError(self.place(key), f"{self._name}.{label} {cause}".lstrip("."), fix)
+
+    def place(self, key: str = "") -> str:
+        """The file and the key's line, or else the line of this section's heading."""
+        starts = re.compile(rf"\s*(\[\[?\s*)?[\"']?{re.escape(key)}[\"']?\s*[=\].]")
+        inside, seen, place = not self._name, 0, self.source
+        for number, line in enumerate(self._lines, 1):
+            heading = _HEADING.match(line)
+            if key and starts.match(line) and (not self._name if heading else inside):
+                return f"{self.source}, line {number}"
+            if heading:
+                seen += heading[1] == self._name
+                inside = heading[1] == self._name and seen == self._index + 1
+                place = f"{self.source}, line {number}" if inside else place
+        return place
+
+    def _only(self, keys: Collection[str]) -> Self:
+        for key in self._values:
+            if key not in keys:
+                fix = suggest(key, keys)
+                if self._name and not fix.startswith("Did"):
+                    fix += " A key of the whole file goes above its first [section]."
+                raise self.error(key, "is not a known key", fix)
+        return self
+
+
+def to_number(value: Any) -> float:
+    """A TOML number, or one typed in quotes."""
+    if isinstance(value, str) and text.may_group_thousands(value):
+        raise ValueError("which can be read in two ways")
+    number = text.number(value) if isinstance(value, str) else value
+    if isinstance(number, bool) or not isinstance(number, int | float):
+        raise ValueError
+    return float(number)
+
+
+def within(value: float, lowest: float, highest: float) -> float:
+    if not lowest <= value <= highest:
+        raise ValueError("which is out of range")
+    return value
+
+
+def _exactly(kind: type[_T], value: Any) -> _T:
+    if not isinstance(value, kind):
+        raise ValueError
+    return value

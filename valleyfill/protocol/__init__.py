@@ -1,0 +1,1 @@
+"""What passes over MQTT: topics, messages and their coding."""

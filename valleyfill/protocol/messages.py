@@ -1,0 +1,183 @@
+"""The machine messages. Their field names are the wire format: see docs/protocol.md."""
+
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
+from valleyfill.model.needs import Needs
+from valleyfill.model.slots import Booking, Grid, Profile
+from valleyfill.protocol.codec import Series
+from valleyfill.protocol.topics import is_name
+
+FEATURES = 48
+MAX_CLUSTERS = 200
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class Stamp:
+    """Orders one vehicle's grants, across ledgers too."""
+
+    epoch: int = 0
+    revision: int = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Holdings:
+    """What an agent believes that it may draw. A ledger that has lost track starts from this."""
+
+    stamp: Stamp = Stamp()
+    slot_s: int = Grid().slot_s
+    power: Profile = field(default_factory=dict)
+    floor: Floor = NO_FLOOR
+
+    def __post_init__(self) -> None:
+        Grid(self.slot_s)
+
+
+@dataclass(frozen=True, slots=True, order=True)
+class Run:
+    """Names an agent's process by its first answer. One that lives to hear of a later run has a twin."""
+
+    clock: int = 0
+    since_s: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Hello:
+    """Asks for the current grant and the time."""
+
+    TAG: ClassVar[str] = "hello"
+    installation: str
+    nonce: int
+    holdings: Holdings
+    run: Run = Run()
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    TAG: ClassVar[str] = "request"
+    installation: str
+    nonce: int
+    seq: int
+    basis: Stamp  # the grant that this plan started from
+    cluster: int
+    plugged: bool
+    needs: Needs
+    limits: Limits
+    firm: Profile
+    optional: Profile
+    unattended: Unattended = ATTENDED
+    run: Run = Run()
+
+
+@dataclass(frozen=True, slots=True)
+class Confirm:
+    """The agent has saved this grant, and its charger draws no more than it."""
+
+    TAG: ClassVar[str] = "confirm"
+    installation: str
+    stamp: Stamp
+
+
+@dataclass(frozen=True, slots=True)
+class Grant:
+    """All that a vehicle holds. It is an answer if it has a nonce, and otherwise a recall or an offer."""
+
+    TAG: ClassVar[str] = "grant"
+    installation: str
+    stamp: Stamp
+    seq: int  # of the last request taken
+    nonce: int
+    taken: bool  # whether the request that it answers was taken; a stale one is not
+    time_s: float
+    grid: Grid
+    booking: Booking
+    room_w: Series  # what else is free, from the slot of `time_s`
+    confirm: bool
+    floor: Floor = NO_FLOOR
+    fallback_w: int = 0  # may be drawn at any time; the floor holds the room for it
+    clock: int = 0  # changes when the aggregator's clock steps. The slots count only by that clock's time
+    synchronised: bool = True  # that clock is UTC, by its kernel's word
+    run: Run = Run()  # the latest that has spoken under this installation
+    cut_down: str = ""  # why its last request was, for the driver
+
+
+@dataclass(frozen=True, slots=True)
+class Busy:
+    """The aggregator has dropped a question: it is overloaded, or it has `refused` it."""
+
+    TAG: ClassVar[str] = "busy"
+    retry_s: float  # before asking again
+    refused: str = ""  # the reason, for the driver
+
+
+@dataclass(frozen=True, slots=True)
+class Clusters:
+    TAG: ClassVar[str] = "clusters"
+    version: int
+    centroids: tuple[Series, ...]
+    kinds: tuple[str, ...]
+    scales: Series  # each feature's weight in the distance
+    timezone: str = ""  # in which the hours of the centroids are counted
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.centroids) == len(self.kinds) <= MAX_CLUSTERS:
+            raise ValueError("centroids and kinds do not match")
+        if any(len(row) != FEATURES for row in (*self.centroids, self.scales)):
+            raise ValueError(f"a day has {FEATURES} features")
+
+
+@dataclass(frozen=True, slots=True)
+class Prices:
+    """One cluster's view of the horizon, from the slot of `time_s`."""
+
+    TAG: ClassVar[str] = "prices"
+    clusters_version: int
+    time_s: float
+    grid: Grid
+    adjusted: Series
+    tariff: Series
+    estimated: Series  # 1 where the tariff is an estimate
+    cap_w: Series
+    booked_w: Series
+    expected_w: Series  # of vehicles yet to announce themselves
+    spread_s: float  # the time over which agents spread their re-plans
+    early_share: float = 0.0  # of drivers who leave over an hour before the time that they stated
+
+    def __post_init__(self) -> None:
+        series = (self.adjusted, self.tariff, self.estimated, self.cap_w, self.booked_w, self.expected_w)
+        if any(len(values) != self.grid.slots for values in series):
+            raise ValueError("a series does not cover the horizon")
+
+
+class Quirk:
+    """The words of `Status.quirks`. Others are ignored."""
+
+    PHASES = "phases"
+    OVERDRAW = "overdraw"
+    DISK = "disk"
+    CONTESTED = "contested"
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    TAG: ClassVar[str] = "status"
+    installation: str
+    state: str
+    power_w: int
+    metered_kwh: float  # since installation
+    shortfall_kwh: float
+    holdings: Holdings
+    estimated: bool = False  # the charger has no meter
+    quirks: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not is_name(self.state):
+            raise ValueError("a state is one word")
+
+
+@dataclass(frozen=True, slots=True)
+class Presence:
+    TAG: ClassVar[str] = "presence"
+    installation: str
+    online: bool
