@@ -2,7 +2,8 @@
 
 A record is a map of its field names, plus "v", the format's version, and "type", its class's `TAG`. Unknown fields are
 ignored and missing ones take their default, so a field can be added without a new version. A field at its default is
-left out, so the defaults are part of the format. The names of classes are not.
+left out, so the defaults are part of the format. The names of classes are not. A field that has been renamed keeps its
+released name in the format, by `metadata={"key": ...}`.
 """
 
 import dataclasses
@@ -98,27 +99,28 @@ def _make_converters(hint: Any) -> tuple[_Convert, _Convert]:
 def _record_converters(kind: Any) -> tuple[_Convert, _Convert]:
     hints = typing.get_type_hints(kind, include_extras=True)
     writers = []
-    readers: dict[str, tuple[Any, _Convert]] = {}
+    readers: dict[str, tuple[str, Any, _Convert]] = {}
     for field in dataclasses.fields(kind):
         write, read = _converters(hint := hints[field.name])
-        writers.append((field.name, write, field.default))
+        key = field.metadata.get("key", field.name)
+        writers.append((field.name, key, write, field.default))
         if field.name == "time_s" and hint is float:  # a sender's clock, which the receiver may take for its own
-            readers[field.name] = None, _read_time
+            readers[key] = field.name, None, _read_time
         else:
-            readers[field.name] = hint if hint in (int, float) else None, read
+            readers[key] = field.name, hint if hint in (int, float) else None, read
 
     def write_record(record: Any) -> dict[str, Any]:
         fields = {}
-        for name, write, default in writers:
+        for name, key, write, default in writers:
             if (value := getattr(record, name)) is not default and (default is dataclasses.MISSING or value != default):
-                fields[name] = write(value)
+                fields[key] = write(value)
         return fields
 
     def read_record(values: Any) -> Any:
         fields = {}
-        for name, value in _exactly(dict, values).items():
-            if name in readers:
-                number, read = readers[name]
+        for key, value in _exactly(dict, values).items():
+            if key in readers:
+                name, number, read = readers[key]
                 # Most fields are plain numbers, and a call for each would double the time.
                 fields[name] = value if type(value) is number and 0 <= value < _LARGEST else read(value)
         return kind(**fields)
