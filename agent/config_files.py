@@ -7,7 +7,7 @@ from agent.driver.schedule.file import read_schedule
 from valleyfill.model.errors import InputError
 from valleyfill.model.trips import Schedule
 from valleyfill.runtime.config import MAX_BYTES
-from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.files import Watch, check_state_dir
 from valleyfill.runtime.last_good import LastGood
 
@@ -22,11 +22,11 @@ def read_config_to_run(path: Path) -> AgentConfig:
     return config
 
 
-class ConfigFiles:
-    def __init__(self, config: AgentConfig, last_good: LastGood, troubles: Troubles) -> None:
+class AgentFiles:
+    def __init__(self, config: AgentConfig, last_good: LastGood, fault_log: FaultLog) -> None:
         self._config = config
         self._last_good = last_good
-        self._troubles = troubles
+        self._fault_log = fault_log
         self._watch = Watch([config.path, config.schedule_path])
         self._schedule = last_good.recall(_SCHEDULE, read_schedule)
         self._read()
@@ -47,14 +47,14 @@ class ConfigFiles:
             self._schedule = self._last_good.read(
                 _SCHEDULE, config.schedule_path, MAX_BYTES, lambda path: read_schedule(path, in_use)
             )
-            self._troubles.report("schedule", "")
+            self._fault_log.report("schedule", "")
         except InputError as error:
             default = "Until it is mended, the car is charged to 80% by 07:00."
-            self._troubles.report_anew(
+            self._fault_log.report_anew(
                 "schedule", f"{error} {'The last good schedule stays in use.' if in_use else default}"
             )
         try:
             same = self._last_good.read_config(config.path, read_config_to_run) == config
-            self._troubles.report_anew("config", "" if same else f"{config.path} has changed. Restart to use it.")
+            self._fault_log.report_anew("config", "" if same else f"{config.path} has changed. Restart to use it.")
         except InputError as error:
-            self._troubles.report_anew("config", f"{error} The last good config stays in use.")
+            self._fault_log.report_anew("config", f"{error} The last good config stays in use.")

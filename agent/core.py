@@ -5,19 +5,19 @@ import zlib
 from dataclasses import dataclass, replace
 
 from agent.charger.limits import ChargerView
-from agent.charger.setpoint import Allowance
-from agent.planning.prices import Market
-from agent.protocol.client import Booker
-from agent.protocol.clock import Timekeeper
+from agent.charger.setpoint import Setpoint
+from agent.planning.prices import FleetPrices
+from agent.protocol.client import BookingClient
+from agent.protocol.clock import AgentClock
 from agent.protocol.meter_log import MeterLog
-from agent.protocol.requests import Requester
-from agent.protocol.status import Reporter
+from agent.protocol.requests import RequestPolicy
+from agent.protocol.status import StatusReporter
 from agent.settings import Settings
 from agent.state import AgentState
 from agent.vehicle.needs import needs_now
-from agent.vehicle.soc import Car
+from agent.vehicle.soc import SocEstimator
 from firmware_bridge.control.loop import Observation
-from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, useful_level_kwh
+from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, useful_soc_kwh
 from valleyfill.model.slots import Now
 from valleyfill.model.trips import Schedule
 from valleyfill.protocol import cluster_matching, codec, topics
@@ -58,12 +58,16 @@ class Agent:
     def __init__(self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str) -> None:
         self.settings, self.schedule = settings, replace(schedule, changes=state.driver.changes)
         self._identity = replace(state, boot_id=boot_id)
-        self.time = Timekeeper(state.clock_offset_s if boot_id and state.boot_id == boot_id else None, state.heard)
-        self.car = Car(settings, replace(state.car), replace(state.driver))
-        self.booker = Booker(state)
+        self.time = AgentClock(state.clock_offset_s if boot_id and state.boot_id == boot_id else None, state.heard)
+        self.car = SocEstimator(settings, replace(state.car), replace(state.driver))
+        self.booking_client = BookingClient(state)
         self.meter = MeterLog(state.installation, state.meter)
-        self.market = Market(settings.luck)
-        self.view, self._requester, self._reporter = ChargerView(settings), Requester(self.market), Reporter()
+        self.fleet_prices = FleetPrices(settings.jitter)
+        self.view, self._request_policy, self._status_reporter = (
+            ChargerView(settings),
+            RequestPolicy(self.fleet_prices),
+            StatusReporter(),
+        )
         self.cluster: int | None = None
         self.shortfall_kwh = 0.0
         self._goal_kwh = 0.0
@@ -83,48 +87,50 @@ class Agent:
         if isinstance(event, Subscribing | Refused):
             return
         if not isinstance(event, Received):
-            self.booker.set_connected(isinstance(event, Connected))
-            self._reporter.last, self._prices_awaited_s = None, now.mono_s + _PRICES_WAIT_S
-            if self.booker.connected:
+            self.booking_client.set_connected(isinstance(event, Connected))
+            self._status_reporter.last, self._prices_awaited_s = None, now.mono_s + _PRICES_WAIT_S
+            if self.booking_client.connected:
                 self._commands.append(self.presence(online=True))
                 self.meter.on_connected()
         elif event.topic == topics.CLUSTERS:
-            self.market.clusters = codec.unpack(event.payload, Clusters)
+            self.fleet_prices.clusters = codec.unpack(event.payload, Clusters)
             self._review_by(now.mono_s)
         elif event.topic == topics.vehicle(self.settings.vehicle, "grant"):
             answer = codec.unpack(event.payload, *_ANSWERS)
             if isinstance(answer, Busy):
-                self.booker.put_off(answer.retry_s, now.mono_s)
-                self.booker.refused = answer.refused or self.booker.refused
+                self.booking_client.put_off(answer.retry_s, now.mono_s)
+                self.booking_client.refused = answer.refused or self.booking_client.refused
             else:
                 self._on_grant(answer, now)
         elif event.topic == topics.vehicle(self.settings.vehicle, "receipt"):
             self.meter.on_receipt(codec.unpack(event.payload, Receipt))
         elif self.cluster is not None and event.topic == topics.prices(self.cluster):
-            prices, first = codec.unpack(event.payload, Prices), self.market.prices is None
-            self.market.hear_prices(prices, self.booker.booking)
-            if self.booker.floor.watts:
-                left_on = self._requester.declared_left_on
-                self.market.count_own_floor(prices, self.booker.booking, self.booker.floor, left_on)
-            self._review_by(now.mono_s + (0 if first else self.settings.luck * min(prices.spread_s, _MAX_SPREAD_S)))
+            prices, first = codec.unpack(event.payload, Prices), self.fleet_prices.prices is None
+            self.fleet_prices.hear_prices(prices, self.booking_client.booking)
+            if self.booking_client.failsafe.watts:
+                left_on = self._request_policy.declared_left_on
+                self.fleet_prices.count_own_failsafe(
+                    prices, self.booking_client.booking, self.booking_client.failsafe, left_on
+                )
+            self._review_by(now.mono_s + (0 if first else self.settings.jitter * min(prices.spread_s, _MAX_SPREAD_S)))
 
     def on_charger(self, seen: Observation, now: Now) -> None:
         if seen.reading and seen.reading.phases > self.settings.phases:
             self._rewire(seen.reading.phases)
         if self.view.observe(seen, self.car.driver.learnt.most_amps, now.mono_s):
             self._review_s = 0.0
-        if self._reporter.lags_charger(self.view):
+        if self._status_reporter.lags_charger(self.view):
             self._publish_status()
         if self.time.trusted:
             self._follow_car(seen, now)
 
-    def set_level(self, share: float, now: Now) -> None:
-        self.car.set_level(share, self.time.corrected(now).utc_s if self.time.trusted else None)
+    def set_soc(self, share: float, now: Now) -> None:
+        self.car.set_soc(share, self.time.corrected(now).utc_s if self.time.trusted else None)
         self._review_s = self._save_s = 0.0
 
-    def hear_level(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
+    def hear_soc(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
         utc_s = self.time.corrected(now).utc_s if self.time.trusted else 0.0
-        if self.car.hear_level(share, utc_s, dated, relayed):
+        if self.car.hear_soc(share, utc_s, dated, relayed):
             # A reader may speak every few seconds.
             self._save_s = min(self._save_s, now.mono_s + _SAVE_S)
             self._review_by(now.mono_s + _AFTER_GRANT_S)
@@ -141,12 +147,12 @@ class Agent:
             self._on_time_change(now)
 
     def on_saved(self, state: AgentState) -> None:
-        self.booker.saved_stamp, self._saved_metered_kwh = state.stamp, state.car.metered_kwh
+        self.booking_client.saved_stamp, self._saved_metered_kwh = state.stamp, state.car.metered_kwh
         self.meter.on_saved(state.meter)
-        self._reporter.disk_fails = False
+        self._status_reporter.disk_fails = False
 
     def on_save_failed(self, now: Now) -> None:
-        self._save_s, self._reporter.disk_fails = now.mono_s + _REVIEW_S, True
+        self._save_s, self._status_reporter.disk_fails = now.mono_s + _REVIEW_S, True
 
     def step(self, now: Now) -> list[Command]:
         now = self.time.corrected(now)
@@ -156,58 +162,60 @@ class Agent:
             self._save_s = math.inf
             self._commands.append(Save(self.state()))
             self._publish_status()
-        if self.booker.confirm_owed and (confirm := self.booker.confirmation(self.allowance(now.utc_s).has_fallen())):
+        if self.booking_client.confirm_owed and (
+            confirm := self.booking_client.confirmation(self.setpoint(now.utc_s).has_fallen())
+        ):
             self._send("request", confirm)
-        if question := self.booker.question(now.mono_s):
+        if question := self.booking_client.question(now.mono_s):
             self._send("request", question)
-        self._outage_s = (self._outage_s or now.mono_s + _OUTAGE_S) if self.booker.unanswered else None
+        self._outage_s = (self._outage_s or now.mono_s + _OUTAGE_S) if self.booking_client.unanswered else None
         commands, self._commands = [*self._commands, *self.records(now.mono_s)], []
         return commands
 
     def records(self, mono_s: float) -> list[Publish]:
         """The meter's records, if any are due."""
-        records = self.meter.to_send(mono_s) if self.booker.connected else None
+        records = self.meter.to_send(mono_s) if self.booking_client.connected else None
         return [Publish(topics.vehicle(self.settings.vehicle, "meter"), codec.pack(records))] if records else []
 
-    def allowance(self, utc_s: float) -> Allowance:
-        return Allowance(self.settings, self.booker, self.time, self.view, utc_s)
+    def setpoint(self, utc_s: float) -> Setpoint:
+        return Setpoint(self.settings, self.booking_client, self.time, self.view, utc_s)
 
     def granted_amps(self, now: Now) -> float:
-        return self.allowance(self.time.corrected(now).utc_s).amps(self._wants_power(), self.fallback_w(now))
+        return self.setpoint(self.time.corrected(now).utc_s).amps(self._wants_power(), self.fallback_w(now))
 
     def fallback_w(self, now: Now) -> int:
         """The standing fallback, in an outage that leaves the car short or the time unknown."""
-        if not self.booker.fallback_w or self._outage_s is None or now.mono_s < self._outage_s:
+        if not self.booking_client.fallback_w or self._outage_s is None or now.mono_s < self._outage_s:
             return 0
         if self.time.trusted:
             needed = self._wants_power() and self.shortfall_kwh > 0
         else:
             needed = self.view.activity() in ("plugged", "charging")
-        return self.booker.fallback_w if needed else 0
+        return self.booking_client.fallback_w if needed else 0
 
     def due_s(self, now: Now) -> float:
         """The monotonic time of the next timer, or of the next instant at which the current may change."""
-        edge_s = now.mono_s + self.allowance(self.time.corrected(now).utc_s).lasts_s() + _PAST_S
-        records_s = self.meter.due_s() if self.booker.connected else math.inf
-        return min(edge_s, self._review_s, self._save_s, self.booker.due_s, records_s)
+        edge_s = now.mono_s + self.setpoint(self.time.corrected(now).utc_s).lasts_s() + _PAST_S
+        records_s = self.meter.due_s() if self.booking_client.connected else math.inf
+        return min(edge_s, self._review_s, self._save_s, self.booking_client.due_s, records_s)
 
     def needs(self, utc_s: float) -> Needs:
-        return needs_now(self.settings, self.schedule, self.car, self.view.limits, self.booker.grid, utc_s)
+        return needs_now(self.settings, self.schedule, self.car, self.view.limits, self.booking_client.grid, utc_s)
 
     def state(self) -> AgentState:
-        booker = self.booker
+        booking_client = self.booking_client
         return replace(
             self._identity,
             car=replace(self.car.state),
             driver=replace(self.car.driver),
-            seq=booker.seq,
-            stamp=booker.stamp,
-            grid=booker.grid,
-            booking=booker.booking,
+            seq=booking_client.seq,
+            stamp=booking_client.stamp,
+            grid=booking_client.grid,
+            booking=booking_client.booking,
             clock_offset_s=self.time.offset_s,
-            floor=booker.floor,
+            failsafe=booking_client.failsafe,
             meter=self.meter.state,
-            fallback_w=booker.fallback_w,
+            fallback_w=booking_client.fallback_w,
             heard=self.time.heard,
         )
 
@@ -241,45 +249,50 @@ class Agent:
             self._review_by(now.mono_s + _REVIEW_S)
 
     def _on_grant(self, grant: Grant, now: Now) -> None:
-        booker = self.booker
-        if not booker.is_for_us(grant):
+        booking_client = self.booking_client
+        if not booking_client.is_for_us(grant):
             return
-        answer, epoch, drawn, slot_s = booker.is_answer(grant), booker.stamp.epoch, booker.drawable, booker.grid.slot_s
-        if booker.has_twin(grant):
+        answer, epoch, drawn, slot_s = (
+            booking_client.is_answer(grant),
+            booking_client.stamp.epoch,
+            booking_client.drawable,
+            booking_client.grid.slot_s,
+        )
+        if booking_client.has_twin(grant):
             self._part_from_twin(grant, now)
             return
-        if grant.stamp >= booker.stamp or grant.clock == self.time.heard.clock:
-            if self.time.hear(grant, booker.asked_s if answer else None, now):
+        if grant.stamp >= booking_client.stamp or grant.clock == self.time.heard.clock:
+            if self.time.hear(grant, booking_client.asked_s if answer else None, now):
                 self._on_time_change(now)
             if grant.clock != self.time.heard.clock:
                 # The old grant by the old time is what the ledger has allowed for.
-                booker.ask_the_time()
+                booking_client.ask_the_time()
                 return
         if answer:
-            if booker.take_answer(grant, now.mono_s):
-                self._requester.on_taken()
+            if booking_client.take_answer(grant, now.mono_s):
+                self._request_policy.on_taken()
             else:
-                self._requester.on_forgotten()
+                self._request_policy.on_forgotten()
                 self._review_s = 0.0
-        if booker.apply(grant):
+        if booking_client.apply(grant):
             self._save_s = 0.0
             self._review_by(now.mono_s + _AFTER_GRANT_S)
             if grant.stamp.epoch != epoch:
-                self._requester.on_forgotten()
+                self._request_policy.on_forgotten()
             else:
-                self._requester.on_drawn(drawn, self.view.limits, slot_s, self.time.corrected(now).utc_s)
+                self._request_policy.on_drawn(drawn, self.view.limits, slot_s, self.time.corrected(now).utc_s)
         elif not answer:
             return
         self._review_by(now.mono_s + _REVIEW_S)
-        self.market.hear_room(grant.time_s, grant.grid, grant.room_w)
+        self.fleet_prices.hear_room(grant.time_s, grant.grid, grant.room_w)
 
     def _part_from_twin(self, grant: Grant, now: Now) -> None:
         """The grant stays with the twin, and this agent goes on as a new installation."""
         name = f"{grant.installation[:8]}{zlib.crc32(repr((grant.time_s, now.mono_s)).encode()):08x}"
         self._identity = replace(self._identity, installation=name)
-        self.booker = Booker(AgentState(name, self._identity.owner, grid=self.booker.grid))
+        self.booking_client = BookingClient(AgentState(name, self._identity.owner, grid=self.booking_client.grid))
         self.meter = MeterLog(name, self.meter.state)
-        self._requester.on_forgotten()
+        self._request_policy.on_forgotten()
         self.has_twin, self._review_s, self._save_s = True, 0.0, 0.0
         self.on_link(Connected(), now)
 
@@ -287,8 +300,8 @@ class Agent:
         """The meter shows more phases than the config, so each amp is more power."""
         settings = self.settings
         self.settings = replace(settings, phases=phases, w_per_amp=settings.w_per_amp * phases / settings.phases)
-        self.car, self.view = Car(self.settings, self.car.state, self.car.driver), ChargerView(self.settings)
-        self._reporter.rewired = True
+        self.car, self.view = SocEstimator(self.settings, self.car.state, self.car.driver), ChargerView(self.settings)
+        self._status_reporter.rewired = True
 
     def _on_time_change(self, now: Now) -> None:
         if self.charger is not None:
@@ -300,34 +313,36 @@ class Agent:
         self._review_s = self._next_review_s(now)
         if not self.time.trusted or self.charger is None:
             return
-        needs, booker = self.needs(now.utc_s), self.booker
-        self._goal_kwh = useful_level_kwh(needs) * self.car.battery.efficiency if needs.current_stay else 0.0
-        gains = gains_kwh(needs, self.view.limits, booker.drawable, booker.grid.slot_s)
+        needs, booking_client = self.needs(now.utc_s), self.booking_client
+        self._goal_kwh = useful_soc_kwh(needs) * self.car.battery.efficiency if needs.current_stay else 0.0
+        gains = gains_kwh(needs, self.view.limits, booking_client.drawable, booking_client.grid.slot_s)
         self.shortfall_kwh = sum(shortfalls_kwh(needs, gains)) if needs.fuel_price is None else 0.0
         if needs.stays:
             self._review_by(now.mono_s + max(needs.stays[0].end_s - now.utc_s, 0) + _PAST_S)
         if self.car.resting_until_s > now.utc_s:
             self._review_by(now.mono_s + self.car.resting_until_s - now.utc_s + _PAST_S)
-        if self._requester.declared_left_on:
+        if self._request_policy.declared_left_on:
             # Its floor goes back as soon as its last slot has ended.
-            self._review_by(now.mono_s + -now.utc_s % booker.grid.slot_s + _PAST_S)
+            self._review_by(now.mono_s + -now.utc_s % booking_client.grid.slot_s + _PAST_S)
         self._classify(needs)
-        if self._reporter.lags_plan(self.view, booker, self.shortfall_kwh):
+        if self._status_reporter.lags_plan(self.view, booking_client, self.shortfall_kwh):
             self._publish_status()
-        if self.market.prices is None and now.mono_s < self._prices_awaited_s:
+        if self.fleet_prices.prices is None and now.mono_s < self._prices_awaited_s:
             self._review_by(self._prices_awaited_s)
-        elif booker.free_to_ask:
-            self._requester.review(booker, needs, self.view, self.car.state, self.cluster or 0, self.settings.w_per_amp)
+        elif booking_client.free_to_ask:
+            self._request_policy.review(
+                booking_client, needs, self.view, self.car.state, self.cluster or 0, self.settings.w_per_amp
+            )
             if self.car.state.plugged and self.shortfall_kwh > SHORT_KWH:
                 # Offers go only to vehicles in reach, and a late last will can make this one seem gone.
-                if now.mono_s >= booker.asked_s + _SHORT_CHECK_IN_S:
-                    booker.ask_the_time()
+                if now.mono_s >= booking_client.asked_s + _SHORT_CHECK_IN_S:
+                    booking_client.ask_the_time()
                 self._review_by(now.mono_s + _SHORT_CHECK_IN_S)
-        elif booker.in_step:
+        elif booking_client.in_step:
             self._review_by(now.mono_s + _AFTER_GRANT_S)
 
     def _classify(self, needs: Needs) -> None:
-        clusters = self.market.clusters
+        clusters = self.fleet_prices.clusters
         # Not as the level rises: each change of cluster costs a subscription.
         basis = (
             clusters and clusters.version,
@@ -345,7 +360,7 @@ class Agent:
             self._commands.append(Follow(topics.prices(cluster)))
 
     def _next_review_s(self, now: Now) -> float:
-        slot_s = self.booker.grid.slot_s
+        slot_s = self.booking_client.grid.slot_s
         wait_s = (-now.utc_s - self.view.limits.lead_s - _LAST_LOOK_S) % slot_s
         return now.mono_s + (wait_s if wait_s > 1 else wait_s + slot_s)
 
@@ -353,11 +368,13 @@ class Agent:
         self._review_s = min(self._review_s, mono_s)
 
     def _wants_power(self) -> bool:
-        return self.car.state.plugged and self.car.level_kwh < self._goal_kwh - 1e-6
+        return self.car.state.plugged and self.car.soc_kwh < self._goal_kwh - 1e-6
 
     def _publish_status(self) -> None:
-        if self.booker.connected:
-            status = self._reporter.status(self.view, self.booker, self.car.state.metered_kwh, self.shortfall_kwh)
+        if self.booking_client.connected:
+            status = self._status_reporter.status(
+                self.view, self.booking_client, self.car.state.metered_kwh, self.shortfall_kwh
+            )
             self._send("status", status, retain=True)
 
     def _send(self, leaf: str, message: codec.Tagged, retain: bool = False) -> None:

@@ -4,13 +4,13 @@ import logging
 
 from agent.config import AgentConfig
 from agent.config.soc_source import Topic
-from agent.config_files import ConfigFiles
+from agent.config_files import AgentFiles
 from agent.core import Agent, Follow, Save
 from agent.driver import controls
-from agent.driver.interfaces import DriverSide
+from agent.driver.interfaces import DriverInterfaces
 from agent.driver.reports import live
 from agent.driver.reports.charger import charger_json
-from agent.soc_reader import LevelReader
+from agent.soc_reader import SocReader
 from agent.state import AgentState
 from agent.store import NAME, load_state, save_state
 from firmware_bridge.control.loop import Controller
@@ -20,7 +20,7 @@ from valleyfill.model.slots import Now
 from valleyfill.protocol import topics
 from valleyfill.protocol.link_events import LinkEvent
 from valleyfill.runtime.command_socket import Json
-from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.files import damage_note, lock_folder
 from valleyfill.runtime.last_good import LastGood
 from valleyfill.runtime.loop import Host
@@ -36,8 +36,8 @@ class AgentDaemon:
         self._config, self._clock = config, host.clock
         settings, now = config.settings, host.clock.now()
         self._lock = lock_folder(config.state_dir, self.command)
-        self._troubles = Troubles(_log)
-        self._files = ConfigFiles(config, LastGood(config.state_dir, self.command), self._troubles)
+        self._fault_log = FaultLog(_log)
+        self._files = AgentFiles(config, LastGood(config.state_dir, self.command), self._fault_log)
         state = load_state(config.state_dir, config.fleet, settings.vehicle, host.clock.boot_id())
         self._agent = Agent(settings, self._files.schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
@@ -52,21 +52,21 @@ class AgentDaemon:
             optional=[topics.CLUSTERS, topics.vehicle(settings.vehicle, "receipt")],
         )
         self._link = host.connect(login)
-        self._reader = config.level and LevelReader(config, config.level, host, self._agent, self._troubles)
+        self._reader = config.level and SocReader(config, config.level, host, self._agent, self._fault_log)
         self._charger = open_charger(config.charger, lambda: host.clock.now().mono_s)
         self._controller = Controller(self._charger, settings.traits, settings.max_amps, now.mono_s)
         self._price_topic = ""
         self._offered_amps = 0.0
-        self._driver = DriverSide(config, host, self._agent, self._troubles)
+        self._driver = DriverInterfaces(config, host, self._agent, self._fault_log)
         _log.info("Agent %s of fleet %s, charger at %s", settings.vehicle, config.fleet, config.charger.address)
 
     def handle(self, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, self._config.broker)
+        self._fault_log.follow_link(event, self._config.broker)
         try:
             if not (self._reader and self._reader.take(event)):
                 self._agent.on_link(event, self._clock.now())
         except FormatError as error:
-            self._troubles.ignored(event, error, self._clock.now().mono_s)
+            self._fault_log.ignored(event, error, self._clock.now().mono_s)
 
     def answer(self, call: Json) -> Json:
         told: Json = {}
@@ -74,19 +74,19 @@ class AgentDaemon:
             if "refused" in (told := self._driver.control(call)):
                 return told
             self.step()
-            if "disk" in self._troubles.current:
-                return {"error": f"It is in use, but a restart would lose it. {self._troubles.current['disk']}"}
+            if "disk" in self._fault_log.current:
+                return {"error": f"It is in use, but a restart would lose it. {self._fault_log.current['disk']}"}
         elif call.get("command") == "plan":
             return live.live_plan(self._agent, self._clock.now())
         elif call.get("command") == "probe":
-            seen, trouble = self._agent.charger, self._troubles.current
+            seen, trouble = self._agent.charger, self._fault_log.current
             fixes = [trouble[subject] for subject in ("charger", "contested", "advice", "meter") if subject in trouble]
             if seen is None:
                 return charger_json(self._config.charger, None, None, ["The agent is still setting it up. Try again."])
             fixes += [self._config.charger.model.hint] * (seen.reading is None)
             return charger_json(self._config.charger, seen.reading, seen.box, fixes, armed=True)
         elif call.get("command") == "links":
-            clusters = self._agent.market.clusters
+            clusters = self._agent.fleet_prices.clusters
             return {
                 "level": self._reader.broker_problem if self._reader else "",
                 "home_assistant": self._driver.home_assistant_problem,
@@ -94,8 +94,8 @@ class AgentDaemon:
             }
         elif call.get("command") != "status":
             return {"error": "The agent does not know this command."}
-        self._troubles.report("damage", damage_note(self._config.state_dir / NAME))
-        problems = [problem for subject, problem in self._troubles.current.items() if subject != "short"]
+        self._fault_log.report("damage", damage_note(self._config.state_dir / NAME))
+        problems = [problem for subject, problem in self._fault_log.current.items() if subject != "short"]
         if (home := self._driver.home_assistant_problem) and home not in problems:
             problems.append(home)
         return live.status(self._agent, self._clock.now(), problems) | told
@@ -141,12 +141,12 @@ class AgentDaemon:
         if seen is None:
             return False
         self._agent.on_charger(seen, self._clock.now())
-        self._troubles.report("charger", seen.problem and f"Charger: {seen.problem}")
-        self._troubles.report("contested", seen.contested)
-        self._troubles.report_anew("advice", seen.advice)
+        self._fault_log.report("charger", seen.problem and f"Charger: {seen.problem}")
+        self._fault_log.report("contested", seen.contested)
+        self._fault_log.report_anew("advice", seen.advice)
         if self._config.charger.meter:
             problem = getattr(self._charger, "problem", "")
-            self._troubles.report("meter", problem and f"Meter: {problem}")
+            self._fault_log.report("meter", problem and f"Meter: {problem}")
         changed, self._offered_amps = seen.offered_amps != self._offered_amps, seen.offered_amps
         if changed:
             _log.info("Offering %g A", seen.offered_amps)
@@ -170,19 +170,19 @@ class AgentDaemon:
         try:
             save_state(self._config.state_dir, state)
         except OSError as error:
-            self._troubles.report("disk", f"Cannot save in {self._config.state_dir.absolute()}: {error.strerror}.")
+            self._fault_log.report("disk", f"Cannot save in {self._config.state_dir.absolute()}: {error.strerror}.")
             self._agent.on_save_failed(self._clock.now())
         else:
-            self._troubles.report("disk", "")
+            self._fault_log.report("disk", "")
             self._agent.on_saved(state)
 
     def _tell_of_faults(self, now: Now) -> None:
-        agent, tell = self._agent, self._troubles.report
+        agent, tell = self._agent, self._fault_log.report
         if agent.has_twin:
             tell("twin", "Another device runs a copy of this card. Give each a vehicle name of its own.")
         if (phases := agent.settings.phases) != self._config.settings.phases:
             tell("phases", f"The car draws on {phases:g} phases. Set phases = {phases:g} in {self._config.path}.")
-        if agent.booker.fallback_w or "fallback" in self._troubles.current:
+        if agent.booking_client.fallback_w or "fallback" in self._fault_log.current:
             why = "too little is booked" if agent.time.trusted else "the time is not known"
             text = f"The aggregator is out of reach and {why}, so the standing fallback is in use."
             tell("fallback", text if agent.fallback_w(now) else "")

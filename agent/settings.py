@@ -25,13 +25,13 @@ class Settings:
     phases: float = 1.0
 
     @property
-    def luck(self) -> float:
+    def jitter(self) -> float:
         """A fixed number from 0 to 1, so that vehicles do not all do the same at once."""
         return zlib.crc32(self.vehicle.encode()) / 2**32
 
     @property
     def stagger_s(self) -> float:
-        return _STAGGER_S[0] + self.luck * (_STAGGER_S[1] - _STAGGER_S[0])
+        return _STAGGER_S[0] + self.jitter * (_STAGGER_S[1] - _STAGGER_S[0])
 
     def limits(self, box_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
         """The watchdog's time and the phases in use count in place of the configured ones, where they are known."""

@@ -6,22 +6,22 @@ from collections.abc import Callable
 from agent.config import AgentConfig
 from agent.config.soc_source import Adapter, Topic
 from agent.core import Agent
-from agent.vehicle.soc_polling import LevelPolling
+from agent.vehicle.soc_polling import SocPolling
 from firmware_bridge.charger import ChargerError
 from valleyfill.model.errors import FormatError, InputError
 from valleyfill.protocol.link_events import LinkEvent, Received
 from valleyfill.runtime.broker_config import Broker
-from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.loop import Host
 from valleyfill.runtime.mqtt_link import Login
 
 _BROKER = "battery level's broker"
 
 
-class LevelReader:
-    def __init__(self, config: AgentConfig, source: Adapter | Topic, host: Host, agent: Agent, log: Troubles) -> None:
-        self._source, self._host, self._agent, self._troubles = source, host, agent, log
-        self._polling, self._link = LevelPolling(), None
+class SocReader:
+    def __init__(self, config: AgentConfig, source: Adapter | Topic, host: Host, agent: Agent, log: FaultLog) -> None:
+        self._source, self._host, self._agent, self._fault_log = source, host, agent, log
+        self._polling, self._link = SocPolling(), None
         if isinstance(source, Topic) and source.broker:
             client = f"level:{config.settings.vehicle}"
             handle = functools.partial(self._on_own_link, source.broker)
@@ -36,7 +36,7 @@ class LevelReader:
         """What keeps the level's topic from being heard, on whichever broker, if anything."""
         if not isinstance(self._source, Topic):
             return ""
-        return self._troubles.link_problem(_BROKER if self._source.broker else "broker", self._source.name)
+        return self._fault_log.link_problem(_BROKER if self._source.broker else "broker", self._source.name)
 
     def take(self, event: LinkEvent) -> bool:
         """True if the event was a level. Raises FormatError for one that cannot be read."""
@@ -45,7 +45,7 @@ class LevelReader:
             return False
         if event.payload:
             share = source.share(event.payload)
-            self._agent.hear_level(share, self._host.clock.now(), dated=not event.retained, relayed=True)
+            self._agent.hear_soc(share, self._host.clock.now(), dated=not event.retained, relayed=True)
         return True
 
     def step(self) -> None:
@@ -60,11 +60,11 @@ class LevelReader:
             self._link.close()
 
     def _on_own_link(self, broker: Broker, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, broker, _BROKER)
+        self._fault_log.follow_link(event, broker, _BROKER)
         try:
             self.take(event)
         except FormatError as error:
-            self._troubles.ignored(event, error, self._host.clock.now().mono_s)
+            self._fault_log.ignored(event, error, self._host.clock.now().mono_s)
 
     def _ask(self, adapter: Adapter, only_if_awake: bool) -> Callable[[], None]:
         from firmware_bridge.elm327 import read_percent
@@ -79,8 +79,8 @@ class LevelReader:
         def finish() -> None:
             now = self._host.clock.now()
             self._polling.answered(percent, now.mono_s)
-            self._troubles.report("level", problem)
+            self._fault_log.report("level", problem)
             if percent is not None:
-                self._agent.hear_level(percent / 100, now)
+                self._agent.hear_soc(percent / 100, now)
 
         return finish

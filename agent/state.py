@@ -7,14 +7,16 @@ from agent.protocol.clock import Heard
 from agent.protocol.identity import Home
 from agent.protocol.meter_log import MeterState
 from agent.vehicle.driver_state import DriverState
-from valleyfill.model.limits import NO_FLOOR, Floor
+from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
 from valleyfill.model.slots import Booking, Grid
 from valleyfill.protocol.messages import Stamp
 
 
 @dataclass(slots=True)
 class CarState:
-    level_kwh: float = 0.0  # in the battery; a lower bound while the source is "unknown"
+    soc_kwh: float = field(
+        default=0.0, metadata={"key": "level_kwh"}
+    )  # in the battery; a lower bound while the source is "unknown"
     source: str = "unknown"  # or "driver", "reader", "estimate", "car"
     known_s: float = 0.0  # the level counts every trip before this time
     counted_s: float = 0.0  # the departure of the last trip counted
@@ -41,7 +43,7 @@ class AgentState:
     booking: Booking = field(default_factory=Booking)
     boot_id: str = ""
     clock_offset_s: float | None = None  # the aggregator's time less the monotonic clock, in that boot
-    floor: Floor = NO_FLOOR
+    failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
     meter: MeterState = field(default_factory=MeterState)
     fallback_w: int = 0
     heard: Heard = field(default_factory=Heard)

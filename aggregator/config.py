@@ -10,7 +10,7 @@ from urllib.parse import urlsplit
 
 from aggregator.operator.caps_and_prices import POLICIES, Configured
 from valleyfill.model.errors import InputError
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
 from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, read_cap_file, read_load, room_beside
@@ -40,7 +40,7 @@ Note = Callable[[list[str]], None]
 
 
 @dataclass(frozen=True, slots=True)
-class Page:
+class DashboardConfig:
     """Where the dashboard is served."""
 
     host: str = "127.0.0.1"
@@ -61,7 +61,7 @@ class FleetConfig:
     grid: Grid
     broker: Broker
     operator: Broker  # the same broker, with the operator's login
-    page: Page | None
+    page: DashboardConfig | None
     keep_days: float
     files: dict[str, Path] = field(compare=False)
     figures: Configured = field(compare=False)  # all but the tables
@@ -90,12 +90,12 @@ class FleetConfig:
         note(cap.notes)
         return replace(tables, cap=cap.table)
 
-    def read_history(self, note: Note = lambda _: None) -> list[PlugIn]:
+    def read_history(self, note: Note = lambda _: None) -> list[ChargingSession]:
         if "history" not in self.files:
             return []
         log = read_log(*self._read("history"), self.zone)
         note(log.notes)
-        return log.plugins
+        return log.sessions
 
     def _price_table(self, data: bytes, source: str, note: Note) -> Table:
         try:
@@ -159,15 +159,15 @@ def share(value: Any) -> float:
     return within(to_number(value.strip().removesuffix("%")), 0, 200) / 100
 
 
-def _page(section: Section) -> Page | None:
-    usual = Page()
+def _page(section: Section) -> DashboardConfig | None:
+    usual = DashboardConfig()
     if section.text("listen", _LISTEN_FIX, "").lower() == "off":
         return None
     host, port = section.parsed("listen", _address, _LISTEN_FIX, (usual.host, usual.port))
     if not is_loopback(host) and "password_file" not in section:
         raise section.error("listen", "is beyond loopback, with no login", "Add password_file to [dashboard].")
     tls = "cert_file" in section or "key_file" in section
-    return Page(
+    return DashboardConfig(
         host,
         port,
         section.text("username", "Give a name, in quotes.", usual.username),

@@ -13,9 +13,9 @@ from aggregator.setup import folder
 from aggregator.storage.roster import read_roster, roster_path
 from aggregator.storage.sqlite import check_slots
 from valleyfill.model.errors import InputError
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES
-from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.files import Watch, check_state_dir
 from valleyfill.runtime.last_good import LastGood
 
@@ -38,14 +38,14 @@ def _checked(config: FleetConfig) -> FleetConfig:
     return config
 
 
-class ConfigFiles:
+class FleetFiles:
     """The ledger holds the last good cap and prices. The other files have copies."""
 
-    def __init__(self, config: FleetConfig, last_good: LastGood, troubles: Troubles, has_stored_cap: bool) -> None:
+    def __init__(self, config: FleetConfig, last_good: LastGood, fault_log: FaultLog, has_stored_cap: bool) -> None:
         """Raises InputError for a cap or a roster that has never been good, since nothing safe can stand in."""
         self._started_with = config
         self._last_good = last_good
-        self._troubles = troubles
+        self._fault_log = fault_log
         self._watch = Watch([config.path, *config.files.values()])
         self._roster_watch = Watch([roster_path(config.path)])
         self._noted: deque[str] = deque(maxlen=100)
@@ -77,9 +77,9 @@ class ConfigFiles:
     def read_roster(self) -> None:
         try:
             self.roster = self._read_roster()
-            self._troubles.report("roster", "")
+            self._fault_log.report("roster", "")
         except InputError as error:
-            self._troubles.report_anew("roster", f"{error} The last good list stays in use.")
+            self._fault_log.report_anew("roster", f"{error} The last good list stays in use.")
 
     def _read_roster(self) -> Roster:
         path = roster_path(self.config.path)
@@ -93,10 +93,10 @@ class ConfigFiles:
         try:
             self.config = self._last_good.read_config(path, self._parse_config)
         except InputError as error:
-            self._troubles.report_anew("config", f"{error} {_STAYS}")
+            self._fault_log.report_anew("config", f"{error} {_STAYS}")
         else:
             restart = f"{path} has changes beyond its caps, prices and history. Restart to use them."
-            self._troubles.report_anew("config", "" if self.config == self._started_with else restart)
+            self._fault_log.report_anew("config", "" if self.config == self._started_with else restart)
             self._watch.follow([path, *self.config.files.values()])
 
     def _parse_config(self, path: Path) -> FleetConfig:
@@ -107,35 +107,35 @@ class ConfigFiles:
     def _read_tables(self) -> Configured:
         try:
             tables = self._read_cap()
-            self._troubles.report("cap file", "")
+            self._fault_log.report("cap file", "")
         except InputError as error:
-            self._troubles.report_anew("cap file", f"{error} {_STAYS}")
+            self._fault_log.report_anew("cap file", f"{error} {_STAYS}")
             tables = replace(self.config.figures, cap_unreadable=True)
         try:
             prices = self._only("prices").read_tables(self._note)
-            self._troubles.report("price file", "")
+            self._fault_log.report("price file", "")
         except InputError as error:
-            self._troubles.report_anew("price file", f"{error} {_STAYS}")
+            self._fault_log.report_anew("price file", f"{error} {_STAYS}")
             return replace(tables, prices_unreadable=True)
         return replace(tables, prices=prices.prices, weekly_prices=prices.weekly_prices)
 
     def _read_cap(self) -> Configured:
         return self._only("cap").read_tables(self._note)
 
-    def _read_history(self, last_good: Callable[[], list[PlugIn]]) -> list[PlugIn]:
-        history: list[PlugIn] = []
+    def _read_history(self, last_good: Callable[[], list[ChargingSession]]) -> list[ChargingSession]:
+        history: list[ChargingSession] = []
         try:
             if path := self.config.files.get(_HISTORY):
                 history = self._last_good.read(_HISTORY, path, MAX_FILE_BYTES, self._parse_history)
             else:
                 self._last_good.forget(_HISTORY)
         except InputError as error:
-            self._troubles.report_anew("history file", f"{error} {_STAYS}")
+            self._fault_log.report_anew("history file", f"{error} {_STAYS}")
             return last_good()
-        self._troubles.report("history file", "")
+        self._fault_log.report("history file", "")
         return history
 
-    def _parse_history(self, path: Path) -> list[PlugIn]:
+    def _parse_history(self, path: Path) -> list[ChargingSession]:
         return replace(self.config, files={_HISTORY: path}).read_history(self._note)
 
     def _note(self, remarks: list[str]) -> None:

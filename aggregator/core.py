@@ -9,15 +9,15 @@ from datetime import tzinfo
 from aggregator.allocation import time_slicing
 from aggregator.allocation.dry_run import named
 from aggregator.ledger.account import Entry, Key
-from aggregator.ledger.clock_steps import Era, FleetClock, Step, keeping_caps
+from aggregator.ledger.clock_steps import ClockEpoch, FleetClock, Step, keeping_caps
 from aggregator.ledger.ledger import Ledger
 from aggregator.operator.caps_and_prices import AHEAD_S, Configured, Inputs
-from aggregator.operator.pushes import Logged, Pushes, caps_w, result_message
+from aggregator.operator.pushes import LoggedPush, Pushes, caps_w, result_message
 from aggregator.pricing import publishing, sampling
 from aggregator.pricing.forecast import Forecast
-from aggregator.pricing.reprice import Pricing, Snapshot
-from aggregator.protocol.admission import Gate, RefusedQuestionError
-from aggregator.protocol.handler import Desk
+from aggregator.pricing.reprice import Pricing, PricingInput
+from aggregator.protocol.admission import Admission, RefusedQuestionError
+from aggregator.protocol.handler import RequestHandler
 from valleyfill.model.errors import FormatError
 from valleyfill.model.slots import DAY_S, Grid, Now
 from valleyfill.model.tables import Table
@@ -43,7 +43,7 @@ class Stored:
     epoch: int = 0
     inputs: Inputs = field(default_factory=Inputs)
     entries: tuple[Entry, ...] = ()
-    era: Era | None = None
+    clock_epoch: ClockEpoch | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,7 +54,7 @@ class Outcome:
     inputs: Inputs | None
     entries: list[Entry]
     messages: list[Publish]
-    era: Era | None
+    clock_epoch: ClockEpoch | None
     closed: list[Key]  # to delete, before the entries are written
 
 
@@ -73,14 +73,17 @@ class Fleet:
         self.zone = zone
         # Nothing marks a restored backup, so every start is taken for one: a higher epoch, and listening first.
         self.ledger = Ledger(grid, max(stored.epoch + 1, int(now.utc_s)), stored.entries, now)
-        self.desk = Desk(self.ledger)
-        self.desk.forget_presences()
-        self.clock = FleetClock(stored.era, boot_id, synchronised, now)
+        self.handler = RequestHandler(self.ledger)
+        self.handler.forget_presences()
+        self.clock = FleetClock(stored.clock_epoch, boot_id, synchronised, now)
         self.clock_step: Step | None = None  # the last; for its reader to reset
-        self._stored_era, self._saved = stored.era, {(e.vehicle, e.installation): e for e in stored.entries}
-        self.gate = Gate(self.desk)
+        self._stored_clock_epoch, self._saved = (
+            stored.clock_epoch,
+            {(e.vehicle, e.installation): e for e in stored.entries},
+        )
+        self.admission = Admission(self.handler)
         self.metered: list[tuple[str, Records]] = []  # for its reader to empty
-        self.pushes = Pushes(self.desk, zone)
+        self.pushes = Pushes(self.handler, zone)
         self.inputs = stored.inputs
         self.tariff = Table()  # with fees and tax; a new object whenever it changes
         self.tariff_since_s = math.inf  # the earliest time that a push has priced anew; for its reader to reset
@@ -97,7 +100,7 @@ class Fleet:
         self._priced_short: set[Key] = set()
         self._cap_change_s = 0.0
         self._messages: list[Publish] = []
-        self._publisher = publishing.Publisher()
+        self._price_throttle = publishing.PriceThrottle()
         self._held_back: dict[str, Hello | Request | Confirm] = {}
         self.forecast = forecast
         self._follow_clock(now)
@@ -111,7 +114,9 @@ class Fleet:
         edited = self.inputs.with_config(config, now.utc_s)
         if ended := self.inputs.pushes_ended_by(edited, now.utc_s):
             message = f"It has replaced all or part of {named(ended)}."
-            self.pushes.log.append(Logged(now.utc_s, edited.config_cap, "cap", "an edit of the config", True, message))
+            self.pushes.log.append(
+                LoggedPush(now.utc_s, edited.config_cap, "cap", "an edit of the config", True, message)
+            )
         self._set_inputs(edited, now)
         self._publish_clusters()
 
@@ -133,34 +138,38 @@ class Fleet:
         self._pricing_runs = False
         if pricing is None:
             return
-        self.pricing, self.desk.outlook = pricing, publishing.outlook_of(pricing, self.ledger)
+        self.pricing, self.handler.outlook = pricing, publishing.outlook_of(pricing, self.ledger)
         if self.connected and pricing.clusters_version == self.forecast.clusters.version:
-            prices = publishing.price_messages(pricing, self.ledger, self.desk.habits.early_share)
-            self._messages += self._publisher.to_send(prices, now.mono_s)
+            prices = publishing.price_messages(pricing, self.ledger, self.handler.early_departures.early_share)
+            self._messages += self._price_throttle.to_send(prices, now.mono_s)
 
     def on_committed(self, outcome: Outcome) -> None:
         for key in outcome.closed:
             self._saved.pop(key, None)
         self._saved.update(((entry.vehicle, entry.installation), entry) for entry in outcome.entries)
         self.ledger.unsaved.clear()
-        self.ledger.closed, self.desk.frozen = [], False
-        self._stored_epoch, self._stored_inputs, self._stored_era = self.ledger.epoch, self.inputs, self.clock.era
+        self.ledger.closed, self.handler.frozen = [], False
+        self._stored_epoch, self._stored_inputs, self._stored_clock_epoch = (
+            self.ledger.epoch,
+            self.inputs,
+            self.clock.clock_epoch,
+        )
 
     def on_commit_failed(self, outcome: Outcome) -> list[Publish]:
         """The grants that may go out all the same. Nothing in them is more than the disk knows of."""
-        desk, ledger, was_frozen = self.desk, self.ledger, self.desk.frozen
-        if self._stored_era is None or self._stored_era.number != self.clock.era.number:
-            desk.frozen = False  # what is held by the old time must be saved before any word of the new
+        handler, ledger, was_frozen = self.handler, self.ledger, self.handler.frozen
+        if self._stored_clock_epoch is None or self._stored_clock_epoch.number != self.clock.clock_epoch.number:
+            handler.frozen = False  # what is held by the old time must be saved before any word of the new
             return []
         if was_frozen:
             return [message for message in outcome.messages if message.topic != topics.OPERATOR_RESULT]
-        desk.frozen = True
+        handler.frozen = True
         for key, account in list(ledger.unsaved.items()):
             ledger.undo(account, self._saved.get(key) or Entry(*key, Stamp(ledger.epoch, 0)))
-        desk.learn_again()
+        handler.learn_again()
         if self.listening:
             return []
-        desk.settle()
+        handler.settle()
         return self._grants()
 
     def step(self, now: Now) -> Outcome:
@@ -168,34 +177,34 @@ class Fleet:
         if self.listening and now.mono_s >= self._listen_until_s and not self.clock.in_doubt:
             self.listening = False
             self._has_listened = True
-            self.desk.settle()
+            self.handler.settle()
         if not self.listening:
-            for _ in range(min(len(self._held_back), 0 if self.desk.recalling else QUESTIONS_AT_ONCE)):
+            for _ in range(min(len(self._held_back), 0 if self.handler.recalling else QUESTIONS_AT_ONCE)):
                 with contextlib.suppress(FormatError):  # it asks again, and is then refused in the open
-                    self.desk.on_request(*self._held_back.popitem())
-            self.gate.recall_retired()
-            self.desk.settle()
+                    self.handler.on_request(*self._held_back.popitem())
+            self.admission.recall_retired()
+            self.handler.settle()
             soonest_s = self._repriced_s + _REPRICE_PAUSE_S
             latest = itertools.islice(reversed(self.ledger.waiting), time_slicing.SMALL_FLEET)
             if soonest_s < self._reprice_s and not self._priced_short.issuperset(latest):
                 self._reprice_s = soonest_s
             self._messages[:0] = self._grants()
         elif self._may_only_recall(now):
-            self.desk.shed()
+            self.handler.shed()
             self._messages[:0] = self._grants()
         self.pushes.follow()
         messages = [*self._messages, *map(result_message, self.pushes.results)]
         self._messages, self.pushes.results = [], []
         return Outcome(
-            epoch=self.ledger.epoch if self.desk.frozen or self.ledger.epoch != self._stored_epoch else None,
+            epoch=self.ledger.epoch if self.handler.frozen or self.ledger.epoch != self._stored_epoch else None,
             inputs=self.inputs if self.inputs is not self._stored_inputs else None,
             entries=[account.entry() for account in self.ledger.unsaved.values()],
             messages=messages,
-            era=self.clock.era if self.clock.era != self._stored_era else None,
+            clock_epoch=self.clock.clock_epoch if self.clock.clock_epoch != self._stored_clock_epoch else None,
             closed=list(self.ledger.closed),
         )
 
-    def snapshot_to_price(self, now: Now) -> Snapshot | None:
+    def pricing_input(self, now: Now) -> PricingInput | None:
         """Work for `pricing.reprice`, if any is due. Hand its result to `on_pricing`."""
         if self._pricing_runs or now.mono_s < self._reprice_s:
             return None
@@ -205,7 +214,9 @@ class Fleet:
         caps_w, large = [ledger.cap_w(slot) for slot in ledger.slots], len(ledger.accounts) > time_slicing.SMALL_FLEET
         members = None if large else sampling.members_of(ledger.accounts.values(), now.utc_s)
         tariff = Table(tuple(self.tariff.within(-math.inf, now.utc_s + AHEAD_S)))
-        return Snapshot(now.utc_s, ledger.grid, self.zone, tariff, caps_w, self.forecast, members, self.config.policy)
+        return PricingInput(
+            now.utc_s, ledger.grid, self.zone, tariff, caps_w, self.forecast, members, self.config.policy
+        )
 
     def due_s(self, now: Now) -> float:
         ledger = self.ledger
@@ -214,18 +225,18 @@ class Fleet:
         if self.clock.in_doubt:
             timers.append(now.mono_s + _RECHECK_S)
         else:
-            timers.append(self._listen_until_s if self.listening else self.desk.due_s())
+            timers.append(self._listen_until_s if self.listening else self.handler.due_s())
             timers += [now.mono_s] * bool(self._held_back and not self.listening)
-        if self.desk.shedding and self._may_only_recall(now):
+        if self.handler.shedding and self._may_only_recall(now):
             timers.append(now.mono_s)
         if not self._pricing_runs:
             timers.append(self._reprice_s)
-        if ledger.promised or ledger.over_slots():
+        if ledger.pending or ledger.over_slots():
             timers.append(now.mono_s + _RECHECK_S)
         return min(timers)
 
     def _grants(self) -> list[Publish]:
-        grants = ((name, self.gate.with_own_room(name, grant)) for name, grant in self.desk.grants())
+        grants = ((name, self.admission.with_own_room(name, grant)) for name, grant in self.handler.grants())
         return [Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in grants]
 
     def _follow_clock(self, now: Now) -> bool:
@@ -234,7 +245,7 @@ class Fleet:
             self.clock_step = step
             if step.by_s is not None and step.by_s < 0:
                 self.inputs = keeping_caps(self.inputs, now.utc_s - step.by_s, now.utc_s)
-        self.desk.era = self.clock.era
+        self.handler.clock_epoch = self.clock.clock_epoch
         return step is not None
 
     def _set_time(self, now: Now) -> None:
@@ -243,7 +254,7 @@ class Fleet:
         if stepped or turned or now.utc_s >= self._cap_change_s:
             self._set_inputs(self.inputs, now)
         if turned and not self.listening:
-            self.desk.prune()
+            self.handler.prune()
 
     def _set_inputs(self, inputs: Inputs, now: Now) -> None:
         ledger, self.inputs = self.ledger, inputs
@@ -264,7 +275,7 @@ class Fleet:
         if isinstance(event, Subscribing):
             self.listening = True
             self._subscribing_s = now.mono_s
-            self.desk.forget_presences()
+            self.handler.forget_presences()
         elif isinstance(event, Connected):
             slowness_s = min(max(0.0, now.mono_s - self._subscribing_s), _SLOW_BROKER_S)
             self.connected = True
@@ -276,7 +287,7 @@ class Fleet:
             # The broker may have come back empty.
             self._publish_clusters()
             self._reprice_s = 0.0
-            self._publisher = publishing.Publisher()
+            self._price_throttle = publishing.PriceThrottle()
         elif isinstance(event, Disconnected):
             self.connected = False
             self._subscribing_s = math.inf
@@ -295,7 +306,7 @@ class Fleet:
 
     def _on_vehicle(self, event: Received, now: Now) -> None:
         try:
-            vehicle, message = self.gate.admit(event, self.listening)
+            vehicle, message = self.admission.admit(event, self.listening)
         except RefusedQuestionError as error:
             answer = codec.pack(Busy(_ASK_AGAIN_S, refused=str(error)))
             self._messages.append(Publish(topics.vehicle(error.vehicle, "grant"), answer))
@@ -303,15 +314,15 @@ class Fleet:
         if self.connected and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
             self._listen_longer(event, now)
         if isinstance(message, Presence):
-            self.desk.on_presence(vehicle, message)
+            self.handler.on_presence(vehicle, message)
         elif isinstance(message, Status):
-            self.desk.on_status(vehicle, message)
+            self.handler.on_status(vehicle, message)
         elif isinstance(message, Records):
             self.metered.append((vehicle, message))
         elif self.listening and isinstance(message, Request):
             self._held_back[vehicle] = message
         elif not (self.clock.in_doubt and isinstance(message, Confirm)):
-            self.desk.on_request(vehicle, message)
+            self.handler.on_request(vehicle, message)
 
     def _publish_clusters(self) -> None:
         if self.connected:

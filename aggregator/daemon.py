@@ -10,19 +10,19 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from aggregator import pricing_worker
-from aggregator.allocation.dry_run import Trial
+from aggregator.allocation.dry_run import DryRun
 from aggregator.config import FleetConfig
-from aggregator.config_files import ConfigFiles
+from aggregator.config_files import FleetFiles
 from aggregator.core import QUESTIONS_AT_ONCE, SUBSCRIPTIONS, Fleet, Outcome
 from aggregator.operator import price_checks, status
 from aggregator.operator.alarms import alarms
 from aggregator.operator.caps_and_prices import AHEAD_S, KEPT_S, digest
 from aggregator.operator.pushes import result_message
 from aggregator.pricing.forecast import Forecast
-from aggregator.pricing.reprice import Pricing, Snapshot
+from aggregator.pricing.reprice import Pricing, PricingInput
 from aggregator.protocol import request_queue
 from aggregator.protocol.vehicle_limits import Roster
-from aggregator.snapshot import Picture, Sample, take_picture, take_sample
+from aggregator.snapshot import FleetSnapshot, Sample, take_sample, take_snapshot
 from aggregator.storage.records import recorder
 from aggregator.storage.sqlite import NAME, Store
 from valleyfill.model.errors import FormatError, quoted
@@ -31,7 +31,7 @@ from valleyfill.model.tables import Table
 from valleyfill.protocol import topics
 from valleyfill.protocol.link_events import LinkEvent, Publish, Received
 from valleyfill.runtime.command_socket import Json
-from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.files import damage_note, lock_folder
 from valleyfill.runtime.last_good import LastGood
 from valleyfill.runtime.loop import Host
@@ -40,7 +40,7 @@ from valleyfill.runtime.mqtt_link import Login
 _DISK_RETRY_S = 5.0
 _UNSAVED = "A lower cap is obeyed, but a restart would lose this push. Saving is retried."
 _SAMPLE_S = 300
-_MAX_TRIALS = 2
+_MAX_DRY_RUNS = 2
 _MAX_AWAITED = 100
 _log = logging.getLogger(__name__)
 
@@ -48,15 +48,15 @@ _log = logging.getLogger(__name__)
 class FleetDaemon:
     command = "valleyfill-fleet serve"
 
-    def __init__(self, config: FleetConfig, host: Host, sieve: Callable[[str, int], bool] | None = None) -> None:
+    def __init__(self, config: FleetConfig, host: Host, flood_filter: Callable[[str, int], bool] | None = None) -> None:
         self._config, self._host = config, host
-        self._troubles = Troubles(_log)
+        self._fault_log = FaultLog(_log)
         with contextlib.ExitStack() as on_failure:
             self._lock = on_failure.enter_context(lock_folder(config.state_dir, self.command))
             self._store = on_failure.enter_context(contextlib.closing(Store(config.state_dir, config.grid.slot_s)))
             last_good = LastGood(config.state_dir, self.command, mode=0o750)  # the operator's commands read it too
             stored = self._store.stored
-            self._files = ConfigFiles(config, last_good, self._troubles, has_stored_cap=bool(stored.inputs.config_cap))
+            self._files = FleetFiles(config, last_good, self._fault_log, has_stored_cap=bool(stored.inputs.config_cap))
             on_failure.pop_all()
         self._tables, self._history = self._files.tables, self._files.history
         self._forecast = Forecast(self._history, config.zone)
@@ -67,10 +67,12 @@ class FleetDaemon:
         self._recorder, self._recorded_tariff = recorder.Recorder(config.state_dir), Table()
         self._samples: deque[Sample] = deque(maxlen=DAY_S // _SAMPLE_S)
         self._sample_s = self._look_back_s = 0.0
-        self._trials, self._lobby = 0, request_queue.Lobby()
+        self._dry_runs, self._requests = 0, request_queue.RequestQueue()
         self._awaited: dict[str, Callable[[Json], None]] = {}
         optional = (topics.OPERATOR_PRICES, recorder.SUBSCRIPTION)
-        login = Login(config.broker, config.fleet, "aggregator", SUBSCRIPTIONS, optional=optional, sieve=sieve)
+        login = Login(
+            config.broker, config.fleet, "aggregator", SUBSCRIPTIONS, optional=optional, flood_filter=flood_filter
+        )
         self._link = host.connect(login)
         self._doubted_at_start = bool(doubt := self._doubt_prices())
         if doubt:
@@ -81,19 +83,19 @@ class FleetDaemon:
         if not isinstance(event, Received):
             self._take(event)
         elif not request_queue.is_question(event) or self._fleet.listening:
-            for each in (*self._lobby.take_before(event), event):
+            for each in (*self._requests.take_before(event), event):
                 self._take(each)
-        elif refusal := self._lobby.enter(event, self._host.clock.now().mono_s):
+        elif refusal := self._requests.enter(event, self._host.clock.now().mono_s):
             self._link.publish(refusal)
 
     def _take(self, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, self._config.broker)
+        self._fault_log.follow_link(event, self._config.broker)
         try:
             self._fleet.on_link(event, self._host.clock.now())
             while self._fleet.metered:
                 self._recorder.on_records(*self._fleet.metered.pop())
         except FormatError as error:
-            self._troubles.ignored(event, error, self._host.clock.now().mono_s)
+            self._fault_log.ignored(event, error, self._host.clock.now().mono_s)
         except (ArithmeticError, LookupError, ValueError):
             if not (isinstance(event, Received) and event.topic == topics.OPERATOR_PRICES):
                 raise
@@ -105,7 +107,7 @@ class FleetDaemon:
     def answer(self, call: Json) -> Json:
         self.step()
         if call.get("command") == "status":
-            return status.status(self.picture())
+            return status.status(self.snapshot())
         if call.get("command") == "caps":
             fleet, utc_s = self._fleet, self._host.clock.now().utc_s
             return {"caps": status.caps(fleet.inputs, fleet.config, utc_s, self._config.grid.end_s(utc_s), fleet.zone)}
@@ -115,16 +117,16 @@ class FleetDaemon:
             return self._release(str(call.get("vehicle")))
         return {"error": "The aggregator does not know this command."}
 
-    def picture(self) -> Picture:
+    def snapshot(self) -> FleetSnapshot:
         # The report has its own word on prices that run out.
-        problems = [problem for subject, problem in self._troubles.current.items() if subject != "running out"]
-        problems += filter(None, [*alarms(self._fleet.desk), damage_note(self._config.state_dir / NAME)])
-        problems += filter(None, [self._fleet.gate.warning()])
-        booking = self._fleet.connected and "disk" not in self._troubles.current
-        picture = take_picture(
+        problems = [problem for subject, problem in self._fault_log.current.items() if subject != "running out"]
+        problems += filter(None, [*alarms(self._fleet.handler), damage_note(self._config.state_dir / NAME)])
+        problems += filter(None, [self._fleet.admission.warning()])
+        booking = self._fleet.connected and "disk" not in self._fault_log.current
+        snapshot = take_snapshot(
             self._config.fleet, self._fleet, list(self._samples), self._recorder.recent_pushes, problems, booking
         )
-        return replace(picture, cars=[car for car in picture.cars if not self._fleet.gate.is_gone(car.vehicle)])
+        return replace(snapshot, cars=[car for car in snapshot.cars if not self._fleet.admission.is_gone(car.vehicle)])
 
     def push(self, topic: str, payload: bytes, on_result: Callable[[Json], None]) -> None:
         """As if it had come from the broker, which need not be up."""
@@ -146,12 +148,12 @@ class FleetDaemon:
             self._look_back_s = 0.0
             _log.info("The configured cap, prices or history have changed")
             # Some currencies always look too high, so only a doubt that an edit has raised is a lasting warning.
-            self._troubles.report_anew("price unit", "" if self._doubted_at_start else self._doubt_prices())
+            self._fault_log.report_anew("price unit", "" if self._doubted_at_start else self._doubt_prices())
             self._doubted_at_start &= bool(self._doubt_prices())
 
     def step(self) -> float:
-        recalling = self._fleet.desk.recalling and not self._fleet.listening
-        for event in self._lobby.take(0 if recalling else QUESTIONS_AT_ONCE):
+        recalling = self._fleet.handler.recalling and not self._fleet.listening
+        for event in self._requests.take(0 if recalling else QUESTIONS_AT_ONCE):
             self._take(event)
         now = self._host.clock.now()
         outcome = self._fleet.step(now)
@@ -161,12 +163,12 @@ class FleetDaemon:
         self._fleet.on_committed(outcome)
         for message in outcome.messages:
             self._publish(message)
-        if snapshot := self._fleet.snapshot_to_price(now):
+        if snapshot := self._fleet.pricing_input(now):
             self._host.in_background(lambda: self._reprice(snapshot))
-        while self._fleet.pushes.trials:
-            self._try(self._fleet.pushes.trials.pop(0))
+        while self._fleet.pushes.dry_runs:
+            self._try(self._fleet.pushes.dry_runs.pop(0))
         self._keep_records(now)
-        return now.mono_s if self._lobby else min(self._fleet.due_s(now), self._recorder.due_s(), self._sample_s)
+        return now.mono_s if self._requests else min(self._fleet.due_s(now), self._recorder.due_s(), self._sample_s)
 
     def close(self) -> None:
         self._link.close()
@@ -177,14 +179,14 @@ class FleetDaemon:
     def _commit(self, outcome: Outcome) -> str:
         """What went wrong, if anything."""
         # Each try writes all that is unsaved, which would slow a large fleet's recalls to a crawl.
-        if not (self._fleet.desk.frozen and self._fleet.desk.shedding and not self._fleet.listening):
+        if not (self._fleet.handler.frozen and self._fleet.handler.shedding and not self._fleet.listening):
             try:
                 self._store.commit(outcome)
-                self._troubles.report("disk", "")
+                self._fault_log.report("disk", "")
             except sqlite3.Error as error:
                 folder = self._config.state_dir.absolute()
-                self._troubles.report("disk", f"Cannot write the ledger in {folder} ({error}), so nothing is granted.")
-        return self._troubles.current.get("disk", "")
+                self._fault_log.report("disk", f"Cannot write the ledger in {folder} ({error}), so nothing is granted.")
+        return self._fault_log.current.get("disk", "")
 
     def _go_on_unsaved(self, outcome: Outcome, problem: str, now: Now) -> float:
         fleet = self._fleet
@@ -194,8 +196,8 @@ class FleetDaemon:
             if message.topic == topics.OPERATOR_RESULT:
                 refusal = {"ok": False, "message": f"{problem} {_UNSAVED}", "final": True}
                 self._publish(result_message(json.loads(message.payload) | refusal))
-        recalls_left = fleet.desk.frozen and not fleet.listening and (fleet.desk.shedding or fleet.ledger.untold)
-        return now.mono_s if recalls_left or self._lobby else now.mono_s + _DISK_RETRY_S
+        recalls_left = fleet.handler.frozen and not fleet.listening and (fleet.handler.shedding or fleet.ledger.untold)
+        return now.mono_s if recalls_left or self._requests else now.mono_s + _DISK_RETRY_S
 
     def _publish(self, message: Publish) -> None:
         self._link.publish(message)
@@ -206,16 +208,16 @@ class FleetDaemon:
 
     def _tell_of_faults(self) -> None:
         fleet, waits = self._fleet, "The clock is not yet synchronised after a reboot, so the aggregator waits for it."
-        self._troubles.report("clock", waits if fleet.clock.in_doubt else "")
+        self._fault_log.report("clock", waits if fleet.clock.in_doubt else "")
         if step := fleet.clock_step:
             by = "an unknown time" if step.by_s is None else f"{step.by_s:+.0f} s"
             _log.warning("The clock has stepped by %s. Power stays held by the old time until vehicles confirm", by)
             fleet.clock_step, self._sample_s = None, 0.0
-        if fleet.desk.learned and not fleet.listening:
+        if fleet.handler.learned and not fleet.listening:
             _log.warning(
-                "The ledger lacked %d grants that vehicles hold. Check its caps and prices", fleet.desk.learned
+                "The ledger lacked %d grants that vehicles hold. Check its caps and prices", fleet.handler.learned
             )
-            fleet.desk.learned = 0
+            fleet.handler.learned = 0
 
     def _doubt_prices(self) -> str:
         """Nobody is there to answer for a configured file, so it is used, with a warning."""
@@ -233,8 +235,8 @@ class FleetDaemon:
             self._recorded_tariff, fleet.tariff_since_s = fleet.tariff, math.inf
         for receipt in self._recorder.write(now.mono_s):
             self._link.publish(receipt)
-        self._troubles.report("records", self._recorder.problem)
-        self._troubles.report("running out", price_checks.running_out(fleet.tariff, now.utc_s, fleet.zone))
+        self._fault_log.report("records", self._recorder.problem)
+        self._fault_log.report("running out", price_checks.running_out(fleet.tariff, now.utc_s, fleet.zone))
         if now.mono_s >= self._sample_s:
             # Away from the slots' edges, where one car has turned down and the next not yet up.
             self._sample_s = now.mono_s + _SAMPLE_S * 1.5 - now.utc_s % _SAMPLE_S
@@ -247,8 +249,8 @@ class FleetDaemon:
         """Runs off the daemon's thread. With no configured history, the fleet's own takes the place of the prior."""
         forecast = None
         try:
-            plugins, weight = recorder.look_back(self._config.state_dir, utc_s, self._config.keep_days)
-            forecast = Forecast(plugins, self._config.zone, weight=weight) if plugins and not self._history else None
+            sessions, weight = recorder.look_back(self._config.state_dir, utc_s, self._config.keep_days)
+            forecast = Forecast(sessions, self._config.zone, weight=weight) if sessions and not self._history else None
         except Exception:
             _log.exception("The records could not be pruned or learned from")
 
@@ -259,29 +261,29 @@ class FleetDaemon:
 
         return finish
 
-    def _try(self, trial: Trial) -> None:
-        failure = trial.result | {"ok": False, "message": "The dry run could not be made. Try again in a moment."}
-        if self._trials >= _MAX_TRIALS:
+    def _try(self, dry_run: DryRun) -> None:
+        failure = dry_run.result | {"ok": False, "message": "The dry run could not be made. Try again in a moment."}
+        if self._dry_runs >= _MAX_DRY_RUNS:
             self._publish(result_message(failure))
             return
 
         def work() -> Callable[[], None]:
             result = failure
             try:
-                result = trial.run()
+                result = dry_run.run()
             except Exception:
                 _log.exception("A dry run failed")
 
             def finish() -> None:
-                self._trials -= 1
+                self._dry_runs -= 1
                 self._publish(result_message(result))
 
             return finish
 
-        self._trials += 1
+        self._dry_runs += 1
         self._host.in_background(work)
 
-    def _reprice(self, snapshot: Snapshot) -> Callable[[], None]:
+    def _reprice(self, snapshot: PricingInput) -> Callable[[], None]:
         """Runs off the daemon's thread."""
         pricing: Pricing | None = None
         try:
@@ -291,7 +293,7 @@ class FleetDaemon:
             _log.exception("Re-pricing failed")
 
         def finish() -> None:
-            self._troubles.report("pricing", pricing.problem if pricing else "Re-pricing failed: see the log.")
+            self._fault_log.report("pricing", pricing.problem if pricing else "Re-pricing failed: see the log.")
             self._fleet.on_pricing(pricing, self._host.clock.now())
 
         return finish
@@ -299,7 +301,7 @@ class FleetDaemon:
     def _follow_roster(self) -> None:
         enrolled = self._files.roster, self._files.config.fallbacks_w
         if enrolled != self._enrolled:
-            self._fleet.gate.set_roster(*enrolled)
+            self._fleet.admission.set_roster(*enrolled)
         self._enrolled = enrolled
 
     def _holding(self, vehicle: str) -> Json:
@@ -310,7 +312,7 @@ class FleetDaemon:
         return status.holding(self._fleet, vehicle)
 
     def _release(self, vehicle: str) -> Json:
-        ledger, accounts = self._fleet.ledger, self._fleet.desk.installations(vehicle)
+        ledger, accounts = self._fleet.ledger, self._fleet.handler.installations(vehicle)
         silent = [account for account in accounts if not ledger.is_reachable(account)]
         if not accounts:
             return {"ok": False, "message": f"no vehicle is called {quoted(vehicle)}"}
@@ -325,7 +327,7 @@ class FleetDaemon:
         for account in silent:
             ledger.release(account)
         self.step()
-        if problem := self._troubles.current.get("disk"):
+        if problem := self._fault_log.current.get("disk"):
             return {"error": problem}
         _log.info("The operator has released the power of %s", vehicle)
         return {"ok": True, "message": f"The power that {vehicle} held while out of reach is free."}

@@ -10,7 +10,7 @@ _MESSAGES_EACH_S = 250
 _BYTES_EACH = 2000  # a larger message counts as several
 
 
-class Sieve:
+class FloodFilter:
     def __init__(self) -> None:
         self._second, self._counts = 0, Counter[str]()
 

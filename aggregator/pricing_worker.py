@@ -9,13 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from aggregator.pricing import sampling
-from aggregator.pricing.reprice import Pricing, Snapshot, reprice
+from aggregator.pricing.reprice import Pricing, PricingInput, reprice
 from aggregator.storage.sqlite import sample_entries
 
 _WITHIN_S = 300.0
 
 
-def price(snapshot: Snapshot, state_dir: Path) -> Pricing:
+def price(snapshot: PricingInput, state_dir: Path) -> Pricing:
     """Slow: call it off the daemon's thread."""
     if snapshot.members is not None:
         return reprice(snapshot)

@@ -5,16 +5,16 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 from aggregator.core import Fleet
-from aggregator.operator.pushes import Logged
+from aggregator.operator.pushes import LoggedPush
 from aggregator.pricing.reprice import Pricing
-from valleyfill.model.limits import Floor, Limits
+from valleyfill.model.limits import FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
-from valleyfill.model.slots import Booking, Grid, Profile
+from valleyfill.model.slots import Booking, Grid, PowerSchedule
 from valleyfill.model.tables import Table
 from valleyfill.protocol.messages import Clusters, Status
 
 
-class Car(NamedTuple):
+class VehicleSnapshot(NamedTuple):
     vehicle: str
     installation: str
     reachable: bool
@@ -23,9 +23,9 @@ class Car(NamedTuple):
     needs: Needs
     limits: Limits
     grant: Booking
-    held: Profile
-    floor: Floor
-    held_floors: tuple[Floor, ...]
+    held: PowerSchedule
+    failsafe: FailsafeReserve
+    held_failsafes: tuple[FailsafeReserve, ...]
     served: bool  # the ledger knows that its grant meets what fits in its battery
 
 
@@ -37,7 +37,7 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Picture:
+class FleetSnapshot:
     name: str
     zone: tzinfo
     utc_s: float
@@ -50,18 +50,18 @@ class Picture:
     tariff: Table
     pricing: Pricing | None
     clusters: Clusters
-    cars: list[Car]
+    cars: list[VehicleSnapshot]
     trusted: frozenset[str]
-    pushes: list[Logged]
+    pushes: list[LoggedPush]
     problems: list[str]
 
 
-def take_picture(
-    name: str, fleet: Fleet, past: list[Sample], pushes: list[Logged], problems: list[str], booking: bool
-) -> Picture:
-    ledger, statuses = fleet.ledger, fleet.desk.statuses
+def take_snapshot(
+    name: str, fleet: Fleet, past: list[Sample], pushes: list[LoggedPush], problems: list[str], booking: bool
+) -> FleetSnapshot:
+    ledger, statuses = fleet.ledger, fleet.handler.statuses
     cars = [
-        Car(
+        VehicleSnapshot(
             *key,
             ledger.is_reachable(a),
             statuses.get(a.vehicle),
@@ -70,13 +70,13 @@ def take_picture(
             a.limits,
             a.grant,
             a.held,
-            a.floor,
-            a.held_floors,
-            a.promise is None and key not in ledger.waiting,
+            a.failsafe,
+            a.held_failsafes,
+            a.pending_grant is None and key not in ledger.waiting,
         )
         for key, a in ledger.accounts.items()
     ]
-    return Picture(
+    return FleetSnapshot(
         name=name,
         zone=fleet.zone,
         utc_s=ledger.now.utc_s,
@@ -98,7 +98,7 @@ def take_picture(
 
 def take_sample(fleet: Fleet) -> Sample:
     ledger, metered_w = fleet.ledger, 0
-    for vehicle, status in fleet.desk.statuses.items():
+    for vehicle, status in fleet.handler.statuses.items():
         if status.power_w and (account := ledger.accounts.get((vehicle, status.installation))):
             metered_w += status.power_w * ledger.is_reachable(account)
     return Sample(ledger.now.utc_s, ledger.cap_w(ledger.first), ledger.bound_w(ledger.first), metered_w)

@@ -17,7 +17,7 @@ from pathlib import Path
 
 from agent.config import read_config
 from agent.daemon import AgentDaemon
-from simulator.demo.lockstep import Lockstep, Seat
+from simulator.demo.lockstep import Lockstep, LockstepHost
 
 
 class _OtherSide:
@@ -108,7 +108,7 @@ def _serve(orders, answers):
     config_path, start_s, mono_s, retained = pickle.load(orders)
     world, counts = Lockstep(start_s), Counter()
     world.clock.set_mono(mono_s)
-    world.retained, seat, other = retained, Seat(world), _OtherSide(world)
+    world.retained, seat, other = retained, LockstepHost(world), _OtherSide(world)
     world.seats.append(seat)
     _count_writes(counts)
     daemon = AgentDaemon(read_config(config_path), seat)

@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 
 from agent.planning import plan
-from agent.planning.prices import Market
+from agent.planning.prices import FleetPrices
 from aggregator.pricing.clustering import cluster, prior_days
 from benchmarks.figure import Figure
 from tests.files import BERLIN, at
@@ -48,9 +48,11 @@ class Problem:
         prices = tuple(spot_price(at_s + slot * grid.slot_s, chance) for slot in range(grid.slots))
         booked_w = tuple(chance.choice([100e3, 95e3, *[40e3] * 8]) for _ in prices)
         nothing, cap_w = (0.0,) * grid.slots, (100e3,) * grid.slots
-        self.clusters, self.market = cluster(prior_days()), Market(0.5)
-        self.market.hear_prices(Prices(0, at_s, grid, prices, prices, nothing, cap_w, booked_w, nothing, 2), Booking())
-        self.outlook, self.room = self.market.outlook(grid, at_s, None), self.market.room(Booking())
+        self.clusters, self.fleet_prices = cluster(prior_days()), FleetPrices(0.5)
+        self.fleet_prices.hear_prices(
+            Prices(0, at_s, grid, prices, prices, nothing, cap_w, booked_w, nothing, 2), Booking()
+        )
+        self.outlook, self.room = self.fleet_prices.outlook(grid, at_s, None), self.fleet_prices.room(Booking())
 
     def classify_and_plan(self):
         """The problem that a linear program can state."""
@@ -60,7 +62,7 @@ class Problem:
     def classify_and_book(self):
         """All that the agent does: that, then the charger's 6 A and steps, the slots' edges and fewer starts."""
         cluster_matching.nearest(self.clusters, cluster_matching.day_of(self.needs, BERLIN))
-        return plan.next_booking(Booking(), self.needs, _LIMITS, self.grid, self.market, False, True)
+        return plan.next_booking(Booking(), self.needs, _LIMITS, self.grid, self.fleet_prices, False, True)
 
     def planner_cost(self):
         stays = range(len(self.needs.stays))
@@ -72,11 +74,11 @@ class Problem:
         needs, columns, balances = self.needs, [], []
         for index, stay in enumerate(needs.stays):
             for price, _, slot in self.outlook.offers(needs, index):
-                most_kwh = _LIMITS.floor_w(self.room(slot)) / 1000 * needs.hours(stay, slot, self.grid.slot_s)
+                most_kwh = _LIMITS.round_down_w(self.room(slot)) / 1000 * needs.hours(stay, slot, self.grid.slot_s)
                 columns.append((price, 0.0, most_kwh, {index: 1.0}))
             carried = {index + 1: 1.0} if index + 1 < len(needs.stays) else {}
             columns.append((0.0, stay.need_kwh, needs.capacity_kwh, {index: -1.0} | carried))
-            balances.append(needs.stays[index - 1].use_kwh if index else -needs.level_kwh)
+            balances.append(needs.stays[index - 1].use_kwh if index else -needs.soc_kwh)
         lp = highspy.HighsLp()
         lp.num_col_, lp.num_row_, lp.row_lower_, lp.row_upper_ = len(columns), len(balances), balances, balances
         lp.col_cost_, lp.col_lower_, lp.col_upper_, entries = zip(*columns, strict=True)

@@ -159,7 +159,7 @@ def _start(bench):
     return Figure("Start to first charger command", f"{agent_ms:.0f} ms", baseline, ratio, "2x", ratio <= 2)
 
 
-class _PlugIns:
+class _Sessions:
     """From the poll that first shows the car to the status that the agent sends once it has saved a newer grant."""
 
     def __init__(self, bench):
@@ -233,7 +233,7 @@ def _charging(bench):
         charger = {"model": model, "max_amps": 32, "volts": 230}
         agents[kind] = bench.start_agent(f"car-{number}", boxes[-1].url, charger=charger, **config)
         wait_for(lambda: boxes[-1].kw, 60, "it charges")
-    plug_ins = _PlugIns(bench)
+    plug_ins = _Sessions(bench)
     start_s, before_s = time.monotonic(), {kind: _processor_s(agent.pid) for kind, agent in agents.items()}
     while time.monotonic() < start_s + _CHARGE_S:
         plug_ins.once()

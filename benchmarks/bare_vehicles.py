@@ -4,9 +4,9 @@ import selectors
 import time
 from collections import Counter
 
-from agent.protocol.client import Booker
+from agent.protocol.client import BookingClient
 from agent.state import AgentState
-from valleyfill.model.limits import ATTENDED, Limits
+from valleyfill.model.limits import NO_DRAW, Limits
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import HOUR_S, Booking
 from valleyfill.protocol import codec
@@ -34,44 +34,44 @@ class Meter:
         self.highest_share = max(self.highest_share, risen_w / self.cap_w)
 
 
-class Vehicle:
+class BareVehicle:
     """Asks once for the same two hours as all the others, and then takes what it is offered."""
 
     def __init__(self, client, root, meter):
         self.client, self._root, self._meter, self.booked = client, root, meter, False
-        self._booker = Booker(AgentState("card", root))
-        self._booker.set_connected(True)
+        self._booking_client = BookingClient(AgentState("card", root))
+        self._booking_client.set_connected(True)
         self._send("online", Presence("card", True))
 
     def step(self):
-        booker, now_s = self._booker, time.time()
-        if booker.free_to_ask and not self.booked:
-            first = booker.grid.slot_at(now_s + HOUR_S)
+        booking_client, now_s = self._booking_client, time.time()
+        if booking_client.free_to_ask and not self.booked:
+            first = booking_client.grid.slot_at(now_s + HOUR_S)
             wanted = Booking(dict.fromkeys(range(first, first + _SLOTS_WANTED), LIMITS.max_w))
             needs = Needs(now_s, 0, 60, (Stay(now_s + HOUR_S, now_s + _STAY_S, _NEED_KWH),))
-            booker.ask(wanted, needs, LIMITS, 0, False, ATTENDED)
-        for message in filter(None, (booker.confirmation(True), booker.question(time.monotonic()))):
+            booking_client.ask(wanted, needs, LIMITS, 0, False, NO_DRAW)
+        for message in filter(None, (booking_client.confirmation(True), booking_client.question(time.monotonic()))):
             self._send("request", message)
 
     def hear(self, payload):
-        booker, answer = self._booker, codec.unpack(payload, Grant, Busy)
+        booking_client, answer = self._booking_client, codec.unpack(payload, Grant, Busy)
         if isinstance(answer, Busy):
-            booker.put_off(answer.retry_s, time.monotonic())
+            booking_client.put_off(answer.retry_s, time.monotonic())
             return
-        if booker.is_answer(answer):
-            self.booked |= booker.take_answer(answer, time.monotonic())
-        old = booker.drawable
-        if booker.apply(answer):
-            booker.saved_stamp = booker.stamp
-            self._meter.change(old, booker.drawable)
-            self._send("status", Status("card", "unplugged", 0, 0.0, 0.0, booker.holdings()))
+        if booking_client.is_answer(answer):
+            self.booked |= booking_client.take_answer(answer, time.monotonic())
+        old = booking_client.drawable
+        if booking_client.apply(answer):
+            booking_client.saved_stamp = booking_client.stamp
+            self._meter.change(old, booking_client.drawable)
+            self._send("status", Status("card", "unplugged", 0, 0.0, 0.0, booking_client.holdings()))
         self.step()
 
     def _send(self, leaf, message):
         self.client.publish([(self._root + leaf, codec.pack(message))], retain=leaf != "request")
 
 
-class Crowd(selectors.DefaultSelector):
+class BareVehicles(selectors.DefaultSelector):
     def __init__(self):
         super().__init__()
         self.vehicles, self._heard_s = [], 0.0

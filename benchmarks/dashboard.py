@@ -10,7 +10,7 @@ from aggregator.dashboard.view import View
 from aggregator.ledger.account import Entry
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.pricing.forecast import Forecast
-from aggregator.snapshot import take_picture
+from aggregator.snapshot import take_snapshot
 from benchmarks.figure import Figure
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay
@@ -42,9 +42,9 @@ def fleet_of(count: int) -> Fleet:
 def refresh_ms(count: int) -> tuple[float, float]:
     """On the daemon's thread, and off it."""
     fleet, start_s = fleet_of(count), time.process_time()
-    picture = take_picture("depot", fleet, [], [], [], True)
+    snapshot = take_snapshot("depot", fleet, [], [], [], True)
     taken_s = time.process_time()
-    json.dumps(View(picture).page("", 0))
+    json.dumps(View(snapshot).page("", 0))
     return (taken_s - start_s) * 1000, (time.process_time() - taken_s) * 1000
 
 

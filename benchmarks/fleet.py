@@ -13,8 +13,8 @@ from pathlib import Path
 from benchmarks import echo
 from benchmarks.figure import Figure
 from simulator.load import drivers
-from simulator.load.servers import Rig
-from simulator.load.shared_connection import Wire
+from simulator.load.servers import Servers
+from simulator.load.shared_connection import SharedConnection
 from simulator.study.full_program import foresight
 from simulator.study.scenario import Routine, Scenario, Vehicle
 from tests.processes import run
@@ -27,10 +27,10 @@ REQUEST_BYTES = 800
 
 def echoes_each_s(count: int) -> float:
     questions = [Publish(f"vehicle/car-{n}/request", bytes(REQUEST_BYTES)) for n in range(min(count, 5000))]
-    with tempfile.TemporaryDirectory() as folder, Rig(Path(folder)) as rig:
+    with tempfile.TemporaryDirectory() as folder, Servers(Path(folder)) as rig:
         rig.wait_for_broker()
         rig.start("echo", sys.executable, echo.__file__, str(rig.broker.port))
-        with contextlib.closing(Wire(rig.broker)) as wire:
+        with contextlib.closing(SharedConnection(rig.broker)) as wire:
             next(wire.receive(30))
             return len(questions) / statistics.median(wire.rush(questions, lambda _: None) for _ in range(3))
 

@@ -4,7 +4,7 @@ import json
 
 from benchmarks import broker_costs
 from benchmarks.bare_fleets import BareFleets
-from benchmarks.bare_vehicles import LIMITS, Crowd, Meter, Vehicle
+from benchmarks.bare_vehicles import LIMITS, BareVehicle, BareVehicles, Meter
 from benchmarks.figure import Figure
 from tests.many_fleets import HUB, SITE, Cable
 
@@ -36,7 +36,7 @@ def _evening(names, first_host):
     """Half book at `first_host`, any bridge is cut, the rest book at the hub, and the caps are halved."""
     meters = {name: Meter(round(CAP_SHARES[name] * VEHICLES * LIMITS.max_w)) for name in names}
     caps_kw = {name: meter.cap_w / 1000 for name, meter in meters.items()}
-    with BareFleets(VEHICLES, **caps_kw) as bare, Crowd() as crowd:
+    with BareFleets(VEHICLES, **caps_kw) as bare, BareVehicles() as crowd:
         fleets = bare.fleets
         cables = {name: bare.enter_context(Cable(fleets.ports[name])) for name in names if first_host == SITE}
         for name, cable in cables.items():
@@ -51,7 +51,7 @@ def _evening(names, first_host):
             for name, meter in meters.items():
                 for number in numbers:
                     client, root = bare.vehicle(name, number, host, ["grant"])
-                    crowd.add(Vehicle(client, root, meter))
+                    crowd.add(BareVehicle(client, root, meter))
             seconds = crowd.seconds_until(lambda: all(each.booked for each in crowd.vehicles), "all have booked")
             crowd.settle()
             return seconds

@@ -13,10 +13,10 @@ import numpy as np
 
 from simulator.study.loading import Options, load
 from simulator.study.policies import POLICIES
-from simulator.study.scenario import plugin_vehicle
+from simulator.study.scenario import session_vehicle
 from simulator.study.scoring import score
 from valleyfill.model.slots import DAY_S
-from valleyfill.parsing.logs.sessions import read_plugins
+from valleyfill.parsing.logs.sessions import read_sessions
 from valleyfill.parsing.prices.price_file import Hints, read_price_file
 
 _DRAWS = 30
@@ -67,10 +67,10 @@ def street(night, homes, seed):
     vehicles, past = some(night.vehicles), []
     for back_s in range(0, _HISTORY_NIGHTS * DAY_S, DAY_S):
         past += [
-            replace(p, arrive_s=p.arrive_s - back_s, depart_s=p.depart_s - back_s) for p in some(night.past_plugins)
+            replace(p, arrive_s=p.arrive_s - back_s, depart_s=p.depart_s - back_s) for p in some(night.past_sessions)
         ]
     cap_w = [watts * homes // len(night.vehicles) for watts in night.cap_w]
-    return replace(night, vehicles=vehicles, past_plugins=past, cap_w=cap_w)
+    return replace(night, vehicles=vehicles, past_sessions=past, cap_w=cap_w)
 
 
 def streets(data):
@@ -90,16 +90,16 @@ def streets(data):
 def other(data):
     """Cases that no constant was chosen on: other weeks at JPL, and a night at spot prices with negative hours."""
     week = load(data / "cases/workplace", Options())
-    log = read_plugins((data / "data/sessions/acn_jpl_2019.csv").read_bytes(), "JPL", None)
+    log = read_sessions((data / "data/sessions/acn_jpl_2019.csv").read_bytes(), "JPL", None)
     for weeks in (-7, 5):
         shift_s = weeks * 7 * DAY_S
         moved = [
             replace(p, arrive_s=p.arrive_s - shift_s, depart_s=p.depart_s - shift_s, min_kw=1.25, stated_depart_s=None)
             for p in log
         ]
-        cars = [plugin_vehicle(p) for p in moved if week.start_s <= p.arrive_s and p.depart_s <= week.slots.stop * 900]
+        cars = [session_vehicle(p) for p in moved if week.start_s <= p.arrive_s and p.depart_s <= week.slots.stop * 900]
         past = [p for p in moved if week.start_s - 28 * DAY_S <= p.arrive_s < week.start_s]
-        case = replace(week, vehicles=sorted(cars, key=lambda car: car.report_s), past_plugins=past)
+        case = replace(week, vehicles=sorted(cars, key=lambda car: car.report_s), past_sessions=past)
         compare(f"JPL, {weeks:+} weeks", case, "rolling", "least-laxity")
     case = street(load(data / "cases/overnight", Options()), 200, 0)
     hints = Hints(case.zone, ("Deutschland/Luxemburg [€/MWh] Originalauflösungen",))

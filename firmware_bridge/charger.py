@@ -72,7 +72,7 @@ class Traits:
 
 
 @dataclass(frozen=True, slots=True)
-class Box:
+class ChargerInfo:
     """What one charger says of itself, and so what a dead agent or a reboot would leave."""
 
     rating_amps: float
@@ -86,7 +86,7 @@ class Box:
     lacks_watchdog: bool = False  # which others of its model have, so that arming will not help
 
     @property
-    def floor_amps(self) -> float:
+    def unattended_amps(self) -> float:
         """What it may come to offer unattended, whatever it was last told."""
         return max(self.failsafe_amps, self.boot_amps)
 
@@ -140,10 +140,10 @@ class Charger(Protocol):
     def set_amps(self, amps: float, afresh: bool) -> Job[None]:
         """Write a current, then enable. `afresh` takes nothing as still in force."""
 
-    def arm(self) -> Job[Box]:
+    def arm(self) -> Job[ChargerInfo]:
         """Make the start-up writes, and see that the watchdog is armed."""
 
-    def survey(self) -> Job[Box]:
+    def survey(self) -> Job[ChargerInfo]:
         """Only reads."""
 
     def feed(self) -> Job[None]:

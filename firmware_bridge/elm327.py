@@ -8,7 +8,7 @@ from typing import Any
 from firmware_bridge import ports
 from firmware_bridge.address import Address
 from firmware_bridge.charger import ChargerError, ClosedError
-from firmware_bridge.profile_table import Table
+from firmware_bridge.profile_table import ProfileTable
 
 KEYS = ("format", "setup", "request", "byte", "bytes", "scale", "offset")
 _BAUDS = (38400, 9600, 230400, 115200, 57600, 19200)
@@ -17,7 +17,7 @@ _TIMEOUT_S = 6.0  # a search for the protocol takes this long
 
 
 @dataclass(frozen=True, slots=True)
-class Vehicle:
+class ObdProfile:
     setup: tuple[str, ...]
     request: bytes
     byte: int  # counted from the first after the echo
@@ -36,9 +36,9 @@ class Vehicle:
         return None
 
 
-def parse_vehicle(values: dict[str, Any]) -> Vehicle:
+def parse_vehicle(values: dict[str, Any]) -> ObdProfile:
     """Raises ProfileError. A profile can only read: the services that write to a car are refused."""
-    table = Table(values, KEYS)
+    table = ProfileTable(values, KEYS)
     table.check_format()
     setup = tuple(str(command).upper().replace(" ", "") for command in table.items("setup"))
     if not all(re.fullmatch(r"AT(SP|SH|CP|CRA|ST|FCSH|FCSD|FCSM)[0-9A-F]{1,10}", command) for command in setup):
@@ -46,7 +46,7 @@ def parse_vehicle(values: dict[str, Any]) -> Vehicle:
     request = table.text("request").replace(" ", "")
     if not re.fullmatch(r"(01|21|22)([0-9A-Fa-f]{2}){1,2}", request):
         raise table.error("request", "is not a read", 'Give service 01, 21 or 22 and its id, like "228334".')
-    return Vehicle(
+    return ObdProfile(
         setup,
         bytes.fromhex(request),
         table.whole("byte", 0, 500, 0),
@@ -56,7 +56,7 @@ def parse_vehicle(values: dict[str, Any]) -> Vehicle:
     )
 
 
-def read_percent(address: Address, vehicle: Vehicle, only_if_awake: bool) -> float | None:
+def read_percent(address: Address, vehicle: ObdProfile, only_if_awake: bool) -> float | None:
     """Takes seconds. None if the car is off or gives no level; raises ChargerError if the adapter is silent."""
     with contextlib.closing(ports.Lines(_find(address), _TIMEOUT_S)) as lines:
         for command in ("ATZ", "ATE0", "ATL0", "ATS0", "ATH1"):

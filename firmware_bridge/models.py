@@ -63,9 +63,9 @@ def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> 
     charger: Charger
     bus = None
     if profile is None:
-        from firmware_bridge.openevse.driver import OpenEvse
+        from firmware_bridge.openevse.driver import OpenEvseDriver
 
-        charger = OpenEvse(address, installed.watchdog_s, supply, timeout_s, clock)
+        charger = OpenEvseDriver(address, installed.watchdog_s, supply, timeout_s, clock)
     else:
         from firmware_bridge.modbus.driver import ModbusCharger
 

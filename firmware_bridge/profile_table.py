@@ -27,7 +27,7 @@ def load_shipped(folder: str, name: str) -> dict[str, Any]:
     return tomllib.loads((resources.files("firmware_bridge") / folder / f"{name}.toml").read_text(encoding="utf-8"))
 
 
-class Table:
+class ProfileTable:
     def __init__(self, values: Any, keys: Collection[str], name: str = "") -> None:
         if not isinstance(values, dict):
             raise ProfileError(name, "is not a table", "Write it like { key = 1, other = 2 }.")
@@ -52,8 +52,8 @@ class Table:
         if self.whole("format", FORMAT, 999) != FORMAT:
             raise self.error("format", f"is not {FORMAT}", f"Write format = {FORMAT}, or upgrade valleyfill.")
 
-    def table(self, key: str, keys: Collection[str]) -> "Table":
-        return Table(self.values.get(key, {}), keys, self.key(key))
+    def table(self, key: str, keys: Collection[str]) -> "ProfileTable":
+        return ProfileTable(self.values.get(key, {}), keys, self.key(key))
 
     def items(self, key: str) -> list[Any]:
         items = self.values.get(key, [])

@@ -25,7 +25,7 @@ def write_street(folder: Path, homes: int = 20, seed: int = 0) -> None:
     def at(day: int, hours: float) -> str:
         return (_NOON + timedelta(days=day, hours=round(hours * 4) / 4)).isoformat(timespec="minutes")
 
-    def plugins(days: range) -> str:
+    def sessions(days: range) -> str:
         lines = ["vehicle,arrive,depart,kwh,max_kw,min_kw"]
         for day in days:
             for home in range(1, homes + 1):
@@ -36,8 +36,8 @@ def write_street(folder: Path, homes: int = 20, seed: int = 0) -> None:
 
     quarters = [(at(0, quarter / 4), _HOURLY_PRICES[quarter // 4 % 24]) for quarter in range(2 * 96)]
     files = {
-        "sessions.csv": plugins(range(1)),
-        "history.csv": plugins(range(-_HISTORY_DAYS, 0)),
+        "sessions.csv": sessions(range(1)),
+        "history.csv": sessions(range(-_HISTORY_DAYS, 0)),
         "prices.csv": "time,price\n" + "".join(f"{time},{price}\n" for time, price in quarters),
         "cap.csv": "time,kw\n" + "".join(f"{time},{homes * _CAP_KW_PER_HOME:g}\n" for time, _ in quarters),
     }

@@ -37,7 +37,7 @@ class Hub:
     def __init__(self, cap_kw=200, **roster):
         self.now = Now(START_S, 1000.0)
         self.fleet = Fleet(GRID, BERLIN, Configured(cap_kw=cap_kw), _FORECAST, Stored(), self.now)
-        self.fleet.gate.set_roster(roster, {})
+        self.fleet.admission.set_roster(roster, {})
         self.fleet.on_link(Connected(), self.now)
         self.wait(2)
 

@@ -9,7 +9,7 @@ _UNUSED_AMPS = 2.0
 _HEADROOM_AMPS = 1.0  # a car that takes this too may want more
 
 
-class Appetite:
+class DrawTracker:
     def __init__(self, phases: float) -> None:
         self._wired = self.phases = phases
         self.most_amps, self._usual_amps, self._has_drawn = math.inf, 0.0, False

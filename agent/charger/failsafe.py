@@ -4,44 +4,51 @@ import math
 
 from agent.state import CarState
 from firmware_bridge.control.loop import Observation
-from valleyfill.model.limits import Floor, Limits, Unattended, whole_w
-from valleyfill.model.needs import SHORT_KWH, Needs, useful_level_kwh
+from valleyfill.model.limits import FailsafeDraw, FailsafeReserve, Limits, whole_w
+from valleyfill.model.needs import SHORT_KWH, Needs, useful_soc_kwh
 from valleyfill.model.slots import Booking, Grid
 
 
 def declared(
-    seen: Observation, car: CarState, needs: Needs, limits: Limits, grid: Grid, wanted: Booking, booked: Floor, w: float
-) -> Unattended:
+    seen: Observation,
+    car: CarState,
+    needs: Needs,
+    limits: Limits,
+    grid: Grid,
+    wanted: Booking,
+    booked: FailsafeReserve,
+    w: float,
+) -> FailsafeDraw:
     """`w` is the watts of one amp, on every phase that is wired."""
     box = seen.box
     if box is None:
-        return Unattended(booked.watts, 0, booked.from_slot) if car.plugged or car.lost else Unattended()
+        return FailsafeDraw(booked.watts, 0, booked.from_slot) if car.plugged or car.lost else FailsafeDraw()
     # What another controller lets flow goes on whatever this agent says, just as a floor does.
-    fixed_w = whole_w(max(box.floor_amps, seen.imposed_amps) * w)
+    fixed_w = whole_w(max(box.unattended_amps, seen.imposed_amps) * w)
     if car.lost:
-        return Unattended(min(booked.watts, max(fixed_w, whole_w(seen.may_draw_amps * w))))
+        return FailsafeDraw(min(booked.watts, max(fixed_w, whole_w(seen.may_draw_amps * w))))
     if not (fixed_w or box.keeps_setpoint):
-        return Unattended()
+        return FailsafeDraw()
     stay = needs.stays[0] if needs.stays else None
     planned = stay is not None and any(slot * grid.slot_s < stay.end_s for slot in wanted.total())
-    planned = planned and needs.level_kwh < useful_level_kwh(needs) - 1e-6
-    lacking = stay is not None and needs.level_kwh < min(stay.need_kwh, needs.capacity_kwh) - SHORT_KWH
+    planned = planned and needs.soc_kwh < useful_soc_kwh(needs) - 1e-6
+    lacking = stay is not None and needs.soc_kwh < min(stay.need_kwh, needs.capacity_kwh) - SHORT_KWH
     left_on_w = limits.max_w if box.keeps_setpoint and (planned or lacking) else 0
     if car.plugged:
-        return Unattended(fixed_w, left_on_w)
+        return FailsafeDraw(fixed_w, left_on_w)
     # For the next plug-in, so that it can charge then with the aggregator out of reach.
     coming = [stay for stay in needs.stays if stay.start_s < stay.end_s]
     if not coming or not (wanted.firm or left_on_w):
-        return Unattended()
-    return Unattended(fixed_w, left_on_w, grid.slot_at(coming[0].start_s) if coming[0].start_s > needs.at_s else 0)
+        return FailsafeDraw()
+    return FailsafeDraw(fixed_w, left_on_w, grid.slot_at(coming[0].start_s) if coming[0].start_s > needs.at_s else 0)
 
 
-def ceiling_w(seen: Observation, booked: Floor, slot: int, w_per_amp: float) -> float:
+def ceiling_w(seen: Observation, booked: FailsafeReserve, slot: int, w_per_amp: float) -> float:
     """The most that the booked floor lets the charger be given."""
     box = seen.box
-    if box is None or not (box.floor_amps or box.keeps_setpoint):
+    if box is None or not (box.unattended_amps or box.keeps_setpoint):
         return math.inf
     watts = booked.at(slot)
-    if watts < whole_w(box.floor_amps * w_per_amp):
+    if watts < whole_w(box.unattended_amps * w_per_amp):
         return 0.0
     return watts if box.keeps_setpoint else math.inf

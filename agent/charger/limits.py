@@ -1,13 +1,13 @@
 """The charger as last seen, and the limits that it and the car set to a plan."""
 
-from agent.charger.draw_tracker import Appetite
+from agent.charger.draw_tracker import DrawTracker
 from agent.settings import Settings
 from firmware_bridge.control.loop import Observation
 
 
 class ChargerView:
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._appetite = settings, Appetite(settings.phases)
+        self._settings, self._draw_tracker = settings, DrawTracker(settings.phases)
         self.seen: Observation | None = None
         self.limits = settings.limits(settings.max_amps)
         self.w_per_amp = settings.w_per_amp  # on the phases that the car uses
@@ -15,15 +15,15 @@ class ChargerView:
     def observe(self, seen: Observation, usual_amps: float, mono_s: float) -> bool:
         """True if the limits were worked out anew. `usual_amps` is what the car took in earlier stays."""
         before, self.seen = self.seen, seen
-        settings, appetite = self._settings, self._appetite
+        settings, draw_tracker = self._settings, self._draw_tracker
         # While something else sets the current, a car that takes less than the offer has not chosen to.
         offered_amps = 0.0 if seen.contested else seen.offered_amps
-        other_appetite = seen.reading and appetite.observe(seen.reading, offered_amps, mono_s, usual_amps)
-        if before and not other_appetite and _is_same_box(before, seen):
+        draw_changed = seen.reading and draw_tracker.observe(seen.reading, offered_amps, mono_s, usual_amps)
+        if before and not draw_changed and _is_same_box(before, seen):
             return False
         watchdog_s = seen.box.watchdog_s if seen.box else 0.0
-        self.limits = settings.limits(min(seen.box_amps, appetite.most_amps), watchdog_s, appetite.phases)
-        self.w_per_amp = settings.w_per_amp * appetite.phases / settings.phases
+        self.limits = settings.limits(min(seen.box_amps, draw_tracker.most_amps), watchdog_s, draw_tracker.phases)
+        self.w_per_amp = settings.w_per_amp * draw_tracker.phases / settings.phases
         return True
 
     @property

@@ -51,7 +51,7 @@ def _plan_alone(config: AgentConfig, prices: Path, at: str | None, percent: str 
         file = read_without_hints(data, source, zone)
         table = file.table
         notes = file.notes
-    level_share = client.percent(percent or "0", "--soc") / 100
-    result = offline_plan(config.settings, read_schedule(config.schedule_path), table, at_s, level_share)
+    soc_share = client.percent(percent or "0", "--soc") / 100
+    result = offline_plan(config.settings, read_schedule(config.schedule_path), table, at_s, soc_share)
     result["warnings"] = [*result["warnings"], *notes]
     return result if percent else result | {"level_source": "assumed", "warnings": [*result["warnings"], _NO_SOC]}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agent.config.charger import read_charger
 from agent.config.driver import SECTIONS, Outlets, read_fuel, read_outlets
-from agent.config.soc_source import Adapter, Topic, read_level_source
+from agent.config.soc_source import Adapter, Topic, read_soc_source
 from agent.driver import typed_values
 from agent.settings import Settings
 from firmware_bridge.models import Installed
@@ -52,7 +52,7 @@ def read_config(path: Path) -> AgentConfig:
         state_dir,
         read_broker(root),
         charger,
-        read_level_source(root),
+        read_soc_source(root),
         settings,
         read_outlets(root),
     )

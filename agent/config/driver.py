@@ -20,7 +20,7 @@ _MIN_TOKEN = 16
 
 
 @dataclass(frozen=True, slots=True)
-class Page:
+class PageConfig:
     host: str
     port: int
     token_file: Path | None
@@ -46,7 +46,7 @@ class Outlets:
     """Where the driver is reached."""
 
     notify: tuple[str, ...] = field(default=(), repr=False)
-    page: Page | None = None
+    page: PageConfig | None = None
     home_assistant: HomeAssistant | None = None
 
 
@@ -80,7 +80,7 @@ def _urls(section: Section) -> tuple[str, ...]:
     return tuple(url.strip() for url in urls)
 
 
-def _page(section: Section) -> Page:
+def _page(section: Section) -> PageConfig:
     def address(value: Any) -> tuple[str, int]:
         url = urlsplit(f"//{value}")
         if not url.hostname or url.port is None or url.path or url.username:
@@ -90,7 +90,7 @@ def _page(section: Section) -> Page:
     host, port = section.parsed("listen", address, 'Write it like "0.0.0.0:8081".', ("127.0.0.1", 8081))
     if not is_loopback(host) and "token_file" not in section:
         raise section.error("listen", "is beyond loopback, with no token", "Add token_file to [page].")
-    return Page(host, port, section.secret_file("token_file") if "token_file" in section else None)
+    return PageConfig(host, port, section.secret_file("token_file") if "token_file" in section else None)
 
 
 def _home_assistant(root: Section) -> HomeAssistant:

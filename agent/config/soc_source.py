@@ -13,7 +13,7 @@ from valleyfill.runtime.broker_config import Broker, read_broker
 from valleyfill.runtime.config import Section
 
 if TYPE_CHECKING:
-    from firmware_bridge.elm327 import Vehicle
+    from firmware_bridge.elm327 import ObdProfile
 
 _KEYS = {
     "elm327": ("url", "profile"),
@@ -29,7 +29,7 @@ _TOPIC_FIX = "Give one topic outside valleyfill/, in quotes, with no + or #."
 @dataclass(frozen=True, slots=True)
 class Adapter:
     address: Address
-    vehicle: "Vehicle"
+    vehicle: "ObdProfile"
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +56,7 @@ class Topic:
         return percent / 100
 
 
-def read_level_source(root: Section) -> Adapter | Topic | None:
+def read_soc_source(root: Section) -> Adapter | Topic | None:
     if "level" not in root:
         return None
     source = root.section("level", {"source", *(key for keys in _KEYS.values() for key in keys)}).choice(

@@ -10,7 +10,7 @@ from agent.driver.schedule.file import TIME_FIX
 from agent.vehicle.needs import departures
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, Now
-from valleyfill.model.trips import Change
+from valleyfill.model.trips import TripChange
 from valleyfill.parsing.text import iso
 from valleyfill.parsing.typed_times import clock_time
 from valleyfill.runtime.command_socket import Json
@@ -24,7 +24,7 @@ def carry_out(agent: Agent, call: Json, now: Now) -> Json:
     """With a `message` for the driver. Raises InputError, and then changes nothing."""
     command, utc_s, driver = call["command"], agent.time.corrected(now).utc_s, agent.car.driver
     if command == "soc":
-        agent.set_level(_percent(call) / 100, now)
+        agent.set_soc(_percent(call) / 100, now)
         return {"message": f"The level is now {_percent(call):g}%."}
     if command == "fuel":
         answer = _set_tank(agent, _percent(call), utc_s)
@@ -82,7 +82,7 @@ def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
         return {"message": "The car charges by its plan again."}
     if agent.car.refusals:
         agent.car.resting_until_s = 0.0
-    if agent.booker.unanswered:
+    if agent.booking_client.unanswered:
         cause = ready_and_why.objection(agent) or "The aggregator is out of reach."
         later = "Until it answers, the car gets only what is already booked. Then it charges as fast as the cap allows."
         return {"message": f"{cause} {later}", "extra_cost": None}
@@ -93,13 +93,13 @@ def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
     if plan.tariff is None or not plan.needs.stays:
         return {"message": f"{message} No prices are known, so neither is the extra cost.", "extra_cost": None}
     offers = plan.offers(0, plan.tariff)
-    cost, kwh = bought(offers, plan.needs.capacity_kwh - plan.needs.level_kwh)
+    cost, kwh = bought(offers, plan.needs.capacity_kwh - plan.needs.soc_kwh)
     extra = max(0.0, cost - bought(sorted(offers), kwh)[0])
     price = f"Up to {amount(kwh)} for about {cost:.2f}, which is {extra:.2f} more than in this stay's cheapest hours."
     return {"message": f"{message} {price}", "extra_cost": round(extra, 4)}
 
 
-def _leave_at(agent: Agent, typed: str, utc_s: float) -> Change:
+def _leave_at(agent: Agent, typed: str, utc_s: float) -> TripChange:
     """Moves the nearest departure of that date, or else adds one."""
     zone = agent.settings.zone
     try:
@@ -111,19 +111,19 @@ def _leave_at(agent: Agent, typed: str, utc_s: float) -> Change:
     leave_s = leave.timestamp()
     coming = [journey.leave_s for journey in departures(agent.schedule, agent.car, utc_s, leave_s + DAY_S)]
     same_day = [each_s for each_s in coming if datetime.fromtimestamp(each_s, zone).date() == leave.date()]
-    return Change(min(same_day, key=lambda each_s: abs(each_s - leave_s), default=0.0), leave_s)
+    return TripChange(min(same_day, key=lambda each_s: abs(each_s - leave_s), default=0.0), leave_s)
 
 
-def _skip(agent: Agent, call: Json, utc_s: float) -> Change:
+def _skip(agent: Agent, call: Json, utc_s: float) -> TripChange:
     journey, shown = live.next_journey(agent, utc_s), call.get("departure")
     if journey is None:
         raise InputError("Skip", "no trip is due in the next two weeks", "Edit the schedule for a later one.")
     if shown and shown != iso(journey.leave_s, agent.settings.zone):
         raise InputError("Skip", "that is no longer the next trip", "Look again.")
-    return Change(journey.leave_s, 0.0)
+    return TripChange(journey.leave_s, 0.0)
 
 
-def _record(agent: Agent, change: Change, utc_s: float) -> str:
+def _record(agent: Agent, change: TripChange, utc_s: float) -> str:
     """`change` starts from the departure as it now stands, which may have been changed before."""
     driver = agent.car.driver
     kept = [other for other in driver.changes if max(other.usual_s, other.leave_s) > utc_s - _KEPT_S]

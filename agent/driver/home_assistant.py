@@ -14,7 +14,7 @@ from valleyfill.model.errors import InputError, UnavailableError
 from valleyfill.protocol import topics
 from valleyfill.protocol.link_events import Connected, LinkEvent, Publish, Received
 from valleyfill.runtime.command_socket import Json
-from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.mqtt_link import Login, MqttLink
 
 _LOOK_S = 5.0
@@ -119,7 +119,7 @@ class Bridge:
         self._withdrawn = discovery(config.prefix, fleet, vehicle, hybrid=True).keys() - self._configs.keys()
         self._outlook = SettledOutlook()
         self._answer: str | None = None
-        self._state_dir, self._broker, self._troubles = state_dir, config.broker, Troubles(_log)
+        self._state_dir, self._broker, self._fault_log = state_dir, config.broker, FaultLog(_log)
         self._events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
         self._sent: dict[str, bytes] = {}
         self._closed = False
@@ -139,7 +139,7 @@ class Bridge:
     @property
     def problem(self) -> str:
         """What is wrong with its broker, if anything. Safe to read from another thread."""
-        return " ".join(self._troubles.current.copy().values())
+        return " ".join(self._fault_log.current.copy().values())
 
     def close(self) -> None:
         self._closed = True
@@ -161,7 +161,7 @@ class Bridge:
                 self._publish("availability", b"offline")
 
     def _handle(self, event: LinkEvent) -> None:
-        self._troubles.follow_link(event, self._broker, "broker of Home Assistant")
+        self._fault_log.follow_link(event, self._broker, "broker of Home Assistant")
         if isinstance(event, Connected):
             for topic in self._withdrawn:
                 self._link.publish_outside(Publish(topic, b"", retain=True))
@@ -179,7 +179,7 @@ class Bridge:
                 _log.info("%s", self._answer)
             except (InputError, UnavailableError) as error:
                 self._answer = f"Error: {error}"
-                self._troubles.ignored(event, error, time.monotonic())
+                self._fault_log.ignored(event, error, time.monotonic())
 
     def _publish(self, leaf: str, payload: bytes) -> None:
         if self._sent.get(leaf) != payload:

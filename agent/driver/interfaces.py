@@ -9,33 +9,33 @@ from agent.driver import controls
 from agent.driver.reports import live
 from valleyfill.model.errors import InputError
 from valleyfill.runtime.command_socket import Json
-from valleyfill.runtime.fault_log import Troubles
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.loop import Host
 
 _WORTH_TELLING_KWH = 0.1
 _SHORT_FOR_S = 10.0  # the aggregator may be making room
 
 
-class DriverSide(contextlib.ExitStack):
+class DriverInterfaces(contextlib.ExitStack):
     """What is not configured is not imported, and what fails to start is a warning: the car charges without it."""
 
-    def __init__(self, config: AgentConfig, host: Host, agent: Agent, troubles: Troubles) -> None:
+    def __init__(self, config: AgentConfig, host: Host, agent: Agent, fault_log: FaultLog) -> None:
         super().__init__()
-        self._clock, self._agent, self._troubles = host.clock, agent, troubles
+        self._clock, self._agent, self._fault_log = host.clock, agent, fault_log
         self._ready_s, self._notifier = host.clock.now().mono_s, None
         self._bridge = None
         outlets, settings = config.outlets, config.settings
         if outlets.notify:
             from agent.driver.notices.notifier import Notifier
 
-            self._notifier = Notifier(outlets.notify, host, agent, troubles)
+            self._notifier = Notifier(outlets.notify, host, agent, fault_log)
         if page := outlets.page:
             from agent.driver.page.server import PageServer
 
             try:
                 self.callback(PageServer(page, config.state_dir).close)
             except (OSError, UnicodeError, InputError) as error:
-                troubles.report("page", f"No page on {page.host}:{page.port}: {error}")
+                fault_log.report("page", f"No page on {page.host}:{page.port}: {error}")
         if home := outlets.home_assistant:
             from agent.driver.home_assistant import Bridge
 
@@ -44,11 +44,11 @@ class DriverSide(contextlib.ExitStack):
                 self._bridge = Bridge(home, config.fleet, settings.vehicle, hybrid, config.state_dir)
                 self.callback(self._bridge.close)
             except (OSError, InputError) as error:
-                troubles.report("home", f"No link to Home Assistant: {error}")
+                fault_log.report("home", f"No link to Home Assistant: {error}")
 
     @property
     def home_assistant_problem(self) -> str:
-        return self._bridge.problem if self._bridge else self._troubles.current.get("home", "")
+        return self._bridge.problem if self._bridge else self._fault_log.current.get("home", "")
 
     def control(self, call: Json) -> Json:
         try:
@@ -60,7 +60,7 @@ class DriverSide(contextlib.ExitStack):
         now = self._clock.now()
         if self._agent.shortfall_kwh < _WORTH_TELLING_KWH:
             self._ready_s = now.mono_s
-            self._troubles.report("short", "")
-        elif now.mono_s - self._ready_s > _SHORT_FOR_S and "short" not in self._troubles.current:
-            self._troubles.report("short", " ".join(live.live_plan(self._agent, now)["warnings"]))
+            self._fault_log.report("short", "")
+        elif now.mono_s - self._ready_s > _SHORT_FOR_S and "short" not in self._fault_log.current:
+            self._fault_log.report("short", " ".join(live.live_plan(self._agent, now)["warnings"]))
         return self._notifier.step() if self._notifier else math.inf

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from valleyfill.model.limits import Floor
+from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.planner import Outlook, Room
 from valleyfill.model.slots import DAY_S, Booking, Grid
 from valleyfill.model.tariff import Tariff, price_scale
@@ -23,9 +23,9 @@ _SMOOTH_SLOTS = 4
 _CHEAP_QUANTILE = 0.25
 
 
-class Market:
-    def __init__(self, luck: float) -> None:
-        self._luck = luck
+class FleetPrices:
+    def __init__(self, jitter: float) -> None:
+        self._jitter = jitter
         self.clusters: Clusters | None = None
         self.prices: Prices | None = None
         self.scale = 1.0
@@ -58,11 +58,11 @@ class Market:
     def hear_room(self, time_s: float, grid: Grid, room_w: Sequence[float]) -> None:
         self._room_s, self._room_first, self._room_w = time_s, grid.slot_at(time_s), room_w
 
-    def count_own_floor(self, prices: Prices, booking: Booking, floor: Floor, left_on: bool) -> None:
+    def count_own_failsafe(self, prices: Prices, booking: Booking, failsafe: FailsafeReserve, left_on: bool) -> None:
         """The fleet's bookings include this vehicle's floor, which is room to it."""
         first, room_w = prices.grid.slot_at(prices.time_s), []
         for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
-            own_w = max(0, floor.at(slot) - booking.total_w(slot))
+            own_w = max(0, failsafe.at(slot) - booking.total_w(slot))
             room_w.append(0.0 if booked_w > cap_w else own_w if left_on else own_w + cap_w - booked_w)
         self.hear_room(prices.time_s, prices.grid, room_w)
 
@@ -84,7 +84,7 @@ class Market:
                 if not running.total_w(first + index):
                     break
         return Outlook(
-            grid.slot_s, first, prices, self._haste * self.scale * (0.75 + self._luck / 2), self._carry * self.scale
+            grid.slot_s, first, prices, self._haste * self.scale * (0.75 + self._jitter / 2), self._carry * self.scale
         )
 
     def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from agent.protocol.clock import PROMPT_S
 from agent.state import AgentState
-from valleyfill.model.limits import Limits, Unattended
+from valleyfill.model.limits import FailsafeDraw, Limits
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import HOUR_S, Booking, since
 from valleyfill.protocol.messages import Confirm, Grant, Hello, Holdings, Request, Run
@@ -16,11 +16,11 @@ _PUT_OFF_S = (1.0, 600.0)  # the least and the most that a busy aggregator can a
 _CHECK_IN_S = HOUR_S  # keeps the time fresh
 
 
-class Booker:
+class BookingClient:
     def __init__(self, state: AgentState) -> None:
         self.installation = state.installation
         self.seq, self.stamp, self.grid, self.booking = state.seq, state.stamp, state.grid, state.booking
-        self.drawable, self.floor = state.booking.drawable(), state.floor
+        self.drawable, self.failsafe = state.booking.drawable(), state.failsafe
         self.fallback_w, self.saved_stamp, self._run = state.fallback_w, state.stamp, Run()
         self.connected = False
         self.in_step = False  # the aggregator has answered on this connection
@@ -42,7 +42,7 @@ class Booker:
         return not self.in_step or self._retry_s > 2 * _FIRST_RETRY_S
 
     def holdings(self) -> Holdings:
-        return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.floor)
+        return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.failsafe)
 
     def set_connected(self, connected: bool) -> None:
         self.connected, self.in_step, self._request = connected, False, None
@@ -50,7 +50,7 @@ class Booker:
         self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0 if connected else math.inf
 
     def ask(
-        self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool, unattended: Unattended
+        self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool, failsafe_draw: FailsafeDraw
     ) -> None:
         self.seq += 1
         self._request = Request(
@@ -64,7 +64,7 @@ class Booker:
             limits,
             wanted.firm,
             wanted.optional,
-            unattended,
+            failsafe_draw,
         )
         self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0
 
@@ -126,7 +126,7 @@ class Booker:
         ended = {slot: watts for slot, watts in since(self.drawable, first - 1).items() if slot < first}
         self.drawable = (ended if grant.grid.slot_s == self.grid.slot_s else {}) | grant.booking.drawable()
         self.stamp, self.grid, self.booking = grant.stamp, grant.grid, grant.booking
-        self.floor, self.fallback_w = grant.floor, grant.fallback_w
+        self.failsafe, self.fallback_w = grant.failsafe, grant.fallback_w
         return True
 
     def confirmation(self, current_has_fallen: bool) -> Confirm | None:

@@ -20,7 +20,7 @@ class Heard:
     kernel_behind_s: float | None = 0.0  # how far a synchronised kernel is behind it; None if that is not known
 
 
-class Timekeeper:
+class AgentClock:
     """The aggregator's time wins. It is kept against the monotonic clock, so a jump of the wall clock is harmless."""
 
     def __init__(self, offset_s: float | None, heard: Heard) -> None:

@@ -3,20 +3,20 @@
 from agent.charger import failsafe
 from agent.charger.limits import ChargerView
 from agent.planning import plan
-from agent.planning.prices import Market
-from agent.protocol.client import Booker
+from agent.planning.prices import FleetPrices
+from agent.protocol.client import BookingClient
 from agent.state import CarState
-from valleyfill.model.limits import Limits, Unattended
+from valleyfill.model.limits import FailsafeDraw, Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
-from valleyfill.model.slots import Profile
+from valleyfill.model.slots import PowerSchedule
 
 
-class Requester:
-    def __init__(self, market: Market) -> None:
-        self._market = market
+class RequestPolicy:
+    def __init__(self, fleet_prices: FleetPrices) -> None:
+        self._fleet_prices = fleet_prices
         self._needs: Needs | None = None  # these three are what the aggregator goes by
         self._limits: Limits | None = None
-        self._declared: Unattended | None = None
+        self._declared: FailsafeDraw | None = None
         self._news = True
 
     @property
@@ -31,30 +31,36 @@ class Requester:
         """The aggregator may not know the needs."""
         self._needs = None
 
-    def on_drawn(self, profile: Profile, limits: Limits, slot_s: int, until_s: float) -> None:
+    def on_drawn(self, power: PowerSchedule, limits: Limits, slot_s: int, until_s: float) -> None:
         """The aggregator takes it that the car has drawn its grant."""
-        self._needs = self._needs and advanced(self._needs, limits, profile, slot_s, until_s)
+        self._needs = self._needs and advanced(self._needs, limits, power, slot_s, until_s)
 
     def review(
-        self, booker: Booker, needs: Needs, view: ChargerView, car: CarState, cluster: int, w_per_amp: float
+        self,
+        booking_client: BookingClient,
+        needs: Needs,
+        view: ChargerView,
+        car: CarState,
+        cluster: int,
+        w_per_amp: float,
     ) -> None:
         """Hands the booker a request, if one is due. `w_per_amp` is on every phase that is wired."""
-        market, grid, limits, seen = self._market, booker.grid, view.limits, view.seen
+        fleet_prices, grid, limits, seen = self._fleet_prices, booking_client.grid, view.limits, view.seen
         assert seen
-        held = booker.booking.since(grid.slot_at(needs.at_s))
-        self.on_drawn(booker.drawable, limits, grid.slot_s, needs.at_s)
+        held = booking_client.booking.since(grid.slot_at(needs.at_s))
+        self.on_drawn(booking_client.drawable, limits, grid.slot_s, needs.at_s)
         told = self._needs
         # News stays news until a request with it has been taken.
-        self._news |= (told is not None and _is_news(told, needs)) or market.tariff_changed
-        market.tariff_changed = False
+        self._news |= (told is not None and _is_news(told, needs)) or fleet_prices.tariff_changed
+        fleet_prices.tariff_changed = False
         usable = plan.within(held, limits)
-        wanted = plan.next_booking(usable, needs, limits, grid, market, seen.offered_amps > 0, self._news)
+        wanted = plan.next_booking(usable, needs, limits, grid, fleet_prices, seen.offered_amps > 0, self._news)
         stay = needs.current_stay if car.plugged else None
-        pencilled = stay and any(held.pencil_from <= slot < stay.end_s / grid.slot_s for slot in held.optional)
-        declared = failsafe.declared(seen, car, needs, limits, grid, wanted, booker.floor, w_per_amp)
+        tentative = stay and any(held.tentative_from <= slot < stay.end_s / grid.slot_s for slot in held.optional)
+        declared = failsafe.declared(seen, car, needs, limits, grid, wanted, booking_client.failsafe, w_per_amp)
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
-        if wanted is not held or drifted or pencilled or (declared, limits) != (self._declared, self._limits):
-            booker.ask(wanted, needs, limits, cluster, stay is not None, declared)
+        if wanted is not held or drifted or tentative or (declared, limits) != (self._declared, self._limits):
+            booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared)
             self._needs, self._declared, self._limits = needs, declared, limits
         else:
             self._news = False
@@ -68,12 +74,12 @@ def _is_news(told: Needs, actual: Needs) -> bool:
             (needs.start_s(s), s.end_s, s.need_kwh, s.use_kwh, s.wish_kwh, s.urgent, s.at_once_kwh) for s in needs.stays
         ]
 
-    return outline(told) != outline(actual) or abs(told.level_kwh - actual.level_kwh) > 2 * plan.DRIFT_KWH
+    return outline(told) != outline(actual) or abs(told.soc_kwh - actual.soc_kwh) > 2 * plan.DRIFT_KWH
 
 
-def _has_drifted(told: Needs, actual: Needs, limits: Limits, firm: Profile, slot_s: int) -> bool:
+def _has_drifted(told: Needs, actual: Needs, limits: Limits, firm: PowerSchedule, slot_s: int) -> bool:
     """Whether the aggregator, going by what it was told, now has a wrong picture."""
-    if _is_news(told, actual) or abs(told.level_kwh - actual.level_kwh) > plan.DRIFT_KWH:
+    if _is_news(told, actual) or abs(told.soc_kwh - actual.soc_kwh) > plan.DRIFT_KWH:
         return True
     believed_kwh, real_kwh = (missing_kwh(needs, limits, firm, slot_s) for needs in (told, actual))
     return (believed_kwh > SHORT_KWH) != (real_kwh > SHORT_KWH) and abs(believed_kwh - real_kwh) > SHORT_KWH

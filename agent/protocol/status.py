@@ -1,14 +1,14 @@
 """The retained status, which is sent only when it has something new to say."""
 
 from agent.charger.limits import ChargerView
-from agent.protocol.client import Booker
+from agent.protocol.client import BookingClient
 from valleyfill.protocol.messages import Quirk, Status
 
 _WORTH_TELLING_W = 500
 _WORTH_TELLING_KWH = 0.1
 
 
-class Reporter:
+class StatusReporter:
     def __init__(self) -> None:
         self.last: Status | None = None  # on this connection
         self.rewired = self.disk_fails = False
@@ -20,18 +20,22 @@ class Reporter:
         moved = reading and abs(max(0, reading.power_w) - last.power_w) > _WORTH_TELLING_W
         return moved or (last.state, last.quirks) != (view.activity(), self._quirks(view))
 
-    def lags_plan(self, view: ChargerView, booker: Booker, shortfall_kwh: float) -> bool:
+    def lags_plan(self, view: ChargerView, booking_client: BookingClient, shortfall_kwh: float) -> bool:
         last = self.last
-        if last is None or (last.state, last.holdings.stamp) != (view.activity(), booker.stamp):
+        if last is None or (last.state, last.holdings.stamp) != (view.activity(), booking_client.stamp):
             return True
         return abs(last.shortfall_kwh - shortfall_kwh) >= _WORTH_TELLING_KWH
 
-    def status(self, view: ChargerView, booker: Booker, metered_kwh: float, shortfall_kwh: float) -> Status:
+    def status(
+        self, view: ChargerView, booking_client: BookingClient, metered_kwh: float, shortfall_kwh: float
+    ) -> Status:
         """To be sent now."""
         reading = view.seen and view.seen.reading
         power_w, estimated = (max(0, round(reading.power_w)), reading.estimated) if reading else (0, False)
-        state, holdings, quirks = view.activity(), booker.holdings(), self._quirks(view)
-        self.last = Status(booker.installation, state, power_w, metered_kwh, shortfall_kwh, holdings, estimated, quirks)
+        state, holdings, quirks = view.activity(), booking_client.holdings(), self._quirks(view)
+        self.last = Status(
+            booking_client.installation, state, power_w, metered_kwh, shortfall_kwh, holdings, estimated, quirks
+        )
         return self.last
 
     def _quirks(self, view: ChargerView) -> tuple[str, ...]:

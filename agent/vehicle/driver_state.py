@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from valleyfill.model.trips import Change
+from valleyfill.model.trips import TripChange
 
 
 @dataclass(frozen=True, slots=True)
@@ -23,7 +23,7 @@ class Notice:
 
 @dataclass(slots=True)
 class DriverState:
-    changes: tuple[Change, ...] = ()
+    changes: tuple[TripChange, ...] = ()
     charge_now: bool = False
     burnt_l: float = 0.0  # missing from a hybrid's tank
     learnt: Learnt = Learnt()

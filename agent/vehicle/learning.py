@@ -44,17 +44,17 @@ class Learner:
         self._peak_amps = self._modest_s = self._gap_s = 0.0
         self._slow_from = self._slow_s = self._slow_amp_s = 0.0
 
-    def hear_level(self, level_kwh: float, metered_kwh: float) -> None:
+    def hear_soc(self, soc_kwh: float, metered_kwh: float) -> None:
         """A level that the driver or the car gave during this stay."""
         if self._told is not None:
             drawn_kwh, battery = metered_kwh - self._told[1], self.battery
             if drawn_kwh < _EVIDENCE_SHARE * battery.capacity_kwh:
                 return
-            seen = (level_kwh - self._told[0]) / drawn_kwh
+            seen = (soc_kwh - self._told[0]) / drawn_kwh
             if _PLAUSIBLE_EFFICIENCY[0] <= seen <= _PLAUSIBLE_EFFICIENCY[1]:
                 # Bad news counts in full, and good news by half.
                 self._learn(efficiency=min(seen, (seen + battery.efficiency) / 2))
-        self._told = level_kwh, metered_kwh
+        self._told = soc_kwh, metered_kwh
 
     def observe(self, reading: Reading, offered_amps: float, step_s: float, level: float | None) -> None:
         """`level` is a share of the battery, or None if it is unknown."""

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from agent.settings import Settings
-from agent.vehicle.soc import Car
+from agent.vehicle.soc import SocEstimator
 from valleyfill.model.battery import needs_of, stays_before, with_minimum
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
@@ -18,9 +18,11 @@ _OVERDUE_S = 12 * HOUR_S  # how long a trip with no `back` is still waited for
 _OVERDUE_RATE = 0.5  # of the full rate, when a time is set by which a late car should be done
 
 
-def needs_now(settings: Settings, schedule: Schedule, car: Car, limits: Limits, grid: Grid, utc_s: float) -> Needs:
+def needs_now(
+    settings: Settings, schedule: Schedule, car: SocEstimator, limits: Limits, grid: Grid, utc_s: float
+) -> Needs:
     battery, state, hurry = car.battery, car.state, car.driver.charge_now and car.state.plugged
-    if car.level_kwh >= battery.taper_above * battery.capacity_kwh:
+    if car.soc_kwh >= battery.taper_above * battery.capacity_kwh:
         # Near full the limit follows the car down, and that must not count twice.
         lowered = car.learner.full_amps * settings.w_per_amp / limits.max_w
         battery = replace(battery, taper_rate=min(1.0, battery.taper_rate * max(1.0, round(lowered, 1))))
@@ -29,22 +31,22 @@ def needs_now(settings: Settings, schedule: Schedule, car: Car, limits: Limits, 
     late_s = utc_s + state.plugged * (limits.lead_s + _LATE_EARLY_S)
     ahead = [journey for journey in near if journey.leave_s > late_s]
     left = [journey for journey in near if journey.leave_s <= late_s]
-    level_kwh, from_s, due_s = car.level_kwh, max(utc_s, car.resting_until_s), 0.0
+    soc_kwh, from_s, due_s = car.soc_kwh, max(utc_s, car.resting_until_s), 0.0
 
     if not state.plugged:
-        level_kwh = car.level_after_kwh(car.journeys_away(schedule, utc_s))
+        soc_kwh = car.soc_after_kwh(car.journeys_away(schedule, utc_s))
         back_s = left[-1].back_s if left and left[-1].trip.charger_after else None
         expected = back_s is not None and state.since_s < back_s and utc_s < back_s + NO_SHOW_S
         from_s = back_s if back_s and expected else ahead[0].leave_s if ahead else OPEN_END_S
         if not expected and ahead and _gone_for_good(car, schedule, utc_s):
             ahead, from_s = [], OPEN_END_S
     elif left and is_overdue(late := left[-1], state.since_s, utc_s):
-        lacking_kwh = battery.grid_kwh(min(battery.needed_kwh(late, schedule), battery.capacity_kwh) - level_kwh)
+        lacking_kwh = battery.grid_kwh(min(battery.needed_kwh(late, schedule), battery.capacity_kwh) - soc_kwh)
         if lacking_kwh > SHORT_KWH and not battery.fuel:
             ready_s = from_s + lacking_kwh * 1000 / (limits.max_w * _OVERDUE_RATE) * HOUR_S
             ahead, due_s = [replace(late, leave_s=math.ceil(ready_s / HOUR_S) * HOUR_S), *ahead], late.leave_s
-        elif late.back_s is not None and not hurry and level_kwh >= schedule.minimum * battery.capacity_kwh - SHORT_KWH:
-            level_kwh, from_s = max(0.0, level_kwh - battery.used_kwh(late)), late.back_s
+        elif late.back_s is not None and not hurry and soc_kwh >= schedule.minimum * battery.capacity_kwh - SHORT_KWH:
+            soc_kwh, from_s = max(0.0, soc_kwh - battery.used_kwh(late)), late.back_s
             if not late.trip.charger_after and ahead:
                 from_s = ahead[0].leave_s
 
@@ -57,10 +59,10 @@ def needs_now(settings: Settings, schedule: Schedule, car: Car, limits: Limits, 
         # With no trip in sight, nothing else would bring back the reserve.
         reserve = 0.0 if near or battery.fuel else schedule.reserve
         stays = with_minimum(battery, stays, max(schedule.minimum, reserve))
-    return needs_of(battery, level_kwh, stays, utc_s, limits.max_w)
+    return needs_of(battery, soc_kwh, stays, utc_s, limits.max_w)
 
 
-def journeys_near(schedule: Schedule, car: Car, utc_s: float, until_s: float) -> list[Journey]:
+def journeys_near(schedule: Schedule, car: SocEstimator, utc_s: float, until_s: float) -> list[Journey]:
     """Those lately due and those to come. Once the schedule has run out, a car that is here gets the default."""
     near = journeys(schedule, car.zone, utc_s - _OVERDUE_S, until_s)
     if not has_run_out(schedule, car, utc_s):
@@ -69,14 +71,14 @@ def journeys_near(schedule: Schedule, car: Car, utc_s: float, until_s: float) ->
     return journeys(replace(schedule, trips=()), car.zone, from_s, until_s)
 
 
-def has_run_out(schedule: Schedule, car: Car, utc_s: float) -> bool:
+def has_run_out(schedule: Schedule, car: SocEstimator, utc_s: float) -> bool:
     if not car.state.plugged or last_trip_s(schedule, car.zone) >= utc_s:
         return False
     lately = journeys(replace(schedule, changes=()), car.zone, utc_s - _OVERDUE_S, utc_s)
     return not any(is_overdue(journey, car.state.since_s, utc_s) for journey in lately)
 
 
-def departures(schedule: Schedule, car: Car, utc_s: float, until_s: float) -> list[Journey]:
+def departures(schedule: Schedule, car: SocEstimator, utc_s: float, until_s: float) -> list[Journey]:
     """Those to come, after the one that the car is late for, if it is."""
     near = journeys_near(schedule, car, utc_s, until_s)
     late = [
@@ -84,7 +86,7 @@ def departures(schedule: Schedule, car: Car, utc_s: float, until_s: float) -> li
         for journey in [journey for journey in near if journey.leave_s <= utc_s][-1:]
         if car.state.plugged
         and is_overdue(journey, car.state.since_s, utc_s)
-        and (journey.back_s or car.level_kwh < car.battery.needed_kwh(journey, schedule) - SHORT_KWH)
+        and (journey.back_s or car.soc_kwh < car.battery.needed_kwh(journey, schedule) - SHORT_KWH)
     ]
     return late + [journey for journey in near if journey.leave_s > utc_s]
 
@@ -94,5 +96,5 @@ def is_overdue(journey: Journey, plugged_since_s: float, utc_s: float) -> bool:
     return plugged_since_s < journey.leave_s and utc_s < (journey.back_s or journey.leave_s + _OVERDUE_S)
 
 
-def _gone_for_good(car: Car, schedule: Schedule, utc_s: float) -> bool:
+def _gone_for_good(car: SocEstimator, schedule: Schedule, utc_s: float) -> bool:
     return any(journey.back_s is None for journey in car.journeys_away(schedule, utc_s))

@@ -22,7 +22,7 @@ _SURELY_FULL = 0.95
 _RECHECKS_S = (1200.0, 2.0 * HOUR_S)  # a car that seems full may only have paused
 
 
-class Car:
+class SocEstimator:
     def __init__(self, settings: Settings, state: CarState, driver: DriverState | None = None) -> None:
         self._settings, self.state, self.driver, self.zone = settings, state, driver or DriverState(), settings.zone
         self.learner = Learner(settings, self.driver)
@@ -39,40 +39,40 @@ class Car:
         return self.learner.battery
 
     @property
-    def level_kwh(self) -> float:
-        return self._settings.battery.capacity_kwh if self._full_until_s else self.state.level_kwh
+    def soc_kwh(self) -> float:
+        return self._settings.battery.capacity_kwh if self._full_until_s else self.state.soc_kwh
 
     @property
     def source(self) -> str:
         return "car" if self._full_until_s else self.state.source
 
-    def set_level(self, share: float, utc_s: float | None) -> None:
+    def set_soc(self, share: float, utc_s: float | None) -> None:
         """With no time to go by, the level is dated at the next reading."""
-        self.state.level_kwh, self.state.source = share * self._settings.battery.capacity_kwh, "driver"
+        self.state.soc_kwh, self.state.source = share * self._settings.battery.capacity_kwh, "driver"
         self.state.known_s = self.state.told_s = utc_s or 0.0
         self.resting_until_s, self.refusals = 0.0, 0
-        self._on_level_told(fresh=True)
+        self._on_soc_told(fresh=True)
 
-    def hear_level(self, share: float, utc_s: float, dated: bool, relayed: bool) -> bool:
+    def hear_soc(self, share: float, utc_s: float, dated: bool, relayed: bool) -> bool:
         """A level from the car's reader. True if it is taken.
 
         A `relayed` one may be repeated long after it was read, and one that is not `dated` may be of any age.
         """
-        state, level_kwh = self.state, share * self._settings.battery.capacity_kwh
+        state, soc_kwh = self.state, share * self._settings.battery.capacity_kwh
         if relayed and share == state.reported:
             return False
         driven = state.counted_s > state.told_s or (state.source == "unknown" and state.reported is not None)
-        if not dated and level_kwh > state.level_kwh and (driven or state.source == "driver"):
+        if not dated and soc_kwh > state.soc_kwh and (driven or state.source == "driver"):
             return False
-        state.level_kwh, state.source, state.reported = level_kwh, "reader", share
+        state.soc_kwh, state.source, state.reported = soc_kwh, "reader", share
         state.known_s, state.told_s = utc_s, utc_s if dated else 0.0
-        self._on_level_told(dated)
+        self._on_soc_told(dated)
         return True
 
-    def _on_level_told(self, fresh: bool) -> None:
+    def _on_soc_told(self, fresh: bool) -> None:
         self.seemed_full, self._full_until_s = 0, 0.0
         if fresh:
-            self.learner.hear_level(self.state.level_kwh, self.state.metered_kwh)
+            self.learner.hear_soc(self.state.soc_kwh, self.state.metered_kwh)
 
     def observe(
         self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now, unoffered_share: float = 0.0
@@ -84,7 +84,7 @@ class Car:
             self._refusing_since_s = None
             return False
         changed = self.set_plugged(reading.state is not State.UNPLUGGED, schedule, utc_s)
-        level = None if state.source == "unknown" else state.level_kwh / self._settings.battery.capacity_kwh
+        level = None if state.source == "unknown" else state.soc_kwh / self._settings.battery.capacity_kwh
         self.learner.observe(reading, offered_amps, utc_s - self._read_s, level)
         self._meter(reading, utc_s, unoffered_share)
         if self._full_until_s and (utc_s >= self._full_until_s or reading.amps >= DRAWING_AMPS):
@@ -95,7 +95,7 @@ class Car:
         state = self.state
         changed = plugged != state.plugged
         if changed and self.seemed_full > 1:
-            state.level_kwh, state.source = self._settings.battery.capacity_kwh, "car"
+            state.soc_kwh, state.source = self._settings.battery.capacity_kwh, "car"
         if plugged and utc_s - state.known_s >= _NO_TRIP_S:
             changed = self._count_absence(schedule, utc_s) or changed
         if changed:
@@ -121,13 +121,13 @@ class Car:
         away = [] if self.state.plugged else self.journeys_away(schedule, utc_s)
         return [journey for journey in away if (journey.back_s or 0) <= utc_s]
 
-    def level_after_kwh(self, made: list[Journey]) -> float:
-        return max(0.0, self.state.level_kwh - self._used_kwh(made))
+    def soc_after_kwh(self, made: list[Journey]) -> float:
+        return max(0.0, self.state.soc_kwh - self._used_kwh(made))
 
     def burnt_after_l(self, made: list[Journey]) -> float:
         """What is then missing from a hybrid's tank."""
         battery = self._settings.battery
-        burnt_l = self.driver.burnt_l + battery.fuel_l(max(0.0, self._used_kwh(made) - self.state.level_kwh))
+        burnt_l = self.driver.burnt_l + battery.fuel_l(max(0.0, self._used_kwh(made) - self.state.soc_kwh))
         return min(burnt_l, battery.fuel.tank_l) if battery.fuel else 0.0
 
     def _used_kwh(self, made: list[Journey]) -> float:
@@ -144,12 +144,12 @@ class Car:
         if made:
             lost = not is_explained(made, state.known_s, utc_s, _TYPED_GOOD_S * typed_since)
             self.driver.burnt_l = self.burnt_after_l(made)
-            state.level_kwh, state.counted_s = self.level_after_kwh(made), made[-1].leave_s
+            state.soc_kwh, state.counted_s = self.soc_after_kwh(made), made[-1].leave_s
             state.source = "unknown" if state.source == "unknown" else "estimate"
         else:
             lost = not state.plugged and away_s > (_TYPED_GOOD_S if typed_since else _UNSCHEDULED_S)
         if lost:
-            state.level_kwh, state.source = 0.0, "unknown"
+            state.soc_kwh, state.source = 0.0, "unknown"
         return bool(made)
 
     def _meter(self, reading: Reading, utc_s: float, unoffered_share: float) -> None:
@@ -163,7 +163,7 @@ class Car:
         if kwh and state.plugged and not told_since:
             battery = self.battery
             full_kwh = battery.capacity_kwh * (1 - _LAST_SHARE * (battery.taper_above < 1 and not reading.estimated))
-            state.level_kwh = max(state.level_kwh, min(full_kwh, state.level_kwh + kwh * battery.efficiency))
+            state.soc_kwh = max(state.soc_kwh, min(full_kwh, state.soc_kwh + kwh * battery.efficiency))
             state.source = "unknown" if state.source == "unknown" else "estimate"
 
     def _watch_for_refusal(self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now) -> bool:
@@ -181,12 +181,12 @@ class Car:
         self._refusing_since_s = None
         state, capacity_kwh, utc_s = self.state, self._settings.battery.capacity_kwh, now.utc_s
         # A car that stops far below full has met a limit of its own, which says nothing new about the level.
-        if self.has_drawn and (state.source == "unknown" or state.level_kwh >= _NEARLY_FULL * capacity_kwh):
-            if self.seemed_full < len(_RECHECKS_S) and state.level_kwh < _SURELY_FULL * capacity_kwh:
+        if self.has_drawn and (state.source == "unknown" or state.soc_kwh >= _NEARLY_FULL * capacity_kwh):
+            if self.seemed_full < len(_RECHECKS_S) and state.soc_kwh < _SURELY_FULL * capacity_kwh:
                 self._full_until_s = utc_s + _RECHECKS_S[self.seemed_full]
                 self.seemed_full += 1
             else:
-                state.level_kwh, state.source, self.seemed_full = capacity_kwh, "car", 0
+                state.soc_kwh, state.source, self.seemed_full = capacity_kwh, "car", 0
             return True
         # One that has charged and stopped is awake, so a single further offer is enough.
         rests_s = _RESTS_S[-1:] if self.has_drawn else _RESTS_S

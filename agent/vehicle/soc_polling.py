@@ -4,7 +4,7 @@ _EVERY_S = 300.0
 _LONGEST_S = 3600.0
 
 
-class LevelPolling:
+class SocPolling:
     def __init__(self) -> None:
         self._plugged = self._charging = self._arrived = self._busy = False
         self._due_s, self._wait_s = 0.0, _EVERY_S

@@ -6,7 +6,7 @@ from typing import Any
 
 from aggregator.ledger.account import Account, Entry, Key
 from aggregator.ledger.ledger import Ledger
-from aggregator.protocol.handler import Desk
+from aggregator.protocol.handler import RequestHandler
 from valleyfill.model.needs import SHORT_KWH
 from valleyfill.model.planner import Outlook
 from valleyfill.model.slots import Grid, Now
@@ -30,7 +30,7 @@ def excess_w(ledger: Ledger) -> int:
 
 
 @dataclass(frozen=True, slots=True)
-class Trial:
+class DryRun:
     """Shares nothing that changes with the real ledger, so it can run on another thread."""
 
     result: Result
@@ -49,12 +49,12 @@ class Trial:
         for key in self.unreachable:
             ledger.accounts[key].online = False
         ledger.trust(self.trusted)
-        desk = Desk(ledger)
-        desk.outlook = self.outlook
+        handler = RequestHandler(ledger)
+        handler.outlook = self.outlook
         ledger.set_caps(self.caps_w)
         shed_w = excess_w(ledger)
         for _ in range(_ROUNDS):
-            desk.settle_at_once()
+            handler.settle_at_once()
             owing = [account for account in ledger.accounts.values() if account.confirm_owed and account.online]
             if not owing:
                 break
@@ -74,7 +74,7 @@ class Trial:
         return self.result | {"message": message, "shed_kw": shed_w / 1000, "short": rows}
 
 
-class Shed:
+class ShedReport:
     """A lowered cap, from its push until the vehicles have confirmed or had their time to."""
 
     def __init__(self, ledger: Ledger, result: Result) -> None:
@@ -99,8 +99,10 @@ class Shed:
         if left_w:
             message += f" {left_w / 1000:g} kW is still over the cap."
             message += ' Recalls are still being made: see "valleyfill-fleet status".' * shedding
-            if floored := sorted({account.vehicle for account in ledger.floored.values() if account.held_floors}):
-                message += f" Chargers that would give power if their agent died: {named(floored)}."
+            if with_failsafe := sorted(
+                {account.vehicle for account in ledger.with_failsafe.values() if account.held_failsafes}
+            ):
+                message += f" Chargers that would give power if their agent died: {named(with_failsafe)}."
         message += f" Not confirmed: {named(names)}." if names else " All have confirmed." * (not left_w)
         if short:
             message += f" Short: {named(short)}."
@@ -111,4 +113,4 @@ class Shed:
         if not self._ledger.is_reachable(account):
             return not self._ledger.bound(account).keys().isdisjoint(self._over)
         lower = any(account.held.get(slot, 0) > account.grant.total_w(slot) for slot in self._over)
-        return account.confirm_owed and (lower or not all(map(account.floor.covers, account.held_floors)))
+        return account.confirm_owed and (lower or not all(map(account.failsafe.covers, account.held_failsafes)))

@@ -17,35 +17,35 @@ def allot(ledger: Ledger) -> Work:
 
     That share is only of what the other vehicles do not need.
     """
-    for account in ledger.floored.values():
+    for account in ledger.with_failsafe.values():
         ledger.count_if_silent(account)
-    open_ones = [a for a in ledger.floored.values() if a.vehicle not in ledger.trusted and ledger.is_reachable(a)]
+    open_ones = [a for a in ledger.with_failsafe.values() if a.vehicle not in ledger.trusted and ledger.is_reachable(a)]
     left_w, others = _budget_w(ledger, set(open_ones))
     levels = {}
     for account in open_ones:
         ledger.catch_up(account)
         # A floor that the charger has whatever it is told cannot be taken back from a car that is there.
-        there = max(account.unattended.from_slot, account.floor.from_slot) <= ledger.first
-        levels[account] = min(account.floor.watts, account.unattended.fixed_w) if there else 0
+        there = max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first
+        levels[account] = min(account.failsafe.watts, account.failsafe_draw.fixed_w) if there else 0
     left_w -= sum(levels.values())
-    open_ones.sort(key=lambda a: (max(a.unattended.from_slot, ledger.first), slack_h(a.needs, a.limits)))
+    open_ones.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), slack_h(a.needs, a.limits)))
     admitted = []
     for account in open_ones:
-        if (extra_w := account.least_floor_w - levels[account]) <= max(0, left_w):
-            levels[account], left_w = account.least_floor_w, left_w - extra_w
-            admitted += [account] * (account.unattended.left_on_w > levels[account])
+        if (extra_w := account.least_failsafe_w - levels[account]) <= max(0, left_w):
+            levels[account], left_w = account.least_failsafe_w, left_w - extra_w
+            admitted += [account] * (account.failsafe_draw.left_on_w > levels[account])
 
     def raise_to(account: Account, watts: float) -> int:
-        most_w = min(watts, account.unattended.left_on_w, levels[account] + left_w)
-        extra_w = max(0, account.limits.floor_w(most_w) - levels[account])
+        most_w = min(watts, account.failsafe_draw.left_on_w, levels[account] + left_w)
+        extra_w = max(0, account.limits.round_down_w(most_w) - levels[account])
         levels[account] += extra_w
         return extra_w
 
     for account in admitted:
         left_w -= raise_to(account, _steady_w(account))
     for account in open_ones:
-        extra_w = account.limits.floor_w(min(account.fallback_w, levels[account] + left_w)) - levels[account]
-        if extra_w > 0 and levels[account] >= account.least_floor_w:
+        extra_w = account.limits.round_down_w(min(account.fallback_w, levels[account] + left_w)) - levels[account]
+        if extra_w > 0 and levels[account] >= account.least_failsafe_w:
             levels[account], left_w = levels[account] + extra_w, left_w - extra_w
     needed_w = sum(map(_steady_w, others)) if admitted else 0
     for done, account in enumerate(admitted):
@@ -55,7 +55,7 @@ def allot(ledger: Ledger) -> Work:
     yield len(ledger.accounts) * LOOK_MS / 10
     for account, watts in levels.items():
         if ledger.is_reachable(account):
-            ledger.aim_floor(account, watts)
+            ledger.aim_failsafe(account, watts)
         yield CHANGE_MS
 
 
@@ -67,7 +67,7 @@ def _budget_w(ledger: Ledger, open_ones: set[Account]) -> tuple[int, list[Accoun
             for slot, watts in ledger.bound(account).items():
                 if slot in room_w:
                     room_w[slot] -= watts
-        elif not (account in open_ones and account.unattended.left_on_w):
+        elif not (account in open_ones and account.failsafe_draw.left_on_w):
             others += [account] * (bool(account.grant.firm) or account.key in ledger.waiting)
     return min(room_w.values()), others
 
@@ -78,5 +78,5 @@ def _steady_w(account: Account) -> int:
         return 0
     stay = needs.stays[0]
     hours = max(1.0, stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share
-    kwh = max(0.0, min(stay.need_kwh, needs.capacity_kwh) - needs.level_kwh)
-    return account.limits.ceil_w(min(account.limits.max_w, _MARGIN * 1000 * kwh / hours))
+    kwh = max(0.0, min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh)
+    return account.limits.round_up_w(min(account.limits.max_w, _MARGIN * 1000 * kwh / hours))

@@ -15,7 +15,7 @@ _REST = 4  # times as long as it worked
 _LONGEST_REST_S = 15.0
 
 
-class Chore:
+class SlicedTask:
     """Costs are counted, not timed, so that a run can be replayed."""
 
     def __init__(self, ledger: Ledger, start: Callable[[], Work]) -> None:

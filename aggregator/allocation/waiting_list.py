@@ -8,9 +8,9 @@ from aggregator.allocation.shedding import less_optional
 from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, LOOK_MS, PLAN_MS, Work
 from aggregator.ledger.account import Account, Key
 from aggregator.ledger.ledger import Ledger
-from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, levels_kwh, lowered_to, missing_kwh, slack_h
+from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, lowered_to, missing_kwh, slack_h, socs_kwh
 from valleyfill.model.planner import Outlook, cover
-from valleyfill.model.slots import Booking, Profile, since, with_slot
+from valleyfill.model.slots import Booking, PowerSchedule, since, with_slot
 
 _MOVERS = 400  # vehicles considered for a move in one round, so that its time does not grow with the fleet
 _LOOKED_AT = 20_000  # to find those
@@ -27,7 +27,7 @@ _Move = tuple[Account, int]
 def serve(ledger: Ledger, outlook: Outlook) -> Work:
     slacks_h = {}
     for account in list(ledger.waiting.values()):
-        if ledger.is_reachable(account) and not _needs_a_higher_floor(ledger, account):
+        if ledger.is_reachable(account) and not _needs_a_higher_failsafe(ledger, account):
             ledger.catch_up(account)
             slacks_h[account] = slack_h(account.needs, account.limits)
         yield LOOK_MS
@@ -43,10 +43,10 @@ def serve(ledger: Ledger, outlook: Outlook) -> Work:
         yield from search.make_room(account)
 
 
-def _needs_a_higher_floor(ledger: Ledger, account: Account) -> bool:
+def _needs_a_higher_failsafe(ledger: Ledger, account: Account) -> bool:
     """Moving others for such a vehicle would never end."""
-    bound = account.unattended.left_on_w or account.floor.watts < account.least_floor_w
-    return bool(bound) and ledger.books_floor(account)
+    bound = account.failsafe_draw.left_on_w or account.failsafe.watts < account.least_failsafe_w
+    return bool(bound) and ledger.books_failsafe(account)
 
 
 class _Round:
@@ -61,11 +61,11 @@ class _Round:
     def find_optional_holders(self) -> Work:
         """By slot, with pencilled power first: it is free at once, even from a car out of reach."""
         ledger = self._ledger
-        holders = [a for a in ledger.accounts.values() if a.grant.optional or a.promise]
+        holders = [a for a in ledger.accounts.values() if a.grant.optional or a.pending_grant]
         yield len(ledger.accounts) * GLANCE_MS
         for account in holders:
             for slot in account.plan.optional:
-                if slot >= account.plan.pencil_from:
+                if slot >= account.plan.tentative_from:
                     self._optional_holders[slot].appendleft(account)
                 elif ledger.is_reachable(account):
                     self._optional_holders[slot].append(account)
@@ -129,21 +129,21 @@ class _Round:
     def _least_w(self, mover: Account, slot: int) -> int:
         """What a move leaves: a floor, which would be free to nobody else, and some of the slot under way."""
         ledger = self._ledger
-        floor_w = 0 if mover.vehicle in ledger.trusted else mover.limits.floor_w(mover.floor.at(slot))
-        if floor_w or slot != ledger.first:
-            return floor_w
+        failsafe_w = 0 if mover.vehicle in ledger.trusted else mover.limits.round_down_w(mover.failsafe.at(slot))
+        if failsafe_w or slot != ledger.first:
+            return failsafe_w
         if (slot + 1) * ledger.grid.slot_s - ledger.now.utc_s < _LAST_MOMENTS_S:
             return mover.limits.max_w
         # Under a wide cap a running charge is turned down rather than off: there are others to take from.
         return mover.limits.min_w if ledger.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w else 0
 
-    def _helps(self, account: Account, firm: Profile) -> bool:
+    def _helps(self, account: Account, firm: PowerSchedule) -> bool:
         if firm == account.plan.firm:
             return False
         return missing_kwh(account.needs, account.limits, firm, self._outlook.slot_s) < account.missing_kwh - _WORTH_KWH
 
-    def _levels_kwh(self, account: Account) -> list[float]:
-        return levels_kwh(
+    def _socs_kwh(self, account: Account) -> list[float]:
+        return socs_kwh(
             account.needs, gains_kwh(account.needs, account.limits, account.plan.firm, self._outlook.slot_s)
         )
 
@@ -166,14 +166,14 @@ class _Round:
         index = next((i for i, stay in enumerate(needs.stays) if slot in self._outlook.slots(needs, stay)), None)
         if index is None or needs.stays[index].urgent:
             return
-        levels, last = self._levels_kwh(mover), index
+        levels, last = self._socs_kwh(mover), index
         while last + 1 < len(levels) and levels[last] > needs.stays[last].need_kwh + 10 * SHORT_KWH:
             last += 1
         yield from self._usable_slots(mover, range(self._serving_stays(mover, levels, index).start, last + 1))
 
     def _find_moves(self, short: Account) -> list[_Move]:
         """The shortest chain in which each vehicle makes room for the one before it, and the last finds room."""
-        needs, levels = short.needs, self._levels_kwh(short)
+        needs, levels = short.needs, self._socs_kwh(short)
         wanted = [
             slot
             for index, stay in enumerate(needs.stays)
@@ -188,7 +188,7 @@ class _Round:
             slot = queue.popleft()
             for mover in self._firm_holders.get(slot, ()):
                 # One that awaits power gives none, so that no two vehicles ever wait for each other.
-                if mover.key in seen or mover.promise or (mover.key, slot) in self._failed:
+                if mover.key in seen or mover.pending_grant or (mover.key, slot) in self._failed:
                     continue
                 if mover.grant.firm.get(slot, 0) <= self._least_w(mover, slot):
                     continue
@@ -199,7 +199,7 @@ class _Round:
                     if (
                         other != slot
                         and self._reach_w(other)
-                        and mover.limits.floor_w(own_w + self._reach_w(other)) > own_w
+                        and mover.limits.round_down_w(own_w + self._reach_w(other)) > own_w
                     ):
                         return chain
                     if other not in chains and other not in self._dead_slots:
@@ -208,10 +208,10 @@ class _Round:
         self._dead_slots.update(chains)
         return []
 
-    def _plan_moves(self, short: Account, moves: list[_Move]) -> dict[Account, Profile]:
+    def _plan_moves(self, short: Account, moves: list[_Move]) -> dict[Account, PowerSchedule]:
         """New firm profiles along a chain, from its far end. Empty if the vehicle that is short would gain nothing."""
         handed_w: Counter[int] = Counter()
-        plans: dict[Account, Profile] = {}
+        plans: dict[Account, PowerSchedule] = {}
 
         def room_of(account: Account) -> Callable[[int], int]:
             return lambda slot: account.plan.firm.get(slot, 0) + self._reach_w(slot) + handed_w[slot]
@@ -222,18 +222,18 @@ class _Round:
         for taker, (mover, slot) in zip(reversed(takers), reversed(moves), strict=True):
             own_w = taker.plan.firm.get(slot, 0)
             hours = max(taker.needs.hours(stay, slot, self._outlook.slot_s) for stay in taker.needs.stays)
-            asked_w = taker.limits.ceil_w(own_w + wanted_kwh * 1000 / hours) - own_w - self._reach_w(slot)
+            asked_w = taker.limits.round_up_w(own_w + wanted_kwh * 1000 / hours) - own_w - self._reach_w(slot)
             plans[mover] = self._without(mover, slot, max(1, asked_w), room_of(mover))
             handed_w.update(mover.plan.firm)
             handed_w.subtract(plans[mover])
         plans[short] = cover(short.needs, short.limits, self._outlook, room_of(short), short.plan.firm)
         return plans if self._helps(short, plans[short]) else {}
 
-    def _without(self, mover: Account, slot: int, watts: int, room: Callable[[int], int]) -> Profile:
+    def _without(self, mover: Account, slot: int, watts: int, room: Callable[[int], int]) -> PowerSchedule:
         """A profile with up to `watts` less in a slot, that leaves the vehicle no worse off."""
         firm, limits = mover.plan.firm, mover.limits
-        needs: Needs = lowered_to(mover.needs, self._levels_kwh(mover))
-        left_w = max(limits.floor_w(firm[slot] - watts), self._least_w(mover, slot))
+        needs: Needs = lowered_to(mover.needs, self._socs_kwh(mover))
+        left_w = max(limits.round_down_w(firm[slot] - watts), self._least_w(mover, slot))
         moved = cover(
             needs, limits, self._outlook, lambda s: left_w if s == slot else room(s), with_slot(firm, slot, left_w)
         )
@@ -241,7 +241,7 @@ class _Round:
         harmless = missing_kwh(needs, limits, moved, self._outlook.slot_s) < _WORTH_KWH / 10
         return moved if harmless and moved.get(slot, 0) < firm[slot] else firm
 
-    def _apply(self, plans: dict[Account, Profile]) -> None:
+    def _apply(self, plans: dict[Account, PowerSchedule]) -> None:
         """Promise new firm profiles, and recall the optional power that is in their way."""
         ledger, lacking_w, bookings = self._ledger, Counter[int](), {}
         for account, firm in plans.items():
@@ -252,7 +252,7 @@ class _Round:
         lacking_w.subtract({slot: ledger.free_w(slot) for slot in lacking_w})
         for account, booking in bookings.items():
             if booking != account.plan.since(ledger.first):
-                ledger.promise(account, booking)
+                ledger.set_pending(account, booking)
         recalled: dict[Account, None] = {}
         for slot, watts in lacking_w.items():
             for holder in self._optional_holders.get(slot, ()):
@@ -261,9 +261,9 @@ class _Round:
                 if slot in holder.plan.optional:
                     recalled[holder] = None
                     before_w = holder.plan.total_w(slot)
-                    ledger.promise(holder, less_optional(holder.plan, holder.limits, slot, watts))
+                    ledger.set_pending(holder, less_optional(holder.plan, holder.limits, slot, watts))
                     watts -= before_w - holder.plan.total_w(slot)
-        ledger.keep_promises(dict.fromkeys([*recalled, *bookings]))
+        ledger.grant_pending(dict.fromkeys([*recalled, *bookings]))
         self._reach.clear()
 
 
@@ -275,11 +275,11 @@ def _some(accounts: list[Account], most: int, mono_s: float) -> list[Account]:
     return (accounts[offset:] + accounts[:offset])[:: -(-len(accounts) // most)]
 
 
-def _with_firm(booking: Booking, firm: Profile, min_w: int) -> Booking:
+def _with_firm(booking: Booking, firm: PowerSchedule, min_w: int) -> Booking:
     """A vehicle's own optional power turns firm before it takes any more."""
     optional = {}
     for slot, watts in booking.optional.items():
         left_w = min(watts, booking.total_w(slot) - firm.get(slot, 0))
         if left_w > 0 and left_w + firm.get(slot, 0) >= min_w:
             optional[slot] = left_w
-    return Booking(firm, optional, booking.pencil_from)
+    return Booking(firm, optional, booking.tentative_from)

@@ -9,7 +9,7 @@ from aggregator.commands.push_client import push
 from aggregator.commands.shared import SERVE, config_option, console, print_result, running_config, when
 from aggregator.config import SHARE_FIX, FleetConfig, share
 from aggregator.operator import prepare_push
-from aggregator.operator.envelope import Order
+from aggregator.operator.envelope import Envelope
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing import text
 from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, ROLES, read_cap_file, read_load, room_beside
@@ -60,8 +60,8 @@ def show(config_path: Path, as_json: bool) -> None:
 def cap_set(kw: str, start: str, end: str, dry_run: bool, config_path: Path, as_json: bool) -> None:
     """Set the cap: from now and with no end, unless a period is given."""
     config = running_config(config_path)
-    order = Order(prepare_push.draft_cap(kw, start, end, time.time(), config.zone), dry_run=dry_run)
-    print_result(push(config, topics.OPERATOR_CAP, order), as_json)
+    envelope = Envelope(prepare_push.draft_cap(kw, start, end, time.time(), config.zone), dry_run=dry_run)
+    print_result(push(config, topics.OPERATOR_CAP, envelope), as_json)
 
 
 @cap.command("push")
@@ -108,7 +108,7 @@ def cap_push(
     else:
         given = read_cap_file(data, source, config.zone, time.time(), dates or "", named)
     table = prepare_push.cap_to_push(given, source) if given else text.decode(data, source)
-    result = push(config, topics.OPERATOR_CAP, Order(table, dry_run=dry_run))
+    result = push(config, topics.OPERATOR_CAP, Envelope(table, dry_run=dry_run))
     if given and result["ok"]:
         result["message"] = " ".join([result["message"], *given.notes])
     print_result(result, as_json)
@@ -124,7 +124,9 @@ def clear(start: str, end: str, dry_run: bool, config_path: Path, as_json: bool)
     """Take back the pushed caps within a period. With no period, take back all, and go by fleet.toml."""
     config = running_config(config_path)
     start, end = prepare_push.period(start, end, time.time(), config.zone)
-    print_result(push(config, topics.OPERATOR_CAP, Order(clear=True, start=start, end=end, dry_run=dry_run)), as_json)
+    print_result(
+        push(config, topics.OPERATOR_CAP, Envelope(clear=True, start=start, end=end, dry_run=dry_run)), as_json
+    )
 
 
 def _caps(config: FleetConfig) -> list[Json]:

@@ -15,7 +15,7 @@ import click
 from aggregator.commands.push_client import push
 from aggregator.commands.shared import config_option, console, print_result, running_config
 from aggregator.operator import prepare_push
-from aggregator.operator.envelope import Order
+from aggregator.operator.envelope import Envelope
 from valleyfill.model.errors import quoted
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Table
@@ -78,11 +78,11 @@ def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json:
     config, now_s = running_config(config_path), time.time()
     hints = replace(hints, zone=hints.zone or config.zone)
     draft = prepare_push.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
-    order = Order(draft.to_push(str(file), now_s), confirmed=yes)
-    result = push(config, topics.OPERATOR_PRICES, order)
+    envelope = Envelope(draft.to_push(str(file), now_s), confirmed=yes)
+    result = push(config, topics.OPERATOR_PRICES, envelope)
     if "questions" in result and sys.stdin.isatty() and not as_json:
         click.confirm(f"{' '.join(result['questions'])} Use these prices?", abort=True)
-        result = push(config, topics.OPERATOR_PRICES, replace(order, confirmed=True))
+        result = push(config, topics.OPERATOR_PRICES, replace(envelope, confirmed=True))
     if result["ok"]:
         read_in = [f"Its times were read in {draft.file.zone}."] * (draft.file.zone is not None)
         result["message"] = " ".join([result["message"], *read_in, *draft.file.notes])

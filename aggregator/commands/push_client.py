@@ -12,7 +12,7 @@ from dataclasses import replace
 from aggregator.allocation.dry_run import REPORT_WITHIN_S
 from aggregator.config import FleetConfig
 from aggregator.operator.caps_and_prices import digest
-from aggregator.operator.envelope import Order
+from aggregator.operator.envelope import Envelope
 from valleyfill.model.errors import UnavailableError
 from valleyfill.protocol import topics
 from valleyfill.protocol.link_events import Connected, Disconnected, LinkEvent, Publish, Received
@@ -21,15 +21,15 @@ from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.mqtt_link import Login, MqttLink
 
 _ANSWER_WITHIN_S = 10.0
-_TRIAL_WITHIN_S = 60.0
+_DRY_RUN_WITHIN_S = 60.0
 
 
-def push(config: FleetConfig, topic: str, order: Order) -> Json:
+def push(config: FleetConfig, topic: str, envelope: Envelope) -> Json:
     """The last word on it: for a lowered cap, that comes once the vehicles have confirmed."""
-    payload = replace(order, by=_user(), id=secrets.token_hex(8), report=True).payload()
+    payload = replace(envelope, by=_user(), id=secrets.token_hex(8), report=True).payload()
     events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
     login = Login(config.operator, config.fleet, f"operator-{secrets.token_hex(4)}", [topics.OPERATOR_RESULT])
-    within_s = _TRIAL_WITHIN_S if order.dry_run and topic == topics.OPERATOR_CAP else _ANSWER_WITHIN_S
+    within_s = _DRY_RUN_WITHIN_S if envelope.dry_run and topic == topics.OPERATOR_CAP else _ANSWER_WITHIN_S
     own = digest(payload)
     answer: Json = {}
     with contextlib.closing(MqttLink(login, events.put)) as link, contextlib.suppress(queue.Empty):

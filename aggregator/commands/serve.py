@@ -17,18 +17,18 @@ def serve(config_path: Path) -> None:
     """Run the aggregator and its dashboard until it is stopped."""
     from aggregator.config_files import read_config_to_run
     from aggregator.daemon import FleetDaemon
-    from aggregator.dashboard.daemon_proxy import Hatch
+    from aggregator.dashboard.daemon_proxy import DaemonProxy
     from aggregator.dashboard.server import serve_in_background
-    from aggregator.flood_filter import Sieve
+    from aggregator.flood_filter import FloodFilter
     from valleyfill.runtime import loop
 
     config = config_in_use(config_path, read_config_to_run, SERVE)
     gc.set_threshold(GC_THRESHOLD)
 
     def start(host: loop.Host) -> FleetDaemon:
-        daemon = FleetDaemon(config, host, Sieve())
+        daemon = FleetDaemon(config, host, FloodFilter())
         if config.page:
-            serve_in_background(config.page, Hatch(daemon, lambda call: host.in_background(lambda: call)))
+            serve_in_background(config.page, DaemonProxy(daemon, lambda call: host.in_background(lambda: call)))
         return daemon
 
     loop.run(start, config.state_dir)

@@ -24,7 +24,7 @@ _LOCKED_S = 60.0
 _MAX_ADDRESSES = 10_000
 
 
-class Gate:
+class Auth:
     def __init__(self, app: ASGIApp, username: str, password: str | None) -> None:
         self._app, self._username = app, username
         self._login = password and base64.b64encode(f"{username}:{password}".encode())

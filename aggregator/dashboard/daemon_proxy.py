@@ -5,28 +5,28 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from aggregator.daemon import FleetDaemon
-from aggregator.operator.envelope import Order
-from aggregator.snapshot import Picture
+from aggregator.operator.envelope import Envelope
+from aggregator.snapshot import FleetSnapshot
 from valleyfill.model.errors import UnavailableError
 from valleyfill.runtime.command_socket import Json
 
 _T = TypeVar("_T")
-_PICTURE_WITHIN_S = 5.0
+_SNAPSHOT_WITHIN_S = 5.0
 _RESULT_WITHIN_S = 60.0
 
 
-class Hatch:
+class DaemonProxy:
     def __init__(self, daemon: FleetDaemon, hand_over: Callable[[Callable[[], None]], None]) -> None:
         self._daemon, self._hand_over = daemon, hand_over
 
-    def picture(self) -> Picture:
-        def take(reply: Callable[[Picture], None]) -> None:
-            reply(self._daemon.picture())
+    def snapshot(self) -> FleetSnapshot:
+        def take(reply: Callable[[FleetSnapshot], None]) -> None:
+            reply(self._daemon.snapshot())
 
-        return self._ask(take, _PICTURE_WITHIN_S)
+        return self._ask(take, _SNAPSHOT_WITHIN_S)
 
-    def push(self, topic: str, order: Order) -> Json:
-        payload = order.payload()
+    def push(self, topic: str, envelope: Envelope) -> Json:
+        payload = envelope.payload()
         return self._ask(lambda reply: self._daemon.push(topic, payload, reply), _RESULT_WITHIN_S)
 
     def _ask(self, work: Callable[[Callable[[_T], None]], None], within_s: float) -> _T:

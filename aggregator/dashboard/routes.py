@@ -17,10 +17,10 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route
 
 from aggregator.dashboard import metrics
-from aggregator.dashboard.daemon_proxy import Hatch
+from aggregator.dashboard.daemon_proxy import DaemonProxy
 from aggregator.dashboard.view import View, steps
 from aggregator.operator import prepare_push
-from aggregator.operator.envelope import Order
+from aggregator.operator.envelope import Envelope
 from valleyfill.model.errors import InputError, UnavailableError
 from valleyfill.model.slots import DAY_S
 from valleyfill.parsing.prices.price_file import Hints
@@ -39,8 +39,8 @@ _FILES = {
 }
 
 
-def make_app(hatch: Hatch) -> Starlette:
-    site = _Site(hatch)
+def make_app(daemon_proxy: DaemonProxy) -> Starlette:
+    site = _Site(daemon_proxy)
     routes = [Route(path, _file) for path in _FILES]
     routes += [
         Route("/plotly.js", _plotly),
@@ -53,8 +53,8 @@ def make_app(hatch: Hatch) -> Starlette:
 
 
 class _Site:
-    def __init__(self, hatch: Hatch) -> None:
-        self._hatch = hatch
+    def __init__(self, daemon_proxy: DaemonProxy) -> None:
+        self._daemon = daemon_proxy
         self._looking, self._pushing = threading.Lock(), threading.Lock()
         self._view: View | None = None
         self._stale_s = -math.inf
@@ -70,7 +70,7 @@ class _Site:
 
     def health(self, _request: Request) -> Response:
         """Whether bookings can be made. It needs no login, so it tells no more."""
-        ok = self._look().picture.booking
+        ok = self._look().snapshot.booking
         return JSONResponse({"ok": ok}, 200 if ok else 503)
 
     async def prices(self, request: Request) -> Response:
@@ -95,40 +95,45 @@ class _Site:
             self._pushing.release()
 
     def _prices(self, request: Request, data: bytes) -> Json:
-        picture, typed = self._look().picture, {key: value.strip()[:200] for key, value in request.query_params.items()}
-        zone = typed_zone(typed["timezone"]) if typed.get("timezone") else picture.zone
+        snapshot, typed = (
+            self._look().snapshot,
+            {key: value.strip()[:200] for key, value in request.query_params.items()},
+        )
+        zone = typed_zone(typed["timezone"]) if typed.get("timezone") else snapshot.zone
         series = tuple(filter(None, map(str.strip, typed.get("zone", "").split(";"))))
         hints, name = (
             Hints(zone, series, typed.get("unit", ""), typed.get("dates", ""), "ends" in typed),
             typed.get("name", "The file"),
         )
-        draft = prepare_push.draft_prices(data, name, hints, picture.utc_s, MAX_BYTES)
-        order = Order(draft.to_push(name, picture.utc_s), confirmed="confirmed" in typed)
-        result = self._push(request, topics.OPERATOR_PRICES, order)
+        draft = prepare_push.draft_prices(data, name, hints, snapshot.utc_s, MAX_BYTES)
+        envelope = Envelope(draft.to_push(name, snapshot.utc_s), confirmed="confirmed" in typed)
+        result = self._push(request, topics.OPERATOR_PRICES, envelope)
         table = draft.file.table
-        start_s = max(table.spans[0].start_s, min(picture.utc_s, table.spans[-1].end_s - _PREVIEW_S))
+        start_s = max(table.spans[0].start_s, min(snapshot.utc_s, table.spans[-1].end_s - _PREVIEW_S))
         notes = [*draft.file.notes, *[f"Its times were read in {draft.file.zone}."] * (draft.file.zone is not None)]
-        return result | {"notes": notes, "preview": steps(table.clipped(start_s, start_s + _PREVIEW_S), picture.zone)}
+        return result | {"notes": notes, "preview": steps(table.clipped(start_s, start_s + _PREVIEW_S), snapshot.zone)}
 
     def _cap(self, request: Request) -> Json:
-        picture = self._look().picture
+        snapshot = self._look().snapshot
         kw, start, end = (request.query_params.get(key, "").strip()[:60] for key in ("kw", "from", "until"))
         if "clear" in request.query_params:
-            start, end = prepare_push.period(start, end, picture.utc_s, picture.zone)
-            return self._push(request, topics.OPERATOR_CAP, Order(clear=True, start=start, end=end))
+            start, end = prepare_push.period(start, end, snapshot.utc_s, snapshot.zone)
+            return self._push(request, topics.OPERATOR_CAP, Envelope(clear=True, start=start, end=end))
         return self._push(
-            request, topics.OPERATOR_CAP, Order(prepare_push.draft_cap(kw, start, end, picture.utc_s, picture.zone))
+            request,
+            topics.OPERATOR_CAP,
+            Envelope(prepare_push.draft_cap(kw, start, end, snapshot.utc_s, snapshot.zone)),
         )
 
-    def _push(self, request: Request, topic: str, order: Order) -> Json:
+    def _push(self, request: Request, topic: str, envelope: Envelope) -> Json:
         dry_run = "dry_run" in request.query_params
-        return self._hatch.push(topic, replace(order, by=request.user, id=secrets.token_hex(8), dry_run=dry_run))
+        return self._daemon.push(topic, replace(envelope, by=request.user, id=secrets.token_hex(8), dry_run=dry_run))
 
     def _look(self) -> View:
         with self._looking:
             if self._view is None or time.monotonic() > self._stale_s:
-                picture, began_s = self._hatch.picture(), time.thread_time()
-                self._view = View(picture)
+                snapshot, began_s = self._daemon.snapshot(), time.thread_time()
+                self._view = View(snapshot)
                 self._stale_s = time.monotonic() + max(_FRESH_S, _REST * (time.thread_time() - began_s))
             return self._view
 

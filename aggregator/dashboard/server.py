@@ -5,8 +5,8 @@ import logging
 import socket
 import threading
 
-from aggregator.config import Page
-from aggregator.dashboard.daemon_proxy import Hatch
+from aggregator.config import DashboardConfig
+from aggregator.dashboard.daemon_proxy import DaemonProxy
 from valleyfill.model.errors import InputError
 from valleyfill.parsing.text import decode
 from valleyfill.runtime.broker_config import is_loopback
@@ -17,7 +17,7 @@ _MAX_CONNECTIONS = 100  # the broker's link waits with select(), which fails pas
 _log = logging.getLogger(__name__)
 
 
-def serve_in_background(page: Page, hatch: Hatch) -> str | None:
+def serve_in_background(page: DashboardConfig, daemon_proxy: DaemonProxy) -> str | None:
     """The page's address, or None if it cannot be served. It ends with the process."""
     ipv6 = ":" in page.host
     try:
@@ -32,11 +32,11 @@ def serve_in_background(page: Page, hatch: Hatch) -> str | None:
     _log.info("The dashboard is at %s", url)
     if not (page.tls_files or is_loopback(page.host)):
         _log.warning("The dashboard's password travels in the clear. Give it cert_file and key_file, or a TLS proxy")
-    threading.Thread(target=_serve, args=(page, password, hatch, listener), daemon=True).start()
+    threading.Thread(target=_serve, args=(page, password, daemon_proxy, listener), daemon=True).start()
     return url
 
 
-def _password(page: Page) -> str | None:
+def _password(page: DashboardConfig) -> str | None:
     if page.password_file is None:
         return None
     password = decode(read_input(page.password_file, 4096), str(page.password_file)).strip("\n")
@@ -47,12 +47,12 @@ def _password(page: Page) -> str | None:
     return password
 
 
-def _serve(page: Page, password: str | None, hatch: Hatch, listener: socket.socket) -> None:
+def _serve(page: DashboardConfig, password: str | None, daemon_proxy: DaemonProxy, listener: socket.socket) -> None:
     try:
         import uvicorn
         from uvicorn.protocols.http.h11_impl import H11Protocol
 
-        from aggregator.dashboard.auth import Gate
+        from aggregator.dashboard.auth import Auth
         from aggregator.dashboard.routes import make_app
 
         numbers = itertools.count()
@@ -69,7 +69,7 @@ def _serve(page: Page, password: str | None, hatch: Hatch, listener: socket.sock
 
         certificate, key = page.tls_files or (None, None)
         config = uvicorn.Config(
-            Gate(make_app(hatch), page.username, password),
+            Auth(make_app(daemon_proxy), page.username, password),
             http=Bounded,
             ws="none",
             lifespan="off",

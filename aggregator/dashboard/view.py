@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from datetime import tzinfo
 
 from aggregator.operator import status
-from aggregator.snapshot import Car, Picture
+from aggregator.snapshot import FleetSnapshot, VehicleSnapshot
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span
 from valleyfill.parsing.text import iso
@@ -19,14 +19,14 @@ _AHEAD_S = 30 * HOUR_S
 class View:
     """The work that all who look at one picture share."""
 
-    def __init__(self, picture: Picture) -> None:
-        self.picture = picture
-        self.vehicles = status.vehicles(picture)
-        self.status = status.summary(picture, [row for row, _ in self.vehicles])
-        self._first = picture.grid.slot_at(picture.utc_s)
-        self._slots = range(self._first, self._first + min(picture.grid.slots, _AHEAD_S // picture.grid.slot_s))
+    def __init__(self, snapshot: FleetSnapshot) -> None:
+        self.snapshot = snapshot
+        self.vehicles = status.vehicles(snapshot)
+        self.status = status.summary(snapshot, [row for row, _ in self.vehicles])
+        self._first = snapshot.grid.slot_at(snapshot.utc_s)
+        self._slots = range(self._first, self._first + min(snapshot.grid.slots, _AHEAD_S // snapshot.grid.slot_s))
         in_trouble = any(row["trouble"] for row, _ in self.vehicles[:1])
-        self._urgent = bool(in_trouble or picture.problems or self.status["over_cap_kw"])
+        self._urgent = bool(in_trouble or snapshot.problems or self.status["over_cap_kw"])
         self._charts = {"load": self._load(), "prices": self._prices(), "clusters": self._clusters()}
 
     def page(self, search: str, offset: int) -> Json:
@@ -40,37 +40,37 @@ class View:
         return self.status | self._charts | counts | rest
 
     def _by_slot(self, values: Iterable[float | None], first: int | None = None) -> Json:
-        slot_s, skipped = self.picture.grid.slot_s, max(0, self._first - (first or self._first))
+        slot_s, skipped = self.snapshot.grid.slot_s, max(0, self._first - (first or self._first))
         pairs = zip(self._slots, itertools.islice(values, skipped, None), strict=False)
-        spans = (Span(max(n * slot_s, self.picture.utc_s), (n + 1) * slot_s, v) for n, v in pairs if v is not None)
-        return steps(spans, self.picture.zone)
+        spans = (Span(max(n * slot_s, self.snapshot.utc_s), (n + 1) * slot_s, v) for n, v in pairs if v is not None)
+        return steps(spans, self.snapshot.zone)
 
     def _load(self) -> Json:
-        picture, past = self.picture, [s for s in self.picture.past if s.utc_s > self.picture.utc_s - DAY_S]
-        ends_s = [*(sample.utc_s for sample in past[1:]), picture.utc_s]
+        snapshot, past = self.snapshot, [s for s in self.snapshot.past if s.utc_s > self.snapshot.utc_s - DAY_S]
+        ends_s = [*(sample.utc_s for sample in past[1:]), snapshot.utc_s]
 
         def so_far(name: str) -> Json:
             spans = (Span(s.utc_s, end_s, getattr(s, name) / 1000) for s, end_s in zip(past, ends_s, strict=False))
-            return steps(spans, picture.zone)
+            return steps(spans, snapshot.zone)
 
         def joined(first: Json, second: Json) -> Json:
             return {axis: first[axis] + second[axis] for axis in "xy"}
 
-        now = {"x": [_wall(picture.utc_s, picture.zone)], "y": [self.status["metered_kw"]]}
+        now = {"x": [_wall(snapshot.utc_s, snapshot.zone)], "y": [self.status["metered_kw"]]}
         return {
-            "cap": joined(so_far("cap_w"), self._by_slot(w / 1000 for w in picture.caps_w)),
-            "booked": joined(so_far("booked_w"), self._by_slot(w / 1000 for w in picture.booked_w)),
+            "cap": joined(so_far("cap_w"), self._by_slot(w / 1000 for w in snapshot.caps_w)),
+            "booked": joined(so_far("booked_w"), self._by_slot(w / 1000 for w in snapshot.booked_w)),
             "metered": joined(so_far("metered_w"), now),
         }
 
     def _prices(self) -> Json:
-        picture, pricing = self.picture, self.picture.pricing
-        start_s = max(picture.utc_s - DAY_S, picture.past[0].utc_s if picture.past else picture.utc_s)
-        tariff = steps(picture.tariff.clipped(start_s, self._slots.stop * picture.grid.slot_s), picture.zone)
+        snapshot, pricing = self.snapshot, self.snapshot.pricing
+        start_s = max(snapshot.utc_s - DAY_S, snapshot.past[0].utc_s if snapshot.past else snapshot.utc_s)
+        tariff = steps(snapshot.tariff.clipped(start_s, self._slots.stop * snapshot.grid.slot_s), snapshot.zone)
         if pricing is None:
             return {"tariff": tariff, "estimate": self._by_slot(()), "adjusted": self._by_slot(())}
         first, guessed = (
-            picture.grid.slot_at(pricing.utc_s),
+            snapshot.grid.slot_at(pricing.utc_s),
             zip(pricing.tariff.prices, pricing.tariff.estimated, strict=True),
         )
         estimate = self._by_slot((price if guess else None for price, guess in guessed), first)
@@ -84,20 +84,20 @@ class View:
         counts = Counter(car.cluster for row, car in self.vehicles if row["online"] or row["next_departure"])
         rows = [
             {"cluster": n, "vehicles": counts[n], "kwh": round(sum(day[:24]), 1), "plugged": day[24:]}
-            for n, day in enumerate(self.picture.clusters.centroids)
+            for n, day in enumerate(self.snapshot.clusters.centroids)
         ]
         return sorted(rows, key=lambda row: -counts[row["cluster"]])
 
-    def _plan(self, car: Car) -> Json:
+    def _plan(self, car: VehicleSnapshot) -> Json:
         """Runs of [start, length, height], as shares of the next day and of the car's most power."""
-        picture, count = self.picture, DAY_S // self.picture.grid.slot_s
+        snapshot, count = self.snapshot, DAY_S // self.snapshot.grid.slot_s
         slots, runs = range(self._first, self._first + count), []
         for watts, group in itertools.groupby(slots, car.grant.total_w):
             if watts:
                 run = list(group)
                 runs.append([(run[0] - self._first) / count, len(run) / count, min(1, watts / car.limits.max_w)])
         start = min((slot for slot in car.grant.total() if slot >= self._first), default=None)
-        return {"runs": runs, "start": start and iso(max(picture.utc_s, start * picture.grid.slot_s), picture.zone)}
+        return {"runs": runs, "start": start and iso(max(snapshot.utc_s, start * snapshot.grid.slot_s), snapshot.zone)}
 
 
 def steps(spans: Iterable[Span], zone: tzinfo) -> Json:

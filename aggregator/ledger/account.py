@@ -14,9 +14,9 @@ import operator
 from dataclasses import dataclass, field, fields
 from typing import ClassVar
 
-from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
+from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
-from valleyfill.model.slots import Booking, Profile
+from valleyfill.model.slots import Booking, PowerSchedule
 from valleyfill.protocol.messages import Stamp
 
 Key = tuple[str, str]
@@ -35,11 +35,11 @@ class Entry:
     needs: Needs = field(default_factory=lambda: Needs(0.0, 0.0, 0.0))
     limits: Limits = field(default_factory=lambda: Limits(0, 1_000_000))
     grant: Booking = field(default_factory=Booking)
-    held: Profile = field(default_factory=dict)
+    held: PowerSchedule = field(default_factory=dict)
     confirm_owed: bool = False
-    unattended: Unattended = ATTENDED  # as declared
-    floor: Floor = NO_FLOOR
-    held_floors: tuple[Floor, ...] = ()
+    failsafe_draw: FailsafeDraw = field(default=NO_DRAW, metadata={"key": "unattended"})  # as declared
+    failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
+    held_failsafes: tuple[FailsafeReserve, ...] = field(default=(), metadata={"key": "held_floors"})
     fallback_w: int = 0  # as the operator wishes it; it is booked as part of the floor
     known: Stamp = field(default_factory=Stamp)  # a later grant of an earlier epoch is one that this ledger lacks
 
@@ -51,10 +51,10 @@ _stored = operator.attrgetter(*(column.name for column in fields(Entry)))
 class Account(Entry):
     online: bool = True  # until the broker, or a missing confirmation, says otherwise
     owed_since_s: float = 0.0
-    promise: Booking | None = None
-    promised_s: float = 0.0
+    pending_grant: Booking | None = None
+    pending_since_s: float = 0.0
     missing_kwh: float = 0.0
-    promised_floor: Floor = NO_FLOOR
+    pending_failsafe: FailsafeReserve = NO_RESERVE
     key: Key = field(init=False)
 
     def __post_init__(self) -> None:
@@ -66,16 +66,16 @@ class Account(Entry):
 
     @property
     def plan(self) -> Booking:
-        return self.promise or self.grant
+        return self.pending_grant or self.grant
 
     @property
-    def least_floor_w(self) -> int:
+    def least_failsafe_w(self) -> int:
         """Below this, its floor counts as not booked."""
-        return max(self.unattended.fixed_w, min(self.unattended.left_on_w, self.limits.min_w))
+        return max(self.failsafe_draw.fixed_w, min(self.failsafe_draw.left_on_w, self.limits.min_w))
 
     @property
     def booked_fallback_w(self) -> int:
-        return self.limits.floor_w(min(self.fallback_w, self.floor.at(0)))
+        return self.limits.round_down_w(min(self.fallback_w, self.failsafe.at(0)))
 
     def lacks(self, stamp: Stamp) -> bool:
         """Whether a vehicle's grant is from a ledger before this one, or from a later copy of it."""

@@ -4,32 +4,32 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from aggregator.ledger.account import Account, Entry, Key
-from valleyfill.model.limits import NO_FLOOR, Floor
+from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, advanced, missing_kwh
-from valleyfill.model.slots import Booking, Grid, Now, Profile, above, since, upper
+from valleyfill.model.slots import Booking, Grid, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Stamp
 
 CONFIRM_WITHIN_S = 20.0
 """A vehicle that takes longer counts as out of reach."""
 
 
-class Tally:
+class Accounts:
     def __init__(self, grid: Grid, epoch: int, entries: Iterable[Entry], now: Now) -> None:
         self.grid, self.epoch, self.now = grid, epoch, now
         self.first = grid.slot_at(now.utc_s)
         self.accounts: dict[Key, Account] = {}
         # Dicts, not sets, so that the order of work never depends on a hash.
         self.waiting: dict[Key, Account] = {}
-        self.promised: dict[Key, Account] = {}
+        self.pending: dict[Key, Account] = {}
         self.unsaved: dict[Key, Account] = {}
         self.untold: dict[Key, Account] = {}
-        self.floored: dict[Key, Account] = {}
+        self.with_failsafe: dict[Key, Account] = {}
         self.closed: list[Key] = []  # and not yet taken off the disk
         self.trusted: frozenset[str] = frozenset()
-        self.room_changed = self.floors_changed = False
+        self.room_changed = self.failsafes_changed = False
         self.caps_w: dict[int, int] = {}  # a new object whenever it changes
-        self._bound_w: Profile = defaultdict(int)  # held or granted
-        self._promised_w: Profile = defaultdict(int)  # on top of that
+        self._bound_w: PowerSchedule = defaultdict(int)  # held or granted
+        self._pending_w: PowerSchedule = defaultdict(int)  # on top of that
         for account in map(Account.of, entries):
             account.owed_since_s = now.mono_s
             if account.held == account.grant.firm:
@@ -37,7 +37,7 @@ class Tally:
             self.accounts[account.key] = account
             self._count(account, 1)
             self._assess(account)
-            self._file_floor(account)
+            self._index_failsafe(account)
 
     @property
     def slots(self) -> range:
@@ -49,11 +49,11 @@ class Tally:
         if first == before:
             return False
         # A floor has no end, so it is counted anew as the horizon rolls.
-        recounted = self.floored.values() if first > before else self.accounts.values()
+        recounted = self.with_failsafe.values() if first > before else self.accounts.values()
         for account in recounted:
             self._count(account, -1)
         self.first = first
-        self._bound_w, self._promised_w = (defaultdict(int, since(w, first)) for w in (self._bound_w, self._promised_w))
+        self._bound_w, self._pending_w = (defaultdict(int, since(w, first)) for w in (self._bound_w, self._pending_w))
         for account in recounted:
             self._count(account, 1)
         return True
@@ -61,7 +61,7 @@ class Tally:
     def set_caps(self, caps_w: Sequence[int]) -> None:
         if (by_slot := dict(zip(self.slots, caps_w, strict=True))) != self.caps_w:
             self.caps_w = by_slot
-        self.room_changed = self.floors_changed = True
+        self.room_changed = self.failsafes_changed = True
 
     def cap_w(self, slot: int) -> int:
         return self.caps_w.get(slot, 0)
@@ -70,10 +70,10 @@ class Tally:
         return self._bound_w.get(slot, 0)
 
     def taken_w(self, slot: int) -> int:
-        return self._bound_w.get(slot, 0) + self._promised_w.get(slot, 0)
+        return self._bound_w.get(slot, 0) + self._pending_w.get(slot, 0)
 
     def free_w(self, slot: int) -> int:
-        free_w = self.caps_w.get(slot, 0) - self._bound_w.get(slot, 0) - self._promised_w.get(slot, 0)
+        free_w = self.caps_w.get(slot, 0) - self._bound_w.get(slot, 0) - self._pending_w.get(slot, 0)
         return free_w if free_w > 0 else 0
 
     def over_slots(self) -> list[int]:
@@ -81,24 +81,24 @@ class Tally:
         bound_w = self._bound_w.get
         return [slot for slot, cap_w in self.caps_w.items() if bound_w(slot, 0) > cap_w]
 
-    def bound(self, account: Account) -> Profile:
+    def bound(self, account: Account) -> PowerSchedule:
         """What an account counts for."""
         bound = since(upper(account.held, account.grant.total()), self.first)
-        for floor in account.held_floors:
-            bound = upper(self.spread(floor), bound)
+        for failsafe in account.held_failsafes:
+            bound = upper(self.spread(failsafe), bound)
         return bound
 
-    def spread(self, floor: Floor) -> Profile:
+    def spread(self, failsafe: FailsafeReserve) -> PowerSchedule:
         return dict.fromkeys(
-            range(max(self.first, floor.from_slot), self.slots.stop) if floor.watts else (), floor.watts
+            range(max(self.first, failsafe.from_slot), self.slots.stop) if failsafe.watts else (), failsafe.watts
         )
 
     def is_reachable(self, account: Account) -> bool:
         overdue = account.confirm_owed and self.now.mono_s - account.owed_since_s > CONFIRM_WITHIN_S
         return account.online and not overdue
 
-    def books_floor(self, account: Account) -> bool:
-        return account.key in self.floored and account.vehicle not in self.trusted
+    def books_failsafe(self, account: Account) -> bool:
+        return account.key in self.with_failsafe and account.vehicle not in self.trusted
 
     def open(self, vehicle: str, installation: str) -> Account:
         if (vehicle, installation) not in self.accounts:
@@ -108,11 +108,11 @@ class Tally:
 
     def close(self, account: Account) -> bool:
         """Forget an account, if it holds nothing."""
-        if account.promise or account.promised_floor.watts or account.held_floors or account.floor.watts:
+        if account.pending_grant or account.pending_failsafe.watts or account.held_failsafes or account.failsafe.watts:
             return False
         if self.bound(account):
             return False
-        for index in (self.accounts, self.waiting, self.unsaved, self.untold, self.floored):
+        for index in (self.accounts, self.waiting, self.unsaved, self.untold, self.with_failsafe):
             index.pop(account.key, None)
         account.online = False  # so that work under way passes it by
         self.closed.append(account.key)
@@ -122,25 +122,31 @@ class Tally:
         """Move an account's needs on to now, as if it had drawn its grant."""
         account.needs = advanced(account.needs, account.limits, account.grant.firm, self.grid.slot_s, self.now.utc_s)
 
-    def _set(self, account: Account, grant: Booking, promise: Booking | None, held: Profile) -> None:
+    def _set(self, account: Account, grant: Booking, pending_grant: Booking | None, held: PowerSchedule) -> None:
         """The one place where an account's power changes."""
         self.catch_up(account)
         taken_w = self._count(account, -1)
-        account.grant, account.promise, account.held = grant, promise, since(held, self.first)
+        account.grant, account.pending_grant, account.held = grant, pending_grant, since(held, self.first)
         now_taken_w = self._count(account, 1)
         self.room_changed = self.room_changed or bool(above(taken_w, now_taken_w))
         self.unsaved[account.key] = account
-        _file(self.promised, account, promise is not None)
+        _file(self.pending, account, pending_grant is not None)
         self._assess(account)
 
-    def _set_floors(self, account: Account, floor: Floor, held: tuple[Floor, ...], promised: Floor = NO_FLOOR) -> None:
+    def _set_failsafes(
+        self,
+        account: Account,
+        failsafe: FailsafeReserve,
+        held: tuple[FailsafeReserve, ...],
+        pending: FailsafeReserve = NO_RESERVE,
+    ) -> None:
         """The one place where an account's floor changes."""
-        if (floor, held, promised) != (account.floor, account.held_floors, account.promised_floor):
+        if (failsafe, held, pending) != (account.failsafe, account.held_failsafes, account.pending_failsafe):
             self._count(account, -1)
-            account.floor, account.held_floors, account.promised_floor = floor, held, promised
+            account.failsafe, account.held_failsafes, account.pending_failsafe = failsafe, held, pending
             self._count(account, 1)
             self.unsaved[account.key], self.room_changed = account, True
-        self._file_floor(account)
+        self._index_failsafe(account)
 
     def _tell(self, account: Account, asked: bool) -> None:
         """Number a new grant. One that was not asked for is confirmed too, since nobody would notice its loss."""
@@ -151,10 +157,10 @@ class Tally:
             account.confirm_owed, account.owed_since_s = True, self.now.mono_s
         self.untold[account.key] = self.unsaved[account.key] = account
 
-    def _file_floor(self, account: Account) -> None:
-        wants = account.unattended.most_w or account.fallback_w
-        has = account.floor.watts or account.promised_floor.watts or account.held_floors
-        _file(self.floored, account, bool(wants or has))
+    def _index_failsafe(self, account: Account) -> None:
+        wants = account.failsafe_draw.most_w or account.fallback_w
+        has = account.failsafe.watts or account.pending_failsafe.watts or account.held_failsafes
+        _file(self.with_failsafe, account, bool(wants or has))
 
     def _assess(self, account: Account) -> None:
         before_kwh = account.missing_kwh
@@ -162,21 +168,21 @@ class Tally:
         _file(self.waiting, account, account.missing_kwh > SHORT_KWH)
         self.room_changed |= account.missing_kwh > before_kwh + SHORT_KWH / 2
 
-    def _count(self, account: Account, sign: int) -> Profile:
+    def _count(self, account: Account, sign: int) -> PowerSchedule:
         """Gives all that the account takes."""
         taken = bound = self.bound(account)
         _add(self._bound_w, bound, sign)
-        if account.promise:
-            taken = upper(taken, since(account.promise.total(), self.first))
-        if account.promised_floor.watts:
-            taken = upper(self.spread(account.promised_floor), taken)
+        if account.pending_grant:
+            taken = upper(taken, since(account.pending_grant.total(), self.first))
+        if account.pending_failsafe.watts:
+            taken = upper(self.spread(account.pending_failsafe), taken)
         if taken is not bound:
-            _add(self._promised_w, above(taken, bound), sign)
+            _add(self._pending_w, above(taken, bound), sign)
         return taken
 
 
-def _add(totals: Profile, profile: Profile, sign: int) -> None:
-    for slot, watts in profile.items():
+def _add(totals: PowerSchedule, power: PowerSchedule, sign: int) -> None:
+    for slot, watts in power.items():
         totals[slot] += sign * watts
 
 

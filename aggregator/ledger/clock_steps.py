@@ -12,7 +12,7 @@ _PATIENCE_S = 300.0  # for NTP, after a reboot
 
 
 @dataclass(frozen=True, slots=True)
-class Era:
+class ClockEpoch:
     """An unbroken run of the clock. The field names are the format in which it is stored."""
 
     TAG: ClassVar[str] = "era"
@@ -28,9 +28,9 @@ class Step:
 
 
 class FleetClock:
-    def __init__(self, stored: Era | None, boot_id: str, synchronised: bool, now: Now) -> None:
+    def __init__(self, stored: ClockEpoch | None, boot_id: str, synchronised: bool, now: Now) -> None:
         self.synchronised, self._boot_id = synchronised, boot_id
-        self.era = stored or Era(int(now.utc_s) + 1, boot_id, now.utc_s - now.mono_s, synchronised)
+        self.clock_epoch = stored or ClockEpoch(int(now.utc_s) + 1, boot_id, now.utc_s - now.mono_s, synchronised)
         self._rebooted = stored is not None and not (boot_id and stored.boot_id == boot_id)
         self.patience_s = now.mono_s + _PATIENCE_S
 
@@ -40,19 +40,19 @@ class FleetClock:
         return self._rebooted
 
     def check(self, now: Now) -> Step | None:
-        era, offset_s = self.era, now.utc_s - now.mono_s
-        if self._rebooted and era.synchronised and not self.synchronised and now.mono_s < self.patience_s:
+        clock_epoch, offset_s = self.clock_epoch, now.utc_s - now.mono_s
+        if self._rebooted and clock_epoch.synchronised and not self.synchronised and now.mono_s < self.patience_s:
             return None
         if self._rebooted:
-            self._rebooted, step = False, None if era.synchronised and self.synchronised else Step(None)
-        elif abs(offset_s - era.offset_s) > _STEP_S:
-            step = Step(offset_s - era.offset_s)
+            self._rebooted, step = False, None if clock_epoch.synchronised and self.synchronised else Step(None)
+        elif abs(offset_s - clock_epoch.offset_s) > _STEP_S:
+            step = Step(offset_s - clock_epoch.offset_s)
         else:
-            if era.synchronised != self.synchronised:
-                self.era = replace(era, synchronised=self.synchronised)
+            if clock_epoch.synchronised != self.synchronised:
+                self.clock_epoch = replace(clock_epoch, synchronised=self.synchronised)
             return None
-        number = max(era.number + 1, int(now.utc_s)) if step else era.number
-        self.era = Era(number, self._boot_id, offset_s, self.synchronised)
+        number = max(clock_epoch.number + 1, int(now.utc_s)) if step else clock_epoch.number
+        self.clock_epoch = ClockEpoch(number, self._boot_id, offset_s, self.synchronised)
         return step
 
 

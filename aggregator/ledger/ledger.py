@@ -5,50 +5,52 @@ from collections.abc import Collection, Iterable
 from dataclasses import fields, replace
 
 from aggregator.ledger.account import Account, Entry
-from aggregator.ledger.accounts import Tally
-from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Unattended
+from aggregator.ledger.accounts import Accounts
+from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
-from valleyfill.model.slots import Booking, Now, Profile, above, since, upper
+from valleyfill.model.slots import Booking, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Stamp
 
-_PROMISE_S = 30.0
+_PENDING_LAPSES_S = 30.0
 
 
-class Ledger(Tally):
+class Ledger(Accounts):
     def trust(self, vehicles: Collection[str]) -> None:
         """These book no floor in advance. It is counted once they fall silent, and may then exceed the cap."""
         changed, self.trusted = self.trusted ^ frozenset(vehicles), frozenset(vehicles)
-        for account in [account for account in self.floored.values() if account.vehicle in changed]:
+        for account in [account for account in self.with_failsafe.values() if account.vehicle in changed]:
             if account.vehicle in self.trusted:
-                self.declare(account, account.unattended)
+                self.declare(account, account.failsafe_draw)
             else:
-                self._set_floors(account, account.floor, _with((), account.floor))  # it has been told that it has one
-        self.floors_changed = True
+                self._set_failsafes(
+                    account, account.failsafe, _with((), account.failsafe)
+                )  # it has been told that it has one
+        self.failsafes_changed = True
 
     def room_w(self, account: Account, slot: int) -> int:
         """The most that an account may be granted: what it has and what is free, as far as its floor is booked."""
         own_w = account.grant.total_w(slot)
-        if not self.books_floor(account):
+        if not self.books_failsafe(account):
             return own_w + self.free_w(slot)
-        floor_w = account.floor.at(slot)
-        if floor_w < account.least_floor_w:
+        failsafe_w = account.failsafe.at(slot)
+        if failsafe_w < account.least_failsafe_w:
             return 0
         if self.bound_w(slot) <= self.cap_w(slot):
-            own_w = max(own_w, floor_w) + self.free_w(slot)
-        return min(own_w, floor_w) if account.unattended.left_on_w else own_w
+            own_w = max(own_w, failsafe_w) + self.free_w(slot)
+        return min(own_w, failsafe_w) if account.failsafe_draw.left_on_w else own_w
 
     def undo(self, account: Account, saved: Entry) -> None:
         """Go back to what is on disk. The vehicle must not have been told anything since."""
         self._count(account, -1)
         for column in fields(Entry):
             setattr(account, column.name, getattr(saved, column.name))
-        account.promise, account.promised_floor = None, NO_FLOOR
+        account.pending_grant, account.pending_failsafe = None, NO_RESERVE
         self._count(account, 1)
         self._assess(account)
-        self._file_floor(account)
-        for index in (self.promised, self.untold):
+        self._index_failsafe(account)
+        for index in (self.pending, self.untold):
             index.pop(account.key, None)
-        self.room_changed = self.floors_changed = True
+        self.room_changed = self.failsafes_changed = True
 
     def follow_step(self, by_s: float | None, now: Now) -> None:
         """The clock has stepped. Until a vehicle confirms, it may be drawing its grant by the old time.
@@ -62,9 +64,9 @@ class Ledger(Tally):
             if by_s is not None and by_s < 0:
                 account.needs = replace(account.needs, at_s=min(account.needs.at_s, now.utc_s))
             self._set(account, Booking(), Booking(wanted) if wanted else None, held)
-            account.promised_s = now.mono_s
-            if most_w := max((floor.watts for floor in account.held_floors), default=0):
-                self._set_floors(account, account.floor, (Floor(most_w),))
+            account.pending_since_s = now.mono_s
+            if most_w := max((failsafe.watts for failsafe in account.held_failsafes), default=0):
+                self._set_failsafes(account, account.failsafe, (FailsafeReserve(most_w),))
             self._tell(account, asked=False)
 
     def ping(self, account: Account) -> None:
@@ -75,53 +77,63 @@ class Ledger(Tally):
     def set_fallback(self, account: Account, watts: int) -> None:
         """`floors.allot` then books it."""
         if watts != account.fallback_w:
-            account.fallback_w, self.floors_changed = watts, True
-            self._file_floor(account)
+            account.fallback_w, self.failsafes_changed = watts, True
+            self._index_failsafe(account)
             self._tell(account, asked=False)
 
-    def adopt(self, account: Account, stamp: Stamp, power: Profile, floor: Floor = NO_FLOOR) -> None:
+    def adopt(
+        self, account: Account, stamp: Stamp, power: PowerSchedule, failsafe: FailsafeReserve = NO_RESERVE
+    ) -> None:
         """Count what a vehicle holds from a ledger that is lost. It may be drawing that, cap or no cap."""
         account.stamp, account.known = max(account.stamp, Stamp(max(self.epoch, stamp.epoch + 1), 0)), stamp
         power = {slot: watts for slot, watts in power.items() if slot in self.slots}
         self._set(account, Booking(power), None, upper(account.held, power))
-        if floor.watts:
-            account.unattended, self.floors_changed = Unattended(floor.watts, 0, floor.from_slot), True
-            self._set_floors(account, floor, _with(account.held_floors, floor))
+        if failsafe.watts:
+            account.failsafe_draw, self.failsafes_changed = FailsafeDraw(failsafe.watts, 0, failsafe.from_slot), True
+            self._set_failsafes(account, failsafe, _with(account.held_failsafes, failsafe))
         self._tell(account, asked=False)
 
-    def declare(self, account: Account, unattended: Unattended) -> None:
+    def declare(self, account: Account, failsafe_draw: FailsafeDraw) -> None:
         """Take note of what a charger would do unattended. `floors.allot` then books it."""
-        account.unattended, self.floors_changed = unattended, True
+        account.failsafe_draw, self.failsafes_changed = failsafe_draw, True
         self.unsaved[account.key] = account
         if account.vehicle in self.trusted:
-            floor = Floor(unattended.most_w, unattended.from_slot)
-            if floor != account.floor:
-                self._set_floors(account, floor, ())
+            failsafe = FailsafeReserve(failsafe_draw.most_w, failsafe_draw.from_slot)
+            if failsafe != account.failsafe:
+                self._set_failsafes(account, failsafe, ())
                 self._tell(account, asked=False)
-        self._file_floor(account)
+        self._index_failsafe(account)
 
     def count_if_silent(self, account: Account) -> None:
         if account.vehicle in self.trusted:
-            self._set_floors(account, account.floor, () if self.is_reachable(account) else _with((), account.floor))
+            self._set_failsafes(
+                account, account.failsafe, () if self.is_reachable(account) else _with((), account.failsafe)
+            )
 
-    def aim_floor(self, account: Account, watts: int) -> None:
+    def aim_failsafe(self, account: Account, watts: int) -> None:
         """A lower floor is granted at once, and held until confirmed. A higher one waits until it fits."""
-        floor = Floor(watts, 0 if account.fallback_w else account.unattended.from_slot) if watts else NO_FLOOR
-        self._set_floors(account, account.floor, account.held_floors, NO_FLOOR if floor == account.floor else floor)
-        if floor != account.floor:
-            self._grant_floor(account, floor)
+        failsafe = (
+            FailsafeReserve(watts, 0 if account.fallback_w else account.failsafe_draw.from_slot)
+            if watts
+            else NO_RESERVE
+        )
+        self._set_failsafes(
+            account, account.failsafe, account.held_failsafes, NO_RESERVE if failsafe == account.failsafe else failsafe
+        )
+        if failsafe != account.failsafe:
+            self._grant_failsafe(account, failsafe)
 
-    def keep_floor_promises(self) -> None:
-        for account in [account for account in self.floored.values() if account.promised_floor.watts]:
-            self._grant_floor(account, account.promised_floor)
+    def grant_pending_failsafes(self) -> None:
+        for account in [account for account in self.with_failsafe.values() if account.pending_failsafe.watts]:
+            self._grant_failsafe(account, account.pending_failsafe)
 
     def book(self, account: Account, wanted: Booking) -> None:
         """Grant as much of a vehicle's own plan as fits in what it has and what is free.
 
         If others took that room first, so that the part that fits is worse than its old plan, it keeps the old one.
         """
-        if account.promise:
-            self.drop_promise(account)
+        if account.pending_grant:
+            self.drop_pending(account)
         self.catch_up(account)
         booking = self._part_that_fits(account, wanted := wanted.since(self.first))
         if booking.firm != wanted.firm:
@@ -130,32 +142,34 @@ class Ledger(Tally):
                 for each in (booking, account.grant)
             )
             if fitted_kwh > old_kwh + SHORT_KWH / 2:
-                booking = self._within_floor(account, Booking(account.grant.firm))
+                booking = self._within_failsafe(account, Booking(account.grant.firm))
         self._grant(account, booking, None, asked=True)
         self.room_changed |= account.key in self.waiting
 
-    def promise(self, account: Account, booking: Booking) -> None:
-        """Give an account another plan, as soon as the power for it is free. Call `keep_promises` after."""
-        if self.books_floor(account):
+    def set_pending(self, account: Account, booking: Booking) -> None:
+        """Give an account another plan, as soon as the power for it is free. Call `grant_pending` after."""
+        if self.books_failsafe(account):
             # Moving power out from under a floor would stop the car and free nothing.
-            floor, firm = account.floor, account.grant.firm
-            kept = {slot: account.limits.floor_w(min(watts, floor.at(slot))) for slot, watts in firm.items()}
+            failsafe, firm = account.failsafe, account.grant.firm
+            kept = {slot: account.limits.round_down_w(min(watts, failsafe.at(slot))) for slot, watts in firm.items()}
             firm = upper(booking.firm, since(kept, self.first))
-            booking = self._within_floor(account, Booking(firm, above(booking.total(), firm), booking.pencil_from))
+            booking = self._within_failsafe(
+                account, Booking(firm, above(booking.total(), firm), booking.tentative_from)
+            )
             if booking == account.plan.since(self.first):
                 return
-        account.promised_s = self.now.mono_s if account.promise is None else account.promised_s
+        account.pending_since_s = self.now.mono_s if account.pending_grant is None else account.pending_since_s
         self._set(account, account.grant, booking, account.held)
 
-    def keep_promises(self, accounts: Iterable[Account] | None = None) -> None:
+    def grant_pending(self, accounts: Iterable[Account] | None = None) -> None:
         """Those of some accounts, or all."""
-        for account in [a for a in (self.promised.values() if accounts is None else accounts) if a.promise]:
-            if self.now.mono_s - account.promised_s > _PROMISE_S:
-                self.drop_promise(account)
+        for account in [a for a in (self.pending.values() if accounts is None else accounts) if a.pending_grant]:
+            if self.now.mono_s - account.pending_since_s > _PENDING_LAPSES_S:
+                self.drop_pending(account)
             else:
-                self._grant_promised(account)
+                self._grant_what_fits(account)
 
-    def drop_promise(self, account: Account) -> None:
+    def drop_pending(self, account: Account) -> None:
         self._set(account, account.grant, None, account.held)
 
     def recall(self, account: Account, booking: Booking) -> None:
@@ -167,22 +181,22 @@ class Ledger(Tally):
     def confirm(self, account: Account, stamp: Stamp) -> None:
         if stamp == account.stamp and account.confirm_owed:
             account.confirm_owed, account.known = False, stamp
-            self._set(account, account.grant, account.promise, account.grant.drawable())
-            if self.books_floor(account):
-                self._set_floors(account, account.floor, _with((), account.floor), account.promised_floor)
+            self._set(account, account.grant, account.pending_grant, account.grant.drawable())
+            if self.books_failsafe(account):
+                self._set_failsafes(account, account.failsafe, _with((), account.failsafe), account.pending_failsafe)
 
     def release(self, account: Account) -> None:
         """Free all of an account's power unconfirmed. Only the operator can know that this is safe."""
         account.needs = Needs(self.now.utc_s, 0.0, 0.0)
-        account.unattended, self.floors_changed = ATTENDED, True
+        account.failsafe_draw, self.failsafes_changed = NO_DRAW, True
         self._set(account, Booking(), None, {})
-        self._set_floors(account, NO_FLOOR, ())
+        self._set_failsafes(account, NO_RESERVE, ())
         self._tell(account, asked=True)
 
     def _part_that_fits(self, account: Account, wanted: Booking) -> Booking:
-        floor_w, free_w, own = account.limits.floor_w, self.free_w, account.grant.firm
-        plain = not wanted.optional and account.key not in self.floored
-        if plain and all(floor_w(watts) == watts > 0 for watts in set(wanted.firm.values())):
+        round_down_w, free_w, own = account.limits.round_down_w, self.free_w, account.grant.firm
+        plain = not wanted.optional and account.key not in self.with_failsafe
+        if plain and all(round_down_w(watts) == watts > 0 for watts in set(wanted.firm.values())):
             # The usual case, in a third of the time.
             more = above(wanted.firm, own)
             if max(wanted.firm, default=0) < self.slots.stop and all(w <= free_w(slot) for slot, w in more.items()):
@@ -190,69 +204,73 @@ class Ledger(Tally):
         firm, optional, slots = {}, {}, self.slots
         for slot, total_w in wanted.total().items():
             if slot in slots:
-                granted_w = floor_w(min(total_w, self.room_w(account, slot)))
-                firm[slot] = floor_w(min(wanted.firm.get(slot, 0), granted_w))
+                granted_w = round_down_w(min(total_w, self.room_w(account, slot)))
+                firm[slot] = round_down_w(min(wanted.firm.get(slot, 0), granted_w))
                 optional[slot] = granted_w - firm[slot]
-        return Booking(_used(firm), _used(optional), wanted.pencil_from)
+        return Booking(_used(firm), _used(optional), wanted.tentative_from)
 
-    def _stepped(self, account: Account, by_s: float | None) -> Profile:
+    def _stepped(self, account: Account, by_s: float | None) -> PowerSchedule:
         if by_s is None:
             slots = max(account.held, default=0) - self.grid.slot_at(account.needs.at_s) + 2
             return dict.fromkeys(self.slots[: max(1, slots)] if account.held else (), max([0, *account.held.values()]))
         early, late = math.floor(by_s / self.grid.slot_s), math.ceil(by_s / self.grid.slot_s)
         return upper(*({slot + by: watts for slot, watts in account.held.items()} for by in (early, late)))
 
-    def _grant_floor(self, account: Account, floor: Floor) -> None:
+    def _grant_failsafe(self, account: Account, failsafe: FailsafeReserve) -> None:
         own_w = self.bound(account)
-        for slot, watts in self.spread(floor).items():
+        for slot, watts in self.spread(failsafe).items():
             if watts > own_w.get(slot, 0) and self.bound_w(slot) - own_w.get(slot, 0) + watts > self.cap_w(slot):
                 return
-        self._set_floors(account, floor, _with(account.held_floors, floor))
-        booking = self._within_floor(account, account.grant)
-        if booking != account.grant or account.promise:
+        self._set_failsafes(account, failsafe, _with(account.held_failsafes, failsafe))
+        booking = self._within_failsafe(account, account.grant)
+        if booking != account.grant or account.pending_grant:
             self._set(account, booking, None, account.held)
         self._tell(account, asked=False)
         self.room_changed = True
 
-    def _within_floor(self, account: Account, booking: Booking) -> Booking:
-        if account.vehicle in self.trusted or not account.unattended.most_w:
+    def _within_failsafe(self, account: Account, booking: Booking) -> Booking:
+        if account.vehicle in self.trusted or not account.failsafe_draw.most_w:
             return booking
-        floor, least_w = account.floor, account.least_floor_w
-        most_w = account.limits.floor_w(floor.watts) if account.unattended.left_on_w else account.limits.max_w
-        total = {slot: min(watts, most_w) for slot, watts in booking.total().items() if floor.at(slot) >= least_w}
+        failsafe, least_w = account.failsafe, account.least_failsafe_w
+        most_w = (
+            account.limits.round_down_w(failsafe.watts) if account.failsafe_draw.left_on_w else account.limits.max_w
+        )
+        total = {slot: min(watts, most_w) for slot, watts in booking.total().items() if failsafe.at(slot) >= least_w}
         firm = {slot: min(watts, total.get(slot, 0)) for slot, watts in booking.firm.items()}
         optional = {slot: watts - firm.get(slot, 0) for slot, watts in total.items()}
-        return Booking(_used(firm), _used(optional), booking.pencil_from)
+        return Booking(_used(firm), _used(optional), booking.tentative_from)
 
-    def _grant_promised(self, account: Account) -> None:
-        promise, grant, own_w = account.plan.since(self.first), account.grant, self.bound(account)
+    def _grant_what_fits(self, account: Account) -> None:
+        pending_grant, grant, own_w = account.plan.since(self.first), account.grant, self.bound(account)
         most_w = {}
-        for slot, watts in promise.total().items():
+        for slot, watts in pending_grant.total().items():
             fits_w = min(watts, self.cap_w(slot) - self.bound_w(slot) + own_w.get(slot, 0))
-            most_w[slot] = watts if fits_w == watts else max(grant.total_w(slot), account.limits.floor_w(fits_w))
-        if all(most_w[slot] >= watts for slot, watts in promise.total().items()):
-            self._grant(account, promise, None, asked=False)
+            most_w[slot] = watts if fits_w == watts else max(grant.total_w(slot), account.limits.round_down_w(fits_w))
+        if all(most_w[slot] >= watts for slot, watts in pending_grant.total().items()):
+            self._grant(account, pending_grant, None, asked=False)
             return
         # Acquire first, release after: firm power stays until all that replaces it is granted.
-        firm = upper(grant.firm, {slot: min(watts, most_w[slot]) for slot, watts in promise.firm.items()})
-        optional = {slot: min(watts, most_w[slot] - firm.get(slot, 0)) for slot, watts in promise.optional.items()}
-        self._grant(account, Booking(firm, _used(optional), grant.pencil_from), promise, asked=False)
+        firm = upper(grant.firm, {slot: min(watts, most_w[slot]) for slot, watts in pending_grant.firm.items()})
+        optional = {
+            slot: min(watts, most_w[slot] - firm.get(slot, 0)) for slot, watts in pending_grant.optional.items()
+        }
+        self._grant(account, Booking(firm, _used(optional), grant.tentative_from), pending_grant, asked=False)
 
-    def _grant(self, account: Account, booking: Booking, promise: Booking | None, asked: bool) -> None:
+    def _grant(self, account: Account, booking: Booking, pending_grant: Booking | None, asked: bool) -> None:
         self.catch_up(account)
         booking = booking.since(self.first)
         changed = booking != account.grant.since(self.first)
-        if changed or asked or promise is None:
-            self._set(account, booking, promise, upper(booking.drawable(), account.held))
+        if changed or asked or pending_grant is None:
+            self._set(account, booking, pending_grant, upper(booking.drawable(), account.held))
         if changed:
             self._tell(account, asked)
 
 
-def _with(floors: tuple[Floor, ...], new: Floor) -> tuple[Floor, ...]:
-    if not new.watts or any(floor.covers(new) for floor in floors):
+def _with(floors: tuple[FailsafeReserve, ...], new: FailsafeReserve) -> tuple[FailsafeReserve, ...]:
+    if not new.watts or any(failsafe.covers(new) for failsafe in floors):
         return floors
-    return (*(floor for floor in floors if not new.covers(floor)), new)
+    return (*(failsafe for failsafe in floors if not new.covers(failsafe)), new)
 
 
-def _used(profile: Profile) -> Profile:
-    return {slot: watts for slot, watts in profile.items() if watts > 0}
+def _used(power: PowerSchedule) -> PowerSchedule:
+    return {slot: watts for slot, watts in power.items() if watts > 0}

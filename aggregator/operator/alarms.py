@@ -1,7 +1,7 @@
 """What the operator must be told of meters, twins and a ledger that has lost track."""
 
 from aggregator.allocation.dry_run import named
-from aggregator.protocol.handler import Desk
+from aggregator.protocol.handler import RequestHandler
 from valleyfill.protocol.messages import Quirk
 
 _METER_SHARE = 1.05  # the mains may be above its nominal voltage
@@ -17,22 +17,22 @@ _QUIRKS = {
 }
 
 
-def alarms(desk: Desk) -> list[str]:
-    ledger, found = desk.ledger, []
+def alarms(handler: RequestHandler) -> list[str]:
+    ledger, found = handler.ledger, []
     live = {
         vehicle: status
-        for vehicle, status in desk.statuses.items()
+        for vehicle, status in handler.statuses.items()
         if (account := ledger.accounts.get((vehicle, status.installation))) and account.online
     }
     metered_w, cap_w = sum(status.power_w for status in live.values()), ledger.cap_w(ledger.first)
     if metered_w > cap_w * _METER_SHARE + _METER_W:
         found.append(f"The meters show {metered_w / 1000:g} kW, which is over the cap of {cap_w / 1000:g} kW.")
-    if twins := desk.twins():
+    if twins := handler.twins():
         found.append(f"Two devices use the name {named(twins)}, as from a cloned card. Give each a name of its own.")
     for quirk, text in _QUIRKS.items():
         if vehicles := [vehicle for vehicle, status in live.items() if quirk in status.quirks]:
             found.append(f"{named(vehicles)} {text}.")
-    if unheard := desk.online_without_status():
+    if unheard := handler.online_without_status():
         found.append(
             f"No status comes from {named(unheard)}, though online, so a lost ledger could not be rebuilt. "
             "Check that the broker's ACL lets the aggregator read vehicle/+/status."

@@ -23,7 +23,7 @@ _MAX_BY = 80
 
 
 @dataclass(frozen=True, slots=True)
-class Order:
+class Envelope:
     """The field names are the envelope's format: see docs/protocol.md."""
 
     table: str = ""
@@ -41,14 +41,14 @@ class Order:
 
 
 @dataclass(frozen=True, slots=True)
-class Change:
+class InputChange:
     inputs: Inputs
     message: str
     questions: tuple[str, ...] = ()
     since_s: float = OPEN_END_S  # of the prices that it gives
 
 
-def open_envelope(payload: bytes, source: str) -> tuple[Order, bytes]:
+def open_envelope(payload: bytes, source: str) -> tuple[Envelope, bytes]:
     """What is asked, and the table that it is asked of."""
     if len(payload) > MAX_BYTES:
         raise InputError(source, f"it is over {MAX_BYTES // 10**6} MB", "Cut it down to the times that matter.")
@@ -57,25 +57,25 @@ def open_envelope(payload: bytes, source: str) -> tuple[Order, bytes]:
     except (ValueError, RecursionError):
         values = None
     if not isinstance(values, dict) or "v" not in values:
-        return Order(), payload
+        return Envelope(), payload
     if values.pop("v") != VERSION:
         raise InputError(source, f"its format is not {VERSION}", "Use the same release as the aggregator.")
-    kinds = {column.name: type(column.default) for column in fields(Order)}
+    kinds = {column.name: type(column.default) for column in fields(Envelope)}
     for key, value in values.items():
         if type(value) is not kinds.get(key):
             raise InputError(source, f"{quoted(key)} is not a known key, or is of the wrong type", suggest(key, kinds))
     by = "".join(c if c.isprintable() else "?" for c in values.get("by", "")[:_MAX_BY])
-    order = replace(Order(**values), by=by)
-    return order, order.table.encode(errors="replace")
+    envelope = replace(Envelope(**values), by=by)
+    return envelope, envelope.table.encode(errors="replace")
 
 
-def change_prices(data: bytes, inputs: Inputs, utc_s: float, zone: tzinfo) -> Change:
+def change_prices(data: bytes, inputs: Inputs, utc_s: float, zone: tzinfo) -> InputChange:
     source, in_use = topics.OPERATOR_PRICES, inputs.tariff(utc_s)
     if is_weekly(data):
         weekly = read_weekly(data, source, zone, "price")
         changed = inputs.with_prices(weekly, utc_s)
         asked = price_checks.questions(changed.tariff(utc_s).since(utc_s), "", in_use, utc_s, zone)
-        return Change(changed, "A weekly tariff is set from now, with no end.", tuple(asked))
+        return InputChange(changed, "A weekly tariff is set from now, with no end.", tuple(asked))
     file = read_price_file(data, source, Hints(zone), MAX_BYTES)
     table, changed = file.table, inputs.with_prices(file.table, utc_s)
     subject = f"{len(table.spans)} prices are" if table.spans[1:] else "One price is"
@@ -87,13 +87,15 @@ def change_prices(data: bytes, inputs: Inputs, utc_s: float, zone: tzinfo) -> Ch
         price_checks.running_out(changed.tariff(utc_s), utc_s, zone),
     )
     asked = price_checks.questions(table, file.currency, in_use, utc_s, zone)
-    return Change(changed, " ".join(filter(None, notes)), tuple(asked), table.spans[0].start_s)
+    return InputChange(changed, " ".join(filter(None, notes)), tuple(asked), table.spans[0].start_s)
 
 
-def change_cap(order: Order, data: bytes, inputs: Inputs, config: Configured, utc_s: float, zone: tzinfo) -> Change:
+def change_cap(
+    envelope: Envelope, data: bytes, inputs: Inputs, config: Configured, utc_s: float, zone: tzinfo
+) -> InputChange:
     source = topics.OPERATOR_CAP
-    if order.clear:
-        return _clear(order, inputs, config, utc_s, zone)
+    if envelope.clear:
+        return _clear(envelope, inputs, config, utc_s, zone)
     given: Table | Weekly
     if is_weekly(data):
         given = read_weekly(data, source, zone, "kw")
@@ -111,16 +113,16 @@ def change_cap(order: Order, data: bytes, inputs: Inputs, config: Configured, ut
         if len(values) == 1:
             raise InputError(source, f"{values[0]:g} kW is over {limit}", "Give less, or change it in fleet.toml.")
         message += f" Those over {limit} are held to it."
-    origin = f"a push{f' by {order.by}' if order.by else ''} on {spoken(utc_s, zone)}"
-    return Change(inputs.with_cap(given, utc_s, origin), message)
+    origin = f"a push{f' by {envelope.by}' if envelope.by else ''} on {spoken(utc_s, zone)}"
+    return InputChange(inputs.with_cap(given, utc_s, origin), message)
 
 
-def _clear(order: Order, inputs: Inputs, config: Configured, utc_s: float, zone: tzinfo) -> Change:
-    start_s = text.instant_s(order.start, zone, "start") if order.start else 0.0
-    end_s = text.instant_s(order.end, zone, "end") if order.end else OPEN_END_S
+def _clear(envelope: Envelope, inputs: Inputs, config: Configured, utc_s: float, zone: tzinfo) -> InputChange:
+    start_s = text.instant_s(envelope.start, zone, "start") if envelope.start else 0.0
+    end_s = text.instant_s(envelope.end, zone, "end") if envelope.end else OPEN_END_S
     changed = inputs.without_pushed_caps(start_s, end_s, utc_s)
     count = len(inputs.pushed_caps) - len(changed.pushed_caps)
-    if not count and (order.start or order.end):
+    if not count and (envelope.start or envelope.end):
         raise InputError(
             topics.OPERATOR_CAP, "no pushed cap lies within that period", 'See "valleyfill-fleet cap show".'
         )
@@ -129,7 +131,9 @@ def _clear(order: Order, inputs: Inputs, config: Configured, utc_s: float, zone:
     cleared = (
         f"{count} pushed caps are" if count > 1 else "One pushed cap is" if count else "No cap was pushed, so none is"
     )
-    return Change(changed, f"{cleared} cleared. The cap on {spoken(at_s, zone)} is {span.value:g} kW, from {origin}.")
+    return InputChange(
+        changed, f"{cleared} cleared. The cap on {spoken(at_s, zone)} is {span.value:g} kW, from {origin}."
+    )
 
 
 def _period(table: Table, zone: tzinfo) -> str:

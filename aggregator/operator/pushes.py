@@ -5,12 +5,11 @@ from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from aggregator.allocation import dry_run
-from aggregator.allocation.dry_run import Result, Shed, Trial
+from aggregator.allocation.dry_run import DryRun, Result, ShedReport
 from aggregator.ledger.ledger import Ledger
-from aggregator.operator import envelope
 from aggregator.operator.caps_and_prices import Configured, Inputs, digest
-from aggregator.operator.envelope import Change, Order
-from aggregator.protocol.handler import Desk
+from aggregator.operator.envelope import Envelope, InputChange, change_cap, change_prices, open_envelope
+from aggregator.protocol.handler import RequestHandler
 from valleyfill.model.errors import InputError
 from valleyfill.protocol import topics
 from valleyfill.protocol.link_events import Publish, Received
@@ -19,7 +18,7 @@ _MAX_FOLLOWED = 20
 
 
 @dataclass(frozen=True, slots=True)
-class Logged:
+class LoggedPush:
     """A later entry with the same time and digest takes the place of the first."""
 
     time_s: float
@@ -39,64 +38,66 @@ def result_message(result: Result) -> Publish:
 
 
 class Pushes:
-    """Whoever runs this empties `results`, `log` and `trials`."""
+    """Whoever runs this empties `results`, `log` and `dry_runs`."""
 
-    def __init__(self, desk: Desk, zone: tzinfo) -> None:
-        self._desk, self._ledger, self._zone = desk, desk.ledger, zone
+    def __init__(self, handler: RequestHandler, zone: tzinfo) -> None:
+        self._handler, self._ledger, self._zone = handler, handler.ledger, zone
         self.results: list[Result] = []
-        self.log: list[Logged] = []
-        self.trials: list[Trial] = []
-        self._followed: list[tuple[Shed, Logged, bool]] = []
+        self.log: list[LoggedPush] = []
+        self.dry_runs: list[DryRun] = []
+        self._followed: list[tuple[ShedReport, LoggedPush, bool]] = []
 
-    def take(self, event: Received, inputs: Inputs, config: Configured) -> Change | None:
+    def take(self, event: Received, inputs: Inputs, config: Configured) -> InputChange | None:
         """The change that it makes, if any. A new cap is in the ledger by then."""
-        push, ledger, order = digest(event.payload), self._ledger, Order()
+        push, ledger, envelope = digest(event.payload), self._ledger, Envelope()
         if event.retained and push in inputs.pushes:
             return None
         try:
-            order, data = envelope.open_envelope(event.payload, event.topic)
+            envelope, data = open_envelope(event.payload, event.topic)
             if event.topic == topics.OPERATOR_PRICES:
-                change = envelope.change_prices(data, inputs, ledger.now.utc_s, self._zone)
+                change = change_prices(data, inputs, ledger.now.utc_s, self._zone)
             else:
-                change = envelope.change_cap(order, data, inputs, config, ledger.now.utc_s, self._zone)
+                change = change_cap(envelope, data, inputs, config, ledger.now.utc_s, self._zone)
         except InputError as error:
-            self._answer(event, order, {"ok": False, "message": f"{error} Nothing was changed.", "push": push})
+            self._answer(event, envelope, {"ok": False, "message": f"{error} Nothing was changed.", "push": push})
             return None
         result: Result = {"ok": True, "message": change.message, "push": push}
-        if change.questions and not order.confirmed:
+        if change.questions and not envelope.confirmed:
             how = 'If it is right, push it with "valleyfill-fleet prices push --yes".'
             message = f"{' '.join(change.questions)} Nothing was changed. {how}"
-            self._answer(event, order, result | {"ok": False, "message": message, "questions": change.questions})
+            self._answer(event, envelope, result | {"ok": False, "message": message, "questions": change.questions})
             return None
-        if order.dry_run:
+        if envelope.dry_run:
             self._try(event, result, caps_w(change.inputs, config, ledger))
             return None
         if event.topic == topics.OPERATOR_CAP:
-            self._set_cap(event, order, result, caps_w(change.inputs, config, ledger))
+            self._set_cap(event, envelope, result, caps_w(change.inputs, config, ledger))
         else:
-            self._answer(event, order, result)
+            self._answer(event, envelope, result)
         return replace(change, inputs=change.inputs.with_push(push))
 
     def follow(self) -> None:
         """Call once the desk has settled."""
         for followed in list(self._followed):
             shed, logged, wanted = followed
-            if result := shed.report(self._desk.shedding):
+            if result := shed.report(self._handler.shedding):
                 self._followed.remove(followed)
                 self.log.append(replace(logged, message=result["message"]))
                 self.results += [result] * wanted
 
-    def _set_cap(self, event: Received, order: Order, result: Result, new_caps_w: list[int]) -> None:
+    def _set_cap(self, event: Received, envelope: Envelope, result: Result, new_caps_w: list[int]) -> None:
         self._ledger.set_caps(new_caps_w)
         if not (excess_kw := dry_run.excess_w(self._ledger) / 1000):
             nothing = {"shed_kw": 0.0, "seconds": 0.0, "unconfirmed": [], "over_cap_kw": 0.0}
-            self._answer(event, order, result | nothing | {"message": f"{result['message']} Nothing had to be shed."})
+            self._answer(
+                event, envelope, result | nothing | {"message": f"{result['message']} Nothing had to be shed."}
+            )
             return
         followed = len(self._followed) < _MAX_FOLLOWED
         message = f"{result['message']} Up to {excess_kw:g} kW is being recalled."
-        self._answer(event, order, result | {"message": message, "final": not (order.report and followed)})
+        self._answer(event, envelope, result | {"message": message, "final": not (envelope.report and followed)})
         if followed:
-            self._followed.append((Shed(self._ledger, result), self.log[-1], order.report))
+            self._followed.append((ShedReport(self._ledger, result), self.log[-1], envelope.report))
 
     def _try(self, event: Received, result: Result, new_caps_w: list[int]) -> None:
         ledger = self._ledger
@@ -105,13 +106,15 @@ class Pushes:
             return
         entries = [account.entry() for account in ledger.accounts.values()]
         away = {key for key, account in ledger.accounts.items() if not ledger.is_reachable(account)}
-        outlook = self._desk.outlook
-        self.trials.append(
-            Trial(result, ledger.grid, ledger.epoch, ledger.now, entries, away, ledger.trusted, outlook, new_caps_w)
+        outlook = self._handler.outlook
+        self.dry_runs.append(
+            DryRun(result, ledger.grid, ledger.epoch, ledger.now, entries, away, ledger.trusted, outlook, new_caps_w)
         )
 
-    def _answer(self, event: Received, order: Order, result: Result) -> None:
+    def _answer(self, event: Received, envelope: Envelope, result: Result) -> None:
         self.results.append(result)
-        if not order.dry_run:
-            what, by = event.topic.split("/")[-1], order.by or "an MQTT client"
-            self.log.append(Logged(self._ledger.now.utc_s, result["push"], what, by, result["ok"], result["message"]))
+        if not envelope.dry_run:
+            what, by = event.topic.split("/")[-1], envelope.by or "an MQTT client"
+            self.log.append(
+                LoggedPush(self._ledger.now.utc_s, result["push"], what, by, result["ok"], result["message"])
+            )

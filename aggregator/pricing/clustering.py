@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aggregator.pricing.vector import Vector
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.protocol.cluster_matching import day_vector
 from valleyfill.protocol.messages import Clusters
@@ -29,7 +29,7 @@ _PRIOR = (
 )
 
 
-def plugin_days(history: Sequence[PlugIn], zone: tzinfo) -> Vector:
+def session_days(history: Sequence[ChargingSession], zone: tzinfo) -> Vector:
     return np.array([day_vector([(p.arrive_s, p.depart_s)], [(p.depart_s, p.kwh)], zone) for p in history])
 
 

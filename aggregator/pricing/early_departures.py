@@ -8,7 +8,7 @@ _BENEFIT_OF_DOUBT = 10  # punctual departures assumed at the start, so that one 
 _MEMORY = 200
 
 
-class Habits:
+class EarlyDepartures:
     def __init__(self) -> None:
         self.early_share = 0.0
         self._seen = _BENEFIT_OF_DOUBT

@@ -9,7 +9,7 @@ import numpy as np
 
 from aggregator.pricing import clustering
 from aggregator.pricing.vector import Vector
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.protocol.cluster_matching import local_hour
 from valleyfill.protocol.messages import Clusters
@@ -38,21 +38,21 @@ class Arrivals:
 class Forecast:
     """Without a history it expects nobody: the prior says how people drive, not how many will come."""
 
-    def __init__(self, history: Sequence[PlugIn], zone: tzinfo, weight: float = 1.0) -> None:
+    def __init__(self, history: Sequence[ChargingSession], zone: tzinfo, weight: float = 1.0) -> None:
         """Of a sample, each plug-in stands for `weight`."""
         self._zone, self._weight = zone, weight
         self._days: dict[date, Vector] = {}
         if not history:
             self.clusters: Clusters = clustering.cluster(clustering.prior_days())
             return
-        vectors = clustering.plugin_days(history, zone)
+        vectors = clustering.session_days(history, zone)
         self.clusters = clustering.cluster(vectors)
-        self._turn_h = _quietest_hour([local_hour(plugin.arrive_s, zone) for plugin in history])
+        self._turn_h = _quietest_hour([local_hour(session.arrive_s, zone) for session in history])
         rows: dict[date, list[tuple[float, ...]]] = {}
-        for plugin, label in zip(history, clustering.labels_of(vectors, self.clusters), strict=True):
-            day = self._day_of(plugin.arrive_s)
-            after_s, stay_s = plugin.arrive_s - self._start_s(day), plugin.depart_s - plugin.arrive_s
-            rows.setdefault(day, []).append((label, after_s, stay_s, plugin.kwh, plugin.max_kw))
+        for session, label in zip(history, clustering.labels_of(vectors, self.clusters), strict=True):
+            day = self._day_of(session.arrive_s)
+            after_s, stay_s = session.arrive_s - self._start_s(day), session.depart_s - session.arrive_s
+            rows.setdefault(day, []).append((label, after_s, stay_s, session.kwh, session.max_kw))
         # A day on which nobody came is a day too.
         span = min(_RECENT_DAYS, (max(rows) - min(rows)).days + 1)
         for day in (max(rows) - timedelta(back) for back in range(span)):
@@ -113,14 +113,14 @@ class Forecast:
 
 
 @functools.lru_cache(maxsize=256)
-def _times_drawn(plugins: int, days: int, draw: int) -> Vector:
+def _times_drawn(sessions: int, days: int, draw: int) -> Vector:
     """How often each plug-in of some days is in one day drawn from them. Always the same, so prices do not jitter."""
-    if draw == _MEAN or not plugins:
-        return np.full(plugins, 1 / days)
+    if draw == _MEAN or not sessions:
+        return np.full(sessions, 1 / days)
     # Dealt out, so that over all scenarios each plug-in counts as much as in the mean.
-    random = np.random.default_rng(plugins)
+    random = np.random.default_rng(sessions)
     copies = -(-_SCENARIOS // days)
-    dealt = random.integers(_SCENARIOS, size=(plugins, copies))
+    dealt = random.integers(_SCENARIOS, size=(sessions, copies))
     return np.asarray((dealt == draw).sum(axis=1) * _SCENARIOS / (copies * days))
 
 

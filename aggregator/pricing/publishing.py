@@ -19,7 +19,7 @@ _BYTES_A_SECOND = 8.0  # for each listener: 0.7 MB a day, which leaves room for 
 _BURST_BYTES = 30_000.0
 
 
-class Publisher:
+class PriceThrottle:
     """Rations the prices, for vehicles on mobile data. Make a new one whenever the broker may have lost them."""
 
     def __init__(self) -> None:

@@ -11,7 +11,7 @@ from aggregator.pricing.groups import Group, Member, expected_group, reported_gr
 from aggregator.pricing.solver import SolverError
 from aggregator.pricing.vector import Vector
 from valleyfill.model.needs import advanced
-from valleyfill.model.slots import DAY_S, HOUR_S, Grid, Profile
+from valleyfill.model.slots import DAY_S, HOUR_S, Grid, PowerSchedule
 from valleyfill.model.tables import Table
 from valleyfill.model.tariff import Tariff, price_scale, tariff_of
 
@@ -24,14 +24,16 @@ _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
 
 
 @dataclass(frozen=True, slots=True)
-class Snapshot:
+class PricingInput:
     utc_s: float
     grid: Grid
     zone: tzinfo
     prices: Table
     caps_w: list[int]
     forecast: Forecast
-    members: list[tuple[Member, Profile]] | None  # each with its firm grant; None if still to be read from the disk
+    members: (
+        list[tuple[Member, PowerSchedule]] | None
+    )  # each with its firm grant; None if still to be read from the disk
     policy: str = "rolling"
 
 
@@ -49,7 +51,7 @@ class Pricing:
     problem: str = ""
 
 
-def reprice(snapshot: Snapshot) -> Pricing:
+def reprice(snapshot: PricingInput) -> Pricing:
     grid, utc_s, clusters = snapshot.grid, snapshot.utc_s, snapshot.forecast.clusters
     first = grid.slot_at(utc_s)
     tariff = tariff_of(snapshot.prices, snapshot.zone, first, grid.slots, grid.slot_s)
@@ -87,7 +89,7 @@ def reprice(snapshot: Snapshot) -> Pricing:
     return Pricing(utc_s, clusters.version, tariff, common, own, expected_w[period_of], charge_w)
 
 
-def _groups(snapshot: Snapshot, edges_s: Vector) -> tuple[list[Group], list[list[Group]]]:
+def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[list[Group]]]:
     """Those of reported needs, and those of each scenario of arrivals."""
     utc_s, forecast = snapshot.utc_s, snapshot.forecast
     if snapshot.policy == "adjusted":

@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable
 
 from aggregator.ledger.account import Entry
 from aggregator.pricing.groups import Member
-from valleyfill.model.slots import Profile
+from valleyfill.model.slots import PowerSchedule
 
 MOST_COUNTED = 10_000
 """Of a larger fleet an even sample is taken, whose sums are off by about a hundredth."""
@@ -19,7 +19,7 @@ def even_sample(entries: Collection[Entry]) -> tuple[list[Entry], float]:
     return sample, count / max(len(sample), 1)
 
 
-def members_of(entries: Iterable[Entry], utc_s: float, weight: float = 1.0) -> list[tuple[Member, Profile]]:
+def members_of(entries: Iterable[Entry], utc_s: float, weight: float = 1.0) -> list[tuple[Member, PowerSchedule]]:
     """Each with the power that moves it on."""
     return [
         (Member(entry.cluster, entry.needs, entry.limits, weight), entry.grant.firm)

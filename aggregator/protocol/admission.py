@@ -7,7 +7,7 @@ from typing import TypeVar
 from aggregator.allocation.dry_run import named
 from aggregator.ledger.account import Account
 from aggregator.protocol import vehicle_limits
-from aggregator.protocol.handler import Desk
+from aggregator.protocol.handler import RequestHandler
 from aggregator.protocol.vehicle_limits import Enrolled, Roster
 from valleyfill.model.errors import FormatError
 from valleyfill.model.needs import OPEN_END_S, Needs
@@ -47,7 +47,7 @@ class RefusedQuestionError(FormatError):
 
 
 @dataclass(slots=True)
-class _Allowance:
+class _TokenBucket:
     most: float
     each_s: float
     used: float = 0.0
@@ -63,14 +63,14 @@ class _Allowance:
 
 @dataclass(slots=True)
 class _Sender:
-    messages: _Allowance
-    records: _Allowance
+    messages: _TokenBucket
+    records: _TokenBucket
     last_batch: frozenset[int] = frozenset()
 
 
-class Gate:
-    def __init__(self, desk: Desk) -> None:
-        self._desk, self._ledger = desk, desk.ledger
+class Admission:
+    def __init__(self, handler: RequestHandler) -> None:
+        self._handler, self._ledger = handler, handler.ledger
         self.roster: Roster = {}
         self._retired: list[str] = []
         self._senders: dict[str, _Sender] = {}
@@ -79,7 +79,7 @@ class Gate:
 
     def set_roster(self, roster: Roster, fallbacks_w: Mapping[str, int]) -> None:
         self.roster, self._retired = roster, [name for name, enrolled in roster.items() if enrolled.retired]
-        self._desk.set_fallbacks({name: watts for name, watts in fallbacks_w.items() if name not in self._retired})
+        self._handler.set_fallbacks({name: watts for name, watts in fallbacks_w.items() if name not in self._retired})
 
     def admit(self, event: Received, listening: bool) -> tuple[str, Message]:
         """The vehicle, and its message within its bounds. Raises FormatError for one that is refused."""
@@ -111,13 +111,13 @@ class Gate:
     def recall_retired(self) -> None:
         """As with any recall, the power is free once the vehicle confirms, or its slots have passed."""
         for vehicle in self._retired:
-            for account in self._desk.installations(vehicle):
+            for account in self._handler.installations(vehicle):
                 if account.needs.stays or account.plan.since(self._ledger.first).total():
                     account.needs = Needs(self._ledger.now.utc_s, 0.0, 0.0)
                     self._ledger.recall(account, Booking())
 
     def holders(self, vehicle: str) -> list[Account]:
-        return [account for account in self._desk.installations(vehicle) if self._ledger.bound(account)]
+        return [account for account in self._handler.installations(vehicle) if self._ledger.bound(account)]
 
     def is_gone(self, vehicle: str) -> bool:
         return self.roster.get(vehicle, _NEVER_ENROLLED).retired and not self.holders(vehicle)
@@ -131,7 +131,7 @@ class Gate:
     def _read(self, vehicle: str, leaf: str, payload: bytes) -> Message:
         """A flood is refused before it is decoded. A last will always counts: it may mean an unattended charger."""
         sender = self._senders.get(vehicle) or _put(
-            self._senders, vehicle, _Sender(_Allowance(*_MESSAGES), _Allowance(*_RECORDS))
+            self._senders, vehicle, _Sender(_TokenBucket(*_MESSAGES), _TokenBucket(*_RECORDS))
         )
         if sender.messages.take(1 + min(len(payload), _MAX_BYTES) // _BYTES_EACH, self._ledger.now.mono_s):
             return codec.unpack(payload, *_KINDS[leaf], max_bytes=_MAX_BYTES)
@@ -157,7 +157,7 @@ class Gate:
             return message
         if isinstance(message, Records):
             return self._bounded_records(vehicle, message, enrolled)
-        if vehicle in self.roster and len(self._desk.installations(vehicle)) >= _MAX_HOLDERS:
+        if vehicle in self.roster and len(self._handler.installations(vehicle)) >= _MAX_HOLDERS:
             holders = [account.installation for account in self.holders(vehicle)]
             if len(holders) >= _MAX_HOLDERS and message.installation not in holders:
                 raise FormatError(f"{len(holders)} earlier installations hold power: release it")
@@ -218,7 +218,7 @@ class Gate:
 
 def _asked(request: Request) -> object:
     needs = request.needs
-    return request.limits, request.unattended, request.firm, request.optional, needs.capacity_kwh, len(needs.stays)
+    return request.limits, request.failsafe_draw, request.firm, request.optional, needs.capacity_kwh, len(needs.stays)
 
 
 def _beyond(verb: str, enrolled: Enrolled) -> str:

@@ -6,14 +6,14 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from aggregator.allocation import failsafe_reserves, shedding, time_slicing, waiting_list
-from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, PLAN_MS, Chore, Work
+from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, PLAN_MS, SlicedTask, Work
 from aggregator.ledger.account import Account, Key
-from aggregator.ledger.clock_steps import Era
+from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.ledger.ledger import Ledger
-from aggregator.pricing.early_departures import Habits
+from aggregator.pricing.early_departures import EarlyDepartures
 from aggregator.protocol.outbox import Outbox
 from valleyfill.model.errors import FormatError
-from valleyfill.model.limits import Floor
+from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.planner import Outlook, cover
 from valleyfill.model.slots import DAY_S, Booking
 from valleyfill.protocol.messages import Confirm, Grant, Hello, Holdings, Presence, Request, Run, Status
@@ -28,13 +28,13 @@ _STATUS_WITHIN_S = 30.0  # of coming online
 _TWINS_S = 3600.0  # of warning, after two installations of a vehicle were last seen taking turns
 
 
-class Desk:
+class RequestHandler:
     def __init__(self, ledger: Ledger) -> None:
         self.ledger = ledger
         self.outlook = Outlook(ledger.grid.slot_s, ledger.first, [0.0] * ledger.grid.slots)
-        self.habits = Habits()
+        self.early_departures = EarlyDepartures()
         self.statuses: dict[str, Status] = {}
-        self.era = Era()
+        self.clock_epoch = ClockEpoch()
         self.frozen = False  # nothing can be saved, so power is only ever recalled
         self.learned = 0  # grants that vehicles held and the ledger lacked; for its reader to reset
         self._fallbacks_w: Mapping[str, int] = {}
@@ -45,10 +45,10 @@ class Desk:
         self._twins_s: dict[str, float] = {}
         self._installations: dict[str, list[Account]] = {}
         self._outbox = Outbox(ledger)
-        self._allotting = Chore(ledger, self._allot_floors)
-        self._shedding = Chore(ledger, lambda: shedding.shed(ledger))
-        self._serving = Chore(ledger, self._serve_waiting)
-        self._keeping = Chore(ledger, self._keep_promises)
+        self._allotting = SlicedTask(ledger, self._allot_failsafes)
+        self._shedding = SlicedTask(ledger, lambda: shedding.shed(ledger))
+        self._serving = SlicedTask(ledger, self._serve_waiting)
+        self._keeping = SlicedTask(ledger, self._grant_pending)
         self.shedding = False  # for a lowered cap, and not yet done
         self.recalling = False  # that has got as far as the recalls
         self._allotted_s, self._silent = -math.inf, frozenset[Key]()
@@ -86,8 +86,8 @@ class Desk:
         """After accounts have been put back to what is on disk."""
         self.set_fallbacks(self._fallbacks_w)
         self._outbox.repeat_all()
-        for chore in self._chores():
-            chore.drop()
+        for task in self._tasks():
+            task.drop()
         for vehicle, status in list(self.statuses.items()):
             if account := self.ledger.accounts.get((vehicle, status.installation)):
                 self._learn(account, status.holdings)
@@ -137,7 +137,7 @@ class Desk:
 
     def settle(self) -> None:
         """In a large fleet some of it may be left until `due_s`."""
-        if not self.frozen and (self.ledger.floored or self._allotting.due_s() < math.inf):
+        if not self.frozen and (self.ledger.with_failsafe or self._allotting.due_s() < math.inf):
             self._allot()
         self.shed()
         if not (self.frozen or self.shedding):
@@ -149,7 +149,7 @@ class Desk:
         self.recalling = self.shedding and len(self.ledger.untold) > untold
 
     def settle_at_once(self) -> None:
-        for work in (self._allot_floors(), shedding.shed(self.ledger), self._keep_promises(), self._serve_waiting()):
+        for work in (self._allot_failsafes(), shedding.shed(self.ledger), self._grant_pending(), self._serve_waiting()):
             time_slicing.at_once(work)
 
     def grants(self) -> Iterator[tuple[str, Grant]]:
@@ -159,7 +159,7 @@ class Desk:
         rooms_w: dict[int, tuple[int, ...]] = {}
         for account, (nonce, taken) in told:
             most_w = account.limits.max_w
-            if account.key in ledger.floored:
+            if account.key in ledger.with_failsafe:
                 own_w = (ledger.room_w(account, slot) - account.grant.total_w(slot) for slot in ledger.slots)
                 room_w = tuple(min(max(0, watts), most_w) for watts in own_w)
             elif not (room_w := rooms_w.get(most_w, ())):
@@ -177,48 +177,48 @@ class Desk:
                     booking=account.grant.since(ledger.first),
                     room_w=room_w,
                     confirm=account.confirm_owed,
-                    floor=account.floor,
+                    failsafe=account.failsafe,
                     fallback_w=account.fallback_w and account.booked_fallback_w,
-                    clock=self.era.number,
-                    synchronised=self.era.synchronised,
+                    clock=self.clock_epoch.number,
+                    synchronised=self.clock_epoch.synchronised,
                     run=self._runs.get(account.key, _NO_RUN),
                 ),
             )
 
     def due_s(self) -> float:
-        under_way = [self._shedding] if self.frozen else self._chores()
-        return min(self._outbox.due_s(), *(chore.due_s() for chore in under_way))
+        under_way = [self._shedding] if self.frozen else self._tasks()
+        return min(self._outbox.due_s(), *(task.due_s() for task in under_way))
 
-    def _chores(self) -> list[Chore]:
+    def _tasks(self) -> list[SlicedTask]:
         return [self._allotting, self._shedding, self._keeping, self._serving]
 
     def _allot(self) -> None:
-        if self.ledger.floors_changed:
+        if self.ledger.failsafes_changed:
             self._allotting.want()
         self._allotting.do_some(or_start=True)
 
-    def _allot_floors(self) -> Work:
+    def _allot_failsafes(self) -> Work:
         ledger = self.ledger
-        silent = frozenset(key for key, account in ledger.floored.items() if not ledger.is_reachable(account))
+        silent = frozenset(key for key, account in ledger.with_failsafe.items() if not ledger.is_reachable(account))
         # Those without a floor come and go too, but a pass over the whole fleet is not worth making for each.
         stale = ledger.room_changed and ledger.waiting and ledger.now.mono_s - self._allotted_s > _ALLOT_S
-        if ledger.floors_changed or silent != self._silent or stale:
-            self._allotted_s, self._silent, ledger.floors_changed = ledger.now.mono_s, silent, False
+        if ledger.failsafes_changed or silent != self._silent or stale:
+            self._allotted_s, self._silent, ledger.failsafes_changed = ledger.now.mono_s, silent, False
             yield from failsafe_reserves.allot(ledger)
-        ledger.keep_floor_promises()
-        yield 2 * len(ledger.floored) * GLANCE_MS
+        ledger.grant_pending_failsafes()
+        yield 2 * len(ledger.with_failsafe) * GLANCE_MS
 
     def _serve(self) -> None:
         ledger = self.ledger
-        self._keeping.do_some(or_start=bool(ledger.promised))
+        self._keeping.do_some(or_start=bool(ledger.pending))
         if ledger.room_changed and ledger.waiting:
             self._serving.want()
         self._serving.do_some()
         ledger.room_changed = False
 
-    def _keep_promises(self) -> Work:
-        for account in list(self.ledger.promised.values()):
-            self.ledger.keep_promises([account])
+    def _grant_pending(self) -> Work:
+        for account in list(self.ledger.pending.values()):
+            self.ledger.grant_pending([account])
             yield CHANGE_MS
 
     def _serve_waiting(self) -> Work:
@@ -227,18 +227,18 @@ class Desk:
         prices = [*self.outlook.prices[skipped:], *[self.outlook.prices[-1]] * skipped]
         outlook = self.outlook = replace(self.outlook, first=ledger.first, prices=prices)
         # Power within a vehicle's own floor is free to it, and to nobody else.
-        for account in [account for key, account in ledger.floored.items() if key in ledger.waiting]:
-            if not account.promise and ledger.is_reachable(account):
+        for account in [account for key, account in ledger.with_failsafe.items() if key in ledger.waiting]:
+            if not account.pending_grant and ledger.is_reachable(account):
                 ledger.catch_up(account)
                 room, grant = functools.partial(ledger.room_w, account), account.grant
                 firm = cover(account.needs, account.limits, outlook, room, grant.firm)
                 if firm != grant.firm:
                     optional = {slot: watts for slot, watts in grant.optional.items() if slot not in firm}
-                    ledger.promise(account, Booking(firm, optional, grant.pencil_from))
-                    ledger.keep_promises([account])
+                    ledger.set_pending(account, Booking(firm, optional, grant.tentative_from))
+                    ledger.grant_pending([account])
                 yield PLAN_MS
         yield from waiting_list.serve(ledger, outlook)
-        yield from self._keep_promises()
+        yield from self._grant_pending()
 
     def _account(self, vehicle: str, installation: str) -> Account:
         if account := self.ledger.accounts.get((vehicle, installation)):
@@ -263,7 +263,7 @@ class Desk:
                 self._runs.pop(account.key, None)
 
     def _note_speaker(self, account: Account, run: Run) -> None:
-        if run.clock == self.era.number and run > self._runs.get(account.key, _NO_RUN):
+        if run.clock == self.clock_epoch.number and run > self._runs.get(account.key, _NO_RUN):
             self._runs[account.key] = run
         speakers = self._speakers.setdefault(account.vehicle, [])
         if speakers[-1:] != [account.installation]:
@@ -280,8 +280,10 @@ class Desk:
         """Take over what a vehicle holds from a ledger before this one, or from a later copy of it."""
         if account.lacks(holdings.stamp) and holdings.stamp.epoch < _MAX_EPOCH:
             self.learned += 1
-            floor = Floor(holdings.floor.watts, holdings.floor.from_slot * holdings.slot_s // self.ledger.grid.slot_s)
-            self.ledger.adopt(account, holdings.stamp, _on_grid(holdings, self.ledger), floor)
+            failsafe = FailsafeReserve(
+                holdings.failsafe.watts, holdings.failsafe.from_slot * holdings.slot_s // self.ledger.grid.slot_s
+            )
+            self.ledger.adopt(account, holdings.stamp, _on_grid(holdings, self.ledger), failsafe)
 
     def _take(self, account: Account, request: Request) -> bool:
         if request.seq == account.seq:
@@ -295,10 +297,10 @@ class Desk:
         ledger, stay = self.ledger, request.needs.current_stay
         account.seq, account.cluster, account.limits = request.seq, request.cluster, request.limits
         if account.needs.current_stay and not request.plugged:
-            self.habits.note_departure(account.needs, ledger.now.utc_s)
+            self.early_departures.note_departure(account.needs, ledger.now.utc_s)
         account.needs, account.known = request.needs, account.stamp
-        if request.unattended != account.unattended:
-            ledger.declare(account, request.unattended)
+        if request.failsafe_draw != account.failsafe_draw:
+            ledger.declare(account, request.failsafe_draw)
             self._allot()
         stay_end = math.ceil(stay.end_s / ledger.grid.slot_s) if stay and request.plugged else 0
         ledger.book(account, Booking(request.firm, request.optional, stay_end if request.optional else 0))

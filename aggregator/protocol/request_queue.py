@@ -21,7 +21,7 @@ def is_question(event: Received) -> bool:
     return event.topic.endswith("/request") and not confirms
 
 
-class Lobby:
+class RequestQueue:
     def __init__(self) -> None:
         self._waiting: OrderedDict[str, list[Received]] = OrderedDict()  # by vehicle
         self._count, self._bytes, self._invited_until_s = 0, 0, 0.0

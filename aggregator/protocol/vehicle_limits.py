@@ -10,7 +10,7 @@ from dataclasses import dataclass, fields, replace
 
 from valleyfill.model.errors import FormatError
 from valleyfill.model.needs import Needs
-from valleyfill.model.slots import DAY_S, HOUR_S, Profile, above, plus
+from valleyfill.model.slots import DAY_S, HOUR_S, PowerSchedule, above, plus
 from valleyfill.protocol.messages import Holdings, Request
 from valleyfill.protocol.metering import Record
 
@@ -47,17 +47,17 @@ Roster = Mapping[str, Enrolled]
 
 
 def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Request:
-    limits, unattended = request.limits, request.unattended
+    limits, failsafe_draw = request.limits, request.failsafe_draw
     if limits.min_w > max(enrolled.most_w, _LEAST_POWER_W):
         raise FormatError(
             f"its least power, {limits.min_w / 1000:g} kW, is over the {enrolled.max_kw:g} kW that it is enrolled with"
         )
     most_w = max(enrolled.most_w, limits.min_w)
     if limits.max_w > most_w:
-        limits = replace(limits, max_w=limits.floor_w(most_w))
-    if unattended.most_w > most_w:
-        fixed_w, left_on_w = min(unattended.fixed_w, most_w), min(unattended.left_on_w, most_w)
-        unattended = replace(unattended, fixed_w=fixed_w, left_on_w=left_on_w)
+        limits = replace(limits, max_w=limits.round_down_w(most_w))
+    if failsafe_draw.most_w > most_w:
+        fixed_w, left_on_w = min(failsafe_draw.fixed_w, most_w), min(failsafe_draw.left_on_w, most_w)
+        failsafe_draw = replace(failsafe_draw, fixed_w=fixed_w, left_on_w=left_on_w)
     firm, optional = request.firm, request.optional
     wanted = plus(firm, optional)
     batteries = min(_BATTERIES_A_DAY, 0.5 + max(1, len(request.needs.stays)))
@@ -65,18 +65,25 @@ def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Reques
         firm = {slot: min(watts, total[slot]) for slot, watts in firm.items() if slot in total}
         optional = above(total, firm)
     needs = _bounded_needs(request.needs, enrolled)
-    if limits is request.limits and unattended is request.unattended and needs is request.needs and total is wanted:
+    if (
+        limits is request.limits
+        and failsafe_draw is request.failsafe_draw
+        and needs is request.needs
+        and total is wanted
+    ):
         return request
-    return replace(request, limits=limits, unattended=unattended, needs=needs, firm=firm, optional=optional)
+    return replace(request, limits=limits, failsafe_draw=failsafe_draw, needs=needs, firm=firm, optional=optional)
 
 
 def bounded_holdings(holdings: Holdings, enrolled: Enrolled) -> Holdings:
     """With room to spare, since offers add to what was asked for, and power that is not counted breaks the cap."""
     most_w = max(enrolled.most_w, _LEAST_POWER_W)
     power = _bounded(holdings.power, enrolled, most_w, holdings.slot_s, 2 * _BATTERIES_A_DAY)
-    if power == holdings.power and holdings.floor.watts <= most_w:
+    if power == holdings.power and holdings.failsafe.watts <= most_w:
         return holdings
-    return replace(holdings, power=power, floor=replace(holdings.floor, watts=min(holdings.floor.watts, most_w)))
+    return replace(
+        holdings, power=power, failsafe=replace(holdings.failsafe, watts=min(holdings.failsafe.watts, most_w))
+    )
 
 
 def bounded_record(record: Record, enrolled: Enrolled) -> Record:
@@ -85,15 +92,15 @@ def bounded_record(record: Record, enrolled: Enrolled) -> Record:
     return replace(record, kwh=min(record.kwh, most_kwh), max_w=min(record.max_w, enrolled.most_w))
 
 
-def _bounded(profile: Profile, enrolled: Enrolled, most_w: int, slot_s: int, batteries: float) -> Profile:
+def _bounded(power: PowerSchedule, enrolled: Enrolled, most_w: int, slot_s: int, batteries: float) -> PowerSchedule:
     """A slot is booked whole, however little of it is used: hence an hour on top."""
-    first = min(profile, default=0)
+    first = min(power, default=0)
     daily_ws = (batteries * enrolled.most_kwh * 1000 + most_w) * HOUR_S
-    if max(profile.values(), default=0) <= most_w and sum(profile.values()) * slot_s <= daily_ws:
-        return profile
+    if max(power.values(), default=0) <= most_w and sum(power.values()) * slot_s <= daily_ws:
+        return power
     kept, used_ws = {}, Counter[int]()
-    for slot in sorted(profile):
-        day, watts = (slot - first) * slot_s // DAY_S, min(profile[slot], most_w)
+    for slot in sorted(power):
+        day, watts = (slot - first) * slot_s // DAY_S, min(power[slot], most_w)
         used_ws[day] += watts * slot_s
         if used_ws[day] <= daily_ws:
             kept[slot] = watts
@@ -108,8 +115,8 @@ def _bounded_needs(needs: Needs, enrolled: Enrolled) -> Needs:
             replace(stay, **{f.name: getattr(stay, f.name) * share for f in fields(stay) if f.name.endswith("_kwh")})
             for stay in needs.stays
         )
-        level_kwh = min(needs.level_kwh * share, enrolled.most_kwh)
-        needs = replace(needs, level_kwh=level_kwh, capacity_kwh=enrolled.most_kwh, stays=tuple(scaled))
+        soc_kwh = min(needs.soc_kwh * share, enrolled.most_kwh)
+        needs = replace(needs, soc_kwh=soc_kwh, capacity_kwh=enrolled.most_kwh, stays=tuple(scaled))
     most_kwh = _BATTERIES_A_DAY * enrolled.most_kwh
     if all(s.rate_share >= _LEAST_RATE_SHARE for s in needs.stays) and sum(s.use_kwh for s in needs.stays) <= most_kwh:
         return needs

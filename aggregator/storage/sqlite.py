@@ -7,7 +7,7 @@ from pathlib import Path
 
 from aggregator.core import Outcome, Stored
 from aggregator.ledger.account import Entry
-from aggregator.ledger.clock_steps import Era
+from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.operator.caps_and_prices import Inputs
 from aggregator.storage.sqlite_read_only import read_only
 from valleyfill.model.errors import FormatError, InputError, NewerFormatError, UnavailableError
@@ -93,7 +93,7 @@ class Store:
 
     def commit(self, outcome: Outcome) -> None:
         """Raises sqlite3.Error, with nothing written, if the disk fails."""
-        records = {"inputs": outcome.inputs, "era": outcome.era}
+        records = {"inputs": outcome.inputs, "era": outcome.clock_epoch}
         settings = {"epoch": outcome.epoch} | {name: record and codec.pack(record) for name, record in records.items()}
         changed = [(name, value) for name, value in settings.items() if value is not None]
         if changed or outcome.entries or outcome.closed:
@@ -123,5 +123,5 @@ class Store:
             codec.unpack(settings["inputs"], Inputs, max_bytes=_MAX_INPUTS_BYTES) if "inputs" in settings else Inputs()
         )
         rows = db.execute("SELECT entry FROM accounts ORDER BY vehicle, installation")
-        era = codec.unpack(settings["era"], Era) if "era" in settings else None
-        return Stored(settings.get("epoch", 0), inputs, tuple(codec.unpack(row, Entry) for (row,) in rows), era)
+        clock_epoch = codec.unpack(settings["era"], ClockEpoch) if "era" in settings else None
+        return Stored(settings.get("epoch", 0), inputs, tuple(codec.unpack(row, Entry) for (row,) in rows), clock_epoch)

@@ -7,17 +7,17 @@ from typing import NamedTuple
 from firmware_bridge.charger import (
     CAR_REACTION_S,
     DRAWING_AMPS,
-    Box,
     Charger,
     ChargerError,
+    ChargerInfo,
     Job,
     Reading,
     State,
     Traits,
 )
 from firmware_bridge.control.guard import guard
-from firmware_bridge.control.second_controller import Contest
-from firmware_bridge.control.undone_writes import Undoing, Undone
+from firmware_bridge.control.second_controller import SecondController
+from firmware_bridge.control.undone_writes import Undone, UndoneWrites
 
 _SETTLING_POLL_S = 1.0
 _RETRY_S = 2.0
@@ -36,7 +36,7 @@ class Observation:
     box_amps: float
     silent_s: float = 0.0
     problem: str = ""
-    box: Box | None = None  # None until it has been armed once
+    box: ChargerInfo | None = None  # None until it has been armed once
     resume_s: float = 0.0  # no current before this monotonic time
     contested: str = ""  # for the user, while something else controls the charger
     imposed_amps: float = 0.0  # the most that has lately flowed, or could have, against what was written
@@ -60,7 +60,7 @@ class _Work(NamedTuple):
 class Controller:
     def __init__(self, charger: Charger, traits: Traits, circuit_amps: float, mono_s: float) -> None:
         self._charger, self._traits, self._circuit_amps = charger, traits, circuit_amps
-        self._box: Box | None = None
+        self._box: ChargerInfo | None = None
         self._box_amps, self._watchdog_s = circuit_amps, traits.watchdog_s
         self._polls_s = (_POLL_S, _POLL_S)  # while off, and while on
         self._armed = self._suspect = self._may_have_rebooted = False
@@ -74,8 +74,8 @@ class Controller:
         self._risk_amps, self._risk_s = circuit_amps, mono_s
         self._strikes, self._excess_amps, self._complaint = 0, 0.0, ""
         self._unstopped_amps = 0.0  # that flow although the charger was told to stop, and told again
-        self._undoing = Undoing()
-        self._contest = Contest()
+        self._undoing = UndoneWrites()
+        self._contest = SecondController()
         self._let_run = False  # so the charger does not hold the offer
         self._turned_down = False  # so a heartbeat that repeats the setpoint is no stop
         self.due_s = mono_s
@@ -213,7 +213,7 @@ class Controller:
             raise
         self._box_amps, self._watchdog_s = box.rating_amps, box.watchdog_s or self._traits.watchdog_s
         self._armed, self._audited_s = True, self._now_s
-        if box.needs_heartbeat or box.floor_amps or box.keeps_setpoint:
+        if box.needs_heartbeat or box.unattended_amps or box.keeps_setpoint:
             self._polls_s = (min(_POLL_S, self._watchdog_s / 4),) * 2
         else:
             # A missed poll matters less while the charger is off: its watchdog would only keep it so.
@@ -238,7 +238,7 @@ class Controller:
             if settled and reading.amps <= granted_amps + _METER_NOISE_AMPS and self._excess_amps:
                 self.due_s = mono_s + self._polls_s[1]  # turned down far enough
             elif settled:
-                self._punish(reading.amps)
+                self._limit_overdraw(reading.amps)
         elif reading.estimated and not settled and self._risk_amps > amps:
             self.due_s = min(self.due_s, self._changed_s + CAR_REACTION_S + 1e-3)  # only waiting can tell
         else:
@@ -274,7 +274,7 @@ class Controller:
             advice=self._charger.advice(),
         )
 
-    def _punish(self, drawn_amps: float) -> None:
+    def _limit_overdraw(self, drawn_amps: float) -> None:
         """First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped."""
         self._strikes, self._changed_s, self._suspect = self._strikes + 1, self._now_s, True
         drew = f"the car drew {drawn_amps:.1f} A with {self._offered_amps:g} A offered"
@@ -296,5 +296,5 @@ class Controller:
         if not (box and box.keeps_setpoint) and mono_s - self._risk_s > self._watchdog_s + CAR_REACTION_S:
             # Since then only zeros were sent: either one arrived, or the watchdog ran out.
             self._risk_amps = 0.0
-        may_amps = max(self._risk_amps, box.floor_amps if box else 0.0)
+        may_amps = max(self._risk_amps, box.unattended_amps if box else 0.0)
         return self._observation(may_amps, mono_s - self._answered_s, problem)

@@ -15,7 +15,7 @@ _METER_NOISE_AMPS = 0.25
 _OTHERS = "Look for a timer in the charger, or for a second agent, evcc or an app that uses it."
 
 
-class Contest:
+class SecondController:
     """The third undone write in an hour starts a rest, after which the control loop tries again.
 
     In a rest, the contactor is not cycled: what the other party lowers or stops stays so, and what it keeps starting

@@ -25,7 +25,7 @@ class Undone(NamedTuple):
     amps: float = 0.0  # found in place of the offer
 
 
-class Undoing:
+class UndoneWrites:
     def __init__(self) -> None:
         self._offered_amps = 0.0
         self._steady_s = math.inf  # from then on, the car has had time to follow the offer

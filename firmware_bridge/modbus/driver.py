@@ -3,7 +3,18 @@
 import math
 from dataclasses import replace
 
-from firmware_bridge.charger import MIN_AMPS, Box, ChargerError, Clock, Job, Kept, Reading, RefusedError, State, Supply
+from firmware_bridge.charger import (
+    MIN_AMPS,
+    ChargerError,
+    ChargerInfo,
+    Clock,
+    Job,
+    Kept,
+    Reading,
+    RefusedError,
+    State,
+    Supply,
+)
 from firmware_bridge.modbus.bus import Bus
 from firmware_bridge.modbus.meter_scales import Measured, MeterScales
 from firmware_bridge.modbus.profile import MAX_AMPS, Profile, Setting, Write
@@ -46,7 +57,7 @@ class ModbusCharger:
             yield from self._write("enable")
             self._enabled = True
 
-    def arm(self) -> Job[Box]:
+    def arm(self) -> Job[ChargerInfo]:
         self._registers.look_again()
         yield from self._identify(may_write=True)
         yield from self._learn_scale()
@@ -57,7 +68,7 @@ class ModbusCharger:
             raise ChargerError("the charger does not keep its watchdog settings, so it gets no current")
         return box
 
-    def survey(self) -> Job[Box]:
+    def survey(self) -> Job[ChargerInfo]:
         profile, rating = self._profile, self._profile.readings.get("rating_amps")
         if self._has_meter is None:
             yield from self._identify(may_write=False)
@@ -86,13 +97,13 @@ class ModbusCharger:
             failsafe = 0.0
         if boot_amps is None and not (profile.boots_on or "boot_amps" in profile.readings):
             boot_amps = 0.0
-        return Box(
+        return ChargerInfo(
             rating_amps=min(rating_amps or MAX_AMPS, profile.most_amps),
             watchdog_s=watchdog_s,
             failsafe_amps=_usable(failsafe, most_amps),
             boot_amps=_usable(boot_amps, most_amps),
             needs_heartbeat=bool(profile.heartbeat),
-            advice=self._floor_advice(slow_s, lacks_settings=len(self._kept) < len(read)),
+            advice=self._failsafe_advice(slow_s, lacks_settings=len(self._kept) < len(read)),
             lapsed=self._kept.get("timeout") == 0 and not self._settings["timeout"].written,
             slow_watchdog_s=slow_s,
             lacks_watchdog="timeout" in read.keys() - self._kept.keys(),
@@ -162,7 +173,7 @@ class ModbusCharger:
                 raise RefusedError(variant.refusal)
         self._has_meter = not any(variant.no_meter for variant in found)
 
-    def _floor_advice(self, slow_s: float, lacks_settings: bool) -> str:
+    def _failsafe_advice(self, slow_s: float, lacks_settings: bool) -> str:
         if lacks_settings:
             return "Its firmware lacks a setting of the watchdog: see whether there is a newer one."
         if not slow_s:

@@ -2,7 +2,7 @@
 
 import math
 
-from firmware_bridge.charger import Box, Charger, ChargerError, Clock, Job, Kept, Reading, Supply
+from firmware_bridge.charger import Charger, ChargerError, ChargerInfo, Clock, Job, Kept, Reading, Supply
 from firmware_bridge.modbus.bus import Bus
 from firmware_bridge.modbus.registers import Register, blocks
 
@@ -48,10 +48,10 @@ class Metered:
     def set_amps(self, amps: float, afresh: bool) -> Job[None]:
         return self._charger.set_amps(amps, afresh)
 
-    def arm(self) -> Job[Box]:
+    def arm(self) -> Job[ChargerInfo]:
         return self._charger.arm()
 
-    def survey(self) -> Job[Box]:
+    def survey(self) -> Job[ChargerInfo]:
         return self._charger.survey()
 
     def feed(self) -> Job[None]:

@@ -7,7 +7,7 @@ from typing import Any
 from firmware_bridge.address import Line
 from firmware_bridge.charger import MIN_AMPS, State, Traits
 from firmware_bridge.modbus.registers import FORMATS, Register
-from firmware_bridge.profile_table import Table, load_shipped, shipped
+from firmware_bridge.profile_table import ProfileTable, load_shipped, shipped
 
 KEYS = (
     *("format", "base", "unit", "line", "framing", "span", "step_amps", "min_amps", "boots_on", "hint", "advice"),
@@ -105,13 +105,13 @@ class Profile:
 
 def parse_profile(values: dict[str, Any]) -> Profile:
     """Raises ProfileError."""
-    root = Table(values, KEYS)
+    root = ProfileTable(values, KEYS)
     root.check_format()
     if "base" in root:
         base = load_shipped("profiles", root.choice("base", shipped("profiles")))
         base.pop("variants", None)  # a profile that changes a model may be meant for just such a relative
         both = {k: base[k] | v for k, v in values.items() if isinstance(v, dict) and isinstance(base.get(k), dict)}
-        root = Table(base | values | both, KEYS)
+        root = ProfileTable(base | values | both, KEYS)
     registers = root.table("registers", (*_READINGS, "currents_amps", *_SETTINGS.values(), *_FINE))
     line = root.table("line", ("baud", "parity", "stopbits"))
     pace = root.table("pace", ("line_s", "request_s", "write_s", "change_s", "pause_s", "audit_s"))
@@ -135,7 +135,7 @@ def parse_profile(values: dict[str, Any]) -> Profile:
     )
     startup = _writes(root, "startup", settings)
     armed = tuple(n for n in ("timeout", "failsafe") if n in settings and settings[n].written and n not in startup)
-    currents = [Table(row, _CODING, "registers.currents_amps") for row in registers.items("currents_amps")]
+    currents = [ProfileTable(row, _CODING, "registers.currents_amps") for row in registers.items("currents_amps")]
     profile = Profile(
         unit=root.whole("unit", 0, 255, 1),
         line=Line(
@@ -171,17 +171,17 @@ def parse_profile(values: dict[str, Any]) -> Profile:
         recover={
             row.whole("state", 0, 65535): _write(row)
             for row in (
-                Table(item, (*_WRITING, "value", "state", "stored"), "recover") for item in root.items("recover")
+                ProfileTable(item, (*_WRITING, "value", "state", "stored"), "recover") for item in root.items("recover")
             )
         },
         missing_failsafe=failsafe.number("if_missing", 0, 65535) if "if_missing" in failsafe else None,
-        variants=tuple(_variant(Table(item, _VARIANT, "variants")) for item in root.items("variants")),
+        variants=tuple(_variant(ProfileTable(item, _VARIANT, "variants")) for item in root.items("variants")),
     )
     _check(profile, root, registers)
     return profile
 
 
-def _check(profile: Profile, root: Table, registers: Table) -> None:
+def _check(profile: Profile, root: ProfileTable, registers: ProfileTable) -> None:
     """Each key is right by itself; these are the rules between them."""
     settings, readings = profile.settings, profile.readings
     if "setpoint" not in settings and "enable" not in settings:
@@ -225,7 +225,7 @@ def _fits(register: Register, value: float) -> bool:
     return True
 
 
-def _register(row: Table) -> Register:
+def _register(row: ProfileTable) -> Register:
     register = Register(
         table=row.choice("table", ("holding", "input", "coil"), "holding"),
         address=row.whole("address", 0, 65535),
@@ -248,7 +248,7 @@ def _register(row: Table) -> Register:
     return replace(register, block=(first, block.whole("count", end - first, min(125, 65536 - first))))
 
 
-def _setting(row: Table) -> Setting:
+def _setting(row: ProfileTable) -> Setting:
     register, where = _register(row), row.values.get("read", True)
     read = (register if where else None) if isinstance(where, bool) else _register(row.table("read", _CODING))
     if read and register.optional:
@@ -263,7 +263,7 @@ def _setting(row: Table) -> Setting:
     return Setting(register, function, read)
 
 
-def _write(row: Table) -> Write:
+def _write(row: ProfileTable) -> Write:
     write = Write(_setting(row), row.number("value", -1e12, 1e12), row.flag("stored"))
     if not (write.setting.written and _fits(write.setting.written, write.value)):
         raise row.error("value", "does not fit the type", "Check both.")
@@ -275,7 +275,7 @@ def _write(row: Table) -> Write:
     return write
 
 
-def _variant(row: Table) -> Variant:
+def _variant(row: ProfileTable) -> Variant:
     if ("refuse" in row) == row.flag("no_meter"):
         raise row.error("refuse", "or no_meter must be given, and not both", "Say what sets this variant apart.")
     least = row.number("least", -1e12, 1e12)
@@ -290,17 +290,19 @@ def _variant(row: Table) -> Variant:
     )
 
 
-def _writes(root: Table, key: str, settings: dict[str, Setting]) -> tuple[Write | str, ...]:
+def _writes(root: ProfileTable, key: str, settings: dict[str, Setting]) -> tuple[Write | str, ...]:
     writable = [name for name, setting in settings.items() if setting.written]
     # A heartbeat that may be refused would feed nothing.
     keys = (*_WRITING, "value", "stored", "mask") if key == "startup" else _HEARTBEAT
     return tuple(
-        Table({key: item}, (key,)).choice(key, writable) if isinstance(item, str) else _write(Table(item, keys, key))
+        ProfileTable({key: item}, (key,)).choice(key, writable)
+        if isinstance(item, str)
+        else _write(ProfileTable(item, keys, key))
         for item in root.items(key)
     )
 
 
-def _states(table: Table) -> tuple[dict[int, State | None], frozenset[int]]:
+def _states(table: ProfileTable) -> tuple[dict[int, State | None], frozenset[int]]:
     def codes(key: str) -> list[int]:
         items = [ord(item) if isinstance(item, str) and len(item) == 1 else item for item in table.items(key)]
         if any(type(item) is not int for item in items):
@@ -315,7 +317,7 @@ def _states(table: Table) -> tuple[dict[int, State | None], frozenset[int]]:
     return states, frozenset(codes("cable"))
 
 
-def _fine(registers: Table) -> tuple[Register, float, Register | None, int] | None:
+def _fine(registers: ProfileTable) -> tuple[Register, float, Register | None, int] | None:
     if "fine_steps" not in registers:
         return None
     flag = _register(registers.table("fine_steps", _CODING))

@@ -6,7 +6,18 @@ from typing import NamedTuple
 
 from firmware_bridge import ports
 from firmware_bridge.address import Address
-from firmware_bridge.charger import MIN_AMPS, Box, ChargerError, Clock, Job, Kept, Reading, RefusedError, State, Supply
+from firmware_bridge.charger import (
+    MIN_AMPS,
+    ChargerError,
+    ChargerInfo,
+    Clock,
+    Job,
+    Kept,
+    Reading,
+    RefusedError,
+    State,
+    Supply,
+)
 from firmware_bridge.openevse.rapi import Rapi
 
 _STATES = {1: State.UNPLUGGED, 2: State.PLUGGED, 3: State.CHARGING}
@@ -27,7 +38,7 @@ _MISSED_PULSE = 2
 _LEVEL_2_AMPS = 24  # stored as shipped
 _RETRY_S = 300.0  # that the firmware waits after a trip, unless it is put to sleep and woken
 _MOST_TIMER_WRITES = 3  # each wears its memory
-_FLOOR_ADVICE = "It boots at its stored maximum current: lower that in its own menu."
+_FAILSAFE_ADVICE = "It boots at its stored maximum current: lower that in its own menu."
 _LEVEL_ADVICE = (
     "It has booted with a car plugged in, so it cannot show its stored maximum for 240 V, which it may jump to. "
     "In its own menu, set the service level to 2 in place of automatic."
@@ -43,7 +54,7 @@ class _Status(NamedTuple):
         return bool(self.flags & _CAR_CONNECTED)
 
 
-class OpenEvse:
+class OpenEvseDriver:
     """Nothing here waits on pacing, so each job ends in one step."""
 
     def __init__(
@@ -81,7 +92,7 @@ class OpenEvse:
             self._rapi.ask("FE")
             self._enabled = True
 
-    def arm(self) -> Job[Box]:
+    def arm(self) -> Job[ChargerInfo]:
         self._rapi.has_booted = self._missed_pulse = self._disarmed = False
         self._state_base = 0
         # This clears a missed heartbeat too. Acknowledging one would jump to the stored maximum.
@@ -96,9 +107,9 @@ class OpenEvse:
             self._rapi.ask("FE" if self._enabled else "FS")
         if self._status().flags & _BOOT_LOCK:
             self._rapi.ask("SB")
-        return Box(box.rating_amps, self._watchdog_s, MIN_AMPS, box.boot_amps, True, box.advice)
+        return ChargerInfo(box.rating_amps, self._watchdog_s, MIN_AMPS, box.boot_amps, True, box.advice)
 
-    def survey(self) -> Job[Box]:
+    def survey(self) -> Job[ChargerInfo]:
         yield from ()
         level_unknown = self._status().flags & _LEVEL_UNKNOWN
         most_amps, stored_amps = self._limits_amps()
@@ -108,13 +119,13 @@ class OpenEvse:
         self._timer_is_on = any(timer)
         if self._timer_is_on:
             self._timer = "{:02}:{:02} to {:02}:{:02}".format(*timer)
-        return Box(
+        return ChargerInfo(
             rating_amps=min(most_amps, stored_amps),
             watchdog_s=watchdog_s,
             failsafe_amps=max(MIN_AMPS, fallback_amps) if watchdog_s else 0.0,
             boot_amps=max(stored_amps, self._supply.amps, _LEVEL_2_AMPS) if level_unknown else stored_amps,
             needs_heartbeat=True,
-            advice=_LEVEL_ADVICE if level_unknown else _FLOOR_ADVICE,
+            advice=_LEVEL_ADVICE if level_unknown else _FAILSAFE_ADVICE,
             lapsed=trigger == _MISSED_PULSE,
         )
 
@@ -139,8 +150,8 @@ class OpenEvse:
         offered_amps = self._rapi.numbers("GE", 1)[0]
         stored_amps = self._limits_amps()[1]
         self._timer_is_on |= bool(flags & _TIMER_ON)
-        other_floor = stored_amps > self._surveyed[0] or flags & _LEVEL_UNKNOWN != self._surveyed[1]
-        if self._rapi.has_booted or self._missed_pulse or other_floor or flags & _BOOT_LOCK:
+        other_failsafe = stored_amps > self._surveyed[0] or flags & _LEVEL_UNKNOWN != self._surveyed[1]
+        if self._rapi.has_booted or self._missed_pulse or other_failsafe or flags & _BOOT_LOCK:
             return Kept(False, restarted=True)
         if self._amps and not self._enabled:
             return Kept(self._clock() < self._asleep_until_s, restarted=True)

@@ -10,7 +10,7 @@ import click
 from aggregator.operator.caps_and_prices import Configured
 from simulator import case_files
 from valleyfill.model.errors import InputError
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.parsing.caps.cap_file import read_cap
 from valleyfill.parsing.logs.sessions import read_log
 from valleyfill.parsing.prices.price_file import read_prices
@@ -23,16 +23,16 @@ _REQUIRED = (case_files.FLEET[0], case_files.PRICES, case_files.CAP[0])
 class Case:
     folder: Path
     zone: ZoneInfo
-    plugins: list[PlugIn]
+    sessions: list[ChargingSession]
     tables: Configured
 
     @property
     def start_s(self) -> float:
-        return min(plugin.arrive_s for plugin in self.plugins)
+        return min(session.arrive_s for session in self.sessions)
 
     @property
     def end_s(self) -> float:
-        return max(plugin.depart_s for plugin in self.plugins)
+        return max(session.depart_s for session in self.sessions)
 
     def cap_kw(self, start_s: float, end_s: float) -> float:
         return self.tables.cap.lowest(start_s, end_s, self.tables.fallback_kw())
@@ -42,16 +42,16 @@ def read_case(folder: Path) -> Case:
     """Stricter than a study: nothing stands in for a missing file or price."""
     sessions_path, prices_path, cap_path = (_required(folder, name) for name in _REQUIRED)
     log = read_log(*case_files.read(sessions_path), None)
-    plugins = log.plugins
+    sessions = log.sessions
     for note in log.notes:
         click.echo(f"! {note}", err=True)
     prices = read_prices(*case_files.read(prices_path), None)
     cap = read_cap(*case_files.read(cap_path), None, 0)
     zone = case_files.named(case_files.zone_of(prices_path) or UTC) or ZoneInfo("UTC")
-    if gap := next((gap for p in plugins for gap in prices.gaps(p.arrive_s, p.depart_s)), None):
+    if gap := next((gap for p in sessions for gap in prices.gaps(p.arrive_s, p.depart_s)), None):
         cause = f"there is no price at {iso(gap[0], zone)}, when a car is plugged in"
         raise InputError(str(prices_path), cause, "Add the missing rows.")
-    return Case(folder, zone, plugins, Configured(prices, cap))
+    return Case(folder, zone, sessions, Configured(prices, cap))
 
 
 def _required(folder: Path, name: str) -> Path:

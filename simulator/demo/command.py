@@ -45,7 +45,7 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
             task = progress.add_task("Starting", total=case.end_s - case.start_s)
 
             def on_progress(utc_s: float) -> None:
-                cars = sum(plugin.arrive_s <= utc_s < plugin.depart_s for plugin in case.plugins)
+                cars = sum(session.arrive_s <= utc_s < session.depart_s for session in case.sessions)
                 description = f"{spoken(utc_s, case.zone)}, {cars:3} cars plugged in"
                 progress.update(task, completed=utc_s - case.start_s, description=description)
 

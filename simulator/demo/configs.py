@@ -6,19 +6,19 @@ from datetime import datetime
 from pathlib import Path
 
 from simulator.demo.case import Case
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 
 _WATCHDOG_S = 30  # twice the usual, which halves the polls that take most of a run's time
 _USUAL_VOLTS = 230.0
 
 
-def volts_of(plugin: PlugIn) -> float:
+def volts_of(session: ChargingSession) -> float:
     """A case's least power is 6 A on one phase."""
-    return plugin.min_kw * 1000 / 6 or _USUAL_VOLTS
+    return session.min_kw * 1000 / 6 or _USUAL_VOLTS
 
 
-def amps_of(plugin: PlugIn) -> float:
-    return plugin.max_kw * 1000 / volts_of(plugin)
+def amps_of(session: ChargingSession) -> float:
+    return session.max_kw * 1000 / volts_of(session)
 
 
 def write_fleet(case: Case, folder: Path, broker_url: str) -> Path:
@@ -29,9 +29,9 @@ def write_fleet(case: Case, folder: Path, broker_url: str) -> Path:
     return folder / "fleet.toml"
 
 
-def write_agent(case: Case, plugin: PlugIn, home: Path, broker_url: str, charger_url: str) -> Path:
+def write_agent(case: Case, session: ChargingSession, home: Path, broker_url: str, charger_url: str) -> Path:
     """The agent sees an empty battery just large enough for the energy asked, to be full by the departure."""
-    leave = datetime.fromtimestamp(plugin.depart_s, case.zone)
+    leave = datetime.fromtimestamp(session.depart_s, case.zone)
     home.mkdir()
     (home / "schedule.toml").write_text(
         f'[[trip]]\ndate = {leave.date()}\nleave = {leave.time()}\ncharge_to = "100%"\n'
@@ -43,16 +43,16 @@ timezone = "{case.zone}"
 [broker]
 url = "{broker_url}"
 [battery]
-capacity_kwh = {max(plugin.kwh, 0.01)}
+capacity_kwh = {max(session.kwh, 0.01)}
 consumption = "18 kWh/100km"
 efficiency = 1
 taper_above = "100%"
 [charger]
 model = "heidelberg"
 url = "{charger_url}"
-max_amps = {max(6, math.floor(amps_of(plugin) * 10 + 1e-6) / 10)}
+max_amps = {max(6, math.floor(amps_of(session) * 10 + 1e-6) / 10)}
 phases = 1
-volts = {volts_of(plugin)}
+volts = {volts_of(session)}
 watchdog_s = {_WATCHDOG_S}
 """)
     return home / "agent.toml"

@@ -45,20 +45,20 @@ class VirtualClock:
 class Lockstep:
     def __init__(self, utc_s: float) -> None:
         self.clock = VirtualClock(utc_s)
-        self.seats: list[Seat] = []
+        self.seats: list[LockstepHost] = []
         self.retained: dict[str, bytes] = {}
-        self.in_flight: deque[tuple[Seat, LinkEvent | Callable[[], None]]] = deque()
-        self._timers: list[tuple[float, int, Seat]] = []
+        self.in_flight: deque[tuple[LockstepHost, LinkEvent | Callable[[], None]]] = deque()
+        self._timers: list[tuple[float, int, LockstepHost]] = []
         self._order = itertools.count()
 
-    def start(self, make: Callable[["Seat"], Daemon]) -> "Seat":
-        seat = Seat(self)
+    def start(self, make: Callable[["LockstepHost"], Daemon]) -> "LockstepHost":
+        seat = LockstepHost(self)
         self.seats.append(seat)
         seat.daemon = make(seat)
         self.poke(seat)
         return seat
 
-    def stop(self, seat: "Seat") -> None:
+    def stop(self, seat: "LockstepHost") -> None:
         self.seats.remove(seat)
         daemon, seat.daemon = seat.daemon, None
         if daemon is not None:
@@ -80,14 +80,14 @@ class Lockstep:
                 self.poke(seat)
         self.clock.set_mono(until_s)
 
-    def poke(self, seat: "Seat") -> None:
+    def poke(self, seat: "LockstepHost") -> None:
         """Step a daemon now, and set its timer anew."""
         if seat.daemon is not None:
             seat.timer = next(self._order)
             heapq.heappush(self._timers, (seat.daemon.step(), seat.timer, seat))
 
 
-class Seat:
+class LockstepHost:
     """One daemon's host, and its link: a real one, whose every call waits until the broker has delivered."""
 
     def __init__(self, world: Lockstep) -> None:
@@ -99,7 +99,7 @@ class Seat:
         self._arrived: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
         self._early: list[LinkEvent] = []
 
-    def connect(self, login: Login) -> "Seat":
+    def connect(self, login: Login) -> "LockstepHost":
         self._link = MqttLink(login, self._arrived.put)
         self._expect(lambda event: isinstance(event, Subscribing))
         self._expect(lambda event: isinstance(event, Connected))

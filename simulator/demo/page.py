@@ -11,9 +11,9 @@ from collections.abc import Callable
 
 from rich.console import Console
 
-from aggregator.config import Page
+from aggregator.config import DashboardConfig
 from aggregator.daemon import FleetDaemon
-from aggregator.dashboard.daemon_proxy import Hatch
+from aggregator.dashboard.daemon_proxy import DaemonProxy
 from aggregator.dashboard.server import serve_in_background
 
 _WATCHED_S = 30.0  # the least that a play lasts while someone looks on
@@ -31,7 +31,7 @@ class DemoPage:
     def open(self, daemon: FleetDaemon, settle: Callable[[], None]) -> None:
         """`settle` lets the daemons act on what the page has pushed."""
         self._settle, self._began_s = settle, time.monotonic()
-        self._url = serve_in_background(Page(port=0), Hatch(daemon, self._calls.put))
+        self._url = serve_in_background(DashboardConfig(port=0), DaemonProxy(daemon, self._calls.put))
         if self._url:
             self._console.print(f"The dashboard is at {self._url}")
             if self._watched_by_someone():

@@ -22,7 +22,7 @@ from simulator.devices.heidelberg import Heidelberg
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 
 MAX_AT_ONCE = 120
 """paho and pymodbus wait with select(), which fails past 1,023 open files, and each car here takes seven."""
@@ -37,7 +37,7 @@ def playing(
 ) -> Iterator[list[Trace]]:
     """Gives what each plug-in drew, with the aggregator still there. `on_progress` gets the time now and then."""
     _check(case)
-    traces: list[Trace] = [[] for _ in case.plugins]
+    traces: list[Trace] = [[] for _ in case.sessions]
     world = Lockstep(case.start_s - _WARM_UP_S)
     with contextlib.ExitStack() as stack:
         cores = stack.enter_context(on_one_core())
@@ -57,17 +57,17 @@ def playing(
 
         def visit(index: int) -> Iterator[None]:
             """Resumed at the car's arrival, at its departure, and when its agent ends."""
-            plugin, home = case.plugins[index], folder / f"car-{index}"
-            outlet = Outlet(volts_of(plugin), plugin.arrive_s, lambda *change: traces[index].append(change))
-            box = Heidelberg(outlet, math.ceil(amps_of(plugin)))
-            outlet.plug(Car(plugin.kwh, amps_of(plugin)))
+            session, home = case.sessions[index], folder / f"car-{index}"
+            outlet = Outlet(volts_of(session), session.arrive_s, lambda *change: traces[index].append(change))
+            box = Heidelberg(outlet, math.ceil(amps_of(session)))
+            outlet.plug(Car(session.kwh, amps_of(session)))
             with server.on_tcp(box) as charger_url:
-                config = agent.config.read_config(write_agent(case, plugin, home, url, charger_url))
+                config = agent.config.read_config(write_agent(case, session, home, url, charger_url))
                 seat = world.start(lambda host: AgentDaemon(config, host))
                 try:
                     yield
                     with server.lock:
-                        box.advance(plugin.depart_s)
+                        box.advance(session.depart_s)
                         outlet.plug(None)
                     yield
                 finally:
@@ -75,7 +75,7 @@ def playing(
             shutil.rmtree(home)
 
         visits = [stack.enter_context(contextlib.closing(visit(index))) for index in range(len(traces))]  # type: ignore[type-var]
-        moments = [(at_s, index) for index, plugin in enumerate(case.plugins) for at_s in _moments_s(plugin)]
+        moments = [(at_s, index) for index, session in enumerate(case.sessions) for at_s in _moments_s(session)]
         moments += [
             (case.start_s + (n + 0.5) * _PROGRESS_S, -1) for n in range(int((case.end_s - case.start_s) / _PROGRESS_S))
         ]
@@ -87,18 +87,18 @@ def playing(
         yield traces
 
 
-def _moments_s(plugin: PlugIn) -> tuple[float, ...]:
-    return plugin.arrive_s, plugin.depart_s, plugin.depart_s + _LINGER_S
+def _moments_s(session: ChargingSession) -> tuple[float, ...]:
+    return session.arrive_s, session.depart_s, session.depart_s + _LINGER_S
 
 
 def _check(case: Case) -> None:
     place = str(case.folder / "sessions.csv")
-    for plugin in case.plugins:
-        if not (90 <= volts_of(plugin) <= 750 and 6 - 1e-9 <= amps_of(plugin) <= 80):
-            cause = f"{quoted(plugin.vehicle)} would charge at {amps_of(plugin):.0f} A and {volts_of(plugin):.0f} V"
+    for session in case.sessions:
+        if not (90 <= volts_of(session) <= 750 and 6 - 1e-9 <= amps_of(session) <= 80):
+            cause = f"{quoted(session.vehicle)} would charge at {amps_of(session):.0f} A and {volts_of(session):.0f} V"
             raise InputError(place, cause, "min_kw is 6 A: give 0.54 to 4.5 kW, and a max_kw of 6 to 80 A.")
     present = 0
-    changes = [(p.arrive_s, 1) for p in case.plugins] + [(p.depart_s + _LINGER_S, -1) for p in case.plugins]
+    changes = [(p.arrive_s, 1) for p in case.sessions] + [(p.depart_s + _LINGER_S, -1) for p in case.sessions]
     for _, change in sorted(changes):
         if (present := present + change) > MAX_AT_ONCE:
             raise InputError(place, f"over {MAX_AT_ONCE} cars are plugged in at once", "Play a part of the fleet.")

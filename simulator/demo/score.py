@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 from simulator.demo.case import Case
-from valleyfill.model.sessions import SERVED_WITHIN_KWH, PlugIn
+from valleyfill.model.sessions import SERVED_WITHIN_KWH, ChargingSession
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Span, Table
 from valleyfill.runtime.command_socket import Json
@@ -17,10 +17,10 @@ Trace = list[tuple[float, float]]
 def summary(case: Case, traces: Sequence[Trace]) -> Json:
     """`traces` are in the order of the case's plug-ins."""
     got_kwh = [sum(kwh for _, kwh in _energy(case, trace)) for trace in traces]
-    missing_kwh = [max(0.0, plugin.kwh - kwh) for plugin, kwh in zip(case.plugins, got_kwh, strict=True)]
-    asked_kwh, load = sum(plugin.kwh for plugin in case.plugins), load_kw(traces)
+    missing_kwh = [max(0.0, session.kwh - kwh) for session, kwh in zip(case.sessions, got_kwh, strict=True)]
+    asked_kwh, load = sum(session.kwh for session in case.sessions), load_kw(traces)
     # The same energy, so that a car left short does not count as a saving.
-    on_arrival = [_on_arrival(plugin, kwh) for plugin, kwh in zip(case.plugins, got_kwh, strict=True)]
+    on_arrival = [_on_arrival(session, kwh) for session, kwh in zip(case.sessions, got_kwh, strict=True)]
     return {
         "vehicles": len(traces),
         "ready": sum(kwh <= SERVED_WITHIN_KWH for kwh in missing_kwh),
@@ -44,8 +44,8 @@ def summary(case: Case, traces: Sequence[Trace]) -> Json:
 
 def schedule(case: Case, traces: Sequence[Trace]) -> Iterator[tuple[str, float, float]]:
     """The vehicle, the start of a span of the prices, and kWh drawn in it."""
-    for plugin, trace in zip(case.plugins, traces, strict=True):
-        yield from ((plugin.vehicle, span.start_s, kwh) for span, kwh in _energy(case, trace))
+    for session, trace in zip(case.sessions, traces, strict=True):
+        yield from ((session.vehicle, span.start_s, kwh) for span, kwh in _energy(case, trace))
 
 
 def load_kw(traces: Sequence[Trace]) -> Table:
@@ -69,8 +69,8 @@ def _cost(case: Case, traces: Sequence[Trace]) -> float:
     return round(sum(span.value * kwh for trace in traces for span, kwh in _energy(case, trace)), 4)
 
 
-def _on_arrival(plugin: PlugIn, kwh: float) -> Trace:
-    return [(plugin.arrive_s, plugin.max_kw * 1000), (plugin.arrive_s + kwh / plugin.max_kw * HOUR_S, 0.0)]
+def _on_arrival(session: ChargingSession, kwh: float) -> Trace:
+    return [(session.arrive_s, session.max_kw * 1000), (session.arrive_s + kwh / session.max_kw * HOUR_S, 0.0)]
 
 
 def _peak_kw(load: Table) -> float:

@@ -8,14 +8,14 @@ from agent.core import Agent, Save
 from agent.protocol import identity
 from agent.settings import Settings
 from agent.state import AgentState
-from firmware_bridge.charger import Box, Traits
+from firmware_bridge.charger import ChargerInfo, Traits
 from firmware_bridge.control.loop import Controller
 from simulator.devices.car import Car
-from simulator.faults.memory_charger import MAX_AMPS, PHASES, VOLTS, WATCHDOG_S, Wallbox
+from simulator.faults.memory_charger import MAX_AMPS, PHASES, VOLTS, WATCHDOG_S, MemoryCharger
 from simulator.faults.network import Client, Network
 from simulator.faults.world import START_S, BreachError, CrashError, Machine, World
 from valleyfill.model.battery import Battery
-from valleyfill.model.limits import NO_FLOOR
+from valleyfill.model.limits import NO_RESERVE
 from valleyfill.model.trips import Schedule, Trip
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import LinkEvent, Publish
@@ -26,11 +26,11 @@ CAPACITY_KWH, NEED_KWH = 10.0, 3.0
 _TRAITS = Traits(1.0, WATCHDOG_S)
 
 
-class Vehicle:
-    def __init__(self, world: World, network: Network, name: str, box: Box, leave_s: float) -> None:
+class AgentNode:
+    def __init__(self, world: World, network: Network, name: str, box: ChargerInfo, leave_s: float) -> None:
         self._world, self.name, dice = world, name, world.dice
         self.machine, self.client = Machine(world, self.step), Client(network, name, self._handle)
-        self.wallbox, self.draw_w = Wallbox(world, box, self._on_power), 0.0
+        self.wallbox, self.draw_w = MemoryCharger(world, box, self._on_power), 0.0
         self.car = Car(CAPACITY_KWH - dice.uniform(0.2, 2), MAX_AMPS, PHASES, dice.uniform(1, 4.9))
         leave = datetime.fromtimestamp(START_S + leave_s, UTC)
         trip = Trip(leave.time(), on=leave.date(), charge_to=NEED_KWH / CAPACITY_KWH)
@@ -40,13 +40,13 @@ class Vehicle:
         self._home = identity.Home((f"{dice.getrandbits(64):x}",))
         self.disk: AgentState | None = None
         self.agent: Agent | None = None
-        self.basis, self.basis_floor = ("", Stamp()), NO_FLOOR  # the grant that the charger was last driven by
+        self.basis, self.basis_failsafe = ("", Stamp()), NO_RESERVE  # the grant that the charger was last driven by
         self.disturbed_s, self.scrapped = 0.0, False
         self._inbox: list[LinkEvent] = []
         self.plug(True)
 
     @property
-    def level_kwh(self) -> float:
+    def soc_kwh(self) -> float:
         self.wallbox.settle()
         return CAPACITY_KWH - self.car.space_kwh
 
@@ -81,9 +81,9 @@ class Vehicle:
             self._world.after(self.car.reaction_s + 1e-6, self.wallbox.settle)
             self.disturbed_s = self._world.time_s
 
-    def tell_level(self) -> None:
+    def tell_soc(self) -> None:
         if self.agent:
-            self.agent.set_level(self.level_kwh / CAPACITY_KWH, self.machine.now())
+            self.agent.set_soc(self.soc_kwh / CAPACITY_KWH, self.machine.now())
             self.step()
 
     def look_at_clock(self) -> None:
@@ -119,9 +119,12 @@ class Vehicle:
             return False
         self.machine.may_die()
         if seen.reading and seen.reading.amps <= seen.offered_amps:
-            if self.basis[1] != agent.booker.stamp:
+            if self.basis[1] != agent.booking_client.stamp:
                 self.disturbed_s = self._world.time_s
-            self.basis, self.basis_floor = (agent.booker.installation, agent.booker.stamp), agent.booker.floor
+            self.basis, self.basis_failsafe = (
+                (agent.booking_client.installation, agent.booking_client.stamp),
+                agent.booking_client.failsafe,
+            )
         agent.on_charger(seen, now)
         return not math.isclose(seen.offered_amps, before.offered_amps if before else 0.0)
 

@@ -28,7 +28,7 @@ _forecast = functools.cache(lambda: Forecast([], UTC))
 Disk = tuple[Stored, dict[Key, Entry]]
 
 
-class Depot:
+class AggregatorNode:
     def __init__(self, world: World, network: Network, config: Configured, fallbacks_w: dict[str, int]) -> None:
         self._world, self.config, self._fallbacks_w = world, config, fallbacks_w
         self.machine, self.client = Machine(world, self.step), Client(network, "", self._handle)
@@ -50,7 +50,7 @@ class Depot:
         stored = replace(stored, entries=tuple(codec.unpack(codec.pack(entry), Entry) for entry in entries.values()))
         clock = machine.now(), machine.boot_id, machine.synchronised
         self.fleet = Fleet(GRID, UTC, self.config, _forecast(), stored, *clock)
-        self.fleet.desk.set_fallbacks(self._fallbacks_w)
+        self.fleet.handler.set_fallbacks(self._fallbacks_w)
         self.client.start(SUBSCRIPTIONS)
         self.step()
 
@@ -97,7 +97,7 @@ class Depot:
             self._world.after(self._world.dice.expovariate(1 / 10), self.start)
             return
         # Taken and dropped, or its timer would stay due.
-        fleet.snapshot_to_price(now)
+        fleet.pricing_input(now)
         machine.wake_at(now.mono_s + _DISK_RETRY_S if machine.disk_full else fleet.due_s(now))
 
     def _handle(self, event: LinkEvent) -> None:
@@ -107,7 +107,7 @@ class Depot:
 
     def _carry_out(self, fleet: Fleet, outcome: Outcome) -> None:
         self.machine.may_die()
-        writes = outcome.epoch or outcome.inputs or outcome.era or outcome.entries or outcome.closed
+        writes = outcome.epoch or outcome.inputs or outcome.clock_epoch or outcome.entries or outcome.closed
         if writes and self.machine.disk_full:
             messages = fleet.on_commit_failed(outcome)
         else:
@@ -125,7 +125,12 @@ class Depot:
         for key in outcome.closed:
             entries.pop(key, None)
         entries.update(((entry.vehicle, entry.installation), entry) for entry in outcome.entries)
-        stored = Stored(outcome.epoch or stored.epoch, outcome.inputs or stored.inputs, (), outcome.era or stored.era)
+        stored = Stored(
+            outcome.epoch or stored.epoch,
+            outcome.inputs or stored.inputs,
+            (),
+            outcome.clock_epoch or stored.clock_epoch,
+        )
         self.disk = stored, entries
 
     def _check_saved(self, message: Publish) -> None:

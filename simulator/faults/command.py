@@ -15,19 +15,19 @@ from valleyfill.runtime.commands import json_option
 @json_option
 def faults(count: int, seed: int, as_json: bool) -> None:
     """Check the four promises under faults. Ctrl-C ends it with the count so far."""
-    from simulator.faults.fault_run import Storm
+    from simulator.faults.fault_run import FaultRun
 
     counted: Counter[str] = Counter()
     runs, steps, breach = 0, 0, None
     try:
         for each in itertools.count(seed):
-            storm = Storm(each)
+            fault_run = FaultRun(each)
             try:
-                storm.run()
+                fault_run.run()
             except Exception as error:  # a crash of the decision code needs its seed as much as a breach does
                 replay = f'Replay it with "valleyfill-sim faults --seed {each} --count 1".'
-                breach = f"Seed {each}, at {storm.world.time_s:.2f} s: {error!r}. {replay}"
-            counted, runs, steps = counted + storm.world.faults, runs + 1, steps + storm.world.steps
+                breach = f"Seed {each}, at {fault_run.world.time_s:.2f} s: {error!r}. {replay}"
+            counted, runs, steps = counted + fault_run.world.faults, runs + 1, steps + fault_run.world.steps
             if breach or counted.total() >= count:
                 break
     except KeyboardInterrupt:

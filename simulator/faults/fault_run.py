@@ -5,11 +5,11 @@ from functools import partial
 
 from aggregator.core import Stored
 from aggregator.operator.caps_and_prices import Configured
-from simulator.faults.agent_node import CAPACITY_KWH, MAX_W, Vehicle
-from simulator.faults.aggregator_node import Depot, Disk
+from simulator.faults.agent_node import CAPACITY_KWH, MAX_W, AgentNode
+from simulator.faults.aggregator_node import AggregatorNode, Disk
 from simulator.faults.memory_charger import FAILSAFE, MAX_AMPS, NO_WATCHDOG, STOPS
 from simulator.faults.network import Network
-from simulator.faults.promise_checks import Referee
+from simulator.faults.promise_checks import PromiseChecker
 from simulator.faults.world import World
 
 _STORM_S, _LEAVE_S, _AFTER_S = 1800.0, 4200.0, 120.0
@@ -17,23 +17,25 @@ _SIZES = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
 _FALLBACK_W = 4140
 _AUDIT_S = 20.0
 _GIVES_WAY_S = 1200.0
-_Node = Vehicle | Depot
+_Node = AgentNode | AggregatorNode
 
 
-class Storm:
+class FaultRun:
     def __init__(self, seed: int) -> None:
         world = self.world = World(seed)
         dice = self._dice = world.dice
         self._network = Network(world, dice.choice((0.2, 0.4, 0.6, 0.8)))
         count, mixed = dice.choice(_SIZES), dice.random() < 0.4
         boxes = [dice.choice((STOPS, STOPS, FAILSAFE, NO_WATCHDOG)) if mixed else STOPS for _ in range(count)]
-        self.vehicles = [Vehicle(world, self._network, f"car-{n}", box, _LEAVE_S) for n, box in enumerate(boxes)]
+        self.vehicles = [AgentNode(world, self._network, f"car-{n}", box, _LEAVE_S) for n, box in enumerate(boxes)]
         trusted = frozenset(v.name for v in self.vehicles if v.wallbox.box is FAILSAFE and dice.random() < 0.3)
         self._fallbacks_w = {v.name: _FALLBACK_W for v in self.vehicles[: mixed * 1] if v.name not in trusted}
-        floors_w = _FALLBACK_W * (len(self._fallbacks_w) + count - boxes.count(STOPS))
-        self._cap_kw = (max(MAX_W, 0.5 * count * MAX_W) + floors_w // 2) // 100 / 10
-        self.depot = Depot(world, self._network, Configured(cap_kw=self._cap_kw, trusted=trusted), self._fallbacks_w)
-        self._referee = Referee(world, self.depot, self.vehicles)
+        failsafes_w = _FALLBACK_W * (len(self._fallbacks_w) + count - boxes.count(STOPS))
+        self._cap_kw = (max(MAX_W, 0.5 * count * MAX_W) + failsafes_w // 2) // 100 / 10
+        self.aggregator = AggregatorNode(
+            world, self._network, Configured(cap_kw=self._cap_kw, trusted=trusted), self._fallbacks_w
+        )
+        self._checker = PromiseChecker(world, self.aggregator, self.vehicles)
         self._backup: Disk = Stored(), {}
         self._most_vehicles = min(count + 2, max(count, 50))
         # Each run leaves some kinds out, so that the others go deep and no exception hides a breach.
@@ -43,28 +45,28 @@ class Storm:
 
     def run(self) -> None:
         """Raises BreachError."""
-        world, referee = self.world, self._referee
-        self.depot.start()
+        world, checker = self.world, self._checker
+        self.aggregator.start()
         for vehicle in self.vehicles:
             vehicle.start()
-            vehicle.tell_level()
+            vehicle.tell_soc()
         world.after(20, self._strike)
         world.after(20, self._audit)
-        world.run_until(_STORM_S, referee.check_cap)
+        world.run_until(_STORM_S, checker.check_cap)
         self._calm()
-        world.run_until(_STORM_S + 240, referee.check_cap)  # the last late message has arrived
+        world.run_until(_STORM_S + 240, checker.check_cap)  # the last late message has arrived
         self._release_the_replaced()
-        world.run_until(_LEAVE_S, referee.check_cap)
-        referee.check_served()
+        world.run_until(_LEAVE_S, checker.check_cap)
+        checker.check_served()
         for vehicle in self.vehicles:
             vehicle.plug(False)
-        world.run_until(_LEAVE_S + _AFTER_S, referee.check_cap)
-        referee.check_nothing_booked(sum(self._fallbacks_w.values()))
+        world.run_until(_LEAVE_S + _AFTER_S, checker.check_cap)
+        checker.check_nothing_booked(sum(self._fallbacks_w.values()))
 
     def _menu(self, count: int) -> list[tuple[str, float, Callable[[], bool]]]:
         """Each fault with its weight. It returns False if there was nothing for it to break."""
 
-        def any_car(fault: Callable[[Vehicle], bool]) -> Callable[[], bool]:
+        def any_car(fault: Callable[[AgentNode], bool]) -> Callable[[], bool]:
             def strike() -> bool:
                 vehicle = self._dice.choice(self.vehicles)
                 vehicle.disturbed_s = self.world.time_s
@@ -84,7 +86,10 @@ class Storm:
         }
         return [
             *((f"agent {name}", weight * count, any_car(fault)) for name, (weight, fault) in both.items()),
-            *((f"aggregator {name}", weight / 2, partial(fault, self.depot)) for name, (weight, fault) in both.items()),
+            *(
+                (f"aggregator {name}", weight / 2, partial(fault, self.aggregator))
+                for name, (weight, fault) in both.items()
+            ),
             ("charger rebooted", 2 * count, any_car(self._reboot_charger)),
             ("charger cut off", 2 * count, any_car(self._pull_line)),
             ("charger overruled", count, any_car(self._overrule)),
@@ -104,12 +109,12 @@ class Storm:
             self.world.after(self._dice.expovariate(1 / self._gap_s), self._strike)
 
     def _audit(self) -> None:
-        self._referee.check_cars(_LEAVE_S)
-        self._referee.check_presences(self._network)
+        self._checker.check_cars(_LEAVE_S)
+        self._checker.check_presences(self._network)
         if self.world.stormy and self._dice.random() < 0.2:
-            self.depot.reprice()
+            self.aggregator.reprice()
         if self._dice.random() < 0.1:
-            self._backup = self.depot.disk[0], dict(self.depot.disk[1])
+            self._backup = self.aggregator.disk[0], dict(self.aggregator.disk[1])
         self.world.after(_AUDIT_S, self._audit)
 
     def _later(self, mend: Callable[[], None]) -> bool:
@@ -171,21 +176,21 @@ class Storm:
         node.machine.synchronise()
         node.look_at_clock()
 
-    def _reboot_charger(self, vehicle: Vehicle) -> bool:
+    def _reboot_charger(self, vehicle: AgentNode) -> bool:
         vehicle.wallbox.reboot()
         return True
 
-    def _overrule(self, vehicle: Vehicle) -> bool:
+    def _overrule(self, vehicle: AgentNode) -> bool:
         # An agent gives way for up to 25 minutes, and the calm is only long enough for the charging itself.
         if vehicle.wallbox.cut_off or self.world.time_s > _STORM_S - _GIVES_WAY_S:
             return False
         vehicle.wallbox.overrule(self._dice.choice((0, 0, 6, MAX_AMPS)))
         return True
 
-    def _pull_line(self, vehicle: Vehicle) -> bool:
+    def _pull_line(self, vehicle: AgentNode) -> bool:
         return self._for_a_while(vehicle.wallbox, "cut_off", vehicle.step)
 
-    def _leave(self, vehicle: Vehicle) -> bool:
+    def _leave(self, vehicle: AgentNode) -> bool:
         if vehicle.wallbox.outlet.car is None:
             return False
         vehicle.plug(False)
@@ -196,21 +201,21 @@ class Storm:
                 before_kwh, steps = vehicle.car.space_kwh, vehicle.machine.steps_to_live
                 vehicle.car.space_kwh = max(before_kwh, CAPACITY_KWH - self._dice.uniform(0.2, 2))
                 vehicle.machine.steps_to_live = -1
-                vehicle.tell_level()
+                vehicle.tell_soc()
                 vehicle.machine.steps_to_live = steps
 
         return self._later(come_back)
 
-    def _clone(self, vehicle: Vehicle) -> bool:
+    def _clone(self, vehicle: AgentNode) -> bool:
         if len(self.vehicles) >= self._most_vehicles or not vehicle.disk:
             return False
-        twin = Vehicle(self.world, self._network, vehicle.name, STOPS, _LEAVE_S)
+        twin = AgentNode(self.world, self._network, vehicle.name, STOPS, _LEAVE_S)
         twin.disk = vehicle.disk
         self.vehicles.append(twin)
         twin.start()
         return True
 
-    def _wipe(self, vehicle: Vehicle) -> bool:
+    def _wipe(self, vehicle: AgentNode) -> bool:
         vehicle.kill()
         vehicle.disk = None
         return self._later(vehicle.start)
@@ -222,18 +227,18 @@ class Storm:
         return self._later(lambda: setattr(self._network, "up", True))
 
     def _lose_ledger(self, restore: bool) -> bool:
-        self.depot.kill()
-        self.depot.disk = (self._backup[0], dict(self._backup[1])) if restore else (Stored(), {})
-        self.depot.has_lost_track = True
-        self._referee.on_ledger_lost()
-        return self._later(self.depot.start)
+        self.aggregator.kill()
+        self.aggregator.disk = (self._backup[0], dict(self._backup[1])) if restore else (Stored(), {})
+        self.aggregator.has_lost_track = True
+        self._checker.on_ledger_lost()
+        return self._later(self.aggregator.start)
 
     def _lower_cap(self) -> bool:
         cap_kw = round(self._cap_kw * self._dice.choice((0, 0.3, 0.6)), 1)
-        if cap_kw >= (self.depot.config.cap_kw or 0.0):
+        if cap_kw >= (self.aggregator.config.cap_kw or 0.0):
             return False
-        self.depot.set_cap(cap_kw)
-        return self._later(partial(self.depot.set_cap, self._cap_kw))
+        self.aggregator.set_cap(cap_kw)
+        return self._later(partial(self.aggregator.set_cap, self._cap_kw))
 
     def _calm(self) -> None:
         self.world.stormy, names = False, set()
@@ -243,7 +248,7 @@ class Storm:
                 vehicle.kill()
                 vehicle.plug(False)
             names.add(vehicle.name)
-        nodes: list[_Node] = [self.depot, *self.vehicles]
+        nodes: list[_Node] = [self.aggregator, *self.vehicles]
         for node in nodes:
             node.machine.steps_to_live = -1
             self._synchronise(node)
@@ -251,12 +256,12 @@ class Storm:
 
     def _release_the_replaced(self) -> None:
         """The operator's part after a clone or a wiped card, and the drivers'."""
-        assert self.depot.fleet
-        ledger = self.depot.fleet.ledger
-        in_use = {vehicle.agent.booker.installation for vehicle in self.vehicles if vehicle.agent}
+        assert self.aggregator.fleet
+        ledger = self.aggregator.fleet.ledger
+        in_use = {vehicle.agent.booking_client.installation for vehicle in self.vehicles if vehicle.agent}
         for account in list(ledger.accounts.values()):
             if account.installation not in in_use:
                 ledger.release(account)
-        self.depot.step()
+        self.aggregator.step()
         for vehicle in self.vehicles:
-            vehicle.tell_level()
+            vehicle.tell_soc()

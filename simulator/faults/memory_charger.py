@@ -3,19 +3,19 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from firmware_bridge.charger import Box, ChargerError, Job, Kept, Reading, State
+from firmware_bridge.charger import ChargerError, ChargerInfo, Job, Kept, Reading, State
 from simulator.devices.outlet import Outlet
 from simulator.faults.world import World
 
 VOLTS, PHASES, MAX_AMPS, WATCHDOG_S = 230, 3, 16, 30
-STOPS = Box(MAX_AMPS, WATCHDOG_S)
-FAILSAFE = Box(MAX_AMPS, WATCHDOG_S, failsafe_amps=6, boot_amps=6)
-NO_WATCHDOG = Box(MAX_AMPS, 0)
+STOPS = ChargerInfo(MAX_AMPS, WATCHDOG_S)
+FAILSAFE = ChargerInfo(MAX_AMPS, WATCHDOG_S, failsafe_amps=6, boot_amps=6)
+NO_WATCHDOG = ChargerInfo(MAX_AMPS, 0)
 _T = TypeVar("_T")
 
 
-class Wallbox:
-    def __init__(self, world: World, box: Box, on_power: Callable[[float, float], None]) -> None:
+class MemoryCharger:
+    def __init__(self, world: World, box: ChargerInfo, on_power: Callable[[float, float], None]) -> None:
         self._world, self.box = world, box
         self.outlet = Outlet(VOLTS, world.time_s, on_power)
         self.cut_off = False
@@ -49,7 +49,7 @@ class Wallbox:
         self._hear(amps)
         return _done(None)
 
-    def arm(self) -> Job[Box]:
+    def arm(self) -> Job[ChargerInfo]:
         self._hear()
         return _done(self.box)
 

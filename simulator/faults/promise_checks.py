@@ -3,8 +3,8 @@
 import math
 
 from aggregator.core import Fleet
-from simulator.faults.agent_node import MAX_W, NEED_KWH, Vehicle
-from simulator.faults.aggregator_node import GRID, Depot
+from simulator.faults.agent_node import MAX_W, NEED_KWH, AgentNode
+from simulator.faults.aggregator_node import GRID, AggregatorNode
 from simulator.faults.memory_charger import WATCHDOG_S
 from simulator.faults.network import Network
 from simulator.faults.world import START_S, BreachError, World
@@ -16,16 +16,16 @@ _NOISE_KWH = 0.15
 _SETTLED_S = 70.0  # since a vehicle last met a fault or a new grant
 
 
-class Referee:
-    def __init__(self, world: World, depot: Depot, vehicles: list[Vehicle]) -> None:
-        self._world, self._depot, self._vehicles = world, depot, vehicles
-        self._cap_w = 1000 * (depot.config.cap_kw or 0.0)
+class PromiseChecker:
+    def __init__(self, world: World, aggregator: AggregatorNode, vehicles: list[AgentNode]) -> None:
+        self._world, self._aggregator, self._vehicles = world, aggregator, vehicles
+        self._cap_w = 1000 * (aggregator.config.cap_kw or 0.0)
         self._past_caps: list[tuple[float, float]] = []  # until when, and watts
         self._stamps: dict[str, Stamp] = {}
         self._replaced_s: dict[tuple[str, Stamp], float] = {}
-        self._unheard_until_s: dict[Vehicle, float] = {}
+        self._unheard_until_s: dict[AgentNode, float] = {}
         self._lost, self._epoch = False, 0
-        depot.on_decided = self._on_decided
+        aggregator.on_decided = self._on_decided
 
     def on_ledger_lost(self) -> None:
         self._lost = True
@@ -48,10 +48,10 @@ class Referee:
             allowed_w = cap_w + MAX_W * sum(until_s >= basis_s for until_s in self._unheard_until_s.values())
             if total_w > allowed_w + _NOISE_W:
                 raise BreachError(f"promise 1: the chargers draw {total_w:.0f} W where {allowed_w:.0f} W is allowed")
-        fleet = self._depot.fleet
-        if fleet and not (self._depot.has_lost_track or fleet.clock.in_doubt or self._depot.machine.frozen):
+        fleet = self._aggregator.fleet
+        if fleet and not (self._aggregator.has_lost_track or fleet.clock.in_doubt or self._aggregator.machine.frozen):
             shown_w = fleet.ledger.bound_w(fleet.ledger.first)
-            if total_w > max(shown_w, self._cap_w) + _NOISE_W and fleet.ledger.now == self._depot.machine.now():
+            if total_w > max(shown_w, self._cap_w) + _NOISE_W and fleet.ledger.now == self._aggregator.machine.now():
                 raise BreachError(f"promise 1: {total_w:.0f} W is over the cap, and the operator sees {shown_w} W")
 
     def check_cars(self, leave_s: float) -> None:
@@ -64,10 +64,10 @@ class Referee:
                 continue
             if self._world.time_s - vehicle.disturbed_s < _SETTLED_S or not vehicle.wallbox.outlet.car:
                 continue
-            if agent.booker.stamp != vehicle.basis[1]:
+            if agent.booking_client.stamp != vehicle.basis[1]:
                 continue  # a grant so new that no poll has shown it yet
-            utc_s, lacking_kwh = agent.time.corrected(machine.now()).utc_s, NEED_KWH - vehicle.level_kwh
-            power, slot, end_s = agent.booker.drawable, GRID.slot_at(utc_s), START_S + leave_s
+            utc_s, lacking_kwh = agent.time.corrected(machine.now()).utc_s, NEED_KWH - vehicle.soc_kwh
+            power, slot, end_s = agent.booking_client.drawable, GRID.slot_at(utc_s), START_S + leave_s
             if lacking_kwh < _NOISE_KWH or not 0 < end_s - utc_s < (GRID.slots - 1) * GRID.slot_s:
                 continue
             seconds = {s: min(end_s, (s + 1) * GRID.slot_s) - max(utc_s, s * GRID.slot_s) for s in power}
@@ -80,41 +80,43 @@ class Referee:
 
     def check_presences(self, network: Network) -> None:
         """The aggregator counts on a recall only from vehicles in reach, and offers room only to those."""
-        depot, fleet = self._depot, self._depot.fleet
-        if not fleet or fleet.listening or not (depot.client.has_all_retained and depot.has_read_all):
+        aggregator, fleet = self._aggregator, self._aggregator.fleet
+        if not fleet or fleet.listening or not (aggregator.client.has_all_retained and aggregator.has_read_all):
             return
         for vehicle in self._vehicles:
             if vehicle.agent and vehicle.client.connected:
                 said = vehicle.agent.presence(online=True)
-                account = fleet.ledger.accounts.get((vehicle.name, vehicle.agent.booker.installation))
+                account = fleet.ledger.accounts.get((vehicle.name, vehicle.agent.booking_client.installation))
                 if account and not account.online and network.retained.get(said.topic) == said:
                     raise BreachError(f"promise 1: {vehicle.name} is connected, and counts as out of reach")
 
     def check_served(self) -> None:
         for vehicle in self._vehicles:
-            if not vehicle.scrapped and (lacking_kwh := NEED_KWH - vehicle.level_kwh) > _NOISE_KWH:
+            if not vehicle.scrapped and (lacking_kwh := NEED_KWH - vehicle.soc_kwh) > _NOISE_KWH:
                 raise BreachError(f"promise 2: {vehicle.name} leaves {lacking_kwh:.2f} kWh short, with room to spare")
 
     def check_nothing_booked(self, standing_w: int) -> None:
         """All cars have left for good, so only the standing fallbacks may remain."""
-        assert self._depot.fleet
-        ledger = self._depot.fleet.ledger
+        assert self._aggregator.fleet
+        ledger = self._aggregator.fleet.ledger
         if (most_w := max(map(ledger.taken_w, ledger.slots))) > standing_w:
             raise BreachError(f"{most_w - standing_w} W stays booked for nobody")
 
-    def _basis_s(self, vehicle: Vehicle) -> float:
+    def _basis_s(self, vehicle: AgentNode) -> float:
         """Until when the ledger stood by what this charger gives. A floor is not recalled with the grant."""
-        if vehicle.basis_floor.watts:
+        if vehicle.basis_failsafe.watts:
             return 0.0
         return self._replaced_s.get(vehicle.basis, math.inf if vehicle.basis[1].epoch else 0.0)
 
-    def _is_excused(self, vehicle: Vehicle) -> bool:
+    def _is_excused(self, vehicle: AgentNode) -> bool:
         """A charger that a second controller turned up, a trusted one left alone, or one with no floor booked yet."""
         if vehicle.wallbox.turned_up:
             return True
-        if vehicle.name in self._depot.config.trusted:
+        if vehicle.name in self._aggregator.config.trusted:
             return vehicle.wallbox.on_its_own or not vehicle.wallbox.box.watchdog_s
-        return vehicle.wallbox.on_its_own and not (vehicle.basis_floor.watts and not vehicle.basis_floor.from_slot)
+        return vehicle.wallbox.on_its_own and not (
+            vehicle.basis_failsafe.watts and not vehicle.basis_failsafe.from_slot
+        )
 
     def _on_decided(self, fleet: Fleet) -> None:
         time_s = self._world.time_s
@@ -124,27 +126,38 @@ class Referee:
                 if before and before != account.stamp:
                     self._replaced_s.setdefault((account.installation, before), time_s)
         cap_w = 1000 * (fleet.config.cap_kw or 0.0)
-        mute = fleet.listening or fleet.desk.shedding or (self._depot.machine.disk_full and not fleet.desk.frozen)
+        mute = (
+            fleet.listening
+            or fleet.handler.shedding
+            or (self._aggregator.machine.disk_full and not fleet.handler.frozen)
+        )
         if cap_w > self._cap_w or (cap_w < self._cap_w and not mute):
             self._past_caps.append((time_s, self._cap_w))
             self._cap_w = cap_w
         if self._lost and not fleet.listening:
-            self._lost, self._epoch = self._depot.machine.disk_full, fleet.ledger.epoch
+            self._lost, self._epoch = self._aggregator.machine.disk_full, fleet.ledger.epoch
             # An aggregator that goes ahead with no subscription to the statuses has only itself to blame.
-            if topics.vehicle("+", "status") in self._depot.client.granted or not self._depot.client.connected:
+            if (
+                topics.vehicle("+", "status") in self._aggregator.client.granted
+                or not self._aggregator.client.connected
+            ):
                 self._unheard_until_s |= {v: math.inf for v in self._vehicles if not self._is_heard(v, fleet)}
 
-    def _is_heard(self, vehicle: Vehicle, fleet: Fleet) -> bool:
+    def _is_heard(self, vehicle: AgentNode, fleet: Fleet) -> bool:
         """The broker gave the new ledger this vehicle's latest holdings, and both go by the same time."""
-        status, agent, disk = fleet.desk.statuses.get(vehicle.name), vehicle.agent, vehicle.disk
+        status, agent, disk = fleet.handler.statuses.get(vehicle.name), vehicle.agent, vehicle.disk
         if not (status and agent and disk) or vehicle.client.in_flight:
             return False
         same_time = abs(agent.time.corrected(vehicle.machine.now()).utc_s - fleet.ledger.now.utc_s) < 2
-        grants = {vehicle.basis, (disk.installation, disk.stamp), (agent.booker.installation, agent.booker.stamp)}
+        grants = {
+            vehicle.basis,
+            (disk.installation, disk.stamp),
+            (agent.booking_client.installation, agent.booking_client.stamp),
+        }
         return same_time and grants == {(status.installation, status.holdings.stamp)}
 
-    def _note_if_heard(self, vehicle: Vehicle) -> None:
+    def _note_if_heard(self, vehicle: AgentNode) -> None:
         if self._unheard_until_s.get(vehicle) == math.inf and vehicle.disk and not self._lost:
-            saved = self._depot.disk[1].get((vehicle.name, vehicle.basis[0]))
+            saved = self._aggregator.disk[1].get((vehicle.name, vehicle.basis[0]))
             if saved and saved.stamp == vehicle.disk.stamp == vehicle.basis[1] and saved.stamp.epoch >= self._epoch:
                 self._unheard_until_s[vehicle] = self._world.time_s

@@ -20,7 +20,7 @@ _CHEAPEST = 0.12
 class Driver:
     needs: Needs
     limits: Limits
-    luck: float
+    jitter: float
 
 
 def commuter(number: int, start_s: float) -> Driver:

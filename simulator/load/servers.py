@@ -79,7 +79,7 @@ class Process:
         return Path(f"/proc/{self._process.pid}/{name}").read_text()
 
 
-class Rig(contextlib.ExitStack):
+class Servers(contextlib.ExitStack):
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self.folder, self.state_dir = folder, folder / "state"

@@ -17,7 +17,7 @@ _PATIENCE_S = 60.0
 _RUSH_WINDOW = 1000
 
 
-class Wire:
+class SharedConnection:
     def __init__(self, broker: Broker) -> None:
         self._inbox: queue.SimpleQueue[tuple[float, LinkEvent]] = queue.SimpleQueue()
         self._link = MqttLink(Login(broker, FLEET, "crowd", _TOPICS), lambda e: self._inbox.put((time.monotonic(), e)))

@@ -13,10 +13,10 @@ from pathlib import Path
 from aggregator.commands.serve import GC_THRESHOLD
 from aggregator.storage.sqlite import sample_entries
 from simulator.load import drivers
-from simulator.load.cap_check import Referee, lost_grants
-from simulator.load.servers import Rig
-from simulator.load.shared_connection import Wire
-from simulator.load.vehicles import Crowd
+from simulator.load.cap_check import CapChecker, lost_grants
+from simulator.load.servers import Servers
+from simulator.load.shared_connection import SharedConnection
+from simulator.load.vehicles import LoadFleet
 from valleyfill.model.errors import UnavailableError
 from valleyfill.model.slots import Grid
 from valleyfill.protocol import topics
@@ -30,22 +30,22 @@ _LOOK_S = 0.05
 
 def play(count: int, folder: Path, tell: Callable[[str], None]) -> dict[str, float]:
     gc.set_threshold(GC_THRESHOLD)
-    with Rig(folder) as rig:
+    with Servers(folder) as rig:
         rig.wait_for_broker()
-        with contextlib.closing(Wire(rig.broker)) as wire:
-            evening = _Evening(count, rig, wire)
+        with contextlib.closing(SharedConnection(rig.broker)) as wire:
+            evening = _Stages(count, rig, wire)
             for name, part in evening.parts():
                 tell(name)
                 part()
             return evening.figures
 
 
-class _Evening:
-    def __init__(self, count: int, rig: Rig, wire: Wire) -> None:
+class _Stages:
+    def __init__(self, count: int, rig: Servers, wire: SharedConnection) -> None:
         self._count, self._rig, self._wire, self._start_s = count, rig, wire, time.time()
-        self._referee = Referee(count * drivers.CAP_W_EACH)
-        self._crowd = Crowd(count, wire, self._referee, self._start_s)
-        self._aggregator = rig.start_aggregator(self._referee.cap_w)
+        self._checker = CapChecker(count * drivers.CAP_W_EACH)
+        self._crowd = LoadFleet(count, wire, self._checker, self._start_s)
+        self._aggregator = rig.start_aggregator(self._checker.cap_w)
         self._turns = itertools.cycle(self._crowd.vehicles.values())
         self._dearest, self._cheapest_h = 0.3, 8
         self._generator_s = time.process_time()
@@ -112,10 +112,10 @@ class _Evening:
         self._until(self._is_repriced, "new prices come")
 
     def _halved_cap(self) -> None:
-        cap_w, self._crowd.planning = self._referee.cap_w // 2, True
+        cap_w, self._crowd.planning = self._checker.cap_w // 2, True
         self._wire.send(Publish(topics.OPERATOR_CAP, json.dumps({"kw": cap_w / 1000}).encode()))
-        self.figures["shed_s"] = self._until(lambda: self._referee.peak_w(_first()) <= cap_w, "the new cap holds")
-        self._referee.cap_w = cap_w
+        self.figures["shed_s"] = self._until(lambda: self._checker.peak_w(_first()) <= cap_w, "the new cap holds")
+        self._checker.cap_w = cap_w
         self._crowd.review_all(max(prices.spread_s for prices in self._crowd.prices.values()))
         self.figures["replan_s"] = self._settle()
         self.figures["short"] = self._crowd.short()
@@ -148,10 +148,12 @@ class _Evening:
         gc.freeze()  # or the collector would walk the crowd again and again, and flatter the restart
         start_s, (entries, _) = time.monotonic(), sample_entries(self._rig.state_dir, self._count)
         figures["read_ledger_s"] = time.monotonic() - start_s
-        figures["lost_grants"] = lost_grants({n: v.booker for n, v in crowd.vehicles.items()}, entries, _first())
+        figures["lost_grants"] = lost_grants(
+            {n: v.booking_client for n, v in crowd.vehicles.items()}, entries, _first()
+        )
         figures["restart_s"] = self._restart()
         figures["restarted_mb"] = self._aggregator.peak_mb()
-        figures["over_cap_kw"] = self._referee.over_cap_w / 1000
+        figures["over_cap_kw"] = self._checker.over_cap_w / 1000
 
     def _restart(self) -> float:
         """One vehicle asks five times a second, where an agent's pauses would hide when it was ready."""

@@ -11,13 +11,13 @@ from datetime import UTC
 from typing import Any
 
 from agent.planning import plan
-from agent.planning.prices import Market
-from agent.protocol.client import Booker
+from agent.planning.prices import FleetPrices
+from agent.protocol.client import BookingClient
 from agent.state import AgentState
-from simulator.load.cap_check import Referee
+from simulator.load.cap_check import CapChecker
 from simulator.load.drivers import Driver, commuter
-from simulator.load.shared_connection import Wire
-from valleyfill.model.limits import ATTENDED
+from simulator.load.shared_connection import SharedConnection
+from valleyfill.model.limits import NO_DRAW
 from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
 from valleyfill.model.slots import Booking, Grid, with_slot
 from valleyfill.protocol import codec, topics
@@ -36,11 +36,11 @@ _OPEN_MOST = 200  # questions, before the generator holds back the next arrival 
 
 
 @dataclass(slots=True, eq=False)
-class Vehicle:
+class LoadVehicle:
     name: str
     driver: Driver
     needs: Needs
-    booker: Booker
+    booking_client: BookingClient
     cluster: int = 0
     told: bool = False
     tariff: int = 0  # the last that it has planned by
@@ -48,14 +48,16 @@ class Vehicle:
     review_s: float = math.inf
 
 
-class Crowd:
-    def __init__(self, count: int, wire: Wire, referee: Referee, start_s: float) -> None:
-        self._wire, self._referee = wire, referee
+class LoadFleet:
+    def __init__(self, count: int, wire: SharedConnection, checker: CapChecker, start_s: float) -> None:
+        self._wire, self._checker = wire, checker
         drivers = [commuter(number, start_s) for number in range(min(count, MOST_DRIVERS))]
-        self.vehicles: dict[str, Vehicle] = {}
+        self.vehicles: dict[str, LoadVehicle] = {}
         for number in range(count):
             name, driver = f"car-{number}", drivers[number * len(drivers) // count]
-            self.vehicles[name] = Vehicle(name, driver, driver.needs, Booker(AgentState(_INSTALLATION, name)))
+            self.vehicles[name] = LoadVehicle(
+                name, driver, driver.needs, BookingClient(AgentState(_INSTALLATION, name))
+            )
         self.counts = Counter[str]()
         self.results: list[dict[str, Any]] = []
         self.prices: dict[int, Prices] = {}
@@ -64,9 +66,9 @@ class Crowd:
         self._coming = list(self.vehicles.values())[::-1]
         self._clusters: Clusters | None = None
         self._tariff, self._unread, self._order = 0, dict[int, bytes](), itertools.count()
-        self._reviews: list[tuple[float, int, Vehicle]] = []  # heaps, with outdated times left in
-        self._questions: list[tuple[float, int, Vehicle]] = []
-        self._open: set[Vehicle] = set()
+        self._reviews: list[tuple[float, int, LoadVehicle]] = []  # heaps, with outdated times left in
+        self._questions: list[tuple[float, int, LoadVehicle]] = []
+        self._open: set[LoadVehicle] = set()
         self._shared: dict[Driver, tuple[float, Booking, Booking]] = {}
         self._heard_s = 0.0
 
@@ -115,38 +117,38 @@ class Crowd:
     def reconnect(self) -> None:
         """All at once, as when the broker comes back."""
         for vehicle in self.vehicles.values():
-            vehicle.booker.set_connected(True)
+            vehicle.booking_client.set_connected(True)
             self._open.add(vehicle)
             heapq.heappush(self._questions, (0.0, next(self._order), vehicle))
 
-    def revision(self, vehicle: Vehicle) -> Publish:
+    def revision(self, vehicle: LoadVehicle) -> Publish:
         """A request, ready to send, that changes a booking: it takes or hands back one slot of its last night."""
-        booker, limits = vehicle.booker, vehicle.driver.limits
-        slot = booker.grid.slot_at(vehicle.needs.stays[-1].start_s) + 1 + round(8 * vehicle.driver.luck)
-        firm = with_slot(booker.booking.firm, slot, 0 if slot in booker.booking.firm else limits.min_w)
-        booker.ask(Booking(firm), vehicle.needs, limits, vehicle.cluster, True, ATTENDED)
+        booking_client, limits = vehicle.booking_client, vehicle.driver.limits
+        slot = booking_client.grid.slot_at(vehicle.needs.stays[-1].start_s) + 1 + round(8 * vehicle.driver.jitter)
+        firm = with_slot(booking_client.booking.firm, slot, 0 if slot in booking_client.booking.firm else limits.min_w)
+        booking_client.ask(Booking(firm), vehicle.needs, limits, vehicle.cluster, True, NO_DRAW)
         self._open.add(vehicle)
         heapq.heappush(self._questions, (0.0, next(self._order), vehicle))
-        question = booker.question(time.monotonic())
+        question = booking_client.question(time.monotonic())
         assert question, "a request is due as soon as it is asked"
         return Publish(topics.vehicle(vehicle.name, "request"), codec.pack(question))
 
-    def _arrive(self, vehicle: Vehicle) -> None:
+    def _arrive(self, vehicle: LoadVehicle) -> None:
         assert self._clusters
         vehicle.cluster = nearest(self._clusters, day_of(vehicle.needs, UTC))
         self._send(vehicle, "online", Presence(_INSTALLATION, True), retain=True)
-        vehicle.booker.set_connected(True)
+        vehicle.booking_client.set_connected(True)
         self._ask(vehicle)
 
-    def _ask(self, vehicle: Vehicle) -> None:
-        booker = vehicle.booker
-        if booker.free_to_ask:
+    def _ask(self, vehicle: LoadVehicle) -> None:
+        booking_client = vehicle.booking_client
+        if booking_client.free_to_ask:
             return
-        if question := booker.question(time.monotonic()):
+        if question := booking_client.question(time.monotonic()):
             self.counts["requests"] += isinstance(question, Request)
             self._send(vehicle, "request", question)
         self._open.add(vehicle)
-        heapq.heappush(self._questions, (booker.due_s, next(self._order), vehicle))
+        heapq.heappush(self._questions, (booking_client.due_s, next(self._order), vehicle))
 
     def _on_prices(self, cluster: int, payload: bytes) -> None:
         self._unread[cluster] = payload
@@ -160,79 +162,81 @@ class Crowd:
         mono_s = time.monotonic()
         for vehicle in self.vehicles.values():
             if vehicle.last_grant:
-                self._review_by(vehicle, mono_s + vehicle.driver.luck * spread_s)
+                self._review_by(vehicle, mono_s + vehicle.driver.jitter * spread_s)
 
     def _prices_of(self, cluster: int) -> Prices:
         if cluster in self._unread:
             self.prices[cluster] = codec.unpack(self._unread.pop(cluster), Prices)
         return self.prices[cluster]
 
-    def _on_grant(self, vehicle: Vehicle, payload: bytes) -> None:
-        booker, mono_s = vehicle.booker, time.monotonic()
+    def _on_grant(self, vehicle: LoadVehicle, payload: bytes) -> None:
+        booking_client, mono_s = vehicle.booking_client, time.monotonic()
         grant = codec.unpack(payload, *_ANSWERS)
         if isinstance(grant, Busy):
             self.counts["refused"] += 1
-            booker.put_off(grant.retry_s, mono_s)
+            booking_client.put_off(grant.retry_s, mono_s)
             return
-        before, first = booker.drawable, not vehicle.last_grant
-        if answer := booker.is_answer(grant):
-            asked = booker.in_step
-            taken = booker.take_answer(grant, mono_s)
+        before, first = booking_client.drawable, not vehicle.last_grant
+        if answer := booking_client.is_answer(grant):
+            asked = booking_client.in_step
+            taken = booking_client.take_answer(grant, mono_s)
             self.counts["taken"] += taken
-            if booker.in_step:
+            if booking_client.in_step:
                 self._open.discard(vehicle)
             if first or (asked and not taken):
                 vehicle.told = False
                 self._review_by(vehicle, mono_s)
-        if changed := booker.apply(grant):
-            self._referee.follow(before, booker.drawable, grant.grid.slot_at(time.time()))
-            self._heard_s, booker.saved_stamp = mono_s, booker.stamp
+        if changed := booking_client.apply(grant):
+            self._checker.follow(before, booking_client.drawable, grant.grid.slot_at(time.time()))
+            self._heard_s, booking_client.saved_stamp = mono_s, booking_client.stamp
             self._review_by(vehicle, mono_s + _AFTER_GRANT_S)
         if changed or answer:
             vehicle.last_grant = payload
-        if confirm := booker.confirmation(current_has_fallen=True):
+        if confirm := booking_client.confirmation(current_has_fallen=True):
             self._send(vehicle, "request", confirm)
         if changed and self.planning:
-            status = Status(_INSTALLATION, "waiting", 0, 0.0, 0.0, booker.holdings())
+            status = Status(_INSTALLATION, "waiting", 0, 0.0, 0.0, booking_client.holdings())
             self._send(vehicle, "status", status, retain=True)
 
-    def _review_by(self, vehicle: Vehicle, due_s: float) -> None:
+    def _review_by(self, vehicle: LoadVehicle, due_s: float) -> None:
         if due_s < vehicle.review_s:
             vehicle.review_s = due_s
             heapq.heappush(self._reviews, (due_s, next(self._order), vehicle))
 
-    def _review(self, vehicle: Vehicle) -> None:
-        booker, vehicle.review_s = vehicle.booker, math.inf
-        if not booker.free_to_ask:
+    def _review(self, vehicle: LoadVehicle) -> None:
+        booking_client, vehicle.review_s = vehicle.booking_client, math.inf
+        if not booking_client.free_to_ask:
             self._review_by(vehicle, time.monotonic() + _AFTER_GRANT_S)
             return
         limits, utc_s = vehicle.driver.limits, time.time()
-        vehicle.needs = advanced(vehicle.needs, limits, booker.drawable, booker.grid.slot_s, utc_s)
-        held = booker.booking.since(booker.grid.slot_at(utc_s))
+        vehicle.needs = advanced(vehicle.needs, limits, booking_client.drawable, booking_client.grid.slot_s, utc_s)
+        held = booking_client.booking.since(booking_client.grid.slot_at(utc_s))
         if vehicle.tariff != self._tariff:
             self.advanced_s = time.monotonic()
-        wanted, vehicle.tariff = self._plan(vehicle, held, booker.grid), self._tariff
+        wanted, vehicle.tariff = self._plan(vehicle, held, booking_client.grid), self._tariff
         if wanted != held or not vehicle.told:
             vehicle.told = True
-            booker.ask(wanted, vehicle.needs, limits, vehicle.cluster, True, ATTENDED)
+            booking_client.ask(wanted, vehicle.needs, limits, vehicle.cluster, True, NO_DRAW)
             self._ask(vehicle)
 
-    def _plan(self, vehicle: Vehicle, held: Booking, grid: Grid) -> Booking:
+    def _plan(self, vehicle: LoadVehicle, held: Booking, grid: Grid) -> Booking:
         driver, mono_s = vehicle.driver, time.monotonic()
         if (shared := self._shared.get(driver)) and mono_s < shared[0] and held == shared[1]:
             return shared[2]
-        market, grant = Market(driver.luck), codec.unpack(vehicle.last_grant, Grant)
-        market.hear_room(grant.time_s, grant.grid, grant.room_w)
-        market.hear_prices(self._prices_of(vehicle.cluster), held)
+        fleet_prices, grant = FleetPrices(driver.jitter), codec.unpack(vehicle.last_grant, Grant)
+        fleet_prices.hear_room(grant.time_s, grant.grid, grant.room_w)
+        fleet_prices.hear_prices(self._prices_of(vehicle.cluster), held)
         running, news = held.total_w(grid.slot_at(vehicle.needs.at_s)) > 0, vehicle.tariff != self._tariff
-        wanted = plan.next_booking(held, vehicle.needs, driver.limits, grid, market, running, news)
+        wanted = plan.next_booking(held, vehicle.needs, driver.limits, grid, fleet_prices, running, news)
         if len(self.vehicles) > MOST_DRIVERS:
             self._shared[driver] = (mono_s + _SHARED_S, held, wanted)
         return wanted
 
-    def _send(self, vehicle: Vehicle, leaf: str, message: codec.Tagged, retain: bool = False) -> None:
+    def _send(self, vehicle: LoadVehicle, leaf: str, message: codec.Tagged, retain: bool = False) -> None:
         self._wire.send(Publish(topics.vehicle(vehicle.name, leaf), codec.pack(message), retain))
 
 
-def _missing_kwh(vehicle: Vehicle) -> float:
-    return missing_kwh(vehicle.needs, vehicle.driver.limits, vehicle.booker.booking.firm, vehicle.booker.grid.slot_s)
+def _missing_kwh(vehicle: LoadVehicle) -> float:
+    return missing_kwh(
+        vehicle.needs, vehicle.driver.limits, vehicle.booking_client.booking.firm, vehicle.booking_client.grid.slot_s
+    )

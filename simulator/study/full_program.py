@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from aggregator.pricing.solver import Indices, Program, SolverError
 from aggregator.pricing.vector import Vector
 from simulator.study.driving import GALLONS_PER_KWH, TANK_GALLONS
-from simulator.study.parked_car import Parked
+from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model.errors import UnavailableError
 from valleyfill.model.tariff import price_scale
@@ -33,9 +33,9 @@ class Leg:
 
 
 @dataclass(frozen=True, slots=True)
-class Unit:
+class ProgramVehicle:
     weight: float
-    level_kwh: float
+    soc_kwh: float
     capacity_kwh: float
     fuel_price: float | None
     legs: Sequence[Leg]
@@ -53,7 +53,7 @@ def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
     counts = Counter(vehicle.routine for vehicle in scenario.vehicles)
     optimum = solve(scenario, [_unit(routine, count, scenario) for routine, count in counts.items()], corner=True)
     plans = dict(zip(counts, optimum.charging, strict=True))
-    cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
+    cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
     done: dict[Routine, Charging] = {}
     for car in cars:
         if car.vehicle.routine not in done:
@@ -64,7 +64,7 @@ def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
     return [done[vehicle.routine] for vehicle in scenario.vehicles]
 
 
-def _unit(routine: Routine, count: int, scenario: Scenario) -> Unit:
+def _unit(routine: Routine, count: int, scenario: Scenario) -> ProgramVehicle:
     needs, max_kw, slot_s = routine.needs, routine.limits.max_w / 1000, scenario.slot_s
     legs = [
         Leg(
@@ -74,17 +74,17 @@ def _unit(routine: Routine, count: int, scenario: Scenario) -> Unit:
         )
         for stay in needs.stays
     ]
-    return Unit(count, needs.level_kwh, needs.capacity_kwh, needs.fuel_price, legs)
+    return ProgramVehicle(count, needs.soc_kwh, needs.capacity_kwh, needs.fuel_price, legs)
 
 
-def solve(scenario: Scenario, units: Sequence[Unit], corner: bool = False) -> Optimum:
+def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = False) -> Optimum:
     """A `corner` leaves few cars short by much, where the middle leaves many short by a little."""
     prices, cap_kwh = np.array(scenario.prices), np.array(scenario.cap_w) / 1000 * scenario.slot_h
     scale = price_scale(scenario.prices)
     unmet_price = prices.max() + _UNMET_SCALES * scale
     legs = [(unit, leg) for unit in units for leg in unit.legs]
     weight, start_kwh, capacity_kwh, fuel_price, need_kwh, use_kwh = np.array(
-        [(u.weight, u.level_kwh, u.capacity_kwh, u.fuel_price or np.nan, leg.need_kwh, leg.use_kwh) for u, leg in legs]
+        [(u.weight, u.soc_kwh, u.capacity_kwh, u.fuel_price or np.nan, leg.need_kwh, leg.use_kwh) for u, leg in legs]
     ).T
     ends = np.cumsum([len(unit.legs) for unit in units])
     first, last = np.isin(np.arange(len(legs)), np.append(0, ends)), np.isin(np.arange(len(legs)), ends - 1)

@@ -8,7 +8,7 @@ from aggregator.ledger.account import Entry
 from aggregator.operator.caps_and_prices import KEPT_S
 from aggregator.pricing import sampling
 from aggregator.pricing.forecast import Forecast
-from aggregator.pricing.reprice import Pricing, Snapshot, reprice
+from aggregator.pricing.reprice import Pricing, PricingInput, reprice
 from simulator.study.scenario import Scenario
 from valleyfill.model.slots import DAY_S, Grid
 from valleyfill.model.tables import Span, Table
@@ -25,7 +25,7 @@ class Knowledge:
         self._slot_s = scenario.slot_s
         self._slots = scenario.slots
         self._cap_w = scenario.cap_w
-        self._history = scenario.past_plugins
+        self._history = scenario.past_sessions
         self._notes = scenario.notes
         prices = zip(scenario.slots, scenario.prices, strict=True)
         self._prices = Table(tuple(Span(n * self._slot_s, (n + 1) * self._slot_s, price) for n, price in prices))
@@ -34,7 +34,7 @@ class Knowledge:
     @functools.cached_property
     def forecast(self) -> Forecast:
         """From plug-ins alone: an aggregator reads no days of driving."""
-        ended = [plugin for plugin in self._history if plugin.depart_s <= self._slots.start * self._slot_s]
+        ended = [session for session in self._history if session.depart_s <= self._slots.start * self._slot_s]
         if len(ended) < len(self._history):
             self._note("Plug-ins of the history that end after the study begins are left out: nobody could know them.")
         return Forecast(ended, self._zone)
@@ -59,7 +59,7 @@ class Knowledge:
         """As made at the start of a slot, for `slots` ahead."""
         utc_s = slot * self._slot_s
         sample, weight = sampling.even_sample(reported)
-        snapshot = Snapshot(
+        snapshot = PricingInput(
             utc_s=utc_s,
             grid=Grid(self._slot_s, slots),
             zone=self._zone,

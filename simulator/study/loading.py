@@ -13,8 +13,8 @@ from simulator import case_files
 from simulator.case_files import find, read
 from simulator.study import driving
 from simulator.study import prices as study_prices
-from simulator.study.prices import Prices
-from simulator.study.scenario import NO_CAP, Scenario, plugin_vehicle
+from simulator.study.prices import StudyPrices
+from simulator.study.scenario import NO_CAP, Scenario, session_vehicle
 from valleyfill.model.errors import InputError
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing import text
@@ -61,7 +61,7 @@ def load(case: Path, options: Options) -> Scenario:
         raise InputError(str(case), "it has neither sessions.csv nor fleet.csv", "Name a case folder, or a log file.")
     prices = study_prices.read(options.prices or find(folder, case_files.PRICES), options.zone)
     fleet = log_sheet.open_log(*read(fleet_path), options.log_columns, sessions.USUAL_HEADER)
-    build = _of_driving if driving_days.holds_driving(fleet, options.log_columns) else _of_plugins
+    build = _of_driving if driving_days.holds_driving(fleet, options.log_columns) else _of_sessions
     scenario = build(fleet, fleet_path, find(folder, case_files.HISTORY), prices, options)
     scenario = replace(scenario, cap_w=_caps_w(scenario, folder, options))
     if load_path := find(folder, case_files.LOAD):
@@ -97,7 +97,9 @@ def _past_columns(history: Path, options: Options) -> Named:
     return [(role, heading) for role, heading in options.log_columns if plain(heading) in map(plain, header)]
 
 
-def _of_plugins(fleet: NamedSheet, path: Path, history: Path | None, prices: Prices, options: Options) -> Scenario:
+def _of_sessions(
+    fleet: NamedSheet, path: Path, history: Path | None, prices: StudyPrices, options: Options
+) -> Scenario:
     zone = options.zone or prices.zone
     log = sessions.log_in(fleet, str(path), zone, options.dates, options.max_kw, options.log_columns)
     notes = first_few([f"{row} in its stay." for row in log.too_much])
@@ -107,13 +109,13 @@ def _of_plugins(fleet: NamedSheet, path: Path, history: Path | None, prices: Pri
     if prices.weekly and log.zone is None and len(log.offsets_s) > 1:
         raise InputError(prices.source, "it names no time zone", "Pass --timezone, such as Europe/Berlin.")
     zone = log.zone or timezone(timedelta(seconds=log.offsets_s[0] or 0))
-    stays = sorted(log.plugins, key=lambda plugin: plugin.arrive_s)
-    start_s, end_s = stays[0].arrive_s, max(plugin.depart_s for plugin in stays)
+    stays = sorted(log.sessions, key=lambda session: session.arrive_s)
+    start_s, end_s = stays[0].arrive_s, max(session.depart_s for session in stays)
     if end_s - start_s > MAX_DAYS * DAY_S:
         raise InputError(str(path), f"it spans over {MAX_DAYS} days", "Check its dates, or study a part of it.")
     price_slot_s = prices.slot_s(zone)
     slot_s = price_slot_s
-    if any(at_s % slot_s for plugin in stays for at_s in (plugin.arrive_s, plugin.depart_s)):
+    if any(at_s % slot_s for session in stays for at_s in (session.arrive_s, session.depart_s)):
         # A mean over an hour would hide the load of cars that are there for a part of it.
         slot_s = max(300, math.gcd(slot_s, 900))
     if not log.has_rates:
@@ -125,7 +127,7 @@ def _of_plugins(fleet: NamedSheet, path: Path, history: Path | None, prices: Pri
         earlier = sessions.read_log(
             *read(history), zone, options.dates, options.max_kw, _past_columns(history, options)
         )
-        past = earlier.plugins
+        past = earlier.sessions
         notes += earlier.notes
     return Scenario(
         zone,
@@ -133,14 +135,14 @@ def _of_plugins(fleet: NamedSheet, path: Path, history: Path | None, prices: Pri
         first,
         by_slot,
         [],
-        list(map(plugin_vehicle, stays)),
+        list(map(session_vehicle, stays)),
         past,
         notes=notes,
         price_slot_s=price_slot_s,
     )
 
 
-def _of_driving(fleet: NamedSheet, path: Path, history: Path | None, prices: Prices, options: Options) -> Scenario:
+def _of_driving(fleet: NamedSheet, path: Path, history: Path | None, prices: StudyPrices, options: Options) -> Scenario:
     # Trips have no zone, so a weekly tariff's hours are theirs in any.
     zone = options.zone or prices.zone or ZoneInfo("UTC")
     table = prices.table

@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 
 from agent.planning.plan import beating_fuel
-from simulator.study.paper_prices import Guide, guides, tariffs
-from simulator.study.parked_car import Parked
+from simulator.study.paper_prices import PaperPrices, guides, tariffs
+from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Scenario, Vehicle
 from valleyfill.model.needs import Needs, shortfalls_kwh
 from valleyfill.model.planner import Outlook, Room, cover
-from valleyfill.model.slots import Profile
+from valleyfill.model.slots import PowerSchedule
 
 
 def adjusted(scenario: Scenario, progress: Progress) -> list[Charging]:
@@ -33,11 +33,15 @@ def relative_primal(scenario: Scenario, progress: Progress) -> list[Charging]:
 
 
 def _in_turn(
-    scenario: Scenario, progress: Progress, guide_of: Callable[[Vehicle], Guide], capped: bool, by_primal: bool = False
+    scenario: Scenario,
+    progress: Progress,
+    guide_of: Callable[[Vehicle], PaperPrices],
+    capped: bool,
+    by_primal: bool = False,
 ) -> list[Charging]:
     free_w = dict(zip(scenario.slots, scenario.cap_w, strict=True))
     room: Room = free_w.__getitem__ if capped else lambda _: math.inf
-    known: dict[object, tuple[Profile, Charging]] = {}
+    known: dict[object, tuple[PowerSchedule, Charging]] = {}
     tariff_of = tariffs(scenario)
     result = []
     for number, vehicle in enumerate(scenario.vehicles):
@@ -45,8 +49,8 @@ def _in_turn(
         key = vehicle.routine, max(vehicle.report_s, vehicle.routine.needs.stays[0].end_s)
         if key not in known or (capped and any(watts > free_w[slot] for slot, watts in known[key][0].items())):
             known[key] = _plan(scenario, vehicle, guide_of(vehicle), tariff_of(vehicle), room, by_primal)
-        profile, charging = known[key]
-        for slot, watts in profile.items() if capped else ():
+        power, charging = known[key]
+        for slot, watts in power.items() if capped else ():
             free_w[slot] -= watts
         result.append(charging)
         if number % 100 == 0:
@@ -55,23 +59,23 @@ def _in_turn(
 
 
 def _plan(
-    scenario: Scenario, vehicle: Vehicle, guide: Guide, tariff: Guide, room: Room, by_primal: bool
-) -> tuple[Profile, Charging]:
-    car = Parked(vehicle, scenario.slot_s)
+    scenario: Scenario, vehicle: Vehicle, guide: PaperPrices, tariff: PaperPrices, room: Room, by_primal: bool
+) -> tuple[PowerSchedule, Charging]:
+    car = ParkedCar(vehicle, scenario.slot_s)
     needs = car.stated_needs(int(vehicle.report_s // scenario.slot_s))
     outlook, base = Outlook(scenario.slot_s, guide.first, guide.adjusted), {}
     if by_primal:
         base = _in_proportion(car, needs, guide, outlook)
         outlook = Outlook(scenario.slot_s, tariff.first, tariff.adjusted)
-    profile = cover(needs, car.limits, outlook, beating_fuel(room, needs, tariff.adjusted, tariff.first), base)
-    for slot in sorted(profile):
-        car.charge(slot, profile[slot])
-    return profile, car.charging
+    power = cover(needs, car.limits, outlook, beating_fuel(room, needs, tariff.adjusted, tariff.first), base)
+    for slot in sorted(power):
+        car.charge(slot, power[slot])
+    return power, car.charging
 
 
-def _in_proportion(car: Parked, needs: Needs, guide: Guide, outlook: Outlook) -> Profile:
+def _in_proportion(car: ParkedCar, needs: Needs, guide: PaperPrices, outlook: Outlook) -> PowerSchedule:
     shares = {slot: guide.primal[slot - guide.first] for stay in needs.stays for slot in outlook.slots(needs, stay)}
     needed_kwh, total = sum(shortfalls_kwh(needs, [0.0] * len(needs.stays))), sum(shares.values())
     w_per_share = needed_kwh * 3.6e6 / outlook.slot_s / total if total > 1e-6 else 0.0
-    profile = {slot: car.limits.floor_w(share * w_per_share) for slot, share in shares.items() if share > 1e-6}
-    return {slot: watts for slot, watts in profile.items() if watts}
+    power = {slot: car.limits.round_down_w(share * w_per_share) for slot, share in shares.items() if share > 1e-6}
+    return {slot: watts for slot, watts in power.items() if watts}

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simulator.study import driving, full_program
-from simulator.study.full_program import Leg, Unit
+from simulator.study.full_program import Leg, ProgramVehicle
 from simulator.study.knowledge import Knowledge
 from simulator.study.paper_clusters import cluster_days
 from simulator.study.scenario import Routine, Scenario, Vehicle
@@ -16,7 +16,7 @@ from valleyfill.protocol import cluster_matching
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Guide:
+class PaperPrices:
     """By slot, from `first`."""
 
     first: int
@@ -25,11 +25,11 @@ class Guide:
 
 
 @functools.lru_cache(maxsize=1)
-def guides(scenario: Scenario) -> Callable[[Vehicle], Guide]:
-    return _from_driving(scenario) if scenario.is_driving else _from_plugins(scenario)
+def guides(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
+    return _from_driving(scenario) if scenario.is_driving else _from_sessions(scenario)
 
 
-def tariffs(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+def tariffs(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
     """The prices alone, as far as they are published when a vehicle reports."""
     knowledge = Knowledge(scenario)
     day_slots = DAY_S // scenario.slot_s
@@ -38,8 +38,8 @@ def tariffs(scenario: Scenario) -> Callable[[Vehicle], Guide]:
     most_slots = 2 * day_slots + int(longest_s // scenario.slot_s)
 
     @functools.lru_cache(maxsize=1)
-    def known_in(first: int) -> Guide:
-        return Guide(first, knowledge.prices(first, min(most_slots, scenario.slots.stop - first)), [])
+    def known_in(first: int) -> PaperPrices:
+        return PaperPrices(first, knowledge.prices(first, min(most_slots, scenario.slots.stop - first)), [])
 
     return lambda vehicle: known_in(_guided_from(scenario, knowledge, vehicle))
 
@@ -51,7 +51,7 @@ def _guided_from(scenario: Scenario, knowledge: Knowledge, vehicle: Vehicle) -> 
     return max(day_first, knowledge.prices_published_slot(slot))
 
 
-def _from_driving(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+def _from_driving(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
     """(CLP), and d = p + theta - lambda from its dual."""
     scenario = replace(scenario, prices=Knowledge(scenario).prices(scenario.first, len(scenario.slots)))
     past = scenario.past_days
@@ -61,7 +61,7 @@ def _from_driving(scenario: Scenario) -> Callable[[Vehicle], Guide]:
     members = [[day for day, own in zip(past, labels, strict=True) if own == label] for label in used]
     optimum = full_program.solve(scenario, [_cluster_unit(scenario, some, len(some) / len(past)) for some in members])
     by_label = {
-        label: Guide(
+        label: PaperPrices(
             scenario.first,
             (np.array(scenario.prices) + optimum.theta - worth).round(6).tolist(),
             [charging.get(slot, 0.0) for slot in scenario.slots],
@@ -73,7 +73,7 @@ def _from_driving(scenario: Scenario) -> Callable[[Vehicle], Guide]:
     return lambda vehicle: by_label.get(by_routine[vehicle.routine], by_label[used[0]])
 
 
-def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> Unit:
+def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> ProgramVehicle:
     """A centroid drives a little in nearly every hour, so it may charge as far as its members are parked."""
     miles, needs = np.array([member.miles for member in members]), members[0].needs
     first_hour = int(cluster_matching.local_hour(scenario.start_s, scenario.zone))
@@ -86,22 +86,22 @@ def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> U
         Leg({slot: rate_kwh[hour]} if rate_kwh[hour] else {}, use_kwh[hour], use_kwh[hour])
         for slot, hour in zip(scenario.slots, hours, strict=True)
     ]
-    return Unit(share * len(scenario.vehicles), needs.level_kwh, needs.capacity_kwh, needs.fuel_price, legs)
+    return ProgramVehicle(share * len(scenario.vehicles), needs.soc_kwh, needs.capacity_kwh, needs.fuel_price, legs)
 
 
-def _from_plugins(scenario: Scenario) -> Callable[[Vehicle], Guide]:
+def _from_sessions(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
     """As a live aggregator with the policy `adjusted` does it."""
     knowledge = Knowledge(scenario)
     day_slots = DAY_S // scenario.slot_s
 
     @functools.lru_cache(maxsize=1)
-    def made_in(first: int) -> list[Guide]:
+    def made_in(first: int) -> list[PaperPrices]:
         pricing = knowledge.pricing(first, min(MAX_SLOTS, 5 * day_slots), reported=(), policy="adjusted")
         slots = scenario.slots.stop - first
         rows = zip((pricing.common + pricing.own)[:, :slots].round(6), pricing.charge_w[:, :slots], strict=True)
-        return [Guide(first, adjusted.tolist(), charge_w.tolist()) for adjusted, charge_w in rows]
+        return [PaperPrices(first, adjusted.tolist(), charge_w.tolist()) for adjusted, charge_w in rows]
 
-    def guide(vehicle: Vehicle) -> Guide:
+    def guide(vehicle: Vehicle) -> PaperPrices:
         cluster = cluster_matching.nearest(
             knowledge.forecast.clusters, cluster_matching.day_of(vehicle.routine.stated, scenario.zone)
         )

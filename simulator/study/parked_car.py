@@ -5,25 +5,25 @@ import math
 from dataclasses import replace
 
 from simulator.study.scenario import Charging, Routine, Vehicle
-from valleyfill.model.needs import SHORT_KWH, Needs, Stay, useful_level_kwh
+from valleyfill.model.needs import SHORT_KWH, Needs, Stay, useful_soc_kwh
 from valleyfill.model.slots import HOUR_S
 
 
-class Parked:
+class ParkedCar:
     def __init__(self, vehicle: Vehicle, slot_s: int) -> None:
         self.vehicle, self._slot_s = vehicle, slot_s
         self.limits = vehicle.routine.limits
         self.charging: Charging = {}
         self._needs = needs = vehicle.routine.needs
-        self.level_kwh, self._index = needs.level_kwh, 0
+        self.soc_kwh, self._index = needs.soc_kwh, 0
         self.gone_s = needs.stays[-1].end_s
-        self._useful_kwh = _useful_levels_kwh(vehicle.routine)
+        self._useful_kwh = _useful_socs_kwh(vehicle.routine)
 
     def hours_in(self, slot: int) -> float:
         """Move on to a slot, making the trips before it, and say how long the car is plugged in during it."""
         stays, start_s = self._needs.stays, slot * self._slot_s
         while self._index < len(stays) and stays[self._index].end_s <= start_s:
-            self.level_kwh = max(0.0, self.level_kwh - stays[self._index].use_kwh)
+            self.soc_kwh = max(0.0, self.soc_kwh - stays[self._index].use_kwh)
             self._index += 1
         if self._index == len(stays):
             return 0.0
@@ -31,7 +31,7 @@ class Parked:
         return max(0.0, min(stay.end_s, start_s + self._slot_s) - max(stay.start_s, start_s)) / HOUR_S
 
     def wanted_kwh(self, until_full: bool = False) -> float:
-        return (self._needs.capacity_kwh if until_full else self._useful_kwh[self._index]) - self.level_kwh
+        return (self._needs.capacity_kwh if until_full else self._useful_kwh[self._index]) - self.soc_kwh
 
     def wants_more(self) -> bool:
         """Now or in a later stay."""
@@ -42,7 +42,7 @@ class Parked:
         kwh = min(watts / 1000 * hours, self.wanted_kwh(until_full))
         if kwh <= 1e-9:
             return 0.0
-        self.charging[slot], self.level_kwh = kwh, self.level_kwh + kwh
+        self.charging[slot], self.soc_kwh = kwh, self.soc_kwh + kwh
         return kwh
 
     def stated_needs(self, slot: int) -> Needs:
@@ -54,11 +54,11 @@ class Parked:
             lacking_kwh = self.wanted_kwh()
             ready_s = at_s + math.ceil(2 * lacking_kwh * 1000 / self.limits.max_w) * HOUR_S
             stays = (Stay(at_s, ready_s, stays[0].need_kwh, urgent=True),) if lacking_kwh > SHORT_KWH else ()
-        return replace(stated, at_s=at_s, level_kwh=min(self.level_kwh, stated.capacity_kwh), stays=stays)
+        return replace(stated, at_s=at_s, soc_kwh=min(self.soc_kwh, stated.capacity_kwh), stays=stays)
 
 
 @functools.lru_cache(maxsize=20_000)
-def _useful_levels_kwh(routine: Routine) -> list[float]:
+def _useful_socs_kwh(routine: Routine) -> list[float]:
     """For each stay, and for the time after the last."""
     needs = routine.needs
-    return [useful_level_kwh(replace(needs, stays=needs.stays[index:])) for index in range(len(needs.stays) + 1)]
+    return [useful_soc_kwh(replace(needs, stays=needs.stays[index:])) for index in range(len(needs.stays) + 1)]

@@ -24,7 +24,7 @@ _LEAST_SLOT_S = 300
 
 
 @dataclass(frozen=True, slots=True)
-class Prices:
+class StudyPrices:
     source: str = ""
     table: Table | None = None
     weekly: bytes = b""  # the file, since its zone may have to come from the log
@@ -68,15 +68,15 @@ class Prices:
         return list(tariff.prices)
 
 
-def read(path: Path | None, zone: tzinfo | None) -> Prices:
+def read(path: Path | None, zone: tzinfo | None) -> StudyPrices:
     if path is None:
-        return Prices()
+        return StudyPrices()
     data, source = read_input(path, MAX_FILE_BYTES), str(path)
     if is_weekly(data):
         named = ZoneInfo(read_weekly(data, source, None, "price").timezone) if names_its_zone(data, source) else None
-        return Prices(source, weekly=data, zone=named)
+        return StudyPrices(source, weekly=data, zone=named)
     file = read_without_hints(data, source, zone)
-    return Prices(source, file.table, zone=case_files.zone_of(path), notes=file.notes)
+    return StudyPrices(source, file.table, zone=case_files.zone_of(path), notes=file.notes)
 
 
 def weekly_in(data: bytes, source: str, zone: tzinfo | None, key: str) -> Weekly:

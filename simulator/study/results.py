@@ -16,15 +16,15 @@ from valleyfill.runtime.command_socket import Json
 
 
 @dataclass(slots=True)
-class Findings:
+class StudyResults:
     result: Json
     loads_kw: dict[str, Vector] = field(default_factory=dict)
     charging: list[Charging] = field(default_factory=list)  # of the last policy
 
 
-def carry_out(scenario: Scenario, policies: Sequence[str], fleets: int, find_cap: bool) -> Findings:
+def carry_out(scenario: Scenario, policies: Sequence[str], fleets: int, find_cap: bool) -> StudyResults:
     rows: list[Json] = []
-    findings = Findings(
+    findings = StudyResults(
         {"vehicles": len(scenario.vehicles), "fleets": fleets, "policies": rows, "notes": scenario.notes}
     )
     standard = score(scenario, POLICIES["standard"](scenario, lambda _: None)).figures

@@ -7,16 +7,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from agent.planning import plan
-from agent.planning.prices import Market
+from agent.planning.prices import FleetPrices
 from aggregator.allocation import waiting_list
 from aggregator.allocation.time_slicing import at_once
 from aggregator.ledger.account import Account
 from aggregator.ledger.ledger import Ledger
 from aggregator.pricing import publishing
-from aggregator.pricing.early_departures import Habits
+from aggregator.pricing.early_departures import EarlyDepartures
 from aggregator.pricing.reprice import Pricing
 from simulator.study.knowledge import Knowledge
-from simulator.study.parked_car import Parked
+from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
 from valleyfill.model.slots import DAY_S, HOUR_S, MAX_SLOTS, Booking, Grid, Now
@@ -33,9 +33,9 @@ _RESERVE_KWH = 2.5 * SHORT_KWH  # what the ledger takes for rounding must not st
 
 @dataclass(slots=True)
 class _Driver:
-    car: Parked
+    car: ParkedCar
     account: Account
-    luck: float
+    jitter: float
     was_on: bool = False
     prices_slot: int | None = None  # in which the tariff of its last plan was published
 
@@ -69,12 +69,12 @@ class Rolling:
         self._knowledge = Knowledge(scenario)
         self._clusters: dict[Routine, int] = {}
         self._pricing: Pricing | None = None
-        self._publisher = publishing.Publisher()
+        self._price_throttle = publishing.PriceThrottle()
         self._published: list[Prices] = []
-        self._habits = Habits()
+        self._early_departures = EarlyDepartures()
         self._priced_slot = 0
         self._rounds = _Rounds()
-        self._cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
+        self._cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
 
     def run(self, progress: Progress) -> list[Charging]:
         for slot in self._play():
@@ -104,7 +104,7 @@ class Rolling:
             self._replan(punctual + [driver for driver in present if self._is_overdue(driver)], news=True)
             present += punctual
             # In the order in which live agents answer new prices.
-            planning_on = sorted((d for d in present if d.car.wants_more()), key=lambda d: d.luck)
+            planning_on = sorted((d for d in present if d.car.wants_more()), key=lambda d: d.jitter)
             if self._rounds.is_due(sum(len(driver.account.needs.stays) for driver in planning_on)):
                 self._reprice()
                 self._replan(planning_on, news=False)
@@ -120,7 +120,7 @@ class Rolling:
         self._ledger.set_time(Now(slot * scenario.slot_s, offset * scenario.slot_s))
         self._ledger.set_caps(self._knowledge.caps_w(slot, self._grid.slots))
 
-    def _arrive(self, number: int, car: Parked) -> _Driver:
+    def _arrive(self, number: int, car: ParkedCar) -> _Driver:
         account = self._ledger.open(str(number), "study")
         account.cluster, account.limits = self._cluster(car.vehicle.routine), car.limits
         return _Driver(car, account, number * 0.6180339887 % 1)
@@ -128,7 +128,7 @@ class Rolling:
     def _stays_on(self, driver: _Driver) -> bool:
         if driver.car.gone_s > self._ledger.now.utc_s:
             return True
-        self._habits.note_departure(driver.car.vehicle.routine.stated, driver.car.gone_s)
+        self._early_departures.note_departure(driver.car.vehicle.routine.stated, driver.car.gone_s)
         self._ledger.release(driver.account)
         del self._ledger.accounts[driver.account.key]
         return False
@@ -147,8 +147,8 @@ class Rolling:
         ledger = self._ledger
         self._pricing = self._knowledge.pricing(ledger.first, self._grid.slots, ledger.accounts.values())
         self._priced_slot = ledger.first
-        messages = publishing.price_messages(self._pricing, ledger, self._habits.early_share)
-        if self._publisher.to_send(messages, ledger.now.mono_s):
+        messages = publishing.price_messages(self._pricing, ledger, self._early_departures.early_share)
+        if self._price_throttle.to_send(messages, ledger.now.mono_s):
             self._published = messages
 
     def _replan(self, drivers: list[_Driver], news: bool) -> None:
@@ -165,19 +165,19 @@ class Rolling:
     def _plan(self, driver: _Driver, news: bool) -> None:
         """On the room that was published, and again on that of the answer if another vehicle was quicker."""
         ledger, account = self._ledger, driver.account
-        market = Market(driver.luck)
-        market.hear_prices(self._published[account.cluster], account.grant.since(ledger.first))
-        if not self._ask(driver, market, news):
-            market.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))
-            self._ask(driver, market, news=False)
+        fleet_prices = FleetPrices(driver.jitter)
+        fleet_prices.hear_prices(self._published[account.cluster], account.grant.since(ledger.first))
+        if not self._ask(driver, fleet_prices, news):
+            fleet_prices.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))
+            self._ask(driver, fleet_prices, news=False)
 
-    def _ask(self, driver: _Driver, market: Market, news: bool) -> bool:
+    def _ask(self, driver: _Driver, fleet_prices: FleetPrices, news: bool) -> bool:
         """Whether the vehicle now has the plan that it wants."""
         ledger, account = self._ledger, driver.account
         needs = _with_reserve(driver.car.stated_needs(ledger.first))
         held = account.grant.since(ledger.first)
         wanted = plan.next_booking(
-            held, needs, account.limits, self._grid, market, driver.was_on, not driver.was_on or news
+            held, needs, account.limits, self._grid, fleet_prices, driver.was_on, not driver.was_on or news
         )
         if wanted is held and not news:
             return True
@@ -192,16 +192,16 @@ class Rolling:
         outlook = publishing.outlook_of(self._pricing, ledger)
         for _ in range(_SERVE_ROUNDS):
             ledger.untold.clear()
-            ledger.keep_promises()
+            ledger.grant_pending()
             at_once(waiting_list.serve(ledger, outlook))
-            ledger.keep_promises()
+            ledger.grant_pending()
             if not ledger.untold:
                 break
             while told := list(ledger.untold.values()):
                 ledger.untold.clear()
                 for account in told:
                     ledger.confirm(account, account.stamp)
-                ledger.keep_promises()
+                ledger.grant_pending()
         ledger.unsaved.clear()
 
 

@@ -22,10 +22,10 @@ def resampled(scenario: Scenario, number: int) -> Scenario:
     def drawn(size: int) -> list[int]:
         return [int(index) for index in random.integers(max(size, 1), size=size)]
 
-    vehicles, past = scenario.vehicles, scenario.past_plugins
+    vehicles, past = scenario.vehicles, scenario.past_sessions
     if not scenario.is_driving:
         fleet = [vehicles[index] for index in sorted(drawn(len(vehicles)))]
-        return replace(scenario, vehicles=fleet, past_plugins=[past[index] for index in drawn(len(past))])
+        return replace(scenario, vehicles=fleet, past_sessions=[past[index] for index in drawn(len(past))])
     routines = [vehicles[index].routine for index in drawn(len(vehicles))]
     fleet = driving.reporting_in_order([vehicle.name for vehicle in vehicles], routines, scenario.start_s)
     return replace(scenario, vehicles=fleet, past_days=[scenario.past_days[i] for i in drawn(len(scenario.past_days))])

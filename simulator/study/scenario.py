@@ -7,7 +7,7 @@ from datetime import tzinfo
 from aggregator.pricing.vector import Vector
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import HOUR_S
 
 NO_CAP = "There is no cap. Give one with --cap, or ask for the smallest with --find-cap."
@@ -45,7 +45,7 @@ class Scenario:
     prices: Sequence[float]
     cap_w: Sequence[int]
     vehicles: Sequence[Vehicle]
-    past_plugins: Sequence[PlugIn] = ()
+    past_sessions: Sequence[ChargingSession] = ()
     past_days: Sequence[Routine] = ()
     other_load_kw: Vector | None = None
     clusters: int = 37  # the paper's
@@ -75,6 +75,6 @@ class Scenario:
         return bool(self.vehicles[0].routine.miles)
 
 
-def plugin_vehicle(plugin: PlugIn) -> Vehicle:
-    limits = Limits(round(plugin.min_kw * 1000), round(plugin.max_kw * 1000))
-    return Vehicle(plugin.vehicle, plugin.arrive_s, Routine(plugin.needs(), limits, plugin.stated_needs()))
+def session_vehicle(session: ChargingSession) -> Vehicle:
+    limits = Limits(round(session.min_kw * 1000), round(session.max_kw * 1000))
+    return Vehicle(session.vehicle, session.arrive_s, Routine(session.needs(), limits, session.stated_needs()))

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections import deque
 
-from simulator.study.parked_car import Parked
+from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Routine, Scenario, Vehicle
 from valleyfill.model.needs import shortfalls_kwh
 from valleyfill.model.slots import HOUR_S
@@ -18,7 +18,7 @@ def standard(scenario: Scenario, _progress: Progress) -> list[Charging]:
 
 @functools.lru_cache(maxsize=20_000)
 def _until_full(routine: Routine, slot_s: int) -> Charging:
-    car = Parked(Vehicle("", 0, routine), slot_s)
+    car = ParkedCar(Vehicle("", 0, routine), slot_s)
     for slot in range(int(routine.needs.at_s // slot_s), math.ceil(car.gone_s / slot_s)):
         car.charge(slot, routine.limits.max_w, until_full=True)
     return car.charging
@@ -26,8 +26,8 @@ def _until_full(routine: Routine, slot_s: int) -> Charging:
 
 def least_laxity(scenario: Scenario, progress: Progress) -> list[Charging]:
     """In each slot the cap goes to the cars with least time to spare, whatever the price. Hybrids come last."""
-    cars = [Parked(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
-    coming, present = deque(cars), list[Parked]()
+    cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
+    coming, present = deque(cars), list[ParkedCar]()
     for slot, room_w in zip(scenario.slots, scenario.cap_w, strict=True):
         start_s = slot * scenario.slot_s
         while coming and coming[0].vehicle.report_s < start_s + scenario.slot_s:
@@ -35,13 +35,13 @@ def least_laxity(scenario: Scenario, progress: Progress) -> list[Charging]:
         present = [car for car in present if car.gone_s > start_s]
         asking = [(car, hours) for car in present if (hours := car.hours_in(slot)) and car.wanted_kwh() > 1e-9]
         for car, hours in sorted(asking, key=lambda pair: _laxity(pair[0], start_s)):
-            watts = min(car.limits.ceil_w(car.wanted_kwh() * 1000 / hours), car.limits.floor_w(room_w))
+            watts = min(car.limits.round_up_w(car.wanted_kwh() * 1000 / hours), car.limits.round_down_w(room_w))
             room_w -= watts if car.charge(slot, watts) else 0
         progress((slot - scenario.first) / len(scenario.slots))
     return [car.charging for car in cars]
 
 
-def _laxity(car: Parked, utc_s: float) -> tuple[bool, float]:
+def _laxity(car: ParkedCar, utc_s: float) -> tuple[bool, float]:
     routine, got_kwh = car.vehicle.routine, sum(car.charging.values())
     hours, laxity = 0.0, math.inf
     for stay, due_kwh in zip(routine.stated.stays, _due_kwh(routine), strict=True):

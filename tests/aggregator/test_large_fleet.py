@@ -14,14 +14,14 @@ from aggregator.config import read_config
 from aggregator.core import Outcome
 from aggregator.daemon import FleetDaemon
 from aggregator.ledger.account import Entry
-from aggregator.operator.envelope import Order
+from aggregator.operator.envelope import Envelope
 from aggregator.pricing import sampling
 from aggregator.pricing.forecast import Forecast
-from aggregator.pricing.reprice import Snapshot, reprice
+from aggregator.pricing.reprice import PricingInput, reprice
 from aggregator.protocol import request_queue
 from aggregator.storage.sqlite import Store, sample_entries
 from simulator.demo.lockstep import VirtualClock
-from simulator.faults.fault_run import Storm
+from simulator.faults.fault_run import FaultRun
 from simulator.load.drivers import commuter, hourly_prices, price_file
 from tests.aggregator.allocation.test_booking import LIMITS, Book
 from tests.files import BERLIN, at, write_fleet
@@ -102,14 +102,14 @@ def test_a_recall_and_its_confirmation_pass_a_full_lobby(hub):
     for number in range(request_queue.MAX_WAITING):
         hub.hear(f"late-{number}", Hello("a", 1, Holdings()))
     hub.hear("van", Confirm("a", recall.stamp))
-    assert hub.daemon.picture().booked_w[0] == 4000
+    assert hub.daemon.snapshot().booked_w[0] == 4000
 
 
 def test_a_last_will_does_not_overtake_a_waiting_question(hub):
     hub.hear("van", Hello("a", 1, Holdings()))
     hub.hear("van", Presence("a", False), "online")
     hub.step()
-    assert [car.reachable for car in hub.daemon.picture().cars] == [False]
+    assert [car.reachable for car in hub.daemon.snapshot().cars] == [False]
 
 
 @pytest.fixture
@@ -138,7 +138,7 @@ def recalls_without_a_pause(hub):
 
 def test_a_sliced_shed_is_reported_only_once_it_is_confirmed(hub, thin_slices):
     hub.book("van")
-    hub.daemon.handle(Received(topics.OPERATOR_CAP, Order('{"kw": 4}', report=True).payload()))
+    hub.daemon.handle(Received(topics.OPERATOR_CAP, Envelope('{"kw": 4}', report=True).payload()))
     (recall,) = recalls_without_a_pause(hub)
     hub.hear("van", Confirm("a", recall.stamp))
     hub.step()
@@ -164,10 +164,10 @@ def test_a_bad_request_that_was_held_back_stops_nobody(hub):
 
 
 def test_the_promises_hold_when_all_work_is_interrupted(thin_slices):
-    storms = [Storm(seed) for seed in range(4)]
-    for storm in storms:
-        storm.run()  # raises on a breach
-    assert sum(storm.world.faults.total() for storm in storms) > 100
+    storms = [FaultRun(seed) for seed in range(4)]
+    for fault_run in storms:
+        fault_run.run()  # raises on a breach
+    assert sum(fault_run.world.faults.total() for fault_run in storms) > 100
 
 
 def test_prices_from_a_sample_of_the_file_are_near_those_of_the_whole_fleet(tmp_path):
@@ -178,7 +178,7 @@ def test_prices_from_a_sample_of_the_file_are_near_those_of_the_whole_fleet(tmp_
         sample, weight = sample_entries(tmp_path, 600)
         assert len(sample) == pytest.approx(600, abs=10)
         table = read_prices(price_file(START_S, hourly_prices(6, 0.3)), "prices", BERLIN)
-        snapshot = Snapshot(START_S, Grid(), BERLIN, table, [4_500_000] * 480, Forecast([], BERLIN), None)
+        snapshot = PricingInput(START_S, Grid(), BERLIN, table, [4_500_000] * 480, Forecast([], BERLIN), None)
         whole = pricing_worker.price(snapshot, tmp_path)
     sampled = reprice(replace(snapshot, members=sampling.members_of(sample, START_S, weight)))
     theta = whole.common - np.array(whole.tariff.prices)

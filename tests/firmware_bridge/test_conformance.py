@@ -98,14 +98,14 @@ def test_after_a_reboot_all_is_written_again(rig):
 @on(USUAL)
 def test_a_killed_agent_leaves_no_more_than_was_declared(rig):
     box = rig.seen.box
-    assert (box.floor_amps, box.keeps_setpoint) == LEFT.get(rig.name, (0, False))
+    assert (box.unattended_amps, box.keeps_setpoint) == LEFT.get(rig.name, (0, False))
     rig.charger.close()
     rig.wait(box.watchdog_s + 5)
     assert rig.amps == (near(rig.usual) if box.keeps_setpoint else box.failsafe_amps)
     if rig.name != "keba-p30":  # which runs free from a reboot until its failsafe trips
         rig.box.reboot()
         rig.wait(5)
-        assert rig.amps <= box.floor_amps
+        assert rig.amps <= box.unattended_amps
     rig.wait(30)
     rig.start()
     rig.drive(rig.usual, 45)

@@ -123,7 +123,7 @@ def test_a_mennekes_leaves_its_error_state_and_is_never_left_without_a_limit(mak
 @pytest.mark.parametrize(("fallback", "left"), [(0, (0, True)), (1, (0, False)), (8, (8, False))])
 def test_a_mennekes_declares_its_own_fallback(make, fallback, left):
     box = make("mennekes-compact", prepare=lambda box: setattr(box, "fallback", fallback)).drive(0, 2).box
-    assert (box.floor_amps, box.keeps_setpoint) == left
+    assert (box.unattended_amps, box.keeps_setpoint) == left
 
 
 def test_an_abl_gets_the_vendors_frames_and_a_second_try(make):

@@ -17,13 +17,13 @@ from agent.state import AgentState
 from aggregator.operator import status
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import reprice
-from aggregator.snapshot import take_picture
+from aggregator.snapshot import take_snapshot
 from aggregator.storage.roster import read_roster, roster_path
 from firmware_bridge import elm327, ports
 from firmware_bridge.address import Address
 from firmware_bridge.charger import ChargerError, State, Supply
 from firmware_bridge.control.loop import Observation
-from firmware_bridge.openevse.driver import OpenEvse
+from firmware_bridge.openevse.driver import OpenEvseDriver
 from firmware_bridge.profile_table import load_shipped
 from tests.files import BERLIN, at, price_table
 from tests.fuzz import mutate
@@ -31,7 +31,7 @@ from tests.samples import FROM_VEHICLE, START_S, Hub
 from tests.valleyfill.parsing.prices.test_publishers_answers import market_document
 from valleyfill.model.errors import FormatError, InputError
 from valleyfill.model.trips import journeys
-from valleyfill.parsing.logs.sessions import read_plugins
+from valleyfill.parsing.logs.sessions import read_sessions
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Connected, Publish, Received
 from valleyfill.protocol.messages import Hello, Holdings
@@ -53,7 +53,7 @@ CAPS = [
     '{"kw": 40, "start": "2027-01-11T19:00", "end": "2027-01-12T19:00"}',
     '{"v": 1, "clear": true, "start": "2027-01-11T19:00"}',
 ]
-PLUGINS = """vehicle,arrive,depart,kwh,max_kw
+SESSIONS = """vehicle,arrive,depart,kwh,max_kw
 a,2027-01-04T18:00,2027-01-05T07:00,20,11
 b,2027-01-05 9:00,2027-01-05 17:00,5,7
 """
@@ -106,9 +106,9 @@ def pushes(random, folder):
         _carry_on(hub, priced=False)
 
 
-def plugins(random, folder):
-    data = yield mutate.text(PLUGINS.encode(), random)
-    Forecast(read_plugins(data, "history.csv", BERLIN), BERLIN)
+def sessions(random, folder):
+    data = yield mutate.text(SESSIONS.encode(), random)
+    Forecast(read_sessions(data, "history.csv", BERLIN), BERLIN)
 
 
 def schedule(random, folder):
@@ -155,7 +155,7 @@ def rapi(random, folder):
         return replies.pop(0)
 
     with mock.patch.object(ports, "Lines", return_value=mock.Mock(send=send, receive=receive)):
-        box = OpenEvse(Address("box", 0, 0, None), 15, SUPPLY)
+        box = OpenEvseDriver(Address("box", 0, 0, None), 15, SUPPLY)
     for job in (box.arm(), box.set_amps(16, True), box.feed(), box.read(), box.holds()):
         list(job)
 
@@ -172,7 +172,7 @@ def elm(random, folder):
 
 TARGETS = {
     target.__name__: target
-    for target in (to_aggregator, to_agent, pushes, plugins, schedule, configs, roster, level, rapi, elm)
+    for target in (to_aggregator, to_agent, pushes, sessions, schedule, configs, roster, level, rapi, elm)
 }
 
 
@@ -189,11 +189,11 @@ def _carry_on(hub, priced):
     fleet = hub.fleet
     for seconds in (0, 901):
         hub.wait(seconds)
-        json.dumps(status.status(take_picture("depot", fleet, [], [], [], True)), allow_nan=False)
+        json.dumps(status.status(take_snapshot("depot", fleet, [], [], [], True)), allow_nan=False)
     for account in fleet.ledger.accounts.values():
         codec.unpack(codec.pack(entry := account.entry()), type(entry))
     if priced:
-        pricing = reprice(fleet.snapshot_to_price(hub.now))
+        pricing = reprice(fleet.pricing_input(hub.now))
         assert not pricing.problem, pricing.problem
         assert abs(pricing.common).max() < 100
         fleet.on_pricing(pricing, hub.now)
@@ -207,7 +207,7 @@ def _agent_config():
 @functools.cache
 def _published():
     hub = Hub()
-    hub.fleet.on_pricing(reprice(hub.fleet.snapshot_to_price(hub.now)), hub.now)
+    hub.fleet.on_pricing(reprice(hub.fleet.pricing_input(hub.now)), hub.now)
     prices = next(message for message in hub.wait(0) if message.topic == topics.prices(0))
     return [(topics.CLUSTERS, codec.pack(hub.fleet.forecast.clusters)), (prices.topic, prices.payload)]
 

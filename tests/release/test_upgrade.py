@@ -10,12 +10,12 @@ import pytest
 
 from agent.state import AgentState
 from aggregator.ledger.account import Entry
-from aggregator.ledger.clock_steps import Era
+from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.operator.caps_and_prices import Inputs
 from tests.files import iso
 from tests.formats.test_formats import assert_nothing_is_lost
 from tests.processes import BIN, wait_for
-from tests.release.depot import Depot
+from tests.release.depot import AggregatorNode
 from valleyfill.protocol import codec
 
 WEEKLY = 'price = 0.3\n[[band]]\nfrom = "22:00"\nuntil = "06:00"\nprice = 0.2\n'
@@ -29,7 +29,7 @@ def stored_records(depot):
     yield AgentState, (depot.folder / "vehicles/van/state/agent.msgpack").read_bytes()
     with contextlib.closing(sqlite3.connect(depot.folder / "state/ledger.sqlite")) as db:
         settings = dict(db.execute("SELECT name, value FROM settings"))
-        yield from ((Inputs, settings["inputs"]), (Era, settings["era"]))
+        yield from ((Inputs, settings["inputs"]), (ClockEpoch, settings["era"]))
         yield from ((Entry, entry) for (entry,) in db.execute("SELECT entry FROM accounts"))
 
 
@@ -45,7 +45,7 @@ def operators_view(depot):
 
 
 def test_state_folders_and_backups_open_whole(processes, released):
-    depot = Depot(processes, released, cap_kw=20)
+    depot = AggregatorNode(processes, released, cap_kw=20)
     depot.enrol("van")
     depot.fleet("enrol", "gone")
     depot.fleet("retire", "gone")

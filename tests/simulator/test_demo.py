@@ -21,18 +21,18 @@ def play(folder, schedule):
 def check_schedule(folder, schedule, result):
     """The written schedule, judged on its own: within each stay, rate, need and the cap."""
     case, by_vehicle, by_slot = read_case(folder), Counter(), Counter()
-    plugins = {plugin.vehicle: plugin for plugin in case.plugins}
+    sessions = {session.vehicle: session for session in case.sessions}
     for row in csv.DictReader(schedule.read_text().splitlines()):
-        plugin, start_s, kwh = (
-            plugins[row["vehicle"]],
+        session, start_s, kwh = (
+            sessions[row["vehicle"]],
             datetime.fromisoformat(row["time"]).timestamp(),
             float(row["kwh"]),
         )
-        assert plugin.arrive_s <= start_s < plugin.depart_s
-        assert kwh <= plugin.max_kw / 4 + 1e-6
-        by_vehicle[plugin] += kwh
-        by_slot[start_s] += max(kwh * 4, plugin.min_kw)
-    assert all(kwh <= plugin.kwh + 1e-4 for plugin, kwh in by_vehicle.items())
+        assert session.arrive_s <= start_s < session.depart_s
+        assert kwh <= session.max_kw / 4 + 1e-6
+        by_vehicle[session] += kwh
+        by_slot[start_s] += max(kwh * 4, session.min_kw)
+    assert all(kwh <= session.kwh + 1e-4 for session, kwh in by_vehicle.items())
     assert all(kw <= case.cap_kw(start_s, start_s + 900) + 1e-4 for start_s, kw in by_slot.items())
     assert by_vehicle.total() == pytest.approx(result["delivered_kwh"], abs=0.01)
 
@@ -68,7 +68,7 @@ def test_a_real_workplace_day(tmp_path, real_data):
 def test_the_score_sees_one_second_over_the_cap(tmp_path):
     write_street(tmp_path, homes=2)
     case = read_case(tmp_path)
-    at_s = max(plugin.arrive_s for plugin in case.plugins)
+    at_s = max(session.arrive_s for session in case.sessions)
     result = score.summary(case, [[(at_s, 2000), (at_s + 61, 0)], [(at_s + 60, 2000), (at_s + 99, 0)]])
     assert (result["over_cap_kw"], result["short"], result["starts"]) == (1, 2, 2)
 

@@ -5,34 +5,34 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from agent.charger.setpoint import Allowance
+from agent.charger.setpoint import Setpoint
 from agent.core import Agent
 from agent.protocol import identity
-from agent.protocol.client import Booker
+from agent.protocol.client import BookingClient
 from aggregator.allocation import shedding
 from aggregator.core import Fleet
 from aggregator.ledger.ledger import Ledger
 from simulator.cli import cli
-from simulator.faults.fault_run import Storm
+from simulator.faults.fault_run import FaultRun
 from simulator.faults.world import BreachError
 from valleyfill.protocol.link_events import Connected
 from valleyfill.protocol.messages import Stamp
 from valleyfill.protocol.subscriptions import Subscriptions
 
 
-def confirm_before_saving(real, booker, fallen):
-    booker.saved_stamp = booker.stamp
-    return real(booker, fallen)
+def confirm_before_saving(real, booking_client, fallen):
+    booking_client.saved_stamp = booking_client.stamp
+    return real(booking_client, fallen)
 
 
 def free_on_recall(real, ledger, account, asked):
     real(ledger, account, asked)
-    ledger._set(account, account.grant, account.promise, account.grant.drawable())
+    ledger._set(account, account.grant, account.pending_grant, account.grant.drawable())
 
 
-def accept_an_old_grant(real, booker, grant):
-    booker.stamp = booker.stamp if grant.stamp == booker.stamp else Stamp()
-    return real(booker, grant)
+def accept_an_old_grant(real, booking_client, grant):
+    booking_client.stamp = booking_client.stamp if grant.stamp == booking_client.stamp else Stamp()
+    return real(booking_client, grant)
 
 
 def take_a_refusal_for_a_grant(real, subscriptions, names, granted, mono_s):
@@ -42,24 +42,30 @@ def take_a_refusal_for_a_grant(real, subscriptions, names, granted, mono_s):
 def forget_what_came_early(real, fleet, event, now):
     real(fleet, event, now)
     if isinstance(event, Connected):
-        fleet.desk.forget_presences()
+        fleet.handler.forget_presences()
 
 
 # What is replaced, by what, the promise that it breaks, and the seed to start the search from.
 BUGS = {
-    "confirm before saving": (Booker, "confirmation", confirm_before_saving, "promise 3", 3),
+    "confirm before saving": (BookingClient, "confirmation", confirm_before_saving, "promise 3", 3),
     "grant before saving": (Fleet, "on_commit_failed", lambda _, __, outcome: outcome.messages, "promise 3", 4),
     "free on recall without confirmation": (Ledger, "_tell", free_on_recall, "promise 1", 4),
-    "accept an old grant": (Booker, "apply", accept_an_old_grant, "promise 1", 24),
-    "confirm before the current has fallen": (Allowance, "has_fallen", lambda *_: True, "promise 1", 8),
-    "no margin at a slot's edge": (Allowance, "_margins_s", lambda *_: (0.0, 0.0), "promise 1", 1),
+    "accept an old grant": (BookingClient, "apply", accept_an_old_grant, "promise 1", 24),
+    "confirm before the current has fallen": (Setpoint, "has_fallen", lambda *_: True, "promise 1", 8),
+    "no margin at a slot's edge": (Setpoint, "_margins_s", lambda *_: (0.0, 0.0), "promise 1", 1),
     "ignore a step of the clock": (Ledger, "follow_step", lambda *_: None, "promise 1", 18),
     "ignore a lowered cap": (shedding, "shed", lambda *_: iter(()), "promise 1", 4),
     "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 15),
     "take a refusal for a grant": (Subscriptions, "on_answer", take_a_refusal_for_a_grant, "promise", 1),
     "forget what came before the SUBACK": (Fleet, "on_link", forget_what_came_early, "out of reach", 29),
     "hide a shortfall": (Agent, "_classify", lambda _, agent, __: setattr(agent, "shortfall_kwh", 0), "promise 2", 2),
-    "stop when alone": (Agent, "granted_amps", lambda real, a, now: real(a, now) * a.booker.connected, "promise 4", 1),
+    "stop when alone": (
+        Agent,
+        "granted_amps",
+        lambda real, a, now: real(a, now) * a.booking_client.connected,
+        "promise 4",
+        1,
+    ),
 }
 
 
@@ -87,7 +93,7 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
 
     def search():
         for seed in range(first, first + 300):
-            Storm(seed).run()
+            FaultRun(seed).run()
 
     with pytest.raises(BreachError, match=promise):
         search()

@@ -11,10 +11,10 @@ from simulator.study import driving, paper_clusters, runs
 from simulator.study.loading import Options, load
 from simulator.study.policies import IGNORE_THE_CAP, POLICIES
 from simulator.study.rolling import Rolling
-from simulator.study.scenario import Scenario, plugin_vehicle
+from simulator.study.scenario import Scenario, session_vehicle
 from simulator.study.scoring import score
 from tests.files import at
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 
 START_S = int(at("01:00"))  # midnight in UTC
 
@@ -30,7 +30,7 @@ def figures(scenario, policy):
 def driving_case(days, prices, cap_w, empty=False):
     routines = [driving.routine_of((*day, *[0.0] * (24 - len(day))), START_S, len(prices), UTC) for day in days]
     if empty:
-        routines = [replace(r, needs=(needs := replace(r.needs, level_kwh=0)), stated=needs) for r in routines]
+        routines = [replace(r, needs=(needs := replace(r.needs, soc_kwh=0)), stated=needs) for r in routines]
     vehicles = [
         replace(v, report_s=START_S) for v in driving.reporting_in_order(["car"] * len(days), routines, START_S)
     ]
@@ -39,8 +39,10 @@ def driving_case(days, prices, cap_w, empty=False):
 
 def thinned(scenario, every):
     load_kw = None if scenario.other_load_kw is None else scenario.other_load_kw / every
-    cap_w, past = [watts // every for watts in scenario.cap_w], scenario.past_plugins[::every]
-    return replace(scenario, vehicles=scenario.vehicles[::every], past_plugins=past, cap_w=cap_w, other_load_kw=load_kw)
+    cap_w, past = [watts // every for watts in scenario.cap_w], scenario.past_sessions[::every]
+    return replace(
+        scenario, vehicles=scenario.vehicles[::every], past_sessions=past, cap_w=cap_w, other_load_kw=load_kw
+    )
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +57,7 @@ def test_the_papers_two_vehicles():
     assert charged(case, "first-come") == [{case.first: 1}, {}]
     assert charged(case, "adjusted") == [{case.first + 1: 1}, {case.first: 1}]
     assert [figures(case, policy)["short"] for policy in ("first-come", "adjusted")] == [1, 0]
-    cars = [plugin_vehicle(PlugIn("car", START_S, START_S + hours * 3600, 1, 3.3)) for hours in (2, 1)]
+    cars = [session_vehicle(ChargingSession("car", START_S, START_S + hours * 3600, 1, 3.3)) for hours in (2, 1)]
     assert figures(replace(case, vehicles=cars, past_days=()), "rolling")["short"] == 0
 
 
@@ -108,13 +110,13 @@ def test_no_policy_but_foresight_knows_a_car_before_it_comes(street):
 
 
 def test_a_car_that_outstays_its_stated_time_goes_on_charging():
-    car = plugin_vehicle(PlugIn("car", START_S, START_S + 4 * 3600, 12, 6, stated_depart_s=START_S + 3600))
+    car = session_vehicle(ChargingSession("car", START_S, START_S + 4 * 3600, 12, 6, stated_depart_s=START_S + 3600))
     case = Scenario(UTC, 3600, START_S // 3600, [0.3, 0.4, 0.1, 0.1], [9000] * 4, [car])
     assert charged(case, "rolling") == [{case.first: 6, case.first + 1: 6}]
 
 
 def test_the_smallest_cap_is_the_least_that_serves():
-    cars = [plugin_vehicle(PlugIn("car", START_S, START_S + hours * 3600, 8, 7)) for hours in (4, 2)]
+    cars = [session_vehicle(ChargingSession("car", START_S, START_S + hours * 3600, 8, 7)) for hours in (4, 2)]
     case = Scenario(UTC, 3600, START_S // 3600, [0.1, 0.1, 0.3, 0.3], [0] * 4, cars)
     found = [runs.smallest_cap_kw(case, policy, lambda _: None) for policy in ("rolling", "first-come", "standard")]
     assert found == pytest.approx([4, 8, 14], rel=0.025)

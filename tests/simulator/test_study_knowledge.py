@@ -16,11 +16,11 @@ from simulator.study import driving
 from simulator.study.knowledge import Knowledge
 from simulator.study.policies import POLICIES
 from simulator.study.rolling import Rolling
-from simulator.study.scenario import Scenario, Vehicle, plugin_vehicle
+from simulator.study.scenario import Scenario, Vehicle, session_vehicle
 from tests.files import at
 from tests.solver import solve_with
 from valleyfill.model.errors import UnavailableError
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import HOUR_S, Grid, Now
 from valleyfill.model.tables import Span, Table
 from valleyfill.protocol import cluster_matching
@@ -33,14 +33,16 @@ SPOT_PRICES = np.random.default_rng(0).uniform(0.1, 0.4, HOURS).round(3).tolist(
 LIVE_POLICIES = [policy for policy in POLICIES if policy != "foresight"]
 
 
-def plugin(arrive_h, depart_h, kwh=20, stated_h=None):
+def session(arrive_h, depart_h, kwh=20, stated_h=None):
     stated_s = stated_h and START_S + stated_h * HOUR_S
-    return PlugIn("car", START_S + arrive_h * HOUR_S, START_S + depart_h * HOUR_S, kwh, 7, stated_depart_s=stated_s)
+    return ChargingSession(
+        "car", START_S + arrive_h * HOUR_S, START_S + depart_h * HOUR_S, kwh, 7, stated_depart_s=stated_s
+    )
 
 
-def plugin_case(*plugins, prices=SPOT_PRICES):
-    history = [plugin(day * 24 + hour, day * 24 + hour + 8, 12) for day in (-4, -5, -6) for hour in (9, 16)]
-    return Scenario(UTC, HOUR_S, FIRST, prices, [7000] * len(prices), list(map(plugin_vehicle, plugins)), history)
+def session_case(*sessions, prices=SPOT_PRICES):
+    history = [session(day * 24 + hour, day * 24 + hour + 8, 12) for day in (-4, -5, -6) for hour in (9, 16)]
+    return Scenario(UTC, HOUR_S, FIRST, prices, [7000] * len(prices), list(map(session_vehicle, sessions)), history)
 
 
 def driving_case(*reports_h):
@@ -58,7 +60,7 @@ def charged_before(hour, scenario, policy):
 def priced_live(case, hour, published_h):
     """By the daemon's own decisions, which are told only what an operator and the vehicles could have told them."""
     now = Now(START_S + hour * HOUR_S, 0.0)
-    forecast = Forecast(case.past_plugins, UTC)
+    forecast = Forecast(case.past_sessions, UTC)
     prices = enumerate(case.prices[:published_h], FIRST)
     table = Table(tuple(Span(slot * HOUR_S, (slot + 1) * HOUR_S, price) for slot, price in prices))
     routines = [vehicle.routine for vehicle in case.vehicles if vehicle.report_s <= now.utc_s]
@@ -75,15 +77,19 @@ def priced_live(case, hour, published_h):
     ]
     config = Configured(prices=table, cap_kw=case.cap_w[0] / 1000)
     fleet = Fleet(Grid(HOUR_S, HOURS), UTC, config, forecast, Stored(1, entries=tuple(entries)), now)
-    return reprice(fleet.snapshot_to_price(now))
+    return reprice(fleet.pricing_input(now))
 
 
 @pytest.mark.parametrize(
     ("case", "hour", "published_h"),
     [
         pytest.param(driving_case(2, 2, 5, 9, 11), 2, 24, id="drivers yet to report"),
-        pytest.param(plugin_case(plugin(12, 30), plugin(12, 20, stated_h=40), plugin(14, 22)), 12, 24, id="at noon"),
-        pytest.param(plugin_case(plugin(13, 55), plugin(13, 20), plugin(14, 22)), 13, 48, id="with tomorrow's prices"),
+        pytest.param(
+            session_case(session(12, 30), session(12, 20, stated_h=40), session(14, 22)), 12, 24, id="at noon"
+        ),
+        pytest.param(
+            session_case(session(13, 55), session(13, 20), session(14, 22)), 13, 48, id="with tomorrow's prices"
+        ),
     ],
 )
 def test_a_study_prices_as_the_daemon_would(case, hour, published_h):
@@ -100,31 +106,31 @@ def test_drivers_who_have_not_reported_change_nothing():
 
 @pytest.mark.parametrize("policy", LIVE_POLICIES)
 def test_prices_that_are_not_yet_published_change_nothing(policy):
-    cheap, dear = (plugin_case(plugin(1, 47), prices=SPOT_PRICES[:24] + [later] * 24) for later in (-1.0, 1.0))
+    cheap, dear = (session_case(session(1, 47), prices=SPOT_PRICES[:24] + [later] * 24) for later in (-1.0, 1.0))
     assert all(early := charged_before(13, dear, policy))
     assert charged_before(13, cheap, policy) == early
 
 
 def test_a_car_takes_up_the_next_days_prices_once_they_are_published():
-    case = plugin_case(plugin(12, 47, kwh=7), prices=[0.3] * 20 + [0.2] + [0.3] * 19 + [0.1] + [0.3] * 7)
-    assert charged_before(48, replace(case, past_plugins=[]), "rolling") == [{40: 7}]
+    case = session_case(session(12, 47, kwh=7), prices=[0.3] * 20 + [0.2] + [0.3] * 19 + [0.1] + [0.3] * 7)
+    assert charged_before(48, replace(case, past_sessions=[]), "rolling") == [{40: 7}]
 
 
 def test_a_tariff_that_repeats_is_known_in_advance():
     week = [0.2 if hour >= 120 else 0.3 + hour % 24 / 100 for hour in range(168)]
-    assert Knowledge(plugin_case(plugin(0, 168), prices=week)).prices(FIRST, 168) == week
+    assert Knowledge(session_case(session(0, 168), prices=week)).prices(FIRST, 168) == week
 
 
 def test_the_end_of_a_log_does_not_give_away_the_last_departure():
     # The driver says 20:00 and leaves at 04:00. The car waits for hours that are estimated to be cheaper.
-    case = plugin_case(plugin(0, 4, kwh=14, stated_h=20), prices=[0.1, 0.4, 0.4, 0.4])
-    assert charged_before(4, replace(case, past_plugins=[]), "rolling") == [{0: 7}]
+    case = session_case(session(0, 4, kwh=14, stated_h=20), prices=[0.1, 0.4, 0.4, 0.4])
+    assert charged_before(4, replace(case, past_sessions=[]), "rolling") == [{0: 7}]
 
 
 def test_a_history_that_overlaps_the_study_is_left_out_with_a_note():
-    cars = plugin(0, 8, kwh=14), plugin(2, 6, kwh=28)
-    blind = replace(plugin_case(*cars), past_plugins=[], notes=[])
-    told = replace(blind, past_plugins=cars, notes=[])
+    cars = session(0, 8, kwh=14), session(2, 6, kwh=28)
+    blind = replace(session_case(*cars), past_sessions=[], notes=[])
+    told = replace(blind, past_sessions=cars, notes=[])
     assert Rolling(told).published_by(FIRST) == Rolling(blind).published_by(FIRST)
     assert (blind.notes, ["are left out" in note for note in told.notes]) == ([], [True])
 
@@ -141,7 +147,7 @@ def test_of_a_large_fleet_a_study_sees_only_a_sample(monkeypatch):
 @pytest.mark.parametrize("policy", ["rolling", "adjusted"])
 def test_a_study_says_when_its_pricing_failed(policy, monkeypatch):
     solve_with(monkeypatch, ipm_iteration_limit=2)
-    case = plugin_case(plugin(0, 8))
+    case = session_case(session(0, 8))
     assert sum(charged_before(8, case, policy)[0].values()) == pytest.approx(20)
     assert ["Re-pricing failed (iteration limit reached)" in note for note in case.notes] == [True]
 
@@ -149,4 +155,4 @@ def test_a_study_says_when_its_pricing_failed(policy, monkeypatch):
 def test_an_unfinished_solve_is_not_called_foresight(monkeypatch):
     solve_with(monkeypatch, ipm_iteration_limit=2)
     with pytest.raises(UnavailableError, match=r"no optimum for this case \(iteration limit reached\)"):
-        charged_before(8, plugin_case(plugin(0, 8), plugin(1, 7)), "foresight")
+        charged_before(8, session_case(session(0, 8), session(1, 7)), "foresight")

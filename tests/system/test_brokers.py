@@ -14,7 +14,7 @@ from tests.files import at, due, toml, write_agent, write_fleet
 from tests.processes import report, run, wait_for
 
 
-class Depot:
+class AggregatorNode:
     """Only the aggregator goes through the proxy, unless a test says otherwise. Each van takes 10 kW."""
 
     def __init__(self, processes):
@@ -50,7 +50,7 @@ class Depot:
 
 @pytest.fixture
 def depot(processes):
-    return Depot(processes)
+    return AggregatorNode(processes)
 
 
 def warnings(van):

@@ -14,7 +14,7 @@ FOUR_KW = {"max_amps": 16}
 OVMS = {"source": "ovms", "car": "me/van"}
 
 
-def report_level(car, text, retained=False):
+def report_soc(car, text, retained=False):
     car.seat.daemon.handle(Received("ovms/me/van/metric/v/b/soc", text.encode(), retained))
     car.site.world.poke(car.seat)
     car.site.run_for(5)
@@ -145,11 +145,11 @@ def test_f11_the_car_ends_a_charge_to_full_and_not_the_estimate(site):
 def test_f12_a_fresh_level_replaces_a_stale_one_while_nothing_charges(site):
     site.open(at("18:00"), price_table({(at("02:00", 1), at("05:00", 1)): 0.1}), cap_kw=10)
     car = site.add_car("car", due(at("07:00", 1), 80), level=OVMS, charger=SLOW)
-    report_level(car, "99", retained=True)
+    report_soc(car, "99", retained=True)
     assert (planned_kwh(car), car.ask("status")["level_age_s"]) == (0, None)
     for rubbish in ("nan", "-1", "140", "{}"):
-        report_level(car, rubbish)
-    report_level(car, "40.0")
+        report_soc(car, rubbish)
+    report_soc(car, "40.0")
     assert (planned_kwh(car), car.ask("status")["level_age_s"]) == (pytest.approx(20, abs=0.1), 5)
 
 
@@ -164,11 +164,11 @@ def test_f13_a_car_with_a_limit_of_its_own_is_reported_and_left_alone(site):
 def test_f15_a_restart_with_a_frozen_reading_keeps_what_was_delivered(site):
     site.open(at("22:00"), cap_kw=10)
     car = site.add_car("car", due(at("07:00", 1), 80), level=OVMS, charger=SLOW)
-    report_level(car, "40")
+    report_soc(car, "40")
     site.run_until(at("23:30"))
     car.crash()
     car.start()
-    report_level(car, "40", retained=True)
+    report_soc(car, "40", retained=True)
     assert car.ask("status")["level_percent"] == pytest.approx(70, abs=0.5)
     site.run_until(at("00:30", 1))
     assert car.kwh() == pytest.approx(20, abs=0.2)

@@ -20,8 +20,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from aggregator.config import read_config
 from aggregator.dashboard.view import View
-from aggregator.operator.envelope import Order
-from aggregator.snapshot import take_picture
+from aggregator.operator.envelope import Envelope
+from aggregator.snapshot import take_snapshot
 from benchmarks.dashboard import fleet_of
 from tests.files import due, price_table, write_agent, write_fleet
 from tests.processes import Processes, report, run, tool, wait_for
@@ -149,7 +149,7 @@ def test_the_command_asks_before_it_pushes_doubtful_prices(fleet, tmp_path):
 
 
 def test_hostile_names_stay_text(page, fleet):
-    fleet.mosquitto_pub("operator/cap", "-m", Order(f"kw\n{HOSTILE}", by=HOSTILE).payload().decode())
+    fleet.mosquitto_pub("operator/cap", "-m", Envelope(f"kw\n{HOSTILE}", by=HOSTILE).payload().decode())
     expect(page.locator("#pushes")).to_contain_text(f"by {HOSTILE}, refused", **PATIENT)
     page.set_input_files("[name=file]", {"name": HOSTILE, "mimeType": "text/csv", "buffer": b"nothing"})
     page.click("button:text('Preview')")
@@ -228,7 +228,7 @@ def test_idle_connections_shut_nobody_out(fleet):
 
 
 def test_the_page_of_a_large_fleet_is_small_and_starts_with_trouble():
-    view = View(take_picture("depot", fleet_of(1000), [], [], [], True))
+    view = View(take_snapshot("depot", fleet_of(1000), [], [], [], True))
     first = view.page("", 0)
     assert len(json.dumps(first)) < 30_000
     assert all(row["trouble"] for row in first["vehicles"])

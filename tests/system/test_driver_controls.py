@@ -7,7 +7,7 @@ import threading
 import pytest
 
 from agent.driver.notices import notifier
-from agent.driver.notices.timing import Cause, Notices
+from agent.driver.notices.timing import Cause, NoticeTiming
 from agent.vehicle.driver_state import DriverState
 from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table
@@ -21,9 +21,9 @@ def sent(monkeypatch):
     """In place of apprise, which has a test of its own below."""
     texts = []
 
-    def send(_urls, _title, letters):
-        texts.extend(text for text, _ in letters)
-        return len(letters), ""
+    def send(_urls, _title, deliveries):
+        texts.extend(text for text, _ in deliveries)
+        return len(deliveries), ""
 
     monkeypatch.setattr(notifier, "send", send)
     return texts
@@ -140,12 +140,12 @@ def test_notices_of_a_shortfall_a_sleeping_car_a_broken_edit_and_a_lost_fleet(si
 
 
 def test_a_notice_is_tried_again_until_it_arrives_and_a_flicker_is_not_told():
-    notices, causes = Notices(DriverState()), {"charger": Cause("It is silent.", 0)}
-    letters = notices.due(causes, 0)
+    notices, causes = NoticeTiming(DriverState()), {"charger": Cause("It is silent.", 0)}
+    deliveries = notices.due(causes, 0)
     assert notices.due(causes, 30) == [], "one is on its way"
-    notices.on_sent(letters, 0, 30)
-    assert (notices.due(causes, 60), notices.due(causes, 90)) == ([], letters)
-    notices.on_sent(letters, 1, 90)
+    notices.on_sent(deliveries, 0, 30)
+    assert (notices.due(causes, 60), notices.due(causes, 90)) == ([], deliveries)
+    notices.on_sent(deliveries, 1, 90)
     assert [notices.due(now, at_s) for now, at_s in [({}, 100), (causes, 160), ({}, 230)]] == [[]] * 3
 
 

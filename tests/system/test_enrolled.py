@@ -2,7 +2,7 @@
 
 import json
 
-from aggregator.protocol.admission import Gate
+from aggregator.protocol.admission import Admission
 from tests.closed_fleet import operate
 from tests.files import at, due
 
@@ -11,8 +11,10 @@ def test_a_car_with_more_power_than_it_was_enrolled_with_is_slowed_and_still_rea
     site.open(at("0:00"), cap_kw=40)
     operate(site.fleet_path, "enrol", "van", "--max-kw", 5)
     site.look_at_files(site.fleet_seat)
-    heard, admit = [], Gate.admit
-    monkeypatch.setattr(Gate, "admit", lambda gate, event, *rest: heard.append(event) or admit(gate, event, *rest))
+    heard, admit = [], Admission.admit
+    monkeypatch.setattr(
+        Admission, "admit", lambda admission, event, *rest: heard.append(event) or admit(admission, event, *rest)
+    )
     van = site.add_car("van", due(at("0:30"), 45), 40)
     site.run_until(at("0:30"))
     assert (site.peak_kw(), van.kwh() >= 2.48) == (5.5, True)
@@ -27,7 +29,7 @@ def test_a_car_with_a_larger_battery_than_enrolled_is_told_that_it_is_short_and_
     van = site.add_car("van", due(at("7:00"), 90), 10)
     site.run_for(120)
     assert van.ask("status")["shortfall_kwh"] > 15
-    assert van.seat.daemon._agent.booker.seq < 15
+    assert van.seat.daemon._agent.booking_client.seq < 15
 
 
 def test_a_silent_vehicles_power_stays_held_after_it_is_retired_until_it_has_run_out(site):

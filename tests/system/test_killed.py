@@ -12,7 +12,7 @@ ONE_PHASE = {"max_amps": 16, "phases": 1, "volts": 230, "watchdog_s": 6}
 FULL_KW = 3.68
 
 
-class Depot:
+class AggregatorNode:
     """Both daemons have their files in one folder. The cap has room for one car."""
 
     def __init__(self, processes, *charger_options):
@@ -52,7 +52,7 @@ class Depot:
 
 
 def test_kill_9_of_each_part_and_of_all(processes):
-    depot = Depot(processes)
+    depot = AggregatorNode(processes)
     status = ("valleyfill", "status", "--config", depot.agent)
     wait_for(lambda: report(*status)["state"] == "charging", 30, "the agent's next poll sees the current")
     rival = processes.charger("--phases", 1)
@@ -87,7 +87,7 @@ def test_kill_9_of_each_part_and_of_all(processes):
 
 
 def test_a_frozen_agent_a_pulled_line_a_full_disk_and_truncated_files(processes):
-    depot = Depot(processes, "--pty")
+    depot = AggregatorNode(processes, "--pty")
     agent, line = depot.running["agent"], depot.charger.process
     agent.send_signal(signal.SIGSTOP)
     depot.wait_for_kw(0)

@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from aggregator.commands import cap as cap_command
-from aggregator.operator.envelope import Order
+from aggregator.operator.envelope import Envelope
 from aggregator.operator.prepare_push import draft_cap, period
 from tests.files import BERLIN, at, due, iso, price_table, write_agent
 from tests.processes import report
@@ -17,7 +17,7 @@ MARGIN_KWH = 0.5  # a live plan keeps time in hand, and loses seconds at the edg
 
 
 def order(site, what, table="", **fields):
-    return site.push(what, Order(table, **fields).payload().decode())
+    return site.push(what, Envelope(table, **fields).payload().decode())
 
 
 def set_cap(site, kw, start="", end="", **fields):
@@ -123,12 +123,12 @@ def test_f9_a_hole_is_named_and_never_free(site):
 )
 def test_doubtful_prices_wait_for_a_yes(site, table, doubt):
     site.open(at("1:00"), price_table({}), cap_kw=10)
-    before = site.fleet_seat.daemon.picture().tariff
+    before = site.fleet_seat.daemon.snapshot().tariff
     result = site.push("prices", table)
     assert (result["ok"], doubt in result["message"]) == (False, True)
-    assert site.fleet_seat.daemon.picture().tariff == before
+    assert site.fleet_seat.daemon.snapshot().tariff == before
     assert order(site, "prices", table, confirmed=True)["ok"]
-    assert site.fleet_seat.daemon.picture().tariff != before
+    assert site.fleet_seat.daemon.snapshot().tariff != before
 
 
 def test_a_weekly_tariff_with_fees_outlasts_a_restart_and_a_month(site):

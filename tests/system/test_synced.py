@@ -101,7 +101,7 @@ def test_the_agent_has_saved_what_it_confirms_reports_or_tells_the_driver(said):
         checked["records"] += 1
     for answer, files in said["agent"]:
         if b"The level is now 12%" in answer:
-            assert saved(files).car.level_kwh == pytest.approx(6, abs=0.1)
+            assert saved(files).car.soc_kwh == pytest.approx(6, abs=0.1)
             checked["levels"] += 1
     assert checked.keys() == {"confirmations", "records", "levels"}
 

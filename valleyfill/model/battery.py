@@ -64,12 +64,12 @@ def with_minimum(battery: Battery, stays: list[Stay], minimum: float) -> list[St
     return [replace(stay, at_once_kwh=at_once_kwh) for stay in stays[:1]] + stays[1:] if minimum else stays
 
 
-def needs_of(battery: Battery, level_kwh: float, stays: Sequence[Stay], at_s: float, max_w: int) -> Needs:
+def needs_of(battery: Battery, soc_kwh: float, stays: Sequence[Stay], at_s: float, max_w: int) -> Needs:
     """Needs with the taper counted: a stay that goes above it gets a lower average rate."""
     capacity_kwh = battery.grid_kwh(battery.capacity_kwh)
     fuel_price = battery.fuel_l(battery.efficiency) * battery.fuel.price_per_l if battery.fuel else None
-    needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(level_kwh)), capacity_kwh, (), fuel_price)
-    level, slowed = needs.level_kwh, []
+    needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(soc_kwh)), capacity_kwh, (), fuel_price)
+    level, slowed = needs.soc_kwh, []
     for stay in stays:
         reach_kwh = level + (stay.end_s - needs.start_s(stay)) / HOUR_S * max_w / 1000
         target = max(level, min(stay.need_kwh, capacity_kwh, reach_kwh))

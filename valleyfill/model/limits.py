@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from valleyfill.model.slots import MAX_POWER_W, Profile
+from valleyfill.model.slots import MAX_POWER_W, PowerSchedule
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,7 +25,7 @@ class Limits:
         if not (0 <= self.lag_s <= 300 and 0 <= self.lead_s <= 300):
             raise ValueError("edge times are out of range")
 
-    def floor_w(self, watts: float) -> int:
+    def round_down_w(self, watts: float) -> int:
         """The most that the charger can give within `watts`."""
         if watts >= self.max_w:
             return self.max_w
@@ -33,16 +33,16 @@ class Limits:
             return 0
         return max(self.min_w, whole_w(math.floor((int(watts) + 1e-6) / self.step_w) * self.step_w))
 
-    def ceil_w(self, watts: float) -> int:
+    def round_up_w(self, watts: float) -> int:
         """The least that the charger can give to reach `watts`."""
-        below_w = self.floor_w(whole_w(watts))
+        below_w = self.round_down_w(whole_w(watts))
         if below_w >= watts - 1e-6:
             return below_w
         return min(self.max_w, max(self.min_w, whole_w(math.ceil(watts / self.step_w) * self.step_w)))
 
 
 @dataclass(frozen=True, slots=True)
-class Unattended:
+class FailsafeDraw:
     """What a charger would go on giving if its agent died, from a slot on and with no end."""
 
     fixed_w: int = 0  # whatever it was last told: a failsafe current, or the one that it boots with
@@ -59,7 +59,7 @@ class Unattended:
 
 
 @dataclass(frozen=True, slots=True)
-class Floor:
+class FailsafeReserve:
     """The power booked for that. A vehicle counts for the larger of its floor and its grant."""
 
     watts: int = 0
@@ -72,37 +72,37 @@ class Floor:
     def at(self, slot: int) -> int:
         return self.watts if slot >= self.from_slot else 0
 
-    def covers(self, other: "Floor") -> bool:
+    def covers(self, other: "FailsafeReserve") -> bool:
         return not other.watts or self.at(other.from_slot) >= other.watts
 
 
-NO_FLOOR, ATTENDED = Floor(), Unattended()
+NO_RESERVE, NO_DRAW = FailsafeReserve(), FailsafeDraw()
 
 
 def whole_w(watts: float) -> int:
     return math.ceil(watts - 1e-6)
 
 
-def allowed_w(profile: Profile, slot_s: int, utc_s: float, lag_s: float, lead_s: float) -> int:
+def allowed_w(power: PowerSchedule, slot_s: int, utc_s: float, lag_s: float, lead_s: float) -> int:
     """What may be drawn at one instant. Near an edge it is the lower of both sides, so two cars never overlap."""
     slot, into_s = divmod(utc_s, slot_s)
-    watts = profile.get(int(slot), 0)
+    watts = power.get(int(slot), 0)
     if into_s < lag_s:
-        watts = min(watts, profile.get(int(slot) - 1, 0))
+        watts = min(watts, power.get(int(slot) - 1, 0))
     if into_s >= slot_s - lead_s:
-        watts = min(watts, profile.get(int(slot) + 1, 0))
+        watts = min(watts, power.get(int(slot) + 1, 0))
     return watts
 
 
-def slot_kwh(profile: Profile, slot: int, slot_s: int, limits: Limits, from_s: float, until_s: float) -> float:
+def slot_kwh(power: PowerSchedule, slot: int, slot_s: int, limits: Limits, from_s: float, until_s: float) -> float:
     """The energy that a profile yields in one slot between two instants, less the seconds lost at its edges."""
-    watts, edge_s = profile[slot], slot * slot_s
+    watts, edge_s = power[slot], slot * slot_s
     start_s, end_s = max(from_s, edge_s), min(until_s, edge_s + slot_s)
     if end_s <= start_s:
         return 0.0
     joules = watts * (end_s - start_s)
-    if from_s < edge_s and (rise_w := watts - profile.get(slot - 1, 0)) > 0:
+    if from_s < edge_s and (rise_w := watts - power.get(slot - 1, 0)) > 0:
         joules -= rise_w * max(0.0, min(end_s, edge_s + limits.lag_s) - start_s)
-    if (fall_w := watts - profile.get(slot + 1, 0)) > 0:
+    if (fall_w := watts - power.get(slot + 1, 0)) > 0:
         joules -= fall_w * max(0.0, end_s - max(start_s, edge_s + slot_s - limits.lead_s))
     return max(0.0, joules) / 3.6e6

@@ -5,10 +5,10 @@ All energy here is on the grid's side of the charging losses.
 
 import bisect
 import itertools
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from valleyfill.model.limits import Limits, slot_kwh
-from valleyfill.model.slots import HOUR_S, Profile
+from valleyfill.model.slots import HOUR_S, PowerSchedule
 
 OPEN_END_S = 1e11
 """The end of a stay that no known trip ends."""
@@ -43,13 +43,13 @@ class Stay:
 @dataclass(frozen=True, slots=True)
 class Needs:
     at_s: float
-    level_kwh: float
+    soc_kwh: float = field(metadata={"key": "level_kwh"})
     capacity_kwh: float
     stays: tuple[Stay, ...] = ()
     fuel_price: float | None = None  # a hybrid's, for as far as one kWh goes; none of its energy is firm
 
     def __post_init__(self) -> None:
-        if not 0 <= self.level_kwh <= self.capacity_kwh <= MAX_ENERGY_KWH:
+        if not 0 <= self.soc_kwh <= self.capacity_kwh <= MAX_ENERGY_KWH:
             raise ValueError("the level is out of range")
         if len(self.stays) > MAX_STAYS or any(a.end_s > b.start_s for a, b in itertools.pairwise(self.stays)):
             raise ValueError("stays are too many or overlap")
@@ -74,9 +74,11 @@ class Needs:
         return max(0.0, seconds) / HOUR_S * stay.rate_share
 
 
-def gains_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int, until_s: float = OPEN_END_S) -> list[float]:
+def gains_kwh(
+    needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, until_s: float = OPEN_END_S
+) -> list[float]:
     """What a profile offers each stay."""
-    gains, slots, get = [0.0] * len(needs.stays), sorted(profile), profile.get
+    gains, slots, get = [0.0] * len(needs.stays), sorted(power), power.get
     lag_s, lead_s = min(limits.lag_s, slot_s), min(limits.lead_s, slot_s)
     for index, stay in enumerate(needs.stays):
         start_s, end_s = max(stay.start_s, needs.at_s), min(stay.end_s, until_s)
@@ -85,10 +87,10 @@ def gains_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int, until
         first, last, kwh, joules = int(start_s // slot_s), int(end_s // slot_s), 0.0, 0.0
         for slot in slots[bisect.bisect_left(slots, first) : bisect.bisect_right(slots, last)]:
             if slot in (first, last):
-                kwh += slot_kwh(profile, slot, slot_s, limits, start_s, end_s)
+                kwh += slot_kwh(power, slot, slot_s, limits, start_s, end_s)
                 continue
             # The same for a whole slot, spelt out: every plan and every booking spends most of its time here.
-            watts, before_w, after_w = profile[slot], get(slot - 1, 0), get(slot + 1, 0)
+            watts, before_w, after_w = power[slot], get(slot - 1, 0), get(slot + 1, 0)
             whole: float = watts * slot_s
             if watts > before_w:
                 whole -= (watts - before_w) * lag_s
@@ -100,9 +102,9 @@ def gains_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int, until
     return gains
 
 
-def levels_kwh(needs: Needs, gains: list[float]) -> list[float]:
+def socs_kwh(needs: Needs, gains: list[float]) -> list[float]:
     """The level at each departure."""
-    levels, level = [], needs.level_kwh
+    levels, level = [], needs.soc_kwh
     for stay, gain in zip(needs.stays, gains, strict=True):
         level = min(needs.capacity_kwh, level + gain)
         levels.append(level)
@@ -112,7 +114,7 @@ def levels_kwh(needs: Needs, gains: list[float]) -> list[float]:
 
 def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
     """What each departure would have to get elsewhere. A deficit that lasts over several trips counts once."""
-    shortfalls, level = [], needs.level_kwh
+    shortfalls, level = [], needs.soc_kwh
     for stay, gain in zip(needs.stays, gains, strict=True):
         level, before = min(needs.capacity_kwh, level + gain), level
         # A car that is overdue may leave at any moment.
@@ -121,26 +123,26 @@ def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
     return shortfalls
 
 
-def missing_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int) -> float:
+def missing_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int) -> float:
     """What more charging could still put right, summed over the departures."""
-    return 0.0 if needs.fuel_price is not None else lacking_kwh(needs, limits, profile, slot_s)
+    return 0.0 if needs.fuel_price is not None else lacking_kwh(needs, limits, power, slot_s)
 
 
-def lacking_kwh(needs: Needs, limits: Limits, profile: Profile, slot_s: int) -> float:
+def lacking_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int) -> float:
     """The same, for a hybrid too: it makes this up with fuel."""
-    levels = levels_kwh(needs, gains_kwh(needs, limits, profile, slot_s))
+    levels = socs_kwh(needs, gains_kwh(needs, limits, power, slot_s))
     return sum(
         max(0.0, min(stay.need_kwh, needs.capacity_kwh) - level)
         for stay, level in zip(needs.stays, levels, strict=True)
     )
 
 
-def advanced(needs: Needs, limits: Limits, profile: Profile, slot_s: int, to_s: float) -> Needs:
+def advanced(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, to_s: float) -> Needs:
     """The needs at a later time, if the car draws its profile and makes its trips until then."""
     if to_s <= needs.at_s:
         return needs
-    level = needs.level_kwh
-    for stay, gain in zip(needs.stays, gains_kwh(needs, limits, profile, slot_s, to_s), strict=True):
+    level = needs.soc_kwh
+    for stay, gain in zip(needs.stays, gains_kwh(needs, limits, power, slot_s, to_s), strict=True):
         level = min(needs.capacity_kwh, level + gain)
         if stay.end_s <= to_s:
             level = max(0.0, level - stay.use_kwh)
@@ -168,7 +170,7 @@ def slack_h(needs: Needs, limits: Limits) -> float:
     return slack
 
 
-def useful_level_kwh(needs: Needs) -> float:
+def useful_soc_kwh(needs: Needs) -> float:
     """The level beyond which charging in the first stay helps no trip and meets no wish."""
     level = 0.0
     for stay in reversed(needs.stays):

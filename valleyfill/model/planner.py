@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay, gains_kwh
-from valleyfill.model.slots import DAY_S, HOUR_S, Profile
+from valleyfill.model.slots import DAY_S, HOUR_S, PowerSchedule
 
 Room = Callable[[int], float]
 """The most that this vehicle may hold in a slot, in watts, what it already holds included."""
@@ -61,7 +61,7 @@ class Outlook:
 
 
 def cheapest_kwh(
-    needs: Needs, limits: Limits, outlook: Outlook, room: Room, base: Profile, wish_slots: Container[int] = ()
+    needs: Needs, limits: Limits, outlook: Outlook, room: Room, base: PowerSchedule, wish_slots: Container[int] = ()
 ) -> dict[tuple[int, int], float]:
     """The cheapest energy to add to `base`, by (stay, slot). Wishes are met too, but only in `wish_slots`."""
     by_stay = [outlook.offers(needs, index) for index in range(len(needs.stays))]
@@ -74,7 +74,7 @@ def _cheapest_kwh(
     slot_s: int,
     by_stay: list[list[Offer]],
     room: Room,
-    base: Profile,
+    base: PowerSchedule,
     wish_slots: Container[int],
 ) -> dict[tuple[int, int], float]:
     added: dict[tuple[int, int], float] = {}
@@ -84,7 +84,7 @@ def _cheapest_kwh(
     def buy(heap: list[Offer], target_kwh: float) -> None:
         while heap and (wanted := min(target_kwh, needs.capacity_kwh) - levels[-1]) > _NOTHING_KWH:
             index, slot = -heap[0][1], heap[0][2]
-            if (spare_w := limits.floor_w(room(slot)) - base.get(slot, 0)) <= 0:
+            if (spare_w := limits.round_down_w(room(slot)) - base.get(slot, 0)) <= 0:
                 heapq.heappop(heap)
                 continue
             hours = needs.hours(needs.stays[index], slot, slot_s)
@@ -97,7 +97,7 @@ def _cheapest_kwh(
                 added[index, slot] = added.get((index, slot), 0.0) + kwh
                 levels[index:] = [level + kwh for level in levels[index:]]
 
-    arrival_kwh = needs.level_kwh
+    arrival_kwh = needs.soc_kwh
     for stay, own, gain in zip(needs.stays, by_stay, gains_kwh(needs, limits, base, slot_s), strict=True):
         levels.append(min(needs.capacity_kwh, arrival_kwh + gain))
         if stay.urgent or stay.at_once_kwh:
@@ -113,18 +113,18 @@ def _cheapest_kwh(
 
 
 def cover(
-    needs: Needs, limits: Limits, outlook: Outlook, room: Room, base: Profile, wish_slots: Container[int] = ()
-) -> Profile:
+    needs: Needs, limits: Limits, outlook: Outlook, room: Room, base: PowerSchedule, wish_slots: Container[int] = ()
+) -> PowerSchedule:
     """`base`, raised in the charger's own steps until it meets the needs or runs out of room."""
-    profile, slot_s = base, outlook.slot_s
+    power, slot_s = base, outlook.slot_s
     by_stay = [outlook.offers(needs, index) for index in range(len(needs.stays))]
     # Each new start or stop loses seconds at a slot's edge, which the next round makes up.
     for _ in range(_EDGE_ROUNDS):
-        raised = dict(profile)
-        for (index, slot), kwh in _cheapest_kwh(needs, limits, slot_s, by_stay, room, profile, wish_slots).items():
-            watts = profile.get(slot, 0) + kwh * 1000 / needs.hours(needs.stays[index], slot, slot_s)
-            raised[slot] = max(raised.get(slot, 0), min(limits.ceil_w(watts), limits.floor_w(room(slot))))
-        profile, before = raised, profile
-        if profile == before or not (limits.lag_s or limits.lead_s):
+        raised = dict(power)
+        for (index, slot), kwh in _cheapest_kwh(needs, limits, slot_s, by_stay, room, power, wish_slots).items():
+            watts = power.get(slot, 0) + kwh * 1000 / needs.hours(needs.stays[index], slot, slot_s)
+            raised[slot] = max(raised.get(slot, 0), min(limits.round_up_w(watts), limits.round_down_w(room(slot))))
+        power, before = raised, power
+        if power == before or not (limits.lag_s or limits.lead_s):
             break
-    return profile
+    return power

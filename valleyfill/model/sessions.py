@@ -8,7 +8,7 @@ SERVED_WITHIN_KWH = 0.1  # a plug-in that misses more counts as short
 
 
 @dataclass(frozen=True, slots=True)
-class PlugIn:
+class ChargingSession:
     vehicle: str
     arrive_s: float
     depart_s: float

@@ -8,7 +8,7 @@ DAY_S = 86_400
 MAX_SLOTS = 5000
 MAX_POWER_W = 1_000_000
 
-Profile = dict[int, int]
+PowerSchedule = dict[int, int]
 """Whole watts by slot number. A slot that is not in use is left out. Never changed once shared."""
 
 
@@ -37,30 +37,30 @@ class Grid:
         return (self.slot_at(utc_s) + self.slots) * self.slot_s
 
 
-def upper(a: Profile, b: Profile) -> Profile:
+def upper(a: PowerSchedule, b: PowerSchedule) -> PowerSchedule:
     if a is b or (not a and min(b.values(), default=1) > 0):
         return b
     higher = {slot: watts for slot, watts in b.items() if watts > a.get(slot, 0)}
     return a | higher if higher else a
 
 
-def plus(a: Profile, b: Profile) -> Profile:
+def plus(a: PowerSchedule, b: PowerSchedule) -> PowerSchedule:
     return a | {slot: watts + a.get(slot, 0) for slot, watts in b.items()} if b else a
 
 
-def above(a: Profile, b: Profile) -> Profile:
+def above(a: PowerSchedule, b: PowerSchedule) -> PowerSchedule:
     """What `a` has on top of `b`."""
     return {slot: watts - b.get(slot, 0) for slot, watts in a.items() if watts > b.get(slot, 0)}
 
 
-def since(profile: Profile, first: int) -> Profile:
-    if not profile or min(profile) >= first:
-        return profile
-    return {slot: watts for slot, watts in profile.items() if slot >= first}
+def since(power: PowerSchedule, first: int) -> PowerSchedule:
+    if not power or min(power) >= first:
+        return power
+    return {slot: watts for slot, watts in power.items() if slot >= first}
 
 
-def with_slot(profile: Profile, slot: int, watts: int) -> Profile:
-    changed = profile | {slot: watts}
+def with_slot(power: PowerSchedule, slot: int, watts: int) -> PowerSchedule:
+    changed = power | {slot: watts}
     if watts <= 0:
         del changed[slot]
     return changed
@@ -68,23 +68,23 @@ def with_slot(profile: Profile, slot: int, watts: int) -> Profile:
 
 @dataclass(frozen=True, slots=True)
 class Booking:
-    """A vehicle's power. Optional power lies on top of firm power; from slot `pencil_from` it may not be drawn."""
+    """A vehicle's power. Optional power lies on top of firm power; from slot `tentative_from` it may not be drawn."""
 
-    firm: Profile = field(default_factory=dict)
-    optional: Profile = field(default_factory=dict)
-    pencil_from: int = 0
+    firm: PowerSchedule = field(default_factory=dict)
+    optional: PowerSchedule = field(default_factory=dict)
+    tentative_from: int = field(default=0, metadata={"key": "pencil_from"})
 
-    def total(self) -> Profile:
+    def total(self) -> PowerSchedule:
         return plus(self.firm, self.optional)
 
     def total_w(self, slot: int) -> int:
         return self.firm.get(slot, 0) + self.optional.get(slot, 0)
 
-    def drawable(self) -> Profile:
+    def drawable(self) -> PowerSchedule:
         if not self.optional:
             return self.firm
-        return plus(self.firm, {slot: watts for slot, watts in self.optional.items() if slot < self.pencil_from})
+        return plus(self.firm, {slot: watts for slot, watts in self.optional.items() if slot < self.tentative_from})
 
     def since(self, first: int) -> "Booking":
         firm, optional = since(self.firm, first), since(self.optional, first)
-        return self if firm is self.firm and optional is self.optional else Booking(firm, optional, self.pencil_from)
+        return self if firm is self.firm and optional is self.optional else Booking(firm, optional, self.tentative_from)

@@ -27,7 +27,7 @@ class Trip:
 
 
 @dataclass(frozen=True, slots=True)
-class Change:
+class TripChange:
     """A driver's word on one departure, which leaves the file as it is."""
 
     usual_s: float  # 0 for a departure that the schedule does not have
@@ -41,7 +41,7 @@ class Schedule:
     top_up: float = 0.0
     minimum: float = 0.0  # charged at once, whatever the price
     holidays: frozenset[date] = frozenset()  # with no weekly trips
-    changes: tuple[Change, ...] = field(default=(), compare=False)
+    changes: tuple[TripChange, ...] = field(default=(), compare=False)
 
 
 @dataclass(frozen=True, slots=True)
@@ -102,7 +102,7 @@ def _replaces(dated: Trip, day: date, leave: time) -> bool:
     return day == dated.on or (day > dated.on and (day, leave) < back)
 
 
-def _changed(usual: list[Journey], changes: tuple[Change, ...]) -> list[Journey]:
+def _changed(usual: list[Journey], changes: tuple[TripChange, ...]) -> list[Journey]:
     moved = {change.usual_s: change.leave_s for change in changes}
     found = [Journey(change.leave_s, None, EXTRA_TRIP) for change in changes if not change.usual_s]
     for journey in usual:

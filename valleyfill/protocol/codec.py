@@ -17,7 +17,7 @@ from typing import Annotated, Any, ClassVar, Protocol, TypeVar
 import msgpack
 
 from valleyfill.model.errors import FormatError, NewerFormatError
-from valleyfill.model.slots import MAX_POWER_W, MAX_SLOTS, Profile
+from valleyfill.model.slots import MAX_POWER_W, MAX_SLOTS, PowerSchedule
 
 VERSION = 1
 Series = Annotated[tuple[float, ...], "runs"]
@@ -79,8 +79,8 @@ def _converters(hint: Any) -> tuple[_Convert, _Convert]:
 
 def _make_converters(hint: Any) -> tuple[_Convert, _Convert]:
     origin, args = typing.get_origin(hint), typing.get_args(hint)
-    if hint == Profile:
-        return _write_profile, _read_profile
+    if hint == PowerSchedule:
+        return _write_power, _read_power
     if hint == Series:
         return _write_series, _read_series
     if origin is tuple:
@@ -148,20 +148,20 @@ def _read_time(value: Any) -> float:
     return time_s
 
 
-def _write_profile(profile: Profile) -> list[list[int]]:
+def _write_power(power: PowerSchedule) -> list[list[int]]:
     runs: list[list[int]] = []
     run, end = [0, 0, 0], -1
-    for slot in sorted(profile):
-        if slot == end and profile[slot] == run[2]:
+    for slot in sorted(power):
+        if slot == end and power[slot] == run[2]:
             run[1] += 1
         else:
-            runs.append(run := [slot, 1, profile[slot]])
+            runs.append(run := [slot, 1, power[slot]])
         end = slot + 1
     return runs
 
 
-def _read_profile(runs: Any) -> Profile:
-    profile: Profile = {}
+def _read_power(runs: Any) -> PowerSchedule:
+    power: PowerSchedule = {}
     slots = 0
     for run in _exactly(list, runs):
         first, count, watts = run
@@ -171,10 +171,10 @@ def _read_profile(runs: Any) -> Profile:
         if not (0 <= first < _LARGEST and count >= 0 and slots <= MAX_SLOTS and 0 < watts <= MAX_POWER_W):
             raise ValueError("a profile is out of range")
         for slot in map(_shared, range(first, first + count)):
-            profile[slot] = watts
-    if profile and max(profile) - min(profile) > MAX_SLOTS:
+            power[slot] = watts
+    if power and max(power) - min(power) > MAX_SLOTS:
         raise ValueError("a profile is longer than any horizon")
-    return profile
+    return power
 
 
 @functools.lru_cache(maxsize=8)  # the grants of one commit show the same room

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from valleyfill.model.limits import ATTENDED, NO_FLOOR, Floor, Limits, Unattended
+from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
-from valleyfill.model.slots import Booking, Grid, Profile
+from valleyfill.model.slots import Booking, Grid, PowerSchedule
 from valleyfill.protocol.codec import Series
 from valleyfill.protocol.topics import is_name
 
@@ -27,8 +27,8 @@ class Holdings:
 
     stamp: Stamp = Stamp()
     slot_s: int = Grid().slot_s
-    power: Profile = field(default_factory=dict)
-    floor: Floor = NO_FLOOR
+    power: PowerSchedule = field(default_factory=dict)
+    failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
 
     def __post_init__(self) -> None:
         Grid(self.slot_s)
@@ -64,9 +64,9 @@ class Request:
     plugged: bool
     needs: Needs
     limits: Limits
-    firm: Profile
-    optional: Profile
-    unattended: Unattended = ATTENDED
+    firm: PowerSchedule
+    optional: PowerSchedule
+    failsafe_draw: FailsafeDraw = field(default=NO_DRAW, metadata={"key": "unattended"})
     run: Run = Run()
 
 
@@ -94,7 +94,7 @@ class Grant:
     booking: Booking
     room_w: Series  # what else is free, from the slot of `time_s`
     confirm: bool
-    floor: Floor = NO_FLOOR
+    failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
     fallback_w: int = 0  # may be drawn at any time; the floor holds the room for it
     clock: int = 0  # changes when the aggregator's clock steps. The slots count only by that clock's time
     synchronised: bool = True  # that clock is UTC, by its kernel's word

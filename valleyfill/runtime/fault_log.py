@@ -10,7 +10,7 @@ from valleyfill.runtime.broker_errors import explain_refused
 _QUIET_S = 60.0
 
 
-class Troubles:
+class FaultLog:
     def __init__(self, log: logging.Logger) -> None:
         self._log = log
         self.current: dict[str, str] = {}

@@ -34,7 +34,9 @@ class Login:
     will: Publish | None = None
     outside: Sequence[str] = ()  # whole topics, beyond the fleet's root; they are optional too
     optional: Sequence[str] = ()  # a refusal of these is reported, and holds nothing up
-    sieve: Callable[[str, int], bool] | None = None  # by topic and size, on the link's own thread: False drops it
+    flood_filter: Callable[[str, int], bool] | None = (
+        None  # by topic and size, on the link's own thread: False drops it
+    )
     handle: Callable[[LinkEvent], None] | None = None  # for a daemon's second link, whose events are not the fleet's
 
 
@@ -228,8 +230,8 @@ class MqttLink:
             with self._lock:
                 self._subscriptions.on_retained(time.monotonic())
         with contextlib.suppress(UnicodeDecodeError):
-            topic, sieve = message.topic.removeprefix(self._root), self._login.sieve
-            if sieve is None or sieve(topic, len(message.payload)):
+            topic, flood_filter = message.topic.removeprefix(self._root), self._login.flood_filter
+            if flood_filter is None or flood_filter(topic, len(message.payload)):
                 client.set_option("TCP_QUICKACK")
                 # The ACKs that a flush waits for come behind these messages, and meanwhile nobody handles any.
                 while self._backlog() >= _MAX_BACKLOG * (4 if self._flushing else 1):

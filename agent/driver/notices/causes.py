@@ -17,10 +17,10 @@ _SOON_S, _WHILE_S, _LONG_S = 30.0, 600.0, 1800.0
 _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 
-def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cause]:
+def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Cause]:
     car, plan, activity = agent.car, live.plan_now(agent, now), agent.view.activity()
     found = {
-        key: Cause(troubles[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in troubles
+        key: Cause(fault_log[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in fault_log
     }
     told = {notice.key: Cause(notice.text, math.inf) for notice in car.driver.told}
     pressing = car.state.plugged and any(charge.start_s < plan.needs.at_s + HOUR_S for charge in plan.charges)
@@ -31,12 +31,12 @@ def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cau
         text = f"The charger {what}, so the car cannot charge. Check its power and its cables."
         wait_s = _WHILE_S / 5 if pressing else _WHILE_S
         found["charger"] = Cause(text, wait_s if at_home or activity == "fault" else math.inf)
-    if agent.booker.refused:
+    if agent.booking_client.refused:
         found["fleet"] = Cause(ready_and_why.objection(agent), _SOON_S)
-    elif agent.booker.unanswered:
+    elif agent.booking_client.unanswered:
         text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
         found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
-    if not agent.time.trusted and agent.booker.refused:
+    if not agent.time.trusted and agent.booking_client.refused:
         return told | found
     if not agent.time.trusted:
         return told | found | {"clock": Cause(f"{ready_and_why.NO_TIME} Check the network.", _WHILE_S)}
@@ -60,7 +60,7 @@ def causes(agent: Agent, now: Now, troubles: Mapping[str, str]) -> dict[str, Cau
     quiet = bool(absent or car.seemed_full or found.keys() & {"plug", "stopped", "asleep"})
     for leave_s, text in plan.shortfalls().items():
         if kwh[leave_s] >= _WORTH_KWH:
-            unsure = f" {live.UNKNOWN_LEVEL}" * (car.source == "unknown")
+            unsure = f" {live.UNKNOWN_SOC}" * (car.source == "unknown")
             found[f"short {leave_s:.0f}"] = Cause(text + unsure, math.inf if quiet else _SOON_S)
             quiet = True  # about later departures
     return found
@@ -74,7 +74,7 @@ def _plug_in(agent: Agent, plan: Plan) -> str:
     stay, lately = needs.stays[0], journeys(agent.schedule, plan.zone, utc_s - DAY_S, utc_s)
     if any((last.back_s or 0) > utc_s or not last.trip.charger_after for last in lately[-1:]):
         return ""
-    lacking_kwh, leave = min(stay.need_kwh, needs.capacity_kwh) - needs.level_kwh, spoken(stay.end_s, plan.zone)
+    lacking_kwh, leave = min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh, spoken(stay.end_s, plan.zone)
     takes_s = lacking_kwh * 1000 / plan.limits.max_w * HOUR_S
     if lacking_kwh < _WORTH_KWH or stay.end_s - utc_s > max(_DAYTIME_NOTICE_S, takes_s + 4 * NO_SHOW_S):
         return ""

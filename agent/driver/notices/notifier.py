@@ -8,8 +8,8 @@ from collections.abc import Callable, Sequence
 
 from agent.core import Agent
 from agent.driver.notices.causes import causes
-from agent.driver.notices.timing import Letter, Notices
-from valleyfill.runtime.fault_log import Troubles
+from agent.driver.notices.timing import Delivery, NoticeTiming
+from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.loop import Host
 
 _LOOK_S = 15.0
@@ -17,25 +17,25 @@ _TIMEOUT_S = 120.0
 
 
 class Notifier:
-    def __init__(self, urls: Sequence[str], host: Host, agent: Agent, troubles: Troubles) -> None:
-        self._urls, self._host, self._agent, self._troubles = urls, host, agent, troubles
-        self._notices, self._due_s = Notices(agent.car.driver), -math.inf
+    def __init__(self, urls: Sequence[str], host: Host, agent: Agent, fault_log: FaultLog) -> None:
+        self._urls, self._host, self._agent, self._fault_log = urls, host, agent, fault_log
+        self._notices, self._due_s = NoticeTiming(agent.car.driver), -math.inf
 
     def step(self) -> float:
         now = self._host.clock.now()
         if now.mono_s >= self._due_s:
             self._due_s = now.mono_s + _LOOK_S
-            if letters := self._notices.due(causes(self._agent, now, self._troubles.current), now.mono_s):
-                self._host.in_background(lambda: self._send(letters))
+            if deliveries := self._notices.due(causes(self._agent, now, self._fault_log.current), now.mono_s):
+                self._host.in_background(lambda: self._send(deliveries))
         return self._due_s
 
-    def _send(self, letters: list[Letter]) -> Callable[[], None]:
-        texts = [("No longer so: " * cleared + notice.text, cleared) for notice, cleared in letters]
+    def _send(self, deliveries: list[Delivery]) -> Callable[[], None]:
+        texts = [("No longer so: " * cleared + notice.text, cleared) for notice, cleared in deliveries]
         delivered, problem = send(self._urls, self._agent.settings.vehicle, texts)
 
         def finish() -> None:
-            self._notices.on_sent(letters, delivered, self._host.clock.now().mono_s)
-            self._troubles.report("notify", problem and f"Notices: {problem}")
+            self._notices.on_sent(deliveries, delivered, self._host.clock.now().mono_s)
+            self._fault_log.report("notify", problem and f"Notices: {problem}")
             if delivered:
                 self._agent.on_driver_change()
 

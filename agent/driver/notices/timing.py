@@ -15,18 +15,18 @@ class Cause(NamedTuple):
     wait_s: float  # until it matters
 
 
-class Letter(NamedTuple):
+class Delivery(NamedTuple):
     notice: Notice
     cleared: bool
 
 
-class Notices:
+class NoticeTiming:
     def __init__(self, state: DriverState) -> None:
         self._state = state
         self._since_s: dict[str, float] = {}  # when each came to differ from what the driver was told
         self._sending, self._next_s, self._retry_s = False, 0.0, _RETRY_S[0]
 
-    def due(self, causes: Mapping[str, Cause], mono_s: float) -> list[Letter]:
+    def due(self, causes: Mapping[str, Cause], mono_s: float) -> list[Delivery]:
         """Call `on_sent` for any that it returns."""
         self._state.told = tuple(old for old in self._state.told if old.key not in causes or causes[old.key].text)
         told = {notice.key: notice for notice in self._state.told}
@@ -34,22 +34,22 @@ class Notices:
         self._since_s = {key: self._since_s.get(key, mono_s) for key in sorted(differing)}
         if self._sending or mono_s < self._next_s:
             return []
-        letters = [
-            Letter(told[key], True) if key in told else Letter(Notice(key, causes[key].text[:900]), False)
+        deliveries = [
+            Delivery(told[key], True) if key in told else Delivery(Notice(key, causes[key].text[:900]), False)
             for key, since_s in self._since_s.items()
             if mono_s - since_s >= (_CLEAR_S if key in told else causes[key].wait_s)
         ]
-        self._sending = bool(letters)
-        return letters
+        self._sending = bool(deliveries)
+        return deliveries
 
-    def on_sent(self, letters: list[Letter], delivered: int, mono_s: float) -> None:
+    def on_sent(self, deliveries: list[Delivery], delivered: int, mono_s: float) -> None:
         """The first `delivered` of them arrived."""
-        for notice, cleared in letters[:delivered]:
+        for notice, cleared in deliveries[:delivered]:
             others = tuple(other for other in self._state.told if other.key != notice.key)
             self._state.told = others if cleared else (*others, notice)
             self._since_s.pop(notice.key, None)
         self._sending = False
-        if delivered < len(letters):
+        if delivered < len(deliveries):
             self._next_s, self._retry_s = mono_s + self._retry_s, min(2 * self._retry_s, _RETRY_S[1])
         else:
             self._retry_s = _RETRY_S[0]

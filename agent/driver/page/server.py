@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
-from agent.config.driver import Page
+from agent.config.driver import PageConfig
 from agent.driver import client
 from agent.driver.page import view
 from valleyfill.model.errors import InputError, UnavailableError
@@ -33,7 +33,7 @@ _log = logging.getLogger(__name__)
 class PageServer(socketserver.ThreadingTCPServer):
     allow_reuse_address = daemon_threads = True
 
-    def __init__(self, page: Page, state_dir: Path) -> None:
+    def __init__(self, page: PageConfig, state_dir: Path) -> None:
         self.state_dir, self.token = state_dir, page.token()
         self._open: list[socket.socket] = []
         self.address_family = socket.AF_INET6 if ":" in page.host else socket.AF_INET

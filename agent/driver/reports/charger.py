@@ -3,25 +3,25 @@
 from dataclasses import replace
 from urllib.parse import quote
 
-from firmware_bridge.charger import Box, Reading, State
+from firmware_bridge.charger import ChargerInfo, Reading, State
 from firmware_bridge.models import Installed
 from valleyfill.runtime.command_socket import Json
 
 
 def charger_json(
-    installed: Installed, reading: Reading | None, box: Box | None, fixes: list[str], armed: bool = False
+    installed: Installed, reading: Reading | None, box: ChargerInfo | None, fixes: list[str], armed: bool = False
 ) -> Json:
     """`armed` says that an agent has made its start-up writes."""
     model, supply, measured = installed.model, installed.supply, reading if reading and not reading.estimated else None
     if reading and reading.state is State.FAULT:
         fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
-    floor_kw = None if box is None else round(box.floor_amps * supply.phases * supply.volts / 1000, 2)
+    floor_kw = None if box is None else round(box.unattended_amps * supply.phases * supply.volts / 1000, 2)
     if box:
-        fixes = [*fixes, *(_floor_fixes(box) if armed else _fixes_before_arming(installed, box))]
+        fixes = [*fixes, *(_failsafe_fixes(box) if armed else _fixes_before_arming(installed, box))]
     if box and box.rating_amps < supply.amps:
         fixes = [*fixes, f"It gives {box.rating_amps:g} A at most, which is less than max_amps."]
-    if box and box.floor_amps > supply.amps:
-        over = f"By itself, as after a reboot, it can give {box.floor_amps:g} A, which is more than max_amps"
+    if box and box.unattended_amps > supply.amps:
+        over = f"By itself, as after a reboot, it can give {box.unattended_amps:g} A, which is more than max_amps"
         fixes = [*fixes, f"{over}. Lower that on the box to what the circuit can carry."]
     return {
         "model": model.name,
@@ -36,22 +36,24 @@ def charger_json(
     }
 
 
-def unattended_text(box: Box) -> str:
-    parts = [f"up to {box.floor_amps:g} A"] * bool(box.floor_amps) + ["its last setpoint"] * box.keeps_setpoint
+def unattended_text(box: ChargerInfo) -> str:
+    parts = [f"up to {box.unattended_amps:g} A"] * bool(box.unattended_amps) + [
+        "its last setpoint"
+    ] * box.keeps_setpoint
     return f"If the agent dies, the charger may go on giving {' or '.join(parts)}, which takes room under the cap."
 
 
-def _watchdog_s(box: Box | None) -> float | None:
+def _watchdog_s(box: ChargerInfo | None) -> float | None:
     if box is None or (box.lapsed and not box.watchdog_s):
         return None
     return box.watchdog_s or box.slow_watchdog_s
 
 
-def _floor_fixes(box: Box) -> list[str]:
-    return [f"{unattended_text(box)} {box.advice}".strip()] if box.floor_amps or box.keeps_setpoint else []
+def _failsafe_fixes(box: ChargerInfo) -> list[str]:
+    return [f"{unattended_text(box)} {box.advice}".strip()] if box.unattended_amps or box.keeps_setpoint else []
 
 
-def _fixes_before_arming(installed: Installed, box: Box) -> list[str]:
+def _fixes_before_arming(installed: Installed, box: ChargerInfo) -> list[str]:
     """What the agent will set by itself is nothing to fix yet."""
     model, notes = installed.model, []
     if box.lapsed and not box.watchdog_s:
@@ -62,7 +64,7 @@ def _fixes_before_arming(installed: Installed, box: Box) -> list[str]:
         now = f"Its failsafe current is {box.failsafe_amps:g} A for now."
         notes.append(f"{now} The agent will ask for 0 A: probe again while it runs.")
         box = replace(box, failsafe_amps=0.0)
-    return [*_floor_fixes(box), *notes]
+    return [*_failsafe_fixes(box), *notes]
 
 
 def _url(installed: Installed) -> str:

@@ -7,18 +7,18 @@ from agent.driver.reports import ready_and_why
 from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan, amount
 from agent.vehicle.needs import departures, has_run_out
 from valleyfill.model.limits import slot_kwh
-from valleyfill.model.needs import Needs, useful_level_kwh
+from valleyfill.model.needs import Needs, useful_soc_kwh
 from valleyfill.model.slots import DAY_S, Now
-from valleyfill.model.trips import Change, Journey
+from valleyfill.model.trips import Journey, TripChange
 from valleyfill.parsing.text import iso, spoken
 from valleyfill.runtime.command_socket import Json
 
-UNKNOWN_LEVEL = 'The level is unknown, so the battery counts as empty. Set it with "valleyfill soc".'
+UNKNOWN_SOC = 'The level is unknown, so the battery counts as empty. Set it with "valleyfill soc".'
 _LOOK_AHEAD_S = 14 * DAY_S
 
 
 def plan_now(agent: Agent, now: Now) -> Plan:
-    utc_s, car, grid = agent.time.corrected(now).utc_s, agent.car, agent.booker.grid
+    utc_s, car, grid = agent.time.corrected(now).utc_s, agent.car, agent.booking_client.grid
     needs, cause = agent.needs(utc_s), NOT_GRANTED
     if car.refusals:
         cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
@@ -26,9 +26,9 @@ def plan_now(agent: Agent, now: Now) -> Plan:
         cause = "Something else controls the charger: switch that off."
     elif objected := ready_and_why.objection(agent):
         cause = objected
-    elif agent.booker.unanswered:
+    elif agent.booking_client.unanswered:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
-    tariff, charges = agent.market.tariff(grid, utc_s), _charges(agent, needs)
+    tariff, charges = agent.fleet_prices.tariff(grid, utc_s), _charges(agent, needs)
     return Plan(
         car.zone,
         car.battery,
@@ -62,7 +62,7 @@ def status(agent: Agent, now: Now, problems: list[str]) -> Json:
         "power_kw": round(reading.power_w / 1000, 3) if reading else None,
         "power_estimated": bool(reading and reading.estimated),
         "metered_kwh": round(car.state.metered_kwh, 3),
-        "floor_kw": agent.booker.floor.watts / 1000,
+        "floor_kw": agent.booking_client.failsafe.watts / 1000,
         "next_trip": journey.trip.name if journey else None,
         "charge_now": car.driver.charge_now,
         "changes": [
@@ -71,7 +71,7 @@ def status(agent: Agent, now: Now, problems: list[str]) -> Json:
             if max(change.usual_s, change.leave_s) > needs.at_s - DAY_S / 2
         ],
         "tank_percent": round(100 * fuel_left_l(agent, needs.at_s) / fuel.tank_l, 1) if fuel else None,
-        "fleet_reachable": not agent.booker.unanswered,
+        "fleet_reachable": not agent.booking_client.unanswered,
         "cluster": agent.cluster,
         "warnings": problems + refusal(agent, needs) + low_fuel(agent, plan) + shown["warnings"],
     }
@@ -88,11 +88,11 @@ def refusal(agent: Agent, needs: Needs) -> list[str]:
         return [
             "The car takes no power and may be asleep, so the departure is at risk. Unlock it, or plug it in again."
         ]
-    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.level_kwh) * agent.car.battery.efficiency
+    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.soc_kwh) * agent.car.battery.efficiency
     return [f"The car stopped by itself, {amount(short_kwh)} short. Check its own charge limit."] * (short_kwh > 0.05)
 
 
-def change_text(change: Change, zone: tzinfo) -> str:
+def change_text(change: TripChange, zone: tzinfo) -> str:
     if not change.usual_s:
         return f"{spoken(change.leave_s, zone)} is an extra departure."
     outcome = f"moved to {spoken(change.leave_s, zone)}" if change.leave_s else "skipped"
@@ -123,20 +123,20 @@ def low_fuel(agent: Agent, plan: Plan) -> list[str]:
 def _plan_json(agent: Agent, plan: Plan) -> Json:
     car, utc_s, shown = agent.car, plan.needs.at_s, plan.as_json()
     if car.source == "unknown":
-        shown["warnings"].append(UNKNOWN_LEVEL)
+        shown["warnings"].append(UNKNOWN_SOC)
     if not agent.schedule.trips or has_run_out(agent.schedule, car, utc_s):
         shown["warnings"].append(NO_TRIPS)
     if not agent.time.trusted:
-        shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_LEVEL] + [ready_and_why.NO_TIME]
+        shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [ready_and_why.NO_TIME]
     if (objected := ready_and_why.objection(agent)) and not any(objected in text for text in shown["warnings"]):
         shown["warnings"].append(objected)
-    level_kwh, source = car.level_kwh, car.source
+    soc_kwh, source = car.soc_kwh, car.source
     if agent.time.trusted and source != "unknown" and (ended := car.ended(agent.schedule, utc_s)):
-        level_kwh, source = car.level_after_kwh(ended), "estimate"
+        soc_kwh, source = car.soc_after_kwh(ended), "estimate"
     journey = next_journey(agent, utc_s)
     return {
         "reason": ready_and_why.reason(agent, plan),
-        "level_percent": round(100 * level_kwh / plan.battery.capacity_kwh, 1),
+        "level_percent": round(100 * soc_kwh / plan.battery.capacity_kwh, 1),
         "level_source": source,
         "next_departure": iso(journey.leave_s, plan.zone) if journey else None,
     } | shown
@@ -144,18 +144,18 @@ def _plan_json(agent: Agent, plan: Plan) -> Json:
 
 def _charges(agent: Agent, needs: Needs) -> list[Charge]:
     """What the grant will deliver: the car draws all of it, in order, until more would serve no trip."""
-    profile, grid = agent.booker.booking.total(), agent.booker.grid
-    charges, level_kwh = [], needs.level_kwh
+    power, grid = agent.booking_client.booking.total(), agent.booking_client.grid
+    charges, soc_kwh = [], needs.soc_kwh
     for index, stay in enumerate(needs.stays):
-        goal_kwh = useful_level_kwh(Needs(needs.at_s, 0.0, needs.capacity_kwh, needs.stays[index:]))
+        goal_kwh = useful_soc_kwh(Needs(needs.at_s, 0.0, needs.capacity_kwh, needs.stays[index:]))
         for slot in needs.slots(stay, grid.slot_s, grid.slot_at(needs.at_s) + grid.slots):
-            if slot not in profile:
+            if slot not in power:
                 continue
             from_s = needs.start_s(stay)
-            offered_kwh = stay.rate_share * slot_kwh(profile, slot, grid.slot_s, agent.view.limits, from_s, stay.end_s)
-            if (kwh := min(offered_kwh, goal_kwh - level_kwh)) > 1e-4:
+            offered_kwh = stay.rate_share * slot_kwh(power, slot, grid.slot_s, agent.view.limits, from_s, stay.end_s)
+            if (kwh := min(offered_kwh, goal_kwh - soc_kwh)) > 1e-4:
                 start_s, end_s = max(from_s, slot * grid.slot_s), min(stay.end_s, (slot + 1) * grid.slot_s)
                 charges.append(Charge(start_s, start_s + (end_s - start_s) * kwh / offered_kwh, index, slot, kwh))
-                level_kwh += kwh
-        level_kwh = max(0.0, level_kwh - stay.use_kwh)
+                soc_kwh += kwh
+        soc_kwh = max(0.0, soc_kwh - stay.use_kwh)
     return charges

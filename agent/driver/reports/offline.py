@@ -23,7 +23,7 @@ _UNBROKEN_COST = 0.005  # the most that a whole plan pays for fewer starts
 _START_COST = _UNBROKEN_COST / 3
 
 
-def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: float, level_share: float) -> Json:
+def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: float, soc_share: float) -> Json:
     battery, zone, end_s = settings.battery, settings.zone, Grid().end_s(at_s)
     # Slots as fine as the prices, down to a minute.
     edges = (int(edge_s) for span in prices.within(at_s, end_s) for edge_s in (span.start_s, span.end_s))
@@ -35,20 +35,20 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
         schedule = replace(schedule, trips=())
     near = journeys(schedule, zone, at_s - 7 * DAY_S, end_s)
     ahead = [journey for journey in near if journey.leave_s >= at_s]
-    level_kwh, from_s, notes = level_share * battery.capacity_kwh, at_s, [NO_TRIPS] * (not schedule.trips)
+    soc_kwh, from_s, notes = soc_share * battery.capacity_kwh, at_s, [NO_TRIPS] * (not schedule.trips)
     for last in [journey for journey in near if journey.leave_s < at_s][-1:]:
         if last.back_s and last.back_s > at_s:
-            level_kwh, from_s = max(0.0, level_kwh - battery.used_kwh(last) / 2), last.back_s
+            soc_kwh, from_s = max(0.0, soc_kwh - battery.used_kwh(last) / 2), last.back_s
             notes.append(f"The car is away until {spoken(last.back_s, zone)}, with the way back still to drive.")
         if not last.trip.charger_after and ahead:
             from_s = ahead[0].leave_s
 
     limits = Limits(round(settings.traits.min_amps * settings.w_per_amp), round(settings.max_amps * settings.w_per_amp))
     stays = with_minimum(battery, stays_before(battery, schedule, ahead, from_s), schedule.minimum)
-    needs = needs_of(battery, level_kwh, stays, at_s, limits.max_w)
+    needs = needs_of(battery, soc_kwh, stays, at_s, limits.max_w)
     outlook = Outlook(slot_s, first, tariff.leaning())
     worthwhile = beating_fuel(lambda _: math.inf, needs, tariff.prices, first)
-    hurried_kwh = stays[0].at_once_kwh - needs.level_kwh if stays else 0.0
+    hurried_kwh = stays[0].at_once_kwh - needs.soc_kwh if stays else 0.0
     hurried_s = from_s + hurried_kwh * 1000 / limits.max_w * HOUR_S if hurried_kwh > 0 else 0.0
 
     def room(slot: int) -> float:
@@ -64,7 +64,7 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
         charges.append(Charge(start_s, stop_s, index, slot, kwh))
     plan = Plan(zone, battery, needs, limits, slot_s, end_s, tariff, charges).as_json()
     return plan | {
-        "level_percent": round(100 * level_share, 1),
+        "level_percent": round(100 * soc_share, 1),
         "level_source": "driver",
         "next_departure": iso(ahead[0].leave_s, zone) if ahead else None,
         "warnings": plan["warnings"] + notes,
@@ -81,7 +81,7 @@ def _unbroken(
         if (fewer := starts(own) - 1) < 1:
             continue
         slots = outlook.slots(needs, stay)
-        most_kwh = [limits.floor_w(room(slot)) / 1000 * needs.hours(stay, slot, outlook.slot_s) for slot in slots]
+        most_kwh = [limits.round_down_w(room(slot)) / 1000 * needs.hours(stay, slot, outlook.slot_s) for slot in slots]
         cost, run = cheapest_run([outlook.prices[slot - outlook.first] for slot in slots], most_kwh, sum(own.values()))
         cost -= sum(outlook.prices[slot - outlook.first] * kwh for slot, kwh in own.items())
         if cost <= min(spare_cost, fewer * _START_COST) + 1e-9:

@@ -108,10 +108,10 @@ class Plan:
 
     def _cost_on_arrival(self, tariff: Tariff) -> float:
         """Of the same energy, taken as soon as the car is there and has space for it."""
-        left_kwh, level_kwh, cost = sum(charge.kwh for charge in self.charges), self.needs.level_kwh, 0.0
+        left_kwh, soc_kwh, cost = sum(charge.kwh for charge in self.charges), self.needs.soc_kwh, 0.0
         for index, stay in enumerate(self.needs.stays):
-            paid, kwh = bought(self.offers(index, tariff), min(left_kwh, self.needs.capacity_kwh - level_kwh))
-            cost, left_kwh, level_kwh = cost + paid, left_kwh - kwh, max(0.0, level_kwh + kwh - stay.use_kwh)
+            paid, kwh = bought(self.offers(index, tariff), min(left_kwh, self.needs.capacity_kwh - soc_kwh))
+            cost, left_kwh, soc_kwh = cost + paid, left_kwh - kwh, max(0.0, soc_kwh + kwh - stay.use_kwh)
         return cost
 
     def _hours(self) -> list[Json]:

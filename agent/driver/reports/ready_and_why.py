@@ -17,10 +17,10 @@ _FIXED_REASONS = {
 
 def objection(agent: Agent) -> str:
     """What the aggregator holds against this vehicle, if anything."""
-    booker = agent.booker
-    if not (why := booker.refused or booker.cut_down):
+    booking_client = agent.booking_client
+    if not (why := booking_client.refused or booking_client.cut_down):
         return ""
-    what = "refuses this vehicle" if booker.refused else "gives this vehicle less than it could take"
+    what = "refuses this vehicle" if booking_client.refused else "gives this vehicle less than it could take"
     said = "".join(letter if letter.isprintable() else "?" for letter in why[:200])
     return f"The fleet {what} ({said}). Ask its operator to look at the enrolment."
 
@@ -42,7 +42,7 @@ def outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
             return f"The trip of {trip} will burn about {litres:.1f} l of fuel."
         verb = "may be up to" if agent.car.source == "unknown" else "is" if stays[index].due_s else "will be"
         return f"The car {verb} {amount(kwh)} short for {trip}."
-    if needs.level_kwh >= (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH:
+    if needs.soc_kwh >= (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH:
         return f"The car {'is ready' if agent.car.state.plugged else 'should have enough'} for {trip}."
     activity = agent.view.activity()
     if not agent.car.state.plugged:
@@ -63,15 +63,13 @@ def reason(agent: Agent, plan: Plan) -> str:
     if agent.view.contested:
         return "Something else controls the charger."
     if not agent.time.trusted:
-        return objection(agent) if agent.booker.refused else NO_TIME
+        return objection(agent) if agent.booking_client.refused else NO_TIME
     if activity == "charging":
         if car.driver.charge_now:
             return "Charging now, as asked."
         if stay and stay.due_s:
             return "Charging, since the departure is overdue."
-        return (
-            "Charging to the minimum level." if stay and stay.at_once_kwh > needs.level_kwh else "Charging as planned."
-        )
+        return "Charging to the minimum level." if stay and stay.at_once_kwh > needs.soc_kwh else "Charging as planned."
     if car.resting_until_s > needs.at_s:
         cause = "The car took no power when offered" if car.refusals else "The charger must pause"
         return f"{cause}. The next try is from {spoken(car.resting_until_s, plan.zone)}."
@@ -82,19 +80,19 @@ def reason(agent: Agent, plan: Plan) -> str:
     if car.source == "car":
         return "The car has ended its own charge, and counts as full."
     wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh * stay.urgent) if stay else 0.0
-    if needs.level_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
+    if needs.soc_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
         return "The car has what it needs."
     if objected := objection(agent):
         return objected
-    if agent.booker.unanswered:
+    if agent.booking_client.unanswered:
         return "Nothing is booked, and the aggregator is out of reach."
     offers = plan.offers(0, plan.tariff) if plan.tariff else []
     if needs.fuel_price is not None and not car.driver.charge_now and all(p >= needs.fuel_price for p, _ in offers):
         return "Fuel is cheaper than electricity until the next departure."
-    if agent.charger and agent.charger.box and not agent.allowance(needs.at_s).ceiling_w():
+    if agent.charger and agent.charger.box and not agent.setpoint(needs.at_s).ceiling_w():
         box = agent.charger.box
         return f"{unattended_text(box)} The cap has no such room, so the car waits. {box.advice}".strip()
-    if not agent.booker.free_to_ask:
+    if not agent.booking_client.free_to_ask:
         return "Asking the fleet for power."
     return "The fleet's cap leaves no room." + " The car is on the waiting list." * any(plan.shortfalls())
 
@@ -105,6 +103,6 @@ def _waiting(agent: Agent, plan: Plan, coming: list[Charge]) -> str:
         return "Charging is about to start."
     if prices and prices[coming[0].slot - plan.first] < prices[0]:
         return f"Waiting for a cheaper hour, from {start}."
-    if agent.market.room(agent.booker.booking)(plan.first) < plan.limits.min_w:
+    if agent.fleet_prices.room(agent.booking_client.booking)(plan.first) < plan.limits.min_w:
         return f"The fleet's cap is full for now; its booked power starts {start}."
     return f"Waiting for its booked power, from {start}."

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple
 from pathlib import Path
 
-from aggregator.operator.pushes import Logged
+from aggregator.operator.pushes import LoggedPush
 from aggregator.storage.sqlite_read_only import read_only
 from valleyfill.model.errors import InputError, UnavailableError
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Span, Table
 from valleyfill.parsing.logs.sessions import MAX_STAY_DAYS
@@ -60,7 +60,7 @@ class Archive:
     def close(self) -> None:
         self._opened.close()
 
-    def add(self, metered: Iterable[tuple[str, Records]], pushes: Iterable[Logged]) -> None:
+    def add(self, metered: Iterable[tuple[str, Records]], pushes: Iterable[LoggedPush]) -> None:
         with self._db as db:
             db.executemany("REPLACE INTO pushes VALUES (?, ?, ?, ?, ?, ?)", map(astuple, pushes))
             for vehicle, batch in metered:
@@ -94,9 +94,11 @@ class Archive:
         rows = self._db.execute("SELECT * FROM tariff WHERE end_s > ? AND start_s < ? ORDER BY 1", (start_s, end_s))
         return Table(tuple(Span(*row) for row in rows))
 
-    def pushes(self, most: int) -> list[Logged]:
+    def pushes(self, most: int) -> list[LoggedPush]:
         """Newest first."""
-        return [Logged(*row) for row in self._db.execute("SELECT * FROM pushes ORDER BY time_s DESC LIMIT ?", (most,))]
+        return [
+            LoggedPush(*row) for row in self._db.execute("SELECT * FROM pushes ORDER BY time_s DESC LIMIT ?", (most,))
+        ]
 
     def stays(self, start_s: float, end_s: float) -> Iterator[tuple[str, float, float | None, int, list[Span]]]:
         """Those that touch a period: vehicle, arrival, departure, most power, and the kWh of each record."""
@@ -108,7 +110,7 @@ class Archive:
     def count_stays(self, since_s: float) -> int:
         return int(self._db.execute("SELECT count(*) FROM stays WHERE last_s >= ?", (since_s,)).fetchone()[0])
 
-    def plugins(self, since_s: float, one_in: int = 1) -> list[PlugIn]:
+    def sessions(self, since_s: float, one_in: int = 1) -> list[ChargingSession]:
         """The stays that have ended and drew something, and no more of one vehicle's than are plausible."""
         rows = self._db.execute(
             "SELECT vehicle, arrive_s, depart_s, min(kwh, most_kwh), max_w / 1000.0 FROM ("
@@ -119,7 +121,7 @@ class Archive:
             ") WHERE latest <= ? ORDER BY 2, 1",
             (since_s, MAX_STAY_DAYS * DAY_S, one_in, -(-_MAX_LEARNED // one_in)),
         )
-        return [PlugIn(*row) for row in rows]
+        return [ChargingSession(*row) for row in rows]
 
     def prune(self, before_s: float) -> None:
         query = "SELECT id FROM stays WHERE last_s < ? LIMIT ?"

@@ -6,10 +6,10 @@ import math
 import sqlite3
 from pathlib import Path
 
-from aggregator.operator.pushes import Logged
+from aggregator.operator.pushes import LoggedPush
 from aggregator.storage.records.archive import NAME, Archive
 from valleyfill.model.errors import InputError
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
 from valleyfill.protocol import codec, topics
@@ -30,17 +30,17 @@ class Recorder:
         self._folder = folder
         self._archive: Archive | None = None
         self._metered: dict[str, Records] = {}
-        self._pushes: list[Logged] = []
+        self._pushes: list[LoggedPush] = []
         self._tariff: tuple[Table, float] | None = None
         self._write_s = -math.inf
-        self.recent_pushes: list[Logged] = []
+        self.recent_pushes: list[LoggedPush] = []
         self.problem = ""
 
     def on_records(self, vehicle: str, batch: Records) -> None:
         if len(self._metered) < _MAX_WAITING:
             self._metered[vehicle] = batch  # each starts with the oldest that has no receipt
 
-    def on_push(self, logged: Logged) -> None:
+    def on_push(self, logged: LoggedPush) -> None:
         _log.info("Push of %s by %s: %s", logged.what, logged.by, logged.message)
         self._pushes = [*self._pushes[-_MAX_WAITING:], logged]
 
@@ -79,10 +79,10 @@ class Recorder:
         self._archive = None
 
 
-def look_back(folder: Path, utc_s: float, keep_days: float) -> tuple[list[PlugIn], int]:
+def look_back(folder: Path, utc_s: float, keep_days: float) -> tuple[list[ChargingSession], int]:
     """Prune, and give recent stays, if enough to go by, and how many each stands for. Slow, and fit for any thread."""
     with contextlib.closing(Archive(folder, writable=True)) as archive:
         archive.prune(utc_s - keep_days * DAY_S)
         weight = 1 + archive.count_stays(utc_s - _HISTORY_S) // _MOST_STAYS
-        plugins = archive.plugins(utc_s - _HISTORY_S, weight)
-    return plugins if len(plugins) >= _ENOUGH_STAYS else [], weight
+        sessions = archive.sessions(utc_s - _HISTORY_S, weight)
+    return sessions if len(sessions) >= _ENOUGH_STAYS else [], weight

@@ -58,11 +58,11 @@ def test_a_hybrid_buys_only_where_that_beats_fuel(minimum, kwh, cost):
     assert (result["shortfall_kwh"], result["warnings"]) == (0, [])
 
 
-def optimum(legs, rows, at_s, level_kwh, efficiency):
+def optimum(legs, rows, at_s, soc_kwh, efficiency):
     """The least shortfall, and then the least cost. A leg is (plugged from, leaves, needs, uses)."""
     lp = highspy.Highs()
     lp.silent()
-    level, costs, short, towed = level_kwh + lp.addVariable(0, 0), [lp.addVariable(0, 0)], [], []
+    level, costs, short, towed = soc_kwh + lp.addVariable(0, 0), [lp.addVariable(0, 0)], [], []
     for from_s, leave_s, need_kwh, use_kwh in legs:
         spans = [(min(end_s, leave_s) - max(start_s, from_s, at_s), price) for start_s, end_s, price in rows]
         bought = [(lp.addVariable(0, 10 * seconds / 3600), price) for seconds, price in spans if seconds > 0]

@@ -13,7 +13,7 @@ from firmware_bridge.charger import Reading, State, Traits
 from firmware_bridge.control.loop import Observation
 from tests.files import BERLIN, at
 from valleyfill.model.battery import Battery
-from valleyfill.model.limits import Floor
+from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.slots import Booking, Grid, Now
 from valleyfill.model.trips import Schedule, Trip
 from valleyfill.protocol import codec
@@ -106,8 +106,8 @@ def test_it_turns_down_before_an_edge_by_the_watchdog_the_skew_and_the_cars_reac
 
 
 def test_pencilled_power_is_not_drawn(charging):
-    assert charging.grant(Stamp(5, 3), Booking({}, {SLOT: 3680}, pencil_from=SLOT)) == 0
-    assert charging.grant(Stamp(5, 4), Booking({}, {SLOT: 3680}, pencil_from=SLOT + 1)) == 16
+    assert charging.grant(Stamp(5, 3), Booking({}, {SLOT: 3680}, tentative_from=SLOT)) == 0
+    assert charging.grant(Stamp(5, 4), Booking({}, {SLOT: 3680}, tentative_from=SLOT + 1)) == 16
 
 
 def test_an_unanswered_request_is_repeated_unchanged(charging):
@@ -121,10 +121,10 @@ def test_an_unanswered_request_is_repeated_unchanged(charging):
 @pytest.mark.parametrize(("retry_s", "waits_s"), [(45, 45), (1e6, 600), (-3, 1)])
 def test_a_busy_aggregator_puts_a_question_off_and_changes_no_grant(charging, retry_s, waits_s):
     charging.step(6)
-    asked, held = len(charging.sent), charging.agent.booker.holdings()
+    asked, held = len(charging.sent), charging.agent.booking_client.holdings()
     assert charging.busy(retry_s) == 16
     charging.step(waits_s - 0.1)
-    assert (len(charging.sent), charging.agent.booker.holdings()) == (asked, held)
+    assert (len(charging.sent), charging.agent.booking_client.holdings()) == (asked, held)
     charging.step(0.2)
     assert [replace(again, nonce=0) for again in charging.sent[asked:]] == [replace(charging.sent[asked - 1], nonce=0)]
 
@@ -132,9 +132,9 @@ def test_a_busy_aggregator_puts_a_question_off_and_changes_no_grant(charging, re
 def test_busy_is_ignored_when_nothing_was_asked(charging):
     charging.step(6)
     charging.grant(Stamp(5, 2), FULL_POWER, nonce=charging.sent[-1].nonce, taken=True)
-    due_s = charging.agent.booker.due_s
+    due_s = charging.agent.booking_client.due_s
     charging.busy(5)
-    assert charging.agent.booker.due_s == due_s
+    assert charging.agent.booking_client.due_s == due_s
 
 
 def test_after_a_restart_the_grant_holds_only_if_the_time_is_known(charging):
@@ -188,11 +188,11 @@ def test_f16_a_clock_that_says_1970_books_nothing_and_its_jump_counts_for_nothin
     woken.wall_error_s = 0
     woken.agent.set_kernel_synchronised(True, woken.now)
     assert woken.step() == 16
-    assert (woken.sent, woken.agent.car.state.level_kwh) == ([], charging.saved.car.level_kwh)
+    assert (woken.sent, woken.agent.car.state.soc_kwh) == ([], charging.saved.car.soc_kwh)
 
 
 def test_with_no_time_it_draws_only_its_fallback(charging):
-    charging.grant(Stamp(5, 3), FULL_POWER, floor=Floor(1840), fallback_w=1840)
+    charging.grant(Stamp(5, 3), FULL_POWER, failsafe=FailsafeReserve(1840), fallback_w=1840)
     woken = Bench(charging.saved, boot_id="another", wall_error_s=-START_S)
     assert [woken.step(seconds) for seconds in (59, 2)] == [0, 8]
 

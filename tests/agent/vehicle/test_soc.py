@@ -7,7 +7,7 @@ from agent.settings import Settings
 from agent.state import CarState
 from agent.vehicle.driver_state import Learnt
 from agent.vehicle.needs import needs_now
-from agent.vehicle.soc import Car
+from agent.vehicle.soc import SocEstimator
 from firmware_bridge.charger import Reading, State, Traits
 from tests.files import BERLIN, at, due
 from valleyfill.model.battery import Battery
@@ -18,14 +18,14 @@ COMMUTE = ScheduleText.of('[[trip]]\ndays = "Mon-Fri"\nleave = 7:30\nback = 17:4
 
 
 def plugged_car(percent, at_s):
-    car = Car(SETTINGS, CarState())
-    car.set_level(percent / 100, at_s)
+    car = SocEstimator(SETTINGS, CarState())
+    car.set_soc(percent / 100, at_s)
     car.set_plugged(True, COMMUTE, at_s)
     return car
 
 
 @pytest.mark.parametrize(
-    ("gone_s", "back_s", "level_kwh"),
+    ("gone_s", "back_s", "soc_kwh"),
     [
         pytest.param(at("07:31"), at("19:30"), 40, id="home late"),
         pytest.param(at("07:31"), at("18:00", 1), 30, id="a night not plugged in"),
@@ -35,23 +35,23 @@ def plugged_car(percent, at_s):
         pytest.param(at("10:00", 6), at("18:00", 7), 0, id="gone since the day before"),
     ],
 )
-def test_a_trip_explains_only_its_own_time(gone_s, back_s, level_kwh):
+def test_a_trip_explains_only_its_own_time(gone_s, back_s, soc_kwh):
     car = plugged_car(100, gone_s - 1)
     car.set_plugged(False, COMMUTE, gone_s)
     car.set_plugged(True, COMMUTE, back_s)
-    assert (car.level_kwh, car.source) == (level_kwh, "estimate" if level_kwh else "unknown")
+    assert (car.soc_kwh, car.source) == (soc_kwh, "estimate" if soc_kwh else "unknown")
 
 
 def charge(car, from_s, minutes, amps_at, offered_amps=40):
     for step in range(minutes * 2):
-        amps, time_s = amps_at(car.level_kwh / 50), from_s + 30 * step
+        amps, time_s = amps_at(car.soc_kwh / 50), from_s + 30 * step
         car.observe(Reading(State.CHARGING, amps, amps * 250, None), offered_amps, COMMUTE, Now(time_s, time_s))
 
 
 def test_f11_a_taper_is_learnt_and_gets_its_time_in_the_next_stay():
     car = plugged_car(80, at("20:00"))
     charge(car, at("20:00"), 85, lambda level: 40 if level < 0.95 else 12)
-    again = Car(SETTINGS, CarState(40, "driver", at("20:00"), plugged=True), car.driver)
+    again = SocEstimator(SETTINGS, CarState(40, "driver", at("20:00"), plugged=True), car.driver)
     schedule = ScheduleText.of(due(at("07:00", 1), 100), "").schedule()
     (stay,) = needs_now(SETTINGS, schedule, again, SETTINGS.limits(40), Grid(), at("20:00")).stays
     assert 95 <= 60 / stay.rate_share <= 110, "minutes for 10 kWh"
@@ -77,5 +77,5 @@ def test_a_low_offer_teaches_nothing(percent):
 def test_losses_are_learnt_from_two_levels(percent, efficiency):
     car = plugged_car(20, at("20:00"))
     charge(car, at("20:00"), 120, lambda _: 40)
-    car.set_level(percent / 100, at("22:00"))
+    car.set_soc(percent / 100, at("22:00"))
     assert car.battery.efficiency == pytest.approx(efficiency, abs=0.01)

@@ -5,7 +5,7 @@ import contextlib
 import pytest
 
 from agent.config import read_config
-from agent.vehicle.soc_polling import LevelPolling
+from agent.vehicle.soc_polling import SocPolling
 from firmware_bridge.elm327 import parse_vehicle, read_percent
 from firmware_bridge.profile_table import load_shipped, shipped
 from simulator.devices.elm327 import Elm327
@@ -65,7 +65,7 @@ def test_a_parked_car_is_asked_once(site):
 
 
 def test_silence_is_asked_less_and_less():
-    polling, asked = LevelPolling(), []
+    polling, asked = SocPolling(), []
     for mono_s in range(0, 8000, 100):
         if polling.now(plugged=False, charging=False, mono_s=mono_s):
             asked.append(mono_s)

@@ -7,7 +7,7 @@ import pytest
 
 from aggregator.ledger.ledger import Ledger
 from aggregator.operator.alarms import alarms
-from aggregator.protocol.handler import Desk
+from aggregator.protocol.handler import RequestHandler
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import Booking, Grid, Now, upper
@@ -20,17 +20,17 @@ LIMITS = Limits(1500, 10_000)
 class Book:
     def __init__(self, cap_w=10_000):
         self.ledger = Ledger(Grid(3600, HOURS), 1, [], Now(0, 0))
-        self.desk, self.told, self.seq = Desk(self.ledger), {}, Counter()
+        self.handler, self.told, self.seq = RequestHandler(self.ledger), {}, Counter()
         self.set_cap(cap_w)
 
     def settle(self):
-        self.desk.settle()
-        sent = dict(self.desk.grants())
+        self.handler.settle()
+        sent = dict(self.handler.grants())
         self.told |= sent
         return sent
 
     def send(self, name, message):
-        self.desk.on_request(name, message)
+        self.handler.on_request(name, message)
         return self.settle()
 
     def request(self, name, kwh, hours, firm=(), optional=(), start=0):
@@ -58,7 +58,7 @@ class Book:
         return self.settle()
 
     def lose(self, name):
-        self.desk.on_presence(name, Presence("a", online=False))
+        self.handler.on_presence(name, Presence("a", online=False))
 
     def power(self, name):
         return self.told[name].booking.total()
@@ -89,7 +89,7 @@ def test_an_open_recall_is_repeated_as_soon_as_its_vehicle_is_said_to_be_there(b
     book.ask("a", 10, 4, {0: 10_000})
     book.set_cap(4000)
     assert book.settle() == {}
-    book.desk.on_presence("a", Presence("a", online=True))
+    book.handler.on_presence("a", Presence("a", online=True))
     assert book.settle()["a"].confirm
 
 
@@ -155,7 +155,7 @@ def test_freed_room_goes_to_the_waiting_list_least_slack_first(book):
     book.ask("pressed", 20, 2)
     book.ask("leaver", 0, 0)
     newcomer = book.request("newcomer", 0, 3, optional={2: 10_000})
-    book.desk.on_request("leaver", Confirm("a", book.told["leaver"].stamp))
+    book.handler.on_request("leaver", Confirm("a", book.told["leaver"].stamp))
     book.send("newcomer", newcomer)
     assert [book.power(n) for n in ("pressed", "relaxed", "newcomer")] == [{0: 10_000, 1: 10_000}, {2: 10_000}, {}]
 
@@ -224,7 +224,7 @@ def test_what_vehicles_may_draw_fits_the_cap_whatever_is_lost_late_or_repeated(s
 def test_power_that_is_promised_to_one_vehicle_is_not_free_for_another(book):
     book.ask("top-up", 0, 4, optional={0: 6000})
     book.ask("trip", 10, 1, {})
-    book.ledger.promise(book.ledger.accounts["trip", "a"], Booking({0: 10_000, 1: 3000}))
+    book.ledger.set_pending(book.ledger.accounts["trip", "a"], Booking({0: 10_000, 1: 3000}))
     assert [book.ledger.free_w(slot) for slot in range(3)] == [0, 7000, 10_000]
     late = book.ledger.open("late", "a")
     late.limits = LIMITS
@@ -240,17 +240,17 @@ def test_a_recall_goes_once_to_a_vehicle_that_the_broker_calls_gone(book):
 
 
 def test_a_late_last_will_of_a_replaced_card_does_not_silence_its_successor(book):
-    book.desk.on_presence("van", Presence("a", online=True))
+    book.handler.on_presence("van", Presence("a", online=True))
     book.ask("van", 10, 4, {0: 10_000})
-    book.desk.on_presence("van", Presence("old", online=False))
+    book.handler.on_presence("van", Presence("old", online=False))
     assert book.ledger.accounts["van", "a"].online
-    book.desk.forget_presences()
-    book.desk.on_presence("van", Presence("old", online=False))
+    book.handler.forget_presences()
+    book.handler.on_presence("van", Presence("old", online=False))
     assert "van" in book.send("van", Hello("a", 2, Holdings()))
 
 
 def test_a_broker_that_grants_the_statuses_and_sends_none_is_noticed(book):
-    book.desk.on_presence("van", Presence("a", online=True))
-    assert alarms(book.desk) == []
+    book.handler.on_presence("van", Presence("a", online=True))
+    assert alarms(book.handler) == []
     book.wait(31)
-    assert "read vehicle/+/status" in alarms(book.desk)[0]
+    assert "read vehicle/+/status" in alarms(book.handler)[0]

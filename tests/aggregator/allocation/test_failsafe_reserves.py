@@ -7,14 +7,14 @@ import pytest
 
 from aggregator.ledger.ledger import Ledger
 from tests.aggregator.allocation.test_booking import HOURS, Book
-from valleyfill.model.limits import Floor, Unattended
+from valleyfill.model.limits import FailsafeDraw, FailsafeReserve
 from valleyfill.model.slots import Now
 from valleyfill.protocol import codec
 from valleyfill.protocol.messages import Hello, Holdings, Stamp
 
 
-def ask(book, name, unattended, firm, kwh=5):
-    book.send(name, replace(book.request(name, kwh, 4, firm), unattended=unattended))
+def ask(book, name, failsafe_draw, firm, kwh=5):
+    book.send(name, replace(book.request(name, kwh, 4, firm), failsafe_draw=failsafe_draw))
 
 
 def bound(ledger):
@@ -23,28 +23,32 @@ def bound(ledger):
 
 def test_a_floor_has_no_end_survives_a_restart_and_goes_with_a_release():
     book = Book()
-    ask(book, "a", Unattended(2000), {0: 6000})
+    ask(book, "a", FailsafeDraw(2000), {0: 6000})
     ledger, account = book.ledger, book.ledger.accounts["a", "a"]
     assert bound(ledger) == [6000] + [2000] * (HOURS - 1)
     ledger.set_time(Now(20 * 3600, 1))
     entry = codec.unpack(codec.pack(account.entry()), type(account.entry()))
     assert bound(ledger) == bound(Ledger(ledger.grid, 1, [entry], ledger.now)) == [2000] * HOURS
     ledger.release(account)
-    assert (bound(ledger), ledger.floored) == ([0] * HOURS, {})
+    assert (bound(ledger), ledger.with_failsafe) == ([0] * HOURS, {})
 
 
 def test_a_floor_waits_for_the_recall_that_makes_its_room():
     book = Book()
     book.ask("other", 40, 4, dict.fromkeys(range(4), 10_000))
-    ask(book, "a", Unattended(3000), {0: 3000})
-    assert (book.told["a"].floor, book.power("a"), book.power("other")[0]) == (Floor(), {}, 7000)
+    ask(book, "a", FailsafeDraw(3000), {0: 3000})
+    assert (book.told["a"].failsafe, book.power("a"), book.power("other")[0]) == (FailsafeReserve(), {}, 7000)
     book.confirm("other")
-    assert (book.told["a"].floor, book.power("a")[0], max(bound(book.ledger))) == (Floor(3000), 3000, 10_000)
+    assert (book.told["a"].failsafe, book.power("a")[0], max(bound(book.ledger))) == (
+        FailsafeReserve(3000),
+        3000,
+        10_000,
+    )
 
 
 def test_a_cap_below_a_floor_stops_the_car_and_shows_as_exceeded():
     book = Book()
-    ask(book, "a", Unattended(2000), {0: 6000})
+    ask(book, "a", FailsafeDraw(2000), {0: 6000})
     book.set_cap(0)
     book.confirm("a")
     assert (book.power("a"), bound(book.ledger)) == ({}, [2000] * HOURS)
@@ -53,10 +57,10 @@ def test_a_cap_below_a_floor_stops_the_car_and_shows_as_exceeded():
 def test_a_trusted_vehicle_is_counted_once_it_falls_silent():
     book = Book()
     book.ledger.trust(["a"])
-    ask(book, "a", Unattended(4000), {0: 5000})
+    ask(book, "a", FailsafeDraw(4000), {0: 5000})
     book.confirm("a")
     assert book.ask("b", 10, 2, {1: 10_000}) == {1: 10_000}
-    assert book.told["a"].floor == Floor(4000)
+    assert book.told["a"].failsafe == FailsafeReserve(4000)
     book.lose("a")
     book.settle()
     assert book.power("b")[1] == 6000
@@ -64,19 +68,24 @@ def test_a_trusted_vehicle_is_counted_once_it_falls_silent():
 
 def test_a_new_ledger_learns_the_floors():
     book = Book()
-    book.send("a", Hello("a", 1, Holdings(Stamp(1, 4), 3600, {}, Floor(2000, 2))))
+    book.send("a", Hello("a", 1, Holdings(Stamp(1, 4), 3600, {}, FailsafeReserve(2000, 2))))
     assert bound(book.ledger) == [0, 0] + [2000] * (HOURS - 2)
 
 
 @pytest.mark.parametrize("seed", range(8, 20))
 def test_whoever_dies_the_cap_holds(seed):
     dice, book = random.Random(seed), Book()
-    kinds = {"a": Unattended(2000), "b": Unattended(0, 10_000), "c": Unattended(3000, 10_000), "d": Unattended()}
+    kinds = {
+        "a": FailsafeDraw(2000),
+        "b": FailsafeDraw(0, 10_000),
+        "c": FailsafeDraw(3000, 10_000),
+        "d": FailsafeDraw(),
+    }
     for _ in range(60):
         name, roll = dice.choice("abcd"), dice.random()
         if roll < 0.4 or name not in book.told:
-            unattended = dice.choice([kinds[name], replace(kinds[name], from_slot=2), Unattended()])
-            ask(book, name, unattended, {dice.randrange(4): dice.randrange(1500, 10_000)}, dice.randrange(30))
+            failsafe_draw = dice.choice([kinds[name], replace(kinds[name], from_slot=2), FailsafeDraw()])
+            ask(book, name, failsafe_draw, {dice.randrange(4): dice.randrange(1500, 10_000)}, dice.randrange(30))
         elif roll < 0.85:
             book.confirm(name)
         elif roll < 0.9:
@@ -84,7 +93,7 @@ def test_whoever_dies_the_cap_holds(seed):
         else:
             book.wait(15)
         for slot in range(HOURS):
-            told_w = sum(max(grant.booking.total_w(slot), grant.floor.at(slot)) for grant in book.told.values())
+            told_w = sum(max(grant.booking.total_w(slot), grant.failsafe.at(slot)) for grant in book.told.values())
             assert told_w <= book.ledger.bound_w(slot) <= 10_000
 
 
@@ -93,18 +102,18 @@ def test_a_grant_from_before_the_charger_was_known_goes_if_its_floor_does_not_fi
     book.ask("silent", 10, 4, {3: 10_000})
     book.confirm("silent")
     book.lose("silent")
-    ask(book, "a", Unattended(), {0: 5000})
+    ask(book, "a", FailsafeDraw(), {0: 5000})
     book.confirm("a")
     assert book.power("a") == {0: 5000}
-    ask(book, "a", Unattended(0, 10_000), {0: 5000})
-    assert (book.told["a"].floor, book.power("a")) == (Floor(), {})
+    ask(book, "a", FailsafeDraw(0, 10_000), {0: 5000})
+    assert (book.told["a"].failsafe, book.power("a")) == (FailsafeReserve(), {})
 
 
 def test_a_floor_beyond_its_cars_need_leaves_the_others_theirs():
     book = Book()
     book.ask("other", 24, 4, dict.fromkeys(range(4), 6000))
     book.confirm("other")
-    ask(book, "a", Unattended(0, 10_000), dict.fromkeys(range(4), 1500))
+    ask(book, "a", FailsafeDraw(0, 10_000), dict.fromkeys(range(4), 1500))
     book.confirm("other", "a")
     assert sum(book.power("other").values()) == 24_000
-    assert 1500 < book.told["a"].floor.watts <= 4000
+    assert 1500 < book.told["a"].failsafe.watts <= 4000

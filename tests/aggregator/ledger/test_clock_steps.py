@@ -2,7 +2,7 @@
 
 import pytest
 
-from aggregator.ledger.clock_steps import Era, FleetClock, Step
+from aggregator.ledger.clock_steps import ClockEpoch, FleetClock, Step
 from valleyfill.model.slots import Now
 
 
@@ -16,14 +16,14 @@ from valleyfill.model.slots import Now
     ],
 )
 def test_a_restart(was_synchronised, boot_id, synchronised, now, step):
-    clock = FleetClock(Era(7, "boot", 1000, was_synchronised), boot_id, synchronised, now)
+    clock = FleetClock(ClockEpoch(7, "boot", 1000, was_synchronised), boot_id, synchronised, now)
     assert clock.check(now) == step
-    assert (clock.era.number == 7) == (step is None)
+    assert (clock.clock_epoch.number == 7) == (step is None)
 
 
 @pytest.mark.parametrize(("ntp_comes", "step"), [(True, None), (False, Step(None))])
 def test_after_a_reboot_it_waits_five_minutes_for_ntp(ntp_comes, step):
-    clock = FleetClock(Era(7, "boot", 1000), "other", False, Now(100, 0))
+    clock = FleetClock(ClockEpoch(7, "boot", 1000), "other", False, Now(100, 0))
     assert (clock.check(Now(399, 299)), clock.in_doubt) == (None, True)
     clock.synchronised = ntp_comes
     assert (clock.check(Now(401, 301)), clock.in_doubt) == (step, False)

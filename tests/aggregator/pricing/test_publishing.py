@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 
-from aggregator.pricing.publishing import Publisher
+from aggregator.pricing.publishing import PriceThrottle
 from valleyfill.model.slots import DAY_S, Grid
 from valleyfill.protocol.messages import Prices
 
@@ -16,14 +16,14 @@ def prices(time_s, busy_slots=480):
 
 
 def test_a_large_fleet_that_is_repriced_all_day_keeps_to_the_ration():
-    publisher = Publisher()
+    publisher = PriceThrottle()
     sent = {at_s: publisher.to_send([prices(at_s)], at_s) for at_s in range(0, DAY_S, 120)}
     assert 600_000 < sum(len(message.payload) for messages in sent.values() for message in messages) < 750_000
     assert all(any(sent[at_s] for at_s in range(hour_s, hour_s + 3600, 120)) for hour_s in range(0, DAY_S, 3600))
 
 
 def test_small_messages_all_go_out():
-    publisher, small = Publisher(), prices(0, busy_slots=20)
+    publisher, small = PriceThrottle(), prices(0, busy_slots=20)
     for at_s in range(0, 6 * 3600, 120):
         assert [message.topic for message in publisher.to_send([small, small], at_s)] == ["prices/0", "prices/1"]
 
@@ -40,7 +40,7 @@ def test_small_messages_all_go_out():
     ],
 )
 def test_news_goes_out_even_when_the_ration_is_spent(change, goes):
-    publisher = Publisher()
+    publisher = PriceThrottle()
     while publisher.to_send([prices(899)], 899):
         pass
     assert bool(publisher.to_send([replace(prices(900), **change)], 900)) == goes

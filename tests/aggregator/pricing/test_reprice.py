@@ -6,12 +6,12 @@ import pytest
 from aggregator.pricing.clustering import k_means
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.groups import Member, reported_groups
-from aggregator.pricing.reprice import Snapshot, reprice
+from aggregator.pricing.reprice import PricingInput, reprice
 from aggregator.pricing.solver import Program, SolverError
 from tests.files import BERLIN, at
 from tests.solver import solve_with
 from valleyfill.model.limits import Limits
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import Grid
 from valleyfill.model.tables import Span, Table
 
@@ -20,17 +20,17 @@ PRICES = (0.30, 0.10, 0.15, 0.30)
 
 
 def car(kwh, from_h=0, until_h=4, day=0):
-    return PlugIn("car", at(f"{from_h}:00", day), at(f"{until_h}:00", day), kwh, 10)
+    return ChargingSession("car", at(f"{from_h}:00", day), at(f"{until_h}:00", day), kwh, 10)
 
 
 def members(cars):
-    return [Member(0, plugin.needs(), Limits(0, 10_000)) for plugin in cars]
+    return [Member(0, session.needs(), Limits(0, 10_000)) for session in cars]
 
 
 def snapshot_of(cars, cap_kw, history=()):
     table = Table(tuple(Span(at(f"{hour}:00"), at(f"{hour + 1}:00"), price) for hour, price in enumerate(PRICES)))
     reported = [(member, {}) for member in members(cars)]
-    return Snapshot(START_S, Grid(3600, 4), BERLIN, table, [cap_kw * 1000] * 4, Forecast(history, BERLIN), reported)
+    return PricingInput(START_S, Grid(3600, 4), BERLIN, table, [cap_kw * 1000] * 4, Forecast(history, BERLIN), reported)
 
 
 def priced(cars, cap_kw, history=()):
@@ -130,7 +130,7 @@ def test_k_means_finds_what_is_there_and_no_more():
 
 
 def test_one_evening_that_runs_past_midnight_is_one_day_of_history():
-    history = [PlugIn("car", at(f"{hour}:30", -7), at("32:00", -7), 10, 7) for hour in range(15, 26)]
+    history = [ChargingSession("car", at(f"{hour}:30", -7), at("32:00", -7), 10, 7) for hour in range(15, 26)]
     scenarios = Forecast(history, UTC).scenarios(at("12:00"), at("12:00", 1), np.empty((0, 2)))
     totals = [sum(group.weight @ group.kwh for group in scenario) for scenario in scenarios]
     assert (np.mean(totals), min(totals) < 110 < max(totals)) == (pytest.approx(110), True)

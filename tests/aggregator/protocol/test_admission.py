@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import pytest
 
-from aggregator.flood_filter import Sieve
+from aggregator.flood_filter import FloodFilter
 from aggregator.protocol.vehicle_limits import Enrolled
 from tests.samples import FIRST, NEEDS, POWER, RECORDS, REQUEST, START_S, STATUS, Hub
 from valleyfill.model.errors import FormatError
-from valleyfill.model.limits import Floor, Limits, Unattended
+from valleyfill.model.limits import FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.protocol import codec
 from valleyfill.protocol.messages import Confirm, Hello, Holdings, Presence, Stamp
@@ -22,7 +22,7 @@ GREEDY = {"limits": Limits(4000, 1_000_000), "needs": Needs(START_S, 0, 1e5, (St
 
 def test_a_request_within_the_bounds_is_untouched():
     hub = Hub(van=VAN)
-    assert (hub.ask("van").booking.firm, hub.fleet.gate.warning()) == (POWER, "")
+    assert (hub.ask("van").booking.firm, hub.fleet.admission.warning()) == (POWER, "")
 
 
 def test_a_huge_request_gets_only_what_was_enrolled():
@@ -31,8 +31,8 @@ def test_a_huge_request_gets_only_what_was_enrolled():
     assert max(firm.values()) == 11_000
     assert 75 <= sum(firm.values()) / 4000 <= 1.5 * 75 + 11
     assert hub.ask("other").booking.firm == POWER
-    assert "van (it asks for more than the 10 kW" in hub.fleet.gate.warning()
-    priced = hub.fleet.snapshot_to_price(hub.now).members[0][0]
+    assert "van (it asks for more than the 10 kW" in hub.fleet.admission.warning()
+    priced = hub.fleet.pricing_input(hub.now).members[0][0]
     assert (priced.limits.max_w, priced.needs.stays[0].need_kwh) == (11_000, pytest.approx(75))
 
 
@@ -42,9 +42,9 @@ def test_a_vehicle_that_was_never_enrolled_has_bounds_too():
 
 def test_claimed_holdings_floors_and_new_cards_are_no_way_round():
     hub = Hub(van=VAN)
-    hub.send("van", replace(STATUS, holdings=Holdings(Stamp(5, 5), 900, ALL_DAY, Floor(1_000_000))), "status")
+    hub.send("van", replace(STATUS, holdings=Holdings(Stamp(5, 5), 900, ALL_DAY, FailsafeReserve(1_000_000))), "status")
     assert hub.fleet.ledger.bound_w(FIRST) == 11_000
-    hub.ask("van", "second", unattended=Unattended(1_000_000))
+    hub.ask("van", "second", failsafe_draw=FailsafeDraw(1_000_000))
     with pytest.raises(FormatError, match="release it"):
         hub.ask("van", "third")
     assert hub.fleet.ledger.bound_w(FIRST) == 22_000
@@ -69,7 +69,7 @@ def test_nonsense_is_refused_and_changes_nothing(leaf, message):
     with pytest.raises(FormatError):
         hub.send("van", message, leaf)
     assert not hub.fleet.ledger.accounts
-    assert "van (" in hub.fleet.gate.warning()
+    assert "van (" in hub.fleet.admission.warning()
 
 
 @pytest.mark.parametrize("name", ["a/b", "+", "#", "..", "a..b", "", "=1"])
@@ -101,13 +101,13 @@ def test_a_flood_is_refused_undecoded_and_holds_up_nobody_else(monkeypatch):
 
 
 def test_the_bulk_of_a_flood_never_reaches_the_daemons_queue(monkeypatch):
-    sieve = Sieve()
+    flood_filter = FloodFilter()
     monkeypatch.setattr("aggregator.flood_filter.time.monotonic", lambda: 1.0)
-    assert sum(sieve("vehicle/van/request", 100) for _ in range(1000)) == 250
-    assert sum(sieve("vehicle/van/meter", 8_000_000) for _ in range(10)) == 1
-    assert all(sieve(topic, 100) for topic in ("vehicle/other/request", "vehicle/van/online", "operator/cap"))
+    assert sum(flood_filter("vehicle/van/request", 100) for _ in range(1000)) == 250
+    assert sum(flood_filter("vehicle/van/meter", 8_000_000) for _ in range(10)) == 1
+    assert all(flood_filter(topic, 100) for topic in ("vehicle/other/request", "vehicle/van/online", "operator/cap"))
     monkeypatch.setattr("aggregator.flood_filter.time.monotonic", lambda: 2.0)
-    assert sieve("vehicle/van/request", 100)
+    assert flood_filter("vehicle/van/request", 100)
 
 
 def test_meter_records_are_bounded_in_energy_time_and_number():
@@ -130,13 +130,13 @@ def test_meter_records_are_bounded_in_energy_time_and_number():
 def test_a_retired_vehicles_power_is_free_only_once_it_confirms():
     hub = Hub(11)
     hub.ask("van")
-    hub.fleet.gate.set_roster({"van": Enrolled(retired=True)}, {})
+    hub.fleet.admission.set_roster({"van": Enrolled(retired=True)}, {})
     recall = hub.send("van", Hello("card", 2, Holdings(Stamp(2**39, 1), 900, ALL_DAY)))
     assert (recall.booking.firm, recall.confirm, hub.fleet.ledger.bound_w(FIRST)) == ({}, True, 11_000)
     with pytest.raises(FormatError, match="retired"):
         hub.send("van", replace(REQUEST, seq=9, basis=recall.stamp))
     assert hub.send("van", Confirm("card", recall.stamp)).refused == "the vehicle is retired"
-    assert hub.fleet.gate.is_gone("van")
+    assert hub.fleet.admission.is_gone("van")
     assert hub.ask("other").booking.firm == POWER
 
 

@@ -24,7 +24,7 @@ def test_a_box_that_lacks_registers_charges_and_declares_what_it_would_leave(nam
         rig.draws.clear()
         seen = rig.drive(10, 130)
         assert (seen.problem, seen.contested, seen.reading.power_w, rig.draws) == ("", "", 6900, [])
-        assert (seen.box.floor_amps, seen.box.keeps_setpoint) == left
+        assert (seen.box.unattended_amps, seen.box.keeps_setpoint) == left
         rig.wait(300)
         assert rig.amps <= (10 if seen.box.keeps_setpoint else 0)
 

@@ -74,16 +74,16 @@ def test_a_box_that_has_not_measured_its_voltage_declares_the_higher_floor(store
     prepare = having(detects_level=True, stored_amps=stored_amps, rating_amps=80)
     with Rig("openevse", prepare=prepare, circuit_amps=circuit_amps) as rig:
         box = rig.drive(0, 40).box
-        assert (box.floor_amps, "service level" in box.advice) == (stored_amps, True)
+        assert (box.unattended_amps, "service level" in box.advice) == (stored_amps, True)
         seen = rig.drive(16, 40)
-        assert (seen.box.floor_amps, "service level" in seen.box.advice, rig.amps) == (stored_amps, False, 16)
+        assert (seen.box.unattended_amps, "service level" in seen.box.advice, rig.amps) == (stored_amps, False, 16)
 
 
 def test_a_stored_maximum_that_is_raised_raises_the_floor():
     with Rig("openevse") as rig:
         rig.drive(10, 10)
         rig.box.stored_amps = 32
-        assert rig.drive(10, 10).box.floor_amps == 32
+        assert rig.drive(10, 10).box.unattended_amps == 32
 
 
 def test_its_self_test_is_not_taken_for_silence():

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from valleyfill.model.limits import Limits, allowed_w, slot_kwh
-from valleyfill.model.needs import Needs, Stay, advanced, gains_kwh, levels_kwh, missing_kwh, shortfalls_kwh
+from valleyfill.model.needs import Needs, Stay, advanced, gains_kwh, missing_kwh, shortfalls_kwh, socs_kwh
 from valleyfill.model.planner import Outlook, cheapest_kwh, cover
 
 SLOTS = 24
@@ -30,7 +30,7 @@ def by_lp(needs, prices, room):
     """The least energy missing and then the least cost, with nothing bought that no trip needs."""
     lp = highspy.Highs()
     lp.silent()
-    level, objective, cost, short = needs.level_kwh + 0 * lp.addVariable(0, 0), 0, [], []
+    level, objective, cost, short = needs.soc_kwh + 0 * lp.addVariable(0, 0), 0, [], []
     for stay in needs.stays:
         for slot in range(SLOTS):
             seconds = min(stay.end_s, 900 * slot + 900) - max(stay.start_s, needs.at_s, 900 * slot)
@@ -58,9 +58,7 @@ def test_the_planner_matches_a_linear_program(problem):
     needs, prices, room = problem
     energy = cheapest_kwh(needs, ANY_POWER, Outlook(900, 0, prices), room.__getitem__, {})
     gains = [sum(kwh for (stay, _), kwh in energy.items() if stay == index) for index in range(len(needs.stays))]
-    short = sum(
-        max(0, stay.need_kwh - level) for stay, level in zip(needs.stays, levels_kwh(needs, gains), strict=True)
-    )
+    short = sum(max(0, stay.need_kwh - level) for stay, level in zip(needs.stays, socs_kwh(needs, gains), strict=True))
     cost = sum(prices[slot] * kwh for (_, slot), kwh in energy.items())
     assert (short, cost) == pytest.approx(by_lp(needs, prices, room), abs=1e-4)
 
@@ -70,7 +68,7 @@ def test_a_profile_is_in_the_chargers_steps_and_lacks_nothing_that_room_could_gi
     needs, prices, room = problem
     profile = cover(needs, STEPPED, Outlook(900, 0, prices), room.__getitem__, {})
     assert all(1380 <= watts <= room[slot] and watts % 23 == 0 for slot, watts in profile.items())
-    everything = {slot: STEPPED.floor_w(watts) for slot, watts in enumerate(room) if watts >= 1380}
+    everything = {slot: STEPPED.round_down_w(watts) for slot, watts in enumerate(room) if watts >= 1380}
     assert missing_kwh(needs, STEPPED, profile, 900) <= missing_kwh(needs, STEPPED, everything, 900) + 0.02
 
 
@@ -84,10 +82,10 @@ def test_the_energy_counted_is_what_the_edges_allow(watts):
 @given(st.floats(0, 9000))
 def test_steps_of_a_fractional_voltage(watts):
     limits = Limits(1250, 6584, step_w=1250 / 60)
-    below, above = limits.floor_w(watts), limits.ceil_w(watts)
+    below, above = limits.round_down_w(watts), limits.round_up_w(watts)
     assert below <= watts
     assert above >= min(watts, 6584) - 1e-5
-    assert (limits.floor_w(below), limits.floor_w(above), limits.ceil_w(below)) == (below, above, below)
+    assert (limits.round_down_w(below), limits.round_down_w(above), limits.round_up_w(below)) == (below, above, below)
 
 
 def test_a_tie_goes_to_the_start_of_the_last_stay():
@@ -109,5 +107,5 @@ def test_a_deficit_that_lasts_over_two_trips_counts_once():
 def test_needs_move_on_with_the_grant_and_the_trips():
     needs = Needs(0, 5, 50, (Stay(0, 1800, 9, use_kwh=6), Stay(3600, 7200, 9)))
     later = advanced(needs, ANY_POWER, {0: 8000, 1: 8000, 4: 4000}, 900, 4050)
-    assert (later.level_kwh, later.stays) == (pytest.approx(5 + 4 - 6 + 0.5), needs.stays[1:])
+    assert (later.soc_kwh, later.stays) == (pytest.approx(5 + 4 - 6 + 0.5), needs.stays[1:])
     assert gains_kwh(later, ANY_POWER, {4: 4000}, 900) == [pytest.approx(0.5)]

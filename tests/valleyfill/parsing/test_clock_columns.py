@@ -69,7 +69,7 @@ def test_nobody_is_told_to_ignore_a_time(heading, cell):
     ],
 )
 def test_a_stay_in_these_spellings(content):
-    assert [(p.arrive_s, p.depart_s, p.kwh) for p in test_logs.read(content).plugins] == [test_logs.STAY]
+    assert [(p.arrive_s, p.depart_s, p.kwh) for p in test_logs.read(content).sessions] == [test_logs.STAY]
 
 
 def test_decimal_hours_in_a_log_are_not_taken_for_minutes():

@@ -11,10 +11,10 @@ from tests.valleyfill.parsing.prices.test_layouts import T0, workbook, zipped
 from tests.valleyfill.parsing.prices.test_publishers_answers import market_document
 from valleyfill.model.errors import InputError
 from valleyfill.parsing.caps.cap_file import read_cap
-from valleyfill.parsing.logs.sessions import read_plugins
+from valleyfill.parsing.logs.sessions import read_sessions
 from valleyfill.parsing.prices.price_file import MAX_ROWS, read_prices
 from valleyfill.parsing.sheets import containers
-from valleyfill.parsing.sheets.sizes import Limits
+from valleyfill.parsing.sheets.sizes import SizeLimits
 
 OVER = MAX_ROWS + 1
 ROW = b"1800000000,1\n"
@@ -88,7 +88,7 @@ def test_logs_and_caps_past_their_limit_are_never_loaded():
     lines = b"time,kw\n" + ROW * 200_001
     book = with_sheet(b"<row><c><v>1</v></c></row>" * 200_100)
     for data in (lines, book):
-        assert peak_bytes(lambda data=data: read_plugins(data, "log", None), "over 200,000 rows") < 12e6
+        assert peak_bytes(lambda data=data: read_sessions(data, "log", None), "over 200,000 rows") < 12e6
     assert peak_bytes(lambda: read_cap(lines, "cap", None, 0), "over 200,000 rows") < 1e6
 
 
@@ -99,6 +99,6 @@ def test_a_cap_of_very_many_columns_is_refused():
 
 def test_a_file_just_at_the_limit_is_read():
     content = "time,price\n# a remark\n" + "1,1\n,\n\n" * 10
-    assert containers.opened(content.encode(), "p", Limits(1000, 10, 100)).content == content
+    assert containers.opened(content.encode(), "p", SizeLimits(1000, 10, 100)).content == content
     with pytest.raises(InputError, match="over 9 rows"):
-        containers.opened(content.encode(), "p", Limits(1000, 9, 100))
+        containers.opened(content.encode(), "p", SizeLimits(1000, 9, 100))

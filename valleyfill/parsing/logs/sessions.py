@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import tzinfo
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing.columns.roles import COMMON_ROLES, Columns
 from valleyfill.parsing.columns.row_times import RowTimes, Wall
@@ -40,8 +40,8 @@ _CORRECT = "Correct it, or remove the row."
 
 
 @dataclass(frozen=True, slots=True)
-class PlugInLog:
-    plugins: list[PlugIn]
+class SessionLog:
+    sessions: list[ChargingSession]
     too_much: list[str]  # the rows that ask for more than their stay can hold
     has_rates: bool
     offsets_s: tuple[int | None, ...]  # of the arrivals, each once; None for those read in the given zone
@@ -49,18 +49,18 @@ class PlugInLog:
     notes: list[str]  # on rows that are left out or doubted, and on how the columns were read
 
 
-def read_plugins(data: bytes, source: str, zone: tzinfo | None) -> list[PlugIn]:
-    return read_log(data, source, zone).plugins
+def read_sessions(data: bytes, source: str, zone: tzinfo | None) -> list[ChargingSession]:
+    return read_log(data, source, zone).sessions
 
 
 def read_log(
     data: bytes, source: str, zone: tzinfo | None, dates: str = "", max_kw: float = USUAL_MAX_KW, named: Named = ()
-) -> PlugInLog:
+) -> SessionLog:
     """`max_kw` is for rows that give none."""
     return log_in(log_sheet.open_log(data, source, named, USUAL_HEADER), source, zone, dates, max_kw, named)
 
 
-def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_kw: float, named: Named) -> PlugInLog:
+def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_kw: float, named: Named) -> SessionLog:
     with Questions(source) as questions:
         columns = Columns(table.sheet, named, questions)
         finder = EdgeFinder(columns)
@@ -72,10 +72,10 @@ def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_
         if arrive is None or until is None:
             raise InputError(source, "its times were not found", f'Start the table with "{USUAL_HEADER}".')
         reader = _Reader(table, columns, times, (arrive, until, stated), energy or (lambda _: 0.0), max_kw, unit_notes)
-        plugins = reader.plugins()
-    notes = [*reader.remarks.notes(len(plugins)), *unit_notes, *log_sheet.reading_notes(table, columns, finder)]
-    return PlugInLog(
-        plugins=plugins,
+        sessions = reader.sessions()
+    notes = [*reader.remarks.notes(len(sessions)), *unit_notes, *log_sheet.reading_notes(table, columns, finder)]
+    return SessionLog(
+        sessions=sessions,
         too_much=reader.too_much,
         has_rates=reader.has_rates,
         offsets_s=tuple(reader.offsets_s),
@@ -112,16 +112,16 @@ class _Reader:
         self.has_rates = True
         self.offsets_s: dict[int | None, None] = {}
 
-    def plugins(self) -> list[PlugIn]:
-        plugins = []
+    def sessions(self) -> list[ChargingSession]:
+        sessions = []
         for row in range(len(self._sheet.numbers)):
             try:
-                plugins.append(self._plugin(row))
+                sessions.append(self._session(row))
             except UnusableRowError as error:
                 self.remarks.leave_out(row, error)
-        if not plugins:
+        if not sessions:
             raise self.remarks.nothing_usable()
-        return plugins
+        return sessions
 
     def _drop_average(self, columns: Columns, notes: list[str]) -> None:
         """As a limit, a stay's average power would leave no time to move the charge to."""
@@ -161,7 +161,7 @@ class _Reader:
             raise UnusableRowError(self._sheet, row, f"the car stays over {MAX_STAY_DAYS} days", "", _CORRECT)
         return arrival, arrive_s, depart_s
 
-    def _plugin(self, row: int) -> PlugIn:
+    def _session(self, row: int) -> ChargingSession:
         arrival, arrive_s, depart_s = self._stay(row)
         if (kwh := self._kwh_at(row)) is None:
             raise UnusableRowError(self._sheet, row, "the energy is missing", "", _CORRECT)
@@ -182,7 +182,7 @@ class _Reader:
             cause = f"{kwh:g} kWh is more than the {most_kwh:.1f} that {rate_kw:g} kW can give"
             self.too_much.append(f"{self._sheet.place(row)}: {cause}")
         vehicle = "" if self._vehicle is None else self._sheet.columns[self._vehicle][row]
-        return PlugIn(
+        return ChargingSession(
             vehicle=f"row-{row + 1}" if units.is_blank(vehicle) else vehicle,
             arrive_s=arrive_s,
             depart_s=depart_s,

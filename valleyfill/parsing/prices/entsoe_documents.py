@@ -8,7 +8,7 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing import text
 from valleyfill.parsing.sheets import duration_cells
 from valleyfill.parsing.sheets.sheet import Sheet
-from valleyfill.parsing.sheets.sizes import Limits
+from valleyfill.parsing.sheets.sizes import SizeLimits
 
 _LABELS = {
     "area": "in_Domain.mRID",
@@ -22,7 +22,7 @@ _POINTS_ALONE, _UNTIL_THE_NEXT_POINT = "A01", "A03"
 _AGAIN = "Download it again."
 
 
-def from_market_document(tree: dict[str, Any], source: str, limits: Limits) -> Sheet | None:
+def from_market_document(tree: dict[str, Any], source: str, limits: SizeLimits) -> Sheet | None:
     """None for any other XML."""
     name, document = next(iter(tree.items()))
     if not name.endswith("_MarketDocument"):

@@ -12,7 +12,7 @@ from valleyfill.parsing.prices.entsoe_documents import from_market_document
 from valleyfill.parsing.sheets import containers, sheet, units
 from valleyfill.parsing.sheets.json_sheet import from_tree, parse_json
 from valleyfill.parsing.sheets.questions import Questions
-from valleyfill.parsing.sheets.sizes import Limits
+from valleyfill.parsing.sheets.sizes import SizeLimits
 from valleyfill.parsing.sheets.xml_tree import parse_xml
 
 MAX_FILE_BYTES = 128_000_000
@@ -60,7 +60,7 @@ def read_without_hints(data: bytes, source: str, zone: tzinfo | None, unit: str 
 
 def read_price_file(data: bytes, source: str, hints: Hints, max_bytes: int = MAX_FILE_BYTES) -> PriceFile:
     typed = units.typed_unit(hints.unit) if hints.unit else None
-    cells = _sheet(data, source, hints.series, Limits(max_bytes, MAX_ROWS, MAX_CELLS))
+    cells = _sheet(data, source, hints.series, SizeLimits(max_bytes, MAX_ROWS, MAX_CELLS))
     layout = find_layout(cells)
     with Questions(source) as questions:
         cells, columns = series.choose(series.without_footer(cells, layout), layout, hints.series, typed, questions)
@@ -72,7 +72,7 @@ def read_price_file(data: bytes, source: str, hints: Hints, max_bytes: int = MAX
         if unit is None:
             what = "its prices are" if columns[1:] else f"{quoted(cells.header[column])} is"
             questions.ask(source, f"it does not say in what unit {what}", units.UNIT_FIX)
-            unit = units.Unit(1)
+            unit = units.PriceUnit(1)
         scaled = {amount: None if amount is None else round(amount / unit.divisor, 12) for amount in set(amounts)}
         timeline = Timeline(cells, layout, hints.zone, [scaled[amount] for amount in amounts], questions)
         table = Table(tuple(timeline.spans(hints.dates, hints.marks_end)))
@@ -81,7 +81,7 @@ def read_price_file(data: bytes, source: str, hints: Hints, max_bytes: int = MAX
     return PriceFile(table, cells.header[column], unit.currency, timeline.zone if timeline.zone_used else None, notes)
 
 
-def _sheet(data: bytes, source: str, wanted: tuple[str, ...], limits: Limits) -> sheet.Sheet:
+def _sheet(data: bytes, source: str, wanted: tuple[str, ...], limits: SizeLimits) -> sheet.Sheet:
     file = containers.opened(data, source, limits)
     if file.kind == "workbook":
         return sheet.from_workbook(file.workbook, source, wanted, limits)

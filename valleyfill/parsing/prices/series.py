@@ -10,7 +10,7 @@ from valleyfill.parsing.columns.time_columns import Layout
 from valleyfill.parsing.sheets import time_cells, units
 from valleyfill.parsing.sheets.questions import Questions, listed
 from valleyfill.parsing.sheets.sheet import Sheet, words
-from valleyfill.parsing.sheets.units import Unit
+from valleyfill.parsing.sheets.units import PriceUnit
 
 _COUNTERS = re.compile(
     r"\b(id|geoid|pos|position|group|version|index|nr|no|nbr|sequence|year|month|day|week|interval|ptid|unnamed)\b|^$"
@@ -45,7 +45,7 @@ def without_footer(sheet: Sheet, layout: Layout) -> Sheet:
 
 
 def choose(
-    sheet: Sheet, layout: Layout, wanted: Sequence[str], unit: Unit | None, questions: Questions
+    sheet: Sheet, layout: Layout, wanted: Sequence[str], unit: PriceUnit | None, questions: Questions
 ) -> tuple[Sheet, list[int]]:
     """The rows of one series, and the column of its prices; or, if that is asked, the columns that may be it."""
     names = [" ".join(words(heading)) for heading in sheet.header]
@@ -99,7 +99,7 @@ def extras_note(sheet: Sheet, layout: Layout, column: int) -> str:
     return f"The price is {quoted(sheet.header[column])} alone, without {listed(extras, 5)}." if extras else ""
 
 
-def unit_of(sheet: Sheet, layout: Layout, column: int, typed: Unit | None) -> Unit | None:
+def unit_of(sheet: Sheet, layout: Layout, column: int, typed: PriceUnit | None) -> PriceUnit | None:
     """None if neither the file nor the operator says."""
     beside = [
         i
@@ -114,7 +114,7 @@ def unit_of(sheet: Sheet, layout: Layout, column: int, typed: Unit | None) -> Un
     labels = [sheet.header[column], *(found[0] for found in cells if found), *sheet.titles]
     stated = units.unit_in(labels[0]) or next(iter(_agreed(map(units.unit_in, labels[1:]))), None)
     currency = next(filter(None, map(units.currency_in, labels)), "")
-    if stated == Unit(1) and not any(map(units.names_money, labels)):
+    if stated == PriceUnit(1) and not any(map(units.names_money, labels)):
         # "Price per kWh" leaves open whether it is in cents.
         stated = None if typed or _usual(sheet, column) > _LIKELY_CENTS else stated
         if not (stated or typed):
@@ -127,9 +127,9 @@ def unit_of(sheet: Sheet, layout: Layout, column: int, typed: Unit | None) -> Un
             "Leave --unit out, or correct the file.",
         )
     if unit := stated or typed:
-        return Unit(unit.divisor, unit.currency or currency)
+        return PriceUnit(unit.divisor, unit.currency or currency)
     other_unit = any(word == "mwh" or units.is_coin(word) for label in labels for word in words(label))
-    return Unit(1, currency) if not other_unit and _is_own_table(sheet, layout, column) else None
+    return PriceUnit(1, currency) if not other_unit and _is_own_table(sheet, layout, column) else None
 
 
 def _is_own_table(sheet: Sheet, layout: Layout, column: int) -> bool:
@@ -153,7 +153,7 @@ def _usual(sheet: Sheet, column: int) -> float:
     return statistics.median([abs(price) for price in units.amounts(sheet, column, math.inf) if price] or [0])
 
 
-def _agreed(found: Iterable[Unit | None]) -> list[Unit]:
+def _agreed(found: Iterable[PriceUnit | None]) -> list[PriceUnit]:
     named = list(filter(None, found))
     return named if len({unit.divisor for unit in named}) == 1 else []
 
@@ -194,8 +194,10 @@ def _matches(word: str, options: list[tuple[int, str]]) -> list[tuple[int, str]]
     exact = [option for option in options if option[1] == word]
     alike = [option for option in options if " ".join(words(option[1])) == own]
     # A code page may have lost the signs and accents.
-    letters = re.sub(r"[^a-z0-9]", "", word.lower())
-    stripped = [option for option in options if letters and re.sub(r"[^a-z0-9]", "", option[1].lower()) == letters]
+    deliveries = re.sub(r"[^a-z0-9]", "", word.lower())
+    stripped = [
+        option for option in options if deliveries and re.sub(r"[^a-z0-9]", "", option[1].lower()) == deliveries
+    ]
     # Japanese has no spaces between its words.
     part = own if re.search("[\u3041-\u9fff]", own) else f" {own} "
     within = [option for option in options if own and part in f" {' '.join(words(option[1]))} "]

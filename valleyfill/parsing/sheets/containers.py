@@ -15,7 +15,7 @@ from typing import Literal
 from valleyfill.model.errors import InputError
 from valleyfill.parsing import text
 from valleyfill.parsing.sheets import sizes
-from valleyfill.parsing.sheets.sizes import CUT_DOWN, Limits
+from valleyfill.parsing.sheets.sizes import CUT_DOWN, SizeLimits
 
 SNIFFED = 20_000  # of a file's start, to tell its kind
 _TOML = re.compile(r"""\s*(\[\[\s*band\s*\]\]|["']?(price|kw|timezone)["']?\s*=)""", re.IGNORECASE)
@@ -32,7 +32,7 @@ class Opened:
     workbook: bytes = b""
 
 
-def opened(data: bytes, source: str, limits: Limits) -> Opened:
+def opened(data: bytes, source: str, limits: SizeLimits) -> Opened:
     """A file, or the one file in a zip or gzip archive, once it is known to be within the limits."""
     if len(data) > limits.unpacked_bytes:
         raise InputError(source, f"it is over {limits.unpacked_bytes // 10**6} MB", CUT_DOWN)

@@ -9,7 +9,7 @@ from valleyfill.model.errors import InputError
 from valleyfill.parsing.sheets import time_cells
 from valleyfill.parsing.sheets.questions import listed
 from valleyfill.parsing.sheets.sheet import NO_TABLE, Sheet, hours_downwards
-from valleyfill.parsing.sheets.sizes import CUT_DOWN, Limits
+from valleyfill.parsing.sheets.sizes import CUT_DOWN, SizeLimits
 from valleyfill.parsing.sheets.units import PRICE_WORDS, is_amount
 
 MAX_DEPTH = 12
@@ -36,7 +36,7 @@ def parse_json(content: str, source: str) -> Any:
         raise InputError(source, "the JSON is nested too deeply", "Give one list of objects.") from None
 
 
-def from_tree(tree: Any, source: str, wanted: Sequence[str], limits: Limits) -> Sheet:
+def from_tree(tree: Any, source: str, wanted: Sequence[str], limits: SizeLimits) -> Sheet:
     titles: list[str] = []
     lists = _of_one_shape(list(_lists(tree, (), titles)), source, wanted)
     header, columns = as_columns([entry for _, entries in lists for entry in entries], source, limits)
@@ -55,7 +55,7 @@ def from_tree(tree: Any, source: str, wanted: Sequence[str], limits: Limits) -> 
     return hours_downwards(Sheet(source, titles, header, columns, numbers, "entry", wrapping=wrapping), limits)
 
 
-def as_columns(entries: Entries, source: str, limits: Limits) -> tuple[list[str], list[Sequence[str]]]:
+def as_columns(entries: Entries, source: str, limits: SizeLimits) -> tuple[list[str], list[Sequence[str]]]:
     header = list(dict.fromkeys(key for entry in entries for key in entry))
     if len(header) > _MAX_KEYS:
         raise InputError(source, f"its entries have over {_MAX_KEYS} keys", CUT_DOWN)

@@ -11,7 +11,7 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing.sheets import containers, headings, json_sheet, sheet, time_cells, units
 from valleyfill.parsing.sheets.questions import listed
 from valleyfill.parsing.sheets.sheet import Line, Sheet
-from valleyfill.parsing.sheets.sizes import Limits
+from valleyfill.parsing.sheets.sizes import SizeLimits
 from valleyfill.parsing.sheets.xml_tree import parse_xml
 
 Named = Sequence[tuple[str, str]]
@@ -30,7 +30,7 @@ class NamedSheet:
     notes: list[str] = field(default_factory=list)
 
 
-def read_sheet(data: bytes, source: str, limits: Limits, named: Named, usual_header: str) -> NamedSheet:
+def read_sheet(data: bytes, source: str, limits: SizeLimits, named: Named, usual_header: str) -> NamedSheet:
     file = containers.opened(data, source, limits)
     known = {headings.plain(heading) for _, heading in named}
     if file.kind == "workbook":
@@ -83,7 +83,7 @@ def _is_units(cells: list[str]) -> bool:
     return sheet.is_units([cell for cell in cells if headings.units_in(cell) != [headings.plain(cell)]])
 
 
-def _from_csv(content: str, source: str, limits: Limits, known: set[str], unwrap: bool = True) -> NamedSheet | None:
+def _from_csv(content: str, source: str, limits: SizeLimits, known: set[str], unwrap: bool = True) -> NamedSheet | None:
     lines = sheet.first_lines(content)
 
     def fitness(separator: str) -> _Fitness:
@@ -100,7 +100,9 @@ def _from_csv(content: str, source: str, limits: Limits, known: set[str], unwrap
     return _table(sheet.csv_lines(content, source, separator), empty, limits, known)[1]
 
 
-def _from_workbook(data: bytes, source: str, limits: Limits, known: set[str], wanted: list[str]) -> NamedSheet | None:
+def _from_workbook(
+    data: bytes, source: str, limits: SizeLimits, known: set[str], wanted: list[str]
+) -> NamedSheet | None:
     """Sheets with one header make one table."""
     tables: dict[str, NamedSheet] = {}
     counts: dict[str, int] = {}
@@ -130,7 +132,9 @@ def _from_workbook(data: bytes, source: str, limits: Limits, known: set[str], wa
     return NamedSheet(whole, frozenset(too_wide), notes=notes)
 
 
-def _table(lines: Iterable[Line], empty: Sheet, limits: Limits, known: set[str]) -> tuple[_Fitness, NamedSheet | None]:
+def _table(
+    lines: Iterable[Line], empty: Sheet, limits: SizeLimits, known: set[str]
+) -> tuple[_Fitness, NamedSheet | None]:
     rest = sheet.filled(lines)
     head = list(itertools.islice(rest, sheet.SAMPLE_ROWS))
     fitness, at = _header_in([cells for _, cells in head], known)
@@ -170,7 +174,7 @@ def _table(lines: Iterable[Line], empty: Sheet, limits: Limits, known: set[str])
     return fitness, NamedSheet(table, frozenset(too_wide))
 
 
-def _from_tree(tree: Any, source: str, limits: Limits, known: set[str]) -> NamedSheet | None:
+def _from_tree(tree: Any, source: str, limits: SizeLimits, known: set[str]) -> NamedSheet | None:
     """The list whose keys have the most known words, with its likes in other branches; or one object alone."""
     if not isinstance(tree, dict | list):
         return None

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing import text
 from valleyfill.parsing.sheets.sheet import Sheet
-from valleyfill.parsing.sheets.sizes import Limits
+from valleyfill.parsing.sheets.sizes import SizeLimits
 
 MAX_BYTES = 8_000_000
 MAX_ROWS = 200_000
-CAP_LIMITS = Limits(MAX_BYTES, MAX_ROWS, MAX_BYTES)
-LOG_LIMITS = Limits(8 * MAX_BYTES, MAX_ROWS, MAX_BYTES)  # a workbook unpacks to many times its CSV
+CAP_LIMITS = SizeLimits(MAX_BYTES, MAX_ROWS, MAX_BYTES)
+LOG_LIMITS = SizeLimits(8 * MAX_BYTES, MAX_ROWS, MAX_BYTES)  # a workbook unpacks to many times its CSV
 _PLACES_SHOWN = 3
 _ROWS_NAMED = 5
 _TOTAL = re.compile(

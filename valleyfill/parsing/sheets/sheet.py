@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing.sheets import containers, time_cells
-from valleyfill.parsing.sheets.sizes import Limits
+from valleyfill.parsing.sheets.sizes import SizeLimits
 
 NO_TABLE = ("no rows with a date and a price were found", 'The simplest table has the header "time,price".')
 TOO_MANY_CELLS = (
@@ -103,7 +103,7 @@ def filled(lines: Iterable[Line]) -> Iterator[Line]:
     return ((number, cells) for number, raw in lines if any(cells := [cell.strip() for cell in raw]))
 
 
-def from_csv(content: str, source: str, limits: Limits, unwrap: bool = True) -> Sheet:
+def from_csv(content: str, source: str, limits: SizeLimits, unwrap: bool = True) -> Sheet:
     head = first_lines(content)
 
     @functools.cache
@@ -120,7 +120,7 @@ def from_csv(content: str, source: str, limits: Limits, unwrap: bool = True) -> 
     return sheet
 
 
-def from_workbook(data: bytes, source: str, wanted: Sequence[str], limits: Limits) -> Sheet:
+def from_workbook(data: bytes, source: str, wanted: Sequence[str], limits: SizeLimits) -> Sheet:
     """Sheets with one header, such as a year's months, make one table, with their names as a column."""
     sheets: dict[str, Sheet] = {}
     for name, lines in containers.worksheets(data, source):
@@ -156,7 +156,7 @@ def _date_column(cells: Sequence[str]) -> int | None:
     return next(dated, 0 if cells and time_cells.SERIAL_DAY.fullmatch(cells[0].strip()) else None)
 
 
-def _table(lines: Iterable[Line], source: str, row_name: str, separator: str, limits: Limits) -> Sheet | None:
+def _table(lines: Iterable[Line], source: str, row_name: str, separator: str, limits: SizeLimits) -> Sheet | None:
     rest = filled(lines)
     head = list(itertools.islice(rest, SAMPLE_ROWS))
     if one_day := _one_day_across(head, rest, Sheet(source, [], [], [], [], row_name, separator)):
@@ -249,7 +249,7 @@ def is_units(cells: list[str]) -> bool:
 
 
 def _rows(
-    lines: Iterable[Line], width: int, header: list[str], place: str, limits: Limits
+    lines: Iterable[Line], width: int, header: list[str], place: str, limits: SizeLimits
 ) -> Iterator[tuple[int, tuple[str, ...]]]:
     for count, (number, cells) in enumerate(lines, 1):
         if count * width > limits.cells:  # short rows under a wide header
@@ -274,7 +274,7 @@ def _hours_in(header: list[str]) -> dict[int, str]:
     return hours if len(hours) >= 23 else {}
 
 
-def hours_downwards(sheet: Sheet, limits: Limits) -> Sheet:
+def hours_downwards(sheet: Sheet, limits: SizeLimits) -> Sheet:
     """A table with a column for each hour of the day, as one with a row for each."""
     if not (hours := _hours_in([name.rpartition(".")[2] for name in sheet.header])):
         return sheet

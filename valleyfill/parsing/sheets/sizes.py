@@ -13,7 +13,7 @@ _NO_ROW = rb"(?=[\0 \t\r,;|]*(?:[#\n]|\Z))"  # an empty line, or a comment
 
 
 @dataclass(frozen=True, slots=True)
-class Limits:
+class SizeLimits:
     unpacked_bytes: int
     rows: int
     cells: int
@@ -25,7 +25,7 @@ class Limits:
             raise InputError(source, f"it has over {self.cells:,} cells", CUT_DOWN)
 
 
-def check_lines(data: bytes, source: str, limits: Limits) -> None:
+def check_lines(data: bytes, source: str, limits: SizeLimits) -> None:
     end = b"\n" if b"\n" in data else b"\r"
     rows = data.count(end)  # the header has no line end before it
     if rows > limits.rows:
@@ -35,7 +35,7 @@ def check_lines(data: bytes, source: str, limits: Limits) -> None:
         raise InputError(source, "a line is over 1 MB long", "Is it the right file?")
 
 
-def check_json(data: bytes, source: str, limits: Limits) -> None:
+def check_json(data: bytes, source: str, limits: SizeLimits) -> None:
     commas = data.count(b",")
     limits.check(source, max(data.count(b"{"), data.count(b"[")), commas, "entries")
     if commas >= limits.rows:
@@ -44,12 +44,12 @@ def check_json(data: bytes, source: str, limits: Limits) -> None:
         limits.check(source, longest + 1, row_name="entries")
 
 
-def check_xml(data: bytes, source: str, limits: Limits) -> None:
+def check_xml(data: bytes, source: str, limits: SizeLimits) -> None:
     elements = data.count(b"<") - data.count(b"</") - data.count(b"<\0/")
     limits.check(source, elements, data.count(b"="), "XML elements")
 
 
-def check_workbook(archive: zipfile.ZipFile, source: str, limits: Limits) -> None:
+def check_workbook(archive: zipfile.ZipFile, source: str, limits: SizeLimits) -> None:
     rows = 0
     tags = 0
     for info in archive.infolist():

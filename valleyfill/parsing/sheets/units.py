@@ -42,7 +42,7 @@ _FULL_WIDTH = {
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)(?:[.,]\d+)")
 
 
-class Unit(NamedTuple):
+class PriceUnit(NamedTuple):
     divisor: int  # to the currency's main unit per kWh
     currency: str = ""
 
@@ -59,7 +59,7 @@ def is_coin(word: str) -> bool:
     return len(word) > 1 and word in _HUNDREDTHS
 
 
-def unit_in(label: str) -> Unit | None:
+def unit_in(label: str) -> PriceUnit | None:
     """The unit that a heading or a title names, if it names one in full."""
     parts = words(label)
     at = next((i for i, word in enumerate(parts) if word in ("kwh", "mwh")), None)
@@ -72,15 +72,15 @@ def unit_in(label: str) -> Unit | None:
     # An unknown word before "/kWh" may be a coin. Nobody prices a MWh in coins.
     per = (slash or parts[at - 1 : at] == ("per",)) if parts[at] == "mwh" else slash and not money
     if hundredths or money in _CURRENCIES or PRICE_WORDS.search(money) or per:
-        return Unit((100 if hundredths else 1) * (1000 if parts[at] == "mwh" else 1), currency_in(label))
+        return PriceUnit((100 if hundredths else 1) * (1000 if parts[at] == "mwh" else 1), currency_in(label))
     return None
 
 
-def typed_unit(typed: str) -> Unit:
+def typed_unit(typed: str) -> PriceUnit:
     bare = re.sub(r"(?i)^per[ _]?", "", typed)
     unit = unit_in(typed) or (unit_in(f"/{bare}") if len(words(bare)) == 1 else None)
     if unit is None and re.fullmatch(r"[A-Z]{3}/kWh", typed):
-        unit = Unit(1, typed[:3])
+        unit = PriceUnit(1, typed[:3])
     if unit is None:
         raise InputError("--unit", f"{quoted(typed)} is not a unit of price", UNIT_FIX)
     return unit

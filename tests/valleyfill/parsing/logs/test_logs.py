@@ -10,7 +10,7 @@ from tests.files import BERLIN, at
 from tests.fuzz import mutate
 from tests.valleyfill.parsing.prices.test_layouts import workbook
 from valleyfill.model.errors import InputError
-from valleyfill.model.sessions import PlugIn
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.parsing.columns.roles import typed_columns
 from valleyfill.parsing.logs.driving_days import is_driving, read_days
 from valleyfill.parsing.logs.sessions import ROLES, read_log
@@ -27,8 +27,8 @@ from valleyfill.parsing.logs.sessions import ROLES, read_log
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_the_same_plugin_however_it_is_logged(text, encoding):
     assert not is_driving(text.encode(encoding), "log")
-    assert read_log(text.encode(encoding), "log", BERLIN).plugins == [
-        PlugIn("van", at("18:00", 2), at("7:30", 3), 12.5, 11)
+    assert read_log(text.encode(encoding), "log", BERLIN).sessions == [
+        ChargingSession("van", at("18:00", 2), at("7:30", 3), 12.5, 11)
     ]
 
 
@@ -36,7 +36,7 @@ def test_dates_that_could_be_either_way_are_not_guessed():
     data = b"arrive,depart,kwh\n11/01/2027 18:00,12/01/2027 07:30,5"
     with pytest.raises(InputError, match=r"line 2: .* day or the month first"):
         read_log(data, "log", BERLIN)
-    assert read_log(data, "log", BERLIN, "day-first").plugins[0].arrive_s == at("18:00")
+    assert read_log(data, "log", BERLIN, "day-first").sessions[0].arrive_s == at("18:00")
 
 
 def test_a_trips_distance_is_spread_over_its_hours():
@@ -57,8 +57,8 @@ def test_a_trip_that_ends_before_it_starts_is_reported():
 
 
 def test_the_public_logs_as_they_are(real_data):
-    plugins = read_log((real_data / "data/sessions/acn_jpl_2019.csv").read_bytes(), "acn", None).plugins
-    assert (len(plugins), sum(p.kwh for p in plugins) / len(plugins)) == (11_830, pytest.approx(14.52, abs=0.005))
+    sessions = read_log((real_data / "data/sessions/acn_jpl_2019.csv").read_bytes(), "acn", None).sessions
+    assert (len(sessions), sum(p.kwh for p in sessions) / len(sessions)) == (11_830, pytest.approx(14.52, abs=0.005))
     days = dict(read_days((real_data / "data/driving/nhts_trips.csv").read_bytes(), "nhts", "", []))
     hourly = list(csv.reader((real_data / "data/driving/nhts_hourly.csv").read_text().splitlines()))[1:]
     assert len(days) == len(hourly)
@@ -135,14 +135,14 @@ def read(content, zone=BERLIN, columns=()):
 @pytest.mark.parametrize("name", LOGS)
 def test_one_stay_in_many_layouts(name):
     log = read(LOGS[name])
-    assert [(plugin.arrive_s, plugin.depart_s, plugin.kwh) for plugin in log.plugins] == [STAY]
+    assert [(session.arrive_s, session.depart_s, session.kwh) for session in log.sessions] == [STAY]
     assert "left out" not in " ".join(log.notes)
 
 
 def test_two_times_under_unknown_words_are_told_by_their_order():
     rows = "".join(f"2027-01-13 2{n}:00,2027-01-13 18:00,5\n" for n in range(3))
     log = read(f"amaiera,hasiera,kWh\n{rows}")
-    assert [plugin.depart_s - plugin.arrive_s for plugin in log.plugins] == [7200, 10800, 14400]
+    assert [session.depart_s - session.arrive_s for session in log.sessions] == [7200, 10800, 14400]
     assert log.notes == ['log: It takes depart from "amaiera", arrive from "hasiera".']
 
 
@@ -155,7 +155,7 @@ def test_unusable_rows_are_left_out_counted_and_explained():
         f"{ARRIVE},{DEPART},-3",
     ]
     log = read("\n".join(["arrive,depart,kwh", *rows, f"{ARRIVE},{DEPART},0", "Total,,17.5"]))
-    assert [plugin.kwh for plugin in log.plugins] == [12.5, 0]
+    assert [session.kwh for session in log.sessions] == [12.5, 0]
     assert log.notes == [
         "log: 4 rows are left out, of 6. In 2 rows (line 3, 4), depart is missing. "
         "In 1 row (line 5), the car departs as it arrives. In 1 row (line 6), kwh is negative."
@@ -163,20 +163,20 @@ def test_unusable_rows_are_left_out_counted_and_explained():
 
 
 def test_a_duration_says_on_which_day_a_time_of_day_ends_the_stay():
-    (plugin,) = read("Date,Start,End,Duration,kWh\n2027-01-12,18:00,07:30,37:30,5").plugins
-    assert (plugin.arrive_s, plugin.depart_s) == (at("18:00", 1), at("7:30", 3))
+    (session,) = read("Date,Start,End,Duration,kWh\n2027-01-12,18:00,07:30,37:30,5").sessions
+    assert (session.arrive_s, session.depart_s) == (at("18:00", 1), at("7:30", 3))
 
 
 def test_a_stay_in_the_repeated_hour():
     log = read("arrive,depart,kwh\n2026-10-25 02:39,2026-10-25 02:10,1")
     first_s = datetime.fromisoformat("2026-10-25T00:39Z").timestamp()
-    assert (log.plugins[0].arrive_s, log.plugins[0].depart_s) == (first_s, first_s + 31 * 60)
+    assert (log.sessions[0].arrive_s, log.sessions[0].depart_s) == (first_s, first_s + 31 * 60)
     assert "taken as the first" in log.notes[0]
 
 
 def test_the_vehicle_wins_over_an_id_and_the_peak_over_the_mean():
     log = read(f"id,User,vehicle,start,end,kwh,Avg power (kW),Pmax (W)\n1,ann,van,{ARRIVE},{DEPART},12.5,1,11000")
-    assert log.plugins == [PlugIn("van", *STAY, 11)]
+    assert log.sessions == [ChargingSession("van", *STAY, 11)]
     assert 'It does not read "Avg power (kW)", "id", "User".' in log.notes[0]
 
 
@@ -209,7 +209,7 @@ def test_the_operator_can_name_the_columns():
     log = read(
         "a,b,c,d,e\n2027-01-13,18:00,810,12500,van", columns=["arrive=a", "arrive=B", "minutes=c", "wh=4", "vehicle=e"]
     )
-    assert log.plugins == [PlugIn("van", *STAY, 7.2)]
+    assert log.sessions == [ChargingSession("van", *STAY, 7.2)]
     with pytest.raises(InputError, match=r'no columns called "x".*"arrive", "depart", "kwh"'):
         read(f"arrive,depart,kwh\n{ARRIVE},{DEPART},5", columns=["kwh=x"])
     with pytest.raises(InputError, match='Did you mean "arrive"'):
@@ -242,7 +242,7 @@ def test_real_logs_open_as_they_are(real_data):
         data = (folder / row["file"]).read_bytes()
         log = read(data, ZoneInfo(row["options"].split()[1]) if row["options"] else None)
         assert not is_driving(data, "log")
-        assert (len(log.plugins), min(p.arrive_s for p in log.plugins), sum(p.kwh for p in log.plugins)) == (
+        assert (len(log.sessions), min(p.arrive_s for p in log.sessions), sum(p.kwh for p in log.sessions)) == (
             int(row["usable_rows"]),
             datetime.fromisoformat(row["first_arrival"]).timestamp(),
             pytest.approx(float(row["total_kwh"])),
@@ -259,7 +259,7 @@ def test_no_damage_to_a_log_gives_anything_but_stays_or_a_message():
                 log = read(mutate.text(content if isinstance(content, bytes) else content.encode(), dice))
             except InputError:
                 continue
-            assert all(plugin.arrive_s < plugin.depart_s and plugin.kwh >= 0 for plugin in log.plugins)
+            assert all(session.arrive_s < session.depart_s and session.kwh >= 0 for session in log.sessions)
 
 
 @pytest.mark.parametrize("column", ["kwh=Energy (Wh)", "max_kw=Max current (A)", "max_kw=Energy (Wh)"])
@@ -269,7 +269,7 @@ def test_a_role_may_not_contradict_its_headings_unit(column):
 
 
 def test_a_rate_in_amps_is_no_power():
-    assert read(f"start,end,kwh,Max rate (A)\n{ARRIVE},{DEPART},12.5,16").plugins[0].max_kw == 7.2
+    assert read(f"start,end,kwh,Max rate (A)\n{ARRIVE},{DEPART},12.5,16").sessions[0].max_kw == 7.2
 
 
 @pytest.mark.parametrize(
@@ -281,7 +281,7 @@ def test_a_rate_in_amps_is_no_power():
 )
 def test_an_average_power_is_no_limit(heading):
     log = read(f"start;end;kwh;{heading} (kW)\n{ARRIVE};{DEPART};12,5;3,1")
-    assert (log.plugins[0].max_kw, log.has_rates) == (7.2, False)
+    assert (log.sessions[0].max_kw, log.has_rates) == (7.2, False)
 
 
 @pytest.mark.parametrize(
@@ -296,7 +296,7 @@ def test_an_average_power_is_no_limit(heading):
 )
 def test_an_average_power_is_told_by_its_values(heading, rows, rates_kw, note):
     log = read(f"start,end,kwh,{heading}\n" + "".join(f"{ARRIVE},{DEPART},{row}\n" for row in rows))
-    assert [plugin.max_kw for plugin in log.plugins] == rates_kw
+    assert [session.max_kw for session in log.sessions] == rates_kw
     assert [note in text for text in log.notes if "average" in text] == [True] * bool(note)
 
 
@@ -316,10 +316,10 @@ def test_an_average_power_is_told_by_its_values(heading, rows, rates_kw, note):
 def test_a_repeated_row_counts_once_where_an_id_or_a_vehicle_shows_it(header, first, second, count):
     log = read(f"{header},start,end,kwh\n{first},{ARRIVE},{DEPART},12.5\n{second},{ARRIVE},{DEPART},12.5")
     note = "log: 1 row is left out, of 2. In 1 row (line 3), an earlier row is repeated."
-    assert (len(log.plugins), note in log.notes) == (count, count == 1)
+    assert (len(log.sessions), note in log.notes) == (count, count == 1)
 
 
 @pytest.mark.parametrize("separator", [";", "\t"])
 def test_decimal_commas_elsewhere_show_that_a_dot_groups_watt_hours(separator):
     content = "Datum;Beginn;Ende;Energie (Wh);Kosten\n13.01.2027;18.00;07.30;20.500;6,15 €"
-    assert read(content.replace(";", separator)).plugins[0].kwh == 20.5
+    assert read(content.replace(";", separator)).sessions[0].kwh == 20.5
