@@ -42,7 +42,8 @@ class AgentFiles:
             self._read()
 
     def _read(self) -> None:
-        config, in_use = self._config, self._schedule
+        config = self._config
+        in_use = self._schedule
         try:
             self._schedule = self._last_good.read(
                 _SCHEDULE, config.schedule_path, MAX_BYTES, lambda path: read_schedule(path, in_use)

@@ -56,24 +56,25 @@ Command = Publish | Save | Follow
 
 class Agent:
     def __init__(self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str) -> None:
-        self.settings, self.schedule = settings, replace(schedule, changes=state.driver.changes)
+        self.settings = settings
+        self.schedule = replace(schedule, changes=state.driver.changes)
         self._identity = replace(state, boot_id=boot_id)
         self.time = AgentClock(state.clock_offset_s if boot_id and state.boot_id == boot_id else None, state.heard)
         self.car = SocEstimator(settings, replace(state.car), replace(state.driver))
         self.booking_client = BookingClient(state)
         self.meter = MeterLog(state.installation, state.meter)
         self.fleet_prices = FleetPrices(settings.jitter)
-        self.view, self._request_policy, self._status_reporter = (
-            ChargerView(settings),
-            RequestPolicy(self.fleet_prices),
-            StatusReporter(),
-        )
+        self.view = ChargerView(settings)
+        self._request_policy = RequestPolicy(self.fleet_prices)
+        self._status_reporter = StatusReporter()
         self.cluster: int | None = None
         self.shortfall_kwh = 0.0
         self._goal_kwh = 0.0
         self._classified_as: object = None
-        self._review_s, self._prices_awaited_s = 0.0, 0.0
-        self._save_s, self._saved_metered_kwh = 0.0, state.car.metered_kwh
+        self._review_s = 0.0
+        self._prices_awaited_s = 0.0
+        self._save_s = 0.0
+        self._saved_metered_kwh = state.car.metered_kwh
         self._commands: list[Command] = []
         self._outage_s: float | None = None  # when the aggregator's silence becomes an outage
         self.has_twin = False
@@ -88,7 +89,8 @@ class Agent:
             return
         if not isinstance(event, Received):
             self.booking_client.set_connected(isinstance(event, Connected))
-            self._status_reporter.last, self._prices_awaited_s = None, now.mono_s + _PRICES_WAIT_S
+            self._status_reporter.last = None
+            self._prices_awaited_s = now.mono_s + _PRICES_WAIT_S
             if self.booking_client.connected:
                 self._commands.append(self.presence(online=True))
                 self.meter.on_connected()
@@ -105,7 +107,8 @@ class Agent:
         elif event.topic == topics.vehicle(self.settings.vehicle, "receipt"):
             self.meter.on_receipt(codec.unpack(event.payload, Receipt))
         elif self.cluster is not None and event.topic == topics.prices(self.cluster):
-            prices, first = codec.unpack(event.payload, Prices), self.fleet_prices.prices is None
+            prices = codec.unpack(event.payload, Prices)
+            first = self.fleet_prices.prices is None
             self.fleet_prices.hear_prices(prices, self.booking_client.booking)
             if self.booking_client.failsafe.watts:
                 left_on = self._request_policy.declared_left_on
@@ -126,7 +129,8 @@ class Agent:
 
     def set_soc(self, share: float, now: Now) -> None:
         self.car.set_soc(share, self.time.corrected(now).utc_s if self.time.trusted else None)
-        self._review_s = self._save_s = 0.0
+        self._review_s = 0.0
+        self._save_s = 0.0
 
     def hear_soc(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
         utc_s = self.time.corrected(now).utc_s if self.time.trusted else 0.0
@@ -140,19 +144,22 @@ class Agent:
         self.on_driver_change()
 
     def on_driver_change(self) -> None:
-        self._review_s = self._save_s = 0.0
+        self._review_s = 0.0
+        self._save_s = 0.0
 
     def set_kernel_synchronised(self, synchronised: bool, now: Now) -> None:
         if self.time.set_kernel_synchronised(synchronised, now):
             self._on_time_change(now)
 
     def on_saved(self, state: AgentState) -> None:
-        self.booking_client.saved_stamp, self._saved_metered_kwh = state.stamp, state.car.metered_kwh
+        self.booking_client.saved_stamp = state.stamp
+        self._saved_metered_kwh = state.car.metered_kwh
         self.meter.on_saved(state.meter)
         self._status_reporter.disk_fails = False
 
     def on_save_failed(self, now: Now) -> None:
-        self._save_s, self._status_reporter.disk_fails = now.mono_s + _REVIEW_S, True
+        self._save_s = now.mono_s + _REVIEW_S
+        self._status_reporter.disk_fails = True
 
     def step(self, now: Now) -> list[Command]:
         now = self.time.corrected(now)
@@ -169,7 +176,8 @@ class Agent:
         if question := self.booking_client.question(now.mono_s):
             self._send("request", question)
         self._outage_s = (self._outage_s or now.mono_s + _OUTAGE_S) if self.booking_client.unanswered else None
-        commands, self._commands = [*self._commands, *self.records(now.mono_s)], []
+        commands = [*self._commands, *self.records(now.mono_s)]
+        self._commands = []
         return commands
 
     def records(self, mono_s: float) -> list[Publish]:
@@ -225,7 +233,8 @@ class Agent:
 
     def _follow_car(self, seen: Observation, now: Now) -> None:
         now = self.time.corrected(now)
-        utc_s, wanted_power = now.utc_s, self._wants_power()
+        utc_s = now.utc_s
+        wanted_power = self._wants_power()
         if seen.reading is not None:
             # What a car takes while something else controls the charger says nothing about the car.
             offered_amps = 0.0 if seen.contested else seen.offered_amps
@@ -237,13 +246,16 @@ class Agent:
             changed = gone and self.car.set_plugged(False, self.schedule, utc_s)
             self.car.state.lost |= changed
         if seen.reading is not None or changed:
-            car, drawing = self.car.state, seen.reading is not None and seen.reading.power_w > 0
+            car = self.car.state
+            drawing = seen.reading is not None and seen.reading.power_w > 0
             if self.meter.observe(car.metered_kwh, car.plugged, drawing, self.view.limits.max_w, utc_s):
                 self._save_s = 0.0
         if seen.resume_s > now.mono_s and self.car.resting_until_s < utc_s + seen.resume_s - now.mono_s - 1:
-            self.car.resting_until_s, changed = utc_s + seen.resume_s - now.mono_s, True
+            self.car.resting_until_s = utc_s + seen.resume_s - now.mono_s
+            changed = True
         if changed or wanted_power != self._wants_power():
-            self._review_s = self._save_s = 0.0
+            self._review_s = 0.0
+            self._save_s = 0.0
         elif self.car.state.metered_kwh != self._saved_metered_kwh:
             self._save_s = min(self._save_s, now.mono_s + _SAVE_S)
             self._review_by(now.mono_s + _REVIEW_S)
@@ -252,12 +264,10 @@ class Agent:
         booking_client = self.booking_client
         if not booking_client.is_for_us(grant):
             return
-        answer, epoch, drawn, slot_s = (
-            booking_client.is_answer(grant),
-            booking_client.stamp.epoch,
-            booking_client.drawable,
-            booking_client.grid.slot_s,
-        )
+        answer = booking_client.is_answer(grant)
+        epoch = booking_client.stamp.epoch
+        drawn = booking_client.drawable
+        slot_s = booking_client.grid.slot_s
         if booking_client.has_twin(grant):
             self._part_from_twin(grant, now)
             return
@@ -293,27 +303,32 @@ class Agent:
         self.booking_client = BookingClient(AgentState(name, self._identity.owner, grid=self.booking_client.grid))
         self.meter = MeterLog(name, self.meter.state)
         self._request_policy.on_forgotten()
-        self.has_twin, self._review_s, self._save_s = True, 0.0, 0.0
+        self.has_twin = True
+        self._review_s = 0.0
+        self._save_s = 0.0
         self.on_link(Connected(), now)
 
     def _rewire(self, phases: int) -> None:
         """The meter shows more phases than the config, so each amp is more power."""
         settings = self.settings
         self.settings = replace(settings, phases=phases, w_per_amp=settings.w_per_amp * phases / settings.phases)
-        self.car, self.view = SocEstimator(self.settings, self.car.state, self.car.driver), ChargerView(self.settings)
+        self.car = SocEstimator(self.settings, self.car.state, self.car.driver)
+        self.view = ChargerView(self.settings)
         self._status_reporter.rewired = True
 
     def _on_time_change(self, now: Now) -> None:
         if self.charger is not None:
             self.on_charger(self.charger, now)  # it was of no use without the time
-        self._review_s = self._save_s = 0.0
+        self._review_s = 0.0
+        self._save_s = 0.0
 
     def _review(self, now: Now) -> None:
         """Work out the needs afresh, and ask for another plan if they have changed or it would be a real gain."""
         self._review_s = self._next_review_s(now)
         if not self.time.trusted or self.charger is None:
             return
-        needs, booking_client = self.needs(now.utc_s), self.booking_client
+        needs = self.needs(now.utc_s)
+        booking_client = self.booking_client
         self._goal_kwh = useful_soc_kwh(needs) * self.car.battery.efficiency if needs.current_stay else 0.0
         gains = gains_kwh(needs, self.view.limits, booking_client.drawable, booking_client.grid.slot_s)
         self.shortfall_kwh = sum(shortfalls_kwh(needs, gains)) if needs.fuel_price is None else 0.0

@@ -33,8 +33,10 @@ class AgentDaemon:
     command = "valleyfill run"
 
     def __init__(self, config: AgentConfig, host: Host) -> None:
-        self._config, self._clock = config, host.clock
-        settings, now = config.settings, host.clock.now()
+        self._config = config
+        self._clock = host.clock
+        settings = config.settings
+        now = host.clock.now()
         self._lock = lock_folder(config.state_dir, self.command)
         self._fault_log = FaultLog(_log)
         self._files = AgentFiles(config, LastGood(config.state_dir, self.command), self._fault_log)
@@ -79,7 +81,8 @@ class AgentDaemon:
         elif call.get("command") == "plan":
             return live.live_plan(self._agent, self._clock.now())
         elif call.get("command") == "probe":
-            seen, trouble = self._agent.charger, self._fault_log.current
+            seen = self._agent.charger
+            trouble = self._fault_log.current
             fixes = [trouble[subject] for subject in ("charger", "contested", "advice", "meter") if subject in trouble]
             if seen is None:
                 return charger_json(self._config.charger, None, None, ["The agent is still setting it up. Try again."])
@@ -147,7 +150,8 @@ class AgentDaemon:
         if self._config.charger.meter:
             problem = getattr(self._charger, "problem", "")
             self._fault_log.report("meter", problem and f"Meter: {problem}")
-        changed, self._offered_amps = seen.offered_amps != self._offered_amps, seen.offered_amps
+        changed = seen.offered_amps != self._offered_amps
+        self._offered_amps = seen.offered_amps
         if changed:
             _log.info("Offering %g A", seen.offered_amps)
         return changed
@@ -177,7 +181,8 @@ class AgentDaemon:
             self._agent.on_saved(state)
 
     def _tell_of_faults(self, now: Now) -> None:
-        agent, tell = self._agent, self._fault_log.report
+        agent = self._agent
+        tell = self._fault_log.report
         if agent.has_twin:
             tell("twin", "Another device runs a copy of this card. Give each a vehicle name of its own.")
         if (phases := agent.settings.phases) != self._config.settings.phases:

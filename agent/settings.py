@@ -35,7 +35,8 @@ class Settings:
 
     def limits(self, box_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
         """The watchdog's time and the phases in use count in place of the configured ones, where they are known."""
-        traits, w_per_amp = self.traits, self.w_per_amp * (phases or self.phases) / self.phases
+        traits = self.traits
+        w_per_amp = self.w_per_amp * (phases or self.phases) / self.phases
         most_amps = max(traits.min_amps, guard(self.max_amps, self.max_amps, box_amps, traits.step_amps, True).amps)
         return Limits(
             min_w=whole_w(traits.min_amps * w_per_amp),

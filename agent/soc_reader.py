@@ -20,8 +20,12 @@ _BROKER = "battery level's broker"
 
 class SocReader:
     def __init__(self, config: AgentConfig, source: Adapter | Topic, host: Host, agent: Agent, log: FaultLog) -> None:
-        self._source, self._host, self._agent, self._fault_log = source, host, agent, log
-        self._polling, self._link = SocPolling(), None
+        self._source = source
+        self._host = host
+        self._agent = agent
+        self._fault_log = log
+        self._polling = SocPolling()
+        self._link = None
         if isinstance(source, Topic) and source.broker:
             client = f"level:{config.settings.vehicle}"
             handle = functools.partial(self._on_own_link, source.broker)
@@ -49,7 +53,8 @@ class SocReader:
         return True
 
     def step(self) -> None:
-        source, agent = self._source, self._agent
+        source = self._source
+        agent = self._agent
         if isinstance(source, Adapter):
             charging = agent.view.activity() == "charging"
             if how := self._polling.now(agent.car.state.plugged, charging, self._host.clock.now().mono_s):
@@ -69,7 +74,8 @@ class SocReader:
     def _ask(self, adapter: Adapter, only_if_awake: bool) -> Callable[[], None]:
         from firmware_bridge.elm327 import read_percent
 
-        percent, problem = None, ""
+        percent = None
+        problem = ""
         try:
             percent = read_percent(adapter.address, adapter.vehicle, only_if_awake)
         except ChargerError as error:

@@ -18,7 +18,8 @@ _log = logging.getLogger(__name__)
 
 def load_state(folder: Path, fleet: str, vehicle: str, boot_id: str) -> AgentState:
     """The saved state, or that of a new installation."""
-    path, owner = folder.absolute() / NAME, f"{fleet}/{vehicle}"
+    path = folder.absolute() / NAME
+    owner = f"{fleet}/{vehicle}"
     home = Home(_boards(), str(folder.resolve()), str(folder.stat().st_ino))
     try:
         state = codec.unpack(path.read_bytes(), AgentState)

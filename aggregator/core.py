@@ -77,10 +77,8 @@ class Fleet:
         self.handler.forget_presences()
         self.clock = FleetClock(stored.clock_epoch, boot_id, synchronised, now)
         self.clock_step: Step | None = None  # the last; for its reader to reset
-        self._stored_clock_epoch, self._saved = (
-            stored.clock_epoch,
-            {(e.vehicle, e.installation): e for e in stored.entries},
-        )
+        self._stored_clock_epoch = stored.clock_epoch
+        self._saved = {(e.vehicle, e.installation): e for e in stored.entries}
         self.admission = Admission(self.handler)
         self.metered: list[tuple[str, Records]] = []  # for its reader to empty
         self.pushes = Pushes(self.handler, zone)
@@ -90,13 +88,16 @@ class Fleet:
         self._tariff_basis: object = None
         self.pricing: Pricing | None = None
         self.listening = True
-        self._stored_epoch, self._stored_inputs = stored.epoch, stored.inputs
+        self._stored_epoch = stored.epoch
+        self._stored_inputs = stored.inputs
         self._listen_until_s = self._listen_last_s = math.inf
         self._subscribing_s = math.inf  # since when the broker has had the login, and not yet granted every filter
         self._quiet_s = _LISTEN_QUIET_S
         self._has_listened = False
-        self.connected = self._pricing_runs = False
-        self._reprice_s, self._repriced_s = 0.0, -math.inf
+        self.connected = False
+        self._pricing_runs = False
+        self._reprice_s = 0.0
+        self._repriced_s = -math.inf
         self._priced_short: set[Key] = set()
         self._cap_change_s = 0.0
         self._messages: list[Publish] = []
@@ -108,7 +109,8 @@ class Fleet:
 
     def configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
         config = self.inputs.completed(config)
-        self.config, self.forecast = config, forecast
+        self.config = config
+        self.forecast = forecast
         self._follow_clock(now)
         self.ledger.trust(config.trusted)
         edited = self.inputs.with_config(config, now.utc_s)
@@ -138,7 +140,8 @@ class Fleet:
         self._pricing_runs = False
         if pricing is None:
             return
-        self.pricing, self.handler.outlook = pricing, publishing.outlook_of(pricing, self.ledger)
+        self.pricing = pricing
+        self.handler.outlook = publishing.outlook_of(pricing, self.ledger)
         if self.connected and pricing.clusters_version == self.forecast.clusters.version:
             prices = publishing.price_messages(pricing, self.ledger, self.handler.early_departures.early_share)
             self._messages += self._price_throttle.to_send(prices, now.mono_s)
@@ -148,16 +151,17 @@ class Fleet:
             self._saved.pop(key, None)
         self._saved.update(((entry.vehicle, entry.installation), entry) for entry in outcome.entries)
         self.ledger.unsaved.clear()
-        self.ledger.closed, self.handler.frozen = [], False
-        self._stored_epoch, self._stored_inputs, self._stored_clock_epoch = (
-            self.ledger.epoch,
-            self.inputs,
-            self.clock.clock_epoch,
-        )
+        self.ledger.closed = []
+        self.handler.frozen = False
+        self._stored_epoch = self.ledger.epoch
+        self._stored_inputs = self.inputs
+        self._stored_clock_epoch = self.clock.clock_epoch
 
     def on_commit_failed(self, outcome: Outcome) -> list[Publish]:
         """The grants that may go out all the same. Nothing in them is more than the disk knows of."""
-        handler, ledger, was_frozen = self.handler, self.ledger, self.handler.frozen
+        handler = self.handler
+        ledger = self.ledger
+        was_frozen = self.handler.frozen
         if self._stored_clock_epoch is None or self._stored_clock_epoch.number != self.clock.clock_epoch.number:
             handler.frozen = False  # what is held by the old time must be saved before any word of the new
             return []
@@ -194,7 +198,8 @@ class Fleet:
             self._messages[:0] = self._grants()
         self.pushes.follow()
         messages = [*self._messages, *map(result_message, self.pushes.results)]
-        self._messages, self.pushes.results = [], []
+        self._messages = []
+        self.pushes.results = []
         return Outcome(
             epoch=self.ledger.epoch if self.handler.frozen or self.ledger.epoch != self._stored_epoch else None,
             inputs=self.inputs if self.inputs is not self._stored_inputs else None,
@@ -209,9 +214,13 @@ class Fleet:
         if self._pricing_runs or now.mono_s < self._reprice_s:
             return None
         self._set_time(now)
-        self._pricing_runs, self._reprice_s, self._repriced_s = True, math.inf, now.mono_s
-        ledger, self._priced_short = self.ledger, set(self.ledger.waiting)
-        caps_w, large = [ledger.cap_w(slot) for slot in ledger.slots], len(ledger.accounts) > time_slicing.SMALL_FLEET
+        self._pricing_runs = True
+        self._reprice_s = math.inf
+        self._repriced_s = now.mono_s
+        ledger = self.ledger
+        self._priced_short = set(self.ledger.waiting)
+        caps_w = [ledger.cap_w(slot) for slot in ledger.slots]
+        large = len(ledger.accounts) > time_slicing.SMALL_FLEET
         members = None if large else sampling.members_of(ledger.accounts.values(), now.utc_s)
         tariff = Table(tuple(self.tariff.within(-math.inf, now.utc_s + AHEAD_S)))
         return PricingInput(
@@ -257,10 +266,12 @@ class Fleet:
             self.handler.prune()
 
     def _set_inputs(self, inputs: Inputs, now: Now) -> None:
-        ledger, self.inputs = self.ledger, inputs
+        ledger = self.ledger
+        self.inputs = inputs
         ledger.set_time(now)
         ledger.set_caps(caps_w(inputs, self.config, ledger))
-        self._cap_change_s, self._reprice_s = inputs.next_cap_change_s(now.utc_s), 0.0
+        self._cap_change_s = inputs.next_cap_change_s(now.utc_s)
+        self._reprice_s = 0.0
         basis = (
             inputs.prices,
             inputs.weekly_prices,
@@ -269,7 +280,8 @@ class Fleet:
             now.utc_s // DAY_S,
         )
         if basis != self._tariff_basis:
-            self.tariff, self._tariff_basis = inputs.tariff(now.utc_s).mapped(self.config.gross), basis
+            self.tariff = inputs.tariff(now.utc_s).mapped(self.config.gross)
+            self._tariff_basis = basis
 
     def _on_connection(self, event: Subscribing | Refused | Connected | Disconnected, now: Now) -> None:
         if isinstance(event, Subscribing):

@@ -49,7 +49,8 @@ class FleetDaemon:
     command = "valleyfill-fleet serve"
 
     def __init__(self, config: FleetConfig, host: Host, flood_filter: Callable[[str, int], bool] | None = None) -> None:
-        self._config, self._host = config, host
+        self._config = config
+        self._host = host
         self._fault_log = FaultLog(_log)
         with contextlib.ExitStack() as on_failure:
             self._lock = on_failure.enter_context(lock_folder(config.state_dir, self.command))
@@ -58,16 +59,20 @@ class FleetDaemon:
             stored = self._store.stored
             self._files = FleetFiles(config, last_good, self._fault_log, has_stored_cap=bool(stored.inputs.config_cap))
             on_failure.pop_all()
-        self._tables, self._history = self._files.tables, self._files.history
+        self._tables = self._files.tables
+        self._history = self._files.history
         self._forecast = Forecast(self._history, config.zone)
         clock = host.clock.now(), host.clock.boot_id(), host.clock.synchronised()
         self._fleet = Fleet(config.grid, config.zone, self._tables, self._forecast, stored, *clock)
         self._enrolled: tuple[Roster, dict[str, int]] | None = None
         self._follow_roster()
-        self._recorder, self._recorded_tariff = recorder.Recorder(config.state_dir), Table()
+        self._recorder = recorder.Recorder(config.state_dir)
+        self._recorded_tariff = Table()
         self._samples: deque[Sample] = deque(maxlen=DAY_S // _SAMPLE_S)
-        self._sample_s = self._look_back_s = 0.0
-        self._dry_runs, self._requests = 0, request_queue.RequestQueue()
+        self._sample_s = 0.0
+        self._look_back_s = 0.0
+        self._dry_runs = 0
+        self._requests = request_queue.RequestQueue()
         self._awaited: dict[str, Callable[[Json], None]] = {}
         optional = (topics.OPERATOR_PRICES, recorder.SUBSCRIPTION)
         login = Login(
@@ -109,7 +114,8 @@ class FleetDaemon:
         if call.get("command") == "status":
             return status.status(self.snapshot())
         if call.get("command") == "caps":
-            fleet, utc_s = self._fleet, self._host.clock.now().utc_s
+            fleet = self._fleet
+            utc_s = self._host.clock.now().utc_s
             return {"caps": status.caps(fleet.inputs, fleet.config, utc_s, self._config.grid.end_s(utc_s), fleet.zone)}
         if call.get("command") == "holding":
             return self._holding(str(call.get("vehicle")))
@@ -137,12 +143,14 @@ class FleetDaemon:
         self._fleet.clock.synchronised = self._host.clock.synchronised()
         self._files.look()
         self._follow_roster()
-        tables, history = self._files.tables, self._files.history
+        tables = self._files.tables
+        history = self._files.history
         changed = (tables, history) != (self._tables, self._history)
         if history is not self._history and history != self._history:
             self._forecast = Forecast(history, self._config.zone)
         # Also where they are equal, so that the next look need not compare them.
-        self._tables, self._history = tables, history
+        self._tables = tables
+        self._history = history
         if changed:
             self._fleet.configure(tables, self._forecast, self._host.clock.now())
             self._look_back_s = 0.0
@@ -207,12 +215,14 @@ class FleetDaemon:
                 on_result(result)
 
     def _tell_of_faults(self) -> None:
-        fleet, waits = self._fleet, "The clock is not yet synchronised after a reboot, so the aggregator waits for it."
+        fleet = self._fleet
+        waits = "The clock is not yet synchronised after a reboot, so the aggregator waits for it."
         self._fault_log.report("clock", waits if fleet.clock.in_doubt else "")
         if step := fleet.clock_step:
             by = "an unknown time" if step.by_s is None else f"{step.by_s:+.0f} s"
             _log.warning("The clock has stepped by %s. Power stays held by the old time until vehicles confirm", by)
-            fleet.clock_step, self._sample_s = None, 0.0
+            fleet.clock_step = None
+            self._sample_s = 0.0
         if fleet.handler.learned and not fleet.listening:
             _log.warning(
                 "The ledger lacked %d grants that vehicles hold. Check its caps and prices", fleet.handler.learned
@@ -221,7 +231,8 @@ class FleetDaemon:
 
     def _doubt_prices(self) -> str:
         """Nobody is there to answer for a configured file, so it is used, with a warning."""
-        prices, zone = self._tables.prices, self._config.zone
+        prices = self._tables.prices
+        zone = self._config.zone
         asked = price_checks.questions(prices, "", Table(), 0.0, zone) if prices.spans else []
         return f"{self._files.config.files.get('prices')}: {' '.join(asked)}" if asked else ""
 
@@ -232,7 +243,8 @@ class FleetDaemon:
         if fleet.tariff is not self._recorded_tariff:
             recent = Table(tuple(fleet.tariff.within(now.utc_s - KEPT_S, now.utc_s + AHEAD_S)))
             self._recorder.on_tariff(recent, min(now.utc_s, fleet.tariff_since_s))
-            self._recorded_tariff, fleet.tariff_since_s = fleet.tariff, math.inf
+            self._recorded_tariff = fleet.tariff
+            fleet.tariff_since_s = math.inf
         for receipt in self._recorder.write(now.mono_s):
             self._link.publish(receipt)
         self._fault_log.report("records", self._recorder.problem)
@@ -312,7 +324,8 @@ class FleetDaemon:
         return status.holding(self._fleet, vehicle)
 
     def _release(self, vehicle: str) -> Json:
-        ledger, accounts = self._fleet.ledger, self._fleet.handler.installations(vehicle)
+        ledger = self._fleet.ledger
+        accounts = self._fleet.handler.installations(vehicle)
         silent = [account for account in accounts if not ledger.is_reachable(account)]
         if not accounts:
             return {"ok": False, "message": f"no vehicle is called {quoted(vehicle)}"}

@@ -12,13 +12,15 @@ _BYTES_EACH = 2000  # a larger message counts as several
 
 class FloodFilter:
     def __init__(self) -> None:
-        self._second, self._counts = 0, Counter[str]()
+        self._second = 0
+        self._counts = Counter[str]()
 
     def __call__(self, topic: str, size: int) -> bool:
         if not topic.startswith("vehicle/") or (topic.endswith("/online") and size < _BYTES_EACH):
             return True  # a last will always counts
         if (second := int(time.monotonic())) != self._second:
-            self._second, self._counts = second, Counter()
+            self._second = second
+            self._counts = Counter()
         before = self._counts[topic]
         self._counts[topic] += 1 + size // _BYTES_EACH
         return before < _MESSAGES_EACH_S

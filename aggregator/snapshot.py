@@ -59,7 +59,8 @@ class FleetSnapshot:
 def take_snapshot(
     name: str, fleet: Fleet, past: list[Sample], pushes: list[LoggedPush], problems: list[str], booking: bool
 ) -> FleetSnapshot:
-    ledger, statuses = fleet.ledger, fleet.handler.statuses
+    ledger = fleet.ledger
+    statuses = fleet.handler.statuses
     cars = [
         VehicleSnapshot(
             *key,
@@ -97,7 +98,8 @@ def take_snapshot(
 
 
 def take_sample(fleet: Fleet) -> Sample:
-    ledger, metered_w = fleet.ledger, 0
+    ledger = fleet.ledger
+    metered_w = 0
     for vehicle, status in fleet.handler.statuses.items():
         if status.power_w and (account := ledger.accounts.get((vehicle, status.installation))):
             metered_w += status.power_w * ledger.is_reachable(account)

@@ -26,7 +26,9 @@ class _OtherSide:
     daemon = None
 
     def __init__(self, world, on_message=lambda: None):
-        self._world, self._on_message, self._noted = world, on_message, []
+        self._world = world
+        self._on_message = on_message
+        self._noted = []
         world.seats.append(self)
 
     def wants(self, _topic):
@@ -37,7 +39,8 @@ class _OtherSide:
         self._on_message()
 
     def take(self):
-        noted, self._noted = self._noted, []
+        noted = self._noted
+        self._noted = []
         return noted
 
     def give(self, messages):
@@ -106,9 +109,12 @@ def _kernel_counts(connection):
 
 def _serve(orders, answers):
     config_path, start_s, mono_s, retained = pickle.load(orders)
-    world, counts = Lockstep(start_s), Counter()
+    world = Lockstep(start_s)
+    counts = Counter()
     world.clock.set_mono(mono_s)
-    world.retained, seat, other = retained, LockstepHost(world), _OtherSide(world)
+    world.retained = retained
+    seat = LockstepHost(world)
+    other = _OtherSide(world)
     world.seats.append(seat)
     _count_writes(counts)
     daemon = AgentDaemon(read_config(config_path), seat)

@@ -20,14 +20,21 @@ from valleyfill.model.slots import DAY_S
 from valleyfill.runtime.mqtt_link import _KEEPALIVE_S
 
 _DAYS = 30
-_NEIGHBOURS, _NEIGHBOURS_FROM_DAY = 4, 28
+_NEIGHBOURS = 4
+_NEIGHBOURS_FROM_DAY = 28
 _CHARGER = {"max_amps": 32, "watchdog_s": 60}  # a quarter of the usual polls
 _SCHEDULE = '[[trip]]\ndays = "Mon-Fri"\nleave = "07:30"\nback = "17:45"\ndistance = "{} km"\n'
-_KM, _KWH_PER_KM = 68, 0.2
-_FLAT_MB, _MOST_WRITES, _MOST_BYTES = 1, 50, 1e6
+_KM = 68
+_KWH_PER_KM = 0.2
+_FLAT_MB = 1
+_MOST_WRITES = 50
+_MOST_BYTES = 1e6
 _PINGS = DAY_S // _KEEPALIVE_S  # at most; the virtual clock is too quick for any
-_PING_BYTES, _PING_SEGMENTS = 4, 3
-_HEADER_BYTES, _TLS_BYTES, _SEGMENT_BYTES = 52, 22, 1400
+_PING_BYTES = 4
+_PING_SEGMENTS = 3
+_HEADER_BYTES = 52
+_TLS_BYTES = 22
+_SEGMENT_BYTES = 1400
 
 
 class _Day(NamedTuple):
@@ -79,7 +86,8 @@ def _play(site, broker_url):
     chance = random.Random(0)
     site.open(at("12:00"), _day_ahead(0, chance), broker_url, cap_kw=30, dashboard={"listen": "off"})
     car = _Measured(site, "commuter", _KM)
-    agent, days = car.seat.daemon, []
+    agent = car.seat.daemon
+    days = []
     for day in range(_DAYS):
         for number in range(_NEIGHBOURS * (day == _NEIGHBOURS_FROM_DAY)):
             _Commuter(site, f"neighbour-{number}", chance.randrange(20, 120))
@@ -97,27 +105,29 @@ def _play(site, broker_url):
         site.run_until(at("12:00", day + 1))
         status = Path(f"/proc/{agent.process.pid}/status").read_text()
         resident_mb = int(re.findall(r"VmRSS:\s+(\d+)", status)[0]) * 1024 / 1e6
-        counts, kwh = agent.counts() - before, car.kwh(at("12:00", day))
+        counts = agent.counts() - before
+        kwh = car.kwh(at("12:00", day))
         days.append(_Day(counts, kwh, not kwh and day % 7 == 5, resident_mb))
     return days
 
 
 def _memory(days):
-    week_mb, month_mb = days[6].resident_mb, max(day.resident_mb for day in days[7:])
-    name, flat = f"Memory, the most from day 8 to {_DAYS}", month_mb - week_mb <= _FLAT_MB
+    week_mb = days[6].resident_mb
+    month_mb = max(day.resident_mb for day in days[7:])
+    name = f"Memory, the most from day 8 to {_DAYS}"
+    flat = month_mb - week_mb <= _FLAT_MB
     yield Figure(name, f"{month_mb:.1f} MB", f"day 7: {week_mb:.1f} MB", month_mb / week_mb, f"+{_FLAT_MB} MB", flat)
 
 
 def _writes(days):
     idle = max((day for day in days if day.idle), key=lambda day: day.writes)
-    measured, met = "saves: {saves}, log lines: {log_lines}".format_map(idle.counts), idle.writes < _MOST_WRITES
+    measured = "saves: {saves}, log lines: {log_lines}".format_map(idle.counts)
+    met = idle.writes < _MOST_WRITES
     yield Figure("Writes on an idle day, the most", measured, target=f"under {_MOST_WRITES}", met=met)
     night = max(days, key=lambda day: day.counts["saved_bytes"])
-    saves, saved_kb, block_kb = (
-        night.counts["saves"],
-        night.counts["saved_bytes"] / 1e3,
-        night.counts["block_bytes"] / 1e3,
-    )
+    saves = night.counts["saves"]
+    saved_kb = night.counts["saved_bytes"] / 1e3
+    block_kb = night.counts["block_bytes"] / 1e3
     measured = f"{saves} saves, {saved_kb:.0f} kB; {block_kb:.0f} kB in blocks"
     yield Figure(f"Writes on a day with a night's charge, the most ({night.kwh:.0f} kWh)", measured)
 

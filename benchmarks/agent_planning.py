@@ -41,18 +41,24 @@ class Problem:
     """A car with two trips a day plugs in nearly empty, and a fifth of the slots have little room or none."""
 
     def __init__(self, grid, seed=0):
-        chance, at_s = random.Random(seed), at("18:05")
+        chance = random.Random(seed)
+        at_s = at("18:05")
         ahead = journeys(_SCHEDULE, BERLIN, at_s, grid.end_s(at_s))
         stays = stays_before(_BATTERY, _SCHEDULE, ahead, at_s)
-        self.grid, self.trips, self.needs = grid, len(ahead), needs_of(_BATTERY, 10, stays, at_s, _LIMITS.max_w)
+        self.grid = grid
+        self.trips = len(ahead)
+        self.needs = needs_of(_BATTERY, 10, stays, at_s, _LIMITS.max_w)
         prices = tuple(spot_price(at_s + slot * grid.slot_s, chance) for slot in range(grid.slots))
         booked_w = tuple(chance.choice([100e3, 95e3, *[40e3] * 8]) for _ in prices)
-        nothing, cap_w = (0.0,) * grid.slots, (100e3,) * grid.slots
-        self.clusters, self.fleet_prices = cluster(prior_days()), FleetPrices(0.5)
+        nothing = (0.0,) * grid.slots
+        cap_w = (100e3,) * grid.slots
+        self.clusters = cluster(prior_days())
+        self.fleet_prices = FleetPrices(0.5)
         self.fleet_prices.hear_prices(
             Prices(0, at_s, grid, prices, prices, nothing, cap_w, booked_w, nothing, 2), Booking()
         )
-        self.outlook, self.room = self.fleet_prices.outlook(grid, at_s, None), self.fleet_prices.room(Booking())
+        self.outlook = self.fleet_prices.outlook(grid, at_s, None)
+        self.room = self.fleet_prices.room(Booking())
 
     def classify_and_plan(self):
         """The problem that a linear program can state."""
@@ -71,7 +77,9 @@ class Problem:
 
     def program(self):
         """Columns for the energy of each slot and the level at each departure; a row for each stay's balance."""
-        needs, columns, balances = self.needs, [], []
+        needs = self.needs
+        columns = []
+        balances = []
         for index, stay in enumerate(needs.stays):
             for price, _, slot in self.outlook.offers(needs, index):
                 most_kwh = _LIMITS.round_down_w(self.room(slot)) / 1000 * needs.hours(stay, slot, self.grid.slot_s)
@@ -80,7 +88,10 @@ class Problem:
             columns.append((0.0, stay.need_kwh, needs.capacity_kwh, {index: -1.0} | carried))
             balances.append(needs.stays[index - 1].use_kwh if index else -needs.soc_kwh)
         lp = highspy.HighsLp()
-        lp.num_col_, lp.num_row_, lp.row_lower_, lp.row_upper_ = len(columns), len(balances), balances, balances
+        lp.num_col_ = len(columns)
+        lp.num_row_ = len(balances)
+        lp.row_lower_ = balances
+        lp.row_upper_ = balances
         lp.col_cost_, lp.col_lower_, lp.col_upper_, entries = zip(*columns, strict=True)
         lp.a_matrix_.start_ = np.cumsum([0, *map(len, entries)])
         lp.a_matrix_.index_ = [row for entry in entries for row in entry]
@@ -109,7 +120,9 @@ def _medians_ms(*jobs):
 
 
 def figures():
-    usual, finer, longer = Problem(Grid(900, 480)), Problem(Grid(90, 4800)), Problem(Grid(900, 4800))
+    usual = Problem(Grid(900, 480))
+    finer = Problem(Grid(90, 4800))
+    longer = Problem(Grid(900, 4800))
     for problem in (usual, finer, longer):
         assert math.isclose(problem.planner_cost(), _solved_cost(problem.program()), rel_tol=1e-6), "the optima differ"
     lp = usual.program()
@@ -121,14 +134,16 @@ def figures():
         finer.classify_and_book,
         longer.classify_and_book,
     )
-    name, ratio = f"Classify and plan: 480 slots, {usual.trips} trips", plan_ms / highs_ms
+    name = f"Classify and plan: 480 slots, {usual.trips} trips"
+    ratio = plan_ms / highs_ms
     baseline = f"HiGHS {highs_ms:.2f} ms, of which {solve_ms:.2f} to solve"
     yield Figure(name, f"{plan_ms:.2f} ms", baseline, ratio, "1x", ratio <= 1)
     yield Figure(
         "A whole booking, with steps, edges and few starts", f"{book_ms:.2f} ms", "the same", book_ms / highs_ms
     )
     for problem, ms in zip((finer, longer), larger_ms, strict=True):
-        name, ratio = f"A whole booking: 4,800 slots, {problem.trips} trips", ms / book_ms
+        name = f"A whole booking: 4,800 slots, {problem.trips} trips"
+        ratio = ms / book_ms
         yield Figure(
             name, f"{ms:.1f} ms", f"480 slots {book_ms:.2f} ms", ratio, f"{_NEAR_LINEAR}x", ratio <= _NEAR_LINEAR
         )

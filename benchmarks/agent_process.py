@@ -41,14 +41,16 @@ _ENV = {}  # no tuning from the shell that runs this
 _STARTS = 9
 _CHARGE_S = 90
 _FSYNCS = 5  # file and folder for the plug-in, the aggregator's commit, file and folder for the grant
-_MOST_MB, _MOST_CORE_SHARE = 50, 0.005
+_MOST_MB = 50
+_MOST_CORE_SHARE = 0.005
 
 
 class _Box(Heidelberg):
     """Notes when it is written to, and when its state is read."""
 
     def __init__(self):
-        self.writes_s, self.polls_s = queue.SimpleQueue(), queue.SimpleQueue()
+        self.writes_s = queue.SimpleQueue()
+        self.polls_s = queue.SimpleQueue()
         super().__init__(Outlet(230, time.monotonic(), lambda *_: None), 32)
 
     def write(self, address, value):
@@ -64,11 +66,13 @@ class _Box(Heidelberg):
 class _Bench(contextlib.ExitStack):
     def __init__(self, folder):
         super().__init__()
-        self.folder, self.processes = folder, self.enter_context(Processes(folder))
+        self.folder = folder
+        self.processes = self.enter_context(Processes(folder))
         self.server = self.enter_context(contextlib.closing(DeviceServer(time.monotonic)))
 
     def start_fleet(self):
-        authority, pem = trustme.CA(), self.folder / "broker.pem"
+        authority = trustme.CA()
+        pem = self.folder / "broker.pem"
         authority.cert_pem.write_to_path(self.folder / "ca.pem")
         authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
         with socket.create_server(("127.0.0.1", 0)) as probe:
@@ -90,7 +94,8 @@ class _Bench(contextlib.ExitStack):
 
     def import_libraries(self):
         """The seconds that it took, and the megabytes."""
-        start_s, pipes = time.monotonic(), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        start_s = time.monotonic()
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         with subprocess.Popen([sys.executable, "-c", _LIBRARIES], env=_ENV, **pipes) as process:
             process.stdout.readline()
             cost = time.monotonic() - start_s, peak_mb(process.pid)
@@ -99,7 +104,8 @@ class _Bench(contextlib.ExitStack):
 
     def listen(self, name, topic, deliver):
         """`deliver` gets each message's payload."""
-        login, events = Login(Broker("127.0.0.1", self.processes.port), "depot", name, [topic]), queue.SimpleQueue()
+        login = Login(Broker("127.0.0.1", self.processes.port), "depot", name, [topic])
+        events = queue.SimpleQueue()
         link = MqttLink(
             login, lambda event: deliver(event.payload) if isinstance(event, Received) else events.put(event)
         )
@@ -125,7 +131,9 @@ def _schedule():
 def _base_install(folder):
     """The Python of an environment that holds valleyfill and what it requires, with no extra."""
     venv.create(folder, symlinks=True)
-    site, names, entries = next(folder.glob("lib/*/site-packages")), ["valleyfill"], set()
+    site = next(folder.glob("lib/*/site-packages"))
+    names = ["valleyfill"]
+    entries = set()
     while names:
         package = metadata.distribution(names.pop())
         entries |= {package.locate_file(file.parts[0]) for file in package.files if file.parts[0] != ".."}
@@ -155,7 +163,8 @@ def _first_command_s(bench):
 def _start(bench):
     rounds = [(_first_command_s(bench), bench.import_libraries()[0]) for _ in range(_STARTS)]
     agent_ms, import_ms = (1000 * statistics.median(column) for column in zip(*rounds, strict=True))
-    ratio, baseline = agent_ms / import_ms, f"importing five libraries {import_ms:.0f} ms"
+    ratio = agent_ms / import_ms
+    baseline = f"importing five libraries {import_ms:.0f} ms"
     return Figure("Start to first charger command", f"{agent_ms:.0f} ms", baseline, ratio, "2x", ratio <= 2)
 
 
@@ -163,8 +172,11 @@ class _Sessions:
     """From the poll that first shows the car to the status that the agent sends once it has saved a newer grant."""
 
     def __init__(self, bench):
-        self._bench, self._box, self._problem = bench, _Box(), Problem(Grid())
-        self._statuses, self._echoes = [], queue.SimpleQueue()
+        self._bench = bench
+        self._box = _Box()
+        self._problem = Problem(Grid())
+        self._statuses = []
+        self._echoes = queue.SimpleQueue()
         bench.listen(
             "watcher", topics.vehicle("visitor", "status"), lambda data: self._statuses.append((time.monotonic(), data))
         )
@@ -173,7 +185,8 @@ class _Sessions:
         url = bench.enter_context(bench.server.on_tcp(self._box))
         bench.start_agent("visitor", url, charger={"watchdog_s": 6})  # for quick polls
         wait_for(lambda: self._statuses and self._stamp(-1).revision, 60, "its first grant")
-        self.took_s, self.baseline_s = [], []
+        self.took_s = []
+        self.baseline_s = []
 
     def once(self):
         time.sleep(1.5)  # for what follows an unplug
@@ -210,7 +223,8 @@ class _Sessions:
 
     def figure(self):
         took_ms, bare_ms = (1000 * statistics.median(each) for each in (self.took_s, self.baseline_s))
-        name, ratio = f"Plug-in seen to grant saved, median of {len(self.took_s)}", took_ms / bare_ms
+        name = f"Plug-in seen to grant saved, median of {len(self.took_s)}"
+        ratio = took_ms / bare_ms
         baseline = f"an echo, a plan and {_FSYNCS} fsyncs {bare_ms:.1f} ms"
         return Figure(name, f"{took_ms:.1f} ms", baseline, ratio, "3x", ratio <= 3)
 
@@ -225,7 +239,8 @@ def _charging(bench):
         "with the page, TLS and Home Assistant": ("heidelberg", page | {"tls": True, "home_assistant": {}}),
         "an Alfen over TCP": ("alfen", {}),
     }
-    agents, boxes = {}, []
+    agents = {}
+    boxes = []
     for number, (kind, (model, config)) in enumerate(kinds.items()):
         boxes.append(
             bench.processes.charger("--phases", 1, "--max-amps", 32, *["--pty"] * (model != "alfen"), model=model)
@@ -234,7 +249,8 @@ def _charging(bench):
         agents[kind] = bench.start_agent(f"car-{number}", boxes[-1].url, charger=charger, **config)
         wait_for(lambda: boxes[-1].kw, 60, "it charges")
     plug_ins = _Sessions(bench)
-    start_s, before_s = time.monotonic(), {kind: _processor_s(agent.pid) for kind, agent in agents.items()}
+    start_s = time.monotonic()
+    before_s = {kind: _processor_s(agent.pid) for kind, agent in agents.items()}
     while time.monotonic() < start_s + _CHARGE_S:
         plug_ins.once()
     shares = {kind: (_processor_s(agents[kind].pid) - s) / (time.monotonic() - start_s) for kind, s in before_s.items()}
@@ -243,7 +259,8 @@ def _charging(bench):
         _look_at(agent, bench.folder / f"car-{number}/state")
     libraries_mb = bench.import_libraries()[1]
     for kind, agent in agents.items():
-        mb, baseline = peak_mb(agent.pid), f"importing five libraries {libraries_mb:.1f} MB"
+        mb = peak_mb(agent.pid)
+        baseline = f"importing five libraries {libraries_mb:.1f} MB"
         yield Figure(
             f"Peak memory, {kind}", f"{mb:.1f} MB", baseline, mb / libraries_mb, f"{_MOST_MB} MB", mb <= _MOST_MB
         )

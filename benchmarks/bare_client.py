@@ -2,7 +2,12 @@
 
 import socket
 
-CONNECT, CONNACK, PUBLISH, PUBACK, SUBSCRIBE, SUBACK = 1, 2, 3, 4, 8, 9
+CONNECT = 1
+CONNACK = 2
+PUBLISH = 3
+PUBACK = 4
+SUBSCRIBE = 8
+SUBACK = 9
 
 
 def _sized(data):
@@ -11,7 +16,8 @@ def _sized(data):
 
 
 def _packet(kind, flags, body):
-    head, left = bytearray([kind << 4 | flags]), len(body)
+    head = bytearray([kind << 4 | flags])
+    left = len(body)
     while left > 127:
         head.append(left & 127 | 128)
         left >>= 7
@@ -26,7 +32,9 @@ class BareClient:
         self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if tls:
             self.socket = tls.wrap_socket(self.socket, server_hostname=address[0])
-        self._unread, self._id, self.unacknowledged = b"", 0, 0
+        self._unread = b""
+        self._id = 0
+        self.unacknowledged = 0
         flags = 0b11000010 | (0b101100 if will else 0)
         fields = b"".join(map(_sized, (name, *(will or ()), name, password)))
         self.socket.sendall(_packet(CONNECT, 0, _sized("MQTT") + bytes([4, flags]) + (3600).to_bytes(2) + fields))
@@ -52,9 +60,13 @@ class BareClient:
         """Waits for bytes, then acknowledges and returns the whole messages among them."""
         if not (fresh := self.socket.recv(1 << 18)):
             raise ConnectionResetError
-        data, at, messages, acknowledgements = self._unread + fresh, 0, [], []
+        data = self._unread + fresh
+        at = 0
+        messages = []
+        acknowledgements = []
         while packet := _bounds(data, at):
-            kind, (start, at) = data[at] >> 4, packet
+            kind = data[at] >> 4
+            (start, at) = packet
             self.unacknowledged -= kind in (PUBACK, SUBACK)
             if kind == PUBLISH:
                 end = start + 2 + int.from_bytes(data[start : start + 2])
@@ -69,7 +81,8 @@ class BareClient:
         self.socket.close()
 
     def _next_id(self):
-        self._id, self.unacknowledged = self._id % 65535 + 1, self.unacknowledged + 1
+        self._id = self._id % 65535 + 1
+        self.unacknowledged = self.unacknowledged + 1
         return self._id.to_bytes(2)
 
 

@@ -25,14 +25,16 @@ class BareFleets(contextlib.ExitStack):
         resource.setrlimit(resource.RLIMIT_NOFILE, (most_files, most_files))  # the brokers inherit it
         folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.fleets = ManyFleets(self.enter_context(Processes(folder)), **caps_kw)
-        self._passwords, self._tls = {}, {}
+        self._passwords = {}
+        self._tls = {}
         for name in caps_kw:
             self._passwords[name] = enrol_many(self.fleets.config(name), [f"{name}-{n}" for n in range(vehicles + 1)])
             self._tls[name] = ssl.create_default_context(cafile=self.fleets.folders[name] / "ca.pem")
         self._spare = vehicles
 
     def without_tls(self):
-        conf, self._tls = self.fleets.hub_conf, {}
+        conf = self.fleets.hub_conf
+        self._tls = {}
         conf.write_text(re.sub(r"(?m)^(certfile|keyfile) .*", "", conf.read_text()))
 
     def start_brokers(self, site=False):

@@ -13,14 +13,18 @@ from valleyfill.protocol import codec
 from valleyfill.protocol.messages import Busy, Grant, Presence, Status
 
 LIMITS = Limits(4140, 11_040)
-_STAY_S, _SLOTS_WANTED, _NEED_KWH = 12 * HOUR_S, 8, 20
+_STAY_S = 12 * HOUR_S
+_SLOTS_WANTED = 8
+_NEED_KWH = 20
 
 
 class Meter:
     """Adds up one fleet's grants as its vehicles hold them, and fails on one that rises past the cap."""
 
     def __init__(self, cap_w):
-        self.cap_w, self.highest_share, self._held_w = cap_w, 0.0, Counter()
+        self.cap_w = cap_w
+        self.highest_share = 0.0
+        self._held_w = Counter()
 
     @property
     def peak_w(self):
@@ -38,13 +42,17 @@ class BareVehicle:
     """Asks once for the same two hours as all the others, and then takes what it is offered."""
 
     def __init__(self, client, root, meter):
-        self.client, self._root, self._meter, self.booked = client, root, meter, False
+        self.client = client
+        self._root = root
+        self._meter = meter
+        self.booked = False
         self._booking_client = BookingClient(AgentState("card", root))
         self._booking_client.set_connected(True)
         self._send("online", Presence("card", True))
 
     def step(self):
-        booking_client, now_s = self._booking_client, time.time()
+        booking_client = self._booking_client
+        now_s = time.time()
         if booking_client.free_to_ask and not self.booked:
             first = booking_client.grid.slot_at(now_s + HOUR_S)
             wanted = Booking(dict.fromkeys(range(first, first + _SLOTS_WANTED), LIMITS.max_w))
@@ -54,7 +62,8 @@ class BareVehicle:
             self._send("request", message)
 
     def hear(self, payload):
-        booking_client, answer = self._booking_client, codec.unpack(payload, Grant, Busy)
+        booking_client = self._booking_client
+        answer = codec.unpack(payload, Grant, Busy)
         if isinstance(answer, Busy):
             booking_client.put_off(answer.retry_s, time.monotonic())
             return
@@ -74,14 +83,16 @@ class BareVehicle:
 class BareVehicles(selectors.DefaultSelector):
     def __init__(self):
         super().__init__()
-        self.vehicles, self._heard_s = [], 0.0
+        self.vehicles = []
+        self._heard_s = 0.0
 
     def add(self, vehicle):
         self.vehicles.append(vehicle)
         self.register(vehicle.client.socket, selectors.EVENT_READ, vehicle)
 
     def seconds_until(self, done, what):
-        start_s, step_s = time.monotonic(), 0.0
+        start_s = time.monotonic()
+        step_s = 0.0
         while not done():
             assert time.monotonic() - start_s < 120, f"not within 120 s: {what}"
             if time.monotonic() > step_s:

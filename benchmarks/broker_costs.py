@@ -11,7 +11,9 @@ from tests.samples import REQUEST, STATUS
 from valleyfill.protocol import codec
 from valleyfill.protocol.messages import Presence
 
-CONNECTIONS, MANY_CONNECTIONS, RETAINED_VEHICLES = 2000, 10_000, 100_000
+CONNECTIONS = 2000
+MANY_CONNECTIONS = 10_000
+RETAINED_VEHICLES = 100_000
 PRICES_BYTES = 4000
 _BATCH = 500
 _ROOT = "valleyfill/depot/"
@@ -44,8 +46,11 @@ def _connections(count, tls):
     with BareFleets(count, depot=1) as bare:
         if not tls:
             bare.without_tls()
-        brokers, vehicles, login_ms = bare.start_brokers(), [], []
-        aggregator, empty_mb = bare.staff("depot", "aggregator"), peak_mb(brokers[0].pid)
+        brokers = bare.start_brokers()
+        vehicles = []
+        login_ms = []
+        aggregator = bare.staff("depot", "aggregator")
+        empty_mb = peak_mb(brokers[0].pid)
         for first in range(0, count, _BATCH):
             before_us = _processor_us(brokers)
             for number in range(first, first + _BATCH):
@@ -54,11 +59,13 @@ def _connections(count, tls):
             login_ms.append((_processor_us(brokers) - before_us) / _BATCH / 1000)
         connection_kb = (peak_mb(brokers[0].pid) - empty_mb) * 1000 / count
 
-        before_us, start_s = _processor_us(brokers), time.monotonic()
+        before_us = _processor_us(brokers)
+        start_s = time.monotonic()
         aggregator.publish([(_ROOT + "prices/0", bytes(PRICES_BYTES))], retain=True)
         for client, _ in vehicles:
             _read(client, 1)
-        fan_s, fan_us = time.monotonic() - start_s, (_processor_us(brokers) - before_us) / count
+        fan_s = time.monotonic() - start_s
+        fan_us = (_processor_us(brokers) - before_us) / count
         return {
             "memory for a connection": (connection_kb, "kB"),
             "processor for one of the last logins": (login_ms[-1], "ms"),
@@ -70,7 +77,8 @@ def _connections(count, tls):
 def _direct_and_bridged():
     with BareFleets(2, depot=1) as bare:
         bare.fleets.bridge("depot")
-        brokers, aggregator = bare.start_brokers(site=True), bare.staff("depot", "aggregator")
+        brokers = bare.start_brokers(site=True)
+        aggregator = bare.staff("depot", "aggregator")
         aggregator.publish([(_ROOT + "clusters", b"x")], retain=True)
         runs = []
         for number, host in enumerate((HUB, SITE)):
@@ -84,7 +92,9 @@ def _exchanges(brokers, aggregator, vehicles):
     """A request from each and its echo, one at a time, so that the broker can batch nothing."""
     aggregator.subscribe(_ROOT + "vehicle/+/request")
     aggregator.settle()
-    payload, waits_ms, before_us = codec.pack(REQUEST), [], _processor_us(brokers)
+    payload = codec.pack(REQUEST)
+    waits_ms = []
+    before_us = _processor_us(brokers)
     for client, root in vehicles:
         start_s = time.monotonic()
         client.publish([(root + "request", payload)])
@@ -107,12 +117,14 @@ def _retained():
         cable.cut()
         bare.fleets.bridge("depot", cable.port)
         _, site = bare.start_brokers(site=True)
-        writer, empty_mb = bare.staff("depot", "aggregator", SITE), peak_mb(site.pid)
+        writer = bare.staff("depot", "aggregator", SITE)
+        empty_mb = peak_mb(site.pid)
         start_s = time.monotonic()
         for first in range(0, len(messages), _BATCH):
             writer.publish(messages[first : first + _BATCH], retain=True)
             writer.settle()
-        write_s, kept_kb = time.monotonic() - start_s, (peak_mb(site.pid) - empty_mb) * 1000 / RETAINED_VEHICLES
+        write_s = time.monotonic() - start_s
+        kept_kb = (peak_mb(site.pid) - empty_mb) * 1000 / RETAINED_VEHICLES
         own_kb = sum(len(topic) + len(data) for topic, data in messages) / 1000 / RETAINED_VEHICLES
         yield _beside("Broker: memory for a vehicle's retained messages", kept_kb, own_kb, "kB", "their bytes")
 

@@ -20,7 +20,8 @@ NOW = Now(1_800_000_000, 0)
 
 
 def fleet_of(count: int) -> Fleet:
-    first, entries = Grid().slot_at(NOW.utc_s), []
+    first = Grid().slot_at(NOW.utc_s)
+    entries = []
     for n in range(count):
         stays = tuple(
             Stay(NOW.utc_s + day * DAY_S, NOW.utc_s + (day + 0.5) * DAY_S + n % 8 * 900, 10, 10) for day in range(5)
@@ -41,7 +42,8 @@ def fleet_of(count: int) -> Fleet:
 
 def refresh_ms(count: int) -> tuple[float, float]:
     """On the daemon's thread, and off it."""
-    fleet, start_s = fleet_of(count), time.process_time()
+    fleet = fleet_of(count)
+    start_s = time.process_time()
     snapshot = take_snapshot("depot", fleet, [], [], [], True)
     taken_s = time.process_time()
     json.dumps(View(snapshot).page("", 0))
@@ -49,7 +51,8 @@ def refresh_ms(count: int) -> tuple[float, float]:
 
 
 def figures() -> Iterator[Figure]:
-    small, large = refresh_ms(10_000), refresh_ms(100_000)
+    small = refresh_ms(10_000)
+    large = refresh_ms(100_000)
     for where, small_ms, large_ms in zip(("on", "off"), small, large, strict=True):
         name = f"A dashboard's refresh at 100,000, {where} the daemon's thread"
         yield Figure(name, f"{large_ms:.0f} ms", f"{small_ms:.0f} ms at 10,000", large_ms / small_ms)

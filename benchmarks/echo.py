@@ -15,7 +15,8 @@ class Echo:
     command = "echo"
 
     def __init__(self, host: loop.Host, port: int) -> None:
-        self._host, self._taken = host, list[Received]()
+        self._host = host
+        self._taken = list[Received]()
         self._db = sqlite3.connect("echo.sqlite")
         self._db.executescript(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; CREATE TABLE rows (topic TEXT PRIMARY KEY, row BLOB)"

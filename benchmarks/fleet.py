@@ -59,7 +59,8 @@ def at_most(name: str, measured: float, baseline: float, unit: str, what: str, m
 
 
 def each_size(got: dict[str, float], echoes: float) -> Iterator[Figure]:
-    at, rate = f"{got['vehicles']:,}:", got["bookings_each_s"]
+    at = f"{got['vehicles']:,}:"
+    rate = got["bookings_each_s"]
     yield Figure(
         f"{at} durable bookings", f"{rate:,.0f}/s", f"{echoes:,.0f}/s echoed", rate / echoes, "0.5", rate >= echoes / 2
     )

@@ -14,7 +14,9 @@ CAP_SHARES = {"depot": 0.40, "yard": 0.44, "port": 0.48}
 
 
 def figures():
-    alone, shared, bridged = _evening(["depot"], HUB), _evening(CAP_SHARES, HUB), _evening(CAP_SHARES, SITE)
+    alone = _evening(["depot"], HUB)
+    shared = _evening(CAP_SHARES, HUB)
+    bridged = _evening(CAP_SHARES, SITE)
     for name, run, baseline, beside in (
         (f"3 fleets of {VEHICLES} on one broker", shared, alone, "one fleet"),
         ("The same, half of each over a bridge that is cut", bridged, shared, "one broker"),

@@ -64,7 +64,8 @@ def street(night, homes, seed):
     def some(items):
         return [items[index] for index in sorted(random.choice(len(items), homes, replace=False))]
 
-    vehicles, past = some(night.vehicles), []
+    vehicles = some(night.vehicles)
+    past = []
     for back_s in range(0, _HISTORY_NIGHTS * DAY_S, DAY_S):
         past += [
             replace(p, arrive_s=p.arrive_s - back_s, depart_s=p.depart_s - back_s) for p in some(night.past_sessions)

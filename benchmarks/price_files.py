@@ -36,5 +36,6 @@ def figures() -> Iterator[Figure]:
         seconds.append(read_s)
         name = f"Read {label} of five-minute prices, {len(data) / 1e6:.0f} MB"
         yield Figure(name, f"{read_s:.1f} s", f"{bare_s:.2f} s in a bare csv.reader", read_s / bare_s)
-    year_s, each_s = seconds[0], seconds[1] / 10
+    year_s = seconds[0]
+    each_s = seconds[1] / 10
     yield Figure("Time for each of those ten years", f"{each_s:.1f} s", f"{year_s:.1f} s for one", each_s / year_s)

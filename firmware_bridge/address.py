@@ -39,7 +39,8 @@ def parse_address(url: str, unit: int, line: Line) -> Address:
     """The model's usual `unit` and `line` apply unless the URL says otherwise: ?unit=2&baud=9600&parity=N."""
     try:
         parts = urlsplit(url)
-        port, options = parts.port, dict(parse_qsl(parts.query, keep_blank_values=True))
+        port = parts.port
+        options = dict(parse_qsl(parts.query, keep_blank_values=True))
         (parts.hostname or "").encode("idna")
     except ValueError:
         raise SetupError("which is not a URL") from None

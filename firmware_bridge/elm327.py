@@ -101,7 +101,8 @@ def _payloads(reply: str) -> list[bytes]:
         if not re.fullmatch(r"[0-9A-Fa-f]{7,24}", line):
             continue
         cut = 3 if len(line) % 2 else 8  # an 11-bit id, or a 29-bit one
-        sender, frame = line[:cut], bytes.fromhex(line[cut:])
+        sender = line[:cut]
+        frame = bytes.fromhex(line[cut:])
         if len(frame) < 2:
             continue
         if frame[0] < 0x10:

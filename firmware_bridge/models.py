@@ -59,7 +59,9 @@ def model_of(name: str, profile: Profile) -> Model:
 
 def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> Charger:
     """Nothing is sent until the first call."""
-    address, profile, supply = installed.address, installed.model.profile, installed.supply
+    address = installed.address
+    profile = installed.model.profile
+    supply = installed.supply
     charger: Charger
     bus = None
     if profile is None:

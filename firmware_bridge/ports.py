@@ -43,7 +43,8 @@ def connect(address: Address, timeout_s: float) -> socket.socket:
 
 def open_port(address: Address, timeout_s: float) -> serial.Serial:
     assert address.line
-    port, line = address.target, address.line
+    port = address.target
+    line = address.line
     # A pseudo-terminal, as socat makes for a serial server, has no parity and refuses to be given one.
     parity = "N" if os.path.realpath(port).startswith("/dev/pts/") else line.parity
     try:
@@ -67,16 +68,19 @@ class Lines:
     """Reopens by itself after a failure."""
 
     def __init__(self, address: Address, timeout_s: float = TIMEOUT_S) -> None:
-        self.address, self.timeout_s = address, timeout_s
+        self.address = address
+        self.timeout_s = timeout_s
         self._port: serial.Serial | socket.socket | None = None
-        self._buffer, self._until_s = b"", 0.0
+        self._buffer = b""
+        self._until_s = 0.0
 
     def send(self, data: bytes) -> bytes:
         """Returns what had come unasked, which is then no reply to this."""
         if self._port is None:
             self._port = (open_port if self.address.line else connect)(self.address, self.timeout_s)
         self._fill(0.0)
-        unasked, self._buffer = self._buffer, b""
+        unasked = self._buffer
+        self._buffer = b""
         try:
             os.write(self._port.fileno(), data)
         except PORT_ERRORS:
@@ -98,11 +102,14 @@ class Lines:
         """Whatever comes next. Empty once `within_s` or the timeout of the last `send` has passed."""
         if not self._buffer and (left_s := min(within_s, self._until_s - time.monotonic())) > 0:
             self._fill(left_s)
-        data, self._buffer = self._buffer, b""
+        data = self._buffer
+        self._buffer = b""
         return data
 
     def close(self) -> None:
-        port, self._port, self._buffer = self._port, None, b""
+        port = self._port
+        self._port = None
+        self._buffer = b""
         if port is not None:
             with contextlib.suppress(*PORT_ERRORS):
                 port.close()

@@ -15,7 +15,9 @@ _MAX_ITEMS = 64
 class ProfileError(SetupError):
     def __init__(self, key: str, cause: str, fix: str) -> None:
         super().__init__(f"{key} {cause}. {fix}")
-        self.key, self.cause, self.fix = key, cause, fix
+        self.key = key
+        self.cause = cause
+        self.fix = fix
 
 
 def shipped(folder: str) -> list[str]:

@@ -13,7 +13,9 @@ from valleyfill.runtime.files import read_input
 # Of several names, the first that is there counts.
 FLEET = ("sessions.csv", "fleet.csv")
 CAP = ("cap.csv", "cap-100.csv")
-PRICES, HISTORY, LOAD = "prices.csv", "history.csv", "load.csv"
+PRICES = "prices.csv"
+HISTORY = "history.csv"
+LOAD = "load.csv"
 
 
 def find(folder: Path, *names: str) -> Path | None:

@@ -7,7 +7,8 @@ import numpy as np
 
 _NOON = datetime(2027, 1, 12, 12, tzinfo=timezone(timedelta(hours=1)))
 _HISTORY_DAYS = 14
-_MAX_KW, _MIN_KW = 7.36, 1.38  # 32 A and 6 A on one phase
+_MAX_KW = 7.36  # 32 A on one phase
+_MIN_KW = 1.38  # 6 A
 _CAP_KW_PER_HOME = 1.5
 _HOURLY_PRICES = (  # from noon
     *(0.27, 0.26, 0.27, 0.29, 0.34, 0.41, 0.44, 0.42, 0.37, 0.32, 0.28, 0.25),

@@ -4,21 +4,27 @@ import contextlib
 import socket
 import threading
 
-CONNACK, PUBLISH, SUBSCRIBE, SUBACK = 2, 3, 8, 9
+CONNACK = 2
+PUBLISH = 3
+SUBSCRIBE = 8
+SUBACK = 9
 
 
 def read_packet(stream):
     """Its first byte and its body, or None at the end."""
     if not (first := stream.read(1)):
         return None
-    length = shift = 0
+    length = 0
+    shift = 0
     while (byte := stream.read(1)[0]) & 0x80:
-        length, shift = length | (byte & 0x7F) << shift, shift + 7
+        length = length | (byte & 0x7F) << shift
+        shift = shift + 7
     return first[0], stream.read(length | byte << shift)
 
 
 def packet(first, body):
-    length, digits = len(body), []
+    length = len(body)
+    digits = []
     while length >= 0x80:
         digits.append(length & 0x7F | 0x80)
         length >>= 7
@@ -26,7 +32,8 @@ def packet(first, body):
 
 
 def filters_of(body):
-    at, names = 2, []
+    at = 2
+    names = []
     while at < len(body):
         end = at + 2 + int.from_bytes(body[at : at + 2])
         names.append(body[at + 2 : end].decode())
@@ -39,12 +46,17 @@ class BrokerProxy(contextlib.ExitStack):
 
     def __init__(self, broker_port):
         super().__init__()
-        self.refused, self.unanswered, self.hung_up_on = set(), set(), set()
+        self.refused = set()
+        self.unanswered = set()
+        self.hung_up_on = set()
         self.suback_delay_s = 0.0
         self.in_place_of_connack = None
         self.silent = False
-        self.asked, self.published, self.connections = [], [], 0
-        self._broker_port, self._open = broker_port, []
+        self.asked = []
+        self.published = []
+        self.connections = 0
+        self._broker_port = broker_port
+        self._open = []
         self._server = self.enter_context(socket.create_server(("127.0.0.1", 0)))
         self.port = self._server.getsockname()[1]
         self.url = f"mqtt://127.0.0.1:{self.port}"
@@ -66,7 +78,8 @@ class BrokerProxy(contextlib.ExitStack):
                 threading.Thread(target=self._serve, args=(client, broker), daemon=True).start()
 
     def _serve(self, client, broker):
-        refusals, lock = {}, threading.Lock()
+        refusals = {}
+        lock = threading.Lock()
 
         def to_client(data):
             with lock, contextlib.suppress(OSError):

@@ -22,9 +22,11 @@ def operate(config, *arguments):
 
 def enrol_many(config, names):
     """Enrols the first, and gives the others its bounds and its password, which is returned."""
-    first, logins = names[0], config.with_name("mosquitto.passwd")
+    first = names[0]
+    logins = config.with_name("mosquitto.passwd")
     operate(config, "enrol", first)
-    roster, hashed = read_roster(config), logins.read_text().rpartition(":")[2]
+    roster = read_roster(config)
+    hashed = logins.read_text().rpartition(":")[2]
     write_roster(config, roster | dict.fromkeys(names, roster[first]))
     logins.write_text(logins.read_text() + "".join(f"{name}:{hashed}" for name in names[1:]))
     return (config.parent / "vehicles" / first / "broker.password").read_text().strip()
@@ -33,7 +35,8 @@ def enrol_many(config, names):
 class ClosedFleet(contextlib.ExitStack):
     def __init__(self, processes, *vehicles):
         super().__init__()
-        self.processes, self.folder = processes, processes.folder / "my depot"
+        self.processes = processes
+        self.folder = processes.folder / "my depot"
         self.config = self.folder / "fleet.toml"
         processes.enter_context(self)
         operate(self.config, "init", "--port", processes.port, "--cap-kw", 40, "--timezone", "Europe/Berlin")

@@ -13,7 +13,8 @@ from tests.closed_fleet import operate
 from tests.processes import tool, wait_for_mosquitto
 
 SAMPLES = Path(__file__).parents[1] / "config"
-HUB, SITE = "127.0.0.1", "127.0.0.2"
+HUB = "127.0.0.1"
+SITE = "127.0.0.2"
 
 
 def sample(name, edits):
@@ -32,7 +33,9 @@ def free_port():
 
 class ManyFleets:
     def __init__(self, processes, **caps_kw):
-        self.processes, self.ports, self.folders = processes, {}, {}
+        self.processes = processes
+        self.ports = {}
+        self.folders = {}
         for name, cap_kw in caps_kw.items():
             self._init(name, cap_kw)
         self.hub_conf = next(iter(self.folders.values())) / "mosquitto.conf"
@@ -46,7 +49,8 @@ class ManyFleets:
 
     def bridge(self, fleet, port=None):
         """`port` is that of a Cable to the hub."""
-        folder, login = self.folders[fleet], f"bridge@{fleet}"
+        folder = self.folders[fleet]
+        login = f"bridge@{fleet}"
         subprocess.run(
             [tool("mosquitto_passwd", "mosquitto"), "-b", folder / "mosquitto.passwd", login, "pw"], check=True
         )
@@ -56,7 +60,8 @@ class ManyFleets:
 
     def broker(self, fleet, name, host):
         """The login of a vehicle, or of "aggregator"."""
-        folder, own = self.folders[fleet], read_config(self.config(fleet)).broker
+        folder = self.folders[fleet]
+        own = read_config(self.config(fleet)).broker
         if name != "aggregator":
             own = replace(own, username=name, password_file=folder / "vehicles" / name / "broker.password")
         return replace(own, host=host)
@@ -70,7 +75,8 @@ class ManyFleets:
         return self.processes.start("valleyfill-fleet", "serve", cwd=self.folders[fleet])
 
     def _init(self, name, cap_kw):
-        self.folders[name], self.ports[name] = self.processes.folder / name, free_port()
+        self.folders[name] = self.processes.folder / name
+        self.ports[name] = free_port()
         options = ("--port", self.ports[name], "--cap-kw", cap_kw, "--timezone", "Europe/Berlin", "--host", SITE)
         operate(self.config(name), "init", "--fleet", name, *options)
         append(self.config(name), '\n[dashboard]\nlisten = "off"\n')
@@ -93,7 +99,9 @@ class Cable(contextlib.AbstractContextManager):
     """
 
     def __init__(self, to_port):
-        self._to_port, self._ends, self.port = to_port, [], free_port()
+        self._to_port = to_port
+        self._ends = []
+        self.port = free_port()
         self._server = socket.create_server((HUB, self.port))  # a port that is named stays bound through a cut
         self.mend()
 

@@ -16,7 +16,8 @@ _TEXT = r"((?:\\x[0-9a-f]{2})*)"
 
 class _File:
     def __init__(self, content=b""):
-        self.now, self.synced = bytearray(content), content
+        self.now = bytearray(content)
+        self.synced = content
 
     def write(self, offset, data):
         self.now[: offset + len(data)] = self.now[:offset].ljust(offset, b"\0") + data
@@ -33,7 +34,8 @@ class _File:
 
 class _Folder:
     def __init__(self, names=()):
-        self.now, self.synced = dict(names), dict(names)
+        self.now = dict(names)
+        self.synced = dict(names)
 
     def sync(self):
         self.synced = dict(self.now)
@@ -67,8 +69,10 @@ class Traced:
     """A command that alone changes the files under `root`. Those that are there at its start count as synced."""
 
     def __init__(self, processes, root, program, *arguments):
-        self._root, self._offsets = root.resolve(), {}
-        self._disk, self._trace = _load(self._root), processes.folder / f"{root.name}.trace"
+        self._root = root.resolve()
+        self._offsets = {}
+        self._disk = _load(self._root)
+        self._trace = processes.folder / f"{root.name}.trace"
         self._trace.write_text("")
         # With -D, the process that is started is the command itself, and strace ends with it.
         options = ["-D", "-f", "--seccomp-bpf", "-z", "-y", "-xx", "-s", 10**6, "-o", self._trace]

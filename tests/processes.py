@@ -49,7 +49,8 @@ def report(command, *arguments):
 class Processes(contextlib.ExitStack):
     def __init__(self, folder):
         super().__init__()
-        self.folder, self._count = folder, 0
+        self.folder = folder
+        self._count = 0
         with socket.create_server(("127.0.0.1", 0)) as probe:
             self.port = probe.getsockname()[1]
         self.broker_url = f"mqtt://127.0.0.1:{self.port}"

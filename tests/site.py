@@ -26,7 +26,10 @@ class Site(contextlib.ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.world = None
-        self.folder, self.cars, self.fleet_seat, self.results = folder, [], None, []
+        self.folder = folder
+        self.cars = []
+        self.fleet_seat = None
+        self.results = []
 
     def __exit__(self, *error):
         for seat in list(self.world.seats) if self.world else ():
@@ -94,7 +97,8 @@ class Vehicle:
     def __init__(
         self, site, name, schedule, percent, car=None, plugged=True, prepare=None, model="heidelberg", **config
     ):
-        self.site, self.trace = site, []
+        self.site = site
+        self.trace = []
         self.car = car or Car(50 * (1 - (percent or 0) / 100), max_amps=40)
         config["charger"] = {"model": model} | dict(config.get("charger", ()))
         outlet = Outlet(250, site.now_s, lambda *change: self.trace.append(change))
@@ -117,7 +121,8 @@ class Vehicle:
 
     def crash(self):
         """The agent ends with no word to the charger or the fleet."""
-        daemon, self.seat.daemon = self.seat.daemon, None
+        daemon = self.seat.daemon
+        self.seat.daemon = None
         self.stop()
         self.seat.close()
         daemon._lock.close()

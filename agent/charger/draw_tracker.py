@@ -12,9 +12,12 @@ _HEADROOM_AMPS = 1.0  # a car that takes this too may want more
 class DrawTracker:
     def __init__(self, phases: float) -> None:
         self._wired = self.phases = phases
-        self.most_amps, self._usual_amps, self._has_drawn = math.inf, 0.0, False
+        self.most_amps = math.inf
+        self._usual_amps = 0.0
+        self._has_drawn = False
         self._since_s: float | None = None
-        self._peak_amps, self._peak_phases = 0.0, 0
+        self._peak_amps = 0.0
+        self._peak_phases = 0
 
     def observe(self, reading: Reading, offered_amps: float, mono_s: float, usual_amps: float = 0.0) -> bool:
         """True if the limits have changed. Until the car draws, `usual_amps` of earlier stays count."""
@@ -31,13 +34,18 @@ class DrawTracker:
             self.most_amps = max(MIN_AMPS, math.ceil(usual_amps)) + _HEADROOM_AMPS
         modest = reading.amps < offered_amps - _UNUSED_AMPS or 0 < reading.phases < self.phases
         if not modest or reading.amps < DRAWING_AMPS:
-            self._since_s, self._peak_amps, self._peak_phases = None, 0.0, 0
+            self._since_s = None
+            self._peak_amps = 0.0
+            self._peak_phases = 0
             return before != (self.most_amps, self.phases)
         self._since_s = mono_s if self._since_s is None else self._since_s
-        self._peak_amps, self._peak_phases = max(self._peak_amps, reading.amps), max(self._peak_phases, reading.phases)
+        self._peak_amps = max(self._peak_amps, reading.amps)
+        self._peak_phases = max(self._peak_phases, reading.phases)
         if mono_s - self._since_s >= _STEADY_S:
             if self._peak_amps < offered_amps - _UNUSED_AMPS:
                 self.most_amps = max(MIN_AMPS, math.ceil(self._peak_amps)) + _HEADROOM_AMPS
             self.phases = min(self.phases, self._peak_phases or self.phases)
-            self._since_s, self._peak_amps, self._peak_phases = None, 0.0, 0
+            self._since_s = None
+            self._peak_amps = 0.0
+            self._peak_phases = 0
         return before != (self.most_amps, self.phases)

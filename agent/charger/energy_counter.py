@@ -21,7 +21,8 @@ class EnergyCounter:
 
     def take(self, reading: Reading, seconds: float) -> float:
         """The kWh to add for a reading that comes `seconds` after the last."""
-        state, before_kwh = self._state, self._state.counter_kwh
+        state = self._state
+        before_kwh = self._state.counter_kwh
         by_power_kwh = max(0.0, reading.power_w) / 1000 * min(seconds, self._longest_poll_s) / HOUR_S
         possible_kwh = self._possible_kwh + _MARGIN * self._most_kw * seconds / HOUR_S
         state.counter_kwh = reading.energy_kwh

@@ -7,15 +7,18 @@ from firmware_bridge.control.loop import Observation
 
 class ChargerView:
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._draw_tracker = settings, DrawTracker(settings.phases)
+        self._settings = settings
+        self._draw_tracker = DrawTracker(settings.phases)
         self.seen: Observation | None = None
         self.limits = settings.limits(settings.max_amps)
         self.w_per_amp = settings.w_per_amp  # on the phases that the car uses
 
     def observe(self, seen: Observation, usual_amps: float, mono_s: float) -> bool:
         """True if the limits were worked out anew. `usual_amps` is what the car took in earlier stays."""
-        before, self.seen = self.seen, seen
-        settings, draw_tracker = self._settings, self._draw_tracker
+        before = self.seen
+        self.seen = seen
+        settings = self._settings
+        draw_tracker = self._draw_tracker
         # While something else sets the current, a car that takes less than the offer has not chosen to.
         offered_amps = 0.0 if seen.contested else seen.offered_amps
         draw_changed = seen.reading and draw_tracker.observe(seen.reading, offered_amps, mono_s, usual_amps)

@@ -30,7 +30,8 @@ class Setpoint(NamedTuple):
 
     def has_fallen(self) -> bool:
         """Whether the charger surely draws no more than the grant, so that it can be confirmed."""
-        seen, booking_client = self.view.seen, self.booking_client
+        seen = self.view.seen
+        booking_client = self.booking_client
         if seen is None:
             return False
         allowed = max(self._booked_w(), booking_client.fallback_w)
@@ -42,7 +43,8 @@ class Setpoint(NamedTuple):
 
     def lasts_s(self) -> float:
         """Until the current may next change."""
-        slot_s, (lag_s, lead_s) = self.booking_client.grid.slot_s, self._margins_s()
+        slot_s = self.booking_client.grid.slot_s
+        (lag_s, lead_s) = self._margins_s()
         into_s = self.utc_s % slot_s
         return next(edge_s for edge_s in (lag_s, slot_s - lead_s, slot_s + lag_s) if edge_s > into_s) - into_s
 

@@ -73,13 +73,15 @@ def scan(port: str) -> Json:
 
 def watchdog_test(installed: Installed, say: Callable[[str], None]) -> Json:
     """Charge at a low current, fall silent, and see what the charger does. It is left switched off."""
-    charger, traits = models.open_charger(installed, time.monotonic), installed.model.traits
+    charger = models.open_charger(installed, time.monotonic)
+    traits = installed.model.traits
     # Here a short pause is worth less than the installer's time.
     controller = Controller(charger, replace(traits, pause_s=0.0), installed.supply.amps, time.monotonic())
     try:
         ok, message = _test(charger, controller, traits.min_amps, say)
     except ChargerError as error:
-        ok, message = False, f"{error}."
+        ok = False
+        message = f"{error}."
     finally:
         stopped = controller.stop()
     return {
@@ -121,7 +123,9 @@ def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[
 
 def _charge(controller: Controller, amps: float, least_amps: float, within_s: float) -> Observation:
     """Offer `amps` until the car has drawn `least_amps` for a moment, or is found to be missing."""
-    until_s, drawing, seen = time.monotonic() + within_s, False, None
+    until_s = time.monotonic() + within_s
+    drawing = False
+    seen = None
     while seen is None or time.monotonic() < until_s:
         seen = controller.step(amps, time.monotonic()) or seen
         if seen and seen.reading is None:
@@ -129,7 +133,8 @@ def _charge(controller: Controller, amps: float, least_amps: float, within_s: fl
         if seen and seen.reading and seen.reading.state is State.UNPLUGGED:
             break
         if not drawing and seen and _draws(seen, least_amps):
-            drawing, until_s = True, time.monotonic() + _CHARGE_S
+            drawing = True
+            until_s = time.monotonic() + _CHARGE_S
         time.sleep(0.05)
     return seen
 
@@ -140,7 +145,8 @@ def _draws(seen: Observation, least_amps: float) -> bool:
 
 def _read(installed: Installed, timeout_s: float) -> Json:
     with contextlib.closing(models.open_charger(installed, time.monotonic, timeout_s)) as charger:
-        reading, box = _finish(charger.read()), _finish(charger.survey())
+        reading = _finish(charger.read())
+        box = _finish(charger.survey())
         problem = getattr(charger, "problem", "")
     return charger_json(installed, reading, box, [problem and f"Meter: {problem}.", charger.advice()])
 
@@ -177,7 +183,8 @@ def _search(candidates: Iterator[Installed]) -> Json | None:
 
 
 def _variations(installed: Installed) -> Iterator[Installed]:
-    address, line = installed.address, installed.address.line
+    address = installed.address
+    line = installed.address.line
     lines = [replace(line, parity=parity) for parity in "NE"] if line else []
     lines += [replace(line, baud=baud) for baud in (9600, 19200)] if line else []
     units = (installed.model.unit, *range(1, 17), 255) if installed.model.profile else ()

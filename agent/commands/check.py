@@ -28,11 +28,13 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
         click.echo(f"The week of {config.settings.vehicle}, in {config.settings.zone} time:\n  " + "\n  ".join(week))
     try:
         # A second login would end the agent's, and a second reader would disturb its line.
-        status, charger = client.ask(config.state_dir, "status"), client.ask(config.state_dir, "probe")
+        status = client.ask(config.state_dir, "status")
+        charger = client.ask(config.state_dir, "probe")
         week += status["changes"]
         checks = brokers.ask_agent(config, status)
     except NotRunningError:
-        checks, charger = brokers.try_each(config), charger_probe.look(config.charger)
+        checks = brokers.try_each(config)
+        charger = charger_probe.look(config.charger)
     checks["charger"] = charger["answers"], _charger_words(charger)
     if config.outlets.page:
         config.outlets.page.token()

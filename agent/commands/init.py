@@ -65,7 +65,8 @@ def init(config_path: Path, as_json: bool, **flags: str | None) -> None:
     if there := [path for path in paths if path.exists()]:
         raise InputError(str(there[0]), "it exists already", "Edit it, or move it away first.")
     given = {key: value for key, value in flags.items() if value is not None}
-    asking, answers = sys.stdin.isatty() or not given, dict[str, str]()
+    asking = sys.stdin.isatty() or not given
+    answers = dict[str, str]()
     for key, (question, default, _) in _QUESTIONS.items():
         default = _of_this_machine(key) if default == "" else default
         if key in _TRIP[1:] and answers["days"].lower() == "none":
@@ -104,7 +105,8 @@ def _of_this_machine(key: str) -> str | None:
 def _problem(answers: dict[str, str]) -> str:
     """What the agent itself would say of these answers."""
     with tempfile.TemporaryDirectory() as folder:
-        config, schedule = Path(folder, "agent.toml"), Path(folder, "schedule.toml")
+        config = Path(folder, "agent.toml")
+        schedule = Path(folder, "schedule.toml")
         stand_ins = {key: stand_in for key, (_, _, stand_in) in _QUESTIONS.items()}
         for path, content in zip((config, schedule), _files(stand_ins | answers), strict=True):
             path.write_text(content, encoding="utf-8", errors="replace")

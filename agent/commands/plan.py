@@ -42,7 +42,8 @@ def plan(config_path: Path, prices: Path | None, at: str | None, percent: str | 
 
 def _plan_alone(config: AgentConfig, prices: Path, at: str | None, percent: str | None) -> Json:
     zone = config.settings.zone
-    data, source = read_input(prices, MAX_FILE_BYTES), str(prices)
+    data = read_input(prices, MAX_FILE_BYTES)
+    source = str(prices)
     at_s = int(time.time() if at is None else instant_s(at, zone, "--at"))
     notes: tuple[str, ...] = ()
     if is_weekly(data):

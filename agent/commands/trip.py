@@ -75,7 +75,8 @@ def skip(day: str | None, which: str | None, config_path: Path, as_json: bool) -
     from agent.driver.schedule.edit import skip_days
 
     config = read_config(config_path)
-    schedule, zone = read_schedule(config.schedule_path), config.settings.zone
+    schedule = read_schedule(config.schedule_path)
+    zone = config.settings.zone
     index = None if which is None else _index(schedule, which, "--trip")
     wanted = schedule.trips if index is None else [schedule.trips[index]]
     if day:
@@ -114,7 +115,8 @@ def _index(schedule: Schedule, which: str, place: str) -> int:
 
 
 def _days(text: str, config: AgentConfig, place: str) -> frozenset[date]:
-    today, word = datetime.now(config.settings.zone).date(), text.strip().lower()
+    today = datetime.now(config.settings.zone).date()
+    word = text.strip().lower()
     if word in ("today", "tomorrow"):
         return frozenset([today + timedelta(word == "tomorrow")])
     try:

@@ -44,7 +44,8 @@ def read_config(path: Path) -> AgentConfig:
         phases=supply.phases,
         on_vehicle=root.choice("mounted", ("charger", "vehicle"), "charger") == "vehicle",
     )
-    schedule_path, state_dir = root.file("schedule", "schedule.toml"), root.file("state_dir", "state")
+    schedule_path = root.file("schedule", "schedule.toml")
+    state_dir = root.file("state_dir", "state")
     return AgentConfig(
         path,
         root.name("fleet"),

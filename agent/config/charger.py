@@ -59,7 +59,8 @@ def read_profile(path: Path, keys: Collection[str], parse: Callable[[dict[str, A
         return parse(values)
     except ProfileError as error:
         first, *rest = error.key.split(".")
-        place, inner = root.place(first), values.get(first)
+        place = root.place(first)
+        inner = values.get(first)
         if rest and isinstance(inner, dict) and (within := root.section(first, inner).place(rest[0])) != str(path):
             place = within
         raise InputError(place, f"{error.key} {error.cause}", error.fix) from None
@@ -74,7 +75,8 @@ def _model(section: Section) -> Model:
 
 def _meter(root: Section, charger: Installed) -> tuple[str, Address]:
     section = root.section("meter", ("model", "url"))
-    model, own = section.choice("model", models.METERS), charger.address
+    model = section.choice("model", models.METERS)
+    own = charger.address
     if model == "sdm120" and charger.supply.phases > 1:
         raise section.error("model", "measures one phase, and the charger has more", 'Use an "sdm630".')
     address = read_address(section, 1, models.METER_LINE)

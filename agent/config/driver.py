@@ -94,7 +94,8 @@ def _page(section: Section) -> PageConfig:
 
 
 def _home_assistant(root: Section) -> HomeAssistant:
-    section, fleets = root.section("home_assistant", ("broker", "prefix")), read_broker(root)
+    section = root.section("home_assistant", ("broker", "prefix"))
+    fleets = read_broker(root)
     broker = read_broker(section) if "broker" in section else fleets
     same = (str(broker), broker.username, broker.certificate) == (str(fleets), fleets.username, fleets.certificate)
     if same and (broker.username or broker.certificate):

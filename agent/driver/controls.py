@@ -22,7 +22,9 @@ _KEPT_S = 30 * DAY_S  # a car that is away is still judged by them
 
 def carry_out(agent: Agent, call: Json, now: Now) -> Json:
     """With a `message` for the driver. Raises InputError, and then changes nothing."""
-    command, utc_s, driver = call["command"], agent.time.corrected(now).utc_s, agent.car.driver
+    command = call["command"]
+    utc_s = agent.time.corrected(now).utc_s
+    driver = agent.car.driver
     if command == "soc":
         agent.set_soc(_percent(call) / 100, now)
         return {"message": f"The level is now {_percent(call):g}%."}
@@ -52,7 +54,8 @@ def _percent(call: Json) -> float:
 
 
 def _set_tank(agent: Agent, percent: float, utc_s: float) -> Json:
-    fuel, car = agent.settings.battery.fuel, agent.car
+    fuel = agent.settings.battery.fuel
+    car = agent.car
     if fuel is None:
         raise InputError("fuel", "this car has no tank", "For a hybrid, add [hybrid] to agent.toml.")
     # Trips that have ended since the car was last seen are still to be counted, and this level has them in it.
@@ -86,10 +89,8 @@ def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
         cause = ready_and_why.objection(agent) or "The aggregator is out of reach."
         later = "Until it answers, the car gets only what is already booked. Then it charges as fast as the cap allows."
         return {"message": f"{cause} {later}", "extra_cost": None}
-    plan, message = (
-        live.plan_now(agent, now),
-        "Charging as fast as the cap allows, until full, unplugged or cancelled.",
-    )
+    plan = live.plan_now(agent, now)
+    message = "Charging as fast as the cap allows, until full, unplugged or cancelled."
     if plan.tariff is None or not plan.needs.stays:
         return {"message": f"{message} No prices are known, so neither is the extra cost.", "extra_cost": None}
     offers = plan.offers(0, plan.tariff)
@@ -115,7 +116,8 @@ def _leave_at(agent: Agent, typed: str, utc_s: float) -> TripChange:
 
 
 def _skip(agent: Agent, call: Json, utc_s: float) -> TripChange:
-    journey, shown = live.next_journey(agent, utc_s), call.get("departure")
+    journey = live.next_journey(agent, utc_s)
+    shown = call.get("departure")
     if journey is None:
         raise InputError("Skip", "no trip is due in the next two weeks", "Edit the schedule for a later one.")
     if shown and shown != iso(journey.leave_s, agent.settings.zone):

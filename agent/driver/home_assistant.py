@@ -114,12 +114,15 @@ def state_of(status: Json, outlook: str, answer: str | None) -> Json:
 
 class Bridge:
     def __init__(self, config: HomeAssistant, fleet: str, vehicle: str, hybrid: bool, state_dir: Path) -> None:
-        self._base, self._birth = topics.vehicle(vehicle, "home"), f"{config.prefix}/status"
+        self._base = topics.vehicle(vehicle, "home")
+        self._birth = f"{config.prefix}/status"
         self._configs = discovery(config.prefix, fleet, vehicle, hybrid)
         self._withdrawn = discovery(config.prefix, fleet, vehicle, hybrid=True).keys() - self._configs.keys()
         self._outlook = SettledOutlook()
         self._answer: str | None = None
-        self._state_dir, self._broker, self._fault_log = state_dir, config.broker, FaultLog(_log)
+        self._state_dir = state_dir
+        self._broker = config.broker
+        self._fault_log = FaultLog(_log)
         self._events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
         self._sent: dict[str, bytes] = {}
         self._closed = False

@@ -21,10 +21,14 @@ class DriverInterfaces(contextlib.ExitStack):
 
     def __init__(self, config: AgentConfig, host: Host, agent: Agent, fault_log: FaultLog) -> None:
         super().__init__()
-        self._clock, self._agent, self._fault_log = host.clock, agent, fault_log
-        self._ready_s, self._notifier = host.clock.now().mono_s, None
+        self._clock = host.clock
+        self._agent = agent
+        self._fault_log = fault_log
+        self._ready_s = host.clock.now().mono_s
+        self._notifier = None
         self._bridge = None
-        outlets, settings = config.outlets, config.settings
+        outlets = config.outlets
+        settings = config.settings
         if outlets.notify:
             from agent.driver.notices.notifier import Notifier
 

@@ -81,7 +81,8 @@ def _unbroken(
     best: Booking, needs: Needs, limits: Limits, outlook: Outlook, room: Room, fixed: PowerSchedule, start_cost: float
 ) -> Booking:
     """With one run in each stay, where that costs next to nothing."""
-    firm, slot_s = best.firm, outlook.slot_s
+    firm = best.firm
+    slot_s = outlook.slot_s
     for index, gain_kwh in enumerate(gains_kwh(needs, limits, firm, slot_s)):
         stay = needs.stays[index]
         slots = outlook.slots(needs, stay)
@@ -148,7 +149,9 @@ def _at_once_kwh(needs: Needs) -> float:
 
 def _waiting_kwh_h(booking: Booking, needs: Needs, outlook: Outlook) -> float:
     """How much of what is wanted at once is still to come, and for how long."""
-    stay, left_kwh, waiting = needs.stays[0], _at_once_kwh(needs) - needs.soc_kwh, 0.0
+    stay = needs.stays[0]
+    left_kwh = _at_once_kwh(needs) - needs.soc_kwh
+    waiting = 0.0
     for slot in outlook.slots(needs, stay):
         left_kwh -= booking.total_w(slot) / 1000 * needs.hours(stay, slot, outlook.slot_s)
         if left_kwh <= DRIFT_KWH:
@@ -164,12 +167,14 @@ def _held_kwh(power: PowerSchedule, needs: Needs, slot_s: int) -> float:
 
 
 def _cost(power: PowerSchedule, needs: Needs, outlook: Outlook) -> tuple[float, float]:
-    cost = kwh = 0.0
+    cost = 0.0
+    kwh = 0.0
     for index, stay in enumerate(needs.stays):
         for price, _, slot in () if stay.urgent else outlook.offers(needs, index):
             if slot in power:
                 slot_kwh = power[slot] / 1000 * needs.hours(stay, slot, outlook.slot_s)
-                cost, kwh = cost + slot_kwh * price, kwh + slot_kwh
+                cost = cost + slot_kwh * price
+                kwh = kwh + slot_kwh
     return cost, kwh
 
 

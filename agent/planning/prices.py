@@ -30,9 +30,11 @@ class FleetPrices:
         self.prices: Prices | None = None
         self.scale = 1.0
         self.tariff_changed = False
-        self._haste, self._carry = _HASTE, _CARRY
+        self._haste = _HASTE
+        self._carry = _CARRY
         self._steered: list[float] = []
-        self._room_s, self._room_first = -math.inf, 0
+        self._room_s = -math.inf
+        self._room_first = 0
         self._room_w: Sequence[float] = ()
 
     def hear_prices(self, prices: Prices, booking: Booking) -> None:
@@ -41,7 +43,8 @@ class FleetPrices:
         old = self.tariff(prices.grid, prices.time_s)
         half = prices.grid.slots // 2  # the far end changes as the horizon rolls
         self.tariff_changed |= old is None or old.prices[:half] != prices.tariff[:half]
-        self.prices, self.scale = prices, price_scale(prices.tariff)
+        self.prices = prices
+        self.scale = price_scale(prices.tariff)
         crowding = zip(prices.adjusted, _fullness(prices, booking), strict=True)
         self._steered = [price + _CROWDING * self.scale * (fullness - 1) for price, fullness in crowding]
         self._haste = _HASTE + _EARLY_HASTE * min(max(0.0, prices.early_share - _FEW_EARLY), _FEW_EARLY)
@@ -56,18 +59,23 @@ class FleetPrices:
             self.hear_room(prices.time_s, prices.grid, free_w)
 
     def hear_room(self, time_s: float, grid: Grid, room_w: Sequence[float]) -> None:
-        self._room_s, self._room_first, self._room_w = time_s, grid.slot_at(time_s), room_w
+        self._room_s = time_s
+        self._room_first = grid.slot_at(time_s)
+        self._room_w = room_w
 
     def count_own_failsafe(self, prices: Prices, booking: Booking, failsafe: FailsafeReserve, left_on: bool) -> None:
         """The fleet's bookings include this vehicle's floor, which is room to it."""
-        first, room_w = prices.grid.slot_at(prices.time_s), []
+        first = prices.grid.slot_at(prices.time_s)
+        room_w = []
         for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
             own_w = max(0, failsafe.at(slot) - booking.total_w(slot))
             room_w.append(0.0 if booked_w > cap_w else own_w if left_on else own_w + cap_w - booked_w)
         self.hear_room(prices.time_s, prices.grid, room_w)
 
     def room(self, booking: Booking) -> Room:
-        own_w, first, free_w = booking.total(), self._room_first, self._room_w
+        own_w = booking.total()
+        first = self._room_first
+        free_w = self._room_w
 
         def room_w(slot: int) -> float:
             # Where nothing is known it does no harm to ask.
@@ -107,12 +115,14 @@ class FleetPrices:
 
 def _fullness(prices: Prices, booking: Booking) -> list[float]:
     """The share of each slot's cap that others take. Smoothed, or a plan would scatter over the gaps between them."""
-    own_w, shares = booking.total(), []
+    own_w = booking.total()
+    shares = []
     slots = zip(prices.cap_w, prices.booked_w, prices.expected_w, strict=True)
     for slot, (cap_w, booked_w, expected_w) in enumerate(slots, prices.grid.slot_at(prices.time_s)):
         share = (booked_w - own_w.get(slot, 0) + expected_w) / (cap_w if cap_w > 1 else 1)
         shares.append(0.0 if share < 0 else 2.0 if share > 2 else share)
-    padded, width = shares[:1] * _SMOOTH_SLOTS + shares + shares[-1:] * _SMOOTH_SLOTS, 2 * _SMOOTH_SLOTS + 1
+    padded = shares[:1] * _SMOOTH_SLOTS + shares + shares[-1:] * _SMOOTH_SLOTS
+    width = 2 * _SMOOTH_SLOTS + 1
     return [sum(padded[index : index + width]) / width for index in range(len(shares))]
 
 

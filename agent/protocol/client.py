@@ -19,9 +19,15 @@ _CHECK_IN_S = HOUR_S  # keeps the time fresh
 class BookingClient:
     def __init__(self, state: AgentState) -> None:
         self.installation = state.installation
-        self.seq, self.stamp, self.grid, self.booking = state.seq, state.stamp, state.grid, state.booking
-        self.drawable, self.failsafe = state.booking.drawable(), state.failsafe
-        self.fallback_w, self.saved_stamp, self._run = state.fallback_w, state.stamp, Run()
+        self.seq = state.seq
+        self.stamp = state.stamp
+        self.grid = state.grid
+        self.booking = state.booking
+        self.drawable = state.booking.drawable()
+        self.failsafe = state.failsafe
+        self.fallback_w = state.fallback_w
+        self.saved_stamp = state.stamp
+        self._run = Run()
         self.connected = False
         self.in_step = False  # the aggregator has answered on this connection
         self.confirm_owed = False
@@ -45,9 +51,12 @@ class BookingClient:
         return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.failsafe)
 
     def set_connected(self, connected: bool) -> None:
-        self.connected, self.in_step, self._request = connected, False, None
+        self.connected = connected
+        self.in_step = False
+        self._request = None
         self.refused = ""
-        self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0 if connected else math.inf
+        self._retry_s = _FIRST_RETRY_S
+        self.due_s = 0.0 if connected else math.inf
 
     def ask(
         self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool, failsafe_draw: FailsafeDraw
@@ -66,14 +75,16 @@ class BookingClient:
             wanted.optional,
             failsafe_draw,
         )
-        self._retry_s, self.due_s = _FIRST_RETRY_S, 0.0
+        self._retry_s = _FIRST_RETRY_S
+        self.due_s = 0.0
 
     def question(self, mono_s: float) -> Hello | Request | None:
         """The message to send now, for the first time or again."""
         if mono_s < self.due_s:
             return None
         self._nonce = max(self._nonce + 1, int(mono_s * 1e6) % 10**14)
-        self.asked_s, self.due_s = mono_s, mono_s + self._retry_s
+        self.asked_s = mono_s
+        self.due_s = mono_s + self._retry_s
         self._retry_s = min(2 * self._retry_s, _LAST_RETRY_S)
         if self._request is None:
             return Hello(self.installation, self._nonce, self.holdings(), self._run)
@@ -106,12 +117,15 @@ class BookingClient:
         self.cut_down = grant.cut_down
         if not self._run.since_s or self._run.clock != grant.clock:
             self._run = Run(grant.clock, grant.time_s)
-        self.seq, self._request, self._nonce = max(self.seq, grant.seq), None, self._nonce + 1
+        self.seq = max(self.seq, grant.seq)
+        self._request = None
+        self._nonce = self._nonce + 1
         # A ledger that is behind us has lost track: a hello shows it what we hold.
         self.in_step = grant.stamp >= self.stamp
         # A slow answer does not give the time, and with no time the agent would ask for nothing.
         wait_s = _CHECK_IN_S if mono_s - self.asked_s <= PROMPT_S else _LAST_RETRY_S
-        self._retry_s, self.due_s = _FIRST_RETRY_S, mono_s + (wait_s if self.in_step else _FIRST_RETRY_S)
+        self._retry_s = _FIRST_RETRY_S
+        self.due_s = mono_s + (wait_s if self.in_step else _FIRST_RETRY_S)
         return taken
 
     def apply(self, grant: Grant) -> bool:
@@ -125,8 +139,11 @@ class BookingClient:
         first = grant.grid.slot_at(grant.time_s)
         ended = {slot: watts for slot, watts in since(self.drawable, first - 1).items() if slot < first}
         self.drawable = (ended if grant.grid.slot_s == self.grid.slot_s else {}) | grant.booking.drawable()
-        self.stamp, self.grid, self.booking = grant.stamp, grant.grid, grant.booking
-        self.failsafe, self.fallback_w = grant.failsafe, grant.fallback_w
+        self.stamp = grant.stamp
+        self.grid = grant.grid
+        self.booking = grant.booking
+        self.failsafe = grant.failsafe
+        self.fallback_w = grant.fallback_w
         return True
 
     def confirmation(self, current_has_fallen: bool) -> Confirm | None:

@@ -24,7 +24,8 @@ class AgentClock:
     """The aggregator's time wins. It is kept against the monotonic clock, so a jump of the wall clock is harmless."""
 
     def __init__(self, offset_s: float | None, heard: Heard) -> None:
-        self.offset_s, self.heard = offset_s, heard
+        self.offset_s = offset_s
+        self.heard = heard
         self.kernel_synchronised = False
 
     @property
@@ -43,7 +44,8 @@ class AgentClock:
 
     def set_kernel_synchronised(self, synchronised: bool, now: Now) -> bool:
         """True if there is something new to save or to go by."""
-        before, self.kernel_synchronised = (self.trusted, self.heard), synchronised
+        before = (self.trusted, self.heard)
+        self.kernel_synchronised = synchronised
         if synchronised and self.offset_s is not None and self.heard.kernel_behind_s is None:
             self.heard = replace(self.heard, kernel_behind_s=now.mono_s + self.offset_s - now.utc_s)
         return (self.trusted, self.heard) != before
@@ -56,7 +58,8 @@ class AgentClock:
         other = grant.clock != self.heard.clock
         if asked_mono_s is None or now.mono_s - asked_mono_s > PROMPT_S:
             if other and grant.synchronised and self.kernel_synchronised:
-                self.offset_s, self.heard = None, Heard(grant.clock, grant.time_s)
+                self.offset_s = None
+                self.heard = Heard(grant.clock, grant.time_s)
                 return True
             return False
         offset_s = grant.time_s - (asked_mono_s + now.mono_s) / 2

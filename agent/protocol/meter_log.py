@@ -8,7 +8,9 @@ from valleyfill.protocol.metering import MAX_BATCH, Receipt, Record, Records
 
 _STEP_S = 300  # the finest step of a tariff
 # In a long outage records grow coarser, to keep the state file small: hours from this many, then whole stays.
-_HOURLY_FROM, _BY_STAY_FROM, _MOST = 600, 1000, 1800
+_HOURLY_FROM = 600
+_BY_STAY_FROM = 1000
+_MOST = 1800
 _WORTH_SENDING = 3  # while the charge goes on
 _REPEAT_S = (5.0, 300.0)
 
@@ -27,14 +29,17 @@ class MeterState:
 
 class MeterLog:
     def __init__(self, installation: str, state: MeterState) -> None:
-        self._installation, self.state = installation, state
+        self._installation = installation
+        self.state = state
         self._saved_number = state.last_number
-        self._sent_s, self._wait_s = -math.inf, 0.0
+        self._sent_s = -math.inf
+        self._wait_s = 0.0
 
     def observe(self, metered_kwh: float, plugged: bool, drawing: bool, max_w: int, utc_s: float) -> bool:
         """True if a charge or a stay has ended, which is worth saving at once."""
         state = self.state
-        kwh, from_s = metered_kwh - state.counted_kwh, min(state.seen_s or utc_s, utc_s)
+        kwh = metered_kwh - state.counted_kwh
+        from_s = min(state.seen_s or utc_s, utc_s)
         arrive_s = state.arrive_s or (utc_s if plugged else None)
         left = arrive_s is not None and not plugged
         growing = state.growing
@@ -58,7 +63,8 @@ class MeterLog:
         return ended
 
     def seal(self) -> None:
-        state, number = self.state, self.state.last_number + 1
+        state = self.state
+        number = self.state.last_number + 1
         if state.growing and len(state.unsent) < _MOST:
             unsent = (*state.unsent, replace(state.growing, number=number))
             self.state = replace(state, last_number=number, growing=None, unsent=unsent)
@@ -74,7 +80,8 @@ class MeterLog:
             record for record in self.state.unsent if record.number > min(receipt.number, self._saved_number)
         )
         if receipt.installation == self._installation and unsent != self.state.unsent:
-            self.state, self._wait_s = replace(self.state, unsent=unsent), 0.0
+            self.state = replace(self.state, unsent=unsent)
+            self._wait_s = 0.0
 
     def due_s(self) -> float:
         unsent = self.state.unsent
@@ -85,7 +92,8 @@ class MeterLog:
     def to_send(self, mono_s: float) -> Records | None:
         if mono_s < self.due_s():
             return None
-        self._sent_s, self._wait_s = mono_s, min(max(_REPEAT_S[0], 2 * self._wait_s), _REPEAT_S[1])
+        self._sent_s = mono_s
+        self._wait_s = min(max(_REPEAT_S[0], 2 * self._wait_s), _REPEAT_S[1])
         return Records(
             self._installation, tuple(r for r in self.state.unsent[:MAX_BATCH] if r.number <= self._saved_number)
         )

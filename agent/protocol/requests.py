@@ -45,7 +45,10 @@ class RequestPolicy:
         w_per_amp: float,
     ) -> None:
         """Hands the booker a request, if one is due. `w_per_amp` is on every phase that is wired."""
-        fleet_prices, grid, limits, seen = self._fleet_prices, booking_client.grid, view.limits, view.seen
+        fleet_prices = self._fleet_prices
+        grid = booking_client.grid
+        limits = view.limits
+        seen = view.seen
         assert seen
         held = booking_client.booking.since(grid.slot_at(needs.at_s))
         self.on_drawn(booking_client.drawable, limits, grid.slot_s, needs.at_s)
@@ -61,7 +64,9 @@ class RequestPolicy:
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
         if wanted is not held or drifted or tentative or (declared, limits) != (self._declared, self._limits):
             booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared)
-            self._needs, self._declared, self._limits = needs, declared, limits
+            self._needs = needs
+            self._declared = declared
+            self._limits = limits
         else:
             self._news = False
 

@@ -11,10 +11,12 @@ _WORTH_TELLING_KWH = 0.1
 class StatusReporter:
     def __init__(self) -> None:
         self.last: Status | None = None  # on this connection
-        self.rewired = self.disk_fails = False
+        self.rewired = False
+        self.disk_fails = False
 
     def lags_charger(self, view: ChargerView) -> bool:
-        last, reading = self.last, view.seen and view.seen.reading
+        last = self.last
+        reading = view.seen and view.seen.reading
         if last is None:
             return False
         moved = reading and abs(max(0, reading.power_w) - last.power_w) > _WORTH_TELLING_W
@@ -32,7 +34,9 @@ class StatusReporter:
         """To be sent now."""
         reading = view.seen and view.seen.reading
         power_w, estimated = (max(0, round(reading.power_w)), reading.estimated) if reading else (0, False)
-        state, holdings, quirks = view.activity(), booking_client.holdings(), self._quirks(view)
+        state = view.activity()
+        holdings = booking_client.holdings()
+        quirks = self._quirks(view)
         self.last = Status(
             booking_client.installation, state, power_w, metered_kwh, shortfall_kwh, holdings, estimated, quirks
         )

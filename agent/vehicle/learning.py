@@ -22,13 +22,15 @@ _PLAUSIBLE_EFFICIENCY = (0.6, 1.0)
 
 class Learner:
     def __init__(self, settings: Settings, state: DriverState) -> None:
-        self._settings, self._state = settings, state
+        self._settings = settings
+        self._state = state
         self.start_stay()
 
     @property
     def battery(self) -> Battery:
         """The config's, corrected."""
-        battery, learnt = self._settings.battery, self._state.learnt
+        battery = self._settings.battery
+        learnt = self._state.learnt
         if learnt.efficiency:
             battery = replace(battery, efficiency=learnt.efficiency)
         if learnt.taper_rate:
@@ -41,13 +43,18 @@ class Learner:
 
     def start_stay(self) -> None:
         self._told: tuple[float, float] | None = None  # a level, and the meter then
-        self._peak_amps = self._modest_s = self._gap_s = 0.0
-        self._slow_from = self._slow_s = self._slow_amp_s = 0.0
+        self._peak_amps = 0.0
+        self._modest_s = 0.0
+        self._gap_s = 0.0
+        self._slow_from = 0.0
+        self._slow_s = 0.0
+        self._slow_amp_s = 0.0
 
     def hear_soc(self, soc_kwh: float, metered_kwh: float) -> None:
         """A level that the driver or the car gave during this stay."""
         if self._told is not None:
-            drawn_kwh, battery = metered_kwh - self._told[1], self.battery
+            drawn_kwh = metered_kwh - self._told[1]
+            battery = self.battery
             if drawn_kwh < _EVIDENCE_SHARE * battery.capacity_kwh:
                 return
             seen = (soc_kwh - self._told[0]) / drawn_kwh
@@ -62,7 +69,8 @@ class Learner:
             self._told = None
         if reading.estimated or reading.amps < DRAWING_AMPS or step_s > _LONGEST_STEP_S:
             return
-        amps, most_amps = reading.amps, self._state.learnt.most_amps
+        amps = reading.amps
+        most_amps = self._state.learnt.most_amps
         self._peak_amps = max(self._peak_amps, amps)
         if most_amps and amps > most_amps + _UNUSED_AMPS:
             self._modest_s = 0.0
@@ -80,15 +88,18 @@ class Learner:
 
     def _watch_taper(self, amps: float, step_s: float, level: float) -> None:
         # Coarsely, since each change is news to the fleet.
-        level, learnt = min(0.99, int(100 * level) / 100), self._state.learnt
+        level = min(0.99, int(100 * level) / 100)
+        learnt = self._state.learnt
         if amps >= _SLOWER * self.full_amps:
             self._slow_s = 0.0
             if learnt.taper_rate and level > learnt.taper_above + _LATER_TAPER:
                 self._learn(taper_above=level)
         elif self._gap_s and amps < _SLOWER * self._peak_amps:
             if not self._slow_s:
-                self._slow_from, self._slow_amp_s = level, 0.0
-            self._slow_s, self._slow_amp_s = self._slow_s + step_s, self._slow_amp_s + amps * step_s
+                self._slow_from = level
+                self._slow_amp_s = 0.0
+            self._slow_s = self._slow_s + step_s
+            self._slow_amp_s = self._slow_amp_s + amps * step_s
             if self._slow_s >= _EVIDENCE_S:
                 rate = max(0.1, round(20 * self._slow_amp_s / self._slow_s / self.full_amps) / 20)
                 self._learn(taper_above=self._slow_from, taper_rate=rate)

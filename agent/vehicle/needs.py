@@ -21,7 +21,9 @@ _OVERDUE_RATE = 0.5  # of the full rate, when a time is set by which a late car 
 def needs_now(
     settings: Settings, schedule: Schedule, car: SocEstimator, limits: Limits, grid: Grid, utc_s: float
 ) -> Needs:
-    battery, state, hurry = car.battery, car.state, car.driver.charge_now and car.state.plugged
+    battery = car.battery
+    state = car.state
+    hurry = car.driver.charge_now and car.state.plugged
     if car.soc_kwh >= battery.taper_above * battery.capacity_kwh:
         # Near full the limit follows the car down, and that must not count twice.
         lowered = car.learner.full_amps * settings.w_per_amp / limits.max_w
@@ -31,7 +33,9 @@ def needs_now(
     late_s = utc_s + state.plugged * (limits.lead_s + _LATE_EARLY_S)
     ahead = [journey for journey in near if journey.leave_s > late_s]
     left = [journey for journey in near if journey.leave_s <= late_s]
-    soc_kwh, from_s, due_s = car.soc_kwh, max(utc_s, car.resting_until_s), 0.0
+    soc_kwh = car.soc_kwh
+    from_s = max(utc_s, car.resting_until_s)
+    due_s = 0.0
 
     if not state.plugged:
         soc_kwh = car.soc_after_kwh(car.journeys_away(schedule, utc_s))
@@ -39,14 +43,17 @@ def needs_now(
         expected = back_s is not None and state.since_s < back_s and utc_s < back_s + NO_SHOW_S
         from_s = back_s if back_s and expected else ahead[0].leave_s if ahead else OPEN_END_S
         if not expected and ahead and _gone_for_good(car, schedule, utc_s):
-            ahead, from_s = [], OPEN_END_S
+            ahead = []
+            from_s = OPEN_END_S
     elif left and is_overdue(late := left[-1], state.since_s, utc_s):
         lacking_kwh = battery.grid_kwh(min(battery.needed_kwh(late, schedule), battery.capacity_kwh) - soc_kwh)
         if lacking_kwh > SHORT_KWH and not battery.fuel:
             ready_s = from_s + lacking_kwh * 1000 / (limits.max_w * _OVERDUE_RATE) * HOUR_S
-            ahead, due_s = [replace(late, leave_s=math.ceil(ready_s / HOUR_S) * HOUR_S), *ahead], late.leave_s
+            ahead = [replace(late, leave_s=math.ceil(ready_s / HOUR_S) * HOUR_S), *ahead]
+            due_s = late.leave_s
         elif late.back_s is not None and not hurry and soc_kwh >= schedule.minimum * battery.capacity_kwh - SHORT_KWH:
-            soc_kwh, from_s = max(0.0, soc_kwh - battery.used_kwh(late)), late.back_s
+            soc_kwh = max(0.0, soc_kwh - battery.used_kwh(late))
+            from_s = late.back_s
             if not late.trip.charger_after and ahead:
                 from_s = ahead[0].leave_s
 

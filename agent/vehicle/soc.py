@@ -24,14 +24,18 @@ _RECHECKS_S = (1200.0, 2.0 * HOUR_S)  # a car that seems full may only have paus
 
 class SocEstimator:
     def __init__(self, settings: Settings, state: CarState, driver: DriverState | None = None) -> None:
-        self._settings, self.state, self.driver, self.zone = settings, state, driver or DriverState(), settings.zone
+        self._settings = settings
+        self.state = state
+        self.driver = driver or DriverState()
+        self.zone = settings.zone
         self.learner = Learner(settings, self.driver)
         self._counter = EnergyCounter(settings, state)
         self.seemed_full = 0  # times in a row
         self._full_until_s = 0.0  # it counts as full until then, while `state` keeps what is certain
         self._read_s = state.known_s
         self._refusing_since_s: float | None = None  # monotonic, so that a step of the clock is no refusal
-        self.has_drawn, self.refusals = False, 0
+        self.has_drawn = False
+        self.refusals = 0
         self.resting_until_s = 0.0  # the car took no power when offered; it gets another offer then
 
     @property
@@ -48,9 +52,11 @@ class SocEstimator:
 
     def set_soc(self, share: float, utc_s: float | None) -> None:
         """With no time to go by, the level is dated at the next reading."""
-        self.state.soc_kwh, self.state.source = share * self._settings.battery.capacity_kwh, "driver"
+        self.state.soc_kwh = share * self._settings.battery.capacity_kwh
+        self.state.source = "driver"
         self.state.known_s = self.state.told_s = utc_s or 0.0
-        self.resting_until_s, self.refusals = 0.0, 0
+        self.resting_until_s = 0.0
+        self.refusals = 0
         self._on_soc_told(fresh=True)
 
     def hear_soc(self, share: float, utc_s: float, dated: bool, relayed: bool) -> bool:
@@ -58,19 +64,24 @@ class SocEstimator:
 
         A `relayed` one may be repeated long after it was read, and one that is not `dated` may be of any age.
         """
-        state, soc_kwh = self.state, share * self._settings.battery.capacity_kwh
+        state = self.state
+        soc_kwh = share * self._settings.battery.capacity_kwh
         if relayed and share == state.reported:
             return False
         driven = state.counted_s > state.told_s or (state.source == "unknown" and state.reported is not None)
         if not dated and soc_kwh > state.soc_kwh and (driven or state.source == "driver"):
             return False
-        state.soc_kwh, state.source, state.reported = soc_kwh, "reader", share
-        state.known_s, state.told_s = utc_s, utc_s if dated else 0.0
+        state.soc_kwh = soc_kwh
+        state.source = "reader"
+        state.reported = share
+        state.known_s = utc_s
+        state.told_s = utc_s if dated else 0.0
         self._on_soc_told(dated)
         return True
 
     def _on_soc_told(self, fresh: bool) -> None:
-        self.seemed_full, self._full_until_s = 0, 0.0
+        self.seemed_full = 0
+        self._full_until_s = 0.0
         if fresh:
             self.learner.hear_soc(self.state.soc_kwh, self.state.metered_kwh)
 
@@ -78,8 +89,10 @@ class SocEstimator:
         self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now, unoffered_share: float = 0.0
     ) -> bool:
         """True if the plan must follow at once. `unoffered_share` of the energy reaches the battery, but no bill."""
-        state, utc_s = self.state, now.utc_s
-        state.known_s, state.lost = state.known_s or utc_s, state.lost and reading.state is State.FAULT
+        state = self.state
+        utc_s = now.utc_s
+        state.known_s = state.known_s or utc_s
+        state.lost = state.lost and reading.state is State.FAULT
         if reading.state is State.FAULT:
             self._refusing_since_s = None
             return False
@@ -88,14 +101,16 @@ class SocEstimator:
         self.learner.observe(reading, offered_amps, utc_s - self._read_s, level)
         self._meter(reading, utc_s, unoffered_share)
         if self._full_until_s and (utc_s >= self._full_until_s or reading.amps >= DRAWING_AMPS):
-            self._full_until_s, changed = 0.0, True
+            self._full_until_s = 0.0
+            changed = True
         return self._watch_for_refusal(reading, offered_amps, schedule, now) or changed
 
     def set_plugged(self, plugged: bool, schedule: Schedule, utc_s: float) -> bool:
         state = self.state
         changed = plugged != state.plugged
         if changed and self.seemed_full > 1:
-            state.soc_kwh, state.source = self._settings.battery.capacity_kwh, "car"
+            state.soc_kwh = self._settings.battery.capacity_kwh
+            state.source = "car"
         if plugged and utc_s - state.known_s >= _NO_TRIP_S:
             changed = self._count_absence(schedule, utc_s) or changed
         if changed:
@@ -103,9 +118,13 @@ class SocEstimator:
                 self.driver.charge_now = False
             if state.plugged or utc_s - state.told_s >= _NO_TRIP_S:
                 self.learner.start_stay()
-            self.seemed_full, self._full_until_s = 0, 0.0
-            state.plugged, state.since_s = plugged, utc_s
-            self.has_drawn, self.resting_until_s, self.refusals = False, 0.0, 0
+            self.seemed_full = 0
+            self._full_until_s = 0.0
+            state.plugged = plugged
+            state.since_s = utc_s
+            self.has_drawn = False
+            self.resting_until_s = 0.0
+            self.refusals = 0
         if plugged:
             state.known_s = utc_s
         return changed
@@ -135,7 +154,8 @@ class SocEstimator:
 
     def _count_absence(self, schedule: Schedule, utc_s: float) -> bool:
         """The car is here after a time unseen: unplugged, or with the agent or the charger down."""
-        state, away_s = self.state, utc_s - self.state.known_s
+        state = self.state
+        away_s = utc_s - self.state.known_s
         made = [journey for journey in self.journeys_away(schedule, utc_s) if journey.leave_s > state.counted_s]
         if state.plugged:
             # Nobody saw it leave. When in doubt the trip counts, since that errs towards a fuller battery.
@@ -144,16 +164,19 @@ class SocEstimator:
         if made:
             lost = not is_explained(made, state.known_s, utc_s, _TYPED_GOOD_S * typed_since)
             self.driver.burnt_l = self.burnt_after_l(made)
-            state.soc_kwh, state.counted_s = self.soc_after_kwh(made), made[-1].leave_s
+            state.soc_kwh = self.soc_after_kwh(made)
+            state.counted_s = made[-1].leave_s
             state.source = "unknown" if state.source == "unknown" else "estimate"
         else:
             lost = not state.plugged and away_s > (_TYPED_GOOD_S if typed_since else _UNSCHEDULED_S)
         if lost:
-            state.soc_kwh, state.source = 0.0, "unknown"
+            state.soc_kwh = 0.0
+            state.source = "unknown"
         return bool(made)
 
     def _meter(self, reading: Reading, utc_s: float, unoffered_share: float) -> None:
-        state, settings = self.state, self._settings
+        state = self.state
+        settings = self._settings
         hours = max(0.0, utc_s - self._read_s) / HOUR_S if self._read_s else 0.0
         kwh = self._counter.take(reading, hours * HOUR_S)
         self._read_s = utc_s
@@ -179,14 +202,18 @@ class SocEstimator:
         if now.mono_s - self._refusing_since_s < _REFUSAL_S:
             return False
         self._refusing_since_s = None
-        state, capacity_kwh, utc_s = self.state, self._settings.battery.capacity_kwh, now.utc_s
+        state = self.state
+        capacity_kwh = self._settings.battery.capacity_kwh
+        utc_s = now.utc_s
         # A car that stops far below full has met a limit of its own, which says nothing new about the level.
         if self.has_drawn and (state.source == "unknown" or state.soc_kwh >= _NEARLY_FULL * capacity_kwh):
             if self.seemed_full < len(_RECHECKS_S) and state.soc_kwh < _SURELY_FULL * capacity_kwh:
                 self._full_until_s = utc_s + _RECHECKS_S[self.seemed_full]
                 self.seemed_full += 1
             else:
-                state.soc_kwh, state.source, self.seemed_full = capacity_kwh, "car", 0
+                state.soc_kwh = capacity_kwh
+                state.source = "car"
+                self.seemed_full = 0
             return True
         # One that has charged and stopped is awake, so a single further offer is enough.
         rests_s = _RESTS_S[-1:] if self.has_drawn else _RESTS_S

@@ -6,24 +6,33 @@ _LONGEST_S = 3600.0
 
 class SocPolling:
     def __init__(self) -> None:
-        self._plugged = self._charging = self._arrived = self._busy = False
-        self._due_s, self._wait_s = 0.0, _EVERY_S
+        self._plugged = False
+        self._charging = False
+        self._arrived = False
+        self._busy = False
+        self._due_s = 0.0
+        self._wait_s = _EVERY_S
         self._percent: float | None = None
 
     def now(self, plugged: bool, charging: bool, mono_s: float) -> str:
         """Says "ask" once on arrival, "if awake" while it charges or may be driving, and otherwise nothing."""
         self._arrived = plugged and (self._arrived or not self._plugged)
         if charging and not self._charging:
-            self._due_s, self._wait_s = 0.0, _EVERY_S
-        self._plugged, self._charging = plugged, charging
+            self._due_s = 0.0
+            self._wait_s = _EVERY_S
+        self._plugged = plugged
+        self._charging = charging
         if self._busy or not (self._arrived or ((charging or not plugged) and mono_s >= self._due_s)):
             return ""
-        how, self._arrived, self._busy = "ask" if self._arrived else "if awake", False, True
+        how = "ask" if self._arrived else "if awake"
+        self._arrived = False
+        self._busy = True
         return how
 
     def answered(self, percent: float | None, mono_s: float) -> None:
         """Silence, or a level that stands still, doubles the wait, so that asking is never what keeps a car on."""
         moved = percent is not None and percent != self._percent
         self._wait_s = _EVERY_S if moved else min(2 * self._wait_s, _LONGEST_S)
-        self._busy, self._due_s = False, mono_s + self._wait_s
+        self._busy = False
+        self._due_s = mono_s + self._wait_s
         self._percent = self._percent if percent is None else percent

@@ -78,14 +78,17 @@ class ShedReport:
     """A lowered cap, from its push until the vehicles have confirmed or had their time to."""
 
     def __init__(self, ledger: Ledger, result: Result) -> None:
-        self._ledger, self._result = ledger, result
+        self._ledger = ledger
+        self._result = result
         self._since_s = self._look_s = ledger.now.mono_s
-        self._over, self._excess_w = ledger.over_slots(), excess_w(ledger)
+        self._over = ledger.over_slots()
+        self._excess_w = excess_w(ledger)
         self._until_s = self._since_s + REPORT_WITHIN_S
 
     def report(self, shedding: bool) -> Result | None:
         """None while recalls are being made or confirmations are awaited."""
-        ledger, left_w = self._ledger, excess_w(self._ledger)
+        ledger = self._ledger
+        left_w = excess_w(self._ledger)
         waiting = left_w and ledger.now.mono_s < self._until_s
         if waiting and (shedding or ledger.now.mono_s < self._look_s):
             return None
@@ -93,8 +96,10 @@ class ShedReport:
         owing = [account for account in ledger.accounts.values() if self._owes(account)] if left_w else []
         if waiting and any(map(ledger.is_reachable, owing)):
             return None
-        seconds, shed_kw = round(ledger.now.mono_s - self._since_s, 1), max(0, self._excess_w - left_w) / 1000
-        names, short = sorted({account.vehicle for account in owing}), sorted({key[0] for key in ledger.waiting})
+        seconds = round(ledger.now.mono_s - self._since_s, 1)
+        shed_kw = max(0, self._excess_w - left_w) / 1000
+        names = sorted({account.vehicle for account in owing})
+        short = sorted({key[0] for key in ledger.waiting})
         message = f"{self._result['message']} {shed_kw:g} kW was shed in {seconds:g} s."
         if left_w:
             message += f" {left_w / 1000:g} kW is still over the cap."

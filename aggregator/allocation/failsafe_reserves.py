@@ -32,7 +32,8 @@ def allot(ledger: Ledger) -> Work:
     admitted = []
     for account in open_ones:
         if (extra_w := account.least_failsafe_w - levels[account]) <= max(0, left_w):
-            levels[account], left_w = account.least_failsafe_w, left_w - extra_w
+            levels[account] = account.least_failsafe_w
+            left_w = left_w - extra_w
             admitted += [account] * (account.failsafe_draw.left_on_w > levels[account])
 
     def raise_to(account: Account, watts: float) -> int:
@@ -46,7 +47,8 @@ def allot(ledger: Ledger) -> Work:
     for account in open_ones:
         extra_w = account.limits.round_down_w(min(account.fallback_w, levels[account] + left_w)) - levels[account]
         if extra_w > 0 and levels[account] >= account.least_failsafe_w:
-            levels[account], left_w = levels[account] + extra_w, left_w - extra_w
+            levels[account] = levels[account] + extra_w
+            left_w = left_w - extra_w
     needed_w = sum(map(_steady_w, others)) if admitted else 0
     for done, account in enumerate(admitted):
         sharing = len(admitted) - done
@@ -61,7 +63,8 @@ def allot(ledger: Ledger) -> Work:
 
 def _budget_w(ledger: Ledger, open_ones: set[Account]) -> tuple[int, list[Account]]:
     """What floors may take in all, and the vehicles that want power but would take none of that."""
-    room_w, others = {slot: ledger.cap_w(slot) for slot in ledger.slots}, []
+    room_w = {slot: ledger.cap_w(slot) for slot in ledger.slots}
+    others = []
     for account in ledger.accounts.values():
         if account not in open_ones and not ledger.is_reachable(account):
             for slot, watts in ledger.bound(account).items():

@@ -29,7 +29,8 @@ def shed(ledger: Ledger) -> Work:
     excess_w = yield from _excess_w(ledger, over)
     if not (too_high := {slot for slot in over if excess_w[slot] > 0}):
         return  # the recalls are out, and only their confirmations are awaited
-    holders, slacks_h = list(ledger.accounts.values()), {}
+    holders = list(ledger.accounts.values())
+    slacks_h = {}
     for account in holders:
         if not too_high.isdisjoint(account.grant.total()):
             ledger.catch_up(account)
@@ -98,13 +99,15 @@ def _cut(ledger: Ledger, accounts: list[Account], excess_w: PowerSchedule, kind:
     for account in accounts:
         if kind != "firm" and not account.grant.optional:
             continue
-        booking, failsafe = account.grant, _failsafe(ledger, account)
+        booking = account.grant
+        failsafe = _failsafe(ledger, account)
         for slot in booking.firm if kind == "firm" else booking.optional:
             if excess_w.get(slot, 0) <= 0 or (kind == "pencilled" and slot < booking.tentative_from):
                 continue
             if not spare and ledger.bound_w(slot) <= ledger.cap_w(slot):
                 continue  # only a promise is over; what was cut here would be granted again at once
-            before_w, failsafe_w = booking.total_w(slot), failsafe.at(slot)
+            before_w = booking.total_w(slot)
+            failsafe_w = failsafe.at(slot)
             if (cut_w := min(excess_w[slot], before_w - failsafe_w) if spare else before_w) <= 0:
                 continue
             if kind == "firm":

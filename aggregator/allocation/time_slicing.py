@@ -8,7 +8,11 @@ from aggregator.ledger.ledger import Ledger
 Work = Iterator[float]
 """Yields wherever it can be interrupted, with the rough cost in ms of what it has just done."""
 
-GLANCE_MS, LOOK_MS, CHANGE_MS, PLAN_MS = 0.0002, 0.02, 0.2, 1.5  # for one account
+# What it costs to glance at one account, to look into it, to change it and to plan for it.
+GLANCE_MS = 0.0002
+LOOK_MS = 0.02
+CHANGE_MS = 0.2
+PLAN_MS = 1.5
 SMALL_FLEET = 500  # up to here all work is done at once
 _SLICE_MS = 10.0
 _REST = 4  # times as long as it worked
@@ -19,9 +23,12 @@ class SlicedTask:
     """Costs are counted, not timed, so that a run can be replayed."""
 
     def __init__(self, ledger: Ledger, start: Callable[[], Work]) -> None:
-        self._ledger, self._start = ledger, start
+        self._ledger = ledger
+        self._start = start
         self._work: Work | None = None
-        self._wanted, self._spent_ms, self._rested_s = False, 0.0, -math.inf
+        self._wanted = False
+        self._spent_ms = 0.0
+        self._rested_s = -math.inf
         self._caps_w = ledger.caps_w
 
     def want(self) -> None:
@@ -30,7 +37,8 @@ class SlicedTask:
     def drop(self) -> None:
         """Start afresh next time, without a rest."""
         self._wanted |= self._work is not None
-        self._work, self._rested_s = None, -math.inf
+        self._work = None
+        self._rested_s = -math.inf
 
     def due_s(self) -> float:
         return self._ledger.now.mono_s if self._work else self._rested_s if self._wanted else math.inf
@@ -44,8 +52,11 @@ class SlicedTask:
         if self._work is None:
             if not (self._wanted or or_start) or ledger.now.mono_s < self._rested_s:
                 return False
-            self._work, self._wanted, self._spent_ms = self._start(), False, 0.0
-        large, until_ms = len(ledger.accounts) > SMALL_FLEET, self._spent_ms + _SLICE_MS
+            self._work = self._start()
+            self._wanted = False
+            self._spent_ms = 0.0
+        large = len(ledger.accounts) > SMALL_FLEET
+        until_ms = self._spent_ms + _SLICE_MS
         for cost_ms in self._work:
             self._spent_ms += cost_ms
             if large and self._spent_ms >= until_ms:

@@ -51,7 +51,9 @@ def _needs_a_higher_failsafe(ledger: Ledger, account: Account) -> bool:
 
 class _Round:
     def __init__(self, ledger: Ledger, outlook: Outlook, enough_w: int) -> None:
-        self._ledger, self._outlook, self._enough_w = ledger, outlook, enough_w
+        self._ledger = ledger
+        self._outlook = outlook
+        self._enough_w = enough_w
         self._tries = _TRIES
         self._dead_slots: set[int] = set()  # no chain of moves from these reaches any room
         self._failed: set[tuple[Key, int]] = set()
@@ -116,7 +118,8 @@ class _Round:
     def _reach_w(self, slot: int) -> int:
         """What firm energy can have in a slot without moving other firm energy."""
         if slot not in self._reach:
-            reach_w, holders = self._ledger.free_w(slot), self._optional_holders.get(slot)
+            reach_w = self._ledger.free_w(slot)
+            holders = self._optional_holders.get(slot)
             while holders and slot not in holders[0].plan.optional:
                 holders.popleft()
             for holder in holders or ():
@@ -166,14 +169,16 @@ class _Round:
         index = next((i for i, stay in enumerate(needs.stays) if slot in self._outlook.slots(needs, stay)), None)
         if index is None or needs.stays[index].urgent:
             return
-        levels, last = self._socs_kwh(mover), index
+        levels = self._socs_kwh(mover)
+        last = index
         while last + 1 < len(levels) and levels[last] > needs.stays[last].need_kwh + 10 * SHORT_KWH:
             last += 1
         yield from self._usable_slots(mover, range(self._serving_stays(mover, levels, index).start, last + 1))
 
     def _find_moves(self, short: Account) -> list[_Move]:
         """The shortest chain in which each vehicle makes room for the one before it, and the last finds room."""
-        needs, levels = short.needs, self._socs_kwh(short)
+        needs = short.needs
+        levels = self._socs_kwh(short)
         wanted = [
             slot
             for index, stay in enumerate(needs.stays)
@@ -183,7 +188,8 @@ class _Round:
         ]
         wanted.sort(key=lambda slot: self._outlook.prices[slot - self._outlook.first])
         chains: dict[int, list[_Move]] = {slot: [] for slot in wanted}
-        queue, seen = deque(chains), {short.key}
+        queue = deque(chains)
+        seen = {short.key}
         while queue:
             slot = queue.popleft()
             for mover in self._firm_holders.get(slot, ()):
@@ -231,7 +237,8 @@ class _Round:
 
     def _without(self, mover: Account, slot: int, watts: int, room: Callable[[int], int]) -> PowerSchedule:
         """A profile with up to `watts` less in a slot, that leaves the vehicle no worse off."""
-        firm, limits = mover.plan.firm, mover.limits
+        firm = mover.plan.firm
+        limits = mover.limits
         needs: Needs = lowered_to(mover.needs, self._socs_kwh(mover))
         left_w = max(limits.round_down_w(firm[slot] - watts), self._least_w(mover, slot))
         moved = cover(
@@ -243,7 +250,9 @@ class _Round:
 
     def _apply(self, plans: dict[Account, PowerSchedule]) -> None:
         """Promise new firm profiles, and recall the optional power that is in their way."""
-        ledger, lacking_w, bookings = self._ledger, Counter[int](), {}
+        ledger = self._ledger
+        lacking_w = Counter[int]()
+        bookings = {}
         for account, firm in plans.items():
             old = account.plan.since(ledger.first)
             bookings[account] = _with_firm(old, since(firm, ledger.first), account.limits.min_w)

@@ -91,7 +91,9 @@ def cap_push(
     as_json: bool,
 ) -> None:
     """Push a time,kw table, a weekly pattern, or the room that another load leaves."""
-    config, data, source = running_config(config_path), read_input(file, MAX_BYTES), str(file)
+    config = running_config(config_path)
+    data = read_input(file, MAX_BYTES)
+    source = str(file)
     named = typed_columns(columns, ROLES)
     # Read here, where an error can name the file.
     if typed_share is not None:
@@ -137,6 +139,7 @@ def _caps(config: FleetConfig) -> list[Json]:
         from aggregator.storage.sqlite import stored_inputs
 
         click.echo("No aggregator runs here. These are the caps that it would start with.", err=True)
-        tables, now_s = config.read_tables(), time.time()
+        tables = config.read_tables()
+        now_s = time.time()
         inputs = stored_inputs(config.state_dir).with_config(tables, now_s)
         return status.caps(inputs, tables, now_s, config.grid.end_s(now_s), config.zone)

@@ -57,7 +57,8 @@ def show(file: Path, hints: Hints, as_json: bool) -> None:
     """Show how a file is read. It needs no config."""
     now_s = time.time()
     draft = prepare_push.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
-    table, zone = draft.file.table, hints.zone or draft.file.zone or UTC
+    table = draft.file.table
+    zone = hints.zone or draft.file.zone or UTC
     if as_json:
         at = functools.lru_cache(maxsize=2)(lambda utc_s: iso(utc_s, zone))
         rows = (json.dumps({"start": at(s.start_s), "end": at(s.end_s), "price": s.value}) for s in table.spans)
@@ -75,7 +76,8 @@ def show(file: Path, hints: Hints, as_json: bool) -> None:
 @_price_file
 def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json: bool) -> None:
     """Push a price file. It replaces the times that it covers."""
-    config, now_s = running_config(config_path), time.time()
+    config = running_config(config_path)
+    now_s = time.time()
     hints = replace(hints, zone=hints.zone or config.zone)
     draft = prepare_push.draft_prices(read_input(file, MAX_FILE_BYTES), str(file), hints, now_s)
     envelope = Envelope(draft.to_push(str(file), now_s), confirmed=yes)
@@ -90,8 +92,10 @@ def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json:
 
 
 def _print_prices(draft: prepare_push.PriceDraft, now_s: float, zone: tzinfo) -> None:
-    out, spans = console(), draft.file.table.spans
-    values, unit = [span.value for span in spans], f"{draft.file.currency} per kWh".strip()
+    out = console()
+    spans = draft.file.table.spans
+    values = [span.value for span in spans]
+    unit = f"{draft.file.currency} per kWh".strip()
     period = f"from {spoken(spans[0].start_s, zone, year=True)} until {spoken(spans[-1].end_s, zone, year=True)}"
     out.print(f"{len(spans)} prices in {quoted(draft.file.column)}, {period}, shown in {zone}.", soft_wrap=True)
     out.print(f"Lowest {min(values):.4g}, mean {sum(values) / len(values):.4g}, highest {max(values):.4g} {unit}.")
@@ -109,7 +113,8 @@ def _print_day(table: Table, midnight: datetime) -> None:
     """One bar an hour, for its mean."""
     from rich.text import Text
 
-    out, means = console(), {}
+    out = console()
+    means = {}
     for hour_s in range(int(midnight.timestamp()), int((midnight + timedelta(1)).timestamp()), HOUR_S):
         spans = table.clipped(hour_s, hour_s + HOUR_S)
         seconds = sum(span.end_s - span.start_s for span in spans)

@@ -59,7 +59,8 @@ def init(
         cap_kw = click.prompt("How many kW may all vehicles draw together?", _ONE_CHARGER_KW)
     kw = number("--cap-kw", cap_kw or _ONE_CHARGER_KW, 0, MAX_CAP_KW)
     zone = text.typed_zone(timezone or _own_zone())
-    names, here = [*map(_host, hosts), *_LOCAL], config_path.parent.resolve()
+    names = [*map(_host, hosts), *_LOCAL]
+    here = config_path.parent.resolve()
     if not str(here).isprintable():
         raise InputError("--config", "Mosquitto cannot be given this folder's name", "Choose a plainer one.")
     make_folder(here)

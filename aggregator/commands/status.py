@@ -57,7 +57,8 @@ def _bars(slots: list[Json]) -> list[str]:
     lines = []
     for _, group in itertools.groupby(slots, lambda slot: (slot["start"][:13], slot["start"][19:])):
         hour = list(group)
-        booked_kw, mark = max(slot["booked_kw"] for slot in hour), round(min(slot["cap_kw"] for slot in hour) * scale)
+        booked_kw = max(slot["booked_kw"] for slot in hour)
+        mark = round(min(slot["cap_kw"] for slot in hour) * scale)
         bar = ("#" * round(booked_kw * scale)).ljust(_BAR)
         lines += [f"{hour[0]['start'][11:13]}:00 {bar[:mark]}|{bar[mark:]} {booked_kw:g} kW"] * bool(booked_kw)
     return lines

@@ -21,7 +21,9 @@ from valleyfill.runtime.commands import json_option
 from valleyfill.runtime.files import read_input
 
 _USUAL = Enrolled(22, 150)
-_SAMPLE_KWH, _SAMPLE_AMPS, _VOLTS = 60, 16, 230
+_SAMPLE_KWH = 60
+_SAMPLE_AMPS = 16
+_VOLTS = 230
 _ONE_PHASE_KW = 7.4
 _CONFIRM_WITHIN_S = 15.0
 _operator_option = click.option(
@@ -44,16 +46,19 @@ def enrol(vehicle: str, operator: bool, config_path: Path, as_json: bool, **opti
     That folder, beside fleet.toml, holds its agent.toml, schedule.toml, password and the CA's certificate. Reload
     Mosquitto afterwards (SIGHUP). For a vehicle that is enrolled already, this changes only what the options give.
     """
-    config, here = read_config(config_path), config_path.parent
+    config = read_config(config_path)
+    here = config_path.parent
     _check_name(vehicle)
     source_of = click.get_current_context().get_parameter_source
     given = {key: value for key, value in options.items() if value and source_of(key) != ParameterSource.DEFAULT}
     if operator and given:
         raise InputError(f"--{min(given).replace('_', '-')}", "it is for a vehicle", "Leave it out with --operator.")
     if operator:
-        out, message = here, f"{operator_logins.add(config, vehicle)}\n{RELOAD}"
+        out = here
+        message = f"{operator_logins.add(config, vehicle)}\n{RELOAD}"
     else:
-        out, message = here / folder.VEHICLES / vehicle, _enrol_vehicle(config, vehicle, given)
+        out = here / folder.VEHICLES / vehicle
+        message = _enrol_vehicle(config, vehicle, given)
     print_result({"ok": True, "message": message, "folder": str(out.absolute())}, as_json)
 
 
@@ -67,7 +72,8 @@ def retire(vehicle: str, operator: bool, config_path: Path, as_json: bool) -> No
 
     The power is free once the vehicle confirms, or its bookings have run out. Reload Mosquitto afterwards (SIGHUP).
     """
-    config, here = read_config(config_path), config_path.parent
+    config = read_config(config_path)
+    here = config_path.parent
     _check_name(vehicle)
     if operator:
         print_result(
@@ -75,7 +81,8 @@ def retire(vehicle: str, operator: bool, config_path: Path, as_json: bool) -> No
         )
         return
     with folder.changing(here):
-        roster, held = dict(read_roster(config_path)), _holding(config, vehicle)
+        roster = dict(read_roster(config_path))
+        held = _holding(config, vehicle)
         had_login = folder.remove_login(here, vehicle)
         if held and not (held["known"] or had_login or vehicle in roster):
             raise InputError("retire", f"no vehicle is called {quoted(vehicle)}", 'See "valleyfill-fleet status".')
@@ -143,7 +150,8 @@ def _enrol_vehicle(config: FleetConfig, vehicle: str, given: dict[str, str]) -> 
             if "capacity_kwh" in given
             else before.capacity_kwh,
         )
-        out, is_new = here / folder.VEHICLES / vehicle, vehicle not in roster or before.retired
+        out = here / folder.VEHICLES / vehicle
+        is_new = vehicle not in roster or before.retired
         lines = [
             f"{vehicle} may book up to {enrolled.max_kw:g} kW, for a battery of up to {enrolled.capacity_kwh:g} kWh."
         ]
@@ -192,7 +200,8 @@ def _update_config(path: Path, given: dict[str, str], before: Enrolled, enrolled
 
 
 def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolled: Enrolled) -> None:
-    here, broker = config.path.parent, config.broker
+    here = config.path.parent
+    broker = config.broker
     if broker.tls and (here / "broker.pem").exists():
         broker = replace(broker, host=broker_hosts(here)[0])
     section = {"url": broker.url}

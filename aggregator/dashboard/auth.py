@@ -26,7 +26,8 @@ _MAX_ADDRESSES = 10_000
 
 class Auth:
     def __init__(self, app: ASGIApp, username: str, password: str | None) -> None:
-        self._app, self._username = app, username
+        self._app = app
+        self._username = username
         self._login = password and base64.b64encode(f"{username}:{password}".encode())
         self._wrong: dict[str, int] = {}
         self._forget_s = 0.0
@@ -60,7 +61,8 @@ class Auth:
 
     def _check_login(self, headers: Headers, address: str) -> Response | None:
         if time.monotonic() > self._forget_s:
-            self._wrong, self._forget_s = {}, time.monotonic() + _LOCKED_S
+            self._wrong = {}
+            self._forget_s = time.monotonic() + _LOCKED_S
         if self._wrong.get(address, 0) >= _WRONG_LOGINS or len(self._wrong) >= _MAX_ADDRESSES:
             return PlainTextResponse("Too many wrong logins. Wait a minute.", 429)
         given = headers.get("authorization", "").partition(" ")[2]

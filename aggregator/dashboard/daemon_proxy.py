@@ -17,7 +17,8 @@ _RESULT_WITHIN_S = 60.0
 
 class DaemonProxy:
     def __init__(self, daemon: FleetDaemon, hand_over: Callable[[Callable[[], None]], None]) -> None:
-        self._daemon, self._hand_over = daemon, hand_over
+        self._daemon = daemon
+        self._hand_over = hand_over
 
     def snapshot(self) -> FleetSnapshot:
         def take(reply: Callable[[FleetSnapshot], None]) -> None:

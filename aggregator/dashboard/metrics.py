@@ -24,7 +24,8 @@ class _Figures(Collector):
         self._view = view
 
     def collect(self) -> Iterator[GaugeMetricFamily]:
-        status, tariff = self._view.status, self._view.snapshot.tariff
+        status = self._view.status
+        tariff = self._view.snapshot.tariff
         rows = status["vehicles"]
         for name, meaning, value in (
             ("cap_watts", "The cap now.", status["cap_kw"] * 1000),

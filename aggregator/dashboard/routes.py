@@ -55,7 +55,8 @@ def make_app(daemon_proxy: DaemonProxy) -> Starlette:
 class _Site:
     def __init__(self, daemon_proxy: DaemonProxy) -> None:
         self._daemon = daemon_proxy
-        self._looking, self._pushing = threading.Lock(), threading.Lock()
+        self._looking = threading.Lock()
+        self._pushing = threading.Lock()
         self._view: View | None = None
         self._stale_s = -math.inf
 
@@ -95,16 +96,12 @@ class _Site:
             self._pushing.release()
 
     def _prices(self, request: Request, data: bytes) -> Json:
-        snapshot, typed = (
-            self._look().snapshot,
-            {key: value.strip()[:200] for key, value in request.query_params.items()},
-        )
+        snapshot = self._look().snapshot
+        typed = {key: value.strip()[:200] for key, value in request.query_params.items()}
         zone = typed_zone(typed["timezone"]) if typed.get("timezone") else snapshot.zone
         series = tuple(filter(None, map(str.strip, typed.get("zone", "").split(";"))))
-        hints, name = (
-            Hints(zone, series, typed.get("unit", ""), typed.get("dates", ""), "ends" in typed),
-            typed.get("name", "The file"),
-        )
+        hints = Hints(zone, series, typed.get("unit", ""), typed.get("dates", ""), "ends" in typed)
+        name = typed.get("name", "The file")
         draft = prepare_push.draft_prices(data, name, hints, snapshot.utc_s, MAX_BYTES)
         envelope = Envelope(draft.to_push(name, snapshot.utc_s), confirmed="confirmed" in typed)
         result = self._push(request, topics.OPERATOR_PRICES, envelope)
@@ -132,7 +129,8 @@ class _Site:
     def _look(self) -> View:
         with self._looking:
             if self._view is None or time.monotonic() > self._stale_s:
-                snapshot, began_s = self._daemon.snapshot(), time.thread_time()
+                snapshot = self._daemon.snapshot()
+                began_s = time.thread_time()
                 self._view = View(snapshot)
                 self._stale_s = time.monotonic() + max(_FRESH_S, _REST * (time.thread_time() - began_s))
             return self._view

@@ -40,13 +40,15 @@ class View:
         return self.status | self._charts | counts | rest
 
     def _by_slot(self, values: Iterable[float | None], first: int | None = None) -> Json:
-        slot_s, skipped = self.snapshot.grid.slot_s, max(0, self._first - (first or self._first))
+        slot_s = self.snapshot.grid.slot_s
+        skipped = max(0, self._first - (first or self._first))
         pairs = zip(self._slots, itertools.islice(values, skipped, None), strict=False)
         spans = (Span(max(n * slot_s, self.snapshot.utc_s), (n + 1) * slot_s, v) for n, v in pairs if v is not None)
         return steps(spans, self.snapshot.zone)
 
     def _load(self) -> Json:
-        snapshot, past = self.snapshot, [s for s in self.snapshot.past if s.utc_s > self.snapshot.utc_s - DAY_S]
+        snapshot = self.snapshot
+        past = [s for s in self.snapshot.past if s.utc_s > self.snapshot.utc_s - DAY_S]
         ends_s = [*(sample.utc_s for sample in past[1:]), snapshot.utc_s]
 
         def so_far(name: str) -> Json:
@@ -64,15 +66,14 @@ class View:
         }
 
     def _prices(self) -> Json:
-        snapshot, pricing = self.snapshot, self.snapshot.pricing
+        snapshot = self.snapshot
+        pricing = self.snapshot.pricing
         start_s = max(snapshot.utc_s - DAY_S, snapshot.past[0].utc_s if snapshot.past else snapshot.utc_s)
         tariff = steps(snapshot.tariff.clipped(start_s, self._slots.stop * snapshot.grid.slot_s), snapshot.zone)
         if pricing is None:
             return {"tariff": tariff, "estimate": self._by_slot(()), "adjusted": self._by_slot(())}
-        first, guessed = (
-            snapshot.grid.slot_at(pricing.utc_s),
-            zip(pricing.tariff.prices, pricing.tariff.estimated, strict=True),
-        )
+        first = snapshot.grid.slot_at(pricing.utc_s)
+        guessed = zip(pricing.tariff.prices, pricing.tariff.estimated, strict=True)
         estimate = self._by_slot((price if guess else None for price, guess in guessed), first)
         return {
             "tariff": tariff,
@@ -90,8 +91,10 @@ class View:
 
     def _plan(self, car: VehicleSnapshot) -> Json:
         """Runs of [start, length, height], as shares of the next day and of the car's most power."""
-        snapshot, count = self.snapshot, DAY_S // self.snapshot.grid.slot_s
-        slots, runs = range(self._first, self._first + count), []
+        snapshot = self.snapshot
+        count = DAY_S // self.snapshot.grid.slot_s
+        slots = range(self._first, self._first + count)
+        runs = []
         for watts, group in itertools.groupby(slots, car.grant.total_w):
             if watts:
                 run = list(group)

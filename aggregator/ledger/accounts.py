@@ -15,7 +15,9 @@ CONFIRM_WITHIN_S = 20.0
 
 class Accounts:
     def __init__(self, grid: Grid, epoch: int, entries: Iterable[Entry], now: Now) -> None:
-        self.grid, self.epoch, self.now = grid, epoch, now
+        self.grid = grid
+        self.epoch = epoch
+        self.now = now
         self.first = grid.slot_at(now.utc_s)
         self.accounts: dict[Key, Account] = {}
         # Dicts, not sets, so that the order of work never depends on a hash.
@@ -26,7 +28,8 @@ class Accounts:
         self.with_failsafe: dict[Key, Account] = {}
         self.closed: list[Key] = []  # and not yet taken off the disk
         self.trusted: frozenset[str] = frozenset()
-        self.room_changed = self.failsafes_changed = False
+        self.room_changed = False
+        self.failsafes_changed = False
         self.caps_w: dict[int, int] = {}  # a new object whenever it changes
         self._bound_w: PowerSchedule = defaultdict(int)  # held or granted
         self._pending_w: PowerSchedule = defaultdict(int)  # on top of that
@@ -45,7 +48,9 @@ class Accounts:
 
     def set_time(self, now: Now) -> bool:
         """True if a new slot has begun, whose caps must then be set."""
-        before, first, self.now = self.first, self.grid.slot_at(now.utc_s), now
+        before = self.first
+        first = self.grid.slot_at(now.utc_s)
+        self.now = now
         if first == before:
             return False
         # A floor has no end, so it is counted anew as the horizon rolls.
@@ -61,7 +66,8 @@ class Accounts:
     def set_caps(self, caps_w: Sequence[int]) -> None:
         if (by_slot := dict(zip(self.slots, caps_w, strict=True))) != self.caps_w:
             self.caps_w = by_slot
-        self.room_changed = self.failsafes_changed = True
+        self.room_changed = True
+        self.failsafes_changed = True
 
     def cap_w(self, slot: int) -> int:
         return self.caps_w.get(slot, 0)
@@ -126,7 +132,9 @@ class Accounts:
         """The one place where an account's power changes."""
         self.catch_up(account)
         taken_w = self._count(account, -1)
-        account.grant, account.pending_grant, account.held = grant, pending_grant, since(held, self.first)
+        account.grant = grant
+        account.pending_grant = pending_grant
+        account.held = since(held, self.first)
         now_taken_w = self._count(account, 1)
         self.room_changed = self.room_changed or bool(above(taken_w, now_taken_w))
         self.unsaved[account.key] = account
@@ -143,18 +151,23 @@ class Accounts:
         """The one place where an account's floor changes."""
         if (failsafe, held, pending) != (account.failsafe, account.held_failsafes, account.pending_failsafe):
             self._count(account, -1)
-            account.failsafe, account.held_failsafes, account.pending_failsafe = failsafe, held, pending
+            account.failsafe = failsafe
+            account.held_failsafes = held
+            account.pending_failsafe = pending
             self._count(account, 1)
-            self.unsaved[account.key], self.room_changed = account, True
+            self.unsaved[account.key] = account
+            self.room_changed = True
         self._index_failsafe(account)
 
     def _tell(self, account: Account, asked: bool) -> None:
         """Number a new grant. One that was not asked for is confirmed too, since nobody would notice its loss."""
         if account.stamp.epoch < self.epoch:
-            account.stamp, account.known = Stamp(self.epoch, 0), account.stamp
+            account.known = account.stamp
+            account.stamp = Stamp(self.epoch, 0)
         account.stamp = Stamp(account.stamp.epoch, account.stamp.revision + 1)
         if not account.confirm_owed and (not asked or account.held != account.grant.drawable()):
-            account.confirm_owed, account.owed_since_s = True, self.now.mono_s
+            account.confirm_owed = True
+            account.owed_since_s = self.now.mono_s
         self.untold[account.key] = self.unsaved[account.key] = account
 
     def _index_failsafe(self, account: Account) -> None:

@@ -29,7 +29,8 @@ class Step:
 
 class FleetClock:
     def __init__(self, stored: ClockEpoch | None, boot_id: str, synchronised: bool, now: Now) -> None:
-        self.synchronised, self._boot_id = synchronised, boot_id
+        self.synchronised = synchronised
+        self._boot_id = boot_id
         self.clock_epoch = stored or ClockEpoch(int(now.utc_s) + 1, boot_id, now.utc_s - now.mono_s, synchronised)
         self._rebooted = stored is not None and not (boot_id and stored.boot_id == boot_id)
         self.patience_s = now.mono_s + _PATIENCE_S
@@ -40,11 +41,13 @@ class FleetClock:
         return self._rebooted
 
     def check(self, now: Now) -> Step | None:
-        clock_epoch, offset_s = self.clock_epoch, now.utc_s - now.mono_s
+        clock_epoch = self.clock_epoch
+        offset_s = now.utc_s - now.mono_s
         if self._rebooted and clock_epoch.synchronised and not self.synchronised and now.mono_s < self.patience_s:
             return None
         if self._rebooted:
-            self._rebooted, step = False, None if clock_epoch.synchronised and self.synchronised else Step(None)
+            self._rebooted = False
+            step = None if clock_epoch.synchronised and self.synchronised else Step(None)
         elif abs(offset_s - clock_epoch.offset_s) > _STEP_S:
             step = Step(offset_s - clock_epoch.offset_s)
         else:

@@ -17,7 +17,8 @@ _PENDING_LAPSES_S = 30.0
 class Ledger(Accounts):
     def trust(self, vehicles: Collection[str]) -> None:
         """These book no floor in advance. It is counted once they fall silent, and may then exceed the cap."""
-        changed, self.trusted = self.trusted ^ frozenset(vehicles), frozenset(vehicles)
+        changed = self.trusted ^ frozenset(vehicles)
+        self.trusted = frozenset(vehicles)
         for account in [account for account in self.with_failsafe.values() if account.vehicle in changed]:
             if account.vehicle in self.trusted:
                 self.declare(account, account.failsafe_draw)
@@ -44,13 +45,15 @@ class Ledger(Accounts):
         self._count(account, -1)
         for column in fields(Entry):
             setattr(account, column.name, getattr(saved, column.name))
-        account.pending_grant, account.pending_failsafe = None, NO_RESERVE
+        account.pending_grant = None
+        account.pending_failsafe = NO_RESERVE
         self._count(account, 1)
         self._assess(account)
         self._index_failsafe(account)
         for index in (self.pending, self.untold):
             index.pop(account.key, None)
-        self.room_changed = self.failsafes_changed = True
+        self.room_changed = True
+        self.failsafes_changed = True
 
     def follow_step(self, by_s: float | None, now: Now) -> None:
         """The clock has stepped. Until a vehicle confirms, it may be drawing its grant by the old time.
@@ -77,7 +80,8 @@ class Ledger(Accounts):
     def set_fallback(self, account: Account, watts: int) -> None:
         """`floors.allot` then books it."""
         if watts != account.fallback_w:
-            account.fallback_w, self.failsafes_changed = watts, True
+            account.fallback_w = watts
+            self.failsafes_changed = True
             self._index_failsafe(account)
             self._tell(account, asked=False)
 
@@ -85,17 +89,20 @@ class Ledger(Accounts):
         self, account: Account, stamp: Stamp, power: PowerSchedule, failsafe: FailsafeReserve = NO_RESERVE
     ) -> None:
         """Count what a vehicle holds from a ledger that is lost. It may be drawing that, cap or no cap."""
-        account.stamp, account.known = max(account.stamp, Stamp(max(self.epoch, stamp.epoch + 1), 0)), stamp
+        account.stamp = max(account.stamp, Stamp(max(self.epoch, stamp.epoch + 1), 0))
+        account.known = stamp
         power = {slot: watts for slot, watts in power.items() if slot in self.slots}
         self._set(account, Booking(power), None, upper(account.held, power))
         if failsafe.watts:
-            account.failsafe_draw, self.failsafes_changed = FailsafeDraw(failsafe.watts, 0, failsafe.from_slot), True
+            account.failsafe_draw = FailsafeDraw(failsafe.watts, 0, failsafe.from_slot)
+            self.failsafes_changed = True
             self._set_failsafes(account, failsafe, _with(account.held_failsafes, failsafe))
         self._tell(account, asked=False)
 
     def declare(self, account: Account, failsafe_draw: FailsafeDraw) -> None:
         """Take note of what a charger would do unattended. `floors.allot` then books it."""
-        account.failsafe_draw, self.failsafes_changed = failsafe_draw, True
+        account.failsafe_draw = failsafe_draw
+        self.failsafes_changed = True
         self.unsaved[account.key] = account
         if account.vehicle in self.trusted:
             failsafe = FailsafeReserve(failsafe_draw.most_w, failsafe_draw.from_slot)
@@ -150,7 +157,8 @@ class Ledger(Accounts):
         """Give an account another plan, as soon as the power for it is free. Call `grant_pending` after."""
         if self.books_failsafe(account):
             # Moving power out from under a floor would stop the car and free nothing.
-            failsafe, firm = account.failsafe, account.grant.firm
+            failsafe = account.failsafe
+            firm = account.grant.firm
             kept = {slot: account.limits.round_down_w(min(watts, failsafe.at(slot))) for slot, watts in firm.items()}
             firm = upper(booking.firm, since(kept, self.first))
             booking = self._within_failsafe(
@@ -180,7 +188,8 @@ class Ledger(Accounts):
 
     def confirm(self, account: Account, stamp: Stamp) -> None:
         if stamp == account.stamp and account.confirm_owed:
-            account.confirm_owed, account.known = False, stamp
+            account.confirm_owed = False
+            account.known = stamp
             self._set(account, account.grant, account.pending_grant, account.grant.drawable())
             if self.books_failsafe(account):
                 self._set_failsafes(account, account.failsafe, _with((), account.failsafe), account.pending_failsafe)
@@ -188,20 +197,25 @@ class Ledger(Accounts):
     def release(self, account: Account) -> None:
         """Free all of an account's power unconfirmed. Only the operator can know that this is safe."""
         account.needs = Needs(self.now.utc_s, 0.0, 0.0)
-        account.failsafe_draw, self.failsafes_changed = NO_DRAW, True
+        account.failsafe_draw = NO_DRAW
+        self.failsafes_changed = True
         self._set(account, Booking(), None, {})
         self._set_failsafes(account, NO_RESERVE, ())
         self._tell(account, asked=True)
 
     def _part_that_fits(self, account: Account, wanted: Booking) -> Booking:
-        round_down_w, free_w, own = account.limits.round_down_w, self.free_w, account.grant.firm
+        round_down_w = account.limits.round_down_w
+        free_w = self.free_w
+        own = account.grant.firm
         plain = not wanted.optional and account.key not in self.with_failsafe
         if plain and all(round_down_w(watts) == watts > 0 for watts in set(wanted.firm.values())):
             # The usual case, in a third of the time.
             more = above(wanted.firm, own)
             if max(wanted.firm, default=0) < self.slots.stop and all(w <= free_w(slot) for slot, w in more.items()):
                 return wanted
-        firm, optional, slots = {}, {}, self.slots
+        firm = {}
+        optional = {}
+        slots = self.slots
         for slot, total_w in wanted.total().items():
             if slot in slots:
                 granted_w = round_down_w(min(total_w, self.room_w(account, slot)))
@@ -213,7 +227,8 @@ class Ledger(Accounts):
         if by_s is None:
             slots = max(account.held, default=0) - self.grid.slot_at(account.needs.at_s) + 2
             return dict.fromkeys(self.slots[: max(1, slots)] if account.held else (), max([0, *account.held.values()]))
-        early, late = math.floor(by_s / self.grid.slot_s), math.ceil(by_s / self.grid.slot_s)
+        early = math.floor(by_s / self.grid.slot_s)
+        late = math.ceil(by_s / self.grid.slot_s)
         return upper(*({slot + by: watts for slot, watts in account.held.items()} for by in (early, late)))
 
     def _grant_failsafe(self, account: Account, failsafe: FailsafeReserve) -> None:
@@ -231,7 +246,8 @@ class Ledger(Accounts):
     def _within_failsafe(self, account: Account, booking: Booking) -> Booking:
         if account.vehicle in self.trusted or not account.failsafe_draw.most_w:
             return booking
-        failsafe, least_w = account.failsafe, account.least_failsafe_w
+        failsafe = account.failsafe
+        least_w = account.least_failsafe_w
         most_w = (
             account.limits.round_down_w(failsafe.watts) if account.failsafe_draw.left_on_w else account.limits.max_w
         )
@@ -241,7 +257,9 @@ class Ledger(Accounts):
         return Booking(_used(firm), _used(optional), booking.tentative_from)
 
     def _grant_what_fits(self, account: Account) -> None:
-        pending_grant, grant, own_w = account.plan.since(self.first), account.grant, self.bound(account)
+        pending_grant = account.plan.since(self.first)
+        grant = account.grant
+        own_w = self.bound(account)
         most_w = {}
         for slot, watts in pending_grant.total().items():
             fits_w = min(watts, self.cap_w(slot) - self.bound_w(slot) + own_w.get(slot, 0))

@@ -18,13 +18,15 @@ _QUIRKS = {
 
 
 def alarms(handler: RequestHandler) -> list[str]:
-    ledger, found = handler.ledger, []
+    ledger = handler.ledger
+    found = []
     live = {
         vehicle: status
         for vehicle, status in handler.statuses.items()
         if (account := ledger.accounts.get((vehicle, status.installation))) and account.online
     }
-    metered_w, cap_w = sum(status.power_w for status in live.values()), ledger.cap_w(ledger.first)
+    metered_w = sum(status.power_w for status in live.values())
+    cap_w = ledger.cap_w(ledger.first)
     if metered_w > cap_w * _METER_SHARE + _METER_W:
         found.append(f"The meters show {metered_w / 1000:g} kW, which is over the cap of {cap_w / 1000:g} kW.")
     if twins := handler.twins():

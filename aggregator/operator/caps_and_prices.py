@@ -212,7 +212,8 @@ class Inputs:
         joined: list[tuple[Span, str]] = []
         for span, origin in sorted(found, key=lambda pair: pair[0].start_s):
             if span.value > config.hard_limit_kw:
-                span, origin = replace(span, value=config.hard_limit_kw), f"{CONFIG}: hard_limit_kw"
+                span = replace(span, value=config.hard_limit_kw)
+                origin = f"{CONFIG}: hard_limit_kw"
             if joined and (joined[-1][0].value, joined[-1][1]) == (span.value, origin):
                 span = replace(span, start_s=joined.pop()[0].start_s)
             joined.append((span, origin))

@@ -70,14 +70,16 @@ def open_envelope(payload: bytes, source: str) -> tuple[Envelope, bytes]:
 
 
 def change_prices(data: bytes, inputs: Inputs, utc_s: float, zone: tzinfo) -> InputChange:
-    source, in_use = topics.OPERATOR_PRICES, inputs.tariff(utc_s)
+    source = topics.OPERATOR_PRICES
+    in_use = inputs.tariff(utc_s)
     if is_weekly(data):
         weekly = read_weekly(data, source, zone, "price")
         changed = inputs.with_prices(weekly, utc_s)
         asked = price_checks.questions(changed.tariff(utc_s).since(utc_s), "", in_use, utc_s, zone)
         return InputChange(changed, "A weekly tariff is set from now, with no end.", tuple(asked))
     file = read_price_file(data, source, Hints(zone), MAX_BYTES)
-    table, changed = file.table, inputs.with_prices(file.table, utc_s)
+    table = file.table
+    changed = inputs.with_prices(file.table, utc_s)
     subject = f"{len(table.spans)} prices are" if table.spans[1:] else "One price is"
     gaps = price_checks.gaps_note(changed.tariff(utc_s), zone, table.spans[0].start_s, table.spans[-1].end_s)
     notes = (
@@ -99,7 +101,8 @@ def change_cap(
     given: Table | Weekly
     if is_weekly(data):
         given = read_weekly(data, source, zone, "kw")
-        values, message = [given.usual, *(band.value for band in given.bands)], "A weekly cap is set from now."
+        values = [given.usual, *(band.value for band in given.bands)]
+        message = "A weekly cap is set from now."
     else:
         file = read_cap_file(data, source, zone, utc_s)
         given = file.table

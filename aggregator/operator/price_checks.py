@@ -19,7 +19,8 @@ def questions(table: Table, currency: str, in_use: Table, utc_s: float, zone: tz
     found = []
     if table.spans[-1].end_s <= utc_s:
         found.append(f"All of its times are past: it ends on {spoken(table.spans[-1].end_s, zone, year=True)}.")
-    usual, before = _usual(table), _usual(in_use)
+    usual = _usual(table)
+    before = _usual(in_use)
     if usual and before:
         if usual > _TIMES_OFF * max(before, _NEAR_ZERO) or usual < min(before / _TIMES_OFF, _NEAR_ZERO / 10):
             found.append(f"Its usual price is {usual:.4g} per kWh, and that in use is {before:.4g}. Check the unit.")

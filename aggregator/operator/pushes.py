@@ -41,7 +41,9 @@ class Pushes:
     """Whoever runs this empties `results`, `log` and `dry_runs`."""
 
     def __init__(self, handler: RequestHandler, zone: tzinfo) -> None:
-        self._handler, self._ledger, self._zone = handler, handler.ledger, zone
+        self._handler = handler
+        self._ledger = handler.ledger
+        self._zone = zone
         self.results: list[Result] = []
         self.log: list[LoggedPush] = []
         self.dry_runs: list[DryRun] = []
@@ -49,7 +51,9 @@ class Pushes:
 
     def take(self, event: Received, inputs: Inputs, config: Configured) -> InputChange | None:
         """The change that it makes, if any. A new cap is in the ledger by then."""
-        push, ledger, envelope = digest(event.payload), self._ledger, Envelope()
+        push = digest(event.payload)
+        ledger = self._ledger
+        envelope = Envelope()
         if event.retained and push in inputs.pushes:
             return None
         try:
@@ -114,7 +118,8 @@ class Pushes:
     def _answer(self, event: Received, envelope: Envelope, result: Result) -> None:
         self.results.append(result)
         if not envelope.dry_run:
-            what, by = event.topic.split("/")[-1], envelope.by or "an MQTT client"
+            what = event.topic.split("/")[-1]
+            by = envelope.by or "an MQTT client"
             self.log.append(
                 LoggedPush(self._ledger.now.utc_s, result["push"], what, by, result["ok"], result["message"])
             )

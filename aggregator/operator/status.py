@@ -33,9 +33,12 @@ def vehicles(snapshot: FleetSnapshot) -> list[tuple[Json, VehicleSnapshot]]:
 
 
 def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
-    zone, slot_s, first = snapshot.zone, snapshot.grid.slot_s, snapshot.grid.slot_at(snapshot.utc_s)
+    zone = snapshot.zone
+    slot_s = snapshot.grid.slot_s
+    first = snapshot.grid.slot_at(snapshot.utc_s)
     over_w = [booked_w - cap_w for booked_w, cap_w in zip(snapshot.booked_w, snapshot.caps_w, strict=True)]
-    over_kw, warnings = max(0, *over_w) / 1000, list(snapshot.problems)
+    over_kw = max(0, *over_w) / 1000
+    warnings = list(snapshot.problems)
     if over_kw:
         since = spoken(max(snapshot.utc_s, (first + next(i for i, w in enumerate(over_w) if w > 0)) * slot_s), zone)
         warnings.append(
@@ -94,7 +97,8 @@ def caps(inputs: Inputs, config: Configured, start_s: float, end_s: float, zone:
 
 def holding(fleet: Fleet, vehicle: str) -> Json:
     """What a vehicle still counts for. A floor has no end."""
-    ledger, holders = fleet.ledger, fleet.admission.holders(vehicle)
+    ledger = fleet.ledger
+    holders = fleet.admission.holders(vehicle)
     powers = [ledger.bound(account) for account in holders]
     ends = bool(holders) and not any(account.held_failsafes for account in holders)
     return {
@@ -108,7 +112,8 @@ def holding(fleet: Fleet, vehicle: str) -> Json:
 
 def _vehicle(snapshot: FleetSnapshot, car: VehicleSnapshot) -> Json | None:
     """None for an earlier installation that holds nothing any more."""
-    first, needs = snapshot.grid.slot_at(snapshot.utc_s), car.needs
+    first = snapshot.grid.slot_at(snapshot.utc_s)
+    needs = car.needs
     replaced = car.heard is not None and car.heard.installation != car.installation
     if replaced and not car.held_failsafes and not any(slot >= first for slot in car.held):
         return None
@@ -122,7 +127,8 @@ def _vehicle(snapshot: FleetSnapshot, car: VehicleSnapshot) -> Json | None:
         gains = gains_kwh(needs, car.limits, car.grant.firm, snapshot.grid.slot_s)
         short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
     leave_s = ahead[0].due_s or ahead[0].end_s if ahead else OPEN_END_S
-    state, booked_w = live.state if live else "replaced" if replaced else "unknown", car.held.get(first, 0)
+    state = live.state if live else "replaced" if replaced else "unknown"
+    booked_w = car.held.get(first, 0)
     booked_w = max([booked_w, *(failsafe.at(first) for failsafe in car.held_failsafes)])
     # On the road, a vehicle reaches neither its charger nor the broker. That matters only while it holds power.
     trouble = "out of reach" if booked_w and not car.reachable else ""

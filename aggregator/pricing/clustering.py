@@ -34,7 +34,8 @@ def session_days(history: Sequence[ChargingSession], zone: tzinfo) -> Vector:
 
 
 def prior_days() -> Vector:
-    random, days = np.random.default_rng(0), []
+    random = np.random.default_rng(0)
+    days = []
     for share, *spreads in _PRIOR:
         for _ in range(round(share * 240)):
             arrive_h, stay_h, kwh = (abs(random.normal(*spread)) for spread in spreads)

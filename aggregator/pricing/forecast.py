@@ -40,7 +40,8 @@ class Forecast:
 
     def __init__(self, history: Sequence[ChargingSession], zone: tzinfo, weight: float = 1.0) -> None:
         """Of a sample, each plug-in stands for `weight`."""
-        self._zone, self._weight = zone, weight
+        self._zone = zone
+        self._weight = weight
         self._days: dict[date, Vector] = {}
         if not history:
             self.clusters: Clusters = clustering.cluster(clustering.prior_days())
@@ -51,7 +52,8 @@ class Forecast:
         rows: dict[date, list[tuple[float, ...]]] = {}
         for session, label in zip(history, clustering.labels_of(vectors, self.clusters), strict=True):
             day = self._day_of(session.arrive_s)
-            after_s, stay_s = session.arrive_s - self._start_s(day), session.depart_s - session.arrive_s
+            after_s = session.arrive_s - self._start_s(day)
+            stay_s = session.depart_s - session.arrive_s
             rows.setdefault(day, []).append((label, after_s, stay_s, session.kwh, session.max_kw))
         # A day on which nobody came is a day too.
         span = min(_RECENT_DAYS, (max(rows) - min(rows)).days + 1)
@@ -81,7 +83,8 @@ class Forecast:
             similar = self._similar(day)
             day += timedelta(1)
             labels, after_s, stay_s, kwh, max_kw = np.vstack(similar).T
-            arrive_s, depart_s = start_s + after_s, start_s + after_s + stay_s
+            arrive_s = start_s + after_s
+            depart_s = start_s + after_s + stay_s
             coming = (arrive_s > from_s) & (arrive_s < until_s)
             known = announced[(announced[:, 0] >= start_s) & (announced[:, 0] < self._start_s(day)), 1].sum()
             unannounced = 1 - known / self._weight * len(similar) / max(int(coming.sum()), 1)

@@ -79,8 +79,10 @@ def _group(part: list[tuple[Member, _Stays]], edges_s: Vector) -> Group:
 
 
 def _stays(member: Member) -> _Stays:
-    needs, stays = member.needs, []
-    due_kwh, space_kwh = 0.0, needs.capacity_kwh - needs.soc_kwh
+    needs = member.needs
+    stays = []
+    due_kwh = 0.0
+    space_kwh = needs.capacity_kwh - needs.soc_kwh
     for stay, kwh in zip(needs.stays, shortfalls_kwh(needs, [0.0] * len(needs.stays)), strict=True):
         due_kwh += kwh
         rate_kw = member.limits.max_w / 1000 * stay.rate_share

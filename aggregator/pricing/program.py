@@ -31,7 +31,8 @@ class Duals:
 def solve(
     known: Sequence[Group], scenarios: Sequence[Sequence[Group]], prices: Vector, cap_kwh: Vector, unmet_price: float
 ) -> Duals:
-    periods, copies = len(prices), len(scenarios)
+    periods = len(prices)
+    copies = len(scenarios)
     groups = [*known] * copies + [group for scenario in scenarios for group in scenario]
     copy_of = np.repeat(np.tile(np.arange(copies), 2), [len(known)] * copies + [len(s) for s in scenarios])
     value, charge_kwh = np.zeros((2, len(groups), periods))

@@ -24,7 +24,8 @@ class PriceThrottle:
 
     def __init__(self) -> None:
         self._last: Prices | None = None
-        self._last_s, self._credit_bytes = 0.0, _BURST_BYTES
+        self._last_s = 0.0
+        self._credit_bytes = _BURST_BYTES
 
     def to_send(self, messages: list[Prices], mono_s: float) -> list[Publish]:
         """All clusters' messages, or none. A new tariff, cap or set of clusters never waits."""
@@ -32,7 +33,8 @@ class PriceThrottle:
         if credit_bytes < 0 and self._last and not _is_news(self._last, messages[0]):
             return []
         payloads = [codec.pack(message) for message in messages]
-        self._last, self._last_s = messages[0], mono_s
+        self._last = messages[0]
+        self._last_s = mono_s
         self._credit_bytes = max(0.0, credit_bytes) - max(map(len, payloads))
         return [Publish(topics.prices(cluster), payload, retain=True) for cluster, payload in enumerate(payloads)]
 
@@ -46,7 +48,8 @@ def outlook_of(pricing: Pricing, ledger: Ledger) -> Outlook:
 
 def price_messages(pricing: Pricing, ledger: Ledger, early_share: float) -> list[Prices]:
     """One for each cluster, in order."""
-    grid, index = ledger.grid, _index(pricing, ledger)
+    grid = ledger.grid
+    index = _index(pricing, ledger)
 
     def series(values: Vector) -> tuple[float, ...]:
         return tuple(values[index].tolist())

@@ -52,15 +52,20 @@ class Pricing:
 
 
 def reprice(snapshot: PricingInput) -> Pricing:
-    grid, utc_s, clusters = snapshot.grid, snapshot.utc_s, snapshot.forecast.clusters
+    grid = snapshot.grid
+    utc_s = snapshot.utc_s
+    clusters = snapshot.forecast.clusters
     first = grid.slot_at(utc_s)
     tariff = tariff_of(snapshot.prices, snapshot.zone, first, grid.slots, grid.slot_s)
-    prices, scale = np.array(tariff.leaning()), price_scale(tariff.prices)
+    prices = np.array(tariff.leaning())
+    scale = price_scale(tariff.prices)
 
-    starts_s, caps_w = (first + np.arange(grid.slots)) * grid.slot_s, np.array(snapshot.caps_w)
+    starts_s = (first + np.arange(grid.slots)) * grid.slot_s
+    caps_w = np.array(snapshot.caps_w)
     opens = (starts_s < utc_s + _FINE_S) | (starts_s % HOUR_S == 0)
     opens[1:] |= (starts_s[1:] < utc_s + DAY_S) & ((np.diff(prices) != 0) | (np.diff(caps_w) != 0))
-    period_of, edges_s = opens.cumsum() - 1, np.append(np.maximum(starts_s[opens], utc_s), grid.end_s(utc_s))
+    period_of = opens.cumsum() - 1
+    edges_s = np.append(np.maximum(starts_s[opens], utc_s), grid.end_s(utc_s))
     kwh_per_w = np.diff(edges_s) / HOUR_S / 1000
 
     def by_period(values: Vector) -> Vector:
@@ -91,7 +96,8 @@ def reprice(snapshot: PricingInput) -> Pricing:
 
 def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[list[Group]]]:
     """Those of reported needs, and those of each scenario of arrivals."""
-    utc_s, forecast = snapshot.utc_s, snapshot.forecast
+    utc_s = snapshot.utc_s
+    forecast = snapshot.forecast
     if snapshot.policy == "adjusted":
         return [], [[expected_group(arrivals, edges_s) for arrivals in forecast.by_cluster(utc_s, edges_s[-1])]]
     members = [

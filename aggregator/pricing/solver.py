@@ -39,14 +39,17 @@ class Program:
 
     def solve(self, time_limit_s: float = np.inf, corner: bool = False) -> Solution:
         """From the middle of the optimal solutions, unless a `corner` is asked for."""
-        program, solver = highspy.HighsLp(), highspy.Highs()  # type: ignore[no-untyped-call]
+        program = highspy.HighsLp()
+        solver = highspy.Highs()  # type: ignore[no-untyped-call]
         columns, bounds, entries = (np.hstack(parts) for parts in (self._columns, self._rows, self._entries))
-        program.num_col_, program.num_row_ = columns.shape[1], bounds.shape[1]
+        program.num_col_ = columns.shape[1]
+        program.num_row_ = bounds.shape[1]
         program.col_cost_, program.col_lower_, program.col_upper_ = columns
         program.row_lower_, program.row_upper_ = bounds
         in_rows, in_columns, values = entries[:, np.argsort(entries[1], kind="stable")]
         program.a_matrix_.start_ = np.searchsorted(in_columns, np.arange(program.num_col_ + 1)).tolist()
-        program.a_matrix_.index_, program.a_matrix_.value_ = in_rows.astype(int).tolist(), values.tolist()
+        program.a_matrix_.index_ = in_rows.astype(int).tolist()
+        program.a_matrix_.value_ = values.tolist()
         # Simplex duals sit at a corner and tie; those of an interior point do not. Presolve would bring corners back.
         options: dict[str, bool | float | str] = {"output_flag": False, "time_limit": time_limit_s}
         for name, setting in (

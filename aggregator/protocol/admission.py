@@ -54,7 +54,8 @@ class _TokenBucket:
     at_s: float = 0.0
 
     def take(self, amount: float, mono_s: float) -> bool:
-        self.used, self.at_s = max(0.0, self.used - max(0.0, mono_s - self.at_s) * self.each_s), mono_s
+        self.used = max(0.0, self.used - max(0.0, mono_s - self.at_s) * self.each_s)
+        self.at_s = mono_s
         if self.used + amount > self.most:
             return False
         self.used += amount
@@ -70,7 +71,8 @@ class _Sender:
 
 class Admission:
     def __init__(self, handler: RequestHandler) -> None:
-        self._handler, self._ledger = handler, handler.ledger
+        self._handler = handler
+        self._ledger = handler.ledger
         self.roster: Roster = {}
         self._retired: list[str] = []
         self._senders: dict[str, _Sender] = {}
@@ -78,7 +80,8 @@ class Admission:
         self._faults: dict[str, tuple[float, str]] = {}
 
     def set_roster(self, roster: Roster, fallbacks_w: Mapping[str, int]) -> None:
-        self.roster, self._retired = roster, [name for name, enrolled in roster.items() if enrolled.retired]
+        self.roster = roster
+        self._retired = [name for name, enrolled in roster.items() if enrolled.retired]
         self._handler.set_fallbacks({name: watts for name, watts in fallbacks_w.items() if name not in self._retired})
 
     def admit(self, event: Received, listening: bool) -> tuple[str, Message]:
@@ -176,7 +179,8 @@ class Admission:
         return replace(message, holdings=holdings)
 
     def _bounded_request(self, vehicle: str, request: Request, enrolled: Enrolled) -> Request | Hello:
-        needs, utc_s = request.needs, self._ledger.now.utc_s
+        needs = request.needs
+        utc_s = self._ledger.now.utc_s
         if request.cluster >= MAX_CLUSTERS or not 0 <= (needs.fuel_price or 0) <= MAX_PRICE:
             raise FormatError("a cluster or a fuel price out of range")
         if abs(needs.at_s - utc_s) > DAY_S:
@@ -195,7 +199,8 @@ class Admission:
         return bounded
 
     def _bounded_records(self, vehicle: str, batch: Records, enrolled: Enrolled) -> Records:
-        sender, now = self._senders[vehicle], self._ledger.now
+        sender = self._senders[vehicle]
+        now = self._ledger.now
         if not topics.is_name(batch.installation):
             raise FormatError("a bad installation")
         marks = frozenset(hash((batch.installation, record)) for record in batch.records)  # a repeat is free

@@ -20,7 +20,8 @@ from valleyfill.protocol.messages import Confirm, Grant, Hello, Holdings, Presen
 from valleyfill.protocol.topics import is_name
 
 _ALLOT_S = 5.0
-_NOTHING, _NO_RUN = Holdings(), Run()
+_NOTHING = Holdings()
+_NO_RUN = Run()
 _MAX_EPOCH = 2**40
 _MAX_INSTALLATIONS = 16  # of one vehicle, that all hold power
 _FORGET_S = 90 * DAY_S
@@ -51,7 +52,8 @@ class RequestHandler:
         self._keeping = SlicedTask(ledger, self._grant_pending)
         self.shedding = False  # for a lowered cap, and not yet done
         self.recalling = False  # that has got as far as the recalls
-        self._allotted_s, self._silent = -math.inf, frozenset[Key]()
+        self._allotted_s = -math.inf
+        self._silent = frozenset[Key]()
         for account in ledger.accounts.values():
             self._installations.setdefault(account.vehicle, []).append(account)
 
@@ -154,7 +156,8 @@ class RequestHandler:
 
     def grants(self) -> Iterator[tuple[str, Grant]]:
         """What to send once the ledger's changes are on disk."""
-        ledger, told = self.ledger, self._outbox.take()
+        ledger = self.ledger
+        told = self._outbox.take()
         free_w = list(map(ledger.free_w, ledger.slots)) if told else []
         rooms_w: dict[int, tuple[int, ...]] = {}
         for account, (nonce, taken) in told:
@@ -203,7 +206,9 @@ class RequestHandler:
         # Those without a floor come and go too, but a pass over the whole fleet is not worth making for each.
         stale = ledger.room_changed and ledger.waiting and ledger.now.mono_s - self._allotted_s > _ALLOT_S
         if ledger.failsafes_changed or silent != self._silent or stale:
-            self._allotted_s, self._silent, ledger.failsafes_changed = ledger.now.mono_s, silent, False
+            self._allotted_s = ledger.now.mono_s
+            self._silent = silent
+            ledger.failsafes_changed = False
             yield from failsafe_reserves.allot(ledger)
         ledger.grant_pending_failsafes()
         yield 2 * len(ledger.with_failsafe) * GLANCE_MS
@@ -230,7 +235,8 @@ class RequestHandler:
         for account in [account for key, account in ledger.with_failsafe.items() if key in ledger.waiting]:
             if not account.pending_grant and ledger.is_reachable(account):
                 ledger.catch_up(account)
-                room, grant = functools.partial(ledger.room_w, account), account.grant
+                room = functools.partial(ledger.room_w, account)
+                grant = account.grant
                 firm = cover(account.needs, account.limits, outlook, room, grant.firm)
                 if firm != grant.firm:
                     optional = {slot: watts for slot, watts in grant.optional.items() if slot not in firm}
@@ -294,11 +300,15 @@ class RequestHandler:
         # A plan made before the last grant would undo a recall or an offer that the vehicle has not seen.
         if request.seq < account.seq or request.basis != account.stamp:
             return False
-        ledger, stay = self.ledger, request.needs.current_stay
-        account.seq, account.cluster, account.limits = request.seq, request.cluster, request.limits
+        ledger = self.ledger
+        stay = request.needs.current_stay
+        account.seq = request.seq
+        account.cluster = request.cluster
+        account.limits = request.limits
         if account.needs.current_stay and not request.plugged:
             self.early_departures.note_departure(account.needs, ledger.now.utc_s)
-        account.needs, account.known = request.needs, account.stamp
+        account.needs = request.needs
+        account.known = account.stamp
         if request.failsafe_draw != account.failsafe_draw:
             ledger.declare(account, request.failsafe_draw)
             self._allot()

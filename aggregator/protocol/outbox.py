@@ -29,7 +29,8 @@ class Outbox:
                 self._repeat(account.key, 0.0)
 
     def take(self) -> list[tuple[Account, Answer]]:
-        ledger, mono_s = self._ledger, self._ledger.now.mono_s
+        ledger = self._ledger
+        mono_s = self._ledger.now.mono_s
         keys = dict.fromkeys(itertools.islice(ledger.untold, MOST_AT_ONCE))
         while len(keys) < MOST_AT_ONCE and self._next_repeat_s() <= mono_s:
             keys[heapq.heappop(self._repeats)[1]] = None

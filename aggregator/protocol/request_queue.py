@@ -24,7 +24,9 @@ def is_question(event: Received) -> bool:
 class RequestQueue:
     def __init__(self) -> None:
         self._waiting: OrderedDict[str, list[Received]] = OrderedDict()  # by vehicle
-        self._count, self._bytes, self._invited_until_s = 0, 0, 0.0
+        self._count = 0
+        self._bytes = 0
+        self._invited_until_s = 0.0
 
     def __len__(self) -> int:
         return self._count
@@ -34,7 +36,8 @@ class RequestQueue:
         vehicle = event.topic.split("/")[1]
         if self._count < MAX_WAITING and self._bytes < _MAX_BYTES:
             self._waiting.setdefault(vehicle, []).append(event)
-            self._count, self._bytes = self._count + 1, self._bytes + len(event.payload)
+            self._count = self._count + 1
+            self._bytes = self._bytes + len(event.payload)
             return None
         retry_s = min(max(_RETRY_S[0], self._invited_until_s + 1 / _INVITED_EACH_S - mono_s), _RETRY_S[1])
         self._invited_until_s = mono_s + retry_s

@@ -14,7 +14,8 @@ from valleyfill.model.slots import DAY_S, HOUR_S, PowerSchedule, above, plus
 from valleyfill.protocol.messages import Holdings, Request
 from valleyfill.protocol.metering import Record
 
-MAX_KW, MAX_KWH = 1000.0, 20_000.0
+MAX_KW = 1000.0
+MAX_KWH = 20_000.0
 _VOLTS_MARGIN = 1.1  # "22 kW" is 23 at 240 V
 _LOSS_MARGIN = 1.25  # needs are on the grid's side of the charging losses
 _LEAST_POWER_W = 6000  # 8 A on three phases: a least power up to this is granted whatever the enrolment
@@ -47,7 +48,8 @@ Roster = Mapping[str, Enrolled]
 
 
 def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Request:
-    limits, failsafe_draw = request.limits, request.failsafe_draw
+    limits = request.limits
+    failsafe_draw = request.failsafe_draw
     if limits.min_w > max(enrolled.most_w, _LEAST_POWER_W):
         raise FormatError(
             f"its least power, {limits.min_w / 1000:g} kW, is over the {enrolled.max_kw:g} kW that it is enrolled with"
@@ -56,9 +58,11 @@ def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Reques
     if limits.max_w > most_w:
         limits = replace(limits, max_w=limits.round_down_w(most_w))
     if failsafe_draw.most_w > most_w:
-        fixed_w, left_on_w = min(failsafe_draw.fixed_w, most_w), min(failsafe_draw.left_on_w, most_w)
+        fixed_w = min(failsafe_draw.fixed_w, most_w)
+        left_on_w = min(failsafe_draw.left_on_w, most_w)
         failsafe_draw = replace(failsafe_draw, fixed_w=fixed_w, left_on_w=left_on_w)
-    firm, optional = request.firm, request.optional
+    firm = request.firm
+    optional = request.optional
     wanted = plus(firm, optional)
     batteries = min(_BATTERIES_A_DAY, 0.5 + max(1, len(request.needs.stays)))
     if (total := _bounded(wanted, enrolled, most_w, slot_s, batteries)) != wanted:
@@ -98,9 +102,11 @@ def _bounded(power: PowerSchedule, enrolled: Enrolled, most_w: int, slot_s: int,
     daily_ws = (batteries * enrolled.most_kwh * 1000 + most_w) * HOUR_S
     if max(power.values(), default=0) <= most_w and sum(power.values()) * slot_s <= daily_ws:
         return power
-    kept, used_ws = {}, Counter[int]()
+    kept = {}
+    used_ws = Counter[int]()
     for slot in sorted(power):
-        day, watts = (slot - first) * slot_s // DAY_S, min(power[slot], most_w)
+        day = (slot - first) * slot_s // DAY_S
+        watts = min(power[slot], most_w)
         used_ws[day] += watts * slot_s
         if used_ws[day] <= daily_ws:
             kept[slot] = watts
@@ -120,7 +126,8 @@ def _bounded_needs(needs: Needs, enrolled: Enrolled) -> Needs:
     most_kwh = _BATTERIES_A_DAY * enrolled.most_kwh
     if all(s.rate_share >= _LEAST_RATE_SHARE for s in needs.stays) and sum(s.use_kwh for s in needs.stays) <= most_kwh:
         return needs
-    stays, used_kwh = [], dict[float, float]()
+    stays = []
+    used_kwh = dict[float, float]()
     for stay in needs.stays:
         stays.append(replace(stay, rate_share=_LEAST_RATE_SHARE) if stay.rate_share < _LEAST_RATE_SHARE else stay)
         day = (stay.end_s - needs.at_s) // DAY_S

@@ -12,7 +12,8 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 # A Pi with no battery-backed clock may boot in 1970, and needs the broker to learn the time.
 _VALID_FROM = datetime(1970, 1, 1, tzinfo=UTC)
-_CA_LIFE, _BROKER_LIFE = timedelta(days=30 * 365), timedelta(days=10 * 365)
+_CA_LIFE = timedelta(days=30 * 365)
+_BROKER_LIFE = timedelta(days=10 * 365)
 _PEM = serialization.Encoding.PEM
 
 
@@ -23,7 +24,8 @@ class Pair:
 
 
 def new_authority(fleet: str) -> Pair:
-    key, name = ec.generate_private_key(ec.SECP256R1()), _name(f"valleyfill CA of {fleet}")
+    key = ec.generate_private_key(ec.SECP256R1())
+    name = _name(f"valleyfill CA of {fleet}")
     signs_only = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
     draft = _draft(name, name, key, _CA_LIFE).add_extension(x509.BasicConstraints(True, 0), critical=True)
     return _signed(draft.add_extension(signs_only, critical=True), key, key)
@@ -67,7 +69,8 @@ def _host(host: str) -> x509.GeneralName:
 def _draft(
     subject: x509.Name, issuer: x509.Name, key: ec.EllipticCurvePrivateKey, life: timedelta
 ) -> x509.CertificateBuilder:
-    public, until = key.public_key(), datetime.now(UTC) + life
+    public = key.public_key()
+    until = datetime.now(UTC) + life
     draft = x509.CertificateBuilder(issuer, subject, public, x509.random_serial_number(), _VALID_FROM, until)
     return draft.add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
 

@@ -13,7 +13,9 @@ from pathlib import Path
 from valleyfill.model.errors import InputError
 from valleyfill.runtime.files import make_folder, read_input, sync_folder
 
-PUBLIC, GROUP, PRIVATE = 0o644, 0o640, 0o600
+PUBLIC = 0o644
+GROUP = 0o640
+PRIVATE = 0o600
 PASSWORDS = "mosquitto.passwd"
 ACL = "mosquitto.acl"
 VEHICLES = "vehicles"
@@ -90,7 +92,8 @@ def make_subfolder(path: Path) -> None:
 
 
 def add_login(folder: Path, name: str, password_file: Path, mode: int = PRIVATE) -> None:
-    password, salt = secrets.token_hex(24), secrets.token_bytes(12)
+    password = secrets.token_hex(24)
+    salt = secrets.token_bytes(12)
     hashed = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
     line = b"%s:$7$%d$%s$%s\n" % (name.encode(), _ROUNDS, base64.b64encode(salt), base64.b64encode(hashed))
     write(password_file, f"{password}\n", mode)

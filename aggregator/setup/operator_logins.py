@@ -12,7 +12,8 @@ def add(config: FleetConfig, name: str) -> str:
     """Returns what to tell the user. A login that is there already keeps its password."""
     here, login, password_file = _names(config, name)
     with folder.changing(here):
-        rules, acl = _rules(config, login), _read_acl(here)
+        rules = _rules(config, login)
+        acl = _read_acl(here)
         if rules not in acl:
             folder.write(here / folder.ACL, acl + rules, folder.PRIVATE)
         if not (folder.has_login(here, login) and password_file.exists()):

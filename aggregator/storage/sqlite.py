@@ -72,7 +72,8 @@ class Store:
     _db: sqlite3.Connection
 
     def __init__(self, folder: Path, slot_s: int) -> None:
-        self._path, self._slot_s = folder.absolute() / NAME, slot_s
+        self._path = folder.absolute() / NAME
+        self._slot_s = slot_s
         emptied = self._path.is_file() and not self._path.stat().st_size  # SQLite would take it for a new one
         try:
             if emptied:

@@ -59,11 +59,16 @@ class _Work(NamedTuple):
 
 class Controller:
     def __init__(self, charger: Charger, traits: Traits, circuit_amps: float, mono_s: float) -> None:
-        self._charger, self._traits, self._circuit_amps = charger, traits, circuit_amps
+        self._charger = charger
+        self._traits = traits
+        self._circuit_amps = circuit_amps
         self._box: ChargerInfo | None = None
-        self._box_amps, self._watchdog_s = circuit_amps, traits.watchdog_s
+        self._box_amps = circuit_amps
+        self._watchdog_s = traits.watchdog_s
         self._polls_s = (_POLL_S, _POLL_S)  # while off, and while on
-        self._armed = self._suspect = self._may_have_rebooted = False
+        self._armed = False
+        self._suspect = False
+        self._may_have_rebooted = False
         self._work: _Work | None = None
         self._last: Reading | None = None
         self._offered_amps = 0.0
@@ -71,8 +76,11 @@ class Controller:
         self._now_s = mono_s
         self._trusted_until_s = self._resume_s = -math.inf
         # An earlier process may have left the charger on.
-        self._risk_amps, self._risk_s = circuit_amps, mono_s
-        self._strikes, self._excess_amps, self._complaint = 0, 0.0, ""
+        self._risk_amps = circuit_amps
+        self._risk_s = mono_s
+        self._strikes = 0
+        self._excess_amps = 0.0
+        self._complaint = ""
         self._unstopped_amps = 0.0  # that flow although the charger was told to stop, and told again
         self._undoing = UndoneWrites()
         self._contest = SecondController()
@@ -82,7 +90,8 @@ class Controller:
 
     def step(self, granted_amps: float, mono_s: float) -> Observation | None:
         """Talk to the charger if a poll is due or the current must change. None if there is nothing new."""
-        self._now_s, traits = mono_s, self._traits
+        self._now_s = mono_s
+        traits = self._traits
         fresh = mono_s < self._trusted_until_s
         wanted_amps = 0.0 if mono_s < self._resume_s else min(granted_amps, self._contest.ceiling_amps)
         if self._excess_amps and wanted_amps >= traits.min_amps:
@@ -98,8 +107,10 @@ class Controller:
         elif mono_s < self.due_s:
             return None
         if work.amps > 0:
-            self._risk_amps, self._risk_s = max(self._risk_amps, work.amps), mono_s
-        self._work, before_amps = None, self._offered_amps
+            self._risk_amps = max(self._risk_amps, work.amps)
+            self._risk_s = mono_s
+        self._work = None
+        before_amps = self._offered_amps
         try:
             self.due_s = next(work.job)
         except StopIteration as end:
@@ -120,7 +131,8 @@ class Controller:
         return True
 
     def _exchange(self, amps: float, fresh: bool) -> Job[Reading]:
-        charger, contest = self._charger, self._contest
+        charger = self._charger
+        contest = self._contest
         contest.lets_run &= fresh and not amps
         if contest.lets_run:
             return (yield from self._turn_down())
@@ -135,7 +147,9 @@ class Controller:
         if after_gap or amps != self._offered_amps:
             if amps != self._offered_amps or self._let_run or not fresh:
                 self._undoing.on_offer(amps, self._now_s)
-            self._offered_amps, self._changed_s, self._let_run = amps, self._now_s, False
+            self._offered_amps = amps
+            self._changed_s = self._now_s
+            self._let_run = False
             yield from self._write(afresh=after_gap)
             self._changed_s = self._now_s
         if after_gap:
@@ -148,17 +162,22 @@ class Controller:
 
     def _write(self, afresh: bool) -> Job[None]:
         # Unarmed until it is through, so that work which breaks in takes nothing as written.
-        armed, self._armed = self._armed, self._armed and not afresh
+        armed = self._armed
+        self._armed = self._armed and not afresh
         if self._offered_amps:
             yield from self._charger.set_amps(self._offered_amps, afresh)
         else:
             self._charger.stop()
-        self._armed, self._written_s = armed, self._now_s
+        self._armed = armed
+        self._written_s = self._now_s
         self._contest.on_write()
 
     def _audit(self) -> Job[None]:
-        suspect, self._suspect, self._audited_s = self._suspect, False, self._now_s
-        rebooted, self._may_have_rebooted = self._may_have_rebooted, False
+        suspect = self._suspect
+        self._suspect = False
+        self._audited_s = self._now_s
+        rebooted = self._may_have_rebooted
+        self._may_have_rebooted = False
         kept = yield from self._charger.holds()
         undone = self._undoing.in_read_back(kept, self._last, self._now_s)
         self._count(undone)
@@ -211,8 +230,10 @@ class Controller:
         except ChargerError:
             self._trusted_until_s = -math.inf  # no current without a watchdog
             raise
-        self._box_amps, self._watchdog_s = box.rating_amps, box.watchdog_s or self._traits.watchdog_s
-        self._armed, self._audited_s = True, self._now_s
+        self._box_amps = box.rating_amps
+        self._watchdog_s = box.watchdog_s or self._traits.watchdog_s
+        self._armed = True
+        self._audited_s = self._now_s
         if box.needs_heartbeat or box.unattended_amps or box.keeps_setpoint:
             self._polls_s = (min(_POLL_S, self._watchdog_s / 4),) * 2
         else:
@@ -220,7 +241,8 @@ class Controller:
             self._polls_s = (self._watchdog_s * 2 / 3, self._watchdog_s / 3)
 
     def _observe(self, reading: Reading, granted_amps: float, next_amps: float) -> Observation:
-        mono_s, amps = self._now_s, self._offered_amps
+        mono_s = self._now_s
+        amps = self._offered_amps
         self._answered_s = self._risk_s = mono_s
         self._trusted_until_s = mono_s + self._watchdog_s
         self.due_s = mono_s if next_amps != amps else mono_s + self._polls_s[amps > 0]
@@ -234,7 +256,8 @@ class Controller:
             self._risk_amps = max(reading.amps, amps)
             self.due_s = min(self.due_s, mono_s + _POLL_S)
         elif reading.amps > amps + (_CAR_TOLERANCE_AMPS if settled else _METER_NOISE_AMPS):
-            self._risk_amps, self.due_s = reading.amps, min(self.due_s, mono_s + _SETTLING_POLL_S)
+            self._risk_amps = reading.amps
+            self.due_s = min(self.due_s, mono_s + _SETTLING_POLL_S)
             if settled and reading.amps <= granted_amps + _METER_NOISE_AMPS and self._excess_amps:
                 self.due_s = mono_s + self._polls_s[1]  # turned down far enough
             elif settled:
@@ -244,12 +267,17 @@ class Controller:
         else:
             self._risk_amps = amps
             if settled and not self._excess_amps and mono_s >= self._resume_s:
-                self._strikes, self._complaint = 0, ""
+                self._strikes = 0
+                self._complaint = ""
         if reading.state is State.UNPLUGGED:
-            self._strikes, self._excess_amps, self._complaint, self._resume_s = 0, 0.0, "", -math.inf
+            self._strikes = 0
+            self._excess_amps = 0.0
+            self._complaint = ""
+            self._resume_s = -math.inf
         elif (reading.state is State.FAULT or (amps and not reading.amps)) and mono_s - self._written_s >= _REPEAT_S:
             # Some boxes lose the setpoint without showing it, or leave an error only when told everything again.
-            self._suspect, self._armed = True, self._armed and reading.state is not State.FAULT
+            self._suspect = True
+            self._armed = self._armed and reading.state is not State.FAULT
         self._last = reading
         return self._interim()
 
@@ -276,7 +304,9 @@ class Controller:
 
     def _limit_overdraw(self, drawn_amps: float) -> None:
         """First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped."""
-        self._strikes, self._changed_s, self._suspect = self._strikes + 1, self._now_s, True
+        self._strikes = self._strikes + 1
+        self._changed_s = self._now_s
+        self._suspect = True
         drew = f"the car drew {drawn_amps:.1f} A with {self._offered_amps:g} A offered"
         if self._strikes == 1:
             self._may_have_rebooted = True
@@ -291,8 +321,11 @@ class Controller:
             self._complaint = f"{drew}, so it was stopped for an hour, or until it is plugged in again"
 
     def _silent(self, problem: str) -> Observation:
-        mono_s, box = self._now_s, self._box
-        self._armed, self._last, self.due_s = False, None, mono_s + _RETRY_S
+        mono_s = self._now_s
+        box = self._box
+        self._armed = False
+        self._last = None
+        self.due_s = mono_s + _RETRY_S
         if not (box and box.keeps_setpoint) and mono_s - self._risk_s > self._watchdog_s + CAR_REACTION_S:
             # Since then only zeros were sent: either one arrived, or the watchdog ran out.
             self._risk_amps = 0.0

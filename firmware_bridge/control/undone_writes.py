@@ -42,7 +42,9 @@ class UndoneWrites:
         """Another current, or the first after a silence."""
         self._offered_amps = amps
         self._steady_s = mono_s + CAR_REACTION_S
-        self._read_back = self._followed = self._drew = False
+        self._read_back = False
+        self._followed = False
+        self._drew = False
         self._counter_kwh = math.inf
 
     def differs(self, kept: Kept) -> bool:

@@ -61,7 +61,8 @@ class EitherBus:
     """A gateway passes ASCII through as it is, or else translates Modbus TCP. The way that answers is kept."""
 
     def __init__(self, *buses: Bus) -> None:
-        self._buses, self._known = list(buses), False
+        self._buses = list(buses)
+        self._known = False
 
     def read(self, unit: int, table: str, first: int, count: int) -> list[int]:
         return self._ask(lambda bus: bus.read(unit, table, first, count))

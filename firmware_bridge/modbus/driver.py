@@ -27,15 +27,21 @@ _REFRESH_S = 240.0
 
 class ModbusCharger:
     def __init__(self, bus: Bus, unit: int, profile: Profile, watchdog_s: float, supply: Supply, clock: Clock) -> None:
-        self._bus, self._profile, self._supply, self._clock = bus, profile, supply, clock
-        self._watchdog_s, self._settings = watchdog_s, dict(profile.settings)
+        self._bus = bus
+        self._profile = profile
+        self._supply = supply
+        self._clock = clock
+        self._watchdog_s = watchdog_s
+        self._settings = dict(profile.settings)
         state = profile.readings.get("state") or profile.settings["enable"].read
         meter = map(profile.readings.get, ("volts", "power_w", "energy_kwh"))
         self._registers = RegisterAccess(bus, unit, profile, (state, *meter, *profile.currents_amps), clock)
         self._scales = MeterScales(supply.volts)
         self._has_meter: bool | None = None  # until the variants have been looked for
-        self._amps, self._enabled = 0.0, False
-        self._idle, self._refresh_s = False, -math.inf
+        self._amps = 0.0
+        self._enabled = False
+        self._idle = False
+        self._refresh_s = -math.inf
         self._written_amps: float | None = None
         self._failsafe_amps = profile.missing_failsafe  # for a box that does not show it
         self._rating_amps: float | None = None
@@ -45,7 +51,8 @@ class ModbusCharger:
         self._change_s = self._recover_s = self._fed_s = -math.inf
 
     def stop(self) -> None:
-        self._amps, self._enabled = 0.0, False
+        self._amps = 0.0
+        self._enabled = False
         name = "enable" if "enable" in self._settings else "setpoint"
         self._registers.write_now(self._settings[name], self._value(name))
 
@@ -69,7 +76,8 @@ class ModbusCharger:
         return box
 
     def survey(self) -> Job[ChargerInfo]:
-        profile, rating = self._profile, self._profile.readings.get("rating_amps")
+        profile = self._profile
+        rating = self._profile.readings.get("rating_amps")
         if self._has_meter is None:
             yield from self._identify(may_write=False)
         read = {name: self._settings[name].read for name in ("timeout", "failsafe") if name in self._settings}
@@ -240,7 +248,8 @@ class ModbusCharger:
         fine, version = yield from self._registers.values(flag, firmware)
         usual = self._settings["setpoint"] = self._profile.settings["setpoint"]
         if fine and (version or 0) >= least and usual.written:
-            written, read = replace(usual.written, scale=scale), usual.read and replace(usual.read, scale=scale)
+            written = replace(usual.written, scale=scale)
+            read = usual.read and replace(usual.read, scale=scale)
             self._settings["setpoint"] = Setting(written, usual.function, read)
 
     def _value(self, name: str) -> float:
@@ -260,7 +269,9 @@ class ModbusCharger:
                 raise
 
     def _write_value(self, write: Write) -> Job[None]:
-        value, written, read = write.value, write.setting.written, write.setting.read
+        value = write.value
+        written = write.setting.written
+        read = write.setting.read
         if write.stored and read and _same((yield from self._registers.values(read))[0], value):
             return
         if write.stored and self._registers.lacks(read) and write in self._stored:
@@ -290,7 +301,8 @@ class ModbusCharger:
         if name == "failsafe":
             self._failsafe_amps = value
         if changes:
-            self._written_amps, self._change_s = value, self._clock() + self._profile.pace.change_s
+            self._written_amps = value
+            self._change_s = self._clock() + self._profile.pace.change_s
 
 
 def _same(value: float | None, expected: float | None) -> bool:

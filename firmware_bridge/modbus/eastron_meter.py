@@ -16,7 +16,11 @@ class Metered:
     """A charger whose readings come from a meter. While the meter is silent, the charger's own serve."""
 
     def __init__(self, charger: Charger, bus: Bus, unit: int, model: str, supply: Supply, clock: Clock) -> None:
-        self._charger, self._bus, self._unit, self._supply, self._clock = charger, bus, unit, supply, clock
+        self._charger = charger
+        self._bus = bus
+        self._unit = unit
+        self._supply = supply
+        self._clock = clock
         self._registers = [Register("input", address, "f32") for address in _ADDRESSES[model]]
         self._retry_s = -math.inf
         self.problem = ""
@@ -34,7 +38,8 @@ class Metered:
                 self.problem = ""
                 yield self._clock() + _GAP_S
             except ChargerError as error:
-                self.problem, self._retry_s = str(error), self._clock() + _RETRY_S
+                self.problem = str(error)
+                self._retry_s = self._clock() + _RETRY_S
         power_w, kwh, *currents = values
         reading = self._supply.reading(own.state, currents, power_w, kwh, 0.0)
         if self.problem or reading.estimated:

@@ -17,7 +17,8 @@ class MeterScales:
     def __init__(self, supply_volts: float) -> None:
         self._most_w_per_amp = 3 * supply_volts * _MOST_VOLTS_SHARE
         self._impossible = 0  # polls in a row that showed more power than their current can carry
-        self._proven = self._has_shown_current = False
+        self._proven = False
+        self._has_shown_current = False
         self.advice = ""
 
     def believed(self, volts: float | None, measured: Measured) -> Measured:

@@ -183,7 +183,8 @@ def parse_profile(values: dict[str, Any]) -> Profile:
 
 def _check(profile: Profile, root: ProfileTable, registers: ProfileTable) -> None:
     """Each key is right by itself; these are the rules between them."""
-    settings, readings = profile.settings, profile.readings
+    settings = profile.settings
+    readings = profile.readings
     if "setpoint" not in settings and "enable" not in settings:
         raise registers.error("setpoint_amps", "is missing", "Give it, or enable alone for a contactor.")
     if "state" not in readings and ("setpoint" in settings or not settings["enable"].read):
@@ -249,7 +250,8 @@ def _register(row: ProfileTable) -> Register:
 
 
 def _setting(row: ProfileTable) -> Setting:
-    register, where = _register(row), row.values.get("read", True)
+    register = _register(row)
+    where = row.values.get("read", True)
     read = (register if where else None) if isinstance(where, bool) else _register(row.table("read", _CODING))
     if read and register.optional:
         read = replace(read, optional=True)

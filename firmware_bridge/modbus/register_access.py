@@ -19,7 +19,11 @@ _FAILURE_GAP_S = 1.0
 class RegisterAccess:
     def __init__(self, bus: Bus, unit: int, profile: Profile, polled: Sequence[Register | None], clock: Clock) -> None:
         """The first of `polled` is one that every box of the model has."""
-        self._bus, self._unit, self._pace, self._polled, self._clock = bus, unit, profile.pace, polled, clock
+        self._bus = bus
+        self._unit = unit
+        self._pace = profile.pace
+        self._polled = polled
+        self._clock = clock
         self._span = profile.span
         self._found: dict[Register, Register | None] = {}  # where a refused one is instead; None if nowhere
         self._poll: list[Block] | None = None

@@ -61,8 +61,11 @@ def blocks(registers: Iterable[Register | None], span: int | None) -> list[Block
         members = []
         if merged and merged[-1][0] == register.table:
             _, last_first, last_count, _ = merged[-1]
-            gap, joined = first - last_first - last_count, max(last_count, first + count - last_first)
+            gap = first - last_first - last_count
+            joined = max(last_count, first + count - last_first)
             if (gap < 0 or (span is not None and gap <= span)) and 0 <= first - last_first < joined <= _MAX_WORDS:
-                first, count, members = last_first, joined, merged.pop()[3]
+                first = last_first
+                count = joined
+                members = merged.pop()[3]
         merged.append((register.table, first, count, [*members, (index, register)]))
     return merged

@@ -36,7 +36,8 @@ class ModbusBus:
     """On a serial line, also behind a transparent gateway, it leaves `gap_s` between requests."""
 
     def __init__(self, address: Address, gap_s: float, timeout_s: float = ports.TIMEOUT_S) -> None:
-        self._address, self._timeout_s = address, timeout_s
+        self._address = address
+        self._timeout_s = timeout_s
         self._lines = ports.Lines(address, timeout_s)
         self._is_rtu = address.line is not None or address.transparent
         self._framer = (FramerRTU if self._is_rtu else FramerSocket)(DecodePDU(is_server=False))

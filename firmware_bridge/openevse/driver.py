@@ -32,8 +32,13 @@ _FAULTS = {
     0x0B: "too much current",
     0x0E: "the relay did not close",
 }
-_WAKING, _SLEEPING = 0x00, 0xFE
-_LEVEL_UNKNOWN, _HARD_FAULT, _CAR_CONNECTED, _TIMER_ON, _BOOT_LOCK = 0x0001, 0x0002, 0x0100, 0x1000, 0x4000
+_WAKING = 0x00
+_SLEEPING = 0xFE
+_LEVEL_UNKNOWN = 0x0001
+_HARD_FAULT = 0x0002
+_CAR_CONNECTED = 0x0100
+_TIMER_ON = 0x1000
+_BOOT_LOCK = 0x4000
 _MISSED_PULSE = 2
 _LEVEL_2_AMPS = 24  # stored as shipped
 _RETRY_S = 300.0  # that the firmware waits after a trip, unless it is put to sleep and woken
@@ -66,18 +71,25 @@ class OpenEvseDriver:
         clock: Clock = time.monotonic,
     ) -> None:
         self._rapi = Rapi(address, timeout_s)
-        self._watchdog_s, self._supply, self._clock = round(watchdog_s), supply, clock
-        self._amps, self._enabled = 0, False
-        self._missed_pulse = self._disarmed = False
+        self._watchdog_s = round(watchdog_s)
+        self._supply = supply
+        self._clock = clock
+        self._amps = 0
+        self._enabled = False
+        self._missed_pulse = False
+        self._disarmed = False
         self._state_base = 0
         self._surveyed = (0, 0)  # the stored maximum, and the flag of an unknown level
         self._fault: _Status | None = None  # the last one, until the box is seen well
         self._asleep_until_s = -math.inf
-        self._timer, self._timer_is_on, self._timer_writes = "", False, 0
+        self._timer = ""
+        self._timer_is_on = False
+        self._timer_writes = 0
 
     def stop(self) -> None:
         """Sleep overwrites a fault's state, so that is read first."""
-        self._amps, self._enabled = 0, False
+        self._amps = 0
+        self._enabled = False
         try:
             if self._status().code in _FAULTS:
                 self._asleep_until_s = self._clock() + _RETRY_S
@@ -93,7 +105,9 @@ class OpenEvseDriver:
             self._enabled = True
 
     def arm(self) -> Job[ChargerInfo]:
-        self._rapi.has_booted = self._missed_pulse = self._disarmed = False
+        self._rapi.has_booted = False
+        self._missed_pulse = False
+        self._disarmed = False
         self._state_base = 0
         # This clears a missed heartbeat too. Acknowledging one would jump to the stored maximum.
         if self._rapi.numbers(f"SY {self._watchdog_s} {MIN_AMPS:.0f}", 2)[0] != self._watchdog_s:
@@ -204,7 +218,8 @@ class OpenEvseDriver:
             self._fault = status
         elif self._fault and (status.code in _STATES or (self._fault.has_car and not status.has_car)):
             # The firmware, too, ends its wait at an unplug.
-            self._fault, self._asleep_until_s = None, -math.inf
+            self._fault = None
+            self._asleep_until_s = -math.inf
         return status
 
     def _state(self, status: _Status) -> State:

@@ -15,7 +15,8 @@ _SELF_TEST_TIMEOUTS = 3  # it is deaf during the ground-fault test before each c
 
 class Rapi:
     def __init__(self, address: Address, timeout_s: float) -> None:
-        self.address, self._timeout_s = address, timeout_s
+        self.address = address
+        self._timeout_s = timeout_s
         self._lines = ports.Lines(address, timeout_s)
         self._sequence = 0
         self._is_silent = False

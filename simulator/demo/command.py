@@ -52,7 +52,8 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
             traces = stack.enter_context(playing(case, Path(name), on_progress, page))
         if schedule_path is not None:
             outputs.write_schedule(schedule_path, score.schedule(case, traces), case.zone)
-        result, console = score.summary(case, traces), Console(highlight=False)
+        result = score.summary(case, traces)
+        console = Console(highlight=False)
         if as_json:
             print_json(result)
             return

@@ -60,7 +60,8 @@ class Lockstep:
 
     def stop(self, seat: "LockstepHost") -> None:
         self.seats.remove(seat)
-        daemon, seat.daemon = seat.daemon, None
+        daemon = seat.daemon
+        seat.daemon = None
         if daemon is not None:
             daemon.close()
 
@@ -91,7 +92,8 @@ class LockstepHost:
     """One daemon's host, and its link: a real one, whose every call waits until the broker has delivered."""
 
     def __init__(self, world: Lockstep) -> None:
-        self.clock, self._world = world.clock, world
+        self.clock = world.clock
+        self._world = world
         self.daemon: Daemon | None = None
         self.timer = -1
         self._topics: list[str] = []

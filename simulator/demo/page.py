@@ -26,11 +26,13 @@ class DemoPage:
         self._calls: queue.SimpleQueue[Callable[[], None]] = queue.SimpleQueue()
         self._settle: Callable[[], None] = lambda: None
         self._url: str | None = None
-        self._watched, self._began_s = False, 0.0
+        self._watched = False
+        self._began_s = 0.0
 
     def open(self, daemon: FleetDaemon, settle: Callable[[], None]) -> None:
         """`settle` lets the daemons act on what the page has pushed."""
-        self._settle, self._began_s = settle, time.monotonic()
+        self._settle = settle
+        self._began_s = time.monotonic()
         self._url = serve_in_background(DashboardConfig(port=0), DaemonProxy(daemon, self._calls.put))
         if self._url:
             self._console.print(f"The dashboard is at {self._url}")
@@ -47,7 +49,8 @@ class DemoPage:
         if not self._watched:
             return
         self._console.print(f"\nThe page stays at {self._url} for {_LINGER_S / 60:g} minutes. Enter ends it.")
-        done, until_s = threading.Event(), time.monotonic() + _LINGER_S
+        done = threading.Event()
+        until_s = time.monotonic() + _LINGER_S
 
         def wait_for_enter() -> None:
             os.read(sys.stdin.fileno(), 100)

@@ -57,7 +57,8 @@ def playing(
 
         def visit(index: int) -> Iterator[None]:
             """Resumed at the car's arrival, at its departure, and when its agent ends."""
-            session, home = case.sessions[index], folder / f"car-{index}"
+            session = case.sessions[index]
+            home = folder / f"car-{index}"
             outlet = Outlet(volts_of(session), session.arrive_s, lambda *change: traces[index].append(change))
             box = Heidelberg(outlet, math.ceil(amps_of(session)))
             outlet.plug(Car(session.kwh, amps_of(session)))

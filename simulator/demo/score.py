@@ -18,7 +18,8 @@ def summary(case: Case, traces: Sequence[Trace]) -> Json:
     """`traces` are in the order of the case's plug-ins."""
     got_kwh = [sum(kwh for _, kwh in _energy(case, trace)) for trace in traces]
     missing_kwh = [max(0.0, session.kwh - kwh) for session, kwh in zip(case.sessions, got_kwh, strict=True)]
-    asked_kwh, load = sum(session.kwh for session in case.sessions), load_kw(traces)
+    asked_kwh = sum(session.kwh for session in case.sessions)
+    load = load_kw(traces)
     # The same energy, so that a car left short does not count as a saving.
     on_arrival = [_on_arrival(session, kwh) for session, kwh in zip(case.sessions, got_kwh, strict=True)]
     return {

@@ -28,7 +28,8 @@ def print_load(console: Console, case: Case, traces: Sequence[Trace]) -> None:
     table = Table("Time", "Price", "Highest load, against the cap |", "kW", box=None)
     table.columns[-1].justify = "right"
     for start_s, cap_kw, peak_kw in zip(starts_s, caps_kw, peaks_kw, strict=True):
-        filled, mark = round(peak_kw * per_kw), round(cap_kw * per_kw)
+        filled = round(peak_kw * per_kw)
+        mark = round(cap_kw * per_kw)
         bar = Text.assemble(
             ("#" * min(filled, mark), "green"), " " * (mark - filled), "|", ("#" * (filled - mark), "red")
         )

@@ -9,11 +9,16 @@ class Abb(Wallbox):
     revision = (1, 11)  # of the document that its firmware follows
 
     def install(self) -> None:
-        self.timeout, self.fallback, self._booted = 60, 0xFF, False
+        self.timeout = 60
+        self.fallback = 0xFF
+        self._booted = False
 
     def boot(self) -> None:
-        self.milliamps, self.ended, self._start_wh = 0, False, self.outlet.energy_wh
-        self.fallback, self._booted = 256 if self._booted and self.revision >= (1, 9) else self.fallback, True
+        self.milliamps = 0
+        self.ended = False
+        self._start_wh = self.outlet.energy_wh
+        self.fallback = 256 if self._booted and self.revision >= (1, 9) else self.fallback
+        self._booted = True
 
     def timeout_s(self) -> float:
         return self.timeout
@@ -24,7 +29,8 @@ class Abb(Wallbox):
         return (self.fallback if self.fallback < 0xFF else 0) if self.starved else self.milliamps / 1000
 
     def read_holding(self) -> dict[int, int]:
-        outlet, lost = self.outlet, self.starved and self.fallback >= 0xFF
+        outlet = self.outlet
+        lost = self.starved and self.fallback >= 0xFF
         self._start_wh = self._start_wh if outlet.car else outlet.energy_wh
         state = {"A": 0, "B": 2 if outlet.pilot_amps else 1, "C": 4, "F": 5}[self.letter]
         error = 0x4000 if lost else 0x0002 * self.broken

@@ -13,7 +13,9 @@ class Abl(Wallbox):
     functions = (3, 16)
 
     def boot(self) -> None:
-        self.duty, self.disabled, self._heard_s = self.rating_amps * 50 // 3, False, -math.inf
+        self.duty = self.rating_amps * 50 // 3
+        self.disabled = False
+        self._heard_s = -math.inf
 
     def offers_amps(self) -> float:
         return 0.0 if self.disabled or self.duty == 1000 else self.duty * 0.06
@@ -47,7 +49,8 @@ class Abl(Wallbox):
             return b""
         if len(frame) < 7 or sum(frame) % 256 or frame[0] != self.unit or not self.answers():
             return b""
-        dozing, self._heard_s = self.outlet.now_s - self._heard_s > _DOZES_AFTER_S, self.outlet.now_s
+        dozing = self.outlet.now_s - self._heard_s > _DOZES_AFTER_S
+        self._heard_s = self.outlet.now_s
         block = int.from_bytes(frame[2:4]), int.from_bytes(frame[4:6])
         if dozing or frame[1] not in self.functions or (frame[1] == 3 and block not in _BLOCKS):
             return b""

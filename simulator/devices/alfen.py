@@ -10,10 +10,12 @@ class Alfen(Wallbox):
     functions = (3, 6, 16)
 
     def install(self) -> None:
-        self.validity_s, self.safe_amps = 60, 6.0
+        self.validity_s = 60
+        self.safe_amps = 6.0
 
     def boot(self) -> None:
-        self.amps, self.starved = 0.0, True
+        self.amps = 0.0
+        self.starved = True
 
     def timeout_s(self) -> float:
         return self.validity_s

@@ -45,7 +45,8 @@ def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: f
     stop = threading.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
-    device, car = MODELS[model](Outlet(230, time.time(), on_power), max_amps), Car(kwh, max_amps, phases)
+    device = MODELS[model](Outlet(230, time.time(), on_power), max_amps)
+    car = Car(kwh, max_amps, phases)
     device.outlet.plug(car)
     actions: dict[str, Callable[[], None]] = {
         "plug": lambda: device.outlet.plug(car),

@@ -5,7 +5,8 @@ import math
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
 from simulator.devices.wallbox import Wallbox, check, coded
 
-_DISABLE_AFTER_CHARGE, _DISABLED = 0x2000, 0x4000
+_DISABLE_AFTER_CHARGE = 0x2000
+_DISABLED = 0x4000
 
 
 class EvseDin(Wallbox):
@@ -30,7 +31,8 @@ class EvseDin(Wallbox):
 
     def read_holding(self) -> dict[int, int]:
         self._asked_s = self.pace(self._asked_s, 0.1)
-        pilot_amps, state = self.outlet.pilot_amps, {"A": 1, "B": 2, "C": 3, "F": 5}[self.letter]
+        pilot_amps = self.outlet.pilot_amps
+        state = {"A": 1, "B": 2, "C": 3, "F": 5}[self.letter]
         live = {1000: self.setpoint, 1001: int(pilot_amps), 1002: state, 1005: 18, 1006: 2 if pilot_amps else 1}
         return live | self.stored
 
@@ -38,7 +40,8 @@ class EvseDin(Wallbox):
         if address == 1000:
             self.setpoint = value
         elif address in self.stored:
-            self.stored[address], self.stored_writes = value, self.stored_writes + 1
+            self.stored[address] = value
+            self.stored_writes = self.stored_writes + 1
         else:
             raise RefusalError(ILLEGAL_ADDRESS)
 
@@ -54,7 +57,8 @@ class PhoenixEvCc(Wallbox):
         self.state_function: int | None = None  # the only one that reads the state; sources differ on it
 
     def boot(self) -> None:
-        self.coils, self.amps = {20000: 0}, self.rating_amps
+        self.coils = {20000: 0}
+        self.amps = self.rating_amps
 
     def offers_amps(self) -> float:
         return self.amps * (self.enable_source == 0 or (self.enable_source == 3 and self.coils[20000]))
@@ -76,20 +80,23 @@ class PhoenixEvCc(Wallbox):
             check(6 <= value <= 63)
             self.amps = value
         elif address == 4000:
-            self.enable_source, self.stored_writes = value, self.stored_writes + 1
+            self.enable_source = value
+            self.stored_writes = self.stored_writes + 1
         else:
             raise RefusalError(ILLEGAL_ADDRESS)
 
 
 class PhoenixEmCp(Wallbox):
-    unit, functions = 180, (1, 3, 4, 5, 6)
+    unit = 180
+    functions = (1, 3, 4, 5, 6)
 
     def install(self) -> None:
         self.no_meter_word: int | None = None  # what each meter register holds if none is fitted
         self.meter_counts = (100.0, 1000.0, 0.1)  # for a volt, an amp and a watt, by the meter's set-up
 
     def boot(self) -> None:
-        self.coils, self.amps = {400: 0}, self.rating_amps
+        self.coils = {400: 0}
+        self.amps = self.rating_amps
 
     def offers_amps(self) -> float:
         return self.amps * self.coils[400]

@@ -9,7 +9,9 @@ class Eastron(ModbusDevice):
     functions = (4,)
 
     def __init__(self, outlet: Outlet, phases: int, unit: int = 1) -> None:
-        self._outlet, self._phases, self.unit = outlet, phases, unit
+        self._outlet = outlet
+        self._phases = phases
+        self.unit = unit
 
     def read_input(self) -> dict[int, int]:
         outlet = self._outlet

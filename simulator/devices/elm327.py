@@ -9,7 +9,8 @@ class Elm327(ModbusDevice):
     """`replies` maps a request to the CAN frames that answer it, each with its id."""
 
     def __init__(self, replies: dict[str, list[str]], volts: float = 14.2) -> None:
-        self.replies, self.volts = replies, volts
+        self.replies = replies
+        self.volts = volts
         self.heard_by_car: list[str] = []
         self.delay_s = 0.0  # before the car answers
         self._echo = True
@@ -20,7 +21,8 @@ class Elm327(ModbusDevice):
         return b"".join(self._answer(line.decode().upper().replace(" ", "")).encode() for line in lines)
 
     def _answer(self, command: str) -> str:
-        echo, self._echo = f"{command}\r" * self._echo, command == "ATZ" or (self._echo and command != "ATE0")
+        echo = f"{command}\r" * self._echo
+        self._echo = command == "ATZ" or (self._echo and command != "ATE0")
         if command == "ATZ" or command.startswith("ATST"):
             self._waits_s = int(command[4:] or "0", 16) * 0.004 or _WAITS_S
         if command.startswith("AT"):

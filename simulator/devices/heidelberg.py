@@ -8,7 +8,11 @@ from simulator.devices.outlet import Outlet
 
 _FAULT_LASTS_S = 10.0
 _STANDBY_AFTER_S = 600.0
-_WATCHDOG_MS, _STANDBY, _UNLOCKED, _SETPOINT, _FAILSAFE = 257, 258, 259, 261, 262
+_WATCHDOG_MS = 257
+_STANDBY = 258
+_UNLOCKED = 259
+_SETPOINT = 261
+_FAILSAFE = 262
 _WITHOUT = {_WATCHDOG_MS: 0, _STANDBY: 4}  # how a box behaves that lacks the register
 
 
@@ -18,7 +22,8 @@ class Heidelberg(ModbusDevice):
     lacks: Collection[int] = ()  # the connect series has no standby, and by one report no watchdog
 
     def __init__(self, outlet: Outlet, rating_amps: int = 16) -> None:
-        self.outlet, self._rating_amps = outlet, rating_amps
+        self.outlet = outlet
+        self._rating_amps = rating_amps
         self.reboot()
 
     def reboot(self) -> None:
@@ -52,7 +57,9 @@ class Heidelberg(ModbusDevice):
         """Any request that it hears feeds the watchdog, and brings back the old setpoint."""
         if self.holding[_STANDBY] != 4 and self.outlet.now_s - self._car_seen_s > _STANDBY_AFTER_S:
             return False
-        self._fed_s, revived, self._starved = self.outlet.now_s, self._starved, False
+        self._fed_s = self.outlet.now_s
+        revived = self._starved
+        self._starved = False
         if revived:
             self._set_pilot()
         return True
@@ -89,5 +96,6 @@ class Heidelberg(ModbusDevice):
     def _state(self) -> int:
         if self._in_fault():
             return 10
-        car, offered = self.outlet.car, self.outlet.pilot_amps > 0
+        car = self.outlet.car
+        offered = self.outlet.pilot_amps > 0
         return (2 if car is None else 6 if self.outlet.amps else 4) + offered

@@ -7,14 +7,16 @@ from simulator.devices.wallbox import Wallbox, check, coded
 
 
 class Keba(Wallbox):
-    unit, functions = 255, (3, 6)
+    unit = 255
+    functions = (3, 6)
     product = 304111  # a P30 has six digits, a P40 seven; the fifth is 0 with no meter
 
     def install(self) -> None:
         self.kept = (0, 0)
 
     def boot(self) -> None:
-        self.milliamps, self.enabled = 63000, 1
+        self.milliamps = 63000
+        self.enabled = 1
         self.failsafe_milliamps, self.failsafe_s = self.kept
         self._read_s = self._written_s = -math.inf
 
@@ -22,7 +24,8 @@ class Keba(Wallbox):
         return self.failsafe_s
 
     def on_starved(self) -> None:
-        self.milliamps, self.enabled = self.failsafe_milliamps, int(self.enabled and self.failsafe_milliamps > 0)
+        self.milliamps = self.failsafe_milliamps
+        self.enabled = int(self.enabled and self.failsafe_milliamps > 0)
 
     def offers_amps(self) -> float:
         return self.milliamps / 1000 if self.enabled or self._is_p40() else 0.0
@@ -67,7 +70,8 @@ class Keba(Wallbox):
             check(value == 0 or 10 <= value <= 600)
             self.failsafe_s = value
         elif address == 5020:
-            self.kept, self.stored_writes = (self.failsafe_milliamps, self.failsafe_s), self.stored_writes + 1
+            self.kept = (self.failsafe_milliamps, self.failsafe_s)
+            self.stored_writes = self.stored_writes + 1
         else:
             raise RefusalError(ILLEGAL_ADDRESS)
         self.feed()

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 from simulator.devices.modbus_frames import ModbusDevice, reply_to, tcp_frames, tcp_reply
 
-NO_PATH, NO_ANSWER = 0x0A, 0x0B
+NO_PATH = 0x0A
+NO_ANSWER = 0x0B
 
 
 class _Before(ModbusDevice):

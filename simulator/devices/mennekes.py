@@ -5,18 +5,22 @@ import math
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
 from simulator.devices.wallbox import Wallbox, as_float, check, coded
 
-_HEARTBEAT, _ENABLE, _SETPOINT = 0x0D00, 0x0D05, 0x0302
+_HEARTBEAT = 0x0D00
+_ENABLE = 0x0D05
+_SETPOINT = 0x0302
 
 
 class Mennekes(Wallbox):
-    unit, functions = 50, (3, 6, 16)
+    unit = 50
+    functions = (3, 6, 16)
     layout = 0x0102  # the first with a fallback and an energy counter
 
     def install(self) -> None:
         self.fallback = 1
 
     def boot(self) -> None:
-        self.amps, self.enabled = 0.0, 0
+        self.amps = 0.0
+        self.enabled = 0
         self._awaited = {_HEARTBEAT, _ENABLE, _SETPOINT}  # until all are written, it is in its error state
         self._changed_s = self._paused_s = -math.inf
 

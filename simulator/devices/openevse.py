@@ -8,8 +8,10 @@ import time
 
 from simulator.devices.wallbox import Wallbox
 
-NO_EARTH, STUCK_RELAY = 0x07, 0x08
-_GROUND_FAULT, _SLEEPING = 0x06, 0xFE
+NO_EARTH = 0x07
+STUCK_RELAY = 0x08
+_GROUND_FAULT = 0x06
+_SLEEPING = 0xFE
 _TIMER_CHECK_S = 1.0
 _RETRY_S = 300.0
 _LEVEL_1_AMPS = 12
@@ -21,14 +23,18 @@ class OpenEvse(Wallbox):
     self_test_s = 0.0  # of real time, for which it is deaf before it closes the relay
 
     def install(self) -> None:
-        self.stored_amps, self.heartbeat = self.rating_amps, (0, 6)
+        self.stored_amps = self.rating_amps
+        self.heartbeat = (0, 6)
         self.timer = (0, 0, 0, 0)  # the hour and minute of its start and of its end; time 0 is midnight
         self.has_earth = True  # which it can tell only with the relay closed
 
     def boot(self) -> None:
         self.level_skipped = self.detects_level and self.outlet.car is not None
-        self.amps, self.sleeping, self.trigger = self._most_amps(), False, 0
-        self.locked, self.hot = self.locks_at_boot, False
+        self.amps = self._most_amps()
+        self.sleeping = False
+        self.trigger = 0
+        self.locked = self.locks_at_boot
+        self.hot = False
         self.hard_fault = 0  # its state code; only a reboot ends it
         self._tripped_s = -math.inf
         self._testing = False
@@ -38,7 +44,8 @@ class OpenEvse(Wallbox):
         return self.heartbeat[0]
 
     def on_starved(self) -> None:
-        self.amps, self.trigger = min(self.amps, max(6, self.heartbeat[1])), 2
+        self.amps = min(self.amps, max(6, self.heartbeat[1]))
+        self.trigger = 2
 
     def offers_amps(self) -> float:
         return 0.0 if self.sleeping or self.locked or self._fault() else self.amps
@@ -93,7 +100,8 @@ class OpenEvse(Wallbox):
         except (ValueError, IndexError):
             reply = "$NK"
         self.settle()
-        unasked, self._unasked = self._unasked, b""
+        unasked = self._unasked
+        self._unasked = b""
         if self._state() != before:
             self._unasked = _framed(f"$AT {self._state():02x} 03 {self.amps} {self._flags():04x}")
         return unasked + _framed(reply + (frame[4] or ""))
@@ -103,7 +111,9 @@ class OpenEvse(Wallbox):
             self.sleeping = True
         elif command == "FE" and self.sleeping:
             # Its wait after a trip goes by the state, which the sleep has overwritten.
-            self.sleeping, self._tripped_s, self._testing = False, -math.inf, True
+            self.sleeping = False
+            self._tripped_s = -math.inf
+            self._testing = True
         elif command == "ST":
             start_hour, start_minute, end_hour, end_minute = map(int, words)
             self.timer = start_hour, start_minute, end_hour, end_minute
@@ -121,7 +131,8 @@ class OpenEvse(Wallbox):
 
     def _set_current(self, amps: int, stores: bool) -> str:
         if stores:
-            self.stored_amps, self.stored_writes = max(6, min(amps, 80)), self.stored_writes + 1
+            self.stored_amps = max(6, min(amps, 80))
+            self.stored_writes = self.stored_writes + 1
         self.amps = max(6, min(amps, self.amps if self.hot else self._most_amps()))
         return f"${'OK' if self.amps == amps else 'NK'} {self.amps}"
 
@@ -131,9 +142,11 @@ class OpenEvse(Wallbox):
             if self.trigger and not heartbeat[0]:
                 self.amps = self._most_amps()
             self.stored_writes += heartbeat != self.heartbeat
-            self.heartbeat, self.trigger = heartbeat, 0
+            self.heartbeat = heartbeat
+            self.trigger = 0
         elif words == ["165"] and self.trigger == 2:
-            self.amps, self.trigger = self._most_amps(), 1
+            self.amps = self._most_amps()
+            self.trigger = 1
         self.feed()
         return f"${'NK' if self.trigger == 2 else 'OK'} {self.heartbeat[0]} {self.heartbeat[1]} {self.trigger}"
 

@@ -11,8 +11,11 @@ class Outlet:
         """`on_power` gets the time and the watts of every change."""
         self.volts = volts
         self.car: Car | None = None
-        self.pilot_amps = self.amps = self.energy_wh = 0.0
-        self.now_s, self._on_power = now_s, on_power
+        self.pilot_amps = 0.0
+        self.amps = 0.0
+        self.energy_wh = 0.0
+        self.now_s = now_s
+        self._on_power = on_power
         self._follows_s = math.inf
 
     @property

@@ -8,7 +8,8 @@ from simulator.devices.outlet import Outlet
 
 class Wallbox(ModbusDevice):
     def __init__(self, outlet: Outlet, rating_amps: int = 16) -> None:
-        self.outlet, self.rating_amps = outlet, rating_amps
+        self.outlet = outlet
+        self.rating_amps = rating_amps
         self.broken = False  # a fault of its own, such as a ground fault
         self.stored_writes = 0  # to memory that wears
         self.too_fast = 0
@@ -36,14 +37,16 @@ class Wallbox(ModbusDevice):
         self.settle()
 
     def feed(self) -> None:
-        self.fed_s, self.starved = self.outlet.now_s, False
+        self.fed_s = self.outlet.now_s
+        self.starved = False
 
     def settle(self) -> None:
         amps = 0.0 if self.broken else min(self.offers_amps(), self.rating_amps)
         self.outlet.offer(amps if amps > 5.99 else 0.0)
 
     def advance(self, to_s: float) -> None:
-        to_s, trips_s = max(to_s, self.outlet.now_s), self.fed_s + self.timeout_s()
+        to_s = max(to_s, self.outlet.now_s)
+        trips_s = self.fed_s + self.timeout_s()
         self.settle()
         if self.timeout_s() and not self.starved and trips_s <= to_s:
             self.outlet.advance(max(trips_s, self.outlet.now_s))

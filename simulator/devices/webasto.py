@@ -5,10 +5,13 @@ from simulator.devices.wallbox import Wallbox, check, coded
 
 
 class WebastoNext(Wallbox):
-    unit, functions, one_client = 255, (3, 6, 16), True
+    unit = 255
+    functions = (3, 6, 16)
+    one_client = True
 
     def install(self) -> None:
-        self.settings, self.least_failsafe_amps = {2000: 6, 2002: 20}, 6
+        self.settings = {2000: 6, 2002: 20}
+        self.least_failsafe_amps = 6
 
     def boot(self) -> None:
         self.amps = self.settings[2000]
@@ -48,7 +51,8 @@ class Vestel(WebastoNext):
     functions = (3, 4, 6)
 
     def install(self) -> None:
-        self.settings, self.least_failsafe_amps = {2000: 6, 2002: 20}, 0
+        self.settings = {2000: 6, 2002: 20}
+        self.least_failsafe_amps = 0
 
     def busy_after_drop_s(self) -> float:
         return self.settings[2002]

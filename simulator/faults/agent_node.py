@@ -22,15 +22,20 @@ from valleyfill.protocol.link_events import LinkEvent, Publish
 from valleyfill.protocol.messages import Confirm, Hello, Request, Stamp
 
 MAX_W = MAX_AMPS * VOLTS * PHASES
-CAPACITY_KWH, NEED_KWH = 10.0, 3.0
+CAPACITY_KWH = 10.0
+NEED_KWH = 3.0
 _TRAITS = Traits(1.0, WATCHDOG_S)
 
 
 class AgentNode:
     def __init__(self, world: World, network: Network, name: str, box: ChargerInfo, leave_s: float) -> None:
-        self._world, self.name, dice = world, name, world.dice
-        self.machine, self.client = Machine(world, self.step), Client(network, name, self._handle)
-        self.wallbox, self.draw_w = MemoryCharger(world, box, self._on_power), 0.0
+        self._world = world
+        self.name = name
+        dice = world.dice
+        self.machine = Machine(world, self.step)
+        self.client = Client(network, name, self._handle)
+        self.wallbox = MemoryCharger(world, box, self._on_power)
+        self.draw_w = 0.0
         self.car = Car(CAPACITY_KWH - dice.uniform(0.2, 2), MAX_AMPS, PHASES, dice.uniform(1, 4.9))
         leave = datetime.fromtimestamp(START_S + leave_s, UTC)
         trip = Trip(leave.time(), on=leave.date(), charge_to=NEED_KWH / CAPACITY_KWH)
@@ -40,8 +45,10 @@ class AgentNode:
         self._home = identity.Home((f"{dice.getrandbits(64):x}",))
         self.disk: AgentState | None = None
         self.agent: Agent | None = None
-        self.basis, self.basis_failsafe = ("", Stamp()), NO_RESERVE  # the grant that the charger was last driven by
-        self.disturbed_s, self.scrapped = 0.0, False
+        self.basis = ("", Stamp())  # the grant that the charger was last driven by
+        self.basis_failsafe = NO_RESERVE
+        self.disturbed_s = 0.0
+        self.scrapped = False
         self._inbox: list[LinkEvent] = []
         self.plug(True)
 
@@ -58,7 +65,8 @@ class AgentNode:
     def start(self) -> None:
         if self.agent or self.scrapped:
             return
-        machine, state = self.machine, self.disk and codec.unpack(codec.pack(self.disk), AgentState)
+        machine = self.machine
+        state = self.disk and codec.unpack(codec.pack(self.disk), AgentState)
         if state is None or identity.is_copy(state.home, self._home, state.boot_id == machine.boot_id):
             state = AgentState(f"{self._world.dice.getrandbits(64):016x}", "owner")
         agent = self.agent = Agent(self._settings, self._schedule, replace(state, home=self._home), machine.boot_id)
@@ -70,8 +78,11 @@ class AgentNode:
         self.look_at_clock()
 
     def kill(self) -> None:
-        self.agent, self.client.running, self._inbox = None, False, []
-        self.machine.steps_to_live, self.machine.frozen = -1, False
+        self.agent = None
+        self.client.running = False
+        self._inbox = []
+        self.machine.steps_to_live = -1
+        self.machine.frozen = False
         self.client.hang_up()
 
     def plug(self, plugged: bool) -> None:
@@ -92,10 +103,12 @@ class AgentNode:
             self.step()
 
     def step(self) -> None:
-        agent, machine = self.agent, self.machine
+        agent = self.agent
+        machine = self.machine
         if agent is None or machine.frozen:
             return
-        inbox, self._inbox = self._inbox, []
+        inbox = self._inbox
+        self._inbox = []
         try:
             for event in inbox:
                 agent.on_link(event, machine.now())
@@ -113,7 +126,8 @@ class AgentNode:
         self.step()
 
     def _drive(self, agent: Agent) -> bool:
-        now, before = self.machine.now(), agent.charger
+        now = self.machine.now()
+        before = agent.charger
         seen = self._controller.step(agent.granted_amps(now), now.mono_s)
         if seen is None:
             return False
@@ -121,10 +135,8 @@ class AgentNode:
         if seen.reading and seen.reading.amps <= seen.offered_amps:
             if self.basis[1] != agent.booking_client.stamp:
                 self.disturbed_s = self._world.time_s
-            self.basis, self.basis_failsafe = (
-                (agent.booking_client.installation, agent.booking_client.stamp),
-                agent.booking_client.failsafe,
-            )
+            self.basis = (agent.booking_client.installation, agent.booking_client.stamp)
+            self.basis_failsafe = agent.booking_client.failsafe
         agent.on_charger(seen, now)
         return not math.isclose(seen.offered_amps, before.offered_amps if before else 0.0)
 

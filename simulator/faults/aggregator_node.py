@@ -30,8 +30,11 @@ Disk = tuple[Stored, dict[Key, Entry]]
 
 class AggregatorNode:
     def __init__(self, world: World, network: Network, config: Configured, fallbacks_w: dict[str, int]) -> None:
-        self._world, self.config, self._fallbacks_w = world, config, fallbacks_w
-        self.machine, self.client = Machine(world, self.step), Client(network, "", self._handle)
+        self._world = world
+        self.config = config
+        self._fallbacks_w = fallbacks_w
+        self.machine = Machine(world, self.step)
+        self.client = Client(network, "", self._handle)
         self.disk: Disk = Stored(), {}
         self.fleet: Fleet | None = None
         self.has_lost_track = False
@@ -46,7 +49,8 @@ class AggregatorNode:
     def start(self) -> None:
         if self.fleet:
             return
-        machine, (stored, entries) = self.machine, self.disk
+        machine = self.machine
+        (stored, entries) = self.disk
         stored = replace(stored, entries=tuple(codec.unpack(codec.pack(entry), Entry) for entry in entries.values()))
         clock = machine.now(), machine.boot_id, machine.synchronised
         self.fleet = Fleet(GRID, UTC, self.config, _forecast(), stored, *clock)
@@ -55,8 +59,11 @@ class AggregatorNode:
         self.step()
 
     def kill(self) -> None:
-        self.fleet, self.client.running, self._inbox = None, False, []
-        self.machine.steps_to_live, self.machine.frozen = -1, False
+        self.fleet = None
+        self.client.running = False
+        self._inbox = []
+        self.machine.steps_to_live = -1
+        self.machine.frozen = False
         self.client.hang_up()
 
     def set_cap(self, cap_kw: float) -> None:
@@ -69,17 +76,22 @@ class AggregatorNode:
     def reprice(self) -> None:
         """Prices only steer, so random ones stand in for the program's. They keep the agents changing their plans."""
         if self.fleet and not self.machine.frozen:
-            now, zeros = self.machine.now(), np.zeros((1, GRID.slots))
+            now = self.machine.now()
+            zeros = np.zeros((1, GRID.slots))
             prices = [self._world.dice.choice((0.1, 0.2, 0.3)) + slot / 50 for slot in range(GRID.slots)]
-            tariff, version = Tariff(tuple(prices), (False,) * GRID.slots), _forecast().clusters.version
+            tariff = Tariff(tuple(prices), (False,) * GRID.slots)
+            version = _forecast().clusters.version
             self.fleet.on_pricing(Pricing(now.utc_s, version, tariff, np.array(prices), zeros, zeros[0], zeros), now)
             self.step()
 
     def step(self) -> None:
-        fleet, machine = self.fleet, self.machine
+        fleet = self.fleet
+        machine = self.machine
         if fleet is None or machine.frozen:
             return
-        now, inbox, self._inbox = machine.now(), self._inbox, []
+        now = machine.now()
+        inbox = self._inbox
+        self._inbox = []
         fleet.clock.synchronised = machine.synchronised
         if fleet.config is not self.config:
             fleet.configure(self.config, _forecast(), now)
@@ -136,7 +148,8 @@ class AggregatorNode:
     def _check_saved(self, message: Publish) -> None:
         # A ledger that has lost track hands a vehicle's own holdings back to it, saved or not.
         if self.machine.disk_full and not self.has_lost_track and message.topic.endswith("grant"):
-            grant, name = codec.unpack(message.payload, Grant), message.topic.split("/")[1]
+            grant = codec.unpack(message.payload, Grant)
+            name = message.topic.split("/")[1]
             saved = self.disk[1].get((name, grant.installation))
             if above(grant.booking.drawable(), saved.held if saved else {}):
                 raise BreachError(f"promise 3: {name} was granted power that is not on the ledger's disk")

@@ -18,7 +18,9 @@ def faults(count: int, seed: int, as_json: bool) -> None:
     from simulator.faults.fault_run import FaultRun
 
     counted: Counter[str] = Counter()
-    runs, steps, breach = 0, 0, None
+    runs = 0
+    steps = 0
+    breach = None
     try:
         for each in itertools.count(seed):
             fault_run = FaultRun(each)
@@ -27,7 +29,9 @@ def faults(count: int, seed: int, as_json: bool) -> None:
             except Exception as error:  # a crash of the decision code needs its seed as much as a breach does
                 replay = f'Replay it with "valleyfill-sim faults --seed {each} --count 1".'
                 breach = f"Seed {each}, at {fault_run.world.time_s:.2f} s: {error!r}. {replay}"
-            counted, runs, steps = counted + fault_run.world.faults, runs + 1, steps + fault_run.world.steps
+            counted = counted + fault_run.world.faults
+            runs = runs + 1
+            steps = steps + fault_run.world.steps
             if breach or counted.total() >= count:
                 break
     except KeyboardInterrupt:

@@ -12,7 +12,9 @@ from simulator.faults.network import Network
 from simulator.faults.promise_checks import PromiseChecker
 from simulator.faults.world import World
 
-_STORM_S, _LEAVE_S, _AFTER_S = 1800.0, 4200.0, 120.0
+_STORM_S = 1800.0
+_LEAVE_S = 4200.0
+_AFTER_S = 120.0
 _SIZES = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
 _FALLBACK_W = 4140
 _AUDIT_S = 20.0
@@ -25,7 +27,8 @@ class FaultRun:
         world = self.world = World(seed)
         dice = self._dice = world.dice
         self._network = Network(world, dice.choice((0.2, 0.4, 0.6, 0.8)))
-        count, mixed = dice.choice(_SIZES), dice.random() < 0.4
+        count = dice.choice(_SIZES)
+        mixed = dice.random() < 0.4
         boxes = [dice.choice((STOPS, STOPS, FAILSAFE, NO_WATCHDOG)) if mixed else STOPS for _ in range(count)]
         self.vehicles = [AgentNode(world, self._network, f"car-{n}", box, _LEAVE_S) for n, box in enumerate(boxes)]
         trusted = frozenset(v.name for v in self.vehicles if v.wallbox.box is FAILSAFE and dice.random() < 0.3)
@@ -45,7 +48,8 @@ class FaultRun:
 
     def run(self) -> None:
         """Raises BreachError."""
-        world, checker = self.world, self._checker
+        world = self.world
+        checker = self._checker
         self.aggregator.start()
         for vehicle in self.vehicles:
             vehicle.start()
@@ -198,7 +202,8 @@ class FaultRun:
         def come_back() -> None:
             vehicle.plug(True)
             if vehicle.can_be_told:  # an errand that it could not be told of would be the driver's own doing
-                before_kwh, steps = vehicle.car.space_kwh, vehicle.machine.steps_to_live
+                before_kwh = vehicle.car.space_kwh
+                steps = vehicle.machine.steps_to_live
                 vehicle.car.space_kwh = max(before_kwh, CAPACITY_KWH - self._dice.uniform(0.2, 2))
                 vehicle.machine.steps_to_live = -1
                 vehicle.tell_soc()
@@ -241,7 +246,8 @@ class FaultRun:
         return self._later(partial(self.aggregator.set_cap, self._cap_kw))
 
     def _calm(self) -> None:
-        self.world.stormy, names = False, set()
+        self.world.stormy = False
+        names = set()
         for vehicle in self.vehicles:
             if vehicle.name in names:
                 vehicle.scrapped = True

@@ -7,7 +7,10 @@ from firmware_bridge.charger import ChargerError, ChargerInfo, Job, Kept, Readin
 from simulator.devices.outlet import Outlet
 from simulator.faults.world import World
 
-VOLTS, PHASES, MAX_AMPS, WATCHDOG_S = 230, 3, 16, 30
+VOLTS = 230
+PHASES = 3
+MAX_AMPS = 16
+WATCHDOG_S = 30
 STOPS = ChargerInfo(MAX_AMPS, WATCHDOG_S)
 FAILSAFE = ChargerInfo(MAX_AMPS, WATCHDOG_S, failsafe_amps=6, boot_amps=6)
 NO_WATCHDOG = ChargerInfo(MAX_AMPS, 0)
@@ -16,13 +19,15 @@ _T = TypeVar("_T")
 
 class MemoryCharger:
     def __init__(self, world: World, box: ChargerInfo, on_power: Callable[[float, float], None]) -> None:
-        self._world, self.box = world, box
+        self._world = world
+        self.box = box
         self.outlet = Outlet(VOLTS, world.time_s, on_power)
         self.cut_off = False
         self.heard_s = world.time_s
         self.on_its_own = False  # the current that flows is one that no agent chose
         self.turned_up = False  # by a second controller, and not stopped since
-        self._setpoint_amps, self._watching = 0.0, False
+        self._setpoint_amps = 0.0
+        self._watching = False
         self._rebooted = False  # since it was last told a current
 
     def settle(self) -> None:
@@ -79,7 +84,8 @@ class MemoryCharger:
         """Any request feeds the watchdog, and revives the last setpoint."""
         if self.cut_off:
             raise ChargerError("no answer")
-        self.heard_s, self._setpoint_amps = self._world.time_s, self._setpoint_amps if amps is None else amps
+        self.heard_s = self._world.time_s
+        self._setpoint_amps = self._setpoint_amps if amps is None else amps
         self._rebooted &= amps is None
         self._offer(self._setpoint_amps)
         if self.box.watchdog_s and not self._watching:

@@ -112,7 +112,8 @@ class Client:
 
 class Network:
     def __init__(self, world: World, fault_share: float) -> None:
-        self.world, self._fault_share = world, fault_share
+        self.world = world
+        self._fault_share = fault_share
         self.up = True
         self.retained: dict[str, Publish] = {}
         self.clients: dict[str, Client] = {}

@@ -18,13 +18,16 @@ _SETTLED_S = 70.0  # since a vehicle last met a fault or a new grant
 
 class PromiseChecker:
     def __init__(self, world: World, aggregator: AggregatorNode, vehicles: list[AgentNode]) -> None:
-        self._world, self._aggregator, self._vehicles = world, aggregator, vehicles
+        self._world = world
+        self._aggregator = aggregator
+        self._vehicles = vehicles
         self._cap_w = 1000 * (aggregator.config.cap_kw or 0.0)
         self._past_caps: list[tuple[float, float]] = []  # until when, and watts
         self._stamps: dict[str, Stamp] = {}
         self._replaced_s: dict[tuple[str, Stamp], float] = {}
         self._unheard_until_s: dict[AgentNode, float] = {}
-        self._lost, self._epoch = False, 0
+        self._lost = False
+        self._epoch = 0
         aggregator.on_decided = self._on_decided
 
     def on_ledger_lost(self) -> None:
@@ -41,7 +44,8 @@ class PromiseChecker:
         if self._world.draw_w <= self._cap_w + _NOISE_W:
             return
         drawing = [(self._basis_s(v), v.draw_w) for v in self._vehicles if v.draw_w and not self._is_excused(v)]
-        total_w, allowed_w = 0.0, self._cap_w
+        total_w = 0.0
+        allowed_w = self._cap_w
         for basis_s, draw_w in sorted(drawing, reverse=True):
             total_w += draw_w
             cap_w = max([self._cap_w, *(watts for until_s, watts in self._past_caps if until_s >= basis_s)])
@@ -57,7 +61,8 @@ class PromiseChecker:
     def check_cars(self, leave_s: float) -> None:
         """Promises 2 and 4, for each agent that runs, knows the time and reaches its charger."""
         for vehicle in self._vehicles:
-            agent, machine = vehicle.agent, vehicle.machine
+            agent = vehicle.agent
+            machine = vehicle.machine
             self._note_if_heard(vehicle)
             if not agent or machine.frozen or vehicle.wallbox.cut_off or not agent.time.trusted:
                 vehicle.disturbed_s = self._world.time_s
@@ -66,8 +71,11 @@ class PromiseChecker:
                 continue
             if agent.booking_client.stamp != vehicle.basis[1]:
                 continue  # a grant so new that no poll has shown it yet
-            utc_s, lacking_kwh = agent.time.corrected(machine.now()).utc_s, NEED_KWH - vehicle.soc_kwh
-            power, slot, end_s = agent.booking_client.drawable, GRID.slot_at(utc_s), START_S + leave_s
+            utc_s = agent.time.corrected(machine.now()).utc_s
+            lacking_kwh = NEED_KWH - vehicle.soc_kwh
+            power = agent.booking_client.drawable
+            slot = GRID.slot_at(utc_s)
+            end_s = START_S + leave_s
             if lacking_kwh < _NOISE_KWH or not 0 < end_s - utc_s < (GRID.slots - 1) * GRID.slot_s:
                 continue
             seconds = {s: min(end_s, (s + 1) * GRID.slot_s) - max(utc_s, s * GRID.slot_s) for s in power}
@@ -80,7 +88,8 @@ class PromiseChecker:
 
     def check_presences(self, network: Network) -> None:
         """The aggregator counts on a recall only from vehicles in reach, and offers room only to those."""
-        aggregator, fleet = self._aggregator, self._aggregator.fleet
+        aggregator = self._aggregator
+        fleet = self._aggregator.fleet
         if not fleet or fleet.listening or not (aggregator.client.has_all_retained and aggregator.has_read_all):
             return
         for vehicle in self._vehicles:
@@ -135,7 +144,8 @@ class PromiseChecker:
             self._past_caps.append((time_s, self._cap_w))
             self._cap_w = cap_w
         if self._lost and not fleet.listening:
-            self._lost, self._epoch = self._aggregator.machine.disk_full, fleet.ledger.epoch
+            self._lost = self._aggregator.machine.disk_full
+            self._epoch = fleet.ledger.epoch
             # An aggregator that goes ahead with no subscription to the statuses has only itself to blame.
             if (
                 topics.vehicle("+", "status") in self._aggregator.client.granted
@@ -145,7 +155,9 @@ class PromiseChecker:
 
     def _is_heard(self, vehicle: AgentNode, fleet: Fleet) -> bool:
         """The broker gave the new ledger this vehicle's latest holdings, and both go by the same time."""
-        status, agent, disk = fleet.handler.statuses.get(vehicle.name), vehicle.agent, vehicle.disk
+        status = fleet.handler.statuses.get(vehicle.name)
+        agent = vehicle.agent
+        disk = vehicle.disk
         if not (status and agent and disk) or vehicle.client.in_flight:
             return False
         same_time = abs(agent.time.corrected(vehicle.machine.now()).utc_s - fleet.ledger.now.utc_s) < 2

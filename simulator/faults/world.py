@@ -22,9 +22,11 @@ class CrashError(Exception):
 
 class World:
     def __init__(self, seed: int) -> None:
-        self.dice, self.time_s = random.Random(seed), 0.0
+        self.dice = random.Random(seed)
+        self.time_s = 0.0
         self.faults: Counter[str] = Counter()
-        self.stormy, self.steps = True, 0
+        self.stormy = True
+        self.steps = 0
         self.draw_w = 0.0  # of all chargers
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
@@ -45,10 +47,17 @@ class Machine:
     """A board: its clocks, its disk's health, and the one timer of its process."""
 
     def __init__(self, world: World, step: Callable[[], None]) -> None:
-        self._world, self._step = world, step
-        self.synchronised, self.disk_full, self.frozen = True, False, False
-        self.boot_id, self.steps_to_live = "", -1
-        self._rate, self._mono_s, self._at_s, self._wall_s = 1.0, 0.0, 0.0, 0.0
+        self._world = world
+        self._step = step
+        self.synchronised = True
+        self.disk_full = False
+        self.frozen = False
+        self.boot_id = ""
+        self.steps_to_live = -1
+        self._rate = 1.0
+        self._mono_s = 0.0
+        self._at_s = 0.0
+        self._wall_s = 0.0
         self._wake_s = -1.0
         self.reboot(True)
 
@@ -59,21 +68,27 @@ class Machine:
     def reboot(self, synchronised: bool) -> None:
         """With no battery for its clock, a board wakes up in the past."""
         dice = self._world.dice
-        self.boot_id, self._mono_s, self._at_s = f"{dice.getrandbits(64):x}", dice.uniform(5, 50), self._world.time_s
+        self.boot_id = f"{dice.getrandbits(64):x}"
+        self._mono_s = dice.uniform(5, 50)
+        self._at_s = self._world.time_s
         self.synchronise()
         if not synchronised:
             self.jump(-dice.choice((dice.uniform(5, 4000), START_S - 10**6)))
 
     def synchronise(self) -> None:
         self.skew(0.0)
-        self._wall_s, self.synchronised = START_S + self._world.time_s - self._mono_s, True
+        self._wall_s = START_S + self._world.time_s - self._mono_s
+        self.synchronised = True
 
     def skew(self, ppm: float) -> None:
-        self._mono_s, self._at_s, self._rate = self.now().mono_s, self._world.time_s, 1 + ppm / 1e6
+        self._mono_s = self.now().mono_s
+        self._at_s = self._world.time_s
+        self._rate = 1 + ppm / 1e6
         self.synchronised = False
 
     def jump(self, seconds: float) -> None:
-        self._wall_s, self.synchronised = self._wall_s + seconds, False
+        self._wall_s = self._wall_s + seconds
+        self.synchronised = False
 
     def may_die(self) -> None:
         self.steps_to_live -= 1

@@ -10,7 +10,8 @@ from valleyfill.model.slots import PowerSchedule
 
 class CapChecker:
     def __init__(self, cap_w: int) -> None:
-        self.cap_w, self.over_cap_w = cap_w, 0
+        self.cap_w = cap_w
+        self.over_cap_w = 0
         self._totals_w = Counter[int]()
 
     def follow(self, before: PowerSchedule, after: PowerSchedule, first: int) -> None:

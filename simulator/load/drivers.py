@@ -26,8 +26,10 @@ class Driver:
 def commuter(number: int, start_s: float) -> Driver:
     """Stays 10 to 14 hours on each of five nights, and uses 4 to 16 kWh a day."""
     draw = random.Random(number)
-    use_kwh, reserve_kwh = round(draw.uniform(4, 16), 1), 8.0
-    leave_s, home_s = start_s + draw.randrange(40, 57) * 900, start_s + draw.randrange(-8, 9) * 900
+    use_kwh = round(draw.uniform(4, 16), 1)
+    reserve_kwh = 8.0
+    leave_s = start_s + draw.randrange(40, 57) * 900
+    home_s = start_s + draw.randrange(-8, 9) * 900
     stays = tuple(
         Stay(home_s + night * DAY_S if night else start_s, leave_s + night * DAY_S, use_kwh + reserve_kwh, use_kwh)
         for night in range(_NIGHTS)

@@ -82,7 +82,8 @@ class Process:
 class Servers(contextlib.ExitStack):
     def __init__(self, folder: Path) -> None:
         super().__init__()
-        self.folder, self.state_dir = folder, folder / "state"
+        self.folder = folder
+        self.state_dir = folder / "state"
         program = shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin")
         if program is None or sys.platform != "linux":
             raise UnavailableError('This needs Linux and Mosquitto. Install it with "sudo apt install mosquitto".')

@@ -38,7 +38,8 @@ class SharedConnection:
 
     def rush(self, questions: Sequence[Publish], hear: Callable[[Received], None]) -> float:
         """The seconds until all are answered, with a thousand questions open."""
-        start_s, kept = time.monotonic(), list[Received]()
+        start_s = time.monotonic()
+        kept = list[Received]()
         self._ask(questions, kept.append, lambda _, waiting: 0.0 if waiting < _RUSH_WINDOW else _PATIENCE_S)
         seconds = time.monotonic() - start_s
         for event in kept:  # only now, so that decoding them takes nothing from the other side
@@ -56,7 +57,10 @@ class SharedConnection:
     def _ask(
         self, questions: Sequence[Publish], hear: Callable[[Received], None], wait_s: Callable[[int, int], float]
     ) -> list[float]:
-        sent, sent_s, waits_s, last_s = 0, dict[str, float](), list[float](), time.monotonic()
+        sent = 0
+        sent_s = dict[str, float]()
+        waits_s = list[float]()
+        last_s = time.monotonic()
         while sent < len(questions) or sent_s:
             while sent < len(questions) and wait_s(sent, len(sent_s)) <= 0:
                 sent_s[questions[sent].topic.removesuffix("request") + "grant"] = last_s = time.monotonic()

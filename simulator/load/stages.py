@@ -23,7 +23,8 @@ from valleyfill.protocol import topics
 from valleyfill.protocol.link_events import Publish, Received
 
 _RUSH = 5000
-_TRICKLE, _TRICKLE_EACH_S = 1000, 100
+_TRICKLE = 1000
+_TRICKLE_EACH_S = 100
 _PATIENCE_S = (120.0, 0.01)  # without progress, and more for each vehicle
 _LOOK_S = 0.05
 
@@ -42,12 +43,16 @@ def play(count: int, folder: Path, tell: Callable[[str], None]) -> dict[str, flo
 
 class _Stages:
     def __init__(self, count: int, rig: Servers, wire: SharedConnection) -> None:
-        self._count, self._rig, self._wire, self._start_s = count, rig, wire, time.time()
+        self._count = count
+        self._rig = rig
+        self._wire = wire
+        self._start_s = time.time()
         self._checker = CapChecker(count * drivers.CAP_W_EACH)
         self._crowd = LoadFleet(count, wire, self._checker, self._start_s)
         self._aggregator = rig.start_aggregator(self._checker.cap_w)
         self._turns = itertools.cycle(self._crowd.vehicles.values())
-        self._dearest, self._cheapest_h = 0.3, 8
+        self._dearest = 0.3
+        self._cheapest_h = 8
         self._generator_s = time.process_time()
         self.figures: dict[str, float] = {"vehicles": count}
 
@@ -74,17 +79,20 @@ class _Stages:
             self.figures["pricing_mb"] = max(self.figures.get("pricing_mb", 0), self._aggregator.children_mb())
             return self._is_repriced()
 
-        before, self._cheapest_h = self._crowd.counts["requests"], 5
+        before = self._crowd.counts["requests"]
+        self._cheapest_h = 5
         self._push_prices()
         self._until(is_repriced, "new prices come")
         self.figures["settle_s"] = self._settle()
         self.figures["requests_each"] = (self._crowd.counts["requests"] - before) / self._count
 
     def _rush(self) -> None:
-        self._crowd.planning, rates = False, []
+        self._crowd.planning = False
+        rates = []
         for _ in range(3):
             self._until(lambda: not self._crowd.unanswered(), "all are answered")
-            revisions, before = self._revisions(_RUSH), self._crowd.counts["taken"]
+            revisions = self._revisions(_RUSH)
+            before = self._crowd.counts["taken"]
             seconds = self._wire.rush(revisions, self._crowd.hear)
             rates.append((self._crowd.counts["taken"] - before) / seconds)
         self.figures["bookings_each_s"] = statistics.median(rates)
@@ -112,7 +120,8 @@ class _Stages:
         self._until(self._is_repriced, "new prices come")
 
     def _halved_cap(self) -> None:
-        cap_w, self._crowd.planning = self._checker.cap_w // 2, True
+        cap_w = self._checker.cap_w // 2
+        self._crowd.planning = True
         self._wire.send(Publish(topics.OPERATOR_CAP, json.dumps({"kw": cap_w / 1000}).encode()))
         self.figures["shed_s"] = self._until(lambda: self._checker.peak_w(_first()) <= cap_w, "the new cap holds")
         self._checker.cap_w = cap_w
@@ -121,20 +130,24 @@ class _Stages:
         self.figures["short"] = self._crowd.short()
 
     def _overload(self) -> None:
-        before, self._crowd.planning = self._crowd.counts["refused"], False
+        before = self._crowd.counts["refused"]
+        self._crowd.planning = False
         self._crowd.reconnect()
         self.figures["reconnect_s"] = self._until(lambda: not self._crowd.unanswered(), "all are answered")
         self.figures["refused"] = self._crowd.counts["refused"] - before
 
     def _crash(self) -> None:
-        crowd, figures = self._crowd, self.figures
-        figures["aggregator_mb"], figures["broker_mb"] = self._aggregator.peak_mb(), self._rig.mosquitto.peak_mb()
+        crowd = self._crowd
+        figures = self.figures
+        figures["aggregator_mb"] = self._aggregator.peak_mb()
+        figures["broker_mb"] = self._rig.mosquitto.peak_mb()
         figures["aggregator_cpu_s"], figures["pricing_cpu_s"] = self._aggregator.cpu_s()
         figures["broker_cpu_s"] = self._rig.mosquitto.cpu_s()[0]
         figures["generator_cpu_s"] = time.process_time() - self._generator_s
         figures["seconds"] = time.time() - self._start_s
         # With bookings under way, so that a grant sent before its commit would be lost.
-        revisions, before = self._revisions(_TRICKLE), crowd.counts["taken"]
+        revisions = self._revisions(_TRICKLE)
+        before = crowd.counts["taken"]
         for revision in revisions:
             self._wire.send(revision)
         while crowd.counts["taken"] == before:
@@ -146,7 +159,8 @@ class _Stages:
             for _, event in events:
                 crowd.hear(event)
         gc.freeze()  # or the collector would walk the crowd again and again, and flatter the restart
-        start_s, (entries, _) = time.monotonic(), sample_entries(self._rig.state_dir, self._count)
+        start_s = time.monotonic()
+        (entries, _) = sample_entries(self._rig.state_dir, self._count)
         figures["read_ledger_s"] = time.monotonic() - start_s
         figures["lost_grants"] = lost_grants(
             {n: v.booking_client for n, v in crowd.vehicles.items()}, entries, _first()
@@ -157,7 +171,8 @@ class _Stages:
 
     def _restart(self) -> float:
         """One vehicle asks five times a second, where an agent's pauses would hide when it was ready."""
-        (probe,), start_s = self._revisions(1), time.monotonic()
+        (probe,) = self._revisions(1)
+        start_s = time.monotonic()
         self._aggregator = self._rig.start_aggregator(self._count * drivers.CAP_W_EACH)
         while time.monotonic() < start_s + self._patience_s():
             self._aggregator.check()

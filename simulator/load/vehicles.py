@@ -50,11 +50,13 @@ class LoadVehicle:
 
 class LoadFleet:
     def __init__(self, count: int, wire: SharedConnection, checker: CapChecker, start_s: float) -> None:
-        self._wire, self._checker = wire, checker
+        self._wire = wire
+        self._checker = checker
         drivers = [commuter(number, start_s) for number in range(min(count, MOST_DRIVERS))]
         self.vehicles: dict[str, LoadVehicle] = {}
         for number in range(count):
-            name, driver = f"car-{number}", drivers[number * len(drivers) // count]
+            name = f"car-{number}"
+            driver = drivers[number * len(drivers) // count]
             self.vehicles[name] = LoadVehicle(
                 name, driver, driver.needs, BookingClient(AgentState(_INSTALLATION, name))
             )
@@ -65,7 +67,9 @@ class LoadFleet:
         self.advanced_s = 0.0  # when a vehicle last planned by a tariff that was new to it
         self._coming = list(self.vehicles.values())[::-1]
         self._clusters: Clusters | None = None
-        self._tariff, self._unread, self._order = 0, dict[int, bytes](), itertools.count()
+        self._tariff = 0
+        self._unread = dict[int, bytes]()
+        self._order = itertools.count()
         self._reviews: list[tuple[float, int, LoadVehicle]] = []  # heaps, with outdated times left in
         self._questions: list[tuple[float, int, LoadVehicle]] = []
         self._open: set[LoadVehicle] = set()
@@ -123,7 +127,8 @@ class LoadFleet:
 
     def revision(self, vehicle: LoadVehicle) -> Publish:
         """A request, ready to send, that changes a booking: it takes or hands back one slot of its last night."""
-        booking_client, limits = vehicle.booking_client, vehicle.driver.limits
+        booking_client = vehicle.booking_client
+        limits = vehicle.driver.limits
         slot = booking_client.grid.slot_at(vehicle.needs.stays[-1].start_s) + 1 + round(8 * vehicle.driver.jitter)
         firm = with_slot(booking_client.booking.firm, slot, 0 if slot in booking_client.booking.firm else limits.min_w)
         booking_client.ask(Booking(firm), vehicle.needs, limits, vehicle.cluster, True, NO_DRAW)
@@ -153,7 +158,8 @@ class LoadFleet:
     def _on_prices(self, cluster: int, payload: bytes) -> None:
         self._unread[cluster] = payload
         if self._clusters and cluster == len(self._clusters.centroids) - 1:
-            old, new = self.prices.get(cluster), self._prices_of(cluster)
+            old = self.prices.get(cluster)
+            new = self._prices_of(cluster)
             self._tariff += old is None or max(old.tariff) != max(new.tariff)
             if self.planning:
                 self.review_all(new.spread_s)
@@ -170,13 +176,15 @@ class LoadFleet:
         return self.prices[cluster]
 
     def _on_grant(self, vehicle: LoadVehicle, payload: bytes) -> None:
-        booking_client, mono_s = vehicle.booking_client, time.monotonic()
+        booking_client = vehicle.booking_client
+        mono_s = time.monotonic()
         grant = codec.unpack(payload, *_ANSWERS)
         if isinstance(grant, Busy):
             self.counts["refused"] += 1
             booking_client.put_off(grant.retry_s, mono_s)
             return
-        before, first = booking_client.drawable, not vehicle.last_grant
+        before = booking_client.drawable
+        first = not vehicle.last_grant
         if answer := booking_client.is_answer(grant):
             asked = booking_client.in_step
             taken = booking_client.take_answer(grant, mono_s)
@@ -188,7 +196,8 @@ class LoadFleet:
                 self._review_by(vehicle, mono_s)
         if changed := booking_client.apply(grant):
             self._checker.follow(before, booking_client.drawable, grant.grid.slot_at(time.time()))
-            self._heard_s, booking_client.saved_stamp = mono_s, booking_client.stamp
+            self._heard_s = mono_s
+            booking_client.saved_stamp = booking_client.stamp
             self._review_by(vehicle, mono_s + _AFTER_GRANT_S)
         if changed or answer:
             vehicle.last_grant = payload
@@ -204,29 +213,35 @@ class LoadFleet:
             heapq.heappush(self._reviews, (due_s, next(self._order), vehicle))
 
     def _review(self, vehicle: LoadVehicle) -> None:
-        booking_client, vehicle.review_s = vehicle.booking_client, math.inf
+        booking_client = vehicle.booking_client
+        vehicle.review_s = math.inf
         if not booking_client.free_to_ask:
             self._review_by(vehicle, time.monotonic() + _AFTER_GRANT_S)
             return
-        limits, utc_s = vehicle.driver.limits, time.time()
+        limits = vehicle.driver.limits
+        utc_s = time.time()
         vehicle.needs = advanced(vehicle.needs, limits, booking_client.drawable, booking_client.grid.slot_s, utc_s)
         held = booking_client.booking.since(booking_client.grid.slot_at(utc_s))
         if vehicle.tariff != self._tariff:
             self.advanced_s = time.monotonic()
-        wanted, vehicle.tariff = self._plan(vehicle, held, booking_client.grid), self._tariff
+        wanted = self._plan(vehicle, held, booking_client.grid)
+        vehicle.tariff = self._tariff
         if wanted != held or not vehicle.told:
             vehicle.told = True
             booking_client.ask(wanted, vehicle.needs, limits, vehicle.cluster, True, NO_DRAW)
             self._ask(vehicle)
 
     def _plan(self, vehicle: LoadVehicle, held: Booking, grid: Grid) -> Booking:
-        driver, mono_s = vehicle.driver, time.monotonic()
+        driver = vehicle.driver
+        mono_s = time.monotonic()
         if (shared := self._shared.get(driver)) and mono_s < shared[0] and held == shared[1]:
             return shared[2]
-        fleet_prices, grant = FleetPrices(driver.jitter), codec.unpack(vehicle.last_grant, Grant)
+        fleet_prices = FleetPrices(driver.jitter)
+        grant = codec.unpack(vehicle.last_grant, Grant)
         fleet_prices.hear_room(grant.time_s, grant.grid, grant.room_w)
         fleet_prices.hear_prices(self._prices_of(vehicle.cluster), held)
-        running, news = held.total_w(grid.slot_at(vehicle.needs.at_s)) > 0, vehicle.tariff != self._tariff
+        running = held.total_w(grid.slot_at(vehicle.needs.at_s)) > 0
+        news = vehicle.tariff != self._tariff
         wanted = plan.next_booking(held, vehicle.needs, driver.limits, grid, fleet_prices, running, news)
         if len(self.vehicles) > MOST_DRIVERS:
             self._shared[driver] = (mono_s + _SHARED_S, held, wanted)

@@ -96,7 +96,8 @@ def study(
 
     if schedule_path:
         plans = zip(scenario.vehicles, findings.charging, strict=True)
-        slot_s, step_s = scenario.slot_s, scenario.price_slot_s
+        slot_s = scenario.slot_s
+        step_s = scenario.price_slot_s
         rows = ((v.name, slot * slot_s // step_s * step_s, kwh) for v, plan in plans for slot, kwh in plan.items())
         outputs.write_schedule(schedule_path, rows, scenario.zone)
     if report_path:

@@ -12,9 +12,12 @@ from valleyfill.model.slots import HOUR_S
 from valleyfill.protocol.cluster_matching import local_hour
 
 KWH_PER_MILE = 0.30 / 0.90  # from the grid, at 90% charging efficiency
-BATTERY_KWH, HYBRID_KWH = 24 / 0.90, 16 / 0.90
+BATTERY_KWH = 24 / 0.90
+HYBRID_KWH = 16 / 0.90
 HYBRID_FROM_MILES = 70
-MILES_PER_GALLON, GALLON_PRICE, TANK_GALLONS = 37.0, 3.78, 9.0
+MILES_PER_GALLON = 37.0
+GALLON_PRICE = 3.78
+TANK_GALLONS = 9.0
 GALLONS_PER_KWH = 1 / (KWH_PER_MILE * MILES_PER_GALLON)
 LIMITS = Limits(0, 3300)
 _REPORTING_S = 12 * HOUR_S
@@ -27,7 +30,9 @@ Day = tuple[float, ...]
 def routine_of(day: Day, start_s: int, hours: int, zone: tzinfo) -> Routine:
     """The day repeats. The car starts full, and is plugged in during every hour without driving."""
     first_hour = int(local_hour(start_s, zone))
-    stays, parked_s, at_s = [], start_s, start_s
+    stays = []
+    parked_s = start_s
+    at_s = start_s
     for drives, run in itertools.groupby((day[(first_hour + hour) % 24] for hour in range(hours)), key=bool):
         miles = list(run)
         if drives:

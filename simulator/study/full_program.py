@@ -65,7 +65,9 @@ def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
 
 
 def _unit(routine: Routine, count: int, scenario: Scenario) -> ProgramVehicle:
-    needs, max_kw, slot_s = routine.needs, routine.limits.max_w / 1000, scenario.slot_s
+    needs = routine.needs
+    max_kw = routine.limits.max_w / 1000
+    slot_s = scenario.slot_s
     legs = [
         Leg(
             {slot: max_kw * needs.hours(stay, slot, slot_s) for slot in needs.slots(stay, slot_s, scenario.slots.stop)},
@@ -79,7 +81,8 @@ def _unit(routine: Routine, count: int, scenario: Scenario) -> ProgramVehicle:
 
 def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = False) -> Optimum:
     """A `corner` leaves few cars short by much, where the middle leaves many short by a little."""
-    prices, cap_kwh = np.array(scenario.prices), np.array(scenario.cap_w) / 1000 * scenario.slot_h
+    prices = np.array(scenario.prices)
+    cap_kwh = np.array(scenario.cap_w) / 1000 * scenario.slot_h
     scale = price_scale(scenario.prices)
     unmet_price = prices.max() + _UNMET_SCALES * scale
     legs = [(unit, leg) for unit in units for leg in unit.legs]
@@ -87,13 +90,15 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
         [(u.weight, u.soc_kwh, u.capacity_kwh, u.fuel_price or np.nan, leg.need_kwh, leg.use_kwh) for u, leg in legs]
     ).T
     ends = np.cumsum([len(unit.legs) for unit in units])
-    first, last = np.isin(np.arange(len(legs)), np.append(0, ends)), np.isin(np.arange(len(legs)), ends - 1)
+    first = np.isin(np.arange(len(legs)), np.append(0, ends))
+    last = np.isin(np.arange(len(legs)), ends - 1)
     hybrid = ~np.isnan(fuel_price)
     offers = np.array([(i, *offer) for i, (_, leg) in enumerate(legs) for offer in leg.charge_kwh.items()]).reshape(
         -1, 3
     )
     offers = offers[cap_kwh[offers[:, 1].astype(int) - scenario.first] > 0]
-    leg_of, slot_of = offers[:, 0].astype(int), offers[:, 1].astype(int) - scenario.first
+    leg_of = offers[:, 0].astype(int)
+    slot_of = offers[:, 1].astype(int) - scenario.first
 
     # Variables are sums over a unit's vehicles, which keeps the program well scaled.
     program = Program()
@@ -154,7 +159,8 @@ def _add_fuel(
     program: Program, battery: Indices, weight: Vector, use_kwh: Vector, fuel_price: Vector, first: _Mask, last: _Mask
 ) -> None:
     """A hybrid generates and refuels only while it drives. It starts on a full tank, and pays for what it has used."""
-    gallon_price, full_gallons = fuel_price / GALLONS_PER_KWH, TANK_GALLONS * weight
+    gallon_price = fuel_price / GALLONS_PER_KWH
+    full_gallons = TANK_GALLONS * weight
     drives = use_kwh > 0
     generated = program.columns(0, 0, (use_kwh * weight)[drives])
     bought = program.columns(gallon_price[drives], 0, (full_gallons + use_kwh * weight * GALLONS_PER_KWH)[drives])

@@ -110,7 +110,8 @@ def _of_sessions(
         raise InputError(prices.source, "it names no time zone", "Pass --timezone, such as Europe/Berlin.")
     zone = log.zone or timezone(timedelta(seconds=log.offsets_s[0] or 0))
     stays = sorted(log.sessions, key=lambda session: session.arrive_s)
-    start_s, end_s = stays[0].arrive_s, max(session.depart_s for session in stays)
+    start_s = stays[0].arrive_s
+    end_s = max(session.depart_s for session in stays)
     if end_s - start_s > MAX_DAYS * DAY_S:
         raise InputError(str(path), f"it spans over {MAX_DAYS} days", "Check its dates, or study a part of it.")
     price_slot_s = prices.slot_s(zone)
@@ -147,7 +148,8 @@ def _of_driving(fleet: NamedSheet, path: Path, history: Path | None, prices: Stu
     zone = options.zone or prices.zone or ZoneInfo("UTC")
     table = prices.table
     start_s = table.spans[0].start_s if table else _A_MONDAY.replace(tzinfo=zone).timestamp()
-    first, hours = math.ceil(start_s / HOUR_S), 120
+    first = math.ceil(start_s / HOUR_S)
+    hours = 120
     if table:
         hours = max(1, min(int(table.spans[-1].end_s // HOUR_S) - first, 24 * MAX_DRIVING_DAYS))
     notes: list[str] = []

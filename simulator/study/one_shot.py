@@ -63,7 +63,8 @@ def _plan(
 ) -> tuple[PowerSchedule, Charging]:
     car = ParkedCar(vehicle, scenario.slot_s)
     needs = car.stated_needs(int(vehicle.report_s // scenario.slot_s))
-    outlook, base = Outlook(scenario.slot_s, guide.first, guide.adjusted), {}
+    outlook = Outlook(scenario.slot_s, guide.first, guide.adjusted)
+    base = {}
     if by_primal:
         base = _in_proportion(car, needs, guide, outlook)
         outlook = Outlook(scenario.slot_s, tariff.first, tariff.adjusted)
@@ -75,7 +76,8 @@ def _plan(
 
 def _in_proportion(car: ParkedCar, needs: Needs, guide: PaperPrices, outlook: Outlook) -> PowerSchedule:
     shares = {slot: guide.primal[slot - guide.first] for stay in needs.stays for slot in outlook.slots(needs, stay)}
-    needed_kwh, total = sum(shortfalls_kwh(needs, [0.0] * len(needs.stays))), sum(shares.values())
+    needed_kwh = sum(shortfalls_kwh(needs, [0.0] * len(needs.stays)))
+    total = sum(shares.values())
     w_per_share = needed_kwh * 3.6e6 / outlook.slot_s / total if total > 1e-6 else 0.0
     power = {slot: car.limits.round_down_w(share * w_per_share) for slot, share in shares.items() if share > 1e-6}
     return {slot: watts for slot, watts in power.items() if watts}

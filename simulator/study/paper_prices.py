@@ -75,12 +75,11 @@ def _from_driving(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
 
 def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> ProgramVehicle:
     """A centroid drives a little in nearly every hour, so it may charge as far as its members are parked."""
-    miles, needs = np.array([member.miles for member in members]), members[0].needs
+    miles = np.array([member.miles for member in members])
+    needs = members[0].needs
     first_hour = int(cluster_matching.local_hour(scenario.start_s, scenario.zone))
-    use_kwh, rate_kwh = (
-        miles.mean(axis=0) * driving.KWH_PER_MILE,
-        (miles == 0).mean(axis=0) * members[0].limits.max_w / 1000,
-    )
+    use_kwh = miles.mean(axis=0) * driving.KWH_PER_MILE
+    rate_kwh = (miles == 0).mean(axis=0) * members[0].limits.max_w / 1000
     hours = [(first_hour + index) % 24 for index in range(len(scenario.slots))]
     legs = [
         Leg({slot: rate_kwh[hour]} if rate_kwh[hour] else {}, use_kwh[hour], use_kwh[hour])

@@ -11,17 +11,20 @@ from valleyfill.model.slots import HOUR_S
 
 class ParkedCar:
     def __init__(self, vehicle: Vehicle, slot_s: int) -> None:
-        self.vehicle, self._slot_s = vehicle, slot_s
+        self.vehicle = vehicle
+        self._slot_s = slot_s
         self.limits = vehicle.routine.limits
         self.charging: Charging = {}
         self._needs = needs = vehicle.routine.needs
-        self.soc_kwh, self._index = needs.soc_kwh, 0
+        self.soc_kwh = needs.soc_kwh
+        self._index = 0
         self.gone_s = needs.stays[-1].end_s
         self._useful_kwh = _useful_socs_kwh(vehicle.routine)
 
     def hours_in(self, slot: int) -> float:
         """Move on to a slot, making the trips before it, and say how long the car is plugged in during it."""
-        stays, start_s = self._needs.stays, slot * self._slot_s
+        stays = self._needs.stays
+        start_s = slot * self._slot_s
         while self._index < len(stays) and stays[self._index].end_s <= start_s:
             self.soc_kwh = max(0.0, self.soc_kwh - stays[self._index].use_kwh)
             self._index += 1
@@ -42,13 +45,15 @@ class ParkedCar:
         kwh = min(watts / 1000 * hours, self.wanted_kwh(until_full))
         if kwh <= 1e-9:
             return 0.0
-        self.charging[slot], self.soc_kwh = kwh, self.soc_kwh + kwh
+        self.charging[slot] = kwh
+        self.soc_kwh = self.soc_kwh + kwh
         return kwh
 
     def stated_needs(self, slot: int) -> Needs:
         """As its agent sees them. Past the departure that its driver stated, a car that is short charges at once."""
         self.hours_in(slot)
-        stated, at_s = self.vehicle.routine.stated, slot * self._slot_s
+        stated = self.vehicle.routine.stated
+        at_s = slot * self._slot_s
         stays = stated.stays[self._index :]
         if stays and stays[0].end_s <= at_s:
             lacking_kwh = self.wanted_kwh()

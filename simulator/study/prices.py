@@ -42,7 +42,8 @@ class StudyPrices:
         return max(_LEAST_SLOT_S, math.gcd(HOUR_S, step_s, round(self.table.spans[0].start_s)))
 
     def by_slot(self, zone: tzinfo, slots: range, slot_s: int, notes: list[str]) -> list[float]:
-        start_s, end_s = slots.start * slot_s, slots.stop * slot_s
+        start_s = slots.start * slot_s
+        end_s = slots.stop * slot_s
         table = weekly_in(self.weekly, self.source, zone, "price").table(start_s, end_s) if self.weekly else self.table
         if table is None:
             notes.append("There are no prices, so an example tariff stands in. Give yours with --prices.")
@@ -71,7 +72,8 @@ class StudyPrices:
 def read(path: Path | None, zone: tzinfo | None) -> StudyPrices:
     if path is None:
         return StudyPrices()
-    data, source = read_input(path, MAX_FILE_BYTES), str(path)
+    data = read_input(path, MAX_FILE_BYTES)
+    source = str(path)
     if is_weekly(data):
         named = ZoneInfo(read_weekly(data, source, None, "price").timezone) if names_its_zone(data, source) else None
         return StudyPrices(source, weekly=data, zone=named)

@@ -116,13 +116,15 @@ class Rolling:
             yield slot
 
     def _begin(self, slot: int) -> None:
-        scenario, offset = self._scenario, slot - self._scenario.first
+        scenario = self._scenario
+        offset = slot - self._scenario.first
         self._ledger.set_time(Now(slot * scenario.slot_s, offset * scenario.slot_s))
         self._ledger.set_caps(self._knowledge.caps_w(slot, self._grid.slots))
 
     def _arrive(self, number: int, car: ParkedCar) -> _Driver:
         account = self._ledger.open(str(number), "study")
-        account.cluster, account.limits = self._cluster(car.vehicle.routine), car.limits
+        account.cluster = self._cluster(car.vehicle.routine)
+        account.limits = car.limits
         return _Driver(car, account, number * 0.6180339887 % 1)
 
     def _stays_on(self, driver: _Driver) -> bool:
@@ -164,7 +166,8 @@ class Rolling:
 
     def _plan(self, driver: _Driver, news: bool) -> None:
         """On the room that was published, and again on that of the answer if another vehicle was quicker."""
-        ledger, account = self._ledger, driver.account
+        ledger = self._ledger
+        account = driver.account
         fleet_prices = FleetPrices(driver.jitter)
         fleet_prices.hear_prices(self._published[account.cluster], account.grant.since(ledger.first))
         if not self._ask(driver, fleet_prices, news):
@@ -173,7 +176,8 @@ class Rolling:
 
     def _ask(self, driver: _Driver, fleet_prices: FleetPrices, news: bool) -> bool:
         """Whether the vehicle now has the plan that it wants."""
-        ledger, account = self._ledger, driver.account
+        ledger = self._ledger
+        account = driver.account
         needs = _with_reserve(driver.car.stated_needs(ledger.first))
         held = account.grant.since(ledger.first)
         wanted = plan.next_booking(

@@ -22,7 +22,8 @@ def resampled(scenario: Scenario, number: int) -> Scenario:
     def drawn(size: int) -> list[int]:
         return [int(index) for index in random.integers(max(size, 1), size=size)]
 
-    vehicles, past = scenario.vehicles, scenario.past_sessions
+    vehicles = scenario.vehicles
+    past = scenario.past_sessions
     if not scenario.is_driving:
         fleet = [vehicles[index] for index in sorted(drawn(len(vehicles)))]
         return replace(scenario, vehicles=fleet, past_sessions=[past[index] for index in drawn(len(past))])
@@ -57,9 +58,11 @@ def smallest_cap_kw(scenario: Scenario, policy: str, progress: Progress) -> floa
     if policy in IGNORE_THE_CAP or not free["energy_kwh"]:
         return round(free["peak_kw"], 2)
     low_w = free["energy_kwh"] * 1000 / (len(scenario.slots) * scenario.slot_h) / 4
-    high_w, steps = float(scenario.uncapped_w), 0
+    high_w = float(scenario.uncapped_w)
+    steps = 0
     while high_w > low_w * _CAP_WITHIN:
-        middle_w, steps = math.sqrt(low_w * high_w), steps + 1
+        middle_w = math.sqrt(low_w * high_w)
+        steps = steps + 1
         low_w, high_w = (low_w, middle_w) if run(middle_w)["short"] <= free["short"] else (middle_w, high_w)
         progress(min(1.0, steps / _USUAL_STEPS))
     return math.ceil(high_w / 10) / 100

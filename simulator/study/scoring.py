@@ -22,20 +22,23 @@ class Score:
 
 
 def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
-    vehicles, prices = scenario.vehicles, np.array(scenario.prices)
+    vehicles = scenario.vehicles
+    prices = np.array(scenario.prices)
     keys = [(vehicle.routine, id(plan)) for vehicle, plan in zip(vehicles, charging, strict=True)]
     plans = dict(zip(keys, charging, strict=True))
     kwh = [0.0] * len(prices)
     within_kwh = _STRANDED_KWH if scenario.is_driving else SERVED_WITHIN_KWH
     totals: Counter[str] = Counter()
     for key, count in Counter(keys).items():
-        routine, plan = key[0], plans[key]
+        routine = key[0]
+        plan = plans[key]
         for slot, slot_kwh in plan.items():
             kwh[slot - scenario.first] += count * slot_kwh
         figures = _of_vehicle(routine, plan, scenario.slot_s)
         totals.update({name: count * value for name, value in figures.items()})
         totals["short"] += count * (figures["unmet_kwh"] > within_kwh)
-    load_kw, energy_kwh = np.array(kwh) / scenario.slot_h, sum(kwh)
+    load_kw = np.array(kwh) / scenario.slot_h
+    energy_kwh = sum(kwh)
     electricity_cost = float(prices @ np.array(kwh)) + totals["stored_kwh"] * float(prices.min())
     figures = {
         "cost": electricity_cost + totals["fuel_cost"],
@@ -65,12 +68,14 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
 
 def _of_vehicle(routine: Routine, plan: Charging, slot_s: int) -> dict[str, float]:
     needs = routine.needs
-    gains, index = [0.0] * len(needs.stays), 0
+    gains = [0.0] * len(needs.stays)
+    index = 0
     for slot, kwh in sorted(plan.items()):
         while needs.stays[index].end_s <= slot * slot_s:
             index += 1
         gains[index] += kwh
-    lacking_kwh, used_kwh = sum(shortfalls_kwh(needs, gains)), sum(stay.use_kwh for stay in needs.stays)
+    lacking_kwh = sum(shortfalls_kwh(needs, gains))
+    used_kwh = sum(stay.use_kwh for stay in needs.stays)
     return {
         "asked_kwh": used_kwh if routine.miles else needs.stays[0].need_kwh,
         "unmet_kwh": lacking_kwh if needs.fuel_price is None else 0.0,

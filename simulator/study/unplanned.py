@@ -27,7 +27,8 @@ def _until_full(routine: Routine, slot_s: int) -> Charging:
 def least_laxity(scenario: Scenario, progress: Progress) -> list[Charging]:
     """In each slot the cap goes to the cars with least time to spare, whatever the price. Hybrids come last."""
     cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
-    coming, present = deque(cars), list[ParkedCar]()
+    coming = deque(cars)
+    present = list[ParkedCar]()
     for slot, room_w in zip(scenario.slots, scenario.cap_w, strict=True):
         start_s = slot * scenario.slot_s
         while coming and coming[0].vehicle.report_s < start_s + scenario.slot_s:
@@ -42,8 +43,10 @@ def least_laxity(scenario: Scenario, progress: Progress) -> list[Charging]:
 
 
 def _laxity(car: ParkedCar, utc_s: float) -> tuple[bool, float]:
-    routine, got_kwh = car.vehicle.routine, sum(car.charging.values())
-    hours, laxity = 0.0, math.inf
+    routine = car.vehicle.routine
+    got_kwh = sum(car.charging.values())
+    hours = 0.0
+    laxity = math.inf
     for stay, due_kwh in zip(routine.stated.stays, _due_kwh(routine), strict=True):
         if stay.end_s > utc_s or stay is routine.stated.stays[-1]:
             hours += (stay.end_s - max(stay.start_s, utc_s)) / HOUR_S

@@ -39,7 +39,9 @@ class Hub:
     """The daemon with its real ledger, where the test decides what arrives before each step."""
 
     def __init__(self, folder):
-        self.clock, self.sent, self.results = VirtualClock(START_S), [], []
+        self.clock = VirtualClock(START_S)
+        self.sent = []
+        self.results = []
         self.daemon = FleetDaemon(read_config(write_fleet(folder, "mqtt://127.0.0.1:1", cap_kw=10)), self)
         self.daemon.handle(Connected())
         self.clock.set_mono(2)
@@ -65,7 +67,8 @@ class Hub:
 
     def step(self):
         self.daemon.step()
-        sent, self.sent = self.sent, []
+        sent = self.sent
+        self.sent = []
         return sent
 
     def book(self, vehicle):
@@ -85,7 +88,8 @@ def hub(tmp_path):
 def test_an_overload_is_refused_with_spread_times_and_the_rest_is_answered(hub):
     for number in range(request_queue.MAX_WAITING + 500):
         hub.hear(f"car-{number}", Hello("a", 1, Holdings()))
-    retries_s, hub.sent = [busy.retry_s for _, busy in hub.sent], []
+    retries_s = [busy.retry_s for _, busy in hub.sent]
+    hub.sent = []
     assert len(set(retries_s)) == 500
     assert min(retries_s) >= 2
     answered = [name for _ in range(10) for name, _ in hub.step()]
@@ -119,7 +123,8 @@ def thin_slices(monkeypatch):
 
 
 def test_a_lowered_cap_is_shed_over_several_steps_and_a_new_one_starts_afresh(thin_slices):
-    book, names = Book(cap_w=100_000), [f"car-{number}" for number in range(10)]
+    book = Book(cap_w=100_000)
+    names = [f"car-{number}" for number in range(10)]
     for name in names:
         book.ask(name, 5, 1, {0: 10_000})
     book.set_cap(80_000)

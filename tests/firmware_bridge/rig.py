@@ -41,7 +41,11 @@ class Rig(contextlib.ExitStack):
         profile=None,
     ):
         super().__init__()
-        self.name, self.now_s, self.draws, self.seen, self.circuit_amps = name, 0.0, [], None, circuit_amps
+        self.name = name
+        self.now_s = 0.0
+        self.draws = []
+        self.seen = None
+        self.circuit_amps = circuit_amps
         self.car = Car(500, phases=3)
         self.box = MODELS[name](Outlet(230, 0, lambda *_: self.draws.append(round(self.amps, 2))), 16)
         self.box.outlet.plug(self.car)
@@ -94,6 +98,7 @@ class Rig(contextlib.ExitStack):
         self.box.serve = lambda *request: change(serve(*request))
 
     def log_writes(self):
-        writes, write_all = [], self.box.write_all
+        writes = []
+        write_all = self.box.write_all
         self.box.write_all = lambda first, values: (write_all(first, values), writes.append((first, *values)))
         return writes

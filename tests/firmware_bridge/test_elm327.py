@@ -18,7 +18,8 @@ REPLIES = {"228334": ["7EC0462833480"], "220105": KONA, "22028C": ["17FE007B0462
     ("name", "percent"), [("chevrolet-bolt", 50.2), ("kona-niro", 80.5), ("vw-meb", 38), ("standard", 80)]
 )
 def test_an_answer_that_takes_half_a_second_is_waited_for(name, percent):
-    adapter, vehicle = Elm327(REPLIES), parse_vehicle(load_shipped("vehicles", name))
+    adapter = Elm327(REPLIES)
+    vehicle = parse_vehicle(load_shipped("vehicles", name))
     adapter.delay_s = 0.5
     with contextlib.closing(DeviceServer(lambda: 0)) as server, server.on_tcp(adapter) as url:
         found = read_percent(parse_address(url, 0, Line(38400, "N", 1)), vehicle, only_if_awake=False)

@@ -128,7 +128,8 @@ def test_a_mennekes_declares_its_own_fallback(make, fallback, left):
 
 def test_an_abl_gets_the_vendors_frames_and_a_second_try(make):
     rig = make("abl-emh1", "on_pty", prepare=lambda box: setattr(box, "disabled", True))
-    heard, serve = [], rig.box.serve
+    heard = []
+    serve = rig.box.serve
     rig.box.serve = lambda buffer, tcp: (heard.append(bytes(buffer).strip()), serve(buffer, tcp))[1]
     rig.drive(10, 10)
     assert heard[:2] == [b":0110001400010203E8ED"] * 2
@@ -147,7 +148,8 @@ def test_an_openevse_recovers_from_a_missed_heartbeat_without_a_jump(make):
 
 
 def test_f14_a_serial_adapter_that_is_pulled_is_opened_again(make, tmp_path):
-    rig, port = make("heidelberg"), tmp_path / "ttyUSB0"
+    rig = make("heidelberg")
+    port = tmp_path / "ttyUSB0"
     model = rig.installed.model
     rig.installed = replace(rig.installed, address=replace(rig.installed.address, target=str(port), line=model.line))
     rig.start()
@@ -183,7 +185,8 @@ def test_one_that_still_does_is_stopped_until_it_is_plugged_in_again(make):
 @pytest.mark.parametrize(("meter", "phases"), [("sdm120", 1), ("sdm630", 3)])
 def test_a_meter_on_the_chargers_own_line(make, meter, phases):
     rig = make("phoenix-ev-cc", "on_pty", meter=meter)
-    rig.car.phases, rig.car.max_amps = phases, 8
+    rig.car.phases = phases
+    rig.car.max_amps = 8
     rig.box.neighbours = (Eastron(rig.box.outlet, phases, unit=2),)
     reading = rig.drive(10, 30).reading
     assert (reading.estimated, reading.amps, reading.power_w) == (False, 8, 8 * 230 * phases)

@@ -153,7 +153,8 @@ def test_a_refusal_and_a_meter_are_heard_behind_an_echo():
 
 @pytest.mark.parametrize("transport", ["on_pty", "on_tcp"])
 def test_a_wait_for_a_reply_never_looks_at_the_wall_clock(transport, monkeypatch):
-    looks, wall_s = [], time.time
+    looks = []
+    wall_s = time.time
     with Rig("heidelberg", transport) as rig:
         rig.box.answers = lambda: False
         with monkeypatch.context() as patch:

@@ -29,7 +29,8 @@ on_the_same_board = mock.patch("agent.store.Home", mock.Mock(return_value=Home((
 @on_the_same_board
 @mock.patch.object(VirtualClock, "boot_id", mock.Mock(return_value="an earlier boot"))
 def record(out):
-    sent, publish = {}, MqttLink.publish
+    sent = {}
+    publish = MqttLink.publish
 
     def listen(link, message):
         if not message.topic.startswith("operator/"):

@@ -74,7 +74,8 @@ def to_aggregator(random, folder):
 
 
 def to_agent(random, folder):
-    config, hub = _agent_config(), Hub()
+    config = _agent_config()
+    hub = Hub()
     van = Agent(config.settings, read_schedule(SAMPLES / "schedule.toml"), AgentState("card", ""), "boot")
     van.set_kernel_synchronised(True, hub.now)
     van.on_link(Connected(), hub.now)

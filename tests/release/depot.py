@@ -31,9 +31,13 @@ class AggregatorNode:
     """`bin` is where the operator's commands come from. The broker's config and ACL are always the release's."""
 
     def __init__(self, processes, released, cap_kw):
-        self.processes, self.bin, self.folder = processes, released, processes.folder / "depot"
+        self.processes = processes
+        self.bin = released
+        self.folder = processes.folder / "depot"
         self.folder.mkdir()
-        self.chargers, self.daemons, self.page_port = {}, {}, free_port()
+        self.chargers = {}
+        self.daemons = {}
+        self.page_port = free_port()
         self.fleet("init", "--port", processes.port, "--cap-kw", cap_kw, "--timezone", "Europe/Berlin")
         config = self.folder / "fleet.toml"
         without_page = re.sub(r"(?ms)^\[dashboard\].*?(?=^\[|\Z)", "", config.read_text())

@@ -8,7 +8,8 @@ if __name__ == "__main__":
     # These are the release's own private names, which no longer change.
     from valleyfill.model.toml_table import TomlTable
 
-    log, program = Path(sys.argv[1]), sys.argv[2]
+    log = Path(sys.argv[1])
+    program = sys.argv[2]
     only = TomlTable._only
 
     def noting(table, keys):

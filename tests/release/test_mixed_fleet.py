@@ -17,7 +17,8 @@ def test_the_release_does_not_run_todays_code(released, tmp_path):
 @pytest.mark.parametrize("aggregator_is_released", [True, False], ids=["released aggregator", "today's aggregator"])
 def test_old_and_new_agents_share_a_cap_obey_a_recall_and_are_billed(processes, released, aggregator_is_released):
     own, other = (released, BIN) if aggregator_is_released else (BIN, released)
-    vans, depot = {"old": released, "new": BIN}, AggregatorNode(processes, released, cap_kw=23)
+    vans = {"old": released, "new": BIN}
+    depot = AggregatorNode(processes, released, cap_kw=23)
     for name in vans:
         depot.enrol(name)
     depot.start_broker()

@@ -38,11 +38,13 @@ def test_commands_and_options(released, tmp_path):
     def listed(bin):
         return json.loads(subprocess.check_output([bin / "python", "-P", HERE / "list_commands.py"], cwd=tmp_path))
 
-    before, today = listed(released), listed(BIN)
+    before = listed(released)
+    today = listed(BIN)
     assert "valleyfill-fleet cap set" in before
     for command, parameters in before.items():
         for name, was in parameters.items():
-            now, where = today[command][name], f"{command} {name}"
+            now = today[command][name]
+            where = f"{command} {name}"
             assert now["flag"] == was["flag"], where
             assert now["repeats"] >= was["repeats"], where
             assert now["required"] <= was["required"], where
@@ -56,7 +58,8 @@ def live_fleet(folder, released, bin):
     """What a running fleet answers, publishes and serves."""
     folder.mkdir()
     with Processes(folder) as processes:
-        depot, said = AggregatorNode(processes, released, cap_kw=20), {}
+        depot = AggregatorNode(processes, released, cap_kw=20)
+        said = {}
         depot.enrol("van")
         # A login of the aggregator's own would throw it out.
         with (depot.folder / "mosquitto.acl").open("a") as acl:
@@ -106,7 +109,8 @@ def live_fleet(folder, released, bin):
 
 
 def test_a_running_fleets_keys_topics_and_metrics(released, tmp_path):
-    before, today = live_fleet(tmp_path / "before", released, released), live_fleet(tmp_path / "today", released, BIN)
+    before = live_fleet(tmp_path / "before", released, released)
+    today = live_fleet(tmp_path / "today", released, BIN)
     assert len(before["topics"]) == 11
     assert sorted(shape(before) - shape(today)) == []
 
@@ -146,5 +150,6 @@ def offline(folder, bin):
 
 
 def test_the_keys_of_commands_that_need_no_fleet(released, tmp_path):
-    before, today = offline(tmp_path / "before", released), offline(tmp_path / "today", BIN)
+    before = offline(tmp_path / "before", released)
+    today = offline(tmp_path / "today", BIN)
     assert sorted(shape(before) - shape(today)) == []

@@ -35,7 +35,8 @@ def stored_records(depot):
 
 def operators_view(depot):
     """Less what moves with the clock."""
-    caps, status = depot.fleet("cap", "show"), depot.fleet("status")
+    caps = depot.fleet("cap", "show")
+    status = depot.fleet("status")
     return {
         "caps": [(row["end"], row["kw"], row["source"]) for row in caps[:-1]],
         "last cap": caps[-1]["kw"],
@@ -67,7 +68,8 @@ def test_state_folders_and_backups_open_whole(processes, released):
     driver = depot.van("van", released, "status")
     depot.stop("van")
     bills = wait_for(lambda: depot.fleet("export"), 30, "a bill")
-    view, pushes = operators_view(depot), depot.fleet("pushes")
+    view = operators_view(depot)
+    pushes = depot.fleet("pushes")
     depot.fleet("backup", "backup.sqlite")
     depot.stop("aggregator")
 

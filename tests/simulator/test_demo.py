@@ -20,14 +20,14 @@ def play(folder, schedule):
 
 def check_schedule(folder, schedule, result):
     """The written schedule, judged on its own: within each stay, rate, need and the cap."""
-    case, by_vehicle, by_slot = read_case(folder), Counter(), Counter()
+    case = read_case(folder)
+    by_vehicle = Counter()
+    by_slot = Counter()
     sessions = {session.vehicle: session for session in case.sessions}
     for row in csv.DictReader(schedule.read_text().splitlines()):
-        session, start_s, kwh = (
-            sessions[row["vehicle"]],
-            datetime.fromisoformat(row["time"]).timestamp(),
-            float(row["kwh"]),
-        )
+        session = sessions[row["vehicle"]]
+        start_s = datetime.fromisoformat(row["time"]).timestamp()
+        kwh = float(row["kwh"])
         assert session.arrive_s <= start_s < session.depart_s
         assert kwh <= session.max_kw / 4 + 1e-6
         by_vehicle[session] += kwh

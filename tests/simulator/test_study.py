@@ -39,7 +39,8 @@ def driving_case(days, prices, cap_w, empty=False):
 
 def thinned(scenario, every):
     load_kw = None if scenario.other_load_kw is None else scenario.other_load_kw / every
-    cap_w, past = [watts // every for watts in scenario.cap_w], scenario.past_sessions[::every]
+    cap_w = [watts // every for watts in scenario.cap_w]
+    past = scenario.past_sessions[::every]
     return replace(
         scenario, vehicles=scenario.vehicles[::every], past_sessions=past, cap_w=cap_w, other_load_kw=load_kw
     )
@@ -75,16 +76,19 @@ def test_a_hybrid_charges_only_where_that_beats_fuel(policy, price, bought_kwh):
 
 @pytest.mark.parametrize("policy", POLICIES)
 def test_every_schedule_is_valid_and_none_beats_foresight(street, policy):
-    charging, counted_w = charged(street, policy), dict.fromkeys(street.slots, 0)
+    charging = charged(street, policy)
+    counted_w = dict.fromkeys(street.slots, 0)
     for vehicle, plan in zip(street.vehicles, charging, strict=True):
-        (stay,), limits = vehicle.routine.needs.stays, vehicle.routine.limits
+        (stay,) = vehicle.routine.needs.stays
+        limits = vehicle.routine.limits
         assert sum(plan.values()) <= stay.need_kwh + 1e-6
         for slot, kwh in plan.items():
             assert stay.start_s <= slot * 900 < stay.end_s
             assert kwh * 4000 <= limits.max_w + 1e-3
             counted_w[slot] += max(kwh * 4000, 0 if policy == "foresight" else limits.min_w)
     assert (max(counted_w.values()) <= street.cap_w[0] + 1e-3) == (policy not in IGNORE_THE_CAP)
-    result, best = score(street, charging).figures, figures(street, "foresight")
+    result = score(street, charging).figures
+    best = figures(street, "foresight")
     if policy not in IGNORE_THE_CAP and not result["short"]:
         assert result["cost"] >= best["cost"] - 1e-3
     if policy == "rolling":
@@ -130,7 +134,8 @@ def test_the_metric_stops_falling_at_the_number_of_kinds_of_day():
 
 def test_one_car_in_a_hundred_barely_moves_the_published_price(tmp_path):
     write_street(tmp_path, homes=100)
-    case, prices = load(tmp_path, Options()), []
+    case = load(tmp_path, Options())
+    prices = []
     evening = replace(case, vehicles=[v for v in case.vehicles if v.report_s < case.start_s + 4 * 3600])
     for vehicles in (evening.vehicles, evening.vehicles[:20] + evening.vehicles[21:]):
         run = Rolling(replace(evening, vehicles=vehicles))
@@ -141,7 +146,8 @@ def test_one_car_in_a_hundred_barely_moves_the_published_price(tmp_path):
 
 def test_a_twentieth_of_the_papers_fleet(real_data):
     loose = thinned(load(real_data / "cases" / "paper", Options()), 20)
-    adjusted, standard = figures(loose, "adjusted"), figures(loose, "standard")
+    adjusted = figures(loose, "adjusted")
+    standard = figures(loose, "standard")
     assert (adjusted["cost"] < 0.72 * standard["cost"], adjusted["peak_increase_percent"] < 1e-9) == (True, True)
     assert standard["peak_increase_percent"] > 3
 
@@ -149,7 +155,8 @@ def test_a_twentieth_of_the_papers_fleet(real_data):
 def test_a_tight_cap_on_a_twentieth_of_the_papers_fleet(real_data, monkeypatch):
     monkeypatch.setattr("simulator.study.rolling._REPLANNED_STAYS", 300)
     tight = thinned(load(real_data / "cases" / "paper", Options(cap="cap-tight.csv")), 20)
-    rolling, best = figures(tight, "rolling"), figures(tight, "foresight")
+    rolling = figures(tight, "rolling")
+    best = figures(tight, "foresight")
     assert rolling["short"] <= best["short"]
     assert (rolling["cost"] < 1.015 * best["cost"], rolling["over_cap_kw"] < 1e-6) == (True, True)
 
@@ -158,6 +165,7 @@ def test_a_tight_cap_on_a_twentieth_of_the_papers_fleet(real_data, monkeypatch):
 def test_two_workplace_days_against_least_laxity(real_data, sessions):
     week = load(real_data / "cases" / "workplace" / sessions, Options())
     days = replace(week, vehicles=[v for v in week.vehicles if v.report_s < week.start_s + 40 * 3600])
-    rolling, usual = figures(days, "rolling"), figures(days, "least-laxity")
+    rolling = figures(days, "rolling")
+    usual = figures(days, "least-laxity")
     assert rolling["unmet_percent"] <= usual["unmet_percent"] + 0.5
     assert rolling["short"] < usual["short"] or sessions != "sessions.csv"

@@ -46,7 +46,8 @@ def test_a_report_of_a_trip_list_loads_nothing_from_outside(tmp_path):
     (tmp_path / "<b>cap.csv").write_text("time,kw\n2027-01-12T00:00Z,12\n")
     options = ("--compare", "--cap", tmp_path / "<b>cap.csv", "--report", tmp_path / "study.html", "--json")
     done = run("valleyfill-sim", "study", trips, *options)
-    result, page = json.loads(done.stdout), (tmp_path / "study.html").read_text()
+    result = json.loads(done.stdout)
+    page = (tmp_path / "study.html").read_text()
     body = page[page.index("<h1>") :]
     assert len(result["policies"]) == 8
     assert f"<h1>{result['answer']}</h1>" in body

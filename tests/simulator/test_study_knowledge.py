@@ -99,7 +99,8 @@ def test_a_study_prices_as_the_daemon_would(case, hour, published_h):
 
 
 def test_drivers_who_have_not_reported_change_nothing():
-    few, many = driving_case(0, 0), driving_case(0, 0, *[30] * 6)
+    few = driving_case(0, 0)
+    many = driving_case(0, 0, *[30] * 6)
     assert all(early := charged_before(30, few, "rolling"))
     assert charged_before(30, many, "rolling")[:2] == early
 

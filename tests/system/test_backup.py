@@ -26,9 +26,11 @@ def test_an_old_backup_learns_what_was_booked_since(site):
 def test_a_wrong_file_is_never_restored_or_overwritten(site):
     site.open(at("0:00"), cap_kw=10)
     site.stop_fleet()
-    backup, ledger = site.folder / "backup", site.folder / "fleet/state/ledger.sqlite"
+    backup = site.folder / "backup"
+    ledger = site.folder / "fleet/state/ledger.sqlite"
     operate(site.fleet_path, "backup", backup)
-    before, whole = ledger.read_bytes(), backup.read_bytes()
+    before = ledger.read_bytes()
+    whole = backup.read_bytes()
     with pytest.raises(InputError, match="is no backup"):
         operate(site.fleet_path, "backup", ledger)
     with pytest.raises(InputError, match="of the fleet"):

@@ -82,7 +82,8 @@ def test_the_aggregator_starts_with_one_file_broken_and_still_follows_the_others
     site.open(at("22:00"), price_table({}), cap_kw=40, cap="../cap.csv", history="../history.csv")
     write_roster(site.fleet_path, {"gone": Enrolled(retired=True)})
     site.look_at_files(site.fleet_seat)
-    clusters, good = site.world.retained["clusters"], (site.folder / name).read_text()
+    clusters = site.world.retained["clusters"]
+    good = (site.folder / name).read_text()
     (site.folder / name).write_text(ERROR_PAGE)
     restart_fleet(site)
     car, gone = (site.add_car(each, due(at("23:00"), 90), 40) for each in ("car", "gone"))
@@ -164,7 +165,8 @@ def test_a_slip_in_an_enrolment_slows_the_charge_or_is_named_to_the_driver(site)
     site.open(at("22:00"), price_table({}), cap_kw=100)
     write_roster(site.fleet_path, dict.fromkeys(("box", "relay"), Enrolled(3.7, 150)))
     site.look_at_files(site.fleet_seat)
-    wired, schedule = {"phases": 3, "max_amps": 16}, due(at("23:00"), 50)
+    wired = {"phases": 3, "max_amps": 16}
+    schedule = due(at("23:00"), 50)
     box = site.add_car("box", schedule, 40, car=Car(30, phases=3), charger=wired)
     relay = site.add_car("relay", schedule, 40, car=Car(30, phases=3), charger=wired, model="relay")
     site.run_for(120)
@@ -222,7 +224,8 @@ def test_an_edit_that_parses_but_could_not_start_is_never_the_last_good_one(site
     car = site.add_car("car", due(at("23:00"), 90), 40)
     path, seat = (car.path, car.seat) if daemon == "agent" else (site.fleet_path, site.fleet_seat)
     read = (agent.config_files if daemon == "agent" else aggregator.config_files).read_config_to_run
-    good, command = read(path), seat.daemon.command
+    good = read(path)
+    command = seat.daemon.command
     path.write_text(path.read_text().replace(old, new))
     site.look_at_files(seat)
     assert "last good" in seat.daemon.answer({"command": "status"})["warnings"][0]

@@ -44,7 +44,8 @@ class AggregatorNode:
             charger={"max_amps": 16, "phases": 3, "volts": 230},
         )
         path.write_text(path.read_text() + toml(more or {}))
-        charger.config, charger.agent = path, self.processes.start("valleyfill", "run", "--config", path)
+        charger.config = path
+        charger.agent = self.processes.start("valleyfill", "run", "--config", path)
         return charger
 
 

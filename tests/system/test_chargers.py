@@ -122,7 +122,8 @@ def test_a_counter_that_resets_jumps_or_reads_all_ones_never_becomes_energy(site
 def test_f10_a_sleeping_car_gets_a_few_fresh_offers_and_a_warning(site):
     site.open(at("01:55"), cap_kw=10)
     car = site.add_car("car", due(at("07:00"), 80), 40, car=Car(0), charger=SLOW)
-    offers, offer = [], car.box.outlet.offer
+    offers = []
+    offer = car.box.outlet.offer
     car.box.outlet.offer = lambda amps: (offers.extend([amps] * (amps > car.box.outlet.pilot_amps == 0)), offer(amps))
     site.run_for(300)
     assert "at risk" in warnings(car)
@@ -247,7 +248,8 @@ def test_two_agents_on_one_charger_tell_everyone_and_do_not_cycle_it(site, monke
     copy = site.add_car("copy", due(at("07:00", 1), 40), 95, charger={"url": url})
     site.run_for(480)
     assert len(first.runs()) <= 4
-    status, fleet = first.ask("status"), site.fleet_status()
+    status = first.ask("status")
+    fleet = site.fleet_status()
     assert "will be ready" not in status["outlook"]
     assert status["reason"] == "Something else controls the charger."
     assert sum("omething else" in text for text, _ in sent) >= 1

@@ -83,7 +83,8 @@ def browser():
 def page(browser, fleet):
     """On a phone. It may load nothing from elsewhere, and raise no error."""
     with browser.new_context(viewport={"width": 375, "height": 740}) as context:
-        page, wrong = context.new_page(), []
+        page = context.new_page()
+        wrong = []
         page.on("pageerror", lambda error: wrong.append(error))
         page.on("request", lambda request: request.url.startswith("http://127.0.0.1:") or wrong.append(request.url))
         page.goto(fleet.url, **PATIENT)

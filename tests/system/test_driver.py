@@ -231,7 +231,8 @@ def test_energy_from_before_a_typed_level_is_not_added_to_it(site):
     car.stop()
     car.box.outlet.energy_wh += 2000
     site.run_for(900)
-    answers, car.box.answers = car.box.answers, lambda: False
+    answers = car.box.answers
+    car.box.answers = lambda: False
     car.start()
     car.ask("soc", percent=50)
     car.box.answers = answers

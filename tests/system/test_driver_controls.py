@@ -140,7 +140,8 @@ def test_notices_of_a_shortfall_a_sleeping_car_a_broken_edit_and_a_lost_fleet(si
 
 
 def test_a_notice_is_tried_again_until_it_arrives_and_a_flicker_is_not_told():
-    notices, causes = NoticeTiming(DriverState()), {"charger": Cause("It is silent.", 0)}
+    notices = NoticeTiming(DriverState())
+    causes = {"charger": Cause("It is silent.", 0)}
     deliveries = notices.due(causes, 0)
     assert notices.due(causes, 30) == [], "one is on its way"
     notices.on_sent(deliveries, 0, 30)

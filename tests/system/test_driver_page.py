@@ -55,7 +55,8 @@ def home(tmp_path_factory):
 def test_the_page_on_a_phone_by_keyboard(home):
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=tool("chromium", "chromium"))
-        page, wrong = browser.new_page(viewport={"width": 320, "height": 700}), []
+        page = browser.new_page(viewport={"width": 320, "height": 700})
+        wrong = []
         expect.set_options(timeout=60_000)
         page.on("pageerror", lambda error: wrong.append(error))
         page.on("request", lambda request: request.url.startswith(home.url) or wrong.append(request.url))
@@ -109,7 +110,8 @@ def test_check_and_status_as_a_driver_reads_them(home):
 
 
 def test_home_assistant_on_a_broker_of_its_own(home):
-    heard, fresh = {}, []
+    heard = {}
+    fresh = []
 
     def on_message(_client, _data, message):
         heard[message.topic] = message.payload

@@ -21,7 +21,8 @@ def config(tmp_path):
 
 def as_the_agent_reads_it(config):
     read = agent.config.read_config(config.parent / "vehicles/van/agent.toml")
-    charger, settings = read.charger, read.settings
+    charger = read.charger
+    settings = read.settings
     return charger.model.name, charger.address.port, settings.max_amps, settings.phases, settings.battery.capacity_kwh
 
 

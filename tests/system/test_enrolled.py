@@ -11,7 +11,8 @@ def test_a_car_with_more_power_than_it_was_enrolled_with_is_slowed_and_still_rea
     site.open(at("0:00"), cap_kw=40)
     operate(site.fleet_path, "enrol", "van", "--max-kw", 5)
     site.look_at_files(site.fleet_seat)
-    heard, admit = [], Admission.admit
+    heard = []
+    admit = Admission.admit
     monkeypatch.setattr(
         Admission, "admit", lambda admission, event, *rest: heard.append(event) or admit(admission, event, *rest)
     )

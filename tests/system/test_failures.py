@@ -90,7 +90,8 @@ def test_a_twin_that_nothing_tells_apart_gives_way_once_it_hears_of_the_other(si
     a = site.add_car("a", due(at("23:00"), 60), 0)
     site.run_for(30)
     shutil.copytree(a.path.parent / "state", site.folder / "b/state")
-    daemon, a.seat.daemon = a.seat.daemon, None  # a broker lets only one of them connect at a time
+    daemon = a.seat.daemon
+    a.seat.daemon = None  # a broker lets only one of them connect at a time
     a.stop()
     a.seat.close()
     b = site.add_car("b", due(at("23:00"), 60), None, vehicle="a")
@@ -146,7 +147,8 @@ def test_a_dead_vehicle_can_be_released_after_the_broker_and_the_aggregator_forg
 
 def test_a_restored_backup_first_hears_what_was_granted_since(site):
     site.open(at("20:00"), price_table({}), cap_kw=10)
-    state, backup = site.folder / "fleet/state", site.folder / "backup"
+    state = site.folder / "fleet/state"
+    backup = site.folder / "backup"
     site.stop_fleet()
     shutil.copytree(state, backup)
     site.start_fleet()
@@ -224,7 +226,8 @@ def test_f22_cut_off_it_draws_what_it_holds_and_then_its_fallback(site):
 def test_f19_a_lasting_fault_is_logged_once_and_idle_hours_write_nothing(site, monkeypatch, caplog):
     site.open(at("20:00"), price_table({}), cap_kw=10)
     car = site.add_car("a", "reserve = 0\n" + due(at("20:30"), 4), 0, charger=SLOW_POLLS)
-    saves, save = [], agent.daemon.save_state
+    saves = []
+    save = agent.daemon.save_state
     monkeypatch.setattr(agent.daemon, "save_state", lambda *given: saves.append(site.now_s) or save(*given))
     site.run_until(at("20:30"))
     assert car.kwh() == pytest.approx(2, abs=0.1)

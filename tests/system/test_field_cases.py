@@ -49,7 +49,8 @@ def test_f21_no_overshoot_at_switch_on_or_when_power_moves(site):
     site.run_for(60)
 
     def left_on_16_amps(box):
-        box.holding[261], box._starved = 160, True
+        box.holding[261] = 160
+        box._starved = True
 
     late = site.add_car("late", due(at("23:00"), 100), 50, prepare=left_on_16_amps)
     site.run_for(60)

@@ -21,7 +21,8 @@ from valleyfill.protocol import codec
 from valleyfill.protocol.metering import Record, Records
 
 AS_ROOT = os.geteuid() == 0
-USER, GROUP = 61_001, 61_002
+USER = 61_001
+GROUP = 61_002
 # That user may have no right to Python's own files. So root loads the code, on a copy, and then becomes the user.
 READ = f"""
 import json, os, sys

@@ -16,7 +16,8 @@ HYBRID = {"tank": "40 l", "consumption": "5 l/100km", "fuel_price": "9/l"}
 
 def listen(processes):
     """The last payload of each topic."""
-    heard, client = {}, mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+    heard = {}
+    client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
     client.on_message = lambda _client, _data, message: heard.update({message.topic: message.payload})
     client.connect("127.0.0.1", processes.port)
     client.subscribe("#")
@@ -54,11 +55,13 @@ def test_a_refused_control_shows_and_an_entity_that_has_gone_is_withdrawn(proces
 @pytest.mark.parametrize(("config", "lack"), [({}, " short "), ({"hybrid": HYBRID}, " of fuel")], ids=["ev", "hybrid"])
 def test_the_outlook_tells_of_a_lasting_lack_but_not_of_one_that_the_next_grant_ends(site, config, lack):
     site.open(at("20:00"), NIGHTS, cap_kw=10)
-    car, settled = site.add_car("car", COMMUTE, 5, **config), SettledOutlook()
+    car = site.add_car("car", COMMUTE, 5, **config)
+    settled = SettledOutlook()
 
     def watch(seconds):
         """The agent's own outlook and Home Assistant's, each 5 s."""
-        own, shown = [], []
+        own = []
+        shown = []
         for _ in range(seconds // 5):
             status = car.ask("status")
             own.append(lack in status["outlook"])

@@ -16,7 +16,8 @@ class AggregatorNode:
     """Both daemons have their files in one folder. The cap has room for one car."""
 
     def __init__(self, processes, *charger_options):
-        self.processes, self.running = processes, {}
+        self.processes = processes
+        self.running = {}
         self.charger = processes.charger("--phases", 1, *charger_options)
         self.folder = processes.folder / "van"
         self.fleet = write_fleet(self.folder, processes.broker_url, cap_kw=4, dashboard={"listen": "off"})
@@ -88,7 +89,8 @@ def test_kill_9_of_each_part_and_of_all(processes):
 
 def test_a_frozen_agent_a_pulled_line_a_full_disk_and_truncated_files(processes):
     depot = AggregatorNode(processes, "--pty")
-    agent, line = depot.running["agent"], depot.charger.process
+    agent = depot.running["agent"]
+    line = depot.charger.process
     agent.send_signal(signal.SIGSTOP)
     depot.wait_for_kw(0)
     agent.send_signal(signal.SIGCONT)

@@ -32,7 +32,8 @@ def login(fleets, processes):
 
 def enrol(fleets, fleet, vehicle, host):
     """Its charger, and how to start its agent. The car wants 3.68 kW for the next hour."""
-    charger, folder = fleets.processes.charger("--phases", 1), fleets.folders[fleet] / "vehicles" / vehicle
+    charger = fleets.processes.charger("--phases", 1)
+    folder = fleets.folders[fleet] / "vehicles" / vehicle
     operate(fleets.config(fleet), "enrol", vehicle, "--max-kw", 3.7, "--url", charger.url)
     (folder / "schedule.toml").write_text(due(time.time() + 3600, 80))
     (folder / "agent.toml").write_text((folder / "agent.toml").read_text().replace(SITE, host))
@@ -50,7 +51,8 @@ def powers_kw(charger):
 def test_each_fleet_keeps_its_own_cap_through_a_cut_bridge_and_a_lost_ledger(fleets, processes):
     cable = processes.enter_context(Cable(fleets.ports["depot"]))
     fleets.bridge("depot", cable.port)
-    (far, start_far), (near, start_near) = enrol(fleets, "depot", "far", SITE), enrol(fleets, "depot", "near", HUB)
+    (far, start_far) = enrol(fleets, "depot", "far", SITE)
+    (near, start_near) = enrol(fleets, "depot", "near", HUB)
     truck, start_truck = enrol(fleets, "yard", "truck", HUB)
     hub = fleets.start_broker(fleets.hub_conf)
     fleets.start_broker(fleets.site_conf)
@@ -66,7 +68,8 @@ def test_each_fleet_keeps_its_own_cap_through_a_cut_bridge_and_a_lost_ledger(fle
     depot.kill()
     depot.wait()
     shutil.rmtree(fleets.folders["depot"] / "state")
-    depot, _ = fleets.serve("depot"), start_near()
+    depot = fleets.serve("depot")
+    _ = start_near()
     wait_for(lambda: "ledger lacked 1 grants" in depot.log.read_text(), 60, "the hub's retained status is read")
 
     def near_is_short():
@@ -105,7 +108,8 @@ def test_logins_stay_in_their_fleet_and_retained_messages_and_wills_cross_the_br
 def test_a_site_that_was_reloaded_gives_its_statuses_to_a_hub_that_comes_back_empty(fleets, login):
     operate(fleets.config("yard"), "enrol", "truck")
     fleets.bridge("yard")
-    hub, site = fleets.start_broker(fleets.hub_conf), fleets.start_broker(fleets.site_conf)
+    hub = fleets.start_broker(fleets.hub_conf)
+    site = fleets.start_broker(fleets.site_conf)
     with login("yard", "aggregator", HUB) as aggregator:
         site.send_signal(signal.SIGHUP)
         login("yard", "truck", SITE).link.publish(Publish("vehicle/truck/status", b"x", retain=True))

@@ -73,7 +73,8 @@ def test_two_cars_share_a_cap_and_follow_the_operator(processes):
 
 
 def test_sigterm_stops_the_charge_and_a_restart_with_no_broker_carries_on(processes):
-    broker, charger = processes.mosquitto(), processes.charger("--phases", 1)
+    broker = processes.mosquitto()
+    charger = processes.charger("--phases", 1)
     processes.start(
         "valleyfill-fleet", "serve", "--config", write_fleet(processes.folder / "f", processes.broker_url, cap_kw=9)
     )
@@ -119,7 +120,8 @@ def test_the_daemons_report_to_systemd(processes):
 
 
 def test_the_sample_files_make_a_working_fleet_with_logins(processes):
-    folder, charger = processes.folder, processes.charger()
+    folder = processes.folder
+    charger = processes.charger()
     (passwords := folder / "valleyfill.passwd").touch(0o600)
     for login, file in (("van-07", "broker"), ("aggregator", "aggregator"), ("operator", "operator")):
         subprocess.run([tool("mosquitto_passwd", "mosquitto"), "-b", passwords, login, f"{login}-pw"], check=True)

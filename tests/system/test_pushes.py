@@ -213,7 +213,8 @@ def test_a_period_that_is_over_is_refused():
 
 def test_a_dry_run_foretells_who_is_short_and_a_push_reports_who_confirmed(site):
     site.open(at("22:00"), price_table({}), cap_kw=30)
-    hurried, easy = site.add_car("hurried", due(at("23:00"), 58), 40), site.add_car("easy", due(at("7:00", 1), 60), 40)
+    hurried = site.add_car("hurried", due(at("23:00"), 58), 40)
+    easy = site.add_car("easy", due(at("7:00", 1), 60), 40)
     site.run_for(30)
     assert set_cap(site, 12, dry_run=True)["short"] == []
     trial = set_cap(site, 5, dry_run=True)

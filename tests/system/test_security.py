@@ -46,7 +46,8 @@ def test_each_login_reads_and_writes_only_its_own_topics(fleet):
 
 def test_a_further_operator_listens_while_the_first_pushes_and_has_only_its_rights(fleet):
     fleet.start_broker()
-    acl, password_file = (fleet.folder / "mosquitto.acl").read_text(), fleet.folder / "operator-script.password"
+    acl = (fleet.folder / "mosquitto.acl").read_text()
+    password_file = fleet.folder / "operator-script.password"
 
     def reload(times):
         fleet.mosquitto.send_signal(signal.SIGHUP)
@@ -57,7 +58,8 @@ def test_a_further_operator_listens_while_the_first_pushes_and_has_only_its_righ
     password = password_file.read_text()
     operate(fleet.config, "enrol", "script", "--operator")
     assert (password_file.read_text(), password_file.stat().st_mode & 0o777) == (password, 0o640)
-    script, hub = reload(1), fleet.login("aggregator")
+    script = reload(1)
+    hub = fleet.login("aggregator")
     fleet.login("operator").send("operator/prices")
     script.send(*TOPICS)
     hub.send(*TOPICS, "prices/1")
@@ -109,11 +111,13 @@ def test_a_wrong_broker_certificate_is_named_and_renew_mends_it(fleet, tmp_path,
 
 
 def test_the_secrets_that_a_running_unit_hides_are_not_replaced_by_files_that_it_does_not(tmp_path):
-    config, key = tmp_path / "fleet.toml", tmp_path / "broker.key"
+    config = tmp_path / "fleet.toml"
+    key = tmp_path / "broker.key"
     operate(config, "init")
     unit = (SAMPLES.parent / "systemd/valleyfill-fleet.service").read_text()
     hidden = [tmp_path / name for name in re.findall(r"-/etc/valleyfill-fleet/(\S+)", unit)]
-    inodes, old_key = [path.stat().st_ino for path in hidden], key.read_bytes()
+    inodes = [path.stat().st_ino for path in hidden]
+    old_key = key.read_bytes()
     operate(config, "enrol", "van-07")
     assert "aggregator" not in operate(config, "renew")
     assert (key in hidden, key.read_bytes() != old_key) == (True, True)
@@ -127,7 +131,8 @@ def test_the_secrets_that_a_running_unit_hides_are_not_replaced_by_files_that_it
 
 
 def test_a_client_certificate_is_a_login(fleet, tmp_path):
-    authority, conf = trustme.CA(), fleet.folder / "mosquitto.conf"
+    authority = trustme.CA()
+    conf = fleet.folder / "mosquitto.conf"
     authority.cert_pem.write_to_path(tmp_path / "clients.pem")
     lines = f"cafile {tmp_path / 'clients.pem'}\nrequire_certificate true\nuse_identity_as_username true\n"
     conf.write_text(conf.read_text() + lines)
@@ -146,7 +151,8 @@ def test_a_client_certificate_is_a_login(fleet, tmp_path):
 
 
 def test_from_nothing_to_a_live_fleet_and_a_retired_vehicle(processes):
-    fleet, charger = ClosedFleet(processes), processes.charger()
+    fleet = ClosedFleet(processes)
+    charger = processes.charger()
     fleet.start_broker()
     serve = processes.start("valleyfill-fleet", "serve", cwd=fleet.folder)
     operate(fleet.config, "enrol", "van-07", "--url", charger.url)

@@ -37,7 +37,8 @@ def said(tmp_path_factory):
     """By daemon. A car charges, is given a level and recalled, and its meter record is received."""
     with Processes(tmp_path_factory.mktemp("synced")) as processes:
         processes.mosquitto()
-        charger, url = processes.charger("--phases", 1), processes.broker_url
+        charger = processes.charger("--phases", 1)
+        url = processes.broker_url
         fleet = write_fleet(processes.folder / "fleet", url, cap_kw=10, dashboard={"listen": "off"})
         schedule = due(time.time() + 3600, 80)
         car = write_agent(processes.folder / "car", schedule, url, charger.url, charger={"max_amps": 16, "volts": 230})

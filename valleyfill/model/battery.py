@@ -44,15 +44,18 @@ def stays_before(battery: Battery, schedule: Schedule, ahead: Sequence[Journey],
     """One stay before each journey, and an open one after the last. A journey with no return ends the list."""
     wish_kwh = battery.grid_kwh(schedule.top_up * battery.capacity_kwh)
     stays: list[Stay] = []
-    start_s, charger = plugged_from_s, True
+    start_s = plugged_from_s
+    charger = True
     for journey in ahead[: MAX_STAYS - 2]:
-        need_kwh, use_kwh = battery.needed_kwh(journey, schedule), battery.used_kwh(journey)
+        need_kwh = battery.needed_kwh(journey, schedule)
+        use_kwh = battery.used_kwh(journey)
         end_s = max(journey.leave_s, stays[-1].end_s if stays else 0.0)
         from_s = min(start_s, end_s) if charger else end_s
         stays.append(Stay(from_s, end_s, battery.grid_kwh(need_kwh), battery.grid_kwh(use_kwh), wish_kwh))
         if journey.back_s is None:
             return stays
-        start_s, charger = max(start_s, journey.back_s, end_s), journey.trip.charger_after
+        start_s = max(start_s, journey.back_s, end_s)
+        charger = journey.trip.charger_after
     if charger and start_s < OPEN_END_S:
         stays.append(Stay(start_s, OPEN_END_S, 0.0, wish_kwh=wish_kwh))
     return stays
@@ -69,7 +72,8 @@ def needs_of(battery: Battery, soc_kwh: float, stays: Sequence[Stay], at_s: floa
     capacity_kwh = battery.grid_kwh(battery.capacity_kwh)
     fuel_price = battery.fuel_l(battery.efficiency) * battery.fuel.price_per_l if battery.fuel else None
     needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(soc_kwh)), capacity_kwh, (), fuel_price)
-    level, slowed = needs.soc_kwh, []
+    level = needs.soc_kwh
+    slowed = []
     for stay in stays:
         reach_kwh = level + (stay.end_s - needs.start_s(stay)) / HOUR_S * max_w / 1000
         target = max(level, min(stay.need_kwh, capacity_kwh, reach_kwh))

@@ -76,7 +76,8 @@ class FailsafeReserve:
         return not other.watts or self.at(other.from_slot) >= other.watts
 
 
-NO_RESERVE, NO_DRAW = FailsafeReserve(), FailsafeDraw()
+NO_RESERVE = FailsafeReserve()
+NO_DRAW = FailsafeDraw()
 
 
 def whole_w(watts: float) -> int:
@@ -96,8 +97,10 @@ def allowed_w(power: PowerSchedule, slot_s: int, utc_s: float, lag_s: float, lea
 
 def slot_kwh(power: PowerSchedule, slot: int, slot_s: int, limits: Limits, from_s: float, until_s: float) -> float:
     """The energy that a profile yields in one slot between two instants, less the seconds lost at its edges."""
-    watts, edge_s = power[slot], slot * slot_s
-    start_s, end_s = max(from_s, edge_s), min(until_s, edge_s + slot_s)
+    watts = power[slot]
+    edge_s = slot * slot_s
+    start_s = max(from_s, edge_s)
+    end_s = min(until_s, edge_s + slot_s)
     if end_s <= start_s:
         return 0.0
     joules = watts * (end_s - start_s)

@@ -78,19 +78,28 @@ def gains_kwh(
     needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, until_s: float = OPEN_END_S
 ) -> list[float]:
     """What a profile offers each stay."""
-    gains, slots, get = [0.0] * len(needs.stays), sorted(power), power.get
-    lag_s, lead_s = min(limits.lag_s, slot_s), min(limits.lead_s, slot_s)
+    gains = [0.0] * len(needs.stays)
+    slots = sorted(power)
+    get = power.get
+    lag_s = min(limits.lag_s, slot_s)
+    lead_s = min(limits.lead_s, slot_s)
     for index, stay in enumerate(needs.stays):
-        start_s, end_s = max(stay.start_s, needs.at_s), min(stay.end_s, until_s)
+        start_s = max(stay.start_s, needs.at_s)
+        end_s = min(stay.end_s, until_s)
         if start_s >= until_s:
             break
-        first, last, kwh, joules = int(start_s // slot_s), int(end_s // slot_s), 0.0, 0.0
+        first = int(start_s // slot_s)
+        last = int(end_s // slot_s)
+        kwh = 0.0
+        joules = 0.0
         for slot in slots[bisect.bisect_left(slots, first) : bisect.bisect_right(slots, last)]:
             if slot in (first, last):
                 kwh += slot_kwh(power, slot, slot_s, limits, start_s, end_s)
                 continue
             # The same for a whole slot, spelt out: every plan and every booking spends most of its time here.
-            watts, before_w, after_w = power[slot], get(slot - 1, 0), get(slot + 1, 0)
+            watts = power[slot]
+            before_w = get(slot - 1, 0)
+            after_w = get(slot + 1, 0)
             whole: float = watts * slot_s
             if watts > before_w:
                 whole -= (watts - before_w) * lag_s
@@ -104,7 +113,8 @@ def gains_kwh(
 
 def socs_kwh(needs: Needs, gains: list[float]) -> list[float]:
     """The level at each departure."""
-    levels, level = [], needs.soc_kwh
+    levels = []
+    level = needs.soc_kwh
     for stay, gain in zip(needs.stays, gains, strict=True):
         level = min(needs.capacity_kwh, level + gain)
         levels.append(level)
@@ -114,9 +124,11 @@ def socs_kwh(needs: Needs, gains: list[float]) -> list[float]:
 
 def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
     """What each departure would have to get elsewhere. A deficit that lasts over several trips counts once."""
-    shortfalls, level = [], needs.soc_kwh
+    shortfalls = []
+    level = needs.soc_kwh
     for stay, gain in zip(needs.stays, gains, strict=True):
-        level, before = min(needs.capacity_kwh, level + gain), level
+        before = level
+        level = min(needs.capacity_kwh, level + gain)
         # A car that is overdue may leave at any moment.
         shortfalls.append(max(0.0, stay.need_kwh - (before if stay.due_s else level)))
         level = max(level, stay.need_kwh) - stay.use_kwh
@@ -161,7 +173,9 @@ def lowered_to(needs: Needs, levels: list[float]) -> Needs:
 
 def slack_h(needs: Needs, limits: Limits) -> float:
     """How long the vehicle could go without power and still make every trip. Negative if it cannot."""
-    slack, hours, due_kwh = OPEN_END_S / HOUR_S, 0.0, 0.0
+    slack = OPEN_END_S / HOUR_S
+    hours = 0.0
+    due_kwh = 0.0
     for stay, kwh in zip(needs.stays, shortfalls_kwh(needs, [0.0] * len(needs.stays)), strict=True):
         hours += (stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share
         due_kwh += kwh

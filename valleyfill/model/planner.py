@@ -39,9 +39,11 @@ class Outlook:
         return range(max(slots.start, self.first), slots.stop)
 
     def offers(self, needs: Needs, index: int) -> list[Offer]:
-        stay, slot_s = needs.stays[index], self.slot_s
+        stay = needs.stays[index]
+        slot_s = self.slot_s
         slots = self.slots(needs, stay)
-        start_s, haste = max(stay.start_s, needs.at_s), self.haste
+        start_s = max(stay.start_s, needs.at_s)
+        haste = self.haste
         carry = self.carry * min((stay.end_s - needs.at_s) / DAY_S, _CARRY_DAYS)
         prices = self.prices[slots.start - self.first : max(slots.start, slots.stop) - self.first]
         offers = []
@@ -83,7 +85,8 @@ def _cheapest_kwh(
 
     def buy(heap: list[Offer], target_kwh: float) -> None:
         while heap and (wanted := min(target_kwh, needs.capacity_kwh) - levels[-1]) > _NOTHING_KWH:
-            index, slot = -heap[0][1], heap[0][2]
+            index = -heap[0][1]
+            slot = heap[0][2]
             if (spare_w := limits.round_down_w(room(slot)) - base.get(slot, 0)) <= 0:
                 heapq.heappop(heap)
                 continue
@@ -116,7 +119,8 @@ def cover(
     needs: Needs, limits: Limits, outlook: Outlook, room: Room, base: PowerSchedule, wish_slots: Container[int] = ()
 ) -> PowerSchedule:
     """`base`, raised in the charger's own steps until it meets the needs or runs out of room."""
-    power, slot_s = base, outlook.slot_s
+    power = base
+    slot_s = outlook.slot_s
     by_stay = [outlook.offers(needs, index) for index in range(len(needs.stays))]
     # Each new start or stop loses seconds at a slot's edge, which the next round makes up.
     for _ in range(_EDGE_ROUNDS):
@@ -124,7 +128,8 @@ def cover(
         for (index, slot), kwh in _cheapest_kwh(needs, limits, slot_s, by_stay, room, power, wish_slots).items():
             watts = power.get(slot, 0) + kwh * 1000 / needs.hours(needs.stays[index], slot, slot_s)
             raised[slot] = max(raised.get(slot, 0), min(limits.round_up_w(watts), limits.round_down_w(room(slot))))
-        power, before = raised, power
+        before = power
+        power = raised
         if power == before or not (limits.lag_s or limits.lead_s):
             break
     return power

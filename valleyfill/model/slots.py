@@ -86,5 +86,6 @@ class Booking:
         return plus(self.firm, {slot: watts for slot, watts in self.optional.items() if slot < self.tentative_from})
 
     def since(self, first: int) -> "Booking":
-        firm, optional = since(self.firm, first), since(self.optional, first)
+        firm = since(self.firm, first)
+        optional = since(self.optional, first)
         return self if firm is self.firm and optional is self.optional else Booking(firm, optional, self.tentative_from)

@@ -31,7 +31,8 @@ def price_scale(prices: Sequence[float]) -> float:
 
 
 def tariff_of(table: Table, zone: tzinfo, first: int, slots: int, slot_s: int) -> Tariff:
-    prices, estimated = [], []
+    prices = []
+    estimated = []
     averaged = 0
     usual = sum(span.value for span in table.spans) / max(len(table.spans), 1)
     mean_from = functools.cache(lambda start_s: table.mean(start_s, start_s + slot_s))  # estimates share their days

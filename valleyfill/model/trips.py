@@ -106,7 +106,8 @@ def _changed(usual: list[Journey], changes: tuple[TripChange, ...]) -> list[Jour
     moved = {change.usual_s: change.leave_s for change in changes}
     found = [Journey(change.leave_s, None, EXTRA_TRIP) for change in changes if not change.usual_s]
     for journey in usual:
-        leave_s, back_s = moved.get(journey.leave_s, journey.leave_s), journey.back_s
+        leave_s = moved.get(journey.leave_s, journey.leave_s)
+        back_s = journey.back_s
         if back_s is not None and back_s <= leave_s:
             back_s += leave_s - journey.leave_s
         if leave_s:

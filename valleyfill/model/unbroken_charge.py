@@ -17,7 +17,8 @@ def cheapest_run(prices: Sequence[float], most_kwh: Sequence[float], kwh: float)
     energy = [0.0, *itertools.accumulate(most_kwh)]
     paid = [0.0, *itertools.accumulate(price * most for price, most in zip(prices, most_kwh, strict=True))]
     closed = [0, *itertools.accumulate(most <= 0 for most in most_kwh)]
-    best_cost, best = float("inf"), (0, 0, 0, 0.0)
+    best_cost = float("inf")
+    best = (0, 0, 0, 0.0)
     for first in range(len(prices)):
         end = bisect.bisect_left(energy, energy[first] + kwh - _NOTHING_KWH, first + 1)
         if end > len(prices) or closed[end] > closed[first]:
@@ -26,6 +27,7 @@ def cheapest_run(prices: Sequence[float], most_kwh: Sequence[float], kwh: float)
         for part in (end - 1, first):  # the end that is not used in full
             cost = paid[end] - paid[first] - spare_kwh * prices[part]
             if spare_kwh < most_kwh[part] and cost < best_cost - 1e-9:
-                best_cost, best = cost, (first, end, part, spare_kwh)
+                best_cost = cost
+                best = (first, end, part, spare_kwh)
     first, end, part, spare_kwh = best
     return best_cost, {index: most_kwh[index] - spare_kwh * (index == part) for index in range(first, end)}

@@ -23,7 +23,11 @@ class TomlTable:
     """One TOML table. `keys` are all that it may hold."""
 
     def __init__(self, source: str, lines: list[str], values: dict[str, Any], name: str = "", index: int = 0) -> None:
-        self.source, self._lines, self._values, self._name, self._index = source, lines, values, name, index
+        self.source = source
+        self._lines = lines
+        self._values = values
+        self._name = name
+        self._index = index
 
     @classmethod
     def parse(cls, data: bytes, source: str, keys: Collection[str]) -> Self:
@@ -108,7 +112,9 @@ class TomlTable:
     def place(self, key: str = "") -> str:
         """The file and the key's line, or else the line of this section's heading."""
         starts = re.compile(rf"\s*(\[\[?\s*)?[\"']?{re.escape(key)}[\"']?\s*[=\].]")
-        inside, seen, place = not self._name, 0, self.source
+        inside = not self._name
+        seen = 0
+        place = self.source
         for number, line in enumerate(self._lines, 1):
             heading = _HEADING.match(line)
             if key and starts.match(line) and (not self._name if heading else inside):

@@ -36,7 +36,8 @@ def weekdays(value: Any) -> frozenset[int]:
     days: set[int] = set()
     for word in re.split(r"[\s,;]+", words.strip()):
         first, dash, last = _DAY_SETS.get(word, word).partition("-")
-        start, end = _weekday(first), _weekday(last if dash else first)
+        start = _weekday(first)
+        end = _weekday(last if dash else first)
         days |= {(start + step) % 7 for step in range((end - start) % 7 + 1)}
     return frozenset(days)
 

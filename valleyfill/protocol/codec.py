@@ -78,7 +78,8 @@ def _converters(hint: Any) -> tuple[_Convert, _Convert]:
 
 
 def _make_converters(hint: Any) -> tuple[_Convert, _Convert]:
-    origin, args = typing.get_origin(hint), typing.get_args(hint)
+    origin = typing.get_origin(hint)
+    args = typing.get_args(hint)
     if hint == PowerSchedule:
         return _write_power, _read_power
     if hint == Series:
@@ -150,7 +151,8 @@ def _read_time(value: Any) -> float:
 
 def _write_power(power: PowerSchedule) -> list[list[int]]:
     runs: list[list[int]] = []
-    run, end = [0, 0, 0], -1
+    run = [0, 0, 0]
+    end = -1
     for slot in sorted(power):
         if slot == end and power[slot] == run[2]:
             run[1] += 1

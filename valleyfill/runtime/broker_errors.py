@@ -4,7 +4,9 @@ import ssl
 
 from valleyfill.protocol.link_events import Refused
 
-_NOT_YET_VALID, _EXPIRED = 9, 10  # OpenSSL's X509_V_ERR codes
+# OpenSSL's X509_V_ERR codes
+_NOT_YET_VALID = 9
+_EXPIRED = 10
 _OTHER_NAME = (62, 64)
 _BAD_LOGIN = (134, 135)  # MQTT's reason codes
 _ALERTS = {

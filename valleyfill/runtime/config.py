@@ -43,7 +43,8 @@ class Section(TomlTable):
 
     def secret_file(self, key: str) -> Path:
         """The systemd credential of that name, if the unit loads one, or else the file."""
-        path, credentials = self.file(key), os.environ.get("CREDENTIALS_DIRECTORY")
+        path = self.file(key)
+        credentials = os.environ.get("CREDENTIALS_DIRECTORY")
         if credentials and path.parent == self.path.parent and os.access(Path(credentials, path.name), os.F_OK):
             return Path(credentials, path.name)
         return path

@@ -41,7 +41,8 @@ class Watch:
         self._paths = list(paths)
 
     def changed(self) -> bool:
-        before, self._seen = self._seen, self._look()
+        before = self._seen
+        self._seen = self._look()
         if self._seen != before or self._seen == self._reported:
             return False
         self._reported = self._seen

@@ -52,7 +52,8 @@ class Service(Daemon, Protocol):
 
 class _RealHost:
     def __init__(self) -> None:
-        self.clock, self.stopping = SystemClock(), False
+        self.clock = SystemClock()
+        self.stopping = False
         self.inbox: queue.SimpleQueue[LinkEvent | command_socket.Call | Callable[[], None]] = queue.SimpleQueue()
 
     def connect(self, login: Login) -> Link:

@@ -162,7 +162,8 @@ class MqttLink:
 
     def _connect_once(self) -> tuple[str, bool]:
         """Why the connection failed or ended, and whether it had worked until then."""
-        client, broker = self._client, self._login.broker
+        client = self._client
+        broker = self._login.broker
         try:
             client.connect(broker.host, broker.port, _KEEPALIVE_S)
             client.loop_start()
@@ -230,7 +231,8 @@ class MqttLink:
             with self._lock:
                 self._subscriptions.on_retained(time.monotonic())
         with contextlib.suppress(UnicodeDecodeError):
-            topic, flood_filter = message.topic.removeprefix(self._root), self._login.flood_filter
+            topic = message.topic.removeprefix(self._root)
+            flood_filter = self._login.flood_filter
             if flood_filter is None or flood_filter(topic, len(message.payload)):
                 client.set_option("TCP_QUICKACK")
                 # The ACKs that a flush waits for come behind these messages, and meanwhile nobody handles any.

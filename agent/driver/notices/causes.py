@@ -13,12 +13,16 @@ from valleyfill.model.trips import journeys
 from valleyfill.parsing.text import spoken
 
 _WORTH_KWH = 0.5
-_SOON_S, _WHILE_S, _LONG_S = 30.0, 600.0, 1800.0
+_SOON_S = 30.0
+_WHILE_S = 600.0
+_LONG_S = 1800.0
 _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 
 def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Cause]:
-    car, plan, activity = agent.car, live.plan_now(agent, now), agent.view.activity()
+    car = agent.car
+    plan = live.plan_now(agent, now)
+    activity = agent.view.activity()
     found = {
         key: Cause(fault_log[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in fault_log
     }
@@ -68,13 +72,16 @@ def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Ca
 
 def _plug_in(agent: Agent, plan: Plan) -> str:
     """If the car should be at its charger by now, is not, and has a use for it."""
-    needs, utc_s = plan.needs, plan.needs.at_s
+    needs = plan.needs
+    utc_s = plan.needs.at_s
     if agent.car.state.plugged or not needs.stays or agent.view.activity() == "fault":
         return ""
-    stay, lately = needs.stays[0], journeys(agent.schedule, plan.zone, utc_s - DAY_S, utc_s)
+    stay = needs.stays[0]
+    lately = journeys(agent.schedule, plan.zone, utc_s - DAY_S, utc_s)
     if any((last.back_s or 0) > utc_s or not last.trip.charger_after for last in lately[-1:]):
         return ""
-    lacking_kwh, leave = min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh, spoken(stay.end_s, plan.zone)
+    lacking_kwh = min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh
+    leave = spoken(stay.end_s, plan.zone)
     takes_s = lacking_kwh * 1000 / plan.limits.max_w * HOUR_S
     if lacking_kwh < _WORTH_KWH or stay.end_s - utc_s > max(_DAYTIME_NOTICE_S, takes_s + 4 * NO_SHOW_S):
         return ""

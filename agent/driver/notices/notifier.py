@@ -18,8 +18,12 @@ _TIMEOUT_S = 120.0
 
 class Notifier:
     def __init__(self, urls: Sequence[str], host: Host, agent: Agent, fault_log: FaultLog) -> None:
-        self._urls, self._host, self._agent, self._fault_log = urls, host, agent, fault_log
-        self._notices, self._due_s = NoticeTiming(agent.car.driver), -math.inf
+        self._urls = urls
+        self._host = host
+        self._agent = agent
+        self._fault_log = fault_log
+        self._notices = NoticeTiming(agent.car.driver)
+        self._due_s = -math.inf
 
     def step(self) -> float:
         now = self._host.clock.now()

@@ -7,7 +7,8 @@ import apprise
 
 
 def main() -> None:
-    order, services = json.load(sys.stdin), []
+    order = json.load(sys.stdin)
+    services = []
     for number, url in enumerate(order["urls"], 1):
         services.append(apprise.Apprise())
         if not services[-1].add(url):

@@ -24,7 +24,9 @@ class NoticeTiming:
     def __init__(self, state: DriverState) -> None:
         self._state = state
         self._since_s: dict[str, float] = {}  # when each came to differ from what the driver was told
-        self._sending, self._next_s, self._retry_s = False, 0.0, _RETRY_S[0]
+        self._sending = False
+        self._next_s = 0.0
+        self._retry_s = _RETRY_S[0]
 
     def due(self, causes: Mapping[str, Cause], mono_s: float) -> list[Delivery]:
         """Call `on_sent` for any that it returns."""
@@ -50,6 +52,7 @@ class NoticeTiming:
             self._since_s.pop(notice.key, None)
         self._sending = False
         if delivered < len(deliveries):
-            self._next_s, self._retry_s = mono_s + self._retry_s, min(2 * self._retry_s, _RETRY_S[1])
+            self._next_s = mono_s + self._retry_s
+            self._retry_s = min(2 * self._retry_s, _RETRY_S[1])
         else:
             self._retry_s = _RETRY_S[0]

@@ -31,10 +31,12 @@ _log = logging.getLogger(__name__)
 
 
 class PageServer(socketserver.ThreadingTCPServer):
-    allow_reuse_address = daemon_threads = True
+    allow_reuse_address = True
+    daemon_threads = True
 
     def __init__(self, page: PageConfig, state_dir: Path) -> None:
-        self.state_dir, self.token = state_dir, page.token()
+        self.state_dir = state_dir
+        self.token = page.token()
         self._open: list[socket.socket] = []
         self.address_family = socket.AF_INET6 if ":" in page.host else socket.AF_INET
         super().__init__((page.host, page.port), _Handler)
@@ -79,7 +81,8 @@ class _Handler(BaseHTTPRequestHandler):
             self._reply(413, view.trouble(f"A form may hold {_MAX_BODY} bytes."))
             return
         form = dict(parse_qsl(self.rfile.read(int(length)).decode(errors="replace")))
-        control, value = form.get("control", ""), form.get("value", "")
+        control = form.get("control", "")
+        value = form.get("value", "")
         # A browser names the site that is posting.
         own = urlsplit(self.headers.get("Origin", "")).netloc == self.headers.get("Host")
         if not (own or self.headers.get("Sec-Fetch-Site") == "same-origin"):

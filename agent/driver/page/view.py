@@ -5,7 +5,9 @@ from html import escape
 from agent.driver.reports import summary
 from valleyfill.runtime.command_socket import Json
 
-_WIDTH, _PRICE_H, _PLAN_H = 320, 60, 40
+_WIDTH = 320
+_PRICE_H = 60
+_PLAN_H = 40
 
 
 def document(title: str, body: str) -> str:
@@ -30,7 +32,8 @@ def home(status: Json, message: str) -> str:
     rows = "".join(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in summary.facts(status))
     warnings = "".join(f"<li>{escape(text)}</li>" for text in status["warnings"])
     changes = "".join(f"<p>{escape(text)}</p>" for text in status["changes"])
-    hurried, departure = status["charge_now"], status["next_departure"]
+    hurried = status["charge_now"]
+    departure = status["next_departure"]
     buttons = _button("charge_now", "Stop charging now" if hurried else "Charge now", "OFF" if hurried else "ON")
     if departure:
         buttons += _button("skip", f"Skip {status['next_trip'] or 'the trip'}, {summary.when(departure)}", departure)
@@ -69,8 +72,10 @@ def _button(control: str, action: str, value: str) -> str:
 
 
 def _picture(status: Json) -> str:
-    step, marks = _WIDTH / len(status["hours"]), []
-    price_y, plan_y = 18 + _PRICE_H, 40 + _PRICE_H + _PLAN_H
+    step = _WIDTH / len(status["hours"])
+    marks = []
+    price_y = 18 + _PRICE_H
+    plan_y = 40 + _PRICE_H + _PLAN_H
     for index, (hour, (price, kwh)) in enumerate(zip(status["hours"], summary.heights(status), strict=True)):
         for kind, base_y, height in (("price", price_y, 1 + price * (_PRICE_H - 1)), ("plan", plan_y, kwh * _PLAN_H)):
             place = f'x="{index * step:.1f}" y="{base_y - height:.1f}" width="{step - 1:.1f}" height="{height:.1f}"'

@@ -12,7 +12,9 @@ def charger_json(
     installed: Installed, reading: Reading | None, box: ChargerInfo | None, fixes: list[str], armed: bool = False
 ) -> Json:
     """`armed` says that an agent has made its start-up writes."""
-    model, supply, measured = installed.model, installed.supply, reading if reading and not reading.estimated else None
+    model = installed.model
+    supply = installed.supply
+    measured = reading if reading and not reading.estimated else None
     if reading and reading.state is State.FAULT:
         fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
     floor_kw = None if box is None else round(box.unattended_amps * supply.phases * supply.volts / 1000, 2)
@@ -55,7 +57,8 @@ def _failsafe_fixes(box: ChargerInfo) -> list[str]:
 
 def _fixes_before_arming(installed: Installed, box: ChargerInfo) -> list[str]:
     """What the agent will set by itself is nothing to fix yet."""
-    model, notes = installed.model, []
+    model = installed.model
+    notes = []
     if box.lapsed and not box.watchdog_s:
         notes.append("Its watchdog has run out, as it does with no agent. Probe again while the agent runs.")
     if box.lapsed or (model.watchdog_range_s and not box.lacks_watchdog):
@@ -68,7 +71,9 @@ def _fixes_before_arming(installed: Installed, box: ChargerInfo) -> list[str]:
 
 
 def _url(installed: Installed) -> str:
-    address, model, line = installed.address, installed.model, installed.address.line
+    address = installed.address
+    model = installed.model
+    line = installed.address.line
     options = [f"unit={address.unit}"] * (address.unit != model.unit)
     if address.transparent:
         options.append("framing=rtu")

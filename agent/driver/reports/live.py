@@ -18,8 +18,11 @@ _LOOK_AHEAD_S = 14 * DAY_S
 
 
 def plan_now(agent: Agent, now: Now) -> Plan:
-    utc_s, car, grid = agent.time.corrected(now).utc_s, agent.car, agent.booking_client.grid
-    needs, cause = agent.needs(utc_s), NOT_GRANTED
+    utc_s = agent.time.corrected(now).utc_s
+    car = agent.car
+    grid = agent.booking_client.grid
+    needs = agent.needs(utc_s)
+    cause = NOT_GRANTED
     if car.refusals:
         cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
     elif agent.view.contested:
@@ -28,7 +31,8 @@ def plan_now(agent: Agent, now: Now) -> Plan:
         cause = objected
     elif agent.booking_client.unanswered:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
-    tariff, charges = agent.fleet_prices.tariff(grid, utc_s), _charges(agent, needs)
+    tariff = agent.fleet_prices.tariff(grid, utc_s)
+    charges = _charges(agent, needs)
     return Plan(
         car.zone,
         car.battery,
@@ -48,9 +52,14 @@ def live_plan(agent: Agent, now: Now) -> Json:
 
 
 def status(agent: Agent, now: Now, problems: list[str]) -> Json:
-    plan, car, zone = plan_now(agent, now), agent.car, agent.settings.zone
-    needs, told_s, shown = plan.needs, car.state.told_s, _plan_json(agent, plan)
-    reading, journey = agent.charger.reading if agent.charger else None, next_journey(agent, needs.at_s)
+    plan = plan_now(agent, now)
+    car = agent.car
+    zone = agent.settings.zone
+    needs = plan.needs
+    told_s = car.state.told_s
+    shown = _plan_json(agent, plan)
+    reading = agent.charger.reading if agent.charger else None
+    journey = next_journey(agent, needs.at_s)
     fuel = plan.battery.fuel
     return {
         "vehicle": agent.settings.vehicle,
@@ -100,14 +109,16 @@ def change_text(change: TripChange, zone: tzinfo) -> str:
 
 
 def fuel_left_l(agent: Agent, utc_s: float) -> float:
-    car, fuel = agent.car, agent.settings.battery.fuel
+    car = agent.car
+    fuel = agent.settings.battery.fuel
     made = [] if car.state.plugged else car.journeys_away(agent.schedule, utc_s)
     return fuel.tank_l - car.burnt_after_l(made) if fuel else 0.0
 
 
 def low_fuel(agent: Agent, plan: Plan) -> list[str]:
     """If the trips of the next two days would leave less than the reserve in the tank."""
-    battery, left_l = plan.battery, fuel_left_l(agent, plan.needs.at_s)
+    battery = plan.battery
+    left_l = fuel_left_l(agent, plan.needs.at_s)
     if battery.fuel is None:
         return []
     for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True):
@@ -121,7 +132,9 @@ def low_fuel(agent: Agent, plan: Plan) -> list[str]:
 
 
 def _plan_json(agent: Agent, plan: Plan) -> Json:
-    car, utc_s, shown = agent.car, plan.needs.at_s, plan.as_json()
+    car = agent.car
+    utc_s = plan.needs.at_s
+    shown = plan.as_json()
     if car.source == "unknown":
         shown["warnings"].append(UNKNOWN_SOC)
     if not agent.schedule.trips or has_run_out(agent.schedule, car, utc_s):
@@ -130,9 +143,11 @@ def _plan_json(agent: Agent, plan: Plan) -> Json:
         shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [ready_and_why.NO_TIME]
     if (objected := ready_and_why.objection(agent)) and not any(objected in text for text in shown["warnings"]):
         shown["warnings"].append(objected)
-    soc_kwh, source = car.soc_kwh, car.source
+    soc_kwh = car.soc_kwh
+    source = car.source
     if agent.time.trusted and source != "unknown" and (ended := car.ended(agent.schedule, utc_s)):
-        soc_kwh, source = car.soc_after_kwh(ended), "estimate"
+        soc_kwh = car.soc_after_kwh(ended)
+        source = "estimate"
     journey = next_journey(agent, utc_s)
     return {
         "reason": ready_and_why.reason(agent, plan),
@@ -144,8 +159,10 @@ def _plan_json(agent: Agent, plan: Plan) -> Json:
 
 def _charges(agent: Agent, needs: Needs) -> list[Charge]:
     """What the grant will deliver: the car draws all of it, in order, until more would serve no trip."""
-    power, grid = agent.booking_client.booking.total(), agent.booking_client.grid
-    charges, soc_kwh = [], needs.soc_kwh
+    power = agent.booking_client.booking.total()
+    grid = agent.booking_client.grid
+    charges = []
+    soc_kwh = needs.soc_kwh
     for index, stay in enumerate(needs.stays):
         goal_kwh = useful_soc_kwh(Needs(needs.at_s, 0.0, needs.capacity_kwh, needs.stays[index:]))
         for slot in needs.slots(stay, grid.slot_s, grid.slot_at(needs.at_s) + grid.slots):
@@ -154,7 +171,8 @@ def _charges(agent: Agent, needs: Needs) -> list[Charge]:
             from_s = needs.start_s(stay)
             offered_kwh = stay.rate_share * slot_kwh(power, slot, grid.slot_s, agent.view.limits, from_s, stay.end_s)
             if (kwh := min(offered_kwh, goal_kwh - soc_kwh)) > 1e-4:
-                start_s, end_s = max(from_s, slot * grid.slot_s), min(stay.end_s, (slot + 1) * grid.slot_s)
+                start_s = max(from_s, slot * grid.slot_s)
+                end_s = min(stay.end_s, (slot + 1) * grid.slot_s)
                 charges.append(Charge(start_s, start_s + (end_s - start_s) * kwh / offered_kwh, index, slot, kwh))
                 soc_kwh += kwh
         soc_kwh = max(0.0, soc_kwh - stay.use_kwh)

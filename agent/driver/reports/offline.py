@@ -24,7 +24,9 @@ _START_COST = _UNBROKEN_COST / 3
 
 
 def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: float, soc_share: float) -> Json:
-    battery, zone, end_s = settings.battery, settings.zone, Grid().end_s(at_s)
+    battery = settings.battery
+    zone = settings.zone
+    end_s = Grid().end_s(at_s)
     # Slots as fine as the prices, down to a minute.
     edges = (int(edge_s) for span in prices.within(at_s, end_s) for edge_s in (span.start_s, span.end_s))
     slot_s = max(60, math.gcd(Grid().slot_s, *edges))
@@ -35,10 +37,13 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
         schedule = replace(schedule, trips=())
     near = journeys(schedule, zone, at_s - 7 * DAY_S, end_s)
     ahead = [journey for journey in near if journey.leave_s >= at_s]
-    soc_kwh, from_s, notes = soc_share * battery.capacity_kwh, at_s, [NO_TRIPS] * (not schedule.trips)
+    soc_kwh = soc_share * battery.capacity_kwh
+    from_s = at_s
+    notes = [NO_TRIPS] * (not schedule.trips)
     for last in [journey for journey in near if journey.leave_s < at_s][-1:]:
         if last.back_s and last.back_s > at_s:
-            soc_kwh, from_s = max(0.0, soc_kwh - battery.used_kwh(last) / 2), last.back_s
+            soc_kwh = max(0.0, soc_kwh - battery.used_kwh(last) / 2)
+            from_s = last.back_s
             notes.append(f"The car is away until {spoken(last.back_s, zone)}, with the way back still to drive.")
         if not last.trip.charger_after and ahead:
             from_s = ahead[0].leave_s
@@ -58,7 +63,8 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
     charges = []
     for (index, slot), kwh in _unbroken(energy, needs, limits, outlook, room, 1 if hurried_s else 0).items():
         stay = needs.stays[index]
-        start_s, stop_s = max(needs.start_s(stay), slot * slot_s), min(stay.end_s, (slot + 1) * slot_s)
+        start_s = max(needs.start_s(stay), slot * slot_s)
+        stop_s = min(stay.end_s, (slot + 1) * slot_s)
         # The charger has a least power, so a small amount ends early.
         stop_s = min(stop_s, start_s + math.ceil(kwh * 1000 / limits.min_w * HOUR_S))
         charges.append(Charge(start_s, stop_s, index, slot, kwh))
@@ -77,7 +83,8 @@ def _unbroken(
     """With one run in each stay, where that costs next to nothing."""
     spare_cost = _UNBROKEN_COST
     for index in range(from_stay, len(needs.stays)):
-        stay, own = needs.stays[index], {slot: kwh for (other, slot), kwh in energy.items() if other == index}
+        stay = needs.stays[index]
+        own = {slot: kwh for (other, slot), kwh in energy.items() if other == index}
         if (fewer := starts(own) - 1) < 1:
             continue
         slots = outlook.slots(needs, stay)

@@ -57,7 +57,8 @@ class Plan:
 
     def shortfalls(self) -> dict[float, str]:
         """What to tell the driver, by departure."""
-        lacking, needs = self.lacking_kwh(), self.needs
+        lacking = self.lacking_kwh()
+        needs = self.needs
         if self.battery.fuel or not any(lacking):
             return {}
         all_power = dict.fromkeys(range(self.first, int(self.end_s // self.slot_s) + 1), self.limits.max_w)
@@ -69,7 +70,9 @@ class Plan:
         }
 
     def as_json(self) -> Json:
-        tariff, slots, cost = self.tariff, [], 0.0
+        tariff = self.tariff
+        slots = []
+        cost = 0.0
         for charge in sorted(self.charges):
             price = tariff.prices[charge.slot - self.first] if tariff else None
             cost += (price or 0.0) * charge.kwh
@@ -83,7 +86,8 @@ class Plan:
                     "estimated": tariff is None or tariff.estimated[charge.slot - self.first],
                 }
             )
-        warnings, lacking_kwh = list(self.shortfalls().values()), sum(self.lacking_kwh())
+        warnings = list(self.shortfalls().values())
+        lacking_kwh = sum(self.lacking_kwh())
         if any(slot["estimated"] for slot in slots):
             warnings.append("Some of this charging is at times with no known price, so its cost is an estimate.")
         fuel = {"fuel_l": round(self.battery.fuel_l(lacking_kwh * self.battery.efficiency), 3)}
@@ -100,7 +104,8 @@ class Plan:
 
     def offers(self, index: int, tariff: Tariff) -> list[tuple[float, float]]:
         """The price, and the energy at full power, of each slot of a stay."""
-        needs, stay = self.needs, self.needs.stays[index]
+        needs = self.needs
+        stay = self.needs.stays[index]
         return [
             (tariff.prices[slot - self.first], self.limits.max_w / 1000 * needs.hours(stay, slot, self.slot_s))
             for slot in needs.slots(stay, self.slot_s, self.first + len(tariff.prices))
@@ -108,15 +113,21 @@ class Plan:
 
     def _cost_on_arrival(self, tariff: Tariff) -> float:
         """Of the same energy, taken as soon as the car is there and has space for it."""
-        left_kwh, soc_kwh, cost = sum(charge.kwh for charge in self.charges), self.needs.soc_kwh, 0.0
+        left_kwh = sum(charge.kwh for charge in self.charges)
+        soc_kwh = self.needs.soc_kwh
+        cost = 0.0
         for index, stay in enumerate(self.needs.stays):
             paid, kwh = bought(self.offers(index, tariff), min(left_kwh, self.needs.capacity_kwh - soc_kwh))
-            cost, left_kwh, soc_kwh = cost + paid, left_kwh - kwh, max(0.0, soc_kwh + kwh - stay.use_kwh)
+            cost = cost + paid
+            left_kwh = left_kwh - kwh
+            soc_kwh = max(0.0, soc_kwh + kwh - stay.use_kwh)
         return cost
 
     def _hours(self) -> list[Json]:
         """For the chart."""
-        needs, tariff, step = self.needs, self.tariff, max(1, HOUR_S // self.slot_s)
+        needs = self.needs
+        tariff = self.tariff
+        step = max(1, HOUR_S // self.slot_s)
         leave_s = next((stay.end_s for stay in needs.stays if stay.end_s < OPEN_END_S), needs.at_s)
         count = min(_CHART_H[1], max(_CHART_H[0], int((leave_s - needs.at_s) // HOUR_S) + 2))
         planned: dict[int, float] = defaultdict(float)
@@ -131,7 +142,8 @@ class Plan:
         return hours
 
     def _short(self, index: int, kwh: float, at_best_kwh: float) -> str:
-        needs, stay = self.needs, self.needs.stays[index]
+        needs = self.needs
+        stay = self.needs.stays[index]
         beyond_kwh = max(0.0, stay.need_kwh - needs.capacity_kwh)
         minutes = max(1, round((kwh - beyond_kwh) * 1000 / (self.limits.max_w * stay.rate_share) * 60))
         more = f"{'Filling it' if beyond_kwh else 'That'} takes {minutes} minute{'s' * (minutes > 1)} more"
@@ -163,8 +175,10 @@ def amount(kwh: float) -> str:
 
 def bought(offers: Sequence[tuple[float, float]], wanted_kwh: float) -> tuple[float, float]:
     """The cost and the energy, when offers are taken in order."""
-    cost = kwh = 0.0
+    cost = 0.0
+    kwh = 0.0
     for price, most_kwh in offers:
         taken_kwh = max(0.0, min(most_kwh, wanted_kwh - kwh))
-        cost, kwh = cost + price * taken_kwh, kwh + taken_kwh
+        cost = cost + price * taken_kwh
+        kwh = kwh + taken_kwh
     return cost, kwh

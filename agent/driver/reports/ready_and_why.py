@@ -30,7 +30,8 @@ def outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
         return "Whether the car will be ready is not known until the clock is trusted."
     if journey is None:
         return "No departure is due in the next two weeks."
-    needs, stays = plan.needs, plan.needs.stays
+    needs = plan.needs
+    stays = plan.needs.stays
     trip = spoken(journey.leave_s, plan.zone) + (f" ({journey.trip.name})" if journey.trip.name else "")
     index = next((at for at, stay in enumerate(stays) if (stay.due_s or stay.end_s) == journey.leave_s), None)
     if index is None:
@@ -56,7 +57,9 @@ def outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
 
 
 def reason(agent: Agent, plan: Plan) -> str:
-    activity, needs, car = agent.view.activity(), plan.needs, agent.car
+    activity = agent.view.activity()
+    needs = plan.needs
+    car = agent.car
     stay = needs.current_stay
     if activity in _FIXED_REASONS:
         return _FIXED_REASONS[activity]
@@ -98,7 +101,8 @@ def reason(agent: Agent, plan: Plan) -> str:
 
 
 def _waiting(agent: Agent, plan: Plan, coming: list[Charge]) -> str:
-    start, prices = spoken(coming[0].start_s, plan.zone), plan.tariff.prices if plan.tariff else None
+    start = spoken(coming[0].start_s, plan.zone)
+    prices = plan.tariff.prices if plan.tariff else None
     if coming[0].slot == plan.first:
         return "Charging is about to start."
     if prices and prices[coming[0].slot - plan.first] < prices[0]:

@@ -19,7 +19,8 @@ def when(time: str) -> str:
 
 
 def facts(report: Json) -> list[tuple[str, str]]:
-    age_s, spells = report.get("level_age_s"), runs(report, by_price=False)
+    age_s = report.get("level_age_s")
+    spells = runs(report, by_price=False)
     age = (
         ""
         if age_s is None
@@ -62,7 +63,8 @@ def runs(plan: Json, by_price: bool) -> list[Json]:
 def heights(plan: Json) -> list[tuple[float, float]]:
     """Each hour's price and energy, from 0 to 1."""
     prices = [hour["price"] for hour in plan["hours"] if hour["price"] is not None]
-    lowest, most_kwh = min([0.0, *prices]), max(hour["kwh"] for hour in plan["hours"]) or 1.0
+    lowest = min([0.0, *prices])
+    most_kwh = max(hour["kwh"] for hour in plan["hours"]) or 1.0
     spread = max(prices, default=0.0) - lowest or 1.0
     return [(0.0 if h["price"] is None else (h["price"] - lowest) / spread, h["kwh"] / most_kwh) for h in plan["hours"]]
 

@@ -44,7 +44,8 @@ def _chart(plan: Json) -> list[tuple[str, str]]:
     if plan["cost"] is None and not plan["slots"]:
         return []
     bars = " ▁▂▃▄▅▆▇█" if "utf" in (sys.stdout.encoding or "").lower() else " ._-=+*#@"
-    width, heights = 2 if len(plan["hours"]) <= 30 else 1, summary.heights(plan)
+    width = 2 if len(plan["hours"]) <= 30 else 1
+    heights = summary.heights(plan)
     axis = ""
     for index, hour in enumerate(plan["hours"]):
         if int(hour["start"][11:13]) % (6 // width) == 0:

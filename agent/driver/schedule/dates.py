@@ -15,7 +15,8 @@ def dates(value: Any) -> frozenset[date]:
     days: set[date] = set()
     for item in (part for each in items for part in (each.split(",") if isinstance(each, str) else [each])):
         ends = re.split(r"to|\.\.|/| - |\N{EN DASH}", item, maxsplit=1) if isinstance(item, str) else [item]
-        first, last = calendar_date(ends[0]), calendar_date(ends[-1])
+        first = calendar_date(ends[0])
+        last = calendar_date(ends[-1])
         if last < first:
             raise ValueError("which ends before it starts")
         if len(days) + (last - first).days >= MAX_DATES:

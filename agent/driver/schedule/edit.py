@@ -77,7 +77,8 @@ def remove_trip(path: Path, index: int) -> Schedule:
 def skip_days(path: Path, days: frozenset[date], index: int | None) -> Schedule:
     """Of one trip, or else of all: as holidays, and on each dated trip that falls on them."""
     root = ScheduleText.read(path)
-    schedule, document = root.schedule(), tomlkit.parse(root.content)
+    schedule = root.schedule()
+    document = tomlkit.parse(root.content)
     if index is None:
         document["holidays"] = periods(schedule.holidays | days)
     for number, trip in enumerate(schedule.trips):

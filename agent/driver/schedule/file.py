@@ -124,7 +124,8 @@ def _back(value: Any, leave: time, days: frozenset[int], on: date | None) -> tup
             raise ValueError("which is a date, on a weekly trip")
         nights = (typed_values.calendar_date(parts[1]) - on).days
     else:
-        (back_day,), leave_days = weekdays(parts[1]), {on.weekday()} if on else days
+        (back_day,) = weekdays(parts[1])
+        leave_days = {on.weekday()} if on else days
         if len(leave_days) > 1:
             raise ValueError("which names a day, on a trip that leaves on several")
         nights = (back_day - min(leave_days)) % 7 or 7 * (back <= leave)

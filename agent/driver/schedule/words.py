@@ -19,7 +19,8 @@ def trip_words(trip: Trip) -> str:
 
 def week_words(schedule: Schedule, settings: Settings, utc_s: float) -> list[str]:
     """The seven days from today, then what holds for all of them."""
-    today, lines = datetime.fromtimestamp(utc_s, settings.zone).date(), []
+    today = datetime.fromtimestamp(utc_s, settings.zone).date()
+    lines = []
     if not schedule.trips or last_trip_s(schedule, settings.zone) < utc_s:
         lines.append(NO_TRIPS)
     else:

@@ -83,7 +83,8 @@ class Archive:
             return
         old = self.tariff(tariff.spans[0].start_s, tariff.spans[-1].end_s)
         new = tariff.overlaid(old).overlaid(tariff.between(since_s, tariff.spans[-1].end_s))
-        before, after = set(old.spans), set(new.spans)
+        before = set(old.spans)
+        after = set(new.spans)
         with self._db as db:
             db.executemany("DELETE FROM tariff WHERE start_s = ?", ((span.start_s,) for span in before - after))
             db.executemany(

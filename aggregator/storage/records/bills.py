@@ -18,7 +18,8 @@ _INSTANT_S = 1e-3
 
 
 def by_stay(archive: Archive, start_s: float, end_s: float, zone: tzinfo) -> list[Json]:
-    tariff, rows = archive.tariff(0, OPEN_END_S), []
+    tariff = archive.tariff(0, OPEN_END_S)
+    rows = []
     for vehicle, arrive_s, depart_s, max_w, records in archive.stays(start_s, end_s):
         drawn = list(map(_as_kw, records))
         inside = _cut(drawn, start_s, end_s)
@@ -26,7 +27,8 @@ def by_stay(archive: Archive, start_s: float, end_s: float, zone: tzinfo) -> lis
             continue
         cost, unpriced_kwh = _cost(inside, tariff)
         # The same kWh of the stay, so that the periods of a stay add up to the whole.
-        kw, before_kwh = max(max_w / 1000, 0.1), _kwh(_cut(drawn, 0, start_s))
+        kw = max(max_w / 1000, 0.1)
+        before_kwh = _kwh(_cut(drawn, 0, start_s))
         at_once = Span(arrive_s + before_kwh / kw * HOUR_S, arrive_s + (before_kwh + kwh) / kw * HOUR_S, kw)
         plain, plain_unpriced_kwh = _cost([at_once], tariff)
         known = max(unpriced_kwh, plain_unpriced_kwh) < 1e-6
@@ -78,7 +80,8 @@ def _kwh(spans: Iterable[Span]) -> float:
 
 def _cost(spans: Iterable[Span], tariff: Table) -> tuple[float, float]:
     """And the kWh that have no price, which are never billed at an estimate."""
-    cost = unpriced_kwh = 0.0
+    cost = 0.0
+    unpriced_kwh = 0.0
     for span in spans:
         cost += span.value * _kwh(tariff.clipped(span.start_s, span.end_s))
         unpriced_kwh += span.value * sum(b - a for a, b in tariff.gaps(span.start_s, span.end_s)) / HOUR_S

@@ -21,7 +21,8 @@ _PAUSE_S = (1.0, 10.0)  # between writes, and after one that failed
 _RECENT_PUSHES = 10
 _MAX_WAITING = 5000
 _HISTORY_S = 56 * DAY_S
-_ENOUGH_STAYS, _MOST_STAYS = 20, 50_000
+_ENOUGH_STAYS = 20
+_MOST_STAYS = 50_000
 _log = logging.getLogger(__name__)
 
 
@@ -68,8 +69,12 @@ class Recorder:
             )
             self._write_s = mono_s + _PAUSE_S[1]
             return []
-        metered, self._metered, self._pushes, self._tariff = self._metered, {}, [], None
-        self._write_s, self.problem = mono_s + _PAUSE_S[0], ""
+        metered = self._metered
+        self._metered = {}
+        self._pushes = []
+        self._tariff = None
+        self._write_s = mono_s + _PAUSE_S[0]
+        self.problem = ""
         receipts = {name: Receipt(batch.installation, batch.records[-1].number) for name, batch in metered.items()}
         return [Publish(topics.vehicle(name, "receipt"), codec.pack(receipt)) for name, receipt in receipts.items()]
 

@@ -32,7 +32,8 @@ COUNTERS = {
 
 def metered(counter, power_share=1.0, restart_s=None, estimated=False):
     """The kWh so far, by the time."""
-    state, total = CarState(), {}
+    state = CarState()
+    total = {}
     meter = EnergyCounter(SETTINGS, state)
     kwh = 0.0
     for time_s in range(-40_000, 5000, 5):

@@ -26,7 +26,8 @@ def serve():
         def start(model, transport="on_tcp"):
             box = MODELS[model](Outlet(230, time.monotonic(), lambda *_: None))
             box.outlet.plug(Car(50, reaction_s=0.1))
-            box.writes, write_all = [], box.write_all
+            box.writes = []
+            write_all = box.write_all
             box.write_all = lambda *write: (box.writes.append(write), write_all(*write))
             return box, stack.enter_context(getattr(server, transport)(box))
 
@@ -134,7 +135,9 @@ def test_a_car_that_takes_no_more_than_the_fallback_leaves_it_to_the_boxs_word(h
 def test_an_openevse_shows_its_heartbeat_its_timer_and_a_maximum_above_the_circuits(hurried, tmp_path):
     box, path = hurried(tmp_path, "openevse", max_amps=10)
     assert probe("--config", path)[1]["watchdog_s"] == 0
-    box.heartbeat, box.timer, box.fed_s = (15, 6), (23, 0, 7, 0), -1
+    box.heartbeat = (15, 6)
+    box.timer = (23, 0, 7, 0)
+    box.fed_s = -1
     found = probe("--config", path)[1]
     fixes = " ".join(found["fixes"])
     assert (found["watchdog_s"], box.fed_s, box.stored_writes) == (15, -1, 0)

@@ -81,9 +81,11 @@ def command(*arguments, **options):
 
 @pytest.mark.parametrize(("encoding", "end"), [("utf-8", "\n"), ("cp1252", "\r\n")])
 def test_trip_commands_keep_the_comments(tmp_path, encoding, end):
-    config, path = write_agent(tmp_path, ""), tmp_path / "schedule.toml"
+    config = write_agent(tmp_path, "")
+    path = tmp_path / "schedule.toml"
     path.write_bytes(f"# Jürgen\n{SAMPLE}".replace("\n", end).encode(encoding))
-    day, name = date.today() + timedelta(400), 'Oma "x"\\ = 1'  # noqa: DTZ011
+    day = date.today() + timedelta(400)  # noqa: DTZ011
+    name = 'Oma "x"\\ = 1'
     new = ("--date", day, "--leave", "6", "--charge-to", "90", "--name", name, "--replaces-usual")
     before = path.read_bytes()
     with pytest.raises(InputError, match=r'^--leave: it is "6"'):

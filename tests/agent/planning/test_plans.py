@@ -62,7 +62,10 @@ def optimum(legs, rows, at_s, soc_kwh, efficiency):
     """The least shortfall, and then the least cost. A leg is (plugged from, leaves, needs, uses)."""
     lp = highspy.Highs()
     lp.silent()
-    level, costs, short, towed = soc_kwh + lp.addVariable(0, 0), [lp.addVariable(0, 0)], [], []
+    level = soc_kwh + lp.addVariable(0, 0)
+    costs = [lp.addVariable(0, 0)]
+    short = []
+    towed = []
     for from_s, leave_s, need_kwh, use_kwh in legs:
         spans = [(min(end_s, leave_s) - max(start_s, from_s, at_s), price) for start_s, end_s, price in rows]
         bought = [(lp.addVariable(0, 10 * seconds / 3600), price) for seconds, price in spans if seconds > 0]

@@ -30,7 +30,10 @@ FULL_POWER = Booking({SLOT: 3680, SLOT + 1: 2300})
 class Bench:
     def __init__(self, state=None, boot_id="boot", wall_error_s=0):
         self.agent = Agent(SETTINGS, SCHEDULE, state or AgentState("abc", "owner"), boot_id)
-        self.mono_s, self.wall_error_s, self.sent, self.disk_works = 0.0, wall_error_s, [], True
+        self.mono_s = 0.0
+        self.wall_error_s = wall_error_s
+        self.sent = []
+        self.disk_works = True
         self.meter(0)
 
     @property
@@ -121,7 +124,8 @@ def test_an_unanswered_request_is_repeated_unchanged(charging):
 @pytest.mark.parametrize(("retry_s", "waits_s"), [(45, 45), (1e6, 600), (-3, 1)])
 def test_a_busy_aggregator_puts_a_question_off_and_changes_no_grant(charging, retry_s, waits_s):
     charging.step(6)
-    asked, held = len(charging.sent), charging.agent.booking_client.holdings()
+    asked = len(charging.sent)
+    held = charging.agent.booking_client.holdings()
     assert charging.busy(retry_s) == 16
     charging.step(waits_s - 0.1)
     assert (len(charging.sent), charging.agent.booking_client.holdings()) == (asked, held)
@@ -199,8 +203,10 @@ def test_with_no_time_it_draws_only_its_fallback(charging):
 
 @pytest.mark.parametrize(("age_h", "estimated"), [(5, False), (72, True)])
 def test_f18_retained_prices_are_judged_by_the_times_in_them(charging, age_h, estimated):
-    grid, slots = Grid(900, 140), 140
-    tariff, zeros = (0.2,) * slots, (0.0,) * slots
+    grid = Grid(900, 140)
+    slots = 140
+    tariff = (0.2,) * slots
+    zeros = (0.0,) * slots
     prices = Prices(1, START_S - age_h * 3600, grid, tariff, tariff, zeros, (9000.0,) * slots, zeros, zeros, 0.0)
     charging.agent.cluster = 0
     charging.agent.on_link(Received("prices/0", codec.pack(prices), retained=True), charging.now)

@@ -25,7 +25,8 @@ def test_a_record_is_sent_only_once_saved_and_repeated_until_its_receipt():
 
 
 def test_years_out_of_reach_lose_no_energy_and_fit_the_state_file():
-    log, kwh = MeterLog("a", MeterState()), 0.0
+    log = MeterLog("a", MeterState())
+    kwh = 0.0
     for day in range(2000):
         for step in range(24):
             kwh += 0.5 * (0 < step < 23)

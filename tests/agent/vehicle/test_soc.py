@@ -44,7 +44,8 @@ def test_a_trip_explains_only_its_own_time(gone_s, back_s, soc_kwh):
 
 def charge(car, from_s, minutes, amps_at, offered_amps=40):
     for step in range(minutes * 2):
-        amps, time_s = amps_at(car.soc_kwh / 50), from_s + 30 * step
+        amps = amps_at(car.soc_kwh / 50)
+        time_s = from_s + 30 * step
         car.observe(Reading(State.CHARGING, amps, amps * 250, None), offered_amps, COMMUTE, Now(time_s, time_s))
 
 

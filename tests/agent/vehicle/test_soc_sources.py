@@ -65,7 +65,8 @@ def test_a_parked_car_is_asked_once(site):
 
 
 def test_silence_is_asked_less_and_less():
-    polling, asked = SocPolling(), []
+    polling = SocPolling()
+    asked = []
     for mono_s in range(0, 8000, 100):
         if polling.now(plugged=False, charging=False, mono_s=mono_s):
             asked.append(mono_s)

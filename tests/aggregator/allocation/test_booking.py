@@ -20,7 +20,9 @@ LIMITS = Limits(1500, 10_000)
 class Book:
     def __init__(self, cap_w=10_000):
         self.ledger = Ledger(Grid(3600, HOURS), 1, [], Now(0, 0))
-        self.handler, self.told, self.seq = RequestHandler(self.ledger), {}, Counter()
+        self.handler = RequestHandler(self.ledger)
+        self.told = {}
+        self.seq = Counter()
         self.set_cap(cap_w)
 
     def settle(self):
@@ -189,13 +191,17 @@ def test_a_new_ledger_counts_what_a_vehicle_holds_from_the_lost_one(book):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_what_vehicles_may_draw_fits_the_cap_whatever_is_lost_late_or_repeated(seed):
-    dice, book = random.Random(seed), Book(cap_w := 25_000)
+    dice = random.Random(seed)
+    book = Book(cap_w := 25_000)
     names = [f"car-{number}" for number in range(6)]
-    applied, may_draw, wire = {}, {name: {} for name in names}, []
+    applied = {}
+    may_draw = {name: {} for name in names}
+    wire = []
     for name in names:
         applied |= book.send(name, Hello("a", 1, Holdings()))
     for _ in range(400):
-        name, action = dice.choice(names), dice.random()
+        name = dice.choice(names)
+        action = dice.random()
         if action < 0.2:
             start = dice.choice([0, 0, 2])
             hours = dice.randint(start + 1, HOURS)
@@ -216,7 +222,8 @@ def test_what_vehicles_may_draw_fits_the_cap_whatever_is_lost_late_or_repeated(s
             if isinstance(message, Request | Confirm):
                 wire += book.send(name, message).items()
             elif message.stamp > applied[name].stamp:
-                applied[name], may_draw[name] = message, upper(may_draw[name], message.booking.drawable())
+                applied[name] = message
+                may_draw[name] = upper(may_draw[name], message.booking.drawable())
         assert all(sum(power.get(hour, 0) for power in may_draw.values()) <= cap_w for hour in range(HOURS))
     assert any(may_draw.values())
 

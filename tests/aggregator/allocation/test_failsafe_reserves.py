@@ -24,7 +24,8 @@ def bound(ledger):
 def test_a_floor_has_no_end_survives_a_restart_and_goes_with_a_release():
     book = Book()
     ask(book, "a", FailsafeDraw(2000), {0: 6000})
-    ledger, account = book.ledger, book.ledger.accounts["a", "a"]
+    ledger = book.ledger
+    account = book.ledger.accounts["a", "a"]
     assert bound(ledger) == [6000] + [2000] * (HOURS - 1)
     ledger.set_time(Now(20 * 3600, 1))
     entry = codec.unpack(codec.pack(account.entry()), type(account.entry()))
@@ -74,7 +75,8 @@ def test_a_new_ledger_learns_the_floors():
 
 @pytest.mark.parametrize("seed", range(8, 20))
 def test_whoever_dies_the_cap_holds(seed):
-    dice, book = random.Random(seed), Book()
+    dice = random.Random(seed)
+    book = Book()
     kinds = {
         "a": FailsafeDraw(2000),
         "b": FailsafeDraw(0, 10_000),
@@ -82,7 +84,8 @@ def test_whoever_dies_the_cap_holds(seed):
         "d": FailsafeDraw(),
     }
     for _ in range(60):
-        name, roll = dice.choice("abcd"), dice.random()
+        name = dice.choice("abcd")
+        roll = dice.random()
         if roll < 0.4 or name not in book.told:
             failsafe_draw = dice.choice([kinds[name], replace(kinds[name], from_slot=2), FailsafeDraw()])
             ask(book, name, failsafe_draw, {dice.randrange(4): dice.randrange(1500, 10_000)}, dice.randrange(30))

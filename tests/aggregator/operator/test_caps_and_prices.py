@@ -114,7 +114,8 @@ def test_a_price_file_withdraws_the_rows_it_drops_but_may_start_later():
 
 
 def test_a_weekly_tariff_that_the_config_no_longer_names_ends_but_a_pushed_one_stays():
-    weekly, file = Configured(weekly_prices=Weekly("UTC", 7)), Configured(prices=table(h1=5))
+    weekly = Configured(weekly_prices=Weekly("UTC", 7))
+    file = Configured(prices=table(h1=5))
     assert prices(weekly, file) == [None, 5, None, None]
     assert after(weekly, file)[0].tariff(NOW).mean(NOW - HOUR, NOW) == 7
     assert prices(file, inputs=after(weekly)[0].with_prices(Weekly("UTC", 8), NOW)) == [8, 5, 8, 8]

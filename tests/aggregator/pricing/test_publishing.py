@@ -11,7 +11,8 @@ def prices(time_s, busy_slots=480):
     """Each of the busy slots has a price and a load of its own."""
     slots = range(time_s // 900, time_s // 900 + 480)
     tariff = tuple(0.1 + slot % 96 / 701 if slot - slots[0] < busy_slots else 0.3 for slot in slots)
-    booked_w, zeros = tuple(price * 1e7 // 1 for price in tariff), (0.0,) * 480
+    booked_w = tuple(price * 1e7 // 1 for price in tariff)
+    zeros = (0.0,) * 480
     return Prices(1, time_s, Grid(), tariff, tariff, zeros, (3e6,) * 480, booked_w, zeros, 2.0)
 
 
@@ -23,7 +24,8 @@ def test_a_large_fleet_that_is_repriced_all_day_keeps_to_the_ration():
 
 
 def test_small_messages_all_go_out():
-    publisher, small = PriceThrottle(), prices(0, busy_slots=20)
+    publisher = PriceThrottle()
+    small = prices(0, busy_slots=20)
     for at_s in range(0, 6 * 3600, 120):
         assert [message.topic for message in publisher.to_send([small, small], at_s)] == ["prices/0", "prices/1"]
 

@@ -85,7 +85,9 @@ def test_a_far_clock_books_nothing_and_is_told_the_time():
 
 
 def test_a_flood_is_refused_undecoded_and_holds_up_nobody_else(monkeypatch):
-    hub, hello, answers = Hub(), codec.pack(Hello("card", 1, Holdings())), 0
+    hub = Hub()
+    hello = codec.pack(Hello("card", 1, Holdings()))
+    answers = 0
     hub.ask("van")
     for _ in range(300):
         with contextlib.suppress(FormatError):
@@ -111,7 +113,8 @@ def test_the_bulk_of_a_flood_never_reaches_the_daemons_queue(monkeypatch):
 
 
 def test_meter_records_are_bounded_in_energy_time_and_number():
-    hub, record = Hub(van=VAN), RECORDS.records[0]
+    hub = Hub(van=VAN)
+    record = RECORDS.records[0]
     hub.send("van", replace(RECORDS, records=(replace(record, kwh=9e4, max_w=10**9, end_s=6e9),)), "meter")
     kept = hub.fleet.metered[0][1].records[0]
     assert (round(kept.kwh), kept.max_w, kept.end_s <= START_S) == (75, 11_000, True)

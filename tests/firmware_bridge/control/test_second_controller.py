@@ -17,19 +17,23 @@ def impose(box, name, amps):
     if name == "heidelberg":
         box.write(261, amps * 10)
     elif name == "keba-p30":
-        box.milliamps, box.enabled = amps * 1000 or box.milliamps, int(amps > 0)
+        box.milliamps = amps * 1000 or box.milliamps
+        box.enabled = int(amps > 0)
     elif name == "evse-din":
         box.setpoint = amps
     elif name == "openevse":
-        box.amps, box.sleeping = amps or box.amps, not amps
+        box.amps = amps or box.amps
+        box.sleeping = not amps
     elif name == "abb-terra-ac":
         box.milliamps = amps * 1000
     elif name == "abl-emh1":
         box.duty = amps * 50 // 3 + 1 if amps else 1000
     elif name == "mennekes-compact":
-        box.amps, box.enabled = amps or box.amps, int(amps > 0)
+        box.amps = amps or box.amps
+        box.enabled = int(amps > 0)
     elif hasattr(box, "coils"):
-        box.amps, box.coils = amps or getattr(box, "amps", 0), dict.fromkeys(box.coils, int(amps > 0))
+        box.amps = amps or getattr(box, "amps", 0)
+        box.coils = dict.fromkeys(box.coils, int(amps > 0))
     else:
         box.amps = amps
     if name == "alfen":
@@ -175,7 +179,8 @@ def test_two_agents_on_one_charger_both_notice(name, grants):
         rig.drive(grants[0], 41)
         charger = open_charger(rig.installed, lambda: rig.now_s, TIMEOUT_S)
         rig.callback(charger.close)
-        second, seen = Controller(charger, rig.installed.model.traits, 16, rig.now_s), None
+        second = Controller(charger, rig.installed.model.traits, 16, rig.now_s)
+        seen = None
         for _ in range(600):
             seen = second.step(grants[1], rig.now_s) or seen
             rig.drive(grants[0], 1)

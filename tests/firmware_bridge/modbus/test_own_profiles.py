@@ -31,7 +31,8 @@ def test_a_profile_for_a_relative_of_its_base_is_not_refused_as_that_relative():
 
 def test_a_watchdog_that_counts_down_is_no_contest():
     with Rig("webasto-next") as rig:
-        box, read = rig.box, rig.box.read_holding
+        box = rig.box
+        read = rig.box.read_holding
         box.read_holding = lambda: read() | {2002: round(box.fed_s + 20 - rig.now_s)}
         assert (rig.drive(10, 200).contested, rig.amps) == ("", 10)
 

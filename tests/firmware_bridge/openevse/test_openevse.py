@@ -9,7 +9,8 @@ from firmware_bridge.charger import State
 from simulator.devices.openevse import STUCK_RELAY
 from tests.firmware_bridge.rig import TIMEOUT_S, Rig, having
 
-INSIDE, OUTSIDE = (23, 0, 7, 0), (12, 0, 14, 0)
+INSIDE = (23, 0, 7, 0)
+OUTSIDE = (12, 0, 14, 0)
 
 
 @pytest.mark.parametrize("timer", [INSIDE, OUTSIDE], ids=["inside its window", "outside"])

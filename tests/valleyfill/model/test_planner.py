@@ -30,22 +30,24 @@ def by_lp(needs, prices, room):
     """The least energy missing and then the least cost, with nothing bought that no trip needs."""
     lp = highspy.Highs()
     lp.silent()
-    level, objective, cost, short = needs.soc_kwh + 0 * lp.addVariable(0, 0), 0, [], []
+    level = needs.soc_kwh + 0 * lp.addVariable(0, 0)
+    objective = 0
+    cost = []
+    short = []
     for stay in needs.stays:
         for slot in range(SLOTS):
             seconds = min(stay.end_s, 900 * slot + 900) - max(stay.start_s, needs.at_s, 900 * slot)
             kwh = lp.addVariable(0, max(0, seconds) / 3600 * min(room[slot], 8000) / 1000)
-            level, objective = level + kwh, objective + (prices[slot] + 10) * kwh
+            level = level + kwh
+            objective = objective + (prices[slot] + 10) * kwh
             cost.append((prices[slot], kwh))
         short.append(lp.addVariable(0))
         lp.addConstr(level <= needs.capacity_kwh)
         lp.addConstr(level + short[-1] >= stay.need_kwh)
         # A trip cannot leave the battery below empty: the rest comes from a charger on the way, and no sooner.
         on_the_way = lp.addVariable(0)
-        level, objective = (
-            level - stay.use_kwh + on_the_way,
-            objective + 1e3 * short[-1] + 1e4 * (9 - len(short)) * on_the_way,
-        )
+        level = level - stay.use_kwh + on_the_way
+        objective = objective + 1e3 * short[-1] + 1e4 * (9 - len(short)) * on_the_way
         lp.addConstr(level >= 0)
     lp.minimize(objective)
     assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal
@@ -82,7 +84,8 @@ def test_the_energy_counted_is_what_the_edges_allow(watts):
 @given(st.floats(0, 9000))
 def test_steps_of_a_fractional_voltage(watts):
     limits = Limits(1250, 6584, step_w=1250 / 60)
-    below, above = limits.round_down_w(watts), limits.round_up_w(watts)
+    below = limits.round_down_w(watts)
+    above = limits.round_up_w(watts)
     assert below <= watts
     assert above >= min(watts, 6584) - 1e-5
     assert (limits.round_down_w(below), limits.round_down_w(above), limits.round_up_w(below)) == (below, above, below)

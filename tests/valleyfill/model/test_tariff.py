@@ -16,7 +16,8 @@ def test_a_slot_has_the_mean_of_finer_prices():
 
 
 def test_past_its_end_a_table_is_estimated_from_the_last_similar_day():
-    friday, weekend = Span(at("00:00", -3), at("00:00", -2), 0.3), Span(at("00:00", -2), at("00:00"), 0.1)
+    friday = Span(at("00:00", -3), at("00:00", -2), 0.3)
+    weekend = Span(at("00:00", -2), at("00:00"), 0.1)
     tariff = tariff_of(Table((friday, weekend)), BERLIN, int(at("23:00", -1) // 3600), 2, 3600)
     assert (tariff.prices, tariff.estimated) == ((0.1, 0.3), (False, True))
     assert tariff.leaning()[1] > 0.3

@@ -14,7 +14,8 @@ COMMUTE = Trip(time(7, 30), time(17, 45), days=frozenset(range(5)), distance_km=
 
 
 def day_for(trip):
-    battery, schedule = Battery(50, 0.2, efficiency=1), Schedule((trip,))
+    battery = Battery(50, 0.2, efficiency=1)
+    schedule = Schedule((trip,))
     ahead = journeys(schedule, BERLIN, at("20:00"), at("20:00", 5))
     return day_of(
         needs_of(battery, 25, stays_before(battery, schedule, ahead, at("20:00")), at("20:00"), 10_000), BERLIN

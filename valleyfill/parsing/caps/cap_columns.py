@@ -70,12 +70,14 @@ def _ask_for_power(columns: Columns, numeric: list[int], what: str) -> None:
 
 
 def _rank(columns: Columns, column: int, what: str) -> int:
-    heading, name = columns.sheet.header[column], columns.name(column)
+    heading = columns.sheet.header[column]
+    name = columns.name(column)
     is_other_unit = _OTHER_UNIT.search(name) or quantities.other_unit(columns, column, TO_KW)
     if _NOT_THE_FLEETS.search(name) or is_other_unit or headings.is_ratio(heading):
         return 0
     unit = quantities.unit_of(columns, column, TO_KW)
-    says_cap, says_load = bool(headings.CAP.search(name)), bool(headings.LOAD.search(name))
+    says_cap = bool(headings.CAP.search(name))
+    says_load = bool(headings.LOAD.search(name))
     fits = says_cap if what == "cap" else says_load and not says_cap
     is_plain = not (says_cap or says_load) and (name in (unit, "value", f"value {unit}") or headings.POWER.search(name))
     return (2 if unit else 1) if (fits or is_plain) and quantities.is_numeric(columns, column) else 0
@@ -120,7 +122,8 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, start: Edge | None, wha
     # Without it, every row would start at midnight.
     missed = finder.unreadable("start", "") if finder.lacks_clock(start) else []
     for column in columns.unread():
-        heading, name = sheet.header[column], columns.name(column)
+        heading = sheet.header[column]
+        name = columns.name(column)
         is_time = column in finder.kinds or headings.is_duration(heading) or headings.side(heading) == "end"
         is_time = is_time or column in missed
         is_remark = _REMARK.search(name) and not (_PLACE.search(name) or _is_condition(name))

@@ -46,7 +46,8 @@ class Timeline:
         self._changes_s: set[int] = set()  # the hours in which the rows' own offsets change
 
     def spans(self, date_order: str, marks_end: bool) -> list[Span]:
-        sheet, layout = self._sheet, self._layout
+        sheet = self._sheet
+        layout = self._layout
         times, ends = time_columns.read_moments(sheet, layout)
         midnights = time_columns.midnights_s(sheet, [*times, *filter(None, ends)], date_order, self._questions)
         offsets = [at.offset_s for at in times]

@@ -228,7 +228,8 @@ def read_moments(sheet: Sheet, layout: Layout) -> tuple[list[Moment], list[Momen
         periods = [time_cells.period(cell) for cell in sheet.columns[layout.start]]
         if None in periods:
             raise wrong(periods.index(None), layout.start)
-        starts, ends = [found[0] for found in periods if found], [found[1] for found in periods if found]
+        starts = [found[0] for found in periods if found]
+        ends = [found[1] for found in periods if found]
     else:
         starts = column_of(layout.start)
     if layout.end is not None:

@@ -105,7 +105,8 @@ def _from_hours(table: NamedSheet, columns: Columns, remarks: Remarks) -> Days:
 def _distance_ranks(columns: Columns) -> dict[int, tuple[bool, bool]]:
     ranks = {}
     for column in columns.free():
-        heading, name = columns.sheet.header[column], columns.name(column)
+        heading = columns.sheet.header[column]
+        name = columns.name(column)
         unit = quantities.unit_of(columns, column, TO_MILES)
         is_reading = headings.LEVEL.search(name) or headings.side(heading) or "range" in name or " id" in name
         says_distance = (unit or headings.DISTANCE.search(name)) and not is_reading and not headings.is_ratio(heading)
@@ -187,9 +188,11 @@ def _trip(
     start = times.wall(row, depart)
     if start.second is None:
         raise UnusableRowError(table.sheet, row, "depart has a date, and no time of day", "", _CORRECT)
-    date_s, start_s = start.midnight_s, start.second
-    if date_s == 0:
-        date_s, start_s = start_s // DAY_S * DAY_S, start_s % DAY_S  # Unix time
+    date_s = start.midnight_s
+    start_s = start.second
+    if date_s == 0:  # the start is in Unix time
+        date_s = start_s // DAY_S * DAY_S
+        start_s = start_s % DAY_S
     if isinstance(until, Length):
         length_s = round(times.length_s(row, until))
     else:

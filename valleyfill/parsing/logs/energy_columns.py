@@ -40,7 +40,8 @@ def energy_ranks(columns: Columns) -> dict[int, tuple[bool, bool, bool]]:
     ranks = {}
     has_solar = any(_OWN_SUPPLY.search(columns.name(column)) for column in columns.free())
     for column in columns.free():
-        heading, name = columns.sheet.header[column], columns.name(column)
+        heading = columns.sheet.header[column]
+        name = columns.name(column)
         if has_solar and _FROM_THE_GRID.search(name):
             continue  # only a part of the charge
         unit = quantities.unit_of(columns, column, TO_KWH)
@@ -84,7 +85,8 @@ def take_power(columns: Columns, bound: str, notes: list[str]) -> Quantity | Non
             return Quantity(columns, column, TO_KW, unit, MAX_KW)
     ranks = {}
     for column in columns.free():
-        heading, name = columns.sheet.header[column], columns.name(column)
+        heading = columns.sheet.header[column]
+        name = columns.name(column)
         unit = quantities.unit_of(columns, column, TO_KW)
         says_power = bool(headings.POWER.search(name)) and not headings.all_units_in(heading)
         is_bound = bool((_HIGHEST if bound == "max" else _LOWEST).search(name))
@@ -136,10 +138,12 @@ def _take_meter(columns: Columns, notes: list[str]) -> Callable[[int], float | N
         is_reading = {i: headings.METER.search(columns.name(i)) or columns.name(i).endswith(" value") for i in found}
         return [i for i in found if is_reading[i] or quantities.unit_of(columns, i, TO_KWH)]
 
-    before, after = readings("start"), readings("end")
+    before = readings("start")
+    after = readings("end")
     if len(before) != 1 or len(after) != 1:
         return None
-    (first,), (last,) = before, after
+    (first,) = before
+    (last,) = after
     columns.roles |= {first: "kwh", last: "kwh"}
     unit = quantities.unit_of(columns, last, TO_KWH)
     if not unit:

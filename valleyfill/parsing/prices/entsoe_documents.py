@@ -18,7 +18,8 @@ _LABELS = {
     "business": "businessType",
 }
 _HEADER = ["start", "end", "price", "unit", *_LABELS, "resolution"]
-_POINTS_ALONE, _UNTIL_THE_NEXT_POINT = "A01", "A03"
+_POINTS_ALONE = "A01"
+_UNTIL_THE_NEXT_POINT = "A03"
 _AGAIN = "Download it again."
 
 

@@ -35,7 +35,8 @@ _PLAIN_PRICE = 1.0  # a usual price above this may be in cents
 
 def without_footer(sheet: Sheet, layout: Layout) -> Sheet:
     """Less the totals and notes under the table."""
-    times, count = sheet.columns[layout.used[0]], len(sheet.numbers)
+    times = sheet.columns[layout.used[0]]
+    count = len(sheet.numbers)
     while count > 1 and not time_cells.is_dated(times[count - 1]):
         cells = [column[count - 1] for column in sheet.columns]
         if any(map(units.is_amount, cells)) and not any(map(_FOOTER.fullmatch, cells[:2])):

@@ -109,7 +109,8 @@ def side(heading: str, of_a_trip: bool = False) -> str:
     # "Time in UTC" starts nothing.
     name = re.sub(r"\bin (?=\w)", "", name) if not _ARRIVAL.search(name) else name
     for first, last in ((_START, _END), moves, (_FROM, _UNTIL)):
-        starts, ends = bool(first.search(name)), bool(last.search(name))
+        starts = bool(first.search(name))
+        ends = bool(last.search(name))
         if starts != ends:
             return "start" if starts else "end"
     return "start" if _CREATED.search(name) else ""

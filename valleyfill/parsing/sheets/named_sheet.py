@@ -65,7 +65,8 @@ def _header_in(head: Sequence[list[str]], known: set[str], in_comments: bool = F
     """Of the lines with next to no numbers and times, the first of those with the most known words."""
     lines = [(index, cells) for index, cells in enumerate(head) if in_comments or not _is_comment(cells)]
     values = [sum(map(_is_value, cells[:_MAX_COLUMNS])) for _, cells in lines]
-    best, at = _NO_HEADER, 0
+    best = _NO_HEADER
+    at = 0
     for place, (index, cells) in enumerate(lines):
         count = _count_known((cell for cell in cells if not values[place] or not _is_value(cell)), known)
         if values[place] and count <= 2 * values[place]:
@@ -73,7 +74,8 @@ def _header_in(head: Sequence[list[str]], known: set[str], in_comments: bool = F
         below = place + 1 + (place + 1 < len(lines) and _is_units(lines[place + 1][1]))
         heads_rows = any(values[below : below + 1]) and (count > 0 or sum(map(bool, cells)) > 1)
         if (fitness := (heads_rows, count, sum(map(bool, cells)))) > best and (count or heads_rows):
-            best, at = fitness, index
+            best = fitness
+            at = index
     if best == _NO_HEADER and not in_comments:
         return _header_in(head, known, in_comments=True)
     return best, at

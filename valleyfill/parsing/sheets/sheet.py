@@ -182,14 +182,13 @@ def _table(lines: Iterable[Line], source: str, row_name: str, separator: str, li
         ]
         header = [" ".join(filter(None, parts)) for parts in itertools.zip_longest(above[at], *under)]
         body = [line for line in head[at + 1 : first] if line[1] not in under] + head[first:]
-        titles, repeated = above[:at], above[at]
+        titles = above[:at]
+        repeated = above[at]
     else:
         header = [f"column {n}" for n in range(1, len(head[first][1]) + 1)]
-        body, titles, repeated = (
-            [line for line in head[:first] if _is_row(line[1], head[first][1])] + head[first:],
-            above,
-            [],
-        )
+        body = [line for line in head[:first] if _is_row(line[1], head[first][1])] + head[first:]
+        titles = above
+        repeated = []
     while not header[-1] and len(header) > 2:
         header.pop()
     rows = _rows(itertools.chain(body, rest), len(header), repeated, f"{source}, {row_name}", limits)
@@ -209,22 +208,27 @@ def _with_dates_joined(lines: Iterator[Line]) -> Iterator[Line]:
             parts = named if min(named) >= 0 else [0, 1, 2] if _has_bare_date(cells) else []
         if parts and len(cells) > max(parts) and all(cells[i].isdecimal() for i in parts):
             cells[parts[0]] = "-".join(cells[i] for i in parts)
-            cells[parts[1]] = cells[parts[2]] = ""
+            cells[parts[1]] = ""
+            cells[parts[2]] = ""
         yield number, cells
 
 
 def _with_days(lines: Iterator[Line]) -> Iterator[Line]:
     """Where a date stands alone above its day's times, each of them gets it."""
-    day, held = "", None
+    day = ""
+    held = None
     for number, cells in lines:
         if not any(cells[1:]) and (found := time_cells.moment(cells[0])) and found.day and not found.second:
-            day, held = found.day, (number, cells)
+            day = found.day
+            held = (number, cells)
             continue
         if day and (at := (time_cells.period(cells[0]) or (time_cells.moment(cells[0]),))[0]) and not at.day:
-            cells[0], held = f"{day} {re.sub(' ?- ?', ' - ', cells[0])}", None
+            cells[0] = f"{day} {re.sub(' ?- ?', ' - ', cells[0])}"
+            held = None
         elif held and time_cells.is_dated(cells[0]):
             yield held  # a row that lacks its price
-            day, held = "", None
+            day = ""
+            held = None
         yield number, cells
 
 

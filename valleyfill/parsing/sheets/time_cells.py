@@ -111,12 +111,14 @@ def period(cell: str) -> tuple[Moment, Moment] | None:
     # Another code page turns the non-breaking spaces around a dash into letters.
     cell = " ".join(re.sub(r"[^ -~]+-[^ -~]+", " - ", cell[:130]).lower().split())
     if (found := _CLOCK_RANGE.fullmatch(cell)) and not (found[1].count(".") == 2 and ":" in found[2]):
-        first, last = _clock(found[1]), _clock(found[2])
+        first = _clock(found[1])
+        last = _clock(found[2])
         return (Moment("", *first), Moment("", *last)) if first and last else None
     halves = _RANGE.split(cell)
     if len(halves) != 2:
         return None
-    start, end = moment(halves[0]), moment(halves[1])
+    start = moment(halves[0])
+    end = moment(halves[1])
     return (start, end) if start and end and start.second is not None and end.second is not None else None
 
 

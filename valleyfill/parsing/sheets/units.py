@@ -102,16 +102,17 @@ def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
     comma = "," in marks or (not marks and sheet.separator == ";" and any("," in cell for cell in unclear))
     values: dict[str, float] = {}
     for cell, digits in plain.items():
-        value, cause, fix = text.number(digits), "", "Write digits only, like 0.25."
+        value = text.number(digits)
+        cause = ""
+        fix = "Write digits only, like 0.25."
         if value is None:
             cause = "not a number"
         elif cell in unclear and (("." in digits) == comma):
-            cause, fix = (
-                "which can be read in two ways",
-                "Write it with no mark for thousands, and the decimal mark of the other rows.",
-            )
+            cause = "which can be read in two ways"
+            fix = "Write it with no mark for thousands, and the decimal mark of the other rows."
         elif abs(value) > most:
-            cause, fix = "which is out of range", f"Give a value of at most {most:g}."
+            cause = "which is out of range"
+            fix = f"Give a value of at most {most:g}."
         if value is None or cause:
             raise InputError(sheet.place(sheet.columns[column].index(cell)), f"price is {quoted(cell)}, {cause}", fix)
         values[cell] = value

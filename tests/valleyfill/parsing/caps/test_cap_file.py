@@ -38,7 +38,8 @@ def test_a_wrong_cap_is_refused(text):
 
 
 TWO_HOURS = (Span(at("17:00", 2), at("19:00", 2), 40),)
-FROM, UNTIL = "2027-01-13 17:00", "2027-01-13 19:00"
+FROM = "2027-01-13 17:00"
+UNTIL = "2027-01-13 19:00"
 
 
 def read(content, **options):

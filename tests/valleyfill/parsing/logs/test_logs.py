@@ -75,7 +75,8 @@ def test_a_plugin_that_ends_before_it_starts_is_refused():
         read_log(b"arrive,depart,kwh,max_kw\n2027-01-11 09:00,2027-01-11 08:00,5,7\n", "h.csv", BERLIN)
 
 
-ARRIVE, DEPART = "2027-01-13 18:00", "2027-01-14 07:30"
+ARRIVE = "2027-01-13 18:00"
+DEPART = "2027-01-14 07:30"
 STAY = (at("18:00", 2), at("7:30", 3), 12.5)
 LOGS = {
     "plugged in": f"Plugged in,Unplugged,kWh\n{ARRIVE},{DEPART},12.5",

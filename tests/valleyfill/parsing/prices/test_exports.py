@@ -53,7 +53,9 @@ def test_an_export_saved_again_gives_the_same_prices(exports):
             continue
         content = data.decode("utf-8-sig")
         rows = list(csv.reader(content.splitlines(), delimiter=";" if ";" in content[:100] else ","))
-        tabbed, book, saved = io.StringIO(), openpyxl.Workbook(), io.BytesIO()
+        tabbed = io.StringIO()
+        book = openpyxl.Workbook()
+        saved = io.BytesIO()
         csv.writer(tabbed, delimiter="\t").writerows([["Prices for the depot"], [], *rows, [], ["Source: the market"]])
         for cells in rows:
             book.active.append(cells)

@@ -28,7 +28,8 @@ def read(content, zone=BERLIN, max_bytes=10**6, **hints):
 
 
 def workbook(*sheets):
-    book, saved = openpyxl.Workbook(), io.BytesIO()
+    book = openpyxl.Workbook()
+    saved = io.BytesIO()
     for rows in sheets:
         sheet = book.create_sheet()
         for row in rows:
@@ -159,7 +160,8 @@ def test_days_that_follow_each_other_settle_the_order_of_dates():
 @pytest.mark.parametrize("style", ["starts", "newest first", "ends", "ranges", "numbered"])
 def test_both_clock_changes_in_local_time(day, minutes, style):
     midnight = datetime.fromisoformat(day).replace(tzinfo=BERLIN)
-    start_s, step_s = int(midnight.timestamp()), minutes * 60
+    start_s = int(midnight.timestamp())
+    step_s = minutes * 60
     starts_s = range(start_s, int(midnight.replace(day=midnight.day + 1).timestamp()), step_s)
     spans = tuple(Span(s, s + step_s, n) for n, s in enumerate(starts_s, 1))
 
