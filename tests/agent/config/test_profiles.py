@@ -84,12 +84,14 @@ def test_a_meter_behind_the_chargers_gateway_has_its_framing(tmp_path):
         load(tmp_path, example(), url=host, meter=meter | {"url": f"{host}?unit=2&framing=rtu"})
 
 
-@pytest.mark.parametrize(("model", "driver"), [("openevse", "openevse"), ("alfen", "modbus")])
+@pytest.mark.parametrize(("model", "driver"), [("openevse", "openevse.driver"), ("alfen", "modbus.driver")])
 def test_only_the_configured_driver_is_imported(tmp_path, model, driver):
     code = """
-import pathlib, sys, agent.cli, agent.daemon
+import importlib.util, pathlib, sys, agent.cli, agent.daemon
 agent.daemon.open_charger(agent.cli.read_config(pathlib.Path(sys.argv[1])).charger, float)
-print(*(n for n in ("modbus", "openevse", "abl_ascii", "meter", "elm327") if f"firmware_bridge.{n}" in sys.modules))
+drivers = "modbus.driver", "openevse.driver", "modbus.abl_ascii", "modbus.eastron_meter", "elm327"
+print(*(name for name in drivers if f"firmware_bridge.{name}" in sys.modules))
+assert all(importlib.util.find_spec(f"firmware_bridge.{name}") for name in drivers)
 """
     path = write_agent(tmp_path / "car", "", charger={"model": model})
     assert subprocess.check_output([sys.executable, "-c", code, path], text=True).split() == [driver]
