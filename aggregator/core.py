@@ -1,66 +1,57 @@
-"""The aggregator's decisions in one place: events and the time go in; what to commit and to send comes out."""
+"""The aggregator's core. It does no I/O and reads no clock, so the daemon and the simulations run the same one."""
 
 import contextlib
-import itertools
 import math
-from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
-from aggregator.allocation import time_slicing
-from aggregator.allocation.dry_run import named
-from aggregator.ledger.account import Entry, Key
-from aggregator.ledger.clock_steps import ClockEpoch, FleetClock, Step, keeping_caps
+from aggregator import events
+from aggregator.allocation.allocator import Allocator
+from aggregator.events import FleetEffect, FleetEvent
+from aggregator.ledger.clock_steps import FleetClock
 from aggregator.ledger.ledger import Ledger
-from aggregator.operator.caps_and_prices import AHEAD_S, Configured, Inputs
-from aggregator.operator.pushes import LoggedPush, Pushes, caps_w, result_message
-from aggregator.pricing import publishing, sampling
+from aggregator.operator.alarms import alarms
+from aggregator.operator.caps_and_prices import AHEAD_S, Configured
+from aggregator.operator.in_force import InForce
+from aggregator.operator.push_results import Result, result_message
+from aggregator.operator.pushes import Pushes
+from aggregator.operator.release import release
 from aggregator.pricing.forecast import Forecast
-from aggregator.pricing.reprice import Pricing, PricingInput
+from aggregator.protocol import request_queue
 from aggregator.protocol.admission import Admission, RefusedQuestionError
 from aggregator.protocol.handler import RequestHandler
+from aggregator.protocol.link_states import FleetLink, FleetLinkState
+from aggregator.protocol.price_publisher import PricePublisher
+from aggregator.snapshot import FleetSnapshot, Holding, Sample, VehicleSnapshot
+from aggregator.stored import Changes, Stored
 from valleyfill.model.errors import FormatError
-from valleyfill.model.slots import DAY_S, Grid, Now
+from valleyfill.model.slots import Grid, Now
 from valleyfill.model.tables import Table
 from valleyfill.protocol import codec, topics
-from valleyfill.protocol.link_events import Connected, Disconnected, LinkEvent, Publish, Received, Refused, Subscribing
-from valleyfill.protocol.messages import Busy, Confirm, Hello, Presence, Request, Stamp, Status
+from valleyfill.protocol.link_events import Connected, Disconnected, Publish, Received, Refused, Subscribing
+from valleyfill.protocol.messages import Busy, Confirm, Presence, Request, Status
 from valleyfill.protocol.metering import Records
 
 SUBSCRIPTIONS = (*(topics.vehicle("+", leaf) for leaf in ("request", "status", "online")), topics.OPERATOR_CAP)
 """Without any one of these, a grant could pass the cap."""
-_LISTEN_QUIET_S = 1.5  # after connecting, retained statuses are read until they stop for this long
-_LISTEN_MOST_S = 10.0
-_SLOW_BROKER_S = 4.0  # at most this much longer, for a broker that was slow to grant the subscriptions
-QUESTIONS_AT_ONCE = 250
-_REPRICE_PAUSE_S = 120.0  # between re-pricings for vehicles that come up short
-_RECHECK_S = 2.0  # while the cap is exceeded or a promise is open
+
+_QUESTIONS_AT_ONCE = 250
+_RECHECK_S = 2.0  # while the cap is exceeded, a grant is pending or the clock is awaited
+_DISK_RETRY_S = 5.0
 _ASK_AGAIN_S = 20.0  # after a refusal, which the operator may be mending
 _PAST_S = 1e-3
-
-
-@dataclass(frozen=True, slots=True)
-class Stored:
-    epoch: int = 0
-    inputs: Inputs = field(default_factory=Inputs)
-    entries: tuple[Entry, ...] = ()
-    clock_epoch: ClockEpoch | None = None
-
-
-@dataclass(frozen=True, slots=True)
-class Outcome:
-    """Commit all but the messages, call `on_committed`, and only then send."""
-
-    epoch: int | None
-    inputs: Inputs | None
-    entries: list[Entry]
-    messages: list[Publish]
-    clock_epoch: ClockEpoch | None
-    closed: list[Key]  # to delete, before the entries are written
+_UNSAVED = "A lower cap is obeyed, but a restart would lose this push. Saving is retried."
 
 
 class Fleet:
+    """All of the aggregator's decisions for one fleet.
+
+    Events go in through `handle`, which returns the effects for a shell to carry out. The other methods only read, and
+    give frozen values. A grant comes out only once the shell has said how the commit before it went.
+    """
+
     def __init__(
         self,
+        *,
         grid: Grid,
         zone: tzinfo,
         config: Configured,
@@ -70,273 +61,308 @@ class Fleet:
         boot_id: str = "",
         synchronised: bool = True,
     ) -> None:
-        self.zone = zone
-        # Nothing marks a restored backup, so every start is taken for one: a higher epoch, and listening first.
-        self.ledger = Ledger(grid, max(stored.epoch + 1, int(now.utc_s)), stored.entries, now)
-        self.handler = RequestHandler(self.ledger)
-        self.handler.forget_presences()
-        self.clock = FleetClock(stored.clock_epoch, boot_id, synchronised, now)
-        self.clock_step: Step | None = None  # the last; for its reader to reset
-        self._stored_clock_epoch = stored.clock_epoch
-        self._saved = {(e.vehicle, e.installation): e for e in stored.entries}
-        self.admission = Admission(self.handler)
-        self.metered: list[tuple[str, Records]] = []  # for its reader to empty
-        self.pushes = Pushes(self.handler, zone)
-        self.inputs = stored.inputs
-        self.tariff = Table()  # with fees and tax; a new object whenever it changes
-        self.tariff_since_s = math.inf  # the earliest time that a push has priced anew; for its reader to reset
-        self._tariff_basis: object = None
-        self.pricing: Pricing | None = None
-        self.listening = True
-        self._stored_epoch = stored.epoch
-        self._stored_inputs = stored.inputs
-        self._listen_until_s = self._listen_last_s = math.inf
-        self._subscribing_s = math.inf  # since when the broker has had the login, and not yet granted every filter
-        self._quiet_s = _LISTEN_QUIET_S
-        self._has_listened = False
-        self.connected = False
-        self._pricing_runs = False
-        self._reprice_s = 0.0
-        self._repriced_s = -math.inf
-        self._priced_short: set[Key] = set()
-        self._cap_change_s = 0.0
-        self._messages: list[Publish] = []
-        self._price_throttle = publishing.PriceThrottle()
-        self._held_back: dict[str, Hello | Request | Confirm] = {}
-        self.forecast = forecast
-        self._follow_clock(now)
-        self.configure(config, forecast, now)
+        self._zone = zone
+        # Nothing marks a restored backup, so every start is taken for one, and gets a higher epoch.
+        ledger = Ledger(grid, max(stored.epoch + 1, int(now.utc_s)), stored.entries, now)
+        self._ledger = ledger
+        self._clock = FleetClock(stored.clock_epoch, boot_id, synchronised, now)
+        self._link = FleetLink()
+        self._allocator = Allocator(ledger)
+        self._handler = RequestHandler(ledger, self._allocator)
+        self._admission = Admission(ledger)
+        self._questions = request_queue.RequestQueue()
+        self._in_force = InForce(ledger, stored.inputs)
+        self._pushes = Pushes(ledger, self._allocator, self._in_force, zone)
+        self._prices = PricePublisher(ledger, self._allocator, self._handler.early_departures, forecast, zone)
+        self._held_back: dict[str, Request] = {}  # until the vehicles have been heard
+        self._effects: list[FleetEffect] = []
+        self._messages: list[Publish] = []  # these and the results wait for the next commit
+        self._results: list[Result] = []
+        self._saved = Stored(stored.epoch, stored.inputs, (), stored.clock_epoch)
+        self._committing = Changes()
+        self._disk_problem = ""
+        self._awaits_clock = False
+        self._handler.forget_presences()
+        self._configure(config, forecast, now)
 
-    def configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
-        config = self.inputs.completed(config)
-        self.config = config
-        self.forecast = forecast
-        self._follow_clock(now)
-        self.ledger.trust(config.trusted)
-        edited = self.inputs.with_config(config, now.utc_s)
-        if ended := self.inputs.pushes_ended_by(edited, now.utc_s):
-            message = f"It has replaced all or part of {named(ended)}."
-            self.pushes.log.append(
-                LoggedPush(now.utc_s, edited.config_cap, "cap", "an edit of the config", True, message)
-            )
-        self._set_inputs(edited, now)
-        self._publish_clusters()
-
-    def on_link(self, event: LinkEvent, now: Now) -> None:
-        """Raises FormatError for a vehicle's message that the gate refuses, and then changes nothing."""
-        self._set_time(now)
-        if not isinstance(event, Received):
-            self._on_connection(event, now)
-        elif event.topic in (topics.OPERATOR_PRICES, topics.OPERATOR_CAP):
-            if change := self.pushes.take(event, self.inputs, self.config):
-                self.tariff_since_s = min(self.tariff_since_s, change.since_s)
-                self._set_inputs(change.inputs, now)
-        elif event.payload:  # an empty one only clears a retained message
-            self._on_vehicle(event, now)
-
-    def on_pricing(self, pricing: Pricing | None, now: Now) -> None:
-        """None if the work failed."""
-        self._set_time(now)
-        self._pricing_runs = False
-        if pricing is None:
-            return
-        self.pricing = pricing
-        self.handler.outlook = publishing.outlook_of(pricing, self.ledger)
-        if self.connected and pricing.clusters_version == self.forecast.clusters.version:
-            prices = publishing.price_messages(pricing, self.ledger, self.handler.early_departures.early_share)
-            self._messages += self._price_throttle.to_send(prices, now.mono_s)
-
-    def on_committed(self, outcome: Outcome) -> None:
-        for key in outcome.closed:
-            self._saved.pop(key, None)
-        self._saved.update(((entry.vehicle, entry.installation), entry) for entry in outcome.entries)
-        self.ledger.unsaved.clear()
-        self.ledger.closed = []
-        self.handler.frozen = False
-        self._stored_epoch = self.ledger.epoch
-        self._stored_inputs = self.inputs
-        self._stored_clock_epoch = self.clock.clock_epoch
-
-    def on_commit_failed(self, outcome: Outcome) -> list[Publish]:
-        """The grants that may go out all the same. Nothing in them is more than the disk knows of."""
-        handler = self.handler
-        ledger = self.ledger
-        was_frozen = self.handler.frozen
-        if self._stored_clock_epoch is None or self._stored_clock_epoch.number != self.clock.clock_epoch.number:
-            handler.frozen = False  # what is held by the old time must be saved before any word of the new
-            return []
-        if was_frozen:
-            return [message for message in outcome.messages if message.topic != topics.OPERATOR_RESULT]
-        handler.frozen = True
-        for key, account in list(ledger.unsaved.items()):
-            ledger.undo(account, self._saved.get(key) or Entry(*key, Stamp(ledger.epoch, 0)))
-        handler.learn_again()
-        if self.listening:
-            return []
-        handler.settle()
-        return self._grants()
-
-    def step(self, now: Now) -> Outcome:
-        self._set_time(now)
-        if self.listening and now.mono_s >= self._listen_until_s and not self.clock.in_doubt:
-            self.listening = False
-            self._has_listened = True
-            self.handler.settle()
-        if not self.listening:
-            for _ in range(min(len(self._held_back), 0 if self.handler.recalling else QUESTIONS_AT_ONCE)):
-                with contextlib.suppress(FormatError):  # it asks again, and is then refused in the open
-                    self.handler.on_request(*self._held_back.popitem())
-            self.admission.recall_retired()
-            self.handler.settle()
-            soonest_s = self._repriced_s + _REPRICE_PAUSE_S
-            latest = itertools.islice(reversed(self.ledger.waiting), time_slicing.SMALL_FLEET)
-            if soonest_s < self._reprice_s and not self._priced_short.issuperset(latest):
-                self._reprice_s = soonest_s
-            self._messages[:0] = self._grants()
-        elif self._may_only_recall(now):
-            self.handler.shed()
-            self._messages[:0] = self._grants()
-        self.pushes.follow()
-        messages = [*self._messages, *map(result_message, self.pushes.results)]
-        self._messages = []
-        self.pushes.results = []
-        return Outcome(
-            epoch=self.ledger.epoch if self.handler.frozen or self.ledger.epoch != self._stored_epoch else None,
-            inputs=self.inputs if self.inputs is not self._stored_inputs else None,
-            entries=[account.entry() for account in self.ledger.unsaved.values()],
-            messages=messages,
-            clock_epoch=self.clock.clock_epoch if self.clock.clock_epoch != self._stored_clock_epoch else None,
-            closed=list(self.ledger.closed),
-        )
-
-    def pricing_input(self, now: Now) -> PricingInput | None:
-        """Work for `pricing.reprice`, if any is due. Hand its result to `on_pricing`."""
-        if self._pricing_runs or now.mono_s < self._reprice_s:
-            return None
-        self._set_time(now)
-        self._pricing_runs = True
-        self._reprice_s = math.inf
-        self._repriced_s = now.mono_s
-        ledger = self.ledger
-        self._priced_short = set(self.ledger.waiting)
-        caps_w = [ledger.cap_w(slot) for slot in ledger.slots]
-        large = len(ledger.accounts) > time_slicing.SMALL_FLEET
-        members = None if large else sampling.members_of(ledger.accounts.values(), now.utc_s)
-        tariff = Table(tuple(self.tariff.within(-math.inf, now.utc_s + AHEAD_S)))
-        return PricingInput(
-            now.utc_s, ledger.grid, self.zone, tariff, caps_w, self.forecast, members, self.config.policy
-        )
+    def handle(self, event: FleetEvent, now: Now) -> list[FleetEffect]:
+        match event:
+            case Received():
+                self._on_received(event, now)
+            case events.Tick():
+                self._on_tick(now)
+            case events.Committed():
+                self._on_committed()
+            case events.CommitFailed(problem):
+                self._on_commit_failed(problem)
+            case Subscribing() | Refused() | Connected() | Disconnected():
+                self._on_connection(event, now)
+            case events.ConfigChanged(config, forecast):
+                self._configure(config, forecast, now)
+            case events.RosterChanged(roster, fallbacks_w):
+                self._admission.set_roster(roster)
+                self._handler.set_fallbacks(self._admission.without_retired(fallbacks_w))
+            case events.ClockChecked(synchronised):
+                self._clock.set_synchronised(synchronised)
+            case events.Repriced(pricing):
+                self._set_time(now)
+                self._messages += [message for _, message in self._prices.finish(pricing, self._link.connected)]
+            case events.Release(vehicle):
+                self._effects.append(release(self._ledger, vehicle, self._link.state is FleetLinkState.LISTENING))
+        effects = self._effects
+        self._effects = []
+        return effects
 
     def due_s(self, now: Now) -> float:
-        ledger = self.ledger
-        change_s = min((ledger.first + 1) * ledger.grid.slot_s, self._cap_change_s)
-        timers = [now.mono_s + change_s - now.utc_s + _PAST_S]
-        if self.clock.in_doubt:
+        """The monotonic time of the next `Tick`."""
+        ledger = self._ledger
+        allocator = self._allocator
+        granting = self._link.granting
+        if self._questions:
+            return now.mono_s
+        if self._disk_problem:
+            recalls_left = allocator.recalls_only and granting and (allocator.shedding or ledger.untold)
+            return now.mono_s if recalls_left else now.mono_s + _DISK_RETRY_S
+        change_s = min((ledger.first + 1) * ledger.grid.slot_s, self._in_force.next_cap_change_s)
+        timers = [now.mono_s + change_s - now.utc_s + _PAST_S, self._prices.due_s()]
+        if self._clock.in_doubt:
             timers.append(now.mono_s + _RECHECK_S)
+        elif granting:
+            timers += [self._handler.due_s(), allocator.due_s(), now.mono_s if self._held_back else math.inf]
         else:
-            timers.append(self._listen_until_s if self.listening else self.handler.due_s())
-            timers += [now.mono_s] * bool(self._held_back and not self.listening)
-        if self.handler.shedding and self._may_only_recall(now):
+            timers.append(self._link.quiet_at_s())
+        if allocator.shedding and self._may_only_recall(now):
             timers.append(now.mono_s)
-        if not self._pricing_runs:
-            timers.append(self._reprice_s)
-        if ledger.pending or ledger.over_slots():
+        if ledger.pending or ledger.headroom.overloads_w():
             timers.append(now.mono_s + _RECHECK_S)
         return min(timers)
 
+    def snapshot(self) -> FleetSnapshot:
+        """It visits every account."""
+        ledger = self._ledger
+        statuses = self._handler.statuses
+        gone = self._admission.gone()
+        return FleetSnapshot(
+            zone=self._zone,
+            now=ledger.now,
+            grid=ledger.grid,
+            epoch=ledger.epoch,
+            link=self._link.state,
+            awaits_clock=self._clock.in_doubt,
+            shedding=self._allocator.shedding,
+            recalls_only=self._allocator.recalls_only,
+            config=self._in_force.config,
+            inputs=self._in_force.inputs,
+            caps_w=tuple(map(ledger.headroom.cap_w, ledger.slots)),
+            booked_w=tuple(map(ledger.headroom.bound_w, ledger.slots)),
+            taken_w=tuple(map(ledger.headroom.taken_w, ledger.slots)),
+            tariff=self._in_force.tariff,
+            pricing=self._prices.pricing,
+            clusters=self._prices.forecast.clusters,
+            cars=tuple(
+                VehicleSnapshot.of(account, ledger, statuses.get(account.vehicle))
+                for account in ledger.accounts.values()
+                if account.vehicle not in gone
+            ),
+            alarms=tuple(alarms(ledger, self._handler)),
+            refusals=self._admission.warning(),
+        )
+
+    def sample(self) -> Sample:
+        ledger = self._ledger
+        metered_w = 0
+        for vehicle, status in self._handler.statuses.items():
+            account = ledger.accounts.get((vehicle, status.installation)) if status.power_w else None
+            if account and ledger.is_reachable(account):
+                metered_w += status.power_w
+        headroom = ledger.headroom
+        return Sample(ledger.now.utc_s, headroom.cap_w(ledger.first), headroom.bound_w(ledger.first), metered_w)
+
+    def holding(self, vehicle: str) -> Holding:
+        ledger = self._ledger
+        holders = ledger.holders(vehicle)
+        powers = [ledger.bound(account) for account in holders]
+        ends = bool(holders) and not any(account.held_failsafes for account in holders)
+        owing = any(account.confirm_owed and ledger.is_reachable(account) for account in holders)
+        return Holding(
+            known=not self._link.granting or bool(ledger.installations(vehicle)),
+            most_w=sum(max(power.values()) for power in powers),
+            until_s=(max(map(max, powers)) + 1) * ledger.grid.slot_s if ends else None,
+            confirming=owing or self._link.state is FleetLinkState.LISTENING,
+        )
+
+    def _configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
+        self._prices.set_forecast(forecast)
+        self._follow_clock(now)
+        self._ledger.trust(config.trusted)
+        self._ledger.set_time(now)
+        if ended_pushes := self._in_force.configure(config):
+            self._pushes.log_edit(ended_pushes)
+        self._prices.reprice_now()
+        if self._link.connected:
+            self._messages.append(self._prices.clusters_message())
+
+    def _on_connection(self, event: Subscribing | Refused | Connected | Disconnected, now: Now) -> None:
+        self._set_time(now)
+        self._link.on_connection(event, now.mono_s)
+        if isinstance(event, Subscribing):
+            self._handler.forget_presences()
+        elif isinstance(event, Connected):
+            self._messages.append(self._prices.clusters_message())
+            self._prices.on_connected()
+
+    def _on_received(self, event: Received, now: Now) -> None:
+        """Questions wait in a queue for the next tick, so that whatever frees power goes first."""
+        if not (self._link.granting and request_queue.is_question(event)):
+            for each in (*self._questions.take_before(event), event):
+                self._read(each, now)
+        elif busy := self._questions.enter(event, now.mono_s):
+            self._effects.append(busy)
+
+    def _read(self, event: Received, now: Now) -> None:
+        self._set_time(now)
+        if event.topic in (topics.OPERATOR_PRICES, topics.OPERATOR_CAP):
+            if self._pushes.on_push(event):
+                self._prices.reprice_now()
+        elif event.payload:  # an empty one only clears a retained message
+            try:
+                self._on_vehicle(event, now)
+            except FormatError as error:
+                self._effects.append(events.MessageRefused(event, error))
+                if isinstance(error, RefusedQuestionError):
+                    answer = codec.pack(Busy(_ASK_AGAIN_S, refused=str(error)))
+                    self._messages.append(Publish(topics.vehicle(error.vehicle, "grant"), answer))
+
+    def _on_vehicle(self, event: Received, now: Now) -> None:
+        listening = not self._link.granting
+        vehicle, message = self._admission.admit(event, listening)
+        if listening and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
+            self._link.listen_longer(event.retained, now.mono_s)
+        if isinstance(message, Presence):
+            self._handler.on_presence(vehicle, message)
+        elif isinstance(message, Status):
+            self._handler.on_status(vehicle, message)
+        elif isinstance(message, Records):
+            self._effects.append(events.KeepRecords(vehicle, message))
+        elif listening and isinstance(message, Request):
+            self._held_back[vehicle] = message
+        elif not (self._clock.in_doubt and isinstance(message, Confirm)):
+            self._handler.on_request(vehicle, message)
+
+    def _on_tick(self, now: Now) -> None:
+        allocator = self._allocator
+        # While recalls are being made, no question is taken.
+        if not (allocator.recalling and self._link.granting):
+            for event in self._questions.take(_QUESTIONS_AT_ONCE):
+                self._read(event, now)
+        self._set_time(now)
+        if not self._clock.in_doubt and self._link.stop_listening_if_quiet(now.mono_s):
+            allocator.settle()
+        if self._link.granting:
+            self._book()
+        elif self._may_only_recall(now):
+            allocator.shed()
+            self._messages[:0] = self._grants()
+        self._results = self._pushes.take_results()
+        if self._awaits_clock != self._clock.in_doubt:
+            self._awaits_clock = self._clock.in_doubt
+            self._effects.append(events.ClockAwaited(self._awaits_clock))
+        if allocator.recalls_only and allocator.shedding and self._link.granting:
+            # Each try at saving writes all that is unsaved, which would slow a large fleet's recalls to a crawl.
+            self._on_commit_failed(self._disk_problem)
+        else:
+            self._committing = self._changes()
+            self._effects.append(events.Commit(self._committing))
+
+    def _book(self) -> None:
+        if not self._allocator.recalling:
+            for _ in range(min(len(self._held_back), _QUESTIONS_AT_ONCE)):
+                with contextlib.suppress(FormatError):  # it asks again, and is then told why
+                    self._handler.on_request(*self._held_back.popitem())
+        self._admission.recall_retired()
+        self._allocator.settle()
+        self._prices.follow_waiting_list()
+        self._messages[:0] = self._grants()
+        if adopted := self._handler.take_adopted():
+            self._effects.append(events.GrantsAdopted(adopted))
+
+    def _changes(self) -> Changes:
+        entries, closed = self._ledger.changes()
+        # After a failure the epoch is written even if it is the same, to find out whether the disk works again.
+        write_epoch = self._allocator.recalls_only or self._ledger.epoch != self._saved.epoch
+        return Changes(
+            epoch=self._ledger.epoch if write_epoch else None,
+            inputs=None if self._in_force.inputs is self._saved.inputs else self._in_force.inputs,
+            clock_epoch=None if self._clock.clock_epoch == self._saved.clock_epoch else self._clock.clock_epoch,
+            closed=closed,
+            entries=entries,
+        )
+
+    def _on_committed(self) -> None:
+        ledger = self._ledger
+        in_force = self._in_force
+        ledger.mark_saved(self._committing.entries)
+        self._saved = Stored(ledger.epoch, in_force.inputs, (), self._clock.clock_epoch)
+        self._disk_problem = ""
+        self._allocator.resume_granting()
+        self._send(self._messages, self._results)
+        if ledger.now.mono_s >= self._prices.due_s():
+            tariff = Table(tuple(in_force.tariff.within(-math.inf, ledger.now.utc_s + AHEAD_S)))
+            self._effects.append(events.Reprice(self._prices.start(tariff, in_force.config.policy)))
+        self._effects += self._pushes.take_dry_runs_and_log()
+        if tariff_change := in_force.take_tariff_change():
+            self._effects.append(tariff_change)
+
+    def _on_commit_failed(self, problem: str) -> None:
+        """Recalls go out all the same. No grant in them is more than the disk knows of."""
+        self._disk_problem = problem
+        refusal = {"ok": False, "message": f"{problem} {_UNSAVED}", "final": True}
+        self._send(self._safe_without_saving(), [result | refusal for result in self._results])
+
+    def _safe_without_saving(self) -> list[Publish]:
+        saved_clock = self._saved.clock_epoch
+        if saved_clock is None or saved_clock.number != self._clock.clock_epoch.number:
+            # What is held by the old time must be saved, not undone, before any vehicle hears of the new time.
+            self._allocator.resume_granting()
+            return []
+        if self._allocator.recalls_only:
+            return self._messages
+        self._allocator.stop_granting()
+        self._ledger.undo_unsaved()
+        self._handler.after_undo()
+        if not self._link.granting:
+            return []
+        self._allocator.settle()
+        return self._grants()
+
+    def _send(self, messages: list[Publish], results: list[Result]) -> None:
+        self._effects += [*messages, *map(result_message, results)]
+        self._messages = []
+        self._results = []
+        self._committing = Changes()
+
     def _grants(self) -> list[Publish]:
-        grants = ((name, self.admission.with_own_room(name, grant)) for name, grant in self.handler.grants())
+        grants = ((name, self._admission.with_own_room(name, grant)) for name, grant in self._handler.grants())
         return [Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in grants]
 
-    def _follow_clock(self, now: Now) -> bool:
-        if step := self.clock.check(now):
-            self.ledger.follow_step(step.by_s, now)
-            self.clock_step = step
-            if step.by_s is not None and step.by_s < 0:
-                self.inputs = keeping_caps(self.inputs, now.utc_s - step.by_s, now.utc_s)
-        self.handler.clock_epoch = self.clock.clock_epoch
-        return step is not None
+    def _may_only_recall(self, now: Now) -> bool:
+        return self._link.may_only_recall(now.mono_s) and not self._clock.in_doubt
 
     def _set_time(self, now: Now) -> None:
         stepped = self._follow_clock(now)
-        turned = self.ledger.set_time(now)
-        if stepped or turned or now.utc_s >= self._cap_change_s:
-            self._set_inputs(self.inputs, now)
-        if turned and not self.listening:
-            self.handler.prune()
+        turned = self._ledger.set_time(now)
+        if stepped or turned or now.utc_s >= self._in_force.next_cap_change_s:
+            self._in_force.apply(self._in_force.inputs)
+            self._prices.reprice_now()
+        if turned and self._link.granting:
+            self._handler.prune()
 
-    def _set_inputs(self, inputs: Inputs, now: Now) -> None:
-        ledger = self.ledger
-        self.inputs = inputs
-        ledger.set_time(now)
-        ledger.set_caps(caps_w(inputs, self.config, ledger))
-        self._cap_change_s = inputs.next_cap_change_s(now.utc_s)
-        self._reprice_s = 0.0
-        basis = (
-            inputs.prices,
-            inputs.weekly_prices,
-            self.config.fee_per_kwh,
-            self.config.tax_share,
-            now.utc_s // DAY_S,
-        )
-        if basis != self._tariff_basis:
-            self.tariff = inputs.tariff(now.utc_s).mapped(self.config.gross)
-            self._tariff_basis = basis
-
-    def _on_connection(self, event: Subscribing | Refused | Connected | Disconnected, now: Now) -> None:
-        if isinstance(event, Subscribing):
-            self.listening = True
-            self._subscribing_s = now.mono_s
-            self.handler.forget_presences()
-        elif isinstance(event, Connected):
-            slowness_s = min(max(0.0, now.mono_s - self._subscribing_s), _SLOW_BROKER_S)
-            self.connected = True
-            self.listening = True
-            self._subscribing_s = math.inf
-            self._quiet_s = _LISTEN_QUIET_S + slowness_s
-            self._listen_until_s = now.mono_s + self._quiet_s
-            self._listen_last_s = now.mono_s + _LISTEN_MOST_S
-            # The broker may have come back empty.
-            self._publish_clusters()
-            self._reprice_s = 0.0
-            self._price_throttle = publishing.PriceThrottle()
-        elif isinstance(event, Disconnected):
-            self.connected = False
-            self._subscribing_s = math.inf
-            self._listen_until_s = math.inf
-
-    def _may_only_recall(self, now: Now) -> bool:
-        """The broker withholds a subscription. A ledger that has heard the vehicles before can still lower them."""
-        return self._has_listened and now.mono_s - self._subscribing_s > _LISTEN_QUIET_S and not self.clock.in_doubt
-
-    def _listen_longer(self, event: Received, now: Now) -> None:
-        until_s = now.mono_s + self._quiet_s
-        if event.retained:
-            # However long a large fleet's take to come, none may be missed.
-            self._listen_last_s = max(self._listen_last_s, until_s)
-        self._listen_until_s = min(until_s, self._listen_last_s)
-
-    def _on_vehicle(self, event: Received, now: Now) -> None:
-        try:
-            vehicle, message = self.admission.admit(event, self.listening)
-        except RefusedQuestionError as error:
-            answer = codec.pack(Busy(_ASK_AGAIN_S, refused=str(error)))
-            self._messages.append(Publish(topics.vehicle(error.vehicle, "grant"), answer))
-            raise
-        if self.connected and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
-            self._listen_longer(event, now)
-        if isinstance(message, Presence):
-            self.handler.on_presence(vehicle, message)
-        elif isinstance(message, Status):
-            self.handler.on_status(vehicle, message)
-        elif isinstance(message, Records):
-            self.metered.append((vehicle, message))
-        elif self.listening and isinstance(message, Request):
-            self._held_back[vehicle] = message
-        elif not (self.clock.in_doubt and isinstance(message, Confirm)):
-            self.handler.on_request(vehicle, message)
-
-    def _publish_clusters(self) -> None:
-        if self.connected:
-            clusters = replace(self.forecast.clusters, timezone=str(self.zone))
-            self._messages.append(Publish(topics.CLUSTERS, codec.pack(clusters), retain=True))
+    def _follow_clock(self, now: Now) -> bool:
+        """True if the clock has stepped."""
+        if step := self._clock.check(now):
+            self._ledger.follow_step(step.by_s, now)
+            self._effects.append(step)
+            if step.by_s is not None and step.by_s < 0:
+                self._in_force.follow_step_back(step.by_s)
+        self._handler.set_clock_epoch(self._clock.clock_epoch)
+        return step is not None

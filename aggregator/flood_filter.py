@@ -1,6 +1,6 @@
 """Drops the bulk of a flood on the link's thread, so that it neither fills the daemon's queue nor keeps waking it.
 
-It goes by real time, and lets through more than the gate does, which then names the vehicle.
+It goes by real time, and lets through more than `protocol/rate_limit.py` does, so the operator is told who floods.
 """
 
 import time

@@ -1,106 +1,121 @@
-"""The fleet at one instant. It is quick to take on the daemon's thread, and safe to read on any other."""
+"""What readers get of the aggregator's core: frozen values, quick to take on its thread and safe to read on any."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from typing import NamedTuple
 
-from aggregator.core import Fleet
-from aggregator.operator.pushes import LoggedPush
+from aggregator.ledger.account import Account
+from aggregator.ledger.account_states import IN_REACH, AccountState
+from aggregator.ledger.ledger import Ledger
+from aggregator.operator.caps_and_prices import Configured, Inputs
+from aggregator.operator.push_results import LoggedPush
 from aggregator.pricing.reprice import Pricing
+from aggregator.protocol.link_states import CONNECTED, GRANTING, FleetLinkState
 from valleyfill.model.limits import FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
-from valleyfill.model.slots import Booking, Grid, PowerSchedule
+from valleyfill.model.slots import Booking, Grid, Now, PowerSchedule
 from valleyfill.model.tables import Table
-from valleyfill.protocol.messages import Clusters, Status
+from valleyfill.protocol.messages import Clusters, Stamp, Status
 
 
 class VehicleSnapshot(NamedTuple):
+    """One account. `ledger/account.py` says what its kinds of power are."""
+
     vehicle: str
     installation: str
-    reachable: bool
-    heard: Status | None
+    state: AccountState
+    heard: Status | None  # the vehicle's last status, which may be from another installation
     cluster: int
     needs: Needs
     limits: Limits
+    stamp: Stamp
     grant: Booking
     held: PowerSchedule
     failsafe: FailsafeReserve
     held_failsafes: tuple[FailsafeReserve, ...]
-    served: bool  # the ledger knows that its grant meets what fits in its battery
+    served: bool  # its grant meets as much of its needs as fits in its battery
+
+    @classmethod
+    def of(cls, account: Account, ledger: Ledger, heard: Status | None) -> "VehicleSnapshot":
+        return cls(
+            vehicle=account.vehicle,
+            installation=account.installation,
+            state=ledger.state(account),
+            heard=heard,
+            cluster=account.cluster,
+            needs=account.needs,
+            limits=account.limits,
+            stamp=account.stamp,
+            grant=account.grant,
+            held=account.held,
+            failsafe=account.failsafe,
+            held_failsafes=account.held_failsafes,
+            served=account.pending_grant is None and account.key not in ledger.waiting,
+        )
+
+    @property
+    def reachable(self) -> bool:
+        return self.state in IN_REACH
 
 
 class Sample(NamedTuple):
+    """The fleet's load at one instant, for the dashboard's chart."""
+
     utc_s: float
     cap_w: int
     booked_w: int
     metered_w: int
 
 
+class Holding(NamedTuple):
+    """What one vehicle still counts for."""
+
+    known: bool  # or may yet turn out to be, since the aggregator is still listening
+    most_w: int
+    until_s: float | None  # None if it holds nothing, or a failsafe reserve, which has no end
+    confirming: bool
+
+
 @dataclass(frozen=True, slots=True)
 class FleetSnapshot:
-    name: str
+    """The whole fleet at one instant."""
+
     zone: tzinfo
-    utc_s: float
+    now: Now
     grid: Grid
-    listening: bool
-    booking: bool  # the broker and the ledger's disk both work
-    caps_w: list[int]  # by slot, from now
-    booked_w: list[int]
-    past: list[Sample]
+    epoch: int
+    link: FleetLinkState
+    awaits_clock: bool
+    shedding: bool  # recalls for a lowered cap are still being made
+    recalls_only: bool  # the ledger cannot be saved
+    config: Configured
+    inputs: Inputs
+    caps_w: Sequence[int]  # these three by slot, from now
+    booked_w: Sequence[int]
+    taken_w: Sequence[int]  # booked, or set aside for pending grants
     tariff: Table
     pricing: Pricing | None
     clusters: Clusters
-    cars: list[VehicleSnapshot]
-    trusted: frozenset[str]
-    pushes: list[LoggedPush]
-    problems: list[str]
+    cars: Sequence[VehicleSnapshot]  # but not retired ones that hold nothing
+    alarms: Sequence[str]
+    refusals: str  # a warning of vehicles whose messages were refused or cut down
+    # The rest is known only to the daemon, which fills it in.
+    name: str = ""
+    booking: bool = False  # the broker and the ledger's disk both work
+    past: Sequence[Sample] = ()
+    pushes: Sequence[LoggedPush] = ()
+    problems: Sequence[str] = ()  # its own, with the alarms and the refusals
 
+    @property
+    def utc_s(self) -> float:
+        return self.now.utc_s
 
-def take_snapshot(
-    name: str, fleet: Fleet, past: list[Sample], pushes: list[LoggedPush], problems: list[str], booking: bool
-) -> FleetSnapshot:
-    ledger = fleet.ledger
-    statuses = fleet.handler.statuses
-    cars = [
-        VehicleSnapshot(
-            *key,
-            ledger.is_reachable(a),
-            statuses.get(a.vehicle),
-            a.cluster,
-            a.needs,
-            a.limits,
-            a.grant,
-            a.held,
-            a.failsafe,
-            a.held_failsafes,
-            a.pending_grant is None and key not in ledger.waiting,
-        )
-        for key, a in ledger.accounts.items()
-    ]
-    return FleetSnapshot(
-        name=name,
-        zone=fleet.zone,
-        utc_s=ledger.now.utc_s,
-        grid=ledger.grid,
-        listening=fleet.listening,
-        booking=booking,
-        caps_w=list(map(ledger.cap_w, ledger.slots)),
-        booked_w=list(map(ledger.bound_w, ledger.slots)),
-        past=past,
-        tariff=fleet.tariff,
-        pricing=fleet.pricing,
-        clusters=fleet.forecast.clusters,
-        cars=cars,
-        trusted=ledger.trusted,
-        pushes=pushes,
-        problems=problems,
-    )
+    @property
+    def connected(self) -> bool:
+        return self.link in CONNECTED
 
-
-def take_sample(fleet: Fleet) -> Sample:
-    ledger = fleet.ledger
-    metered_w = 0
-    for vehicle, status in fleet.handler.statuses.items():
-        if status.power_w and (account := ledger.accounts.get((vehicle, status.installation))):
-            metered_w += status.power_w * ledger.is_reachable(account)
-    return Sample(ledger.now.utc_s, ledger.cap_w(ledger.first), ledger.bound_w(ledger.first), metered_w)
+    @property
+    def listening(self) -> bool:
+        """It has yet to hear what the vehicles hold, so it grants nothing."""
+        return self.link not in GRANTING

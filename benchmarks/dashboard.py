@@ -5,12 +5,12 @@ import time
 from collections.abc import Iterator
 from datetime import UTC
 
-from aggregator.core import Fleet, Stored
+from aggregator.core import Fleet
 from aggregator.dashboard.view import View
 from aggregator.ledger.account import Entry
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.pricing.forecast import Forecast
-from aggregator.snapshot import take_snapshot
+from aggregator.stored import Stored
 from benchmarks.figure import Figure
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay
@@ -37,14 +37,21 @@ def fleet_of(count: int) -> Fleet:
                 held=power,
             )
         )
-    return Fleet(Grid(), UTC, Configured(cap_kw=7 * count), Forecast([], UTC), Stored(1, entries=tuple(entries)), NOW)
+    return Fleet(
+        grid=Grid(),
+        zone=UTC,
+        config=Configured(cap_kw=7 * count),
+        forecast=Forecast([], UTC),
+        stored=Stored(1, entries=tuple(entries)),
+        now=NOW,
+    )
 
 
 def refresh_ms(count: int) -> tuple[float, float]:
     """On the daemon's thread, and off it."""
     fleet = fleet_of(count)
     start_s = time.process_time()
-    snapshot = take_snapshot("depot", fleet, [], [], [], True)
+    snapshot = fleet.snapshot()
     taken_s = time.process_time()
     json.dumps(View(snapshot).page("", 0))
     return (taken_s - start_s) * 1000, (time.process_time() - taken_s) * 1000

@@ -1,5 +1,6 @@
 """Config files for tests. The usual car is 50 kWh on 10 kW, with no losses and no taper, in Berlin."""
 
+import contextlib
 import json
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -58,3 +59,11 @@ def write_fleet(folder, broker, prices=None, **top):
     values = {"fleet": "depot", "timezone": "Europe/Berlin", "state_dir": "state", "prices": prices and "prices.csv"}
     (folder / "fleet.toml").write_text(toml(values | top | {"broker": {"url": broker}}))
     return folder / "fleet.toml"
+
+
+@contextlib.contextmanager
+def unwritable_ledger(daemon):
+    """SQLite itself refuses every write to the ledger of an aggregator that runs in this process."""
+    daemon._store._db.execute("PRAGMA query_only = ON")
+    yield
+    daemon._store._db.execute("PRAGMA query_only = OFF")

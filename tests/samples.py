@@ -1,16 +1,18 @@
-"""One of each machine message, from a vehicle and to it, and an aggregator's decisions to give them to."""
+"""One of each machine message, from a vehicle and to it, and an aggregator's core to give them to."""
 
 from dataclasses import replace
 
-from aggregator.core import Fleet, Stored
+from aggregator import events
+from aggregator.core import Fleet
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.pricing.forecast import Forecast
+from aggregator.stored import Stored
 from tests.files import BERLIN, at
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.model.slots import Grid, Now
 from valleyfill.protocol import codec
-from valleyfill.protocol.link_events import Connected, Received
+from valleyfill.protocol.link_events import Connected, Publish, Received
 from valleyfill.protocol.messages import Busy, Confirm, Grant, Hello, Holdings, Presence, Request, Stamp, Status
 from valleyfill.protocol.metering import Record, Records
 
@@ -33,26 +35,50 @@ FROM_VEHICLE = [
 _FORECAST = Forecast([], BERLIN)
 
 
-class Hub:
+class FleetCore:
+    """The aggregator's core, connected and booking, with a disk that always works."""
+
     def __init__(self, cap_kw=200, **roster):
         self.now = Now(START_S, 1000.0)
-        self.fleet = Fleet(GRID, BERLIN, Configured(cap_kw=cap_kw), _FORECAST, Stored(), self.now)
-        self.fleet.admission.set_roster(roster, {})
-        self.fleet.on_link(Connected(), self.now)
+        self.effects = []
+        config = Configured(cap_kw=cap_kw)
+        self.fleet = Fleet(grid=GRID, zone=BERLIN, config=config, forecast=_FORECAST, stored=Stored(), now=self.now)
+        self.tell(events.RosterChanged(roster, {}))
+        self.tell(Connected())
         self.wait(2)
+
+    def tell(self, event):
+        effects = self.fleet.handle(event, self.now)
+        if any(isinstance(effect, events.Commit) for effect in effects):
+            effects += self.fleet.handle(events.Committed(), self.now)
+        self.effects += effects
+        return effects
 
     def wait(self, seconds):
         self.now = Now(self.now.utc_s + seconds, self.now.mono_s + seconds)
-        outcome = self.fleet.step(self.now)
-        self.fleet.on_committed(outcome)
-        return outcome.messages
+        return self.tell(events.Tick())
 
     def send(self, vehicle, message, leaf="request"):
-        """The grant that answers it, if any."""
+        """The grant that answers it, if any. Raises the FormatError for which the message was refused."""
         payload = message if isinstance(message, bytes) else codec.pack(message)
-        self.fleet.on_link(Received(f"vehicle/{vehicle}/{leaf}", payload), self.now)
-        grants = [sent.payload for sent in self.wait(0) if sent.topic == f"vehicle/{vehicle}/grant"]
-        return codec.unpack(grants[-1], Grant, Busy) if grants else None
+        effects = self.tell(Received(f"vehicle/{vehicle}/{leaf}", payload)) + self.wait(0)
+        for effect in effects:
+            if isinstance(effect, events.MessageRefused):
+                raise effect.error
+        sent = [
+            effect for effect in effects if isinstance(effect, Publish) and effect.topic == f"vehicle/{vehicle}/grant"
+        ]
+        return codec.unpack(sent[-1].payload, Grant, Busy) if sent else None
+
+    def last(self, kind):
+        return [effect for effect in self.effects if isinstance(effect, kind)][-1]
+
+    def pricing_input(self):
+        """Of the fleet as it is now. The work that the core asked for earlier is given up."""
+        self.tell(events.Repriced(None))
+        self.tell(events.ConfigChanged(self.fleet.snapshot().config, _FORECAST))
+        (reprice,) = [effect for effect in self.wait(0) if isinstance(effect, events.Reprice)]
+        return reprice.work
 
     def ask(self, vehicle, installation="card", **changes):
         self.send(vehicle, Presence(installation, True), "online")

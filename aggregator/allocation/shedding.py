@@ -1,18 +1,28 @@
-"""Recalls for a cap that is lower than what is granted."""
+"""Load shedding: the recalls for a cap that is lower than what is granted."""
 
 import functools
-from collections.abc import Generator
+from collections.abc import Collection, Generator
+from enum import Enum, auto
 
 from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, LOOK_MS, Work
 from aggregator.ledger.account import Account
+from aggregator.ledger.headroom import Headroom
 from aggregator.ledger.ledger import Ledger
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve, Limits
 from valleyfill.model.needs import slack_h
-from valleyfill.model.slots import Booking, PowerSchedule, upper, with_slot
+from valleyfill.model.slots import Booking, upper, with_slot
+
+
+class _Power(Enum):
+    """The kinds of power in a grant."""
+
+    TENTATIVE = auto()
+    OPTIONAL = auto()  # tentative or not
+    FIRM = auto()
 
 
 def is_called_for(ledger: Ledger) -> bool:
-    return bool(ledger.with_failsafe or ledger.over_slots())
+    return bool(ledger.with_failsafe or ledger.headroom.overloads_w())
 
 
 def shed(ledger: Ledger) -> Work:
@@ -20,18 +30,16 @@ def shed(ledger: Ledger) -> Work:
 
     What a vehicle out of reach holds cannot be counted on to come back, so the others give way for it.
     """
-    over = ledger.over_slots()
-    if any(account.pending_failsafe.watts for account in ledger.with_failsafe.values()):
-        over = [slot for slot in ledger.slots if ledger.taken_w(slot) > ledger.cap_w(slot)]
-    if not over:
+    # A failsafe reserve that is pending needs its room made in the same way.
+    reserve_waits = any(account.pending_failsafe.watts for account in ledger.with_failsafe.values())
+    if not (over := ledger.headroom.overloads_w(with_pending=reserve_waits)):
         yield len(ledger.with_failsafe) * GLANCE_MS
         return
-    excess_w = yield from _excess_w(ledger, over)
-    if not (too_high := {slot for slot in over if excess_w[slot] > 0}):
+    expected = yield from _once_confirmed(ledger)
+    if not (too_high := over.keys() & expected.overloads_w().keys()):
         return  # the recalls are out, and only their confirmations are awaited
-    holders = list(ledger.accounts.values())
     slacks_h = {}
-    for account in holders:
+    for account in list(ledger.accounts.values()):
         if not too_high.isdisjoint(account.grant.total()):
             ledger.catch_up(account)
             slacks_h[account] = slack_h(account.needs, account.limits)
@@ -43,20 +51,17 @@ def shed(ledger: Ledger) -> Work:
             ledger.drop_pending(account)
         yield CHANGE_MS
     holders = sorted(slacks_h, key=lambda account: -slacks_h[account])
-    reachable_ones = [account for account in holders if ledger.is_reachable(account)]
-    others = [account for account in holders if not ledger.is_reachable(account)]
-    yield from _cut(ledger, others, excess_w, "pencilled")
-    for accounts in (reachable_ones, others):
-        for kind in ("optional", "firm"):
-            yield from _cut(ledger, accounts, excess_w, kind)
-        # Where the floors alone are too much, none of them counts as booked.
-        for kind in ("optional", "firm"):
-            yield from _cut(ledger, [a for a in accounts if a.key in ledger.with_failsafe], excess_w, kind, False)
-        # The last resort is told to vehicles out of reach, in case they hear: they alone are left over the cap.
-        excess_w = {slot: -ledger.cap_w(slot) for slot in too_high}
-        for account in others if accounts is reachable_ones else ():
-            _add(excess_w, account.grant.total(), 1)
-            yield LOOK_MS
+    in_reach = [account for account in holders if ledger.is_reachable(account)]
+    out_of_reach = [account for account in holders if not ledger.is_reachable(account)]
+    recalls = _Recalls(ledger, expected, too_high)
+    yield from recalls.cut(out_of_reach, _Power.TENTATIVE)
+    yield from recalls.cut_all(in_reach)
+    # If those out of reach pass the cap by themselves, they are sent recalls too, in case they hear.
+    by_themselves = ledger.headroom.copy(empty=True)
+    for account in out_of_reach:
+        by_themselves.add_bound(account, account.grant.total(), 1)
+        yield LOOK_MS
+    yield from _Recalls(ledger, by_themselves, too_high).cut_all(out_of_reach)
 
 
 def less_optional(booking: Booking, limits: Limits, slot: int, watts: int) -> Booking:
@@ -65,57 +70,76 @@ def less_optional(booking: Booking, limits: Limits, slot: int, watts: int) -> Bo
     return Booking(booking.firm, with_slot(booking.optional, slot, left_w), booking.tentative_from)
 
 
-def _excess_w(ledger: Ledger, over: list[int]) -> Generator[float, None, PowerSchedule]:
-    """What would be over the cap once all who are in reach had confirmed. Negative where there would be room."""
-    excess_w = {slot: ledger.bound_w(slot) - ledger.cap_w(slot) for slot in over}
-    # Copies, since these may confirm before their turn comes.
+def _once_confirmed(ledger: Ledger) -> Generator[float, None, Headroom]:
+    """The headroom as it will be once all who are in reach have confirmed their grants."""
+    expected = ledger.headroom.copy()
+    # Their power is noted now, since they may confirm before their turn comes.
     owing = [
-        (account.held, account.grant, account.held_failsafes, _failsafe(ledger, account))
+        (account, account.held, account.grant, account.held_failsafes, _failsafe(ledger, account))
         for account in ledger.accounts.values()
         if (account.confirm_owed or account.key in ledger.with_failsafe) and ledger.is_reachable(account)
     ]
     yield len(ledger.accounts) * GLANCE_MS
-    for held, grant, held_failsafes, failsafe in owing:
-        _add(excess_w, functools.reduce(upper, map(ledger.spread, held_failsafes), upper(held, grant.total())), -1)
-        _add(excess_w, upper(ledger.spread(failsafe), grant.total()), 1)
+    for account, held, grant, held_failsafes, failsafe in owing:
+        bound = functools.reduce(upper, map(ledger.spread, held_failsafes), upper(held, grant.total()))
+        expected.add_bound(account, bound, -1)
+        expected.add_bound(account, upper(ledger.spread(failsafe), grant.total()), 1)
         yield CHANGE_MS if held_failsafes else LOOK_MS
-    return excess_w
-
-
-def _add(excess_w: PowerSchedule, power: PowerSchedule, sign: int) -> None:
-    for slot in power.keys() & excess_w.keys():
-        excess_w[slot] += sign * power[slot]
+    return expected
 
 
 def _failsafe(ledger: Ledger, account: Account) -> FailsafeReserve:
-    """What will be held once the vehicle has confirmed, and its promise is kept."""
+    """The reserve that a vehicle will hold once it has confirmed, and any pending one has been granted."""
     if account.vehicle in ledger.trusted or not ledger.is_reachable(account):
         return max(account.held_failsafes, key=lambda failsafe: failsafe.watts, default=NO_RESERVE)
     return account.pending_failsafe if account.pending_failsafe.watts else account.failsafe
 
 
-def _cut(ledger: Ledger, accounts: list[Account], excess_w: PowerSchedule, kind: str, spare: bool = True) -> Work:
-    """Power within a floor frees nothing, so `spare` leaves it alone."""
-    for account in accounts:
-        if kind != "firm" and not account.grant.optional:
-            continue
-        booking = account.grant
-        failsafe = _failsafe(ledger, account)
-        for slot in booking.firm if kind == "firm" else booking.optional:
-            if excess_w.get(slot, 0) <= 0 or (kind == "pencilled" and slot < booking.tentative_from):
+class _Recalls:
+    """Lowers grants in some slots, until a copy of the headroom that follows each cut is no longer exceeded."""
+
+    def __init__(self, ledger: Ledger, expected: Headroom, slots: Collection[int]) -> None:
+        self._ledger = ledger
+        self._expected = expected
+        self._slots = slots
+
+    def cut_all(self, accounts: list[Account]) -> Work:
+        for kind in (_Power.OPTIONAL, _Power.FIRM):
+            yield from self.cut(accounts, kind)
+        # Where the failsafe reserves alone pass the cap, their cars must stop too.
+        for kind in (_Power.OPTIONAL, _Power.FIRM):
+            with_failsafe = [account for account in accounts if account.key in self._ledger.with_failsafe]
+            yield from self.cut(with_failsafe, kind, below_reserve=True)
+
+    def cut(self, accounts: list[Account], kind: _Power, below_reserve: bool = False) -> Work:
+        """Power within a vehicle's failsafe reserve frees no room, so it is cut only if asked for."""
+        for account in accounts:
+            if kind is not _Power.FIRM and not account.grant.optional:
                 continue
-            if not spare and ledger.bound_w(slot) <= ledger.cap_w(slot):
-                continue  # only a promise is over; what was cut here would be granted again at once
+            booking = self._lowered(account, kind, below_reserve)
+            if recalled := booking != account.grant:
+                self._ledger.recall(account, booking)
+            yield CHANGE_MS if recalled else LOOK_MS
+
+    def _lowered(self, account: Account, kind: _Power, below_reserve: bool) -> Booking:
+        booking = account.grant
+        failsafe = _failsafe(self._ledger, account)
+        for slot in booking.firm if kind is _Power.FIRM else booking.optional:
+            if slot not in self._slots or (kind is _Power.TENTATIVE and slot < booking.tentative_from):
+                continue
+            if (excess_w := -self._expected.spare_w(account, slot)) <= 0:
+                continue
+            if below_reserve and self._ledger.headroom.spare_w(account, slot) >= 0:
+                continue  # only a pending reserve is over, and what was cut here would be granted again at once
             before_w = booking.total_w(slot)
             failsafe_w = failsafe.at(slot)
-            if (cut_w := min(excess_w[slot], before_w - failsafe_w) if spare else before_w) <= 0:
+            if (cut_w := before_w if below_reserve else min(excess_w, before_w - failsafe_w)) <= 0:
                 continue
-            if kind == "firm":
+            if kind is _Power.FIRM:
                 firm = with_slot(booking.firm, slot, account.limits.round_down_w(booking.firm[slot] - cut_w))
                 booking = Booking(firm, booking.optional, booking.tentative_from)
             else:
                 booking = less_optional(booking, account.limits, slot, cut_w)
-            excess_w[slot] -= max(before_w, failsafe_w) - max(booking.total_w(slot), failsafe_w)
-        if recalled := booking != account.grant:
-            ledger.recall(account, booking)
-        yield CHANGE_MS if recalled else LOOK_MS
+            freed_w = max(before_w, failsafe_w) - max(booking.total_w(slot), failsafe_w)
+            self._expected.add_bound(account, {slot: freed_w}, -1)
+        return booking

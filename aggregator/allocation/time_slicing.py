@@ -20,7 +20,10 @@ _LONGEST_REST_S = 15.0
 
 
 class SlicedTask:
-    """Costs are counted, not timed, so that a run can be replayed."""
+    """One kind of such work, which starts afresh when the caps change and rests between passes.
+
+    Its costs are counted, not timed, so that a run can be replayed.
+    """
 
     def __init__(self, ledger: Ledger, start: Callable[[], Work]) -> None:
         self._ledger = ledger
@@ -29,9 +32,10 @@ class SlicedTask:
         self._wanted = False
         self._spent_ms = 0.0
         self._rested_s = -math.inf
-        self._caps_w = ledger.caps_w
+        self._caps_version = ledger.caps_version
 
     def want(self) -> None:
+        """Ask for one more pass, as soon as the present one and its rest are over."""
         self._wanted = True
 
     def drop(self) -> None:
@@ -41,13 +45,15 @@ class SlicedTask:
         self._rested_s = -math.inf
 
     def due_s(self) -> float:
-        return self._ledger.now.mono_s if self._work else self._rested_s if self._wanted else math.inf
+        if self._work:
+            return self._ledger.now.mono_s
+        return self._rested_s if self._wanted else math.inf
 
     def do_some(self, or_start: bool = False) -> bool:
-        """True if some of it is left. Unlike `want`, `or_start` is forgotten if it is busy or resting."""
+        """Do one slice, and return True if more is left. `or_start` begins a pass, unless it is busy or resting."""
         ledger = self._ledger
-        if self._caps_w is not ledger.caps_w:
-            self._caps_w = ledger.caps_w
+        if self._caps_version != ledger.caps_version:
+            self._caps_version = ledger.caps_version
             self.drop()
         if self._work is None:
             if not (self._wanted or or_start) or ledger.now.mono_s < self._rested_s:
@@ -62,7 +68,9 @@ class SlicedTask:
             if large and self._spent_ms >= until_ms:
                 return True
         self._work = None
-        self._rested_s = ledger.now.mono_s + large * min(_REST * self._spent_ms / 1000, _LONGEST_REST_S)
+        self._rested_s = ledger.now.mono_s
+        if large:
+            self._rested_s += min(_REST * self._spent_ms / 1000, _LONGEST_REST_S)
         return False
 
 

@@ -44,12 +44,14 @@ def serve(ledger: Ledger, outlook: Outlook) -> Work:
 
 
 def _needs_a_higher_failsafe(ledger: Ledger, account: Account) -> bool:
-    """Moving others for such a vehicle would never end."""
+    """Whether its own failsafe reserve is what holds a vehicle back. Moving others would then never help it."""
     bound = account.failsafe_draw.left_on_w or account.failsafe.watts < account.least_failsafe_w
     return bool(bound) and ledger.books_failsafe(account)
 
 
 class _Round:
+    """One pass over the waiting list, with what it has found out about where room can be had."""
+
     def __init__(self, ledger: Ledger, outlook: Outlook, enough_w: int) -> None:
         self._ledger = ledger
         self._outlook = outlook
@@ -61,7 +63,7 @@ class _Round:
         self._optional_holders: dict[int, deque[Account]] = defaultdict(deque)
 
     def find_optional_holders(self) -> Work:
-        """By slot, with pencilled power first: it is free at once, even from a car out of reach."""
+        """List who has optional power in each slot. Tentative power is first: it is free with no confirmation."""
         ledger = self._ledger
         holders = [a for a in ledger.accounts.values() if a.grant.optional or a.pending_grant]
         yield len(ledger.accounts) * GLANCE_MS
@@ -74,8 +76,10 @@ class _Round:
             yield LOOK_MS
 
     def fill(self, account: Account) -> None:
+        """Give a vehicle free room, and if that is not enough, others' optional power."""
+
         def own_or_free_w(slot: int) -> int:
-            return account.plan.total_w(slot) + self._ledger.free_w(slot)
+            return account.plan.total_w(slot) + self._ledger.headroom.free_w(account, slot)
 
         def or_recalled_w(slot: int) -> int:
             return account.plan.firm.get(slot, 0) + self._reach_w(slot)
@@ -88,6 +92,7 @@ class _Round:
                     self._apply({account: firm})
 
     def make_room(self, account: Account) -> Work:
+        """Move others' firm energy to slots that serve them as well, until a vehicle has enough."""
         while account.missing_kwh > SHORT_KWH and self._tries > 0:
             self._reach.clear()  # bookings may have been made meanwhile
             if not (moves := self._find_moves(account)):
@@ -102,7 +107,7 @@ class _Round:
 
     @cached_property
     def _firm_holders(self) -> dict[int, list[Account]]:
-        """By slot, with most slack first."""
+        """Who has firm power in each slot and could be moved, with most slack first."""
         ledger = self._ledger
         some = _some(list(ledger.accounts.values()), _LOOKED_AT, ledger.now.mono_s)
         movers = [a for a in some if a.grant.firm and a.needs.stays and ledger.is_reachable(a)]
@@ -118,7 +123,7 @@ class _Round:
     def _reach_w(self, slot: int) -> int:
         """What firm energy can have in a slot without moving other firm energy."""
         if slot not in self._reach:
-            reach_w = self._ledger.free_w(slot)
+            reach_w = self._ledger.headroom.free_w(None, slot)
             holders = self._optional_holders.get(slot)
             while holders and slot not in holders[0].plan.optional:
                 holders.popleft()
@@ -130,7 +135,7 @@ class _Round:
         return self._reach[slot]
 
     def _least_w(self, mover: Account, slot: int) -> int:
-        """What a move leaves: a floor, which would be free to nobody else, and some of the slot under way."""
+        """What a move must leave: a failsafe reserve, which nobody else could use, and some of the slot under way."""
         ledger = self._ledger
         failsafe_w = 0 if mover.vehicle in ledger.trusted else mover.limits.round_down_w(mover.failsafe.at(slot))
         if failsafe_w or slot != ledger.first:
@@ -138,7 +143,7 @@ class _Round:
         if (slot + 1) * ledger.grid.slot_s - ledger.now.utc_s < _LAST_MOMENTS_S:
             return mover.limits.max_w
         # Under a wide cap a running charge is turned down rather than off: there are others to take from.
-        return mover.limits.min_w if ledger.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w else 0
+        return mover.limits.min_w if ledger.headroom.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w else 0
 
     def _helps(self, account: Account, firm: PowerSchedule) -> bool:
         if firm == account.plan.firm:
@@ -156,10 +161,10 @@ class _Round:
                 if account.plan.firm.get(slot, 0) < account.limits.max_w:
                     yield slot
 
-    def _serving_stays(self, account: Account, levels: list[float], index: int) -> range:
+    def _serving_stays(self, account: Account, socs: list[float], index: int) -> range:
         """The stays up to `index` whose charging would still be in the battery when that one ends."""
         first = index
-        while first > 0 and levels[first - 1] < account.needs.capacity_kwh - SHORT_KWH:
+        while first > 0 and socs[first - 1] < account.needs.capacity_kwh - SHORT_KWH:
             first -= 1
         return range(first, index + 1)
 
@@ -169,21 +174,21 @@ class _Round:
         index = next((i for i, stay in enumerate(needs.stays) if slot in self._outlook.slots(needs, stay)), None)
         if index is None or needs.stays[index].urgent:
             return
-        levels = self._socs_kwh(mover)
+        socs = self._socs_kwh(mover)
         last = index
-        while last + 1 < len(levels) and levels[last] > needs.stays[last].need_kwh + 10 * SHORT_KWH:
+        while last + 1 < len(socs) and socs[last] > needs.stays[last].need_kwh + 10 * SHORT_KWH:
             last += 1
-        yield from self._usable_slots(mover, range(self._serving_stays(mover, levels, index).start, last + 1))
+        yield from self._usable_slots(mover, range(self._serving_stays(mover, socs, index).start, last + 1))
 
     def _find_moves(self, short: Account) -> list[_Move]:
         """The shortest chain in which each vehicle makes room for the one before it, and the last finds room."""
         needs = short.needs
-        levels = self._socs_kwh(short)
+        socs = self._socs_kwh(short)
         wanted = [
             slot
             for index, stay in enumerate(needs.stays)
-            if levels[index] < min(stay.need_kwh, needs.capacity_kwh) - _WORTH_KWH
-            for slot in self._usable_slots(short, self._serving_stays(short, levels, index))
+            if socs[index] < min(stay.need_kwh, needs.capacity_kwh) - _WORTH_KWH
+            for slot in self._usable_slots(short, self._serving_stays(short, socs, index))
             if slot not in self._dead_slots
         ]
         wanted.sort(key=lambda slot: self._outlook.prices[slot - self._outlook.first])
@@ -215,7 +220,7 @@ class _Round:
         return []
 
     def _plan_moves(self, short: Account, moves: list[_Move]) -> dict[Account, PowerSchedule]:
-        """New firm profiles along a chain, from its far end. Empty if the vehicle that is short would gain nothing."""
+        """New firm power along a chain, from its far end. Empty if the vehicle that is short would gain nothing."""
         handed_w: Counter[int] = Counter()
         plans: dict[Account, PowerSchedule] = {}
 
@@ -236,7 +241,7 @@ class _Round:
         return plans if self._helps(short, plans[short]) else {}
 
     def _without(self, mover: Account, slot: int, watts: int, room: Callable[[int], int]) -> PowerSchedule:
-        """A profile with up to `watts` less in a slot, that leaves the vehicle no worse off."""
+        """Firm power with up to `watts` less in a slot, that leaves the vehicle no worse off."""
         firm = mover.plan.firm
         limits = mover.limits
         needs: Needs = lowered_to(mover.needs, self._socs_kwh(mover))
@@ -249,7 +254,7 @@ class _Round:
         return moved if harmless and moved.get(slot, 0) < firm[slot] else firm
 
     def _apply(self, plans: dict[Account, PowerSchedule]) -> None:
-        """Promise new firm profiles, and recall the optional power that is in their way."""
+        """Make new firm power pending, and recall the optional power that is in their way."""
         ledger = self._ledger
         lacking_w = Counter[int]()
         bookings = {}
@@ -258,7 +263,7 @@ class _Round:
             bookings[account] = _with_firm(old, since(firm, ledger.first), account.limits.min_w)
             lacking_w.update(bookings[account].total())
             lacking_w.subtract(old.total())
-        lacking_w.subtract({slot: ledger.free_w(slot) for slot in lacking_w})
+        lacking_w.subtract({slot: ledger.headroom.free_w(None, slot) for slot in lacking_w})
         for account, booking in bookings.items():
             if booking != account.plan.since(ledger.first):
                 ledger.set_pending(account, booking)
@@ -277,7 +282,7 @@ class _Round:
 
 
 def _some(accounts: list[Account], most: int, mono_s: float) -> list[Account]:
-    """Evenly spread, and others each second."""
+    """At most `most` accounts, evenly spread. The choice changes each second, so that all get a turn."""
     if len(accounts) <= most:
         return accounts
     offset = int(mono_s) % len(accounts)

@@ -135,7 +135,7 @@ def _caps(config: FleetConfig) -> list[Json]:
     try:
         return list(command_socket.ask(config.state_dir, SERVE, {"command": "caps"})["caps"])
     except command_socket.NotRunningError:
-        from aggregator.operator import status
+        from aggregator import status
         from aggregator.storage.sqlite import stored_inputs
 
         click.echo("No aggregator runs here. These are the caps that it would start with.", err=True)

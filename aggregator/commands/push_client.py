@@ -9,10 +9,10 @@ import socket
 import time
 from dataclasses import replace
 
-from aggregator.allocation.dry_run import REPORT_WITHIN_S
 from aggregator.config import FleetConfig
 from aggregator.operator.caps_and_prices import digest
 from aggregator.operator.envelope import Envelope
+from aggregator.operator.push_results import REPORT_WITHIN_S
 from valleyfill.model.errors import UnavailableError
 from valleyfill.protocol import topics
 from valleyfill.protocol.link_events import Connected, Disconnected, LinkEvent, Publish, Received

@@ -39,7 +39,7 @@ def export(start: str | None, end: str | None, by: str, config_path: Path, as_js
 @json_option
 def pushes(config_path: Path, as_json: bool) -> None:
     """List who pushed what, oldest first."""
-    from aggregator.operator import status
+    from aggregator import status
     from aggregator.storage.records import archive
 
     config = running_config(config_path)

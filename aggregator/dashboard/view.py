@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from datetime import tzinfo
 
-from aggregator.operator import status
+from aggregator import status
 from aggregator.snapshot import FleetSnapshot, VehicleSnapshot
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span
@@ -17,7 +17,7 @@ _AHEAD_S = 30 * HOUR_S
 
 
 class View:
-    """The work that all who look at one picture share."""
+    """One snapshot, worked up for the page. All who look at the page share it."""
 
     def __init__(self, snapshot: FleetSnapshot) -> None:
         self.snapshot = snapshot

@@ -1,13 +1,13 @@
 """What the ledger knows of one installation of a vehicle.
 
-An account has up to three profiles:
+An account has up to three power schedules:
 
 - its *grant*, which the vehicle has been or is about to be told;
 - what it *holds*: the most that it may still be drawing, under this grant or any that it has not confirmed giving up;
-- a *promise*: a grant to come, once others have confirmed giving up the power for it.
+- a *pending grant*, which comes once others have confirmed giving up the power for it.
 
-A charger that would go on without its agent also has a *floor*, which is granted, held and promised in the same way
-but has no end. In each slot the account counts for the larger of the two.
+A charger that would go on without its agent also has a *failsafe reserve*, which is granted, held and pending in the
+same way but has no end. In each slot the account counts for the larger of its reserve and its power.
 """
 
 import operator
@@ -37,11 +37,11 @@ class Entry:
     grant: Booking = field(default_factory=Booking)
     held: PowerSchedule = field(default_factory=dict)
     confirm_owed: bool = False
-    failsafe_draw: FailsafeDraw = field(default=NO_DRAW, metadata={"key": "unattended"})  # as declared
+    failsafe_draw: FailsafeDraw = field(default=NO_DRAW, metadata={"key": "unattended"})  # as the agent says
     failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
     held_failsafes: tuple[FailsafeReserve, ...] = field(default=(), metadata={"key": "held_floors"})
-    fallback_w: int = 0  # as the operator wishes it; it is booked as part of the floor
-    known: Stamp = field(default_factory=Stamp)  # a later grant of an earlier epoch is one that this ledger lacks
+    fallback_w: int = 0  # as the operator wishes it; it is booked as part of the failsafe reserve
+    known: Stamp = field(default_factory=Stamp)  # the last grant that the vehicle is known to have had: see `lacks`
 
 
 _stored = operator.attrgetter(*(column.name for column in fields(Entry)))
@@ -49,7 +49,9 @@ _stored = operator.attrgetter(*(column.name for column in fields(Entry)))
 
 @dataclass(eq=False, slots=True)
 class Account(Entry):
-    online: bool = True  # until the broker, or a missing confirmation, says otherwise
+    """An entry, with what is known only while the aggregator runs. Only the ledger changes one."""
+
+    online: bool = True  # until the broker says otherwise
     owed_since_s: float = 0.0
     pending_grant: Booking | None = None
     pending_since_s: float = 0.0
@@ -66,11 +68,12 @@ class Account(Entry):
 
     @property
     def plan(self) -> Booking:
+        """The grant that it will have once any pending one has been given."""
         return self.pending_grant or self.grant
 
     @property
     def least_failsafe_w(self) -> int:
-        """Below this, its floor counts as not booked."""
+        """The smallest failsafe reserve with which its car may charge at all."""
         return max(self.failsafe_draw.fixed_w, min(self.failsafe_draw.left_on_w, self.limits.min_w))
 
     @property
@@ -84,3 +87,9 @@ class Account(Entry):
 
     def entry(self) -> Entry:
         return Entry(*_stored(self))
+
+    def restore(self, saved: Entry) -> None:
+        for column in fields(Entry):
+            setattr(self, column.name, getattr(saved, column.name))
+        self.pending_grant = None
+        self.pending_failsafe = NO_RESERVE

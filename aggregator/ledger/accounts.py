@@ -1,43 +1,58 @@
-"""The accounts, and what they add up to in each slot. `Ledger` adds the rules by which they change."""
+"""The ledger's bookkeeping: its accounts, the lists that they are on, and what is still to be saved."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from aggregator.ledger import account_states
 from aggregator.ledger.account import Account, Entry, Key
+from aggregator.ledger.account_states import CONFIRM_WITHIN_S, IN_REACH, TRANSITIONS, AccountEvent, AccountState
+from aggregator.ledger.headroom import Headroom, SingleCap
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, advanced, missing_kwh
 from valleyfill.model.slots import Booking, Grid, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Stamp
 
-CONFIRM_WITHIN_S = 20.0
-"""A vehicle that takes longer counts as out of reach."""
-
 
 class Accounts:
-    def __init__(self, grid: Grid, epoch: int, entries: Iterable[Entry], now: Now) -> None:
+    """Keeps the lists and the headroom in step with the accounts. `Ledger` adds the rules by which accounts change.
+
+    Other code may read all that is public here, and changes it only through methods.
+    """
+
+    def __init__(
+        self, grid: Grid, epoch: int, entries: Iterable[Entry], now: Now, headroom: Headroom | None = None
+    ) -> None:
         self.grid = grid
         self.epoch = epoch
         self.now = now
         self.first = grid.slot_at(now.utc_s)
-        self.accounts: dict[Key, Account] = {}
+        self.headroom: Headroom = headroom or SingleCap()
+        self.caps_version = 0  # goes up whenever the caps change
+        self.trusted: frozenset[str] = frozenset()  # vehicles that book no failsafe reserve in advance
+        self.room_changed = False  # since the waiting list was last served
+        self.failsafes_changed = False  # since the failsafe reserves were last shared out
         # Dicts, not sets, so that the order of work never depends on a hash.
-        self.waiting: dict[Key, Account] = {}
-        self.pending: dict[Key, Account] = {}
-        self.unsaved: dict[Key, Account] = {}
-        self.untold: dict[Key, Account] = {}
-        self.with_failsafe: dict[Key, Account] = {}
-        self.closed: list[Key] = []  # and not yet taken off the disk
-        self.trusted: frozenset[str] = frozenset()
-        self.room_changed = False
-        self.failsafes_changed = False
-        self.caps_w: dict[int, int] = {}  # a new object whenever it changes
-        self._bound_w: PowerSchedule = defaultdict(int)  # held or granted
-        self._pending_w: PowerSchedule = defaultdict(int)  # on top of that
-        for account in map(Account.of, entries):
+        self._accounts: dict[Key, Account] = {}
+        self._waiting: dict[Key, Account] = {}
+        self._pending: dict[Key, Account] = {}
+        self._unsaved: dict[Key, Account] = {}
+        self._untold: dict[Key, Account] = {}
+        self._with_failsafe: dict[Key, Account] = {}
+        self._by_vehicle: dict[str, list[Account]] = {}
+        self.accounts: Mapping[Key, Account] = self._accounts
+        self.waiting: Mapping[Key, Account] = self._waiting  # short of energy
+        self.pending: Mapping[Key, Account] = self._pending  # with a pending grant
+        self.unsaved: Mapping[Key, Account] = self._unsaved
+        self.untold: Mapping[Key, Account] = self._untold  # with a grant that is yet to be sent
+        self.with_failsafe: Mapping[Key, Account] = self._with_failsafe  # that have or want a failsafe reserve
+        self.by_vehicle: Mapping[str, Sequence[Account]] = self._by_vehicle
+        self._closed: list[Key] = []
+        self._saved = {(entry.vehicle, entry.installation): entry for entry in entries}
+        for account in map(Account.of, self._saved.values()):
             account.owed_since_s = now.mono_s
             if account.held == account.grant.firm:
-                account.held = account.grant.firm  # a third of an account's memory
-            self.accounts[account.key] = account
+                account.held = account.grant.firm  # one shared dict saves a third of an account's memory
+            self._add(account)
             self._count(account, 1)
             self._assess(account)
             self._index_failsafe(account)
@@ -53,55 +68,55 @@ class Accounts:
         self.now = now
         if first == before:
             return False
-        # A floor has no end, so it is counted anew as the horizon rolls.
+        # A failsafe reserve has no end, so it is counted anew as the horizon rolls.
         recounted = self.with_failsafe.values() if first > before else self.accounts.values()
         for account in recounted:
             self._count(account, -1)
         self.first = first
-        self._bound_w, self._pending_w = (defaultdict(int, since(w, first)) for w in (self._bound_w, self._pending_w))
+        self.headroom.forget_before(first)
         for account in recounted:
             self._count(account, 1)
         return True
 
     def set_caps(self, caps_w: Sequence[int]) -> None:
-        if (by_slot := dict(zip(self.slots, caps_w, strict=True))) != self.caps_w:
-            self.caps_w = by_slot
+        """One for each slot of the horizon."""
+        if self.headroom.set_caps(dict(zip(self.slots, caps_w, strict=True))):
+            self.caps_version += 1
         self.room_changed = True
         self.failsafes_changed = True
 
-    def cap_w(self, slot: int) -> int:
-        return self.caps_w.get(slot, 0)
+    def installations(self, vehicle: str) -> Sequence[Account]:
+        return self.by_vehicle.get(vehicle, ())
 
-    def bound_w(self, slot: int) -> int:
-        return self._bound_w.get(slot, 0)
-
-    def taken_w(self, slot: int) -> int:
-        return self._bound_w.get(slot, 0) + self._pending_w.get(slot, 0)
-
-    def free_w(self, slot: int) -> int:
-        free_w = self.caps_w.get(slot, 0) - self._bound_w.get(slot, 0) - self._pending_w.get(slot, 0)
-        return free_w if free_w > 0 else 0
-
-    def over_slots(self) -> list[int]:
-        """Where vehicles may draw more than the cap: it was lowered, or a lost ledger learned what they hold."""
-        bound_w = self._bound_w.get
-        return [slot for slot, cap_w in self.caps_w.items() if bound_w(slot, 0) > cap_w]
+    def holders(self, vehicle: str) -> list[Account]:
+        """Those installations of a vehicle that count for any power."""
+        return [account for account in self.installations(vehicle) if self.bound(account)]
 
     def bound(self, account: Account) -> PowerSchedule:
-        """What an account counts for."""
+        """What an account counts for in each slot: the largest of its grant, what it holds and its reserves."""
         bound = since(upper(account.held, account.grant.total()), self.first)
         for failsafe in account.held_failsafes:
             bound = upper(self.spread(failsafe), bound)
         return bound
 
     def spread(self, failsafe: FailsafeReserve) -> PowerSchedule:
-        return dict.fromkeys(
-            range(max(self.first, failsafe.from_slot), self.slots.stop) if failsafe.watts else (), failsafe.watts
-        )
+        """A failsafe reserve as power in each slot, up to the end of the horizon."""
+        if not failsafe.watts:
+            return {}
+        return dict.fromkeys(range(max(self.first, failsafe.from_slot), self.slots.stop), failsafe.watts)
+
+    def state(self, account: Account) -> AccountState:
+        if not account.confirm_owed:
+            return AccountState.SETTLED if account.online else AccountState.AWAY
+        if not account.online:
+            return AccountState.AWAY_UNCONFIRMED
+        # The time-out is read from the clock, so that a large fleet needs no timer for each vehicle.
+        if self.now.mono_s - account.owed_since_s > CONFIRM_WITHIN_S:
+            return TRANSITIONS[AccountState.CONFIRMING, AccountEvent.TIMED_OUT]
+        return AccountState.CONFIRMING
 
     def is_reachable(self, account: Account) -> bool:
-        overdue = account.confirm_owed and self.now.mono_s - account.owed_since_s > CONFIRM_WITHIN_S
-        return account.online and not overdue
+        return self.state(account) in IN_REACH
 
     def books_failsafe(self, account: Account) -> bool:
         return account.key in self.with_failsafe and account.vehicle not in self.trusted
@@ -109,7 +124,8 @@ class Accounts:
     def open(self, vehicle: str, installation: str) -> Account:
         if (vehicle, installation) not in self.accounts:
             account = Account(vehicle, installation, Stamp(self.epoch, 0))
-            self.accounts[account.key] = self.unsaved[account.key] = account
+            self._add(account)
+            self._unsaved[account.key] = account
         return self.accounts[vehicle, installation]
 
     def close(self, account: Account) -> bool:
@@ -118,15 +134,78 @@ class Accounts:
             return False
         if self.bound(account):
             return False
-        for index in (self.accounts, self.waiting, self.unsaved, self.untold, self.with_failsafe):
+        for index in (self._accounts, self._waiting, self._unsaved, self._untold, self._with_failsafe):
             index.pop(account.key, None)
-        account.online = False  # so that work under way passes it by
-        self.closed.append(account.key)
+        self._by_vehicle[account.vehicle].remove(account)
+        if not self._by_vehicle[account.vehicle]:
+            del self._by_vehicle[account.vehicle]
+        self._move(account, AccountEvent.LOST)  # so that work under way passes it by
+        self._closed.append(account.key)
         return True
+
+    def set_online(self, account: Account, online: bool) -> None:
+        if online != account.online:
+            self._move(account, AccountEvent.HEARD if online else AccountEvent.LOST)
+            self.room_changed |= online
 
     def catch_up(self, account: Account) -> None:
         """Move an account's needs on to now, as if it had drawn its grant."""
         account.needs = advanced(account.needs, account.limits, account.grant.firm, self.grid.slot_s, self.now.utc_s)
+
+    def latest_waiting(self, most: int) -> Iterator[Key]:
+        """Those who came onto the waiting list last."""
+        return itertools.islice(reversed(self._waiting), most)
+
+    def tell_again(self, account: Account) -> None:
+        self._untold[account.key] = account
+
+    def mark_told(self, key: Key) -> bool:
+        """True if the account had a grant that was yet to be sent."""
+        return self._untold.pop(key, None) is not None
+
+    def mark_served(self) -> None:
+        self.room_changed = False
+
+    def mark_failsafes_shared(self) -> None:
+        self.failsafes_changed = False
+
+    def changes(self) -> tuple[list[Entry], list[Key]]:
+        """The rows to write, and those to delete first."""
+        return [account.entry() for account in self.unsaved.values()], list(self._closed)
+
+    def mark_saved(self, entries: Iterable[Entry]) -> None:
+        """Call it with the rows from `changes`, before anything else has changed."""
+        for key in self._closed:
+            self._saved.pop(key, None)
+        self._saved.update(((entry.vehicle, entry.installation), entry) for entry in entries)
+        self._unsaved.clear()
+        self._closed = []
+
+    def undo_unsaved(self) -> None:
+        """Go back to what is on disk. No vehicle may have been told of anything newer."""
+        for key, account in self.unsaved.items():
+            self._count(account, -1)
+            account.restore(self._saved.get(key) or Entry(*key, Stamp(self.epoch, 0)))
+            self._count(account, 1)
+            self._assess(account)
+            self._index_failsafe(account)
+            self._pending.pop(key, None)
+            self._untold.pop(key, None)
+            self.room_changed = True
+            self.failsafes_changed = True
+
+    def _add(self, account: Account) -> None:
+        self._accounts[account.key] = account
+        self._by_vehicle.setdefault(account.vehicle, []).append(account)
+
+    def _move(self, account: Account, event: AccountEvent) -> bool:
+        """The one place where an account's state changes. False if the event changes nothing in its state."""
+        state = TRANSITIONS.get((self.state(account), event))
+        if state is None:
+            return False
+        account.online = state in account_states.ONLINE
+        account.confirm_owed = state in account_states.CONFIRM_OWED
+        return True
 
     def _set(self, account: Account, grant: Booking, pending_grant: Booking | None, held: PowerSchedule) -> None:
         """The one place where an account's power changes."""
@@ -137,8 +216,8 @@ class Accounts:
         account.held = since(held, self.first)
         now_taken_w = self._count(account, 1)
         self.room_changed = self.room_changed or bool(above(taken_w, now_taken_w))
-        self.unsaved[account.key] = account
-        _file(self.pending, account, pending_grant is not None)
+        self._unsaved[account.key] = account
+        _file(self._pending, account, pending_grant is not None)
         self._assess(account)
 
     def _set_failsafes(
@@ -148,55 +227,56 @@ class Accounts:
         held: tuple[FailsafeReserve, ...],
         pending: FailsafeReserve = NO_RESERVE,
     ) -> None:
-        """The one place where an account's floor changes."""
+        """The one place where an account's failsafe reserve changes."""
         if (failsafe, held, pending) != (account.failsafe, account.held_failsafes, account.pending_failsafe):
             self._count(account, -1)
             account.failsafe = failsafe
             account.held_failsafes = held
             account.pending_failsafe = pending
             self._count(account, 1)
-            self.unsaved[account.key] = account
+            self._unsaved[account.key] = account
             self.room_changed = True
         self._index_failsafe(account)
 
     def _tell(self, account: Account, asked: bool) -> None:
-        """Number a new grant. One that was not asked for is confirmed too, since nobody would notice its loss."""
+        """Number a new grant, to be saved and sent.
+
+        A lower one must be confirmed. So must one that was not asked for, since nobody would notice its loss.
+        """
         if account.stamp.epoch < self.epoch:
             account.known = account.stamp
             account.stamp = Stamp(self.epoch, 0)
         account.stamp = Stamp(account.stamp.epoch, account.stamp.revision + 1)
-        if not account.confirm_owed and (not asked or account.held != account.grant.drawable()):
-            account.confirm_owed = True
+        to_confirm = not asked or account.held != account.grant.drawable()
+        if to_confirm and self._move(account, AccountEvent.GRANT_TO_CONFIRM):
             account.owed_since_s = self.now.mono_s
-        self.untold[account.key] = self.unsaved[account.key] = account
+        self._untold[account.key] = account
+        self._unsaved[account.key] = account
 
     def _index_failsafe(self, account: Account) -> None:
         wants = account.failsafe_draw.most_w or account.fallback_w
         has = account.failsafe.watts or account.pending_failsafe.watts or account.held_failsafes
-        _file(self.with_failsafe, account, bool(wants or has))
+        _file(self._with_failsafe, account, bool(wants or has))
 
     def _assess(self, account: Account) -> None:
+        """Put an account on the waiting list, or take it off, by the energy that its plan leaves missing."""
         before_kwh = account.missing_kwh
         account.missing_kwh = missing_kwh(account.needs, account.limits, account.plan.firm, self.grid.slot_s)
-        _file(self.waiting, account, account.missing_kwh > SHORT_KWH)
+        _file(self._waiting, account, account.missing_kwh > SHORT_KWH)
         self.room_changed |= account.missing_kwh > before_kwh + SHORT_KWH / 2
 
     def _count(self, account: Account, sign: int) -> PowerSchedule:
-        """Gives all that the account takes."""
-        taken = bound = self.bound(account)
-        _add(self._bound_w, bound, sign)
+        """Add an account to the headroom, or with -1 take it out. Returns its bound and pending power together."""
+        bound = self.bound(account)
+        self.headroom.add_bound(account, bound, sign)
+        taken = bound
         if account.pending_grant:
             taken = upper(taken, since(account.pending_grant.total(), self.first))
         if account.pending_failsafe.watts:
             taken = upper(self.spread(account.pending_failsafe), taken)
         if taken is not bound:
-            _add(self._pending_w, above(taken, bound), sign)
+            self.headroom.add_pending(account, above(taken, bound), sign)
         return taken
-
-
-def _add(totals: PowerSchedule, power: PowerSchedule, sign: int) -> None:
-    for slot, watts in power.items():
-        totals[slot] += sign * watts
 
 
 def _file(index: dict[Key, Account], account: Account, belongs: bool) -> None:

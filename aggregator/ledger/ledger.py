@@ -1,64 +1,55 @@
-"""The book of who may draw what. Whatever its callers ask, it never grants past the cap."""
+"""The rules by which power is granted, recalled and freed."""
 
 import math
 from collections.abc import Collection, Iterable
-from dataclasses import fields, replace
+from dataclasses import replace
 
-from aggregator.ledger.account import Account, Entry
+from aggregator.ledger.account import Account
+from aggregator.ledger.account_states import AccountEvent
 from aggregator.ledger.accounts import Accounts
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
 from valleyfill.model.slots import Booking, Now, PowerSchedule, above, since, upper
-from valleyfill.protocol.messages import Stamp
+from valleyfill.protocol.messages import Request, Stamp
 
 _PENDING_LAPSES_S = 30.0
 
 
 class Ledger(Accounts):
+    """The record of who may draw what in each slot, with one account for each installation of a vehicle.
+
+    Whatever its callers ask, it never grants past the cap. Power that it takes back stays counted until the vehicle
+    confirms that it has stopped drawing it.
+    """
+
     def trust(self, vehicles: Collection[str]) -> None:
-        """These book no floor in advance. It is counted once they fall silent, and may then exceed the cap."""
+        """These book no failsafe reserve in advance. It counts once they fall silent, and may then pass the cap."""
         changed = self.trusted ^ frozenset(vehicles)
         self.trusted = frozenset(vehicles)
         for account in [account for account in self.with_failsafe.values() if account.vehicle in changed]:
             if account.vehicle in self.trusted:
                 self.declare(account, account.failsafe_draw)
             else:
-                self._set_failsafes(
-                    account, account.failsafe, _with((), account.failsafe)
-                )  # it has been told that it has one
+                # It was told that it has a reserve, so that reserve must now be counted.
+                self._set_failsafes(account, account.failsafe, _with((), account.failsafe))
         self.failsafes_changed = True
 
     def room_w(self, account: Account, slot: int) -> int:
-        """The most that an account may be granted: what it has and what is free, as far as its floor is booked."""
+        """The most that an account may be granted: what it has and what is free, if its failsafe reserve allows."""
         own_w = account.grant.total_w(slot)
         if not self.books_failsafe(account):
-            return own_w + self.free_w(slot)
+            return own_w + self.headroom.free_w(account, slot)
         failsafe_w = account.failsafe.at(slot)
         if failsafe_w < account.least_failsafe_w:
             return 0
-        if self.bound_w(slot) <= self.cap_w(slot):
-            own_w = max(own_w, failsafe_w) + self.free_w(slot)
+        if self.headroom.spare_w(account, slot) >= 0:
+            own_w = max(own_w, failsafe_w) + self.headroom.free_w(account, slot)
         return min(own_w, failsafe_w) if account.failsafe_draw.left_on_w else own_w
-
-    def undo(self, account: Account, saved: Entry) -> None:
-        """Go back to what is on disk. The vehicle must not have been told anything since."""
-        self._count(account, -1)
-        for column in fields(Entry):
-            setattr(account, column.name, getattr(saved, column.name))
-        account.pending_grant = None
-        account.pending_failsafe = NO_RESERVE
-        self._count(account, 1)
-        self._assess(account)
-        self._index_failsafe(account)
-        for index in (self.pending, self.untold):
-            index.pop(account.key, None)
-        self.room_changed = True
-        self.failsafes_changed = True
 
     def follow_step(self, by_s: float | None, now: Now) -> None:
         """The clock has stepped. Until a vehicle confirms, it may be drawing its grant by the old time.
 
-        Where that falls by the new time is held, and its grant is promised anew.
+        So the slots in which that falls by the new time are held, and its grant becomes a pending one.
         """
         self.set_time(now)
         for account in self.accounts.values():
@@ -78,7 +69,7 @@ class Ledger(Accounts):
             self._tell(account, asked=False)
 
     def set_fallback(self, account: Account, watts: int) -> None:
-        """`floors.allot` then books it."""
+        """Note the power that the operator wants a vehicle to have at any time. The allocator then books it."""
         if watts != account.fallback_w:
             account.fallback_w = watts
             self.failsafes_changed = True
@@ -100,10 +91,10 @@ class Ledger(Accounts):
         self._tell(account, asked=False)
 
     def declare(self, account: Account, failsafe_draw: FailsafeDraw) -> None:
-        """Take note of what a charger would do unattended. `floors.allot` then books it."""
+        """Note what a charger would give if its agent died. The allocator then books a reserve for it."""
         account.failsafe_draw = failsafe_draw
         self.failsafes_changed = True
-        self.unsaved[account.key] = account
+        self._unsaved[account.key] = account
         if account.vehicle in self.trusted:
             failsafe = FailsafeReserve(failsafe_draw.most_w, failsafe_draw.from_slot)
             if failsafe != account.failsafe:
@@ -112,27 +103,31 @@ class Ledger(Accounts):
         self._index_failsafe(account)
 
     def count_if_silent(self, account: Account) -> None:
+        """A trusted vehicle's failsafe reserve is counted only while it is out of reach."""
         if account.vehicle in self.trusted:
-            self._set_failsafes(
-                account, account.failsafe, () if self.is_reachable(account) else _with((), account.failsafe)
-            )
+            held = () if self.is_reachable(account) else _with((), account.failsafe)
+            self._set_failsafes(account, account.failsafe, held)
 
     def aim_failsafe(self, account: Account, watts: int) -> None:
-        """A lower floor is granted at once, and held until confirmed. A higher one waits until it fits."""
-        failsafe = (
-            FailsafeReserve(watts, 0 if account.fallback_w else account.failsafe_draw.from_slot)
-            if watts
-            else NO_RESERVE
-        )
-        self._set_failsafes(
-            account, account.failsafe, account.held_failsafes, NO_RESERVE if failsafe == account.failsafe else failsafe
-        )
+        """A lower reserve is granted at once, with the old held until confirmed. A higher one waits until it fits."""
+        from_slot = 0 if account.fallback_w else account.failsafe_draw.from_slot
+        failsafe = FailsafeReserve(watts, from_slot) if watts else NO_RESERVE
+        pending = NO_RESERVE if failsafe == account.failsafe else failsafe
+        self._set_failsafes(account, account.failsafe, account.held_failsafes, pending)
         if failsafe != account.failsafe:
             self._grant_failsafe(account, failsafe)
 
     def grant_pending_failsafes(self) -> None:
         for account in [account for account in self.with_failsafe.values() if account.pending_failsafe.watts]:
             self._grant_failsafe(account, account.pending_failsafe)
+
+    def note_request(self, account: Account, request: Request) -> None:
+        """Keep what a vehicle says of itself. Call `book` after, with the power that it asks for."""
+        account.seq = request.seq
+        account.cluster = request.cluster
+        account.limits = request.limits
+        account.needs = request.needs
+        account.known = account.stamp
 
     def book(self, account: Account, wanted: Booking) -> None:
         """Grant as much of a vehicle's own plan as fits in what it has and what is free.
@@ -156,7 +151,7 @@ class Ledger(Accounts):
     def set_pending(self, account: Account, booking: Booking) -> None:
         """Give an account another plan, as soon as the power for it is free. Call `grant_pending` after."""
         if self.books_failsafe(account):
-            # Moving power out from under a floor would stop the car and free nothing.
+            # Moving power out from under a failsafe reserve would stop the car and free nothing.
             failsafe = account.failsafe
             firm = account.grant.firm
             kept = {slot: account.limits.round_down_w(min(watts, failsafe.at(slot))) for slot, watts in firm.items()}
@@ -170,7 +165,7 @@ class Ledger(Accounts):
         self._set(account, account.grant, booking, account.held)
 
     def grant_pending(self, accounts: Iterable[Account] | None = None) -> None:
-        """Those of some accounts, or all."""
+        """Give as much of each pending grant as now fits: of some accounts, or of all."""
         for account in [a for a in (self.pending.values() if accounts is None else accounts) if a.pending_grant]:
             if self.now.mono_s - account.pending_since_s > _PENDING_LAPSES_S:
                 self.drop_pending(account)
@@ -187,12 +182,18 @@ class Ledger(Accounts):
         self._grant(account, booking, None, asked=False)
 
     def confirm(self, account: Account, stamp: Stamp) -> None:
-        if stamp == account.stamp and account.confirm_owed:
-            account.confirm_owed = False
+        """The vehicle has saved its latest grant and draws no more than that, so the rest of what it held is free."""
+        if stamp == account.stamp and self._move(account, AccountEvent.CONFIRMED):
             account.known = stamp
             self._set(account, account.grant, account.pending_grant, account.grant.drawable())
             if self.books_failsafe(account):
                 self._set_failsafes(account, account.failsafe, _with((), account.failsafe), account.pending_failsafe)
+
+    def retire(self, account: Account) -> None:
+        """Recall all of an account's power, and offer it no more."""
+        if account.needs.stays or account.plan.since(self.first).total():
+            account.needs = Needs(self.now.utc_s, 0.0, 0.0)
+            self.recall(account, Booking())
 
     def release(self, account: Account) -> None:
         """Free all of an account's power unconfirmed. Only the operator can know that this is safe."""
@@ -205,13 +206,14 @@ class Ledger(Accounts):
 
     def _part_that_fits(self, account: Account, wanted: Booking) -> Booking:
         round_down_w = account.limits.round_down_w
-        free_w = self.free_w
+        free_w = self.headroom.free_w
         own = account.grant.firm
         plain = not wanted.optional and account.key not in self.with_failsafe
         if plain and all(round_down_w(watts) == watts > 0 for watts in set(wanted.firm.values())):
-            # The usual case, in a third of the time.
+            # A short cut for the usual case, in which all of it fits. It takes a third of the time.
             more = above(wanted.firm, own)
-            if max(wanted.firm, default=0) < self.slots.stop and all(w <= free_w(slot) for slot, w in more.items()):
+            fits = all(watts <= free_w(account, slot) for slot, watts in more.items())
+            if fits and max(wanted.firm, default=0) < self.slots.stop:
                 return wanted
         firm = {}
         optional = {}
@@ -224,6 +226,7 @@ class Ledger(Accounts):
         return Booking(_used(firm), _used(optional), wanted.tentative_from)
 
     def _stepped(self, account: Account, by_s: float | None) -> PowerSchedule:
+        """Where an account's held power falls after a step. If nobody knows by how much, it may start at any time."""
         if by_s is None:
             slots = max(account.held, default=0) - self.grid.slot_at(account.needs.at_s) + 2
             return dict.fromkeys(self.slots[: max(1, slots)] if account.held else (), max([0, *account.held.values()]))
@@ -234,7 +237,7 @@ class Ledger(Accounts):
     def _grant_failsafe(self, account: Account, failsafe: FailsafeReserve) -> None:
         own_w = self.bound(account)
         for slot, watts in self.spread(failsafe).items():
-            if watts > own_w.get(slot, 0) and self.bound_w(slot) - own_w.get(slot, 0) + watts > self.cap_w(slot):
+            if watts - own_w.get(slot, 0) > max(0, self.headroom.spare_w(account, slot)):
                 return
         self._set_failsafes(account, failsafe, _with(account.held_failsafes, failsafe))
         booking = self._within_failsafe(account, account.grant)
@@ -244,6 +247,7 @@ class Ledger(Accounts):
         self.room_changed = True
 
     def _within_failsafe(self, account: Account, booking: Booking) -> Booking:
+        """A booking, less what the charger could not safely be given under the reserve that it has."""
         if account.vehicle in self.trusted or not account.failsafe_draw.most_w:
             return booking
         failsafe = account.failsafe
@@ -262,7 +266,7 @@ class Ledger(Accounts):
         own_w = self.bound(account)
         most_w = {}
         for slot, watts in pending_grant.total().items():
-            fits_w = min(watts, self.cap_w(slot) - self.bound_w(slot) + own_w.get(slot, 0))
+            fits_w = min(watts, self.headroom.spare_w(account, slot) + own_w.get(slot, 0))
             most_w[slot] = watts if fits_w == watts else max(grant.total_w(slot), account.limits.round_down_w(fits_w))
         if all(most_w[slot] >= watts for slot, watts in pending_grant.total().items()):
             self._grant(account, pending_grant, None, asked=False)
@@ -284,10 +288,11 @@ class Ledger(Accounts):
             self._tell(account, asked)
 
 
-def _with(floors: tuple[FailsafeReserve, ...], new: FailsafeReserve) -> tuple[FailsafeReserve, ...]:
-    if not new.watts or any(failsafe.covers(new) for failsafe in floors):
-        return floors
-    return (*(failsafe for failsafe in floors if not new.covers(failsafe)), new)
+def _with(held: tuple[FailsafeReserve, ...], new: FailsafeReserve) -> tuple[FailsafeReserve, ...]:
+    """The held reserves and a new one, less any that another covers."""
+    if not new.watts or any(failsafe.covers(new) for failsafe in held):
+        return held
+    return (*(failsafe for failsafe in held if not new.covers(failsafe)), new)
 
 
 def _used(power: PowerSchedule) -> PowerSchedule:

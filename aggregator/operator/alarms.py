@@ -1,7 +1,8 @@
-"""What the operator must be told of meters, twins and a ledger that has lost track."""
+"""What the operator must be told of meters, cloned cards and a ledger that has lost track."""
 
-from aggregator.allocation.dry_run import named
+from aggregator.ledger.ledger import Ledger
 from aggregator.protocol.handler import RequestHandler
+from aggregator.wording import named
 from valleyfill.protocol.messages import Quirk
 
 _METER_SHARE = 1.05  # the mains may be above its nominal voltage
@@ -17,8 +18,7 @@ _QUIRKS = {
 }
 
 
-def alarms(handler: RequestHandler) -> list[str]:
-    ledger = handler.ledger
+def alarms(ledger: Ledger, handler: RequestHandler) -> list[str]:
     found = []
     live = {
         vehicle: status
@@ -26,11 +26,11 @@ def alarms(handler: RequestHandler) -> list[str]:
         if (account := ledger.accounts.get((vehicle, status.installation))) and account.online
     }
     metered_w = sum(status.power_w for status in live.values())
-    cap_w = ledger.cap_w(ledger.first)
+    cap_w = ledger.headroom.cap_w(ledger.first)
     if metered_w > cap_w * _METER_SHARE + _METER_W:
         found.append(f"The meters show {metered_w / 1000:g} kW, which is over the cap of {cap_w / 1000:g} kW.")
-    if twins := handler.twins():
-        found.append(f"Two devices use the name {named(twins)}, as from a cloned card. Give each a name of its own.")
+    if cloned := handler.clones.vehicles(ledger.now.mono_s):
+        found.append(f"Two devices use the name {named(cloned)}, as from a cloned card. Give each a name of its own.")
     for quirk, text in _QUIRKS.items():
         if vehicles := [vehicle for vehicle, status in live.items() if quirk in status.quirks]:
             found.append(f"{named(vehicles)} {text}.")

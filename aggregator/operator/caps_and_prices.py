@@ -1,4 +1,4 @@
-"""Prices and caps as the operator has given them. For each time the latest word wins, a push or a changed config."""
+"""Prices and caps as the operator has given them. For each time the latest wins, be it a push or an edit."""
 
 import hashlib
 import math
@@ -55,7 +55,7 @@ class Configured:
 
 @dataclass(frozen=True, slots=True)
 class Layer:
-    """One word on the cap. A cap for a period lies on top of what it replaces, so that it can be cleared."""
+    """A cap from one push or one file. Layers lie on top of each other, so that clearing one uncovers the last."""
 
     table: Table = field(default_factory=Table)
     weekly: Weekly | None = None
@@ -67,12 +67,12 @@ class Layer:
 
 @dataclass(frozen=True, slots=True)
 class Inputs:
-    """The field names are the format in which this is stored."""
+    """All prices and caps that are in force, from the config and from pushes. The field names are a stored format."""
 
     TAG: ClassVar[str] = "inputs"
     prices: Table = field(default_factory=Table)
     cap: Table = field(default_factory=Table)  # the config's
-    weekly_prices: Weekly | None = None  # under the table
+    weekly_prices: Weekly | None = None  # for the times that `prices` does not cover
     weekly_cap: Weekly | None = None  # the config's
     pushed_caps: tuple[Layer, ...] = ()  # oldest first
     # What the config said when it was last taken in: a restart alone changes nothing.
@@ -105,6 +105,15 @@ class Inputs:
 
         return replace(self, pushed_caps=tuple(layer for layer in self.pushed_caps if not inside(layer)))
 
+    def after_step_back(self, was_s: float, utc_s: float) -> "Inputs":
+        """A cap that was pushed "from now" stays in force when the clock goes back to before that."""
+        layers = []
+        for layer in self.pushed_caps:
+            if (spans := layer.table.spans) and utc_s < spans[0].start_s <= was_s < spans[0].end_s:
+                layer = replace(layer, table=Table((replace(spans[0], start_s=utc_s), *spans[1:])))
+            layers.append(layer)
+        return replace(self, pushed_caps=tuple(layers))
+
     def with_push(self, push: str) -> "Inputs":
         return replace(self, pushes=(*(old for old in self.pushes if old != push), push)[-_KEPT_PUSHES:])
 
@@ -118,7 +127,7 @@ class Inputs:
         return last
 
     def with_config(self, config: Configured, utc_s: float) -> "Inputs":
-        """`config` must be `completed`."""
+        """With whatever has changed in the config since it was last taken in. Pass it through `completed` first."""
         inputs = self if config.prices_unreadable else self._with_config_prices(config, utc_s)
         return inputs._with_config_cap(config, utc_s)
 
@@ -160,7 +169,7 @@ class Inputs:
         )
 
     def _pushed_after_edit(self, config: Configured, utc_s: float) -> tuple[Layer, ...]:
-        """An edit is the latest word only for the times whose cap it changes. Other pushes may be curtailments."""
+        """An edit overrides pushes only at the times whose cap it changes, since the others may be curtailments."""
         if config.weekly_cap:
             return self.pushed_caps if config.weekly_cap == self.weekly_cap else ()
         changed = config.cap.since(utc_s)
@@ -176,7 +185,7 @@ class Inputs:
             elsewhere = Table((Span(0.0, OPEN_END_S, config.cap_kw),)).without(config.cap)
             layers = replace(self, pushed_caps=layers)._pushed_without(elsewhere, utc_s)
             return tuple(layer for layer in layers if not layer.weekly)
-        if changed.spans and any(layer.weekly for layer in layers):  # which cannot be cut, so the rows go on top
+        if changed.spans and any(layer.weekly for layer in layers):  # it cannot be cut, so the rows go on top
             layers += (Layer(changed),)
         return layers
 

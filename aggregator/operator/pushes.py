@@ -1,125 +1,135 @@
-"""The aggregator's side of a push: whether it applies, and what the operator and the log are told."""
+"""The aggregator's side of a push of prices or a cap: whether it applies, and what the operator is told."""
 
-import json
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import tzinfo
+from typing import NamedTuple
 
-from aggregator.allocation import dry_run
-from aggregator.allocation.dry_run import DryRun, Result, ShedReport
+from aggregator.allocation.allocator import Allocator
+from aggregator.ledger.headroom import worst_overload_w
 from aggregator.ledger.ledger import Ledger
-from aggregator.operator.caps_and_prices import Configured, Inputs, digest
-from aggregator.operator.envelope import Envelope, InputChange, change_cap, change_prices, open_envelope
-from aggregator.protocol.handler import RequestHandler
+from aggregator.operator.caps_and_prices import digest
+from aggregator.operator.dry_run import DryRun
+from aggregator.operator.envelope import Envelope, change_cap, change_prices, open_envelope
+from aggregator.operator.in_force import InForce
+from aggregator.operator.push_results import LoggedPush, Result
+from aggregator.operator.shed_report import ShedReport
+from aggregator.wording import named
 from valleyfill.model.errors import InputError
 from valleyfill.protocol import topics
-from valleyfill.protocol.link_events import Publish, Received
+from valleyfill.protocol.link_events import Received
 
 _MAX_FOLLOWED = 20
 
 
-@dataclass(frozen=True, slots=True)
-class LoggedPush:
-    """A later entry with the same time and digest takes the place of the first."""
-
-    time_s: float
-    push: str
-    what: str
-    by: str
-    ok: bool
-    message: str
-
-
-def caps_w(inputs: Inputs, config: Configured, ledger: Ledger) -> list[int]:
-    return inputs.caps_w(config.fallback_kw(), ledger.slots, ledger.grid.slot_s, ledger.now.utc_s, config.hard_limit_kw)
-
-
-def result_message(result: Result) -> Publish:
-    return Publish(topics.OPERATOR_RESULT, json.dumps(result).encode())
+class _Followed(NamedTuple):
+    report: ShedReport
+    logged: LoggedPush
+    operator_waits: bool
 
 
 class Pushes:
-    """Whoever runs this empties `results`, `log` and `dry_runs`."""
+    """Applies pushes. Their results, lines for the log and dry runs wait here until they are taken."""
 
-    def __init__(self, handler: RequestHandler, zone: tzinfo) -> None:
-        self._handler = handler
-        self._ledger = handler.ledger
+    def __init__(self, ledger: Ledger, allocator: Allocator, in_force: InForce, zone: tzinfo) -> None:
+        self._ledger = ledger
+        self._allocator = allocator
+        self._in_force = in_force
         self._zone = zone
-        self.results: list[Result] = []
-        self.log: list[LoggedPush] = []
-        self.dry_runs: list[DryRun] = []
-        self._followed: list[tuple[ShedReport, LoggedPush, bool]] = []
+        self._results: list[Result] = []
+        self._log: list[LoggedPush] = []
+        self._dry_runs: list[DryRun] = []
+        self._followed: list[_Followed] = []
 
-    def take(self, event: Received, inputs: Inputs, config: Configured) -> InputChange | None:
-        """The change that it makes, if any. A new cap is in the ledger by then."""
+    def on_push(self, event: Received) -> bool:
+        """True if it has been applied."""
         push = digest(event.payload)
-        ledger = self._ledger
+        inputs = self._in_force.inputs
+        utc_s = self._ledger.now.utc_s
         envelope = Envelope()
         if event.retained and push in inputs.pushes:
-            return None
+            return False
         try:
             envelope, data = open_envelope(event.payload, event.topic)
             if event.topic == topics.OPERATOR_PRICES:
-                change = change_prices(data, inputs, ledger.now.utc_s, self._zone)
+                change = change_prices(data, inputs, utc_s, self._zone)
             else:
-                change = change_cap(envelope, data, inputs, config, ledger.now.utc_s, self._zone)
+                change = change_cap(envelope, data, inputs, self._in_force.config, utc_s, self._zone)
         except InputError as error:
             self._answer(event, envelope, {"ok": False, "message": f"{error} Nothing was changed.", "push": push})
-            return None
+            return False
         result: Result = {"ok": True, "message": change.message, "push": push}
         if change.questions and not envelope.confirmed:
             how = 'If it is right, push it with "valleyfill-fleet prices push --yes".'
             message = f"{' '.join(change.questions)} Nothing was changed. {how}"
             self._answer(event, envelope, result | {"ok": False, "message": message, "questions": change.questions})
-            return None
+            return False
         if envelope.dry_run:
-            self._try(event, result, caps_w(change.inputs, config, ledger))
-            return None
+            self._try(event, result, self._in_force.caps_w(change.inputs))
+            return False
+        self._in_force.apply(change.inputs.with_push(push), change.since_s)
         if event.topic == topics.OPERATOR_CAP:
-            self._set_cap(event, envelope, result, caps_w(change.inputs, config, ledger))
+            self._answer_cap(event, envelope, result)
         else:
             self._answer(event, envelope, result)
-        return replace(change, inputs=change.inputs.with_push(push))
+        return True
 
-    def follow(self) -> None:
-        """Call once the desk has settled."""
+    def log_edit(self, ended_pushes: list[str]) -> None:
+        """An edit of the config has replaced pushed caps, which may have been curtailments."""
+        logged = LoggedPush(
+            time_s=self._ledger.now.utc_s,
+            push=self._in_force.inputs.config_cap,
+            what="cap",
+            by="an edit of the config",
+            ok=True,
+            message=f"It has replaced all or part of {named(ended_pushes)}.",
+        )
+        self._log.append(logged)
+
+    def take_results(self) -> list[Result]:
+        """Call it once the allocator has settled, since it also looks whether lowered caps have been obeyed."""
         for followed in list(self._followed):
-            shed, logged, wanted = followed
-            if result := shed.report(self._handler.shedding):
+            if result := followed.report.report(self._allocator.shedding):
                 self._followed.remove(followed)
-                self.log.append(replace(logged, message=result["message"]))
-                self.results += [result] * wanted
+                self._log.append(replace(followed.logged, message=result["message"]))
+                if followed.operator_waits:
+                    self._results.append(result)
+        results = self._results
+        self._results = []
+        return results
 
-    def _set_cap(self, event: Received, envelope: Envelope, result: Result, new_caps_w: list[int]) -> None:
-        self._ledger.set_caps(new_caps_w)
-        if not (excess_kw := dry_run.excess_w(self._ledger) / 1000):
+    def take_dry_runs_and_log(self) -> list[DryRun | LoggedPush]:
+        taken: list[DryRun | LoggedPush] = [*self._dry_runs, *self._log]
+        self._dry_runs = []
+        self._log = []
+        return taken
+
+    def _answer_cap(self, event: Received, envelope: Envelope, result: Result) -> None:
+        if not (excess_kw := worst_overload_w(self._ledger.headroom) / 1000):
             nothing = {"shed_kw": 0.0, "seconds": 0.0, "unconfirmed": [], "over_cap_kw": 0.0}
-            self._answer(
-                event, envelope, result | nothing | {"message": f"{result['message']} Nothing had to be shed."}
-            )
+            message = f"{result['message']} Nothing had to be shed."
+            self._answer(event, envelope, result | nothing | {"message": message})
             return
         followed = len(self._followed) < _MAX_FOLLOWED
         message = f"{result['message']} Up to {excess_kw:g} kW is being recalled."
         self._answer(event, envelope, result | {"message": message, "final": not (envelope.report and followed)})
         if followed:
-            self._followed.append((ShedReport(self._ledger, result), self.log[-1], envelope.report))
+            self._followed.append(_Followed(ShedReport(self._ledger, result), self._log[-1], envelope.report))
 
-    def _try(self, event: Received, result: Result, new_caps_w: list[int]) -> None:
-        ledger = self._ledger
+    def _try(self, event: Received, result: Result, caps_w: list[int]) -> None:
         if event.topic == topics.OPERATOR_PRICES:
-            self.results.append(result | {"message": f"Dry run, so nothing is changed. {result['message']}"})
-            return
-        entries = [account.entry() for account in ledger.accounts.values()]
-        away = {key for key, account in ledger.accounts.items() if not ledger.is_reachable(account)}
-        outlook = self._handler.outlook
-        self.dry_runs.append(
-            DryRun(result, ledger.grid, ledger.epoch, ledger.now, entries, away, ledger.trusted, outlook, new_caps_w)
-        )
+            self._results.append(result | {"message": f"Dry run, so nothing is changed. {result['message']}"})
+        else:
+            self._dry_runs.append(DryRun.of(result, self._ledger, self._allocator.outlook, caps_w))
 
     def _answer(self, event: Received, envelope: Envelope, result: Result) -> None:
-        self.results.append(result)
+        self._results.append(result)
         if not envelope.dry_run:
-            what = event.topic.split("/")[-1]
-            by = envelope.by or "an MQTT client"
-            self.log.append(
-                LoggedPush(self._ledger.now.utc_s, result["push"], what, by, result["ok"], result["message"])
+            logged = LoggedPush(
+                time_s=self._ledger.now.utc_s,
+                push=result["push"],
+                what=event.topic.split("/")[-1],
+                by=envelope.by or "an MQTT client",
+                ok=result["ok"],
+                message=result["message"],
             )
+            self._log.append(logged)

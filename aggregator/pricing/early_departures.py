@@ -9,6 +9,8 @@ _MEMORY = 200
 
 
 class EarlyDepartures:
+    """A running share of the departures that came over an hour early."""
+
     def __init__(self) -> None:
         self.early_share = 0.0
         self._seen = _BENEFIT_OF_DOUBT
@@ -17,4 +19,5 @@ class EarlyDepartures:
         """Only a car with no later stay counts: one that is off on an errand will be back to charge."""
         if len(stated.stays) == 1 and stated.stays[0].end_s < OPEN_END_S:
             self._seen = min(self._seen + 1, _MEMORY)
-            self.early_share += ((stated.stays[0].end_s - utc_s > _EARLY_S) - self.early_share) / self._seen
+            early = 1.0 if stated.stays[0].end_s - utc_s > _EARLY_S else 0.0
+            self.early_share += (early - self.early_share) / self._seen

@@ -1,22 +1,38 @@
 """What each cluster is told of the prices and of the room, and how often."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from aggregator.ledger.ledger import Ledger
 from aggregator.pricing.reprice import Pricing
 from aggregator.pricing.solver import Indices
 from aggregator.pricing.vector import Vector
 from valleyfill.model.planner import Outlook
+from valleyfill.model.slots import Grid
 from valleyfill.model.tariff import price_scale
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Publish
 from valleyfill.protocol.messages import Prices
 
-_SPREAD_S = (2.0, 0.01, 300.0)  # re-plans are spread over this at least, for each vehicle, and at most
+# Agents spread their re-plans over a time that grows with the fleet.
+_LEAST_SPREAD_S = 2.0
+_SPREAD_S_EACH = 0.01
+_MOST_SPREAD_S = 300.0
 _BYTES_A_SECOND = 8.0  # for each listener: 0.7 MB a day, which leaves room for its own messages in 1 MB
 _BURST_BYTES = 30_000.0
+
+
+@dataclass(frozen=True, slots=True)
+class FleetLoad:
+    """What vehicles are told of the fleet along with the prices. Power is by slot, from that of `utc_s`."""
+
+    utc_s: float
+    grid: Grid
+    caps_w: tuple[int, ...]
+    taken_w: tuple[int, ...]
+    vehicles: int
+    early_share: float
 
 
 class PriceThrottle:
@@ -39,33 +55,36 @@ class PriceThrottle:
         return [Publish(topics.prices(cluster), payload, retain=True) for cluster, payload in enumerate(payloads)]
 
 
-def outlook_of(pricing: Pricing, ledger: Ledger) -> Outlook:
+def outlook_of(pricing: Pricing, grid: Grid, first: int) -> Outlook:
     """The prices by which the aggregator makes offers and moves."""
-    return Outlook(
-        ledger.grid.slot_s, ledger.first, _rounded(pricing, pricing.common)[_index(pricing, ledger)].tolist()
-    )
+    return Outlook(grid.slot_s, first, _rounded(pricing, pricing.common)[_index(pricing, grid, first)].tolist())
 
 
-def price_messages(pricing: Pricing, ledger: Ledger, early_share: float) -> list[Prices]:
+def price_messages(pricing: Pricing, load: FleetLoad) -> list[Prices]:
     """One for each cluster, in order."""
-    grid = ledger.grid
-    index = _index(pricing, ledger)
+    index = _index(pricing, load.grid, load.grid.slot_at(load.utc_s))
 
     def series(values: Vector) -> tuple[float, ...]:
         return tuple(values[index].tolist())
 
-    shared = (
-        series(np.array(pricing.tariff.prices)),
-        series(np.array(pricing.tariff.estimated, dtype=float)),
-        tuple(map(ledger.cap_w, ledger.slots)),
-        tuple(map(ledger.taken_w, ledger.slots)),
-        series(pricing.expected_w.round(-1)),
-    )
-    spread_s = min(_SPREAD_S[0] + _SPREAD_S[1] * len(ledger.accounts), _SPREAD_S[2])
-    adjusted = (series(_rounded(pricing, pricing.common + own)) for own in pricing.own)
+    tariff = series(np.array(pricing.tariff.prices))
+    estimated = series(np.array(pricing.tariff.estimated, dtype=float))
+    expected_w = series(pricing.expected_w.round(-1))
     return [
-        Prices(pricing.clusters_version, ledger.now.utc_s, grid, own, *shared, spread_s, early_share)
-        for own in adjusted
+        Prices(
+            clusters_version=pricing.clusters_version,
+            time_s=load.utc_s,
+            grid=load.grid,
+            adjusted=series(_rounded(pricing, pricing.common + own)),
+            tariff=tariff,
+            estimated=estimated,
+            cap_w=load.caps_w,
+            booked_w=load.taken_w,
+            expected_w=expected_w,
+            spread_s=min(_LEAST_SPREAD_S + _SPREAD_S_EACH * load.vehicles, _MOST_SPREAD_S),
+            early_share=load.early_share,
+        )
+        for own in pricing.own
     ]
 
 
@@ -78,10 +97,10 @@ def _is_news(old: Prices, new: Prices) -> bool:
     return any(before[skipped:] != after[: len(after) - skipped] for before, after in pairs)
 
 
-def _index(pricing: Pricing, ledger: Ledger) -> Indices:
-    """The slot may have turned while the program ran."""
-    skipped = ledger.first - ledger.grid.slot_at(pricing.utc_s)
-    return np.clip(np.arange(ledger.grid.slots) + skipped, 0, len(pricing.common) - 1)
+def _index(pricing: Pricing, grid: Grid, first: int) -> Indices:
+    """Where each slot of the horizon lies in a pricing's series. A new slot may have begun while the program ran."""
+    skipped = first - grid.slot_at(pricing.utc_s)
+    return np.clip(np.arange(grid.slots) + skipped, 0, len(pricing.common) - 1)
 
 
 def _rounded(pricing: Pricing, prices: Vector) -> Vector:

@@ -25,26 +25,26 @@ _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
 
 @dataclass(frozen=True, slots=True)
 class PricingInput:
+    """All that one re-pricing needs. It shares nothing that changes with the ledger."""
+
     utc_s: float
     grid: Grid
     zone: tzinfo
     prices: Table
     caps_w: list[int]
     forecast: Forecast
-    members: (
-        list[tuple[Member, PowerSchedule]] | None
-    )  # each with its firm grant; None if still to be read from the disk
+    members: list[tuple[Member, PowerSchedule]] | None  # from `sampling`; None if still to be read from the disk
     policy: str = "rolling"
 
 
 @dataclass(frozen=True, slots=True)
 class Pricing:
-    """By slot, from that of `utc_s`."""
+    """The result of a re-pricing. Each series is by slot, from that of `utc_s`."""
 
     utc_s: float
     clusters_version: int
     tariff: Tariff
-    common: Vector  # p + theta
+    common: Vector  # the tariff plus theta, the price of the cap
     own: Vector  # by cluster: what it adds to that
     expected_w: Vector
     charge_w: Vector  # by cluster: the program's own plan
@@ -78,8 +78,16 @@ def reprice(snapshot: PricingInput) -> Pricing:
             *_groups(snapshot, edges_s), by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price
         )
     except SolverError as error:
-        problem = f"Re-pricing failed ({error}), so vehicles plan by the tariff alone."
-        return Pricing(utc_s, clusters.version, tariff, prices, own, np.zeros(grid.slots), charge_w, problem)
+        return Pricing(
+            utc_s=utc_s,
+            clusters_version=clusters.version,
+            tariff=tariff,
+            common=prices,
+            own=own,
+            expected_w=np.zeros(grid.slots),
+            charge_w=charge_w,
+            problem=f"Re-pricing failed ({error}), so vehicles plan by the tariff alone.",
+        )
 
     rolling = snapshot.policy == "rolling"
     labels = np.array([group.cluster for group in duals.groups])
@@ -90,12 +98,20 @@ def reprice(snapshot: PricingInput) -> Pricing:
         own[label] = -(_OWN_WEIGHT if rolling else 1.0) * worth[period_of]
         charge_w[label] = (duals.charge_kwh[labels == label].sum(axis=0) / kwh_per_w)[period_of]
     expected_w = duals.charge_kwh[np.array([g.expected for g in duals.groups], dtype=bool)].sum(axis=0) / kwh_per_w
-    common = prices + np.maximum(duals.theta - rolling * _FILL_FIRST * scale, 0)[period_of]
-    return Pricing(utc_s, clusters.version, tariff, common, own, expected_w[period_of], charge_w)
+    discount = _FILL_FIRST * scale if rolling else 0.0
+    return Pricing(
+        utc_s=utc_s,
+        clusters_version=clusters.version,
+        tariff=tariff,
+        common=prices + np.maximum(duals.theta - discount, 0)[period_of],
+        own=own,
+        expected_w=expected_w[period_of],
+        charge_w=charge_w,
+    )
 
 
 def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[list[Group]]]:
-    """Those of reported needs, and those of each scenario of arrivals."""
+    """The program's groups: those of reported needs, and those of each scenario of arrivals."""
     utc_s = snapshot.utc_s
     forecast = snapshot.forecast
     if snapshot.policy == "adjusted":

@@ -1,17 +1,16 @@
 """Every message from a vehicle passes here first, so that a faulty one cannot hurt the rest."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TypeVar
+from dataclasses import replace
 
-from aggregator.allocation.dry_run import named
-from aggregator.ledger.account import Account
+from aggregator.ledger.ledger import Ledger
 from aggregator.protocol import vehicle_limits
-from aggregator.protocol.handler import RequestHandler
+from aggregator.protocol.rate_limit import MESSAGES_EACH_S, RateLimit, track
 from aggregator.protocol.vehicle_limits import Enrolled, Roster
+from aggregator.wording import named
 from valleyfill.model.errors import FormatError
-from valleyfill.model.needs import OPEN_END_S, Needs
-from valleyfill.model.slots import DAY_S, Booking
+from valleyfill.model.needs import OPEN_END_S
+from valleyfill.model.slots import DAY_S
 from valleyfill.parsing.prices.price_file import MAX_PRICE
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Received
@@ -25,71 +24,46 @@ _KINDS: dict[str, tuple[type[Message], ...]] = {
     "online": (Presence,),
     "meter": (Records,),
 }
-_MESSAGES = (200.0, 5.0)  # at once, and each second after that
-_RECORDS = (4000.0, 0.1)
-_BYTES_EACH = 2000  # a larger message counts as several
 _MAX_BYTES = 128_000
 _LAST_WILL_BYTES = 200
 _MAX_HOLDERS = 2  # installations of an enrolled vehicle: a card and its replacement
-_MAX_TRACKED = 250_000
 _FAR_S = 3660 * DAY_S
 _WARN_S = 3600.0
 _NEVER_ENROLLED = Enrolled()
-_T = TypeVar("_T")
 
 
 class RefusedQuestionError(FormatError):
-    """A sound message whose sender waits for an answer. With none, its driver would be told to check the network."""
+    """A hello or request that is refused. Its sender is told why, or its driver would blame the network."""
 
     def __init__(self, vehicle: str, why: str) -> None:
         super().__init__(why)
         self.vehicle = vehicle
 
 
-@dataclass(slots=True)
-class _TokenBucket:
-    most: float
-    each_s: float
-    used: float = 0.0
-    at_s: float = 0.0
-
-    def take(self, amount: float, mono_s: float) -> bool:
-        self.used = max(0.0, self.used - max(0.0, mono_s - self.at_s) * self.each_s)
-        self.at_s = mono_s
-        if self.used + amount > self.most:
-            return False
-        self.used += amount
-        return True
-
-
-@dataclass(slots=True)
-class _Sender:
-    messages: _TokenBucket
-    records: _TokenBucket
-    last_batch: frozenset[int] = frozenset()
-
-
 class Admission:
-    def __init__(self, handler: RequestHandler) -> None:
-        self._handler = handler
-        self._ledger = handler.ledger
-        self.roster: Roster = {}
-        self._retired: list[str] = []
-        self._senders: dict[str, _Sender] = {}
-        self._most_w: dict[str, int] = {}  # that it can gain by asking, if its last request was cut down
-        self._faults: dict[str, tuple[float, str]] = {}
+    """Decodes each vehicle's messages, and holds them to a rate and to what the vehicle was enrolled with."""
 
-    def set_roster(self, roster: Roster, fallbacks_w: Mapping[str, int]) -> None:
-        self.roster = roster
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self._roster: Roster = {}
+        self._retired: list[str] = []
+        self._rate_limit = RateLimit()
+        self._most_w: dict[str, int] = {}  # for a vehicle whose last request was cut down: the most that it can have
+        self._faults: dict[str, tuple[float, str]] = {}  # the last of each vehicle: when, and what
+
+    def set_roster(self, roster: Roster) -> None:
+        self._roster = roster
         self._retired = [name for name, enrolled in roster.items() if enrolled.retired]
-        self._handler.set_fallbacks({name: watts for name, watts in fallbacks_w.items() if name not in self._retired})
+
+    def without_retired(self, fallbacks_w: Mapping[str, int]) -> dict[str, int]:
+        return {name: watts for name, watts in fallbacks_w.items() if name not in self._retired}
 
     def admit(self, event: Received, listening: bool) -> tuple[str, Message]:
         """The vehicle, and its message within its bounds. Raises FormatError for one that is refused."""
         parts = event.topic.split("/")
         if len(parts) != 3 or parts[2] not in _KINDS or not topics.is_name(vehicle := parts[1]):
             raise FormatError("not a vehicle's name")
-        enrolled = self.roster.get(vehicle, _NEVER_ENROLLED)
+        enrolled = self._roster.get(vehicle, _NEVER_ENROLLED)
         message = None
         try:
             message = self._read(vehicle, parts[2], event.payload)
@@ -104,26 +78,22 @@ class Admission:
             raise
 
     def with_own_room(self, vehicle: str, grant: Grant) -> Grant:
-        """Shown room beyond its bounds, an agent would ask for it again and again."""
+        """Hide the room beyond a vehicle's enrolment, or its agent would ask for that again and again."""
         if (most_w := self._most_w.get(vehicle)) is None:
             return grant
         rooms = enumerate(grant.room_w, self._ledger.first)
         room_w = tuple(max(0, min(watts, most_w - grant.booking.total_w(slot))) for slot, watts in rooms)
-        return replace(grant, room_w=room_w, cut_down=_beyond("asks for", self.roster.get(vehicle, _NEVER_ENROLLED)))
+        return replace(grant, room_w=room_w, cut_down=_beyond("asks for", self._roster.get(vehicle, _NEVER_ENROLLED)))
 
     def recall_retired(self) -> None:
         """As with any recall, the power is free once the vehicle confirms, or its slots have passed."""
         for vehicle in self._retired:
-            for account in self._handler.installations(vehicle):
-                if account.needs.stays or account.plan.since(self._ledger.first).total():
-                    account.needs = Needs(self._ledger.now.utc_s, 0.0, 0.0)
-                    self._ledger.recall(account, Booking())
+            for account in self._ledger.installations(vehicle):
+                self._ledger.retire(account)
 
-    def holders(self, vehicle: str) -> list[Account]:
-        return [account for account in self._handler.installations(vehicle) if self._ledger.bound(account)]
-
-    def is_gone(self, vehicle: str) -> bool:
-        return self.roster.get(vehicle, _NEVER_ENROLLED).retired and not self.holders(vehicle)
+    def gone(self) -> set[str]:
+        """The retired vehicles that hold no power any more."""
+        return {vehicle for vehicle in self._retired if not self._ledger.holders(vehicle)}
 
     def warning(self) -> str:
         since_s = self._ledger.now.mono_s - _WARN_S
@@ -132,21 +102,18 @@ class Admission:
         return f"Within the last hour, messages were refused or cut down from {named(faults)}." if faults else ""
 
     def _read(self, vehicle: str, leaf: str, payload: bytes) -> Message:
-        """A flood is refused before it is decoded. A last will always counts: it may mean an unattended charger."""
-        sender = self._senders.get(vehicle) or _put(
-            self._senders, vehicle, _Sender(_TokenBucket(*_MESSAGES), _TokenBucket(*_RECORDS))
-        )
-        if sender.messages.take(1 + min(len(payload), _MAX_BYTES) // _BYTES_EACH, self._ledger.now.mono_s):
+        """A flood is refused before it is decoded. A last will always counts: it may mean a charger with no agent."""
+        if self._rate_limit.allows_message(vehicle, min(len(payload), _MAX_BYTES), self._ledger.now.mono_s):
             return codec.unpack(payload, *_KINDS[leaf], max_bytes=_MAX_BYTES)
         if leaf == "online" and not (presence := codec.unpack(payload, Presence, max_bytes=_LAST_WILL_BYTES)).online:
             return presence
-        raise FormatError(f"over {_MESSAGES[1]:g} messages a second")
+        raise FormatError(f"over {MESSAGES_EACH_S:g} messages a second")
 
     def _of_retired(self, vehicle: str, message: Message, listening: bool) -> Message:
-        """Only what helps to free its power, or settles its bill."""
+        """From a retired vehicle, only what helps to free its power or to settle its bill is admitted."""
         if isinstance(message, Records) or (isinstance(message, Status) and listening):
             return message
-        if any(account.installation == message.installation for account in self.holders(vehicle)):
+        if any(account.installation == message.installation for account in self._ledger.holders(vehicle)):
             if isinstance(message, Hello):
                 return replace(message, holdings=Holdings())
             if isinstance(message, Confirm | Presence):
@@ -160,8 +127,8 @@ class Admission:
             return message
         if isinstance(message, Records):
             return self._bounded_records(vehicle, message, enrolled)
-        if vehicle in self.roster and len(self._handler.installations(vehicle)) >= _MAX_HOLDERS:
-            holders = [account.installation for account in self.holders(vehicle)]
+        if vehicle in self._roster and len(self._ledger.installations(vehicle)) >= _MAX_HOLDERS:
+            holders = [account.installation for account in self._ledger.holders(vehicle)]
             if len(holders) >= _MAX_HOLDERS and message.installation not in holders:
                 raise FormatError(f"{len(holders)} earlier installations hold power: release it")
         if isinstance(message, Request):
@@ -194,45 +161,36 @@ class Admission:
         self._most_w.pop(vehicle, None)
         if bounded is not request and _asked(bounded) != _asked(request):
             spent = len(bounded.firm | bounded.optional) < len(request.firm | request.optional)
-            _put(self._most_w, vehicle, 0 if spent else bounded.limits.max_w)
+            track(self._most_w, vehicle, 0 if spent else bounded.limits.max_w)
             self._note(vehicle, _beyond("asks for", enrolled))
         return bounded
 
     def _bounded_records(self, vehicle: str, batch: Records, enrolled: Enrolled) -> Records:
-        sender = self._senders[vehicle]
         now = self._ledger.now
         if not topics.is_name(batch.installation):
             raise FormatError("a bad installation")
-        marks = frozenset(hash((batch.installation, record)) for record in batch.records)  # a repeat is free
-        if not sender.records.take(len(marks - sender.last_batch), now.mono_s):
+        if not self._rate_limit.allows_records(vehicle, batch, now.mono_s):
             raise FormatError("too many meter records")
-        sender.last_batch = marks
         records = []
         for record in batch.records:
             if max(record.end_s, record.arrive_s) > now.utc_s + DAY_S:
                 # Refusing it would hold up every later record. Its energy counts, as of today.
-                record = replace(record, arrive_s=(day_s := now.utc_s // DAY_S * DAY_S), start_s=day_s, end_s=day_s + 1)
+                day_s = now.utc_s // DAY_S * DAY_S
+                record = replace(record, arrive_s=day_s, start_s=day_s, end_s=day_s + 1)
             records.append(vehicle_limits.bounded_record(record, enrolled))
         if any((a.kwh, a.end_s) != (b.kwh, b.end_s) for a, b in zip(records, batch.records, strict=True)):
             self._note(vehicle, "a meter record with too much energy, or from the future")
         return replace(batch, records=tuple(records))
 
     def _note(self, vehicle: str, why: str) -> None:
-        _put(self._faults, vehicle, (self._ledger.now.mono_s, why[:120]))
+        track(self._faults, vehicle, (self._ledger.now.mono_s, why[:120]))
 
 
 def _asked(request: Request) -> object:
+    """The parts of a request in which a cut is worth a warning."""
     needs = request.needs
     return request.limits, request.failsafe_draw, request.firm, request.optional, needs.capacity_kwh, len(needs.stays)
 
 
 def _beyond(verb: str, enrolled: Enrolled) -> str:
     return f"it {verb} more than the {enrolled.max_kw:g} kW and {enrolled.capacity_kwh:g} kWh that it is enrolled with"
-
-
-def _put(table: dict[str, _T], vehicle: str, value: _T) -> _T:
-    """On an open broker, names are without number."""
-    if len(table) >= _MAX_TRACKED:
-        table.clear()
-    table[vehicle] = value
-    return value

@@ -1,4 +1,4 @@
-"""Where questions wait their turn. Confirmations, statuses and pushes do not come here, so they go first."""
+"""Where hellos and requests wait their turn. Confirmations, statuses and pushes do not come here, so they go first."""
 
 import itertools
 from collections import OrderedDict
@@ -12,16 +12,19 @@ _MAX_BYTES = 8_000_000
 _CONFIRM_BYTES = 200
 _CONFIRM_MARK = codec.mark_of(Confirm)
 _INVITED_EACH_S = 1000  # the rate at which those who are refused come back
-_RETRY_S = (2.0, 300.0)
+_LEAST_RETRY_S = 2.0
+_MOST_RETRY_S = 300.0
 
 
 def is_question(event: Received) -> bool:
-    """Told without decoding it, which is what an overload leaves no time for."""
+    """Whether a message is a hello or a request. It is not decoded, since an overload leaves no time for that."""
     confirms = len(event.payload) < _CONFIRM_BYTES and _CONFIRM_MARK in event.payload
     return event.topic.endswith("/request") and not confirms
 
 
 class RequestQueue:
+    """A bounded queue of questions. When it is full, vehicles are told to ask again later."""
+
     def __init__(self) -> None:
         self._waiting: OrderedDict[str, list[Received]] = OrderedDict()  # by vehicle
         self._count = 0
@@ -32,14 +35,14 @@ class RequestQueue:
         return self._count
 
     def enter(self, event: Received, mono_s: float) -> Publish | None:
-        """The refusal, if it is full. Each gets a later time than the last, so that they do not return as one."""
+        """Returns a refusal if it is full. Each names a later time than the last, so that not all return at once."""
         vehicle = event.topic.split("/")[1]
         if self._count < MAX_WAITING and self._bytes < _MAX_BYTES:
             self._waiting.setdefault(vehicle, []).append(event)
-            self._count = self._count + 1
-            self._bytes = self._bytes + len(event.payload)
+            self._count += 1
+            self._bytes += len(event.payload)
             return None
-        retry_s = min(max(_RETRY_S[0], self._invited_until_s + 1 / _INVITED_EACH_S - mono_s), _RETRY_S[1])
+        retry_s = min(max(_LEAST_RETRY_S, self._invited_until_s + 1 / _INVITED_EACH_S - mono_s), _MOST_RETRY_S)
         self._invited_until_s = mono_s + retry_s
         return Publish(topics.vehicle(vehicle, "grant"), codec.pack(Busy(retry_s)))
 

@@ -25,7 +25,7 @@ _LEAST_RATE_SHARE = 0.2
 
 @dataclass(frozen=True, slots=True)
 class Enrolled:
-    """The field names are the roster's format. The defaults are for a vehicle that was never enrolled."""
+    """A vehicle's entry in the roster. The defaults are for one never enrolled, and the field names are a format."""
 
     max_kw: float = 100.0
     capacity_kwh: float = 2000.0
@@ -80,7 +80,7 @@ def bounded_request(request: Request, enrolled: Enrolled, slot_s: int) -> Reques
 
 
 def bounded_holdings(holdings: Holdings, enrolled: Enrolled) -> Holdings:
-    """With room to spare, since offers add to what was asked for, and power that is not counted breaks the cap."""
+    """The bounds are wide, since offers add to what was asked for, and power that is not counted breaks the cap."""
     most_w = max(enrolled.most_w, _LEAST_POWER_W)
     power = _bounded(holdings.power, enrolled, most_w, holdings.slot_s, 2 * _BATTERIES_A_DAY)
     if power == holdings.power and holdings.failsafe.watts <= most_w:
@@ -97,7 +97,7 @@ def bounded_record(record: Record, enrolled: Enrolled) -> Record:
 
 
 def _bounded(power: PowerSchedule, enrolled: Enrolled, most_w: int, slot_s: int, batteries: float) -> PowerSchedule:
-    """A slot is booked whole, however little of it is used: hence an hour on top."""
+    """Power held to `most_w`, and to some batteries a day. An hour is allowed on top, since slots are booked whole."""
     first = min(power, default=0)
     daily_ws = (batteries * enrolled.most_kwh * 1000 + most_w) * HOUR_S
     if max(power.values(), default=0) <= most_w and sum(power.values()) * slot_s <= daily_ws:

@@ -17,7 +17,7 @@ from valleyfill.runtime.files import lock_folder, sync_folder
 
 
 def back_up(config: FleetConfig, out: Path) -> None:
-    """One consistent instant, while the aggregator goes on booking."""
+    """Copy the ledger as it is at one instant. The aggregator may go on booking meanwhile."""
     ledger = config.state_dir / sqlite.NAME
     if not ledger.exists():
         raise UnavailableError(f"There is no ledger in {config.state_dir} yet.")
@@ -58,8 +58,10 @@ def restore(config: FleetConfig, backup: Path) -> Path | None:
                 raise InputError(str(backup), str(error), "Upgrade valleyfill. Nothing was changed.") from None
             except (sqlite3.Error, FormatError) as error:
                 raise InputError(str(backup), f"it is damaged ({error})", "Nothing was changed. Try another.") from None
-            # With its journal, which must never meet the restored file.
-            old = sorted(config.state_dir.glob(f"{sqlite.NAME}-???")) + [ledger] * ledger.exists()
+            # The old ledger's journal moves with it, or SQLite would apply that to the restored file.
+            old = sorted(config.state_dir.glob(f"{sqlite.NAME}-???"))
+            if ledger.exists():
+                old.append(ledger)
             if not old:
                 return None
             kept = Path(tempfile.mkdtemp(prefix="before-restore-", dir=config.state_dir))

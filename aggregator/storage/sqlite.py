@@ -5,14 +5,15 @@ import logging
 import sqlite3
 from pathlib import Path
 
-from aggregator.core import Outcome, Stored
 from aggregator.ledger.account import Entry
 from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.operator.caps_and_prices import Inputs
 from aggregator.storage.sqlite_read_only import read_only
+from aggregator.storage.store import StoreError
+from aggregator.stored import Changes, Stored
 from valleyfill.model.errors import FormatError, InputError, NewerFormatError, UnavailableError
 from valleyfill.protocol import codec
-from valleyfill.runtime.files import set_aside
+from valleyfill.runtime.files import damage_note, set_aside
 
 VERSION = 1
 NAME = "ledger.sqlite"
@@ -32,7 +33,7 @@ _log = logging.getLogger(__name__)
 
 
 def stored_inputs(folder: Path) -> Inputs:
-    """For a command, while no aggregator runs."""
+    """The caps and prices in the ledger's file, for a command that finds no aggregator running."""
     path = folder.absolute() / NAME
     if not path.exists():
         return Inputs()
@@ -47,7 +48,7 @@ def stored_inputs(folder: Path) -> Inputs:
 def check_slots(folder: Path, slot_s: int) -> None:
     """Raises InputError if the folder has a ledger that is booked in slots of another length."""
     path = folder.absolute() / NAME
-    with contextlib.suppress(sqlite3.Error), read_only(path) as db:  # `Store` deals with a missing or damaged one
+    with contextlib.suppress(sqlite3.Error), read_only(path) as db:  # the store deals with a missing or damaged one
         for (stored_s,) in db.execute("SELECT value FROM settings WHERE name = 'slot_s'"):
             _require_slots(path, stored_s, slot_s)
 
@@ -59,7 +60,7 @@ def _require_slots(path: Path, stored_s: int, slot_s: int) -> None:
 
 
 def sample_entries(folder: Path, most: int) -> tuple[list[Entry], float]:
-    """About `most` of them, and how many each stands for. Safe while the aggregator writes."""
+    """About `most` accounts, and how many each stands for. Safe while the aggregator writes."""
     with read_only(folder / NAME) as db:
         (count,) = db.execute("SELECT count(*) FROM accounts").fetchone()
         # Scattered by the golden ratio, since vehicles may have been enrolled in a pattern.
@@ -68,7 +69,9 @@ def sample_entries(folder: Path, most: int) -> tuple[list[Entry], float]:
     return [codec.unpack(row, Entry) for (row,) in rows], count / max(len(rows), 1)
 
 
-class Store:
+class SqliteStore:
+    """The `Store` in one SQLite file. A damaged file is set aside, and a new one is begun."""
+
     _db: sqlite3.Connection
 
     def __init__(self, folder: Path, slot_s: int) -> None:
@@ -92,23 +95,30 @@ class Store:
             _log.error("%s is damaged (%s). It is kept as %s. Push prices and caps again", self._path, error, aside)
             self.stored = self._open()
 
-    def commit(self, outcome: Outcome) -> None:
-        """Raises sqlite3.Error, with nothing written, if the disk fails."""
-        records = {"inputs": outcome.inputs, "era": outcome.clock_epoch}
-        settings = {"epoch": outcome.epoch} | {name: record and codec.pack(record) for name, record in records.items()}
+    def commit(self, changes: Changes) -> None:
+        if not changes:
+            return
+        records = {"inputs": changes.inputs, "era": changes.clock_epoch}
+        settings = {"epoch": changes.epoch} | {name: record and codec.pack(record) for name, record in records.items()}
         changed = [(name, value) for name, value in settings.items() if value is not None]
-        if changed or outcome.entries or outcome.closed:
-            rows = ((entry.vehicle, entry.installation, codec.pack(entry)) for entry in outcome.entries)
+        rows = ((entry.vehicle, entry.installation, codec.pack(entry)) for entry in changes.entries)
+        try:
             with self._db:
                 self._db.executemany("REPLACE INTO settings VALUES (?, ?)", changed)
-                self._db.executemany("DELETE FROM accounts WHERE vehicle = ? AND installation = ?", outcome.closed)
+                self._db.executemany("DELETE FROM accounts WHERE vehicle = ? AND installation = ?", changes.closed)
                 self._db.executemany(_UPSERT, rows)
+        except sqlite3.Error as error:
+            raise StoreError(f"Cannot write the ledger in {self._path.parent} ({error})") from None
+
+    def warning(self) -> str:
+        return damage_note(self._path)
 
     def close(self) -> None:
         self._db.close()
 
     def _open(self) -> Stored:
-        db = self._db = sqlite3.connect(self._path)
+        db = sqlite3.connect(self._path)
+        self._db = db
         version = db.execute("PRAGMA user_version").fetchone()[0]
         if version > VERSION:
             raise NewerFormatError(f"format {version} is newer than this release's {VERSION}")

@@ -1,4 +1,4 @@
-"""A shell around the aggregator's decisions whose disk is in memory."""
+"""A shell around the aggregator's core, whose disk is in memory and whose process can die at any step."""
 
 import functools
 from collections.abc import Callable
@@ -7,54 +7,68 @@ from datetime import UTC
 
 import numpy as np
 
-from aggregator.core import SUBSCRIPTIONS, Fleet, Outcome, Stored
+from aggregator import events
+from aggregator.core import SUBSCRIPTIONS, Fleet
+from aggregator.events import FleetEvent
 from aggregator.ledger.account import Entry, Key
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing
+from aggregator.snapshot import FleetSnapshot
+from aggregator.stored import Changes, Stored
 from simulator.faults.network import Client, Network
 from simulator.faults.world import BreachError, CrashError, Machine, World
-from valleyfill.model.errors import FormatError
 from valleyfill.model.slots import Grid, above
 from valleyfill.model.tariff import Tariff
 from valleyfill.protocol import codec
-from valleyfill.protocol.link_events import LinkEvent, Publish
-from valleyfill.protocol.messages import Grant
+from valleyfill.protocol.link_events import Publish
+from valleyfill.protocol.messages import Busy, Grant
 
 GRID = Grid(300, 16)
-_DISK_RETRY_S = 5.0
+_EXPECTED_REFUSALS = ("earlier installations", "messages a second")  # any other refusal of a real agent is a bug
 _forecast = functools.cache(lambda: Forecast([], UTC))
 
 Disk = tuple[Stored, dict[Key, Entry]]
 
 
 class AggregatorNode:
+    """The aggregator's machine in a fault run."""
+
     def __init__(self, world: World, network: Network, config: Configured, fallbacks_w: dict[str, int]) -> None:
         self._world = world
         self.config = config
         self._fallbacks_w = fallbacks_w
         self.machine = Machine(world, self.step)
-        self.client = Client(network, "", self._handle)
+        self.client = Client(network, "", self._on_event)
         self.disk: Disk = Stored(), {}
         self.fleet: Fleet | None = None
         self.has_lost_track = False
-        self.on_decided: Callable[[Fleet], None] = lambda _: None
-        self._inbox: list[LinkEvent] = []
+        self.on_decided: Callable[[FleetSnapshot], None] = lambda _: None
+        self._configured = config
+        self._inbox: list[FleetEvent] = []
 
     @property
     def has_read_all(self) -> bool:
-        """Nothing is on its way to the decisions."""
+        """Nothing is on its way to the core."""
         return not (self.client.in_flight or self._inbox)
 
     def start(self) -> None:
         if self.fleet:
             return
         machine = self.machine
-        (stored, entries) = self.disk
-        stored = replace(stored, entries=tuple(codec.unpack(codec.pack(entry), Entry) for entry in entries.values()))
-        clock = machine.now(), machine.boot_id, machine.synchronised
-        self.fleet = Fleet(GRID, UTC, self.config, _forecast(), stored, *clock)
-        self.fleet.handler.set_fallbacks(self._fallbacks_w)
+        stored, entries = self.disk
+        self.fleet = Fleet(
+            grid=GRID,
+            zone=UTC,
+            config=self.config,
+            forecast=_forecast(),
+            stored=replace(stored, entries=tuple(codec.unpack(codec.pack(entry), Entry) for entry in entries.values())),
+            now=machine.now(),
+            boot_id=machine.boot_id,
+            synchronised=machine.synchronised,
+        )
+        self._configured = self.config
+        self._tell(events.RosterChanged({}, self._fallbacks_w))
         self.client.start(SUBSCRIPTIONS)
         self.step()
 
@@ -70,18 +84,27 @@ class AggregatorNode:
         self.config = replace(self.config, cap_kw=cap_kw)
         self.step()
 
+    def release(self, vehicle: str) -> None:
+        self._on_event(events.Release(vehicle))
+
     def look_at_clock(self) -> None:
         self.step()
 
     def reprice(self) -> None:
         """Prices only steer, so random ones stand in for the program's. They keep the agents changing their plans."""
         if self.fleet and not self.machine.frozen:
-            now = self.machine.now()
             zeros = np.zeros((1, GRID.slots))
             prices = [self._world.dice.choice((0.1, 0.2, 0.3)) + slot / 50 for slot in range(GRID.slots)]
-            tariff = Tariff(tuple(prices), (False,) * GRID.slots)
-            version = _forecast().clusters.version
-            self.fleet.on_pricing(Pricing(now.utc_s, version, tariff, np.array(prices), zeros, zeros[0], zeros), now)
+            pricing = Pricing(
+                utc_s=self.machine.now().utc_s,
+                clusters_version=_forecast().clusters.version,
+                tariff=Tariff(tuple(prices), (False,) * GRID.slots),
+                common=np.array(prices),
+                own=zeros,
+                expected_w=zeros[0],
+                charge_w=zeros,
+            )
+            self._tell(events.Repriced(pricing))
             self.step()
 
     def step(self) -> None:
@@ -89,67 +112,66 @@ class AggregatorNode:
         machine = self.machine
         if fleet is None or machine.frozen:
             return
-        now = machine.now()
-        inbox = self._inbox
+        happened: list[FleetEvent] = [events.ClockChecked(machine.synchronised)]
+        if self._configured is not self.config:
+            self._configured = self.config
+            happened.append(events.ConfigChanged(self.config, _forecast()))
+        happened += [*self._inbox, events.Tick()]
         self._inbox = []
-        fleet.clock.synchronised = machine.synchronised
-        if fleet.config is not self.config:
-            fleet.configure(self.config, _forecast(), now)
-        for event in inbox:
-            try:
-                fleet.on_link(event, now)
-            except FormatError as error:
-                # The daemon drops these. Any other refusal of a real agent's message is a bug.
-                if not any(cause in str(error) for cause in ("earlier installations", "messages a second")):
-                    raise
         try:
-            self._carry_out(fleet, fleet.step(now))
+            for event in happened:
+                self._tell(event)
         except CrashError:
             self.kill()
             self._world.after(self._world.dice.expovariate(1 / 10), self.start)
             return
-        # Taken and dropped, or its timer would stay due.
-        fleet.pricing_input(now)
-        machine.wake_at(now.mono_s + _DISK_RETRY_S if machine.disk_full else fleet.due_s(now))
+        machine.wake_at(fleet.due_s(machine.now()))
 
-    def _handle(self, event: LinkEvent) -> None:
+    def _on_event(self, event: FleetEvent) -> None:
         if not self._inbox:
             self._world.after(0.0, self.step)  # what arrives together shares a commit
         self._inbox.append(event)
 
-    def _carry_out(self, fleet: Fleet, outcome: Outcome) -> None:
-        self.machine.may_die()
-        writes = outcome.epoch or outcome.inputs or outcome.clock_epoch or outcome.entries or outcome.closed
-        if writes and self.machine.disk_full:
-            messages = fleet.on_commit_failed(outcome)
-        else:
-            self._commit(outcome)
-            fleet.on_committed(outcome)
-            messages = outcome.messages
-        self.on_decided(fleet)
-        for message in messages:
-            self.machine.may_die()
-            self._check_saved(message)
-            self.client.publish(message)
+    def _tell(self, event: FleetEvent) -> None:
+        """`Reprice` is not carried out, since `reprice` makes up prices of its own."""
+        assert self.fleet
+        effects = self.fleet.handle(event, self.machine.now())
+        commits = any(isinstance(effect, events.Commit) for effect in effects)
+        if isinstance(event, events.Tick | events.Committed | events.CommitFailed) and not commits:
+            self.on_decided(self.fleet.snapshot())
+        for effect in effects:
+            match effect:
+                case Publish():
+                    self.machine.may_die()
+                    self._check_saved(effect)
+                    self.client.publish(effect)
+                case events.Commit(changes):
+                    self.machine.may_die()
+                    self._tell(self._commit(changes))
+                case events.MessageRefused(_, error) if not any(cause in str(error) for cause in _EXPECTED_REFUSALS):
+                    raise error
 
-    def _commit(self, outcome: Outcome) -> None:
+    def _commit(self, changes: Changes) -> events.Committed | events.CommitFailed:
+        if changes and self.machine.disk_full:
+            return events.CommitFailed("The disk is full.")
         stored, entries = self.disk
-        for key in outcome.closed:
+        for key in changes.closed:
             entries.pop(key, None)
-        entries.update(((entry.vehicle, entry.installation), entry) for entry in outcome.entries)
+        entries.update(((entry.vehicle, entry.installation), entry) for entry in changes.entries)
         stored = Stored(
-            outcome.epoch or stored.epoch,
-            outcome.inputs or stored.inputs,
-            (),
-            outcome.clock_epoch or stored.clock_epoch,
+            epoch=changes.epoch or stored.epoch,
+            inputs=changes.inputs or stored.inputs,
+            clock_epoch=changes.clock_epoch or stored.clock_epoch,
         )
         self.disk = stored, entries
+        return events.Committed()
 
     def _check_saved(self, message: Publish) -> None:
         # A ledger that has lost track hands a vehicle's own holdings back to it, saved or not.
         if self.machine.disk_full and not self.has_lost_track and message.topic.endswith("grant"):
-            grant = codec.unpack(message.payload, Grant)
+            grant = codec.unpack(message.payload, Grant, Busy)
             name = message.topic.split("/")[1]
-            saved = self.disk[1].get((name, grant.installation))
-            if above(grant.booking.drawable(), saved.held if saved else {}):
-                raise BreachError(f"promise 3: {name} was granted power that is not on the ledger's disk")
+            if isinstance(grant, Grant):
+                saved = self.disk[1].get((name, grant.installation))
+                if above(grant.booking.drawable(), saved.held if saved else {}):
+                    raise BreachError(f"promise 3: {name} was granted power that is not on the ledger's disk")

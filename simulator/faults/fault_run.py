@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from functools import partial
 
-from aggregator.core import Stored
 from aggregator.operator.caps_and_prices import Configured
+from aggregator.stored import Stored
 from simulator.faults.agent_node import CAPACITY_KWH, MAX_W, AgentNode
 from simulator.faults.aggregator_node import AggregatorNode, Disk
 from simulator.faults.memory_charger import FAILSAFE, MAX_AMPS, NO_WATCHDOG, STOPS
@@ -261,13 +261,12 @@ class FaultRun:
             node.start()
 
     def _release_the_replaced(self) -> None:
-        """The operator's part after a clone or a wiped card, and the drivers'."""
+        """After a clone or a wiped card, the operator frees what the old one held, and drivers give their level."""
         assert self.aggregator.fleet
-        ledger = self.aggregator.fleet.ledger
         in_use = {vehicle.agent.booking_client.installation for vehicle in self.vehicles if vehicle.agent}
-        for account in list(ledger.accounts.values()):
-            if account.installation not in in_use:
-                ledger.release(account)
+        replaced = (car.vehicle for car in self.aggregator.fleet.snapshot().cars if car.installation not in in_use)
+        for name in dict.fromkeys(replaced):
+            self.aggregator.release(name)
         self.aggregator.step()
         for vehicle in self.vehicles:
             vehicle.tell_soc()

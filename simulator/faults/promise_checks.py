@@ -2,7 +2,8 @@
 
 import math
 
-from aggregator.core import Fleet
+from aggregator.ledger.account_states import ONLINE
+from aggregator.snapshot import FleetSnapshot
 from simulator.faults.agent_node import MAX_W, NEED_KWH, AgentNode
 from simulator.faults.aggregator_node import GRID, AggregatorNode
 from simulator.faults.memory_charger import WATCHDOG_S
@@ -17,6 +18,8 @@ _SETTLED_S = 70.0  # since a vehicle last met a fault or a new grant
 
 
 class PromiseChecker:
+    """Raises BreachError when one of the four promises of docs/failures.md is broken."""
+
     def __init__(self, world: World, aggregator: AggregatorNode, vehicles: list[AgentNode]) -> None:
         self._world = world
         self._aggregator = aggregator
@@ -52,10 +55,12 @@ class PromiseChecker:
             allowed_w = cap_w + MAX_W * sum(until_s >= basis_s for until_s in self._unheard_until_s.values())
             if total_w > allowed_w + _NOISE_W:
                 raise BreachError(f"promise 1: the chargers draw {total_w:.0f} W where {allowed_w:.0f} W is allowed")
-        fleet = self._aggregator.fleet
-        if fleet and not (self._aggregator.has_lost_track or fleet.clock.in_doubt or self._aggregator.machine.frozen):
-            shown_w = fleet.ledger.bound_w(fleet.ledger.first)
-            if total_w > max(shown_w, self._cap_w) + _NOISE_W and fleet.ledger.now == self._aggregator.machine.now():
+        aggregator = self._aggregator
+        if aggregator.fleet and not (aggregator.has_lost_track or aggregator.machine.frozen):
+            fleet = aggregator.fleet.snapshot()
+            shown_w = fleet.booked_w[0]
+            up_to_date = fleet.now == aggregator.machine.now() and not fleet.awaits_clock
+            if total_w > max(shown_w, self._cap_w) + _NOISE_W and up_to_date:
                 raise BreachError(f"promise 1: {total_w:.0f} W is over the cap, and the operator sees {shown_w} W")
 
     def check_cars(self, leave_s: float) -> None:
@@ -89,14 +94,17 @@ class PromiseChecker:
     def check_presences(self, network: Network) -> None:
         """The aggregator counts on a recall only from vehicles in reach, and offers room only to those."""
         aggregator = self._aggregator
-        fleet = self._aggregator.fleet
-        if not fleet or fleet.listening or not (aggregator.client.has_all_retained and aggregator.has_read_all):
+        if not (aggregator.fleet and aggregator.client.has_all_retained and aggregator.has_read_all):
             return
+        fleet = aggregator.fleet.snapshot()
+        if fleet.listening:
+            return
+        offline = {(car.vehicle, car.installation) for car in fleet.cars if car.state not in ONLINE}
         for vehicle in self._vehicles:
             if vehicle.agent and vehicle.client.connected:
                 said = vehicle.agent.presence(online=True)
-                account = fleet.ledger.accounts.get((vehicle.name, vehicle.agent.booking_client.installation))
-                if account and not account.online and network.retained.get(said.topic) == said:
+                key = (vehicle.name, vehicle.agent.booking_client.installation)
+                if key in offline and network.retained.get(said.topic) == said:
                     raise BreachError(f"promise 1: {vehicle.name} is connected, and counts as out of reach")
 
     def check_served(self) -> None:
@@ -107,18 +115,17 @@ class PromiseChecker:
     def check_nothing_booked(self, standing_w: int) -> None:
         """All cars have left for good, so only the standing fallbacks may remain."""
         assert self._aggregator.fleet
-        ledger = self._aggregator.fleet.ledger
-        if (most_w := max(map(ledger.taken_w, ledger.slots))) > standing_w:
+        if (most_w := max(self._aggregator.fleet.snapshot().taken_w)) > standing_w:
             raise BreachError(f"{most_w - standing_w} W stays booked for nobody")
 
     def _basis_s(self, vehicle: AgentNode) -> float:
-        """Until when the ledger stood by what this charger gives. A floor is not recalled with the grant."""
+        """Until when the ledger stood by what this charger gives. A failsafe reserve is not recalled with the grant."""
         if vehicle.basis_failsafe.watts:
             return 0.0
         return self._replaced_s.get(vehicle.basis, math.inf if vehicle.basis[1].epoch else 0.0)
 
     def _is_excused(self, vehicle: AgentNode) -> bool:
-        """A charger that a second controller turned up, a trusted one left alone, or one with no floor booked yet."""
+        """A charger that a second controller turned up, a trusted one left alone, or one with no reserve booked yet."""
         if vehicle.wallbox.turned_up:
             return True
         if vehicle.name in self._aggregator.config.trusted:
@@ -127,25 +134,21 @@ class PromiseChecker:
             vehicle.basis_failsafe.watts and not vehicle.basis_failsafe.from_slot
         )
 
-    def _on_decided(self, fleet: Fleet) -> None:
+    def _on_decided(self, fleet: FleetSnapshot) -> None:
         time_s = self._world.time_s
-        for account in fleet.ledger.accounts.values():
+        for account in fleet.cars:
             if (before := self._stamps.get(account.installation)) is not account.stamp:
                 self._stamps[account.installation] = account.stamp
                 if before and before != account.stamp:
                     self._replaced_s.setdefault((account.installation, before), time_s)
         cap_w = 1000 * (fleet.config.cap_kw or 0.0)
-        mute = (
-            fleet.listening
-            or fleet.handler.shedding
-            or (self._aggregator.machine.disk_full and not fleet.handler.frozen)
-        )
+        mute = fleet.listening or fleet.shedding or (self._aggregator.machine.disk_full and not fleet.recalls_only)
         if cap_w > self._cap_w or (cap_w < self._cap_w and not mute):
             self._past_caps.append((time_s, self._cap_w))
             self._cap_w = cap_w
         if self._lost and not fleet.listening:
             self._lost = self._aggregator.machine.disk_full
-            self._epoch = fleet.ledger.epoch
+            self._epoch = fleet.epoch
             # An aggregator that goes ahead with no subscription to the statuses has only itself to blame.
             if (
                 topics.vehicle("+", "status") in self._aggregator.client.granted
@@ -153,14 +156,14 @@ class PromiseChecker:
             ):
                 self._unheard_until_s |= {v: math.inf for v in self._vehicles if not self._is_heard(v, fleet)}
 
-    def _is_heard(self, vehicle: AgentNode, fleet: Fleet) -> bool:
+    def _is_heard(self, vehicle: AgentNode, fleet: FleetSnapshot) -> bool:
         """The broker gave the new ledger this vehicle's latest holdings, and both go by the same time."""
-        status = fleet.handler.statuses.get(vehicle.name)
+        status = next((car.heard for car in fleet.cars if car.vehicle == vehicle.name), None)
         agent = vehicle.agent
         disk = vehicle.disk
         if not (status and agent and disk) or vehicle.client.in_flight:
             return False
-        same_time = abs(agent.time.corrected(vehicle.machine.now()).utc_s - fleet.ledger.now.utc_s) < 2
+        same_time = abs(agent.time.corrected(vehicle.machine.now()).utc_s - fleet.utc_s) < 2
         grants = {
             vehicle.basis,
             (disk.installation, disk.stamp),

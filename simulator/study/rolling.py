@@ -1,4 +1,7 @@
-"""The default policy: the agent's planning, and the aggregator's pricing, ledger and waiting list, called directly."""
+"""The default policy: the agent's planning, booked through the aggregator's own protocol handler and allocator.
+
+docs/study.md lists what it leaves out of the daemons, for speed.
+"""
 
 import math
 from collections import deque
@@ -8,21 +11,20 @@ from typing import Any
 
 from agent.planning import plan
 from agent.planning.prices import FleetPrices
-from aggregator.allocation import waiting_list
-from aggregator.allocation.time_slicing import at_once
+from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.account import Account
 from aggregator.ledger.ledger import Ledger
-from aggregator.pricing import publishing
-from aggregator.pricing.early_departures import EarlyDepartures
-from aggregator.pricing.reprice import Pricing
+from aggregator.protocol.handler import RequestHandler
+from aggregator.protocol.price_publisher import PricePublisher
 from simulator.study.knowledge import Knowledge
 from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
-from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs
+from valleyfill.model.needs import SHORT_KWH, Needs
 from valleyfill.model.slots import DAY_S, HOUR_S, MAX_SLOTS, Booking, Grid, Now
 from valleyfill.protocol import cluster_matching
-from valleyfill.protocol.messages import Prices
+from valleyfill.protocol.messages import Confirm, Hello, Holdings, Prices, Request
 
+_INSTALLATION = "study"
 _HORIZON_S = 120 * HOUR_S
 _REPLANNED_STAYS = 8000  # a slot, on average: a larger fleet is re-priced and re-plans less often
 _GROWTH = 1.25  # a fleet that has grown this many times since it last re-planned does so at once
@@ -34,7 +36,8 @@ _RESERVE_KWH = 2.5 * SHORT_KWH  # what the ledger takes for rounding must not st
 @dataclass(slots=True)
 class _Driver:
     car: ParkedCar
-    account: Account
+    account: Account  # only read
+    cluster: int
     jitter: float
     was_on: bool = False
     prices_slot: int | None = None  # in which the tariff of its last plan was published
@@ -62,16 +65,20 @@ def rolling(scenario: Scenario, progress: Progress) -> list[Charging]:
 
 
 class Rolling:
+    """Plays a scenario slot by slot. Each vehicle plans, asks and confirms at the start of a slot, in no time."""
+
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self._grid = _grid(scenario)
         self._ledger = Ledger(self._grid, 1, [], Now(scenario.start_s, 0.0))
         self._knowledge = Knowledge(scenario)
         self._clusters: dict[Routine, int] = {}
-        self._pricing: Pricing | None = None
-        self._price_throttle = publishing.PriceThrottle()
+        self._allocator = Allocator(self._ledger)
+        self._handler = RequestHandler(self._ledger, self._allocator)
+        self._prices = PricePublisher(
+            self._ledger, self._allocator, self._handler.early_departures, self._knowledge.forecast, scenario.zone
+        )
         self._published: list[Prices] = []
-        self._early_departures = EarlyDepartures()
         self._priced_slot = 0
         self._rounds = _Rounds()
         self._cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
@@ -84,7 +91,8 @@ class Rolling:
     def published_by(self, slot: int) -> list[float]:
         """Play up to a slot, and give the adjusted prices that then stand, as far as the study goes."""
         next(played for played in self._play() if played == slot)
-        return self._pricing.common[: self._scenario.slots.stop - slot].tolist() if self._pricing else []
+        pricing = self._prices.pricing
+        return pricing.common[: self._scenario.slots.stop - slot].tolist() if pricing else []
 
     def _play(self) -> Iterator[int]:
         scenario = self._scenario
@@ -99,7 +107,7 @@ class Rolling:
             # The others plan, and the slot is priced, before anyone knows who will come during it.
             late = [driver for driver in arrived if driver.car.vehicle.report_s > slot * scenario.slot_s]
             punctual = arrived[: len(arrived) - len(late)]
-            if arrived and (not self._pricing or slot - self._priced_slot > 1):
+            if arrived and (not self._prices.pricing or slot - self._priced_slot > 1):
                 self._reprice()
             self._replan(punctual + [driver for driver in present if self._is_overdue(driver)], news=True)
             present += punctual
@@ -122,17 +130,16 @@ class Rolling:
         self._ledger.set_caps(self._knowledge.caps_w(slot, self._grid.slots))
 
     def _arrive(self, number: int, car: ParkedCar) -> _Driver:
-        account = self._ledger.open(str(number), "study")
-        account.cluster = self._cluster(car.vehicle.routine)
-        account.limits = car.limits
-        return _Driver(car, account, number * 0.6180339887 % 1)
+        self._handler.on_request(str(number), Hello(_INSTALLATION, 0, Holdings()))
+        account = self._ledger.accounts[str(number), _INSTALLATION]
+        return _Driver(car, account, self._cluster(car.vehicle.routine), number * 0.6180339887 % 1)
 
     def _stays_on(self, driver: _Driver) -> bool:
         if driver.car.gone_s > self._ledger.now.utc_s:
             return True
-        self._early_departures.note_departure(driver.car.vehicle.routine.stated, driver.car.gone_s)
-        self._ledger.release(driver.account)
-        del self._ledger.accounts[driver.account.key]
+        while not self._request(driver, Needs(self._ledger.now.utc_s, 0.0, 0.0), Booking(), plugged=False):
+            pass
+        self._handler.close([driver.account])
         return False
 
     def _is_overdue(self, driver: _Driver) -> bool:
@@ -147,11 +154,10 @@ class Rolling:
 
     def _reprice(self) -> None:
         ledger = self._ledger
-        self._pricing = self._knowledge.pricing(ledger.first, self._grid.slots, ledger.accounts.values())
+        pricing = self._knowledge.pricing(ledger.first, self._grid.slots, ledger.accounts.values())
         self._priced_slot = ledger.first
-        messages = publishing.price_messages(self._pricing, ledger, self._early_departures.early_share)
-        if self._price_throttle.to_send(messages, ledger.now.mono_s):
-            self._published = messages
+        if sent := self._prices.finish(pricing, connected=True):
+            self._published = [prices for prices, _ in sent]
 
     def _replan(self, drivers: list[_Driver], news: bool) -> None:
         if not drivers:
@@ -169,44 +175,47 @@ class Rolling:
         ledger = self._ledger
         account = driver.account
         fleet_prices = FleetPrices(driver.jitter)
-        fleet_prices.hear_prices(self._published[account.cluster], account.grant.since(ledger.first))
+        fleet_prices.hear_prices(self._published[driver.cluster], account.grant.since(ledger.first))
         if not self._ask(driver, fleet_prices, news):
             fleet_prices.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))
             self._ask(driver, fleet_prices, news=False)
 
     def _ask(self, driver: _Driver, fleet_prices: FleetPrices, news: bool) -> bool:
         """Whether the vehicle now has the plan that it wants."""
-        ledger = self._ledger
+        first = self._ledger.first
+        needs = _with_reserve(driver.car.stated_needs(first))
+        may_change_now = not driver.was_on or news
+        while True:
+            held = driver.account.grant.since(first)
+            wanted = plan.next_booking(
+                held, needs, driver.car.limits, self._grid, fleet_prices, driver.was_on, may_change_now
+            )
+            if wanted is held and not news:
+                return True
+            if self._request(driver, needs, wanted, plugged=True):
+                return driver.account.grant.since(first).total() == wanted.total()
+
+    def _request(self, driver: _Driver, needs: Needs, wanted: Booking, plugged: bool) -> bool:
+        """Ask, and confirm the answer. False if the request was stale, because the vehicle was moved meanwhile."""
         account = driver.account
-        needs = _with_reserve(driver.car.stated_needs(ledger.first))
-        held = account.grant.since(ledger.first)
-        wanted = plan.next_booking(
-            held, needs, account.limits, self._grid, fleet_prices, driver.was_on, not driver.was_on or news
+        request = Request(
+            installation=_INSTALLATION,
+            nonce=0,
+            seq=account.seq + 1,
+            basis=account.stamp,
+            cluster=driver.cluster,
+            plugged=plugged,
+            needs=needs,
+            limits=driver.car.limits,
+            firm=wanted.firm,
+            optional=wanted.optional,
         )
-        if wanted is held and not news:
-            return True
-        account.needs = needs
-        ledger.book(account, Booking(wanted.firm, wanted.optional, int(OPEN_END_S)))
-        ledger.confirm(account, account.stamp)
-        return account.grant.since(ledger.first).total() == wanted.total()
+        self._handler.on_request(account.vehicle, request)
+        self._handler.on_request(account.vehicle, Confirm(_INSTALLATION, account.stamp))
+        return account.seq == request.seq
 
     def _serve(self) -> None:
-        ledger = self._ledger
-        assert self._pricing is not None
-        outlook = publishing.outlook_of(self._pricing, ledger)
-        for _ in range(_SERVE_ROUNDS):
-            ledger.untold.clear()
-            ledger.grant_pending()
-            at_once(waiting_list.serve(ledger, outlook))
-            ledger.grant_pending()
-            if not ledger.untold:
-                break
-            while told := list(ledger.untold.values()):
-                ledger.untold.clear()
-                for account in told:
-                    ledger.confirm(account, account.stamp)
-                ledger.grant_pending()
-        ledger.unsaved.clear()
+        self._allocator.settle_with_confirmations(_SERVE_ROUNDS)
 
 
 class _Free(Sequence[float]):
@@ -219,7 +228,7 @@ class _Free(Sequence[float]):
         return self._ledger.grid.slots
 
     def __getitem__(self, index: Any) -> Any:
-        return self._ledger.free_w(self._ledger.first + index)
+        return self._ledger.headroom.free_w(None, self._ledger.first + index)
 
 
 def _grid(scenario: Scenario) -> Grid:

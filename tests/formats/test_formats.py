@@ -11,7 +11,7 @@ from agent.state import AgentState
 from aggregator.ledger.account import Entry
 from aggregator.storage.records import archive
 from aggregator.storage.roster import read_roster
-from aggregator.storage.sqlite import Store
+from aggregator.storage.sqlite import SqliteStore
 from tests.closed_fleet import operate
 from tests.files import at, price_table, write_fleet
 from tests.formats.record import SCHEDULE, STOPPED_S, on_the_same_board
@@ -91,7 +91,7 @@ def test_a_newer_file_is_refused_and_untouched(tmp_path, name):
             db.execute("PRAGMA user_version = 99")
     before = path.read_bytes()
     read = {
-        "ledger.sqlite": lambda: Store(tmp_path, 900),
+        "ledger.sqlite": lambda: SqliteStore(tmp_path, 900),
         "records.sqlite": lambda: archive.Archive(tmp_path, writable=True),
         "backup.sqlite": lambda: operate(config, "restore", path),
         "fleet.vehicles.json": lambda: operate(config, "enrol", "van"),

@@ -14,10 +14,9 @@ from agent.config.soc_source import Topic
 from agent.core import Agent
 from agent.driver.schedule.file import read_schedule
 from agent.state import AgentState
-from aggregator.operator import status
+from aggregator import events, status
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import reprice
-from aggregator.snapshot import take_snapshot
 from aggregator.storage.roster import read_roster, roster_path
 from firmware_bridge import elm327, ports
 from firmware_bridge.address import Address
@@ -27,7 +26,7 @@ from firmware_bridge.openevse.driver import OpenEvseDriver
 from firmware_bridge.profile_table import load_shipped
 from tests.files import BERLIN, at, price_table
 from tests.fuzz import mutate
-from tests.samples import FROM_VEHICLE, START_S, Hub
+from tests.samples import FROM_VEHICLE, START_S, FleetCore
 from tests.valleyfill.parsing.prices.test_publishers_answers import market_document
 from valleyfill.model.errors import FormatError, InputError
 from valleyfill.model.trips import journeys
@@ -61,50 +60,51 @@ RAPI = {"GV": "7.1.3 5.1.3", "GS": "03 100 03 0100", "GC": "6 32 16 32", "GG": "
 
 
 def to_aggregator(random, folder):
-    hub = Hub(15)
-    grant = hub.ask("van")
-    hub.ask("other")
+    core = FleetCore(15)
+    grant = core.ask("van")
+    core.ask("other")
     leaf, message = random.choice([*FROM_VEHICLE, *[FROM_VEHICLE[1]] * 6])
     if hasattr(message, "basis"):
         message = replace(message, seq=2, basis=grant.stamp)
     data = yield mutate.packed(codec.pack(message), random)
-    hub.send("van", data, leaf)
+    core.send("van", data, leaf)
     with _no_refusal():
-        _carry_on(hub, priced=random.random() < 0.3)
+        _carry_on(core, priced=random.random() < 0.3)
 
 
 def to_agent(random, folder):
     config = _agent_config()
-    hub = Hub()
+    core = FleetCore()
     van = Agent(config.settings, read_schedule(SAMPLES / "schedule.toml"), AgentState("card", ""), "boot")
-    van.set_kernel_synchronised(True, hub.now)
-    van.on_link(Connected(), hub.now)
-    van.on_charger(_plugged(), hub.now)
-    asked = [c.payload for c in van.step(hub.now) if isinstance(c, Publish) and c.topic.endswith("request")]
-    hub.ask("van-07")
-    grant = hub.send("van-07", asked[0] if asked else Hello("card", 1, Holdings()))
+    van.set_kernel_synchronised(True, core.now)
+    van.on_link(Connected(), core.now)
+    van.on_charger(_plugged(), core.now)
+    asked = [c.payload for c in van.step(core.now) if isinstance(c, Publish) and c.topic.endswith("request")]
+    core.ask("van-07")
+    grant = core.send("van-07", asked[0] if asked else Hello("card", 1, Holdings()))
     messages = [*_published(), ("vehicle/van-07/grant", codec.pack(grant))]
     damaged = random.choice((0, 1, 2, 2))
     data = yield mutate.packed(messages[damaged][1], random)
     for index, (topic, payload) in enumerate(messages):
         own = topics.prices(van.cluster or 0) if index == 1 else topic
-        van.on_link(Received(own, data if index == damaged else payload), hub.now)
+        van.on_link(Received(own, data if index == damaged else payload), core.now)
         with _no_refusal():
-            van.step(hub.now)
+            van.step(core.now)
     with _no_refusal():
-        hub.wait(10)
-        van.step(hub.now), van.granted_amps(hub.now), van.due_s(hub.now)
+        core.wait(10)
+        van.step(core.now), van.granted_amps(core.now), van.due_s(core.now)
         codec.unpack(codec.pack(van.state()), AgentState)
 
 
 def pushes(random, folder):
     topic, samples = random.choice([(topics.OPERATOR_PRICES, PRICES)] * 2 + [(topics.OPERATOR_CAP, CAPS)])
     data = yield mutate.text(random.choice(samples).encode(), random)
-    hub = Hub()
+    core = FleetCore()
     with _no_refusal():
-        hub.fleet.on_link(Received(topic, data), hub.now)
-        codec.unpack(codec.pack(hub.fleet.inputs), type(hub.fleet.inputs), max_bytes=10**9)
-        _carry_on(hub, priced=False)
+        core.tell(Received(topic, data))
+        inputs = core.fleet.snapshot().inputs
+        codec.unpack(codec.pack(inputs), type(inputs), max_bytes=10**9)
+        _carry_on(core, priced=False)
 
 
 def sessions(random, folder):
@@ -186,18 +186,19 @@ def _no_refusal():
         raise AssertionError("refused too late") from error
 
 
-def _carry_on(hub, priced):
-    fleet = hub.fleet
+def _carry_on(core, priced):
+    fleet = core.fleet
     for seconds in (0, 901):
-        hub.wait(seconds)
-        json.dumps(status.status(take_snapshot("depot", fleet, [], [], [], True)), allow_nan=False)
-    for account in fleet.ledger.accounts.values():
-        codec.unpack(codec.pack(entry := account.entry()), type(entry))
+        core.wait(seconds)
+        json.dumps(status.status(fleet.snapshot()), allow_nan=False)
+    for commit in (effect for effect in core.effects if isinstance(effect, events.Commit)):
+        for entry in commit.changes.entries:
+            codec.unpack(codec.pack(entry), type(entry))
     if priced:
-        pricing = reprice(fleet.pricing_input(hub.now))
+        pricing = reprice(core.pricing_input())
         assert not pricing.problem, pricing.problem
         assert abs(pricing.common).max() < 100
-        fleet.on_pricing(pricing, hub.now)
+        core.tell(events.Repriced(pricing))
 
 
 @functools.cache
@@ -207,10 +208,12 @@ def _agent_config():
 
 @functools.cache
 def _published():
-    hub = Hub()
-    hub.fleet.on_pricing(reprice(hub.fleet.pricing_input(hub.now)), hub.now)
-    prices = next(message for message in hub.wait(0) if message.topic == topics.prices(0))
-    return [(topics.CLUSTERS, codec.pack(hub.fleet.forecast.clusters)), (prices.topic, prices.payload)]
+    core = FleetCore()
+    core.tell(events.Repriced(reprice(core.pricing_input())))
+    prices = next(
+        message for message in core.wait(0) if isinstance(message, Publish) and message.topic == topics.prices(0)
+    )
+    return [(topics.CLUSTERS, codec.pack(core.fleet.snapshot().clusters)), (prices.topic, prices.payload)]
 
 
 def _plugged():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.samples import Hub
+from tests.samples import FleetCore
 from valleyfill.model.errors import FormatError, InputError
 from valleyfill.parsing.text import zone_called
 from valleyfill.parsing.toml_table import TomlTable
@@ -24,7 +24,7 @@ def test_no_parser_crashes_or_runs_away():
 
 def test_a_grant_cannot_set_the_clock_beyond_the_calendar():
     with pytest.raises(FormatError, match="time"):
-        codec.unpack(codec.pack(replace(Hub().ask("van"), time_s=1.8e12)), Grant)
+        codec.unpack(codec.pack(replace(FleetCore().ask("van"), time_s=1.8e12)), Grant)
 
 
 def test_a_zone_of_many_dots_is_no_zone():

@@ -42,13 +42,13 @@ def take_a_refusal_for_a_grant(real, subscriptions, names, granted, mono_s):
 def forget_what_came_early(real, fleet, event, now):
     real(fleet, event, now)
     if isinstance(event, Connected):
-        fleet.handler.forget_presences()
+        fleet._handler.forget_presences()
 
 
 # What is replaced, by what, the promise that it breaks, and the seed to start the search from.
 BUGS = {
     "confirm before saving": (BookingClient, "confirmation", confirm_before_saving, "promise 3", 3),
-    "grant before saving": (Fleet, "on_commit_failed", lambda _, __, outcome: outcome.messages, "promise 3", 4),
+    "grant before saving": (Fleet, "_safe_without_saving", lambda _, fleet: fleet._messages, "promise 3", 4),
     "free on recall without confirmation": (Ledger, "_tell", free_on_recall, "promise 1", 4),
     "accept an old grant": (BookingClient, "apply", accept_an_old_grant, "promise 1", 24),
     "confirm before the current has fallen": (Setpoint, "has_fallen", lambda *_: True, "promise 1", 8),
@@ -57,7 +57,7 @@ BUGS = {
     "ignore a lowered cap": (shedding, "shed", lambda *_: iter(()), "promise 1", 4),
     "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 15),
     "take a refusal for a grant": (Subscriptions, "on_answer", take_a_refusal_for_a_grant, "promise", 1),
-    "forget what came before the SUBACK": (Fleet, "on_link", forget_what_came_early, "out of reach", 29),
+    "forget what came before the SUBACK": (Fleet, "_on_connection", forget_what_came_early, "out of reach", 29),
     "hide a shortfall": (Agent, "_classify", lambda _, agent, __: setattr(agent, "shortfall_kwh", 0), "promise 2", 2),
     "stop when alone": (
         Agent,

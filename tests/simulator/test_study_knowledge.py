@@ -6,12 +6,14 @@ from datetime import UTC
 import numpy as np
 import pytest
 
-from aggregator.core import Fleet, Stored
+from aggregator import events
+from aggregator.core import Fleet
 from aggregator.ledger.account import Entry
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.pricing import sampling
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import reprice
+from aggregator.stored import Stored
 from simulator.study import driving
 from simulator.study.knowledge import Knowledge
 from simulator.study.policies import POLICIES
@@ -76,8 +78,10 @@ def priced_live(case, hour, published_h):
         for number, routine in enumerate(routines)
     ]
     config = Configured(prices=table, cap_kw=case.cap_w[0] / 1000)
-    fleet = Fleet(Grid(HOUR_S, HOURS), UTC, config, forecast, Stored(1, entries=tuple(entries)), now)
-    return reprice(fleet.pricing_input(now))
+    stored = Stored(1, entries=tuple(entries))
+    fleet = Fleet(grid=Grid(HOUR_S, HOURS), zone=UTC, config=config, forecast=forecast, stored=stored, now=now)
+    effects = fleet.handle(events.Tick(), now) + fleet.handle(events.Committed(), now)
+    return reprice(next(effect.work for effect in effects if isinstance(effect, events.Reprice)))
 
 
 @pytest.mark.parametrize(

@@ -189,7 +189,7 @@ def test_a_configured_file_with_no_unit_is_asked_about_and_rows_left_out_are_log
     assert "price_unit" in site.fleet_status()["headline"]
     site.fleet_path.write_text('price_unit = "ct/kWh"\n' + site.fleet_path.read_text())
     site.look_at_files(site.fleet_seat)
-    assert site.fleet_seat.daemon._fleet.tariff.mean(at("22:00"), at("23:00")) == 0.25
+    assert site.fleet_seat.daemon.snapshot().tariff.mean(at("22:00"), at("23:00")) == 0.25
     assert caplog.text.count("left out") == 1
 
 

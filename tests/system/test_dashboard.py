@@ -21,7 +21,6 @@ from prometheus_client.parser import text_string_to_metric_families
 from aggregator.config import read_config
 from aggregator.dashboard.view import View
 from aggregator.operator.envelope import Envelope
-from aggregator.snapshot import take_snapshot
 from benchmarks.dashboard import fleet_of
 from tests.files import due, price_table, write_agent, write_fleet
 from tests.processes import Processes, report, run, tool, wait_for
@@ -229,7 +228,7 @@ def test_idle_connections_shut_nobody_out(fleet):
 
 
 def test_the_page_of_a_large_fleet_is_small_and_starts_with_trouble():
-    view = View(take_snapshot("depot", fleet_of(1000), [], [], [], True))
+    view = View(fleet_of(1000).snapshot())
     first = view.page("", 0)
     assert len(json.dumps(first)) < 30_000
     assert all(row["trouble"] for row in first["vehicles"])

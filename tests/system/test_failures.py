@@ -2,7 +2,6 @@
 
 import logging
 import shutil
-import sqlite3
 from types import SimpleNamespace
 
 import pytest
@@ -10,11 +9,11 @@ import pytest
 import agent.config
 import agent.daemon
 import agent.store
-from aggregator.storage.sqlite import Store
+from aggregator.storage.sqlite import SqliteStore
 from firmware_bridge.charger import ChargerError
 from simulator.demo.broker import embedded_broker
 from simulator.devices.car import Car
-from tests.files import at, due, price_table
+from tests.files import at, due, price_table, unwritable_ledger
 from valleyfill.model.slots import Now
 from valleyfill.protocol import codec
 from valleyfill.protocol.messages import Hello, Holdings
@@ -123,7 +122,7 @@ def test_a_vehicle_can_be_reinstalled_without_end(site):
     site.run_until(at("20:16"))
     assert car.kwh(at("20:03")) > 1
     site.stop_fleet()
-    store = Store(site.folder / "fleet/state", 900)
+    store = SqliteStore(site.folder / "fleet/state", 900)
     store.close()
     assert len(store.stored.entries) == 1
     site.start_fleet()
@@ -163,19 +162,15 @@ def test_a_restored_backup_first_hears_what_was_granted_since(site):
     site.start_fleet()
     site.run_for(120)
     assert a.kw == site.peak_kw() == 10
-    assert site.fleet_seat.daemon._fleet.ledger.epoch > stamp.epoch
+    assert site.fleet_seat.daemon.snapshot().epoch > stamp.epoch
 
 
-def test_with_a_full_disk_a_lower_cap_is_obeyed_and_nothing_is_granted(site, monkeypatch):
+def test_with_a_full_disk_a_lower_cap_is_obeyed_and_nothing_is_granted(site):
     site.open(at("20:00"), price_table({}), cap_kw=20)
     a = site.add_car("a", due(at("23:00"), 60), 0)
     site.run_for(30)
 
-    def fail(*_):
-        raise sqlite3.OperationalError("database or disk is full")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Store, "commit", fail)
+    with unwritable_ledger(site.fleet_seat.daemon):
         b = site.add_car("b", due(at("23:00"), 60), 0)
         site.run_for(30)
         assert not site.push("cap", '{"kw": 4}')["ok"]

@@ -2,17 +2,17 @@
 
 import random
 import shutil
-import sqlite3
+from dataclasses import replace
 
 import msgpack
 import pytest
 
-from aggregator.storage.sqlite import Store
-from tests.files import at, due, iso, price_table
+from tests.files import at, due, iso, price_table, unwritable_ledger
+from tests.samples import REQUEST
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay
 from valleyfill.protocol import codec
-from valleyfill.protocol.messages import Hello, Holdings, Prices, Request, Stamp
+from valleyfill.protocol.messages import Hello, Holdings, Prices, Stamp
 
 HURRIED = due(at("23:59"), 100)
 
@@ -109,14 +109,9 @@ def test_a_cap_below_what_a_silent_car_holds_is_shown_with_its_size(site, car):
     assert site.fleet_status()["over_cap_kw"] == 6
 
 
-def test_nothing_is_granted_that_is_not_on_disk(site, monkeypatch):
+def test_nothing_is_granted_that_is_not_on_disk(site):
     site.open(at("22:00"), cap_kw=10)
-
-    def full(*_):
-        raise sqlite3.OperationalError("database or disk is full")
-
-    with monkeypatch.context() as patch:
-        patch.setattr(Store, "commit", full)
+    with unwritable_ledger(site.fleet_seat.daemon):
         car = site.add_car("car", HURRIED)
         site.run_for(60)
         assert car.trace == []
@@ -148,14 +143,17 @@ def test_no_payload_on_any_topic_stops_a_daemon(site, car):
             return [mangled(value[0]), *value[1:]]
         return dice.choice([0, 1, -1, 1e-300, 1e10, 9e14, 10**14, float("inf"), None, "", [], {}, True])
 
-    ledger = site.fleet_seat.daemon._fleet.ledger
     needs = Needs(site.now_s, 0, 50, (Stay(at("01:00", 1), at("07:00", 1), 20),))
     samples = {topic: site.world.retained[topic] for topic in topics[:2]}
     samples["vehicle/stranger/status"] = site.world.retained["vehicle/car/status"]
     site.publish("vehicle/stranger/request", codec.pack(Hello("x", 1, Holdings())))
     for seq in range(1, 250):
-        stamp = ledger.accounts["stranger", "x"].stamp
-        request = Request("x", 1, seq, stamp, 0, True, needs, Limits(1380, 3680), {ledger.first + 20: 3680}, {})
+        fleet = site.fleet_seat.daemon.snapshot()
+        (stamp,) = [car.stamp for car in fleet.cars if (car.vehicle, car.installation) == ("stranger", "x")]
+        firm = {fleet.grid.slot_at(fleet.utc_s) + 20: 3680}
+        request = replace(
+            REQUEST, installation="x", seq=seq, basis=stamp, needs=needs, limits=Limits(1380, 3680), firm=firm
+        )
         for topic, payload in (samples | {"vehicle/stranger/request": codec.pack(request)}).items():
             fields = mangled(msgpack.unpackb(payload))
             if topic.endswith("status"):
@@ -169,7 +167,7 @@ def test_no_payload_on_any_topic_stops_a_daemon(site, car):
     site.run_for(30)
     assert not list(site.fleet_path.with_name("state").glob("*damaged*"))
     assert (car.kw, len(car.runs()), site.fleet_status()["cap_kw"]) == (10, 1, 10)
-    assert Stamp() < ledger.accounts["stranger", "x"].stamp
+    assert Stamp() < stamp
 
 
 @pytest.mark.parametrize(("policy", "steered"), [("rolling", False), ("adjusted", True)])

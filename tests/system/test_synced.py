@@ -65,7 +65,7 @@ def test_a_grant_is_in_the_ledger(said, state_after_the_cut):
     granted_w = []
     for payload, files in published(said["aggregator"], "grant"):
         grant = codec.unpack(payload, Grant)
-        with contextlib.closing(sqlite.Store(state_after_the_cut(files), grant.grid.slot_s)) as ledger:
+        with contextlib.closing(sqlite.SqliteStore(state_after_the_cut(files), grant.grid.slot_s)) as ledger:
             (entry,) = ledger.stored.entries
         # A later grant may be saved before this one has left.
         assert entry.stamp > grant.stamp or (entry.stamp, entry.grant) == (grant.stamp, grant.booking)
@@ -125,7 +125,7 @@ def test_the_roster_the_logins_and_backups_are_saved_before_a_command_says_so(pr
     for command in (["init"], ["enrol", "van-07"], ["retire", "van-07"], ["renew"]):
         change(processes, root, "valleyfill-fleet", *command, *config)
     (root / "etc/depot/state").mkdir()
-    sqlite.Store(root / "etc/depot/state", 900).close()
+    sqlite.SqliteStore(root / "etc/depot/state", 900).close()
     for command in ("backup", "restore"):
         change(processes, root, "valleyfill-fleet", command, "backups/today", *config)
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import astuple
 from pathlib import Path
 
-from aggregator.operator.pushes import LoggedPush
+from aggregator.operator.push_results import LoggedPush
 from aggregator.storage.sqlite_read_only import read_only
 from valleyfill.model.errors import InputError, UnavailableError
 from valleyfill.model.sessions import ChargingSession

@@ -6,7 +6,7 @@ import math
 import sqlite3
 from pathlib import Path
 
-from aggregator.operator.pushes import LoggedPush
+from aggregator.operator.push_results import LoggedPush
 from aggregator.storage.records.archive import NAME, Archive
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession

@@ -5,6 +5,7 @@ from collections import Counter
 
 import pytest
 
+from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.ledger import Ledger
 from aggregator.operator.alarms import alarms
 from aggregator.protocol.handler import RequestHandler
@@ -18,15 +19,16 @@ LIMITS = Limits(1500, 10_000)
 
 
 class Book:
-    def __init__(self, cap_w=10_000):
-        self.ledger = Ledger(Grid(3600, HOURS), 1, [], Now(0, 0))
-        self.handler = RequestHandler(self.ledger)
+    def __init__(self, cap_w=10_000, headroom=None):
+        self.ledger = Ledger(Grid(3600, HOURS), 1, [], Now(0, 0), headroom)
+        self.allocator = Allocator(self.ledger)
+        self.handler = RequestHandler(self.ledger, self.allocator)
         self.told = {}
         self.seq = Counter()
         self.set_cap(cap_w)
 
     def settle(self):
-        self.handler.settle()
+        self.allocator.settle()
         sent = dict(self.handler.grants())
         self.told |= sent
         return sent
@@ -41,7 +43,18 @@ class Book:
         self.seq[name] += 1
         needs = Needs(self.ledger.now.utc_s, 0, 100, (Stay(start * 3600, hours * 3600, kwh),))
         basis = self.told[name].stamp
-        return Request("a", 1, self.seq[name], basis, 0, start == 0, needs, LIMITS, dict(firm), dict(optional))
+        return Request(
+            installation="a",
+            nonce=1,
+            seq=self.seq[name],
+            basis=basis,
+            cluster=0,
+            plugged=start == 0,
+            needs=needs,
+            limits=LIMITS,
+            firm=dict(firm),
+            optional=dict(optional),
+        )
 
     def ask(self, name, *arguments, **options):
         self.send(name, self.request(name, *arguments, **options))
@@ -127,7 +140,7 @@ def test_a_plan_made_before_a_recall_does_not_undo_it(book):
     assert (book.told["top-up"].taken, book.power("top-up")) == (False, {})
 
 
-def test_pencilled_power_is_taken_back_even_out_of_reach_but_firm_never(book):
+def test_tentative_power_is_taken_back_even_out_of_reach_but_firm_never(book):
     book.ask("away", 4, 3, {2: 4000}, {2: 6000}, start=1)
     assert book.told["away"].booking.drawable() == {2: 4000}
     book.lose("away")
@@ -196,7 +209,7 @@ def test_what_vehicles_may_draw_fits_the_cap_whatever_is_lost_late_or_repeated(s
     names = [f"car-{number}" for number in range(6)]
     applied = {}
     may_draw = {name: {} for name in names}
-    wire = []
+    in_flight = []
     for name in names:
         applied |= book.send(name, Hello("a", 1, Holdings()))
     for _ in range(400):
@@ -207,20 +220,20 @@ def test_what_vehicles_may_draw_fits_the_cap_whatever_is_lost_late_or_repeated(s
             hours = dice.randint(start + 1, HOURS)
             wish = [{h: dice.randint(1500, 5000) for h in range(start, hours) if dice.random() < 0.4} for _ in "fo"]
             book.told[name] = applied[name]
-            wire.append((name, book.request(name, dice.randint(0, 40), hours, *wish, start=start)))
+            in_flight.append((name, book.request(name, dice.randint(0, 40), hours, *wish, start=start)))
         elif action < 0.4:
             # Only now has the car followed its last grant.
             may_draw[name] = applied[name].booking.drawable()
-            wire.append((name, Confirm("a", applied[name].stamp)))
+            in_flight.append((name, Confirm("a", applied[name].stamp)))
         elif action < 0.45:
-            wire += book.wait(dice.choice([1, 4, 25])).items()
-        elif wire:
-            index = dice.randrange(min(len(wire), 4))
-            name, message = wire[index] if action < 0.5 else wire.pop(index)
+            in_flight += book.wait(dice.choice([1, 4, 25])).items()
+        elif in_flight:
+            index = dice.randrange(min(len(in_flight), 4))
+            name, message = in_flight[index] if action < 0.5 else in_flight.pop(index)
             if action > 0.95:
                 continue
             if isinstance(message, Request | Confirm):
-                wire += book.send(name, message).items()
+                in_flight += book.send(name, message).items()
             elif message.stamp > applied[name].stamp:
                 applied[name] = message
                 may_draw[name] = upper(may_draw[name], message.booking.drawable())
@@ -228,13 +241,12 @@ def test_what_vehicles_may_draw_fits_the_cap_whatever_is_lost_late_or_repeated(s
     assert any(may_draw.values())
 
 
-def test_power_that_is_promised_to_one_vehicle_is_not_free_for_another(book):
+def test_power_that_is_pending_for_one_vehicle_is_not_free_for_another(book):
     book.ask("top-up", 0, 4, optional={0: 6000})
     book.ask("trip", 10, 1, {})
     book.ledger.set_pending(book.ledger.accounts["trip", "a"], Booking({0: 10_000, 1: 3000}))
-    assert [book.ledger.free_w(slot) for slot in range(3)] == [0, 7000, 10_000]
+    assert [book.ledger.headroom.free_w(None, slot) for slot in range(3)] == [0, 7000, 10_000]
     late = book.ledger.open("late", "a")
-    late.limits = LIMITS
     book.ledger.book(late, Booking({1: 10_000}))
     assert late.grant.firm == {1: 7000}
 
@@ -258,6 +270,6 @@ def test_a_late_last_will_of_a_replaced_card_does_not_silence_its_successor(book
 
 def test_a_broker_that_grants_the_statuses_and_sends_none_is_noticed(book):
     book.handler.on_presence("van", Presence("a", online=True))
-    assert alarms(book.handler) == []
+    assert alarms(book.ledger, book.handler) == []
     book.wait(31)
-    assert "read vehicle/+/status" in alarms(book.handler)[0]
+    assert "read vehicle/+/status" in alarms(book.ledger, book.handler)[0]

@@ -1,4 +1,4 @@
-"""Floors in the ledger, with hourly slots from hour 0."""
+"""Failsafe reserves in the ledger, with hourly slots from hour 0."""
 
 import random
 from dataclasses import replace
@@ -18,10 +18,10 @@ def ask(book, name, failsafe_draw, firm, kwh=5):
 
 
 def bound(ledger):
-    return [ledger.bound_w(slot) for slot in ledger.slots]
+    return [ledger.headroom.bound_w(slot) for slot in ledger.slots]
 
 
-def test_a_floor_has_no_end_survives_a_restart_and_goes_with_a_release():
+def test_a_failsafe_reserve_has_no_end_survives_a_restart_and_goes_with_a_release():
     book = Book()
     ask(book, "a", FailsafeDraw(2000), {0: 6000})
     ledger = book.ledger
@@ -34,7 +34,7 @@ def test_a_floor_has_no_end_survives_a_restart_and_goes_with_a_release():
     assert (bound(ledger), ledger.with_failsafe) == ([0] * HOURS, {})
 
 
-def test_a_floor_waits_for_the_recall_that_makes_its_room():
+def test_a_failsafe_reserve_waits_for_the_recall_that_makes_its_room():
     book = Book()
     book.ask("other", 40, 4, dict.fromkeys(range(4), 10_000))
     ask(book, "a", FailsafeDraw(3000), {0: 3000})
@@ -47,7 +47,7 @@ def test_a_floor_waits_for_the_recall_that_makes_its_room():
     )
 
 
-def test_a_cap_below_a_floor_stops_the_car_and_shows_as_exceeded():
+def test_a_cap_below_a_failsafe_reserve_stops_the_car_and_shows_as_exceeded():
     book = Book()
     ask(book, "a", FailsafeDraw(2000), {0: 6000})
     book.set_cap(0)
@@ -67,7 +67,7 @@ def test_a_trusted_vehicle_is_counted_once_it_falls_silent():
     assert book.power("b")[1] == 6000
 
 
-def test_a_new_ledger_learns_the_floors():
+def test_a_new_ledger_learns_the_failsafe_reserves():
     book = Book()
     book.send("a", Hello("a", 1, Holdings(Stamp(1, 4), 3600, {}, FailsafeReserve(2000, 2))))
     assert bound(book.ledger) == [0, 0] + [2000] * (HOURS - 2)
@@ -97,10 +97,10 @@ def test_whoever_dies_the_cap_holds(seed):
             book.wait(15)
         for slot in range(HOURS):
             told_w = sum(max(grant.booking.total_w(slot), grant.failsafe.at(slot)) for grant in book.told.values())
-            assert told_w <= book.ledger.bound_w(slot) <= 10_000
+            assert told_w <= book.ledger.headroom.bound_w(slot) <= 10_000
 
 
-def test_a_grant_from_before_the_charger_was_known_goes_if_its_floor_does_not_fit():
+def test_a_grant_from_before_the_charger_was_known_goes_if_its_failsafe_reserve_does_not_fit():
     book = Book()
     book.ask("silent", 10, 4, {3: 10_000})
     book.confirm("silent")
@@ -112,7 +112,7 @@ def test_a_grant_from_before_the_charger_was_known_goes_if_its_floor_does_not_fi
     assert (book.told["a"].failsafe, book.power("a")) == (FailsafeReserve(), {})
 
 
-def test_a_floor_beyond_its_cars_need_leaves_the_others_theirs():
+def test_a_failsafe_reserve_beyond_its_cars_need_leaves_the_others_theirs():
     book = Book()
     book.ask("other", 24, 4, dict.fromkeys(range(4), 6000))
     book.confirm("other")

@@ -2,7 +2,7 @@
 
 import pytest
 
-from aggregator.ledger.clock_steps import ClockEpoch, FleetClock, Step
+from aggregator.ledger.clock_steps import ClockEpoch, ClockStep, FleetClock
 from valleyfill.model.slots import Now
 
 
@@ -10,9 +10,9 @@ from valleyfill.model.slots import Now
     ("was_synchronised", "boot_id", "synchronised", "now", "step"),
     [
         pytest.param(False, "boot", False, Now(1500, 500), None, id="the same boot, unbroken"),
-        pytest.param(False, "boot", True, Now(5400, 500), Step(3900), id="NTP came while it was stopped"),
+        pytest.param(False, "boot", True, Now(5400, 500), ClockStep(3900), id="NTP came while it was stopped"),
         pytest.param(True, "other", True, Now(9000, 20), None, id="a reboot with NTP on both sides"),
-        pytest.param(False, "other", True, Now(9000, 20), Step(None), id="a reboot of a clock that was never set"),
+        pytest.param(False, "other", True, Now(9000, 20), ClockStep(None), id="a reboot of a clock that was never set"),
     ],
 )
 def test_a_restart(was_synchronised, boot_id, synchronised, now, step):
@@ -21,9 +21,9 @@ def test_a_restart(was_synchronised, boot_id, synchronised, now, step):
     assert (clock.clock_epoch.number == 7) == (step is None)
 
 
-@pytest.mark.parametrize(("ntp_comes", "step"), [(True, None), (False, Step(None))])
+@pytest.mark.parametrize(("ntp_comes", "step"), [(True, None), (False, ClockStep(None))])
 def test_after_a_reboot_it_waits_five_minutes_for_ntp(ntp_comes, step):
     clock = FleetClock(ClockEpoch(7, "boot", 1000), "other", False, Now(100, 0))
     assert (clock.check(Now(399, 299)), clock.in_doubt) == (None, True)
-    clock.synchronised = ntp_comes
+    clock.set_synchronised(ntp_comes)
     assert (clock.check(Now(401, 301)), clock.in_doubt) == (step, False)

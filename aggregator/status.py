@@ -4,12 +4,11 @@ import functools
 from collections.abc import Iterable
 from datetime import tzinfo
 
-from aggregator.allocation.dry_run import named
-from aggregator.core import Fleet
 from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import Configured, Inputs
-from aggregator.operator.pushes import LoggedPush
-from aggregator.snapshot import FleetSnapshot, VehicleSnapshot
+from aggregator.operator.push_results import LoggedPush
+from aggregator.snapshot import FleetSnapshot, Holding, VehicleSnapshot
+from aggregator.wording import named
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, gains_kwh, shortfalls_kwh
 from valleyfill.model.slots import DAY_S
 from valleyfill.parsing.text import iso, spoken
@@ -24,7 +23,7 @@ def status(snapshot: FleetSnapshot) -> Json:
 
 
 def vehicles(snapshot: FleetSnapshot) -> list[tuple[Json, VehicleSnapshot]]:
-    """Those in trouble first."""
+    """A row for each vehicle, with those in trouble first."""
     rows = [(row, car) for car in snapshot.cars if (row := _vehicle(snapshot, car))]
     rows.sort(
         key=lambda pair: (-pair[0]["shortfall_kwh"], not pair[0]["trouble"], not pair[0]["online"], pair[1].vehicle)
@@ -36,6 +35,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     zone = snapshot.zone
     slot_s = snapshot.grid.slot_s
     first = snapshot.grid.slot_at(snapshot.utc_s)
+    trusted = snapshot.config.trusted
     over_w = [booked_w - cap_w for booked_w, cap_w in zip(snapshot.booked_w, snapshot.caps_w, strict=True)]
     over_kw = max(0, *over_w) / 1000
     warnings = list(snapshot.problems)
@@ -70,7 +70,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
         "booked_kw": snapshot.booked_w[0] / 1000,
         "metered_kw": round(sum(row["power_kw"] or 0.0 for row in rows), 3),
         "over_cap_kw": over_kw,
-        "trusted_kw": sum(row["floor_kw"] for row in rows if row["vehicle"] in snapshot.trusted and row["online"]),
+        "trusted_kw": sum(row["floor_kw"] for row in rows if row["vehicle"] in trusted and row["online"]),
         "prices_until": iso(snapshot.tariff.spans[-1].end_s, zone) if snapshot.tariff.spans else None,
         "next_day": [
             {"start": iso((first + i) * slot_s, zone), "cap_kw": cap_w / 1000, "booked_kw": snapshot.booked_w[i] / 1000}
@@ -95,18 +95,12 @@ def caps(inputs: Inputs, config: Configured, start_s: float, end_s: float, zone:
     ]
 
 
-def holding(fleet: Fleet, vehicle: str) -> Json:
-    """What a vehicle still counts for. A floor has no end."""
-    ledger = fleet.ledger
-    holders = fleet.admission.holders(vehicle)
-    powers = [ledger.bound(account) for account in holders]
-    ends = bool(holders) and not any(account.held_failsafes for account in holders)
+def holding(held: Holding, zone: tzinfo) -> Json:
     return {
-        "known": fleet.listening or bool(fleet.handler.installations(vehicle)),
-        "kw": sum(max(power.values()) for power in powers) / 1000,
-        "until": iso((max(map(max, powers)) + 1) * ledger.grid.slot_s, fleet.zone) if ends else None,
-        "confirming": (fleet.listening and fleet.connected)
-        or any(account.confirm_owed and ledger.is_reachable(account) for account in holders),
+        "known": held.known,
+        "kw": held.most_w / 1000,
+        "until": None if held.until_s is None else iso(held.until_s, zone),
+        "confirming": held.confirming,
     }
 
 
@@ -126,8 +120,10 @@ def _vehicle(snapshot: FleetSnapshot, car: VehicleSnapshot) -> Json | None:
     elif ahead and (not car.served or too_long):
         gains = gains_kwh(needs, car.limits, car.grant.firm, snapshot.grid.slot_s)
         short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
-    leave_s = ahead[0].due_s or ahead[0].end_s if ahead else OPEN_END_S
-    state = live.state if live else "replaced" if replaced else "unknown"
+    leave_s = (ahead[0].due_s or ahead[0].end_s) if ahead else OPEN_END_S
+    state = "replaced" if replaced else "unknown"
+    if live:
+        state = live.state
     booked_w = car.held.get(first, 0)
     booked_w = max([booked_w, *(failsafe.at(first) for failsafe in car.held_failsafes)])
     # On the road, a vehicle reaches neither its charger nor the broker. That matters only while it holds power.

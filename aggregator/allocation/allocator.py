@@ -1,0 +1,130 @@
+"""Runs the work that shares out the cap, in its order: failsafe reserves, load shedding, and the waiting list."""
+
+import functools
+import math
+from dataclasses import replace
+
+from aggregator.allocation import failsafe_reserves, shedding, waiting_list
+from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, PLAN_MS, SlicedTask, Work, at_once
+from aggregator.ledger.account import Key
+from aggregator.ledger.ledger import Ledger
+from valleyfill.model.planner import Outlook, cover
+from valleyfill.model.slots import Booking
+
+_RESHARE_S = 5.0  # between passes over the failsafe reserves that are made only because a vehicle is short
+
+
+class Allocator:
+    """Makes the grants that no vehicle has asked for: recalls, offers and failsafe reserves.
+
+    In a large fleet the work is done a slice at a time, and `due_s` says when to go on.
+    """
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger = ledger
+        self.outlook = Outlook(ledger.grid.slot_s, ledger.first, [0.0] * ledger.grid.slots)
+        self.recalls_only = False  # the ledger cannot be saved, so nothing may be granted
+        self.shedding = False  # a pass for a lowered cap is under way
+        self.recalling = False  # and its last slice made recalls
+        self._sharing = SlicedTask(ledger, self._share_failsafes)
+        self._shedding = SlicedTask(ledger, lambda: shedding.shed(ledger))
+        self._granting = SlicedTask(ledger, self._grant_pending)
+        self._serving = SlicedTask(ledger, self._serve_waiting)
+        self._tasks = (self._sharing, self._shedding, self._granting, self._serving)
+        self._shared_s = -math.inf
+        self._silent = frozenset[Key]()
+
+    def set_outlook(self, outlook: Outlook) -> None:
+        """The prices by which offers and moves are placed."""
+        self.outlook = outlook
+
+    def stop_granting(self) -> None:
+        """The ledger has gone back to what is on disk, so work under way no longer fits it."""
+        self.recalls_only = True
+        for task in self._tasks:
+            task.drop()
+
+    def resume_granting(self) -> None:
+        self.recalls_only = False
+
+    def settle(self) -> None:
+        """Do all the work that is due, or a slice of it."""
+        if not self.recalls_only and (self._ledger.with_failsafe or self._sharing.due_s() < math.inf):
+            self.share_failsafes()
+        self.shed()
+        if not (self.recalls_only or self.shedding):
+            self.serve_waiting()
+
+    def settle_with_confirmations(self, most_rounds: int) -> None:
+        """Settle in one go, as if every vehicle that is online confirmed at once. For a dry run or a study."""
+        ledger = self._ledger
+        for _ in range(most_rounds):
+            if ledger.with_failsafe:
+                at_once(self._share_failsafes())
+            for work in (shedding.shed(ledger), self._grant_pending(), self._serve_waiting()):
+                at_once(work)
+            owing = [account for account in ledger.accounts.values() if account.confirm_owed and account.online]
+            if not owing:
+                break
+            for account in owing:
+                ledger.confirm(account, account.stamp)
+
+    def share_failsafes(self) -> None:
+        if self._ledger.failsafes_changed:
+            self._sharing.want()
+        self._sharing.do_some(or_start=True)
+
+    def shed(self) -> None:
+        untold = len(self._ledger.untold)
+        self.shedding = self._shedding.do_some(or_start=shedding.is_called_for(self._ledger))
+        self.recalling = self.shedding and len(self._ledger.untold) > untold
+
+    def serve_waiting(self) -> None:
+        ledger = self._ledger
+        self._granting.do_some(or_start=bool(ledger.pending))
+        if ledger.room_changed and ledger.waiting:
+            self._serving.want()
+        self._serving.do_some()
+        ledger.mark_served()
+
+    def due_s(self) -> float:
+        return self._shedding.due_s() if self.recalls_only else min(task.due_s() for task in self._tasks)
+
+    def _share_failsafes(self) -> Work:
+        ledger = self._ledger
+        silent = frozenset(key for key, account in ledger.with_failsafe.items() if not ledger.is_reachable(account))
+        # Vehicles with no reserve change the shares too, but a pass over the whole fleet for each would be too slow.
+        stale = ledger.room_changed and ledger.waiting and ledger.now.mono_s - self._shared_s > _RESHARE_S
+        if ledger.failsafes_changed or silent != self._silent or stale:
+            self._shared_s = ledger.now.mono_s
+            self._silent = silent
+            ledger.mark_failsafes_shared()
+            yield from failsafe_reserves.allot(ledger)
+        ledger.grant_pending_failsafes()
+        yield 2 * len(ledger.with_failsafe) * GLANCE_MS
+
+    def _grant_pending(self) -> Work:
+        for account in list(self._ledger.pending.values()):
+            self._ledger.grant_pending([account])
+            yield CHANGE_MS
+
+    def _serve_waiting(self) -> Work:
+        ledger = self._ledger
+        skipped = min(max(0, ledger.first - self.outlook.first), ledger.grid.slots)
+        prices = [*self.outlook.prices[skipped:], *[self.outlook.prices[-1]] * skipped]
+        outlook = replace(self.outlook, first=ledger.first, prices=prices)
+        self.outlook = outlook
+        # Power within a vehicle's own failsafe reserve is free to it, and to nobody else.
+        for account in [account for key, account in ledger.with_failsafe.items() if key in ledger.waiting]:
+            if not account.pending_grant and ledger.is_reachable(account):
+                ledger.catch_up(account)
+                room = functools.partial(ledger.room_w, account)
+                grant = account.grant
+                firm = cover(account.needs, account.limits, outlook, room, grant.firm)
+                if firm != grant.firm:
+                    optional = {slot: watts for slot, watts in grant.optional.items() if slot not in firm}
+                    ledger.set_pending(account, Booking(firm, optional, grant.tentative_from))
+                    ledger.grant_pending([account])
+                yield PLAN_MS
+        yield from waiting_list.serve(ledger, outlook)
+        yield from self._grant_pending()

@@ -1,0 +1,73 @@
+"""Keeps the ledger's caps and the tariff in step with the operator's inputs, as they change and as time passes."""
+
+import math
+from dataclasses import dataclass
+
+from aggregator.ledger.ledger import Ledger
+from aggregator.operator.caps_and_prices import Configured, Inputs
+from valleyfill.model.slots import DAY_S
+from valleyfill.model.tables import Table
+
+
+@dataclass(frozen=True, slots=True)
+class TariffChanged:
+    tariff: Table
+    since_s: float  # the earliest time that a push has priced anew, or infinity
+
+
+class InForce:
+    """The config and the pushes that now apply, and the tariff that comes of them."""
+
+    def __init__(self, ledger: Ledger, inputs: Inputs) -> None:
+        self._ledger = ledger
+        self.inputs = inputs
+        self.config = Configured()
+        self.tariff = Table()  # with fees and tax
+        self.next_cap_change_s = 0.0
+        self._tariff_basis: object = None
+        self._tariff_is_new = False
+        self._repriced_since_s = math.inf
+
+    def configure(self, config: Configured) -> list[str]:
+        """Take in the config. Returns the origins of the pushed caps that an edit of it has replaced."""
+        utc_s = self._ledger.now.utc_s
+        self.config = self.inputs.completed(config)
+        edited = self.inputs.with_config(self.config, utc_s)
+        ended = self.inputs.pushes_ended_by(edited, utc_s)
+        self.apply(edited)
+        return ended
+
+    def apply(self, inputs: Inputs, repriced_since_s: float = math.inf) -> None:
+        utc_s = self._ledger.now.utc_s
+        self.inputs = inputs
+        self._ledger.set_caps(self.caps_w(inputs))
+        self.next_cap_change_s = inputs.next_cap_change_s(utc_s)
+        self._repriced_since_s = min(self._repriced_since_s, repriced_since_s)
+        # A year of prices takes long to add fees to, so that is done only when something has changed.
+        basis = (inputs.prices, inputs.weekly_prices, self.config.fee_per_kwh, self.config.tax_share, utc_s // DAY_S)
+        if basis != self._tariff_basis:
+            self.tariff = inputs.tariff(utc_s).mapped(self.config.gross)
+            self._tariff_basis = basis
+            self._tariff_is_new = True
+
+    def follow_step_back(self, by_s: float) -> None:
+        """The clock has gone back. Call `apply` or `configure` after."""
+        utc_s = self._ledger.now.utc_s
+        self.inputs = self.inputs.after_step_back(utc_s - by_s, utc_s)
+
+    def caps_w(self, inputs: Inputs) -> list[int]:
+        """What some inputs would make the cap, in each slot of the horizon."""
+        ledger = self._ledger
+        config = self.config
+        return inputs.caps_w(
+            config.fallback_kw(), ledger.slots, ledger.grid.slot_s, ledger.now.utc_s, config.hard_limit_kw
+        )
+
+    def take_tariff_change(self) -> TariffChanged | None:
+        """None if the tariff is the same as when this was last asked."""
+        if not self._tariff_is_new:
+            return None
+        change = TariffChanged(self.tariff, self._repriced_since_s)
+        self._tariff_is_new = False
+        self._repriced_since_s = math.inf
+        return change
