@@ -27,12 +27,12 @@ REQUEST_BYTES = 800
 
 def echoes_each_s(count: int) -> float:
     questions = [Publish(f"vehicle/car-{n}/request", bytes(REQUEST_BYTES)) for n in range(min(count, 5000))]
-    with tempfile.TemporaryDirectory() as folder, Servers(Path(folder)) as rig:
-        rig.wait_for_broker()
-        rig.start("echo", sys.executable, echo.__file__, str(rig.broker.port))
-        with contextlib.closing(SharedConnection(rig.broker)) as wire:
-            next(wire.receive(30))
-            return len(questions) / statistics.median(wire.rush(questions, lambda _: None) for _ in range(3))
+    with tempfile.TemporaryDirectory() as folder, Servers(Path(folder)) as servers:
+        servers.wait_for_broker()
+        servers.start("echo", sys.executable, echo.__file__, str(servers.broker.port))
+        with contextlib.closing(SharedConnection(servers.broker)) as connection:
+            next(connection.receive(30))
+            return len(questions) / statistics.median(connection.rush(questions, lambda _: None) for _ in range(3))
 
 
 def full_program_s(count: int) -> float:

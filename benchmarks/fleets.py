@@ -38,7 +38,7 @@ def _evening(names, first_host):
     """Half book at `first_host`, any bridge is cut, the rest book at the hub, and the caps are halved."""
     meters = {name: Meter(round(CAP_SHARES[name] * VEHICLES * LIMITS.max_w)) for name in names}
     caps_kw = {name: meter.cap_w / 1000 for name, meter in meters.items()}
-    with BareFleets(VEHICLES, **caps_kw) as bare, BareVehicles() as crowd:
+    with BareFleets(VEHICLES, **caps_kw) as bare, BareVehicles() as clients:
         fleets = bare.fleets
         cables = {name: bare.enter_context(Cable(fleets.ports[name])) for name in names if first_host == SITE}
         for name, cable in cables.items():
@@ -53,9 +53,9 @@ def _evening(names, first_host):
             for name, meter in meters.items():
                 for number in numbers:
                     client, root = bare.vehicle(name, number, host, ["grant"])
-                    crowd.add(BareVehicle(client, root, meter))
-            seconds = crowd.seconds_until(lambda: all(each.booked for each in crowd.vehicles), "all have booked")
-            crowd.settle()
+                    clients.add(BareVehicle(client, root, meter))
+            seconds = clients.seconds_until(lambda: all(each.booked for each in clients.vehicles), "all have booked")
+            clients.settle()
             return seconds
 
         book_s = book(range(VEHICLES // 2), first_host)
@@ -68,9 +68,9 @@ def _evening(names, first_host):
             push = (f"valleyfill/{name}/operator/cap", json.dumps({"kw": meter.cap_w / 1000}).encode())
             bare.staff(name, "operator").publish([push])
         if cables:
-            crowd.settle()
+            clients.settle()
         for cable in cables.values():
             cable.mend()
-        shed_s = crowd.seconds_until(lambda: all(m.peak_w <= m.cap_w for m in meters.values()), "the caps are met")
-        crowd.settle()
+        shed_s = clients.seconds_until(lambda: all(m.peak_w <= m.cap_w for m in meters.values()), "the caps are met")
+        clients.settle()
         return {"share": max(meter.highest_share for meter in meters.values()), "book_s": book_s, "shed_s": shed_s}

@@ -13,7 +13,7 @@ _PLAUSIBLE_AMPS = 200.0
 _PLAUSIBLE_W = 150_000.0
 
 _T = TypeVar("_T")
-Clock = Callable[[], float]
+MonoClock = Callable[[], float]
 Job = Generator[float, None, _T]
 """Talks to a device. Where the model's pacing makes it wait, it yields the monotonic time at which to go on."""
 
@@ -96,7 +96,7 @@ class ChargerInfo:
 
 
 @dataclass(frozen=True, slots=True)
-class Kept:
+class ReadBack:
     """What a read-back shows to be still in force."""
 
     intact: bool  # everything is as it was written
@@ -151,7 +151,7 @@ class Charger(Protocol):
 
     def read(self) -> Job[Reading]: ...
 
-    def holds(self) -> Job[Kept]:
+    def holds(self) -> Job[ReadBack]:
         """Read the settings back. A reboot or another controller may have changed them."""
 
     def advice(self) -> str:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from firmware_bridge.address import Address, Line
-from firmware_bridge.charger import Charger, Clock, Supply, Traits
+from firmware_bridge.charger import Charger, MonoClock, Supply, Traits
 from firmware_bridge.modbus.bus import Bus
 from firmware_bridge.modbus.profile import Profile, parse_profile
 from firmware_bridge.profile_table import load_shipped, shipped
@@ -57,7 +57,7 @@ def model_of(name: str, profile: Profile) -> Model:
     return Model(name, profile.unit, profile.line, profile.traits, profile.watchdog_range_s, profile.hint, profile)
 
 
-def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> Charger:
+def open_charger(installed: Installed, clock: MonoClock, timeout_s: float = 1.0) -> Charger:
     """Nothing is sent until the first call."""
     address = installed.address
     profile = installed.model.profile
@@ -75,12 +75,12 @@ def open_charger(installed: Installed, clock: Clock, timeout_s: float = 1.0) -> 
         charger = ModbusCharger(bus, address.unit, profile, installed.watchdog_s, supply, clock)
     if installed.meter is None:
         return charger
-    from firmware_bridge.modbus.eastron_meter import Metered
+    from firmware_bridge.modbus.eastron_meter import MeteredCharger
 
     meter, at = installed.meter
     if bus is None or not at.shares_line(address):
         bus = _bus(at, "standard", 0.0, timeout_s)
-    return Metered(charger, bus, at.unit, meter, supply, clock)
+    return MeteredCharger(charger, bus, at.unit, meter, supply, clock)
 
 
 def _bus(address: Address, framing: str, gap_s: float, timeout_s: float) -> Bus:

@@ -135,7 +135,7 @@ def _certify(here: Path, hosts: list[str]) -> bool:
     """True if the new key is in the same file as the old one."""
     from aggregator.setup import certificates
 
-    authority = certificates.Pair(*(read_input(here / name, folder.MAX_BYTES) for name in ("ca.pem", "ca.key")))
+    authority = certificates.KeyPair(*(read_input(here / name, folder.MAX_BYTES) for name in ("ca.pem", "ca.key")))
     try:
         broker = certificates.new_broker(authority, hosts)
     except (ValueError, TypeError):

@@ -141,8 +141,10 @@ def _enrol_vehicle(config: FleetConfig, vehicle: str, given: dict[str, str]) -> 
     unchecked = agent_config.check_charger(given.get("model"), given.get("url"))
     with folder.changing(here):
         roster = dict(read_roster(config.path))
-        if twin := next((name for name in roster if name != vehicle and name.lower() == vehicle.lower()), None):
-            raise InputError("enrol", f"{vehicle} differs from {twin} only in its capitals", "Choose another name.")
+        if lookalike := next((name for name in roster if name != vehicle and name.lower() == vehicle.lower()), None):
+            raise InputError(
+                "enrol", f"{vehicle} differs from {lookalike} only in its capitals", "Choose another name."
+            )
         before = roster.get(vehicle, _USUAL)
         enrolled = Enrolled(
             number("--max-kw", given["max_kw"], 1.4, MAX_KW) if "max_kw" in given else before.max_kw,

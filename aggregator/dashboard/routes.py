@@ -30,7 +30,9 @@ from valleyfill.protocol import topics
 from valleyfill.runtime.command_socket import Json
 
 _FRESH_S = 0.5
-_REST = 10  # a picture serves this many times as long as it took, which bounds the page's share of the processor
+_CACHE_FACTOR = (
+    10  # a picture serves this many times as long as it took, which bounds the page's share of the processor
+)
 _PREVIEW_S = 14 * DAY_S
 _FILES = {
     "/": ("index.html", "text/html"),
@@ -40,38 +42,38 @@ _FILES = {
 
 
 def make_app(daemon_proxy: DaemonProxy) -> Starlette:
-    site = _Site(daemon_proxy)
+    handlers = _Handlers(daemon_proxy)
     routes = [Route(path, _file) for path in _FILES]
     routes += [
         Route("/plotly.js", _plotly),
-        Route("/view", site.view),
-        Route("/metrics", site.metrics),
-        Route("/health", site.health),
+        Route("/view", handlers.view),
+        Route("/metrics", handlers.metrics),
+        Route("/health", handlers.health),
     ]
-    routes += [Route("/prices", site.prices, methods=["POST"]), Route("/cap", site.cap, methods=["POST"])]
+    routes += [Route("/prices", handlers.prices, methods=["POST"]), Route("/cap", handlers.cap, methods=["POST"])]
     return Starlette(routes=routes, exception_handlers={InputError: _refusal, UnavailableError: _refusal})
 
 
-class _Site:
+class _Handlers:
     def __init__(self, daemon_proxy: DaemonProxy) -> None:
         self._daemon = daemon_proxy
-        self._looking = threading.Lock()
-        self._pushing = threading.Lock()
+        self._view_lock = threading.Lock()
+        self._push_lock = threading.Lock()
         self._view: View | None = None
         self._stale_s = -math.inf
 
     def view(self, request: Request) -> Response:
         offset = request.query_params.get("offset", "")[:9]
         return JSONResponse(
-            self._look().page(request.query_params.get("search", ""), int(offset) if offset.isdecimal() else 0)
+            self._current_view().page(request.query_params.get("search", ""), int(offset) if offset.isdecimal() else 0)
         )
 
     def metrics(self, _request: Request) -> Response:
-        return Response(metrics.metrics_of(self._look()), media_type=metrics.CONTENT_TYPE)
+        return Response(metrics.metrics_of(self._current_view()), media_type=metrics.CONTENT_TYPE)
 
     def health(self, _request: Request) -> Response:
         """Whether bookings can be made. It needs no login, so it tells no more."""
-        ok = self._look().snapshot.booking
+        ok = self._current_view().snapshot.booking
         return JSONResponse({"ok": ok}, 200 if ok else 503)
 
     async def prices(self, request: Request) -> Response:
@@ -81,22 +83,22 @@ class _Site:
             data += chunk
             if len(data) > MAX_BYTES:
                 raise too_large
-        return await self._alone(lambda: self._prices(request, bytes(data)))
+        return await self._one_at_a_time(lambda: self._prices(request, bytes(data)))
 
     async def cap(self, request: Request) -> Response:
-        return await self._alone(lambda: self._cap(request))
+        return await self._one_at_a_time(lambda: self._cap(request))
 
-    async def _alone(self, work: Callable[[], Json]) -> Response:
-        if not self._pushing.acquire(blocking=False):
+    async def _one_at_a_time(self, work: Callable[[], Json]) -> Response:
+        if not self._push_lock.acquire(blocking=False):
             raise UnavailableError("Another push is under way. Try again in a moment.")
         try:
             return JSONResponse(await run_in_threadpool(work))
         finally:
             self._stale_s = -math.inf
-            self._pushing.release()
+            self._push_lock.release()
 
     def _prices(self, request: Request, data: bytes) -> Json:
-        snapshot = self._look().snapshot
+        snapshot = self._current_view().snapshot
         typed = {key: value.strip()[:200] for key, value in request.query_params.items()}
         zone = typed_zone(typed["timezone"]) if typed.get("timezone") else snapshot.zone
         series = tuple(filter(None, map(str.strip, typed.get("zone", "").split(";"))))
@@ -111,7 +113,7 @@ class _Site:
         return result | {"notes": notes, "preview": steps(table.clipped(start_s, start_s + _PREVIEW_S), snapshot.zone)}
 
     def _cap(self, request: Request) -> Json:
-        snapshot = self._look().snapshot
+        snapshot = self._current_view().snapshot
         kw, start, end = (request.query_params.get(key, "").strip()[:60] for key in ("kw", "from", "until"))
         if "clear" in request.query_params:
             start, end = prepare_push.period(start, end, snapshot.utc_s, snapshot.zone)
@@ -126,13 +128,13 @@ class _Site:
         dry_run = "dry_run" in request.query_params
         return self._daemon.push(topic, replace(envelope, by=request.user, id=secrets.token_hex(8), dry_run=dry_run))
 
-    def _look(self) -> View:
-        with self._looking:
+    def _current_view(self) -> View:
+        with self._view_lock:
             if self._view is None or time.monotonic() > self._stale_s:
                 snapshot = self._daemon.snapshot()
                 began_s = time.thread_time()
                 self._view = View(snapshot)
-                self._stale_s = time.monotonic() + max(_FRESH_S, _REST * (time.thread_time() - began_s))
+                self._stale_s = time.monotonic() + max(_FRESH_S, _CACHE_FACTOR * (time.thread_time() - began_s))
             return self._view
 
 

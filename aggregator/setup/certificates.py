@@ -18,12 +18,12 @@ _PEM = serialization.Encoding.PEM
 
 
 @dataclass(frozen=True, slots=True, repr=False)
-class Pair:
+class KeyPair:
     certificate: bytes
     key: bytes
 
 
-def new_authority(fleet: str) -> Pair:
+def new_authority(fleet: str) -> KeyPair:
     key = ec.generate_private_key(ec.SECP256R1())
     name = _name(f"valleyfill CA of {fleet}")
     signs_only = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
@@ -31,7 +31,7 @@ def new_authority(fleet: str) -> Pair:
     return _signed(draft.add_extension(signs_only, critical=True), key, key)
 
 
-def new_broker(authority: Pair, hosts: Sequence[str]) -> Pair:
+def new_broker(authority: KeyPair, hosts: Sequence[str]) -> KeyPair:
     """Raises ValueError for a damaged CA."""
     issuer = x509.load_pem_x509_certificate(authority.certificate)
     ca_key = serialization.load_pem_private_key(authority.key, None)
@@ -75,6 +75,6 @@ def _draft(
     return draft.add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
 
 
-def _signed(draft: x509.CertificateBuilder, key: ec.EllipticCurvePrivateKey, by: ec.EllipticCurvePrivateKey) -> Pair:
+def _signed(draft: x509.CertificateBuilder, key: ec.EllipticCurvePrivateKey, by: ec.EllipticCurvePrivateKey) -> KeyPair:
     private = key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    return Pair(draft.sign(by, hashes.SHA256()).public_bytes(_PEM), private)
+    return KeyPair(draft.sign(by, hashes.SHA256()).public_bytes(_PEM), private)

@@ -12,12 +12,17 @@ class Verdict(NamedTuple):
 
 
 def guard(
-    granted_amps: float, circuit_amps: float, box_amps: float, step_amps: float, fresh: bool, min_amps: float = MIN_AMPS
+    granted_amps: float,
+    circuit_amps: float,
+    rating_amps: float,
+    step_amps: float,
+    fresh: bool,
+    min_amps: float = MIN_AMPS,
 ) -> Verdict:
     """`box_amps` is what the charger and its cable are rated for; `fresh`, whether it has answered lately."""
     if not fresh:
         return Verdict(0.0, "the charger has not answered lately")
-    bounds = ((granted_amps, "the grant"), (circuit_amps, "the circuit"), (box_amps, "the charger's rating"))
+    bounds = ((granted_amps, "the grant"), (circuit_amps, "the circuit"), (rating_amps, "the charger's rating"))
     if not all(0 <= amps < math.inf for amps, _ in bounds):
         return Verdict(0.0, "a limit is not a usable current")
     amps, reason = min(bounds, key=lambda bound: bound[0])

@@ -25,7 +25,7 @@ _POLL_S = 3.0  # at the slowest, for a box that does not stop by itself
 _REPEAT_S = 30.0  # between writes that try to mend the same thing
 _METER_NOISE_AMPS = 0.05
 _CAR_TOLERANCE_AMPS = 1.0
-_BANNED_S = 3600.0
+_OVERDRAW_PAUSE_S = 3600.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -62,27 +62,27 @@ class Controller:
         self._charger = charger
         self._traits = traits
         self._circuit_amps = circuit_amps
-        self._box: ChargerInfo | None = None
-        self._box_amps = circuit_amps
+        self._info: ChargerInfo | None = None
+        self._rating_amps = circuit_amps
         self._watchdog_s = traits.watchdog_s
         self._polls_s = (_POLL_S, _POLL_S)  # while off, and while on
         self._armed = False
-        self._suspect = False
+        self._audit_wanted = False
         self._may_have_rebooted = False
         self._work: _Work | None = None
         self._last: Reading | None = None
         self._offered_amps = 0.0
-        self._changed_s = self._audited_s = self._answered_s = self._armed_s = self._written_s = mono_s
+        self._changed_s = self._audited_s = self._answered_s = self._may_rearm_s = self._written_s = mono_s
         self._now_s = mono_s
         self._trusted_until_s = self._resume_s = -math.inf
         # An earlier process may have left the charger on.
-        self._risk_amps = circuit_amps
-        self._risk_s = mono_s
-        self._strikes = 0
+        self._may_draw_amps = circuit_amps
+        self._may_draw_since_s = mono_s
+        self._overdraws = 0
         self._excess_amps = 0.0
-        self._complaint = ""
+        self._overdraw_problem = ""
         self._unstopped_amps = 0.0  # that flow although the charger was told to stop, and told again
-        self._undoing = UndoneWrites()
+        self._undone_writes = UndoneWrites()
         self._contest = SecondController()
         self._let_run = False  # so the charger does not hold the offer
         self._turned_down = False  # so a heartbeat that repeats the setpoint is no stop
@@ -96,7 +96,7 @@ class Controller:
         wanted_amps = 0.0 if mono_s < self._resume_s else min(granted_amps, self._contest.ceiling_amps)
         if self._excess_amps and wanted_amps >= traits.min_amps:
             wanted_amps = max(traits.min_amps, min(wanted_amps, self._circuit_amps) - self._excess_amps)
-        amps = guard(wanted_amps, self._circuit_amps, self._box_amps, traits.step_amps, fresh, traits.min_amps).amps
+        amps = guard(wanted_amps, self._circuit_amps, self._rating_amps, traits.step_amps, fresh, traits.min_amps).amps
         work = self._work
         if work is None or amps < work.amps:
             # A lower current breaks into work that waits on pacing; a higher one takes its turn.
@@ -107,8 +107,8 @@ class Controller:
         elif mono_s < self.due_s:
             return None
         if work.amps > 0:
-            self._risk_amps = max(self._risk_amps, work.amps)
-            self._risk_s = mono_s
+            self._may_draw_amps = max(self._may_draw_amps, work.amps)
+            self._may_draw_since_s = mono_s
         self._work = None
         before_amps = self._offered_amps
         try:
@@ -116,7 +116,7 @@ class Controller:
         except StopIteration as end:
             return self._observe(end.value, min(granted_amps, self._circuit_amps), amps)
         except ChargerError as error:
-            return self._silent(str(error))
+            return self._observe_silence(str(error))
         self._work = work
         return self._interim() if self._offered_amps > before_amps else None
 
@@ -146,7 +146,7 @@ class Controller:
         # The setpoint goes first: any other request could feed the watchdog and revive an old one.
         if after_gap or amps != self._offered_amps:
             if amps != self._offered_amps or self._let_run or not fresh:
-                self._undoing.on_offer(amps, self._now_s)
+                self._undone_writes.on_offer(amps, self._now_s)
             self._offered_amps = amps
             self._changed_s = self._now_s
             self._let_run = False
@@ -154,9 +154,9 @@ class Controller:
             self._changed_s = self._now_s
         if after_gap:
             yield from self._arm()
-        elif self._suspect or self._now_s - self._audited_s >= self._traits.audit_s:
+        elif self._audit_wanted or self._now_s - self._audited_s >= self._traits.audit_s:
             yield from self._audit()
-        if self._box and self._box.needs_heartbeat and not self._gives_way():
+        if self._info and self._info.needs_heartbeat and not self._gives_way():
             yield from charger.feed()
         return (yield from charger.read())
 
@@ -173,36 +173,36 @@ class Controller:
         self._contest.on_write()
 
     def _audit(self) -> Job[None]:
-        suspect = self._suspect
-        self._suspect = False
+        wanted = self._audit_wanted
+        self._audit_wanted = False
         self._audited_s = self._now_s
         rebooted = self._may_have_rebooted
         self._may_have_rebooted = False
-        kept = yield from self._charger.holds()
-        undone = self._undoing.in_read_back(kept, self._last, self._now_s)
-        self._count(undone)
+        read_back = yield from self._charger.holds()
+        undone = self._undone_writes.in_read_back(read_back, self._last, self._now_s)
+        self._note_undone(undone)
         if self._gives_way():
             return
-        if suspect or not kept.intact:
+        if wanted or not read_back.intact:
             yield from self._write(afresh=True)
-        if rebooted or not kept.intact:
+        if rebooted or not read_back.intact:
             self._changed_s = self._now_s
-            if self._now_s >= self._armed_s:
-                self._armed_s = self._now_s + _REPEAT_S  # a box that never agrees must not be worn out
+            if self._now_s >= self._may_rearm_s:
+                self._may_rearm_s = self._now_s + _REPEAT_S  # a box that never agrees must not be worn out
                 yield from self._arm()
-        if kept.disarmed or self._undoing.differs(kept):
-            proven = self._undoing.in_correction(kept, (yield from self._charger.holds()), self._last)
+        if read_back.disarmed or self._undone_writes.differs(read_back):
+            proven = self._undone_writes.in_correction(read_back, (yield from self._charger.holds()), self._last)
             if not undone:
-                self._count(proven)
+                self._note_undone(proven)
                 self._contest.on_write()
 
-    def _count(self, undone: Undone | None) -> None:
+    def _note_undone(self, undone: Undone | None) -> None:
         if undone is None:
             return
         contest = self._contest
-        contest.on_undone(undone._replace(amps=min(undone.amps, self._box_amps)), self._offered_amps, self._now_s)
+        contest.on_undone(undone._replace(amps=min(undone.amps, self._rating_amps)), self._offered_amps, self._now_s)
         self._let_run |= contest.lets_run
-        self._strikes = 0  # the car is not to blame
+        self._overdraws = 0  # the car is not to blame
 
     def _gives_way(self) -> bool:
         """Whether writing the offer again, as some heartbeats do too, would only switch the car off or on once more."""
@@ -219,22 +219,22 @@ class Controller:
             self._written_s = self._now_s
             yield from self._charger.set_amps(least_amps, afresh=False)
             self._turned_down = True
-        if self._box and self._box.needs_heartbeat:
+        if self._info and self._info.needs_heartbeat:
             yield from self._charger.feed()
         return reading
 
     def _arm(self) -> Job[None]:
         self._armed = False
         try:
-            box = self._box = yield from self._charger.arm()
+            info = self._info = yield from self._charger.arm()
         except ChargerError:
             self._trusted_until_s = -math.inf  # no current without a watchdog
             raise
-        self._box_amps = box.rating_amps
-        self._watchdog_s = box.watchdog_s or self._traits.watchdog_s
+        self._rating_amps = info.rating_amps
+        self._watchdog_s = info.watchdog_s or self._traits.watchdog_s
         self._armed = True
         self._audited_s = self._now_s
-        if box.needs_heartbeat or box.unattended_amps or box.keeps_setpoint:
+        if info.needs_heartbeat or info.unattended_amps or info.keeps_setpoint:
             self._polls_s = (min(_POLL_S, self._watchdog_s / 4),) * 2
         else:
             # A missed poll matters less while the charger is off: its watchdog would only keep it so.
@@ -243,46 +243,46 @@ class Controller:
     def _observe(self, reading: Reading, granted_amps: float, next_amps: float) -> Observation:
         mono_s = self._now_s
         amps = self._offered_amps
-        self._answered_s = self._risk_s = mono_s
+        self._answered_s = self._may_draw_since_s = mono_s
         self._trusted_until_s = mono_s + self._watchdog_s
         self.due_s = mono_s if next_amps != amps else mono_s + self._polls_s[amps > 0]
         settled = mono_s - self._changed_s >= CAR_REACTION_S
         if reading.amps <= amps + _CAR_TOLERANCE_AMPS:
             self._unstopped_amps = 0.0
         if not self._let_run:
-            self._count(self._undoing.in_reading(reading, self._contest.is_on(mono_s), mono_s))
+            self._note_undone(self._undone_writes.in_reading(reading, self._contest.is_on(mono_s), mono_s))
         self._contest.on_reading(reading, self._circuit_amps, mono_s)
         if self._gives_way() or self._let_run:
-            self._risk_amps = max(reading.amps, amps)
+            self._may_draw_amps = max(reading.amps, amps)
             self.due_s = min(self.due_s, mono_s + _POLL_S)
         elif reading.amps > amps + (_CAR_TOLERANCE_AMPS if settled else _METER_NOISE_AMPS):
-            self._risk_amps = reading.amps
+            self._may_draw_amps = reading.amps
             self.due_s = min(self.due_s, mono_s + _SETTLING_POLL_S)
             if settled and reading.amps <= granted_amps + _METER_NOISE_AMPS and self._excess_amps:
                 self.due_s = mono_s + self._polls_s[1]  # turned down far enough
             elif settled:
                 self._limit_overdraw(reading.amps)
-        elif reading.estimated and not settled and self._risk_amps > amps:
+        elif reading.estimated and not settled and self._may_draw_amps > amps:
             self.due_s = min(self.due_s, self._changed_s + CAR_REACTION_S + 1e-3)  # only waiting can tell
         else:
-            self._risk_amps = amps
+            self._may_draw_amps = amps
             if settled and not self._excess_amps and mono_s >= self._resume_s:
-                self._strikes = 0
-                self._complaint = ""
+                self._overdraws = 0
+                self._overdraw_problem = ""
         if reading.state is State.UNPLUGGED:
-            self._strikes = 0
+            self._overdraws = 0
             self._excess_amps = 0.0
-            self._complaint = ""
+            self._overdraw_problem = ""
             self._resume_s = -math.inf
         elif (reading.state is State.FAULT or (amps and not reading.amps)) and mono_s - self._written_s >= _REPEAT_S:
             # Some boxes lose the setpoint without showing it, or leave an error only when told everything again.
-            self._suspect = True
+            self._audit_wanted = True
             self._armed = self._armed and reading.state is not State.FAULT
         self._last = reading
         return self._interim()
 
     def _interim(self) -> Observation:
-        return self._observation(self._risk_amps, 0.0, self._complaint)
+        return self._observation(self._may_draw_amps, 0.0, self._overdraw_problem)
 
     def _observation(self, may_draw_amps: float, silent_s: float, problem: str) -> Observation:
         contest = self._contest
@@ -292,10 +292,10 @@ class Controller:
             reading=self._last,
             offered_amps=self._offered_amps,
             may_draw_amps=max(may_draw_amps, imposed_amps),
-            box_amps=self._box_amps if stopped else min(self._box_amps, contest.ceiling_amps),
+            box_amps=self._rating_amps if stopped else min(self._rating_amps, contest.ceiling_amps),
             silent_s=silent_s,
             problem=problem,
-            box=self._box,
+            box=self._info,
             resume_s=max(self._resume_s, contest.rest_until_s) if stopped else self._resume_s,
             contested=contest.text(self._now_s),
             imposed_amps=imposed_amps,
@@ -304,30 +304,30 @@ class Controller:
 
     def _limit_overdraw(self, drawn_amps: float) -> None:
         """First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped."""
-        self._strikes = self._strikes + 1
+        self._overdraws = self._overdraws + 1
         self._changed_s = self._now_s
-        self._suspect = True
+        self._audit_wanted = True
         drew = f"the car drew {drawn_amps:.1f} A with {self._offered_amps:g} A offered"
-        if self._strikes == 1:
+        if self._overdraws == 1:
             self._may_have_rebooted = True
         elif not self._offered_amps:
             self._unstopped_amps = max(self._unstopped_amps, math.ceil(drawn_amps))
-            self._complaint = f"{drew}, and does not stop. Unplug it, and have the charger checked"
-        elif self._strikes == 2 and self._offered_amps > self._traits.min_amps:
+            self._overdraw_problem = f"{drew}, and does not stop. Unplug it, and have the charger checked"
+        elif self._overdraws == 2 and self._offered_amps > self._traits.min_amps:
             self._excess_amps = drawn_amps - self._offered_amps + self._traits.step_amps
-            self._complaint = f"{drew}, so it is turned down"
+            self._overdraw_problem = f"{drew}, so it is turned down"
         else:
-            self._resume_s = self._now_s + _BANNED_S
-            self._complaint = f"{drew}, so it was stopped for an hour, or until it is plugged in again"
+            self._resume_s = self._now_s + _OVERDRAW_PAUSE_S
+            self._overdraw_problem = f"{drew}, so it was stopped for an hour, or until it is plugged in again"
 
-    def _silent(self, problem: str) -> Observation:
+    def _observe_silence(self, problem: str) -> Observation:
         mono_s = self._now_s
-        box = self._box
+        info = self._info
         self._armed = False
         self._last = None
         self.due_s = mono_s + _RETRY_S
-        if not (box and box.keeps_setpoint) and mono_s - self._risk_s > self._watchdog_s + CAR_REACTION_S:
+        if not (info and info.keeps_setpoint) and mono_s - self._may_draw_since_s > self._watchdog_s + CAR_REACTION_S:
             # Since then only zeros were sent: either one arrived, or the watchdog ran out.
-            self._risk_amps = 0.0
-        may_amps = max(self._risk_amps, box.unattended_amps if box else 0.0)
+            self._may_draw_amps = 0.0
+        may_amps = max(self._may_draw_amps, info.unattended_amps if info else 0.0)
         return self._observation(may_amps, mono_s - self._answered_s, problem)

@@ -4,7 +4,7 @@ import math
 from enum import Enum, auto
 from typing import NamedTuple
 
-from firmware_bridge.charger import CAR_REACTION_S, Kept, Reading, State
+from firmware_bridge.charger import CAR_REACTION_S, ReadBack, Reading, State
 
 _ROUNDING_AMPS = 1.0
 _CAR_TOLERANCE_AMPS = 1.0
@@ -29,7 +29,7 @@ class UndoneWrites:
     def __init__(self) -> None:
         self._offered_amps = 0.0
         self._steady_s = math.inf  # from then on, the car has had time to follow the offer
-        self._read_back = False  # as it was written
+        self._confirmed = False  # as it was written
         self._followed = False  # by the meter
         self._drew = False
         self._counter_kwh = math.inf
@@ -42,30 +42,34 @@ class UndoneWrites:
         """Another current, or the first after a silence."""
         self._offered_amps = amps
         self._steady_s = mono_s + CAR_REACTION_S
-        self._read_back = False
+        self._confirmed = False
         self._followed = False
         self._drew = False
         self._counter_kwh = math.inf
 
-    def differs(self, kept: Kept) -> bool:
-        return kept.amps is not None and abs(kept.amps - self._offered_amps) >= _ROUNDING_AMPS
+    def differs(self, read_back: ReadBack) -> bool:
+        return read_back.amps is not None and abs(read_back.amps - self._offered_amps) >= _ROUNDING_AMPS
 
-    def in_read_back(self, kept: Kept, last: Reading | None, mono_s: float) -> Undone | None:
+    def in_read_back(self, read_back: ReadBack, last: Reading | None, mono_s: float) -> Undone | None:
         was_armed = self._was_armed
-        read_back = self._read_back
-        self._note(kept)
-        if kept.restarted or last is None or not last.has_car:
+        was_confirmed = self._confirmed
+        self._note(read_back)
+        if read_back.restarted or last is None or not last.has_car:
             return None
-        if kept.amps is not None and self.differs(kept) and (read_back or self._bears_out(last, kept.amps, mono_s)):
-            return Undone(Sign.CURRENT, kept.amps)
-        return Undone(Sign.WATCHDOG) if kept.disarmed and was_armed else None
+        if (
+            read_back.amps is not None
+            and self.differs(read_back)
+            and (was_confirmed or self._bears_out(last, read_back.amps, mono_s))
+        ):
+            return Undone(Sign.CURRENT, read_back.amps)
+        return Undone(Sign.WATCHDOG) if read_back.disarmed and was_armed else None
 
-    def in_correction(self, before: Kept, after: Kept, last: Reading | None) -> Undone | None:
+    def in_correction(self, before: ReadBack, after: ReadBack, last: Reading | None) -> Undone | None:
         """A box that takes the correction has no limit of its own there."""
         self._note(after)
         if before.restarted or last is None or not last.has_car or before.amps is None:
             return None
-        return Undone(Sign.CURRENT, before.amps) if self._read_back and self.differs(before) else None
+        return Undone(Sign.CURRENT, before.amps) if self._confirmed and self.differs(before) else None
 
     def in_reading(self, reading: Reading, contested: bool, mono_s: float) -> Undone | None:
         """For what no read-back shows: a setpoint that is only written, or a lock that reads as a fault."""
@@ -89,11 +93,11 @@ class UndoneWrites:
         self._followed = False
         return Undone(Sign.CURRENT, reading.amps)
 
-    def _note(self, kept: Kept) -> None:
-        self._was_armed = not kept.disarmed
-        self._shows_setpoint = kept.amps is not None
-        self._read_back = self._shows_setpoint and not self.differs(kept)
-        self._has_shown_current |= self._read_back and self._offered_amps > 0
+    def _note(self, read_back: ReadBack) -> None:
+        self._was_armed = not read_back.disarmed
+        self._shows_setpoint = read_back.amps is not None
+        self._confirmed = self._shows_setpoint and not self.differs(read_back)
+        self._has_shown_current |= self._confirmed and self._offered_amps > 0
 
     def _bears_out(self, last: Reading, shown_amps: float, mono_s: float) -> bool:
         """Whether the car does what the box shows, and not what was written."""

@@ -7,9 +7,9 @@ from firmware_bridge.charger import (
     MIN_AMPS,
     ChargerError,
     ChargerInfo,
-    Clock,
     Job,
-    Kept,
+    MonoClock,
+    ReadBack,
     Reading,
     RefusedError,
     State,
@@ -26,7 +26,9 @@ _REFRESH_S = 240.0
 
 
 class ModbusCharger:
-    def __init__(self, bus: Bus, unit: int, profile: Profile, watchdog_s: float, supply: Supply, clock: Clock) -> None:
+    def __init__(
+        self, bus: Bus, unit: int, profile: Profile, watchdog_s: float, supply: Supply, clock: MonoClock
+    ) -> None:
         self._bus = bus
         self._profile = profile
         self._supply = supply
@@ -46,7 +48,7 @@ class ModbusCharger:
         self._failsafe_amps = profile.missing_failsafe  # for a box that does not show it
         self._rating_amps: float | None = None
         self._rating_due_s = math.inf
-        self._kept: dict[str, float | None] = {}  # the watchdog's settings, as read back after arming
+        self._watchdog_settings: dict[str, float | None] = {}  # the watchdog's settings, as read back after arming
         self._stored: set[Write] = set()
         self._change_s = self._recover_s = self._fed_s = -math.inf
 
@@ -70,10 +72,10 @@ class ModbusCharger:
         yield from self._learn_scale()
         for write in self._profile.startup:
             yield from self._write(write)
-        box = yield from self.survey()
-        if "timeout" in self._kept and not self._kept["timeout"]:
+        info = yield from self.survey()
+        if "timeout" in self._watchdog_settings and not self._watchdog_settings["timeout"]:
             raise ChargerError("the charger does not keep its watchdog settings, so it gets no current")
-        return box
+        return info
 
     def survey(self) -> Job[ChargerInfo]:
         profile = self._profile
@@ -84,7 +86,7 @@ class ModbusCharger:
         *values, self._rating_amps, boot_amps = yield from self._registers.values(
             *read.values(), rating, profile.readings.get("boot_amps")
         )
-        self._kept = {
+        self._watchdog_settings = {
             name: value for name, value in zip(read, values, strict=True) if not self._registers.lacks(read[name])
         }
         rating_amps = self._rating_amps if (self._rating_amps or 0) >= MIN_AMPS else None
@@ -96,9 +98,9 @@ class ModbusCharger:
             max(rating_amps or 0, self._supply.amps) if rating and rating.optional else rating_amps or self._supply.amps
         )
         fixed_s = self._watchdog_s if profile.has_watchdog and "timeout" not in read else 0.0
-        watchdog_s = self._kept.get("timeout", fixed_s) or 0.0
+        watchdog_s = self._watchdog_settings.get("timeout", fixed_s) or 0.0
         slow_s = watchdog_s if watchdog_s > _LONGEST_WATCHDOG_S else 0.0
-        failsafe = self._kept.get("failsafe", self._failsafe_amps if "failsafe" in read else 0.0)
+        failsafe = self._watchdog_settings.get("failsafe", self._failsafe_amps if "failsafe" in read else 0.0)
         if (profile.keeps_code is not None and failsafe == profile.keeps_code) or slow_s:
             watchdog_s = 0.0
         if profile.stops_code is not None and failsafe == profile.stops_code:
@@ -111,14 +113,14 @@ class ModbusCharger:
             failsafe_amps=_usable(failsafe, most_amps),
             boot_amps=_usable(boot_amps, most_amps),
             needs_heartbeat=bool(profile.heartbeat),
-            advice=self._failsafe_advice(slow_s, lacks_settings=len(self._kept) < len(read)),
-            lapsed=self._kept.get("timeout") == 0 and not self._settings["timeout"].written,
+            advice=self._failsafe_advice(slow_s, lacks_settings=len(self._watchdog_settings) < len(read)),
+            lapsed=self._watchdog_settings.get("timeout") == 0 and not self._settings["timeout"].written,
             slow_watchdog_s=slow_s,
-            lacks_watchdog="timeout" in read.keys() - self._kept.keys(),
+            lacks_watchdog="timeout" in read.keys() - self._watchdog_settings.keys(),
         )
 
     def feed(self) -> Job[None]:
-        if self._clock() - self._fed_s >= min(self._watchdog_s, self._kept.get("timeout") or math.inf) / 5:
+        if self._clock() - self._fed_s >= min(self._watchdog_s, self._watchdog_settings.get("timeout") or math.inf) / 5:
             for write in self._profile.heartbeat:
                 yield from self._write(write)
             self._fed_s = self._clock()
@@ -138,7 +140,7 @@ class ModbusCharger:
             measured = self._scales.believed(volts, (currents, power_w, kwh))
         return self._supply.reading(state, *measured, self._amps)
 
-    def holds(self) -> Job[Kept]:
+    def holds(self) -> Job[ReadBack]:
         if self._idle and self._clock() >= self._refresh_s:
             # A reboot can leave nothing to see but a lost start-up write, such as the one against standby.
             self._refresh_s = self._clock() + _REFRESH_S
@@ -148,7 +150,7 @@ class ModbusCharger:
         expected = {
             # One that cannot be set may count down.
             name: value
-            for name, value in self._kept.items()
+            for name, value in self._watchdog_settings.items()
             if name == "failsafe" or self._settings[name].written
         }
         for name in ("setpoint", "enable"):
@@ -161,8 +163,8 @@ class ModbusCharger:
         if shown.get("enable") and "setpoint" in self._settings.keys() - expected.keys():
             shown |= yield from self._read_back("setpoint")
         if intact and (yield from self._has_other_rating()):
-            return Kept(False, self._shown_amps(shown), restarted=True)
-        return Kept(intact, self._shown_amps(shown), self._is_disarmed(shown))
+            return ReadBack(False, self._shown_amps(shown), restarted=True)
+        return ReadBack(intact, self._shown_amps(shown), self._is_disarmed(shown))
 
     def advice(self) -> str:
         return self._scales.advice
@@ -220,11 +222,11 @@ class ModbusCharger:
         return amps or (self._amps if amps is None else 0.0) or self._supply.amps
 
     def _is_disarmed(self, shown: dict[str, float | None]) -> bool:
-        if "failsafe" in shown and not _same(shown["failsafe"], self._kept["failsafe"]):
+        if "failsafe" in shown and not _same(shown["failsafe"], self._watchdog_settings["failsafe"]):
             return True
         # One that counts down may have been read a moment after it was fed.
         return "timeout" in shown and not 0 < (shown["timeout"] or 0) <= max(
-            self._watchdog_s, self._kept["timeout"] or 0
+            self._watchdog_s, self._watchdog_settings["timeout"] or 0
         )
 
     def _unclear_state(self, code: float | None, state: State | None) -> Job[State]:

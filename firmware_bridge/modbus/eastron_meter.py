@@ -2,7 +2,7 @@
 
 import math
 
-from firmware_bridge.charger import Charger, ChargerError, ChargerInfo, Clock, Job, Kept, Reading, Supply
+from firmware_bridge.charger import Charger, ChargerError, ChargerInfo, Job, MonoClock, ReadBack, Reading, Supply
 from firmware_bridge.modbus.bus import Bus
 from firmware_bridge.modbus.registers import Register, blocks
 
@@ -12,10 +12,10 @@ _GAP_S = 0.1
 _RETRY_S = 30.0  # each try at a silent meter holds up the charger's poll
 
 
-class Metered:
+class MeteredCharger:
     """A charger whose readings come from a meter. While the meter is silent, the charger's own serve."""
 
-    def __init__(self, charger: Charger, bus: Bus, unit: int, model: str, supply: Supply, clock: Clock) -> None:
+    def __init__(self, charger: Charger, bus: Bus, unit: int, model: str, supply: Supply, clock: MonoClock) -> None:
         self._charger = charger
         self._bus = bus
         self._unit = unit
@@ -62,7 +62,7 @@ class Metered:
     def feed(self) -> Job[None]:
         return self._charger.feed()
 
-    def holds(self) -> Job[Kept]:
+    def holds(self) -> Job[ReadBack]:
         return self._charger.holds()
 
     def advice(self) -> str:

@@ -115,7 +115,7 @@ def parse_profile(values: dict[str, Any]) -> Profile:
     registers = root.table("registers", (*_READINGS, "currents_amps", *_SETTINGS.values(), *_FINE))
     line = root.table("line", ("baud", "parity", "stopbits"))
     pace = root.table("pace", ("line_s", "request_s", "write_s", "change_s", "pause_s", "audit_s"))
-    dog = root.table("watchdog", ("seconds", "least_s", "most_s", "keeps_code", "stops_code"))
+    watchdog = root.table("watchdog", ("seconds", "least_s", "most_s", "keeps_code", "stops_code"))
     settings = {
         name: _setting(registers.table(key, (*_SETTING, "if_missing") if name == "failsafe" else _SETTING))
         for name, key in _SETTINGS.items()
@@ -124,9 +124,13 @@ def parse_profile(values: dict[str, Any]) -> Profile:
     failsafe = registers.table("failsafe_amps", (*_SETTING, "if_missing"))
     readings = {key: _register(registers.table(key, _CODING)) for key in _READINGS if key in registers}
     states, cable_codes = _states(root.table("states", (*_STATES, "cable")))
-    seconds = dog.number("seconds", 6, 240, None if dog.values else 15)
+    seconds = watchdog.number("seconds", 6, 240, None if watchdog.values else 15)
     settable = "timeout" in settings and settings["timeout"].written
-    range_s = (dog.number("least_s", 6, seconds, 6), dog.number("most_s", seconds, 240, seconds)) if settable else None
+    range_s = (
+        (watchdog.number("least_s", 6, seconds, 6), watchdog.number("most_s", seconds, 240, seconds))
+        if settable
+        else None
+    )
     paced = Pace(
         pace.number("line_s", 0, 0.5, 0),
         pace.number("request_s", 0, 1, 0),
@@ -153,9 +157,9 @@ def parse_profile(values: dict[str, Any]) -> Profile:
         ),
         pace=paced,
         watchdog_range_s=range_s,
-        has_watchdog=bool(dog.values),
-        keeps_code=dog.whole("keeps_code", 0, 65535) if "keeps_code" in dog else None,
-        stops_code=dog.whole("stops_code", 0, 65535) if "stops_code" in dog else None,
+        has_watchdog=bool(watchdog.values),
+        keeps_code=watchdog.whole("keeps_code", 0, 65535) if "keeps_code" in watchdog else None,
+        stops_code=watchdog.whole("stops_code", 0, 65535) if "stops_code" in watchdog else None,
         boots_on=root.flag("boots_on"),
         hint=root.text("hint"),
         advice=root.text("advice"),

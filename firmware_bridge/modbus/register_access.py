@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
-from firmware_bridge.charger import Clock, Job, RefusedError
+from firmware_bridge.charger import Job, MonoClock, RefusedError
 from firmware_bridge.modbus.bus import DEVICE_FAILURE, Bus, UnservedError
 from firmware_bridge.modbus.profile import Profile, Setting
 from firmware_bridge.modbus.registers import Block, Register, blocks
@@ -17,7 +17,9 @@ _FAILURE_GAP_S = 1.0
 
 
 class RegisterAccess:
-    def __init__(self, bus: Bus, unit: int, profile: Profile, polled: Sequence[Register | None], clock: Clock) -> None:
+    def __init__(
+        self, bus: Bus, unit: int, profile: Profile, polled: Sequence[Register | None], clock: MonoClock
+    ) -> None:
         """The first of `polled` is one that every box of the model has."""
         self._bus = bus
         self._unit = unit

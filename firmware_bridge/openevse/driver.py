@@ -10,9 +10,9 @@ from firmware_bridge.charger import (
     MIN_AMPS,
     ChargerError,
     ChargerInfo,
-    Clock,
     Job,
-    Kept,
+    MonoClock,
+    ReadBack,
     Reading,
     RefusedError,
     State,
@@ -68,7 +68,7 @@ class OpenEvseDriver:
         watchdog_s: float,
         supply: Supply,
         timeout_s: float = ports.TIMEOUT_S,
-        clock: Clock = time.monotonic,
+        clock: MonoClock = time.monotonic,
     ) -> None:
         self._rapi = Rapi(address, timeout_s)
         self._watchdog_s = round(watchdog_s)
@@ -113,7 +113,7 @@ class OpenEvseDriver:
         if self._rapi.numbers(f"SY {self._watchdog_s} {MIN_AMPS:.0f}", 2)[0] != self._watchdog_s:
             raise ChargerError("the charger does not keep its watchdog settings, so it gets no current")
         self._limit()
-        box = yield from self.survey()
+        info = yield from self.survey()
         if self._may_clear_timer():
             self._timer_writes += 1
             self._timer_is_on = not self._rapi.exchange("ST 0 0 0 0")[0]
@@ -121,7 +121,7 @@ class OpenEvseDriver:
             self._rapi.ask("FE" if self._enabled else "FS")
         if self._status().flags & _BOOT_LOCK:
             self._rapi.ask("SB")
-        return ChargerInfo(box.rating_amps, self._watchdog_s, MIN_AMPS, box.boot_amps, True, box.advice)
+        return ChargerInfo(info.rating_amps, self._watchdog_s, MIN_AMPS, info.boot_amps, True, info.advice)
 
     def survey(self) -> Job[ChargerInfo]:
         yield from ()
@@ -158,7 +158,7 @@ class OpenEvseDriver:
         # Its own energy count assumes a voltage and one phase, so energy goes by the current.
         return self._supply.reading(state, [milliamps / 1000], None, None, self._amps)
 
-    def holds(self) -> Job[Kept]:
+    def holds(self) -> Job[ReadBack]:
         yield from ()
         code, flags = self._status()
         offered_amps = self._rapi.numbers("GE", 1)[0]
@@ -166,11 +166,11 @@ class OpenEvseDriver:
         self._timer_is_on |= bool(flags & _TIMER_ON)
         other_failsafe = stored_amps > self._surveyed[0] or flags & _LEVEL_UNKNOWN != self._surveyed[1]
         if self._rapi.has_booted or self._missed_pulse or other_failsafe or flags & _BOOT_LOCK:
-            return Kept(False, restarted=True)
+            return ReadBack(False, restarted=True)
         if self._amps and not self._enabled:
-            return Kept(self._clock() < self._asleep_until_s, restarted=True)
+            return ReadBack(self._clock() < self._asleep_until_s, restarted=True)
         amps = 0 if code == _SLEEPING else offered_amps if code in (_WAKING, *_STATES) else self._amps
-        return Kept(amps == self._amps and not (self._disarmed or self._may_clear_timer()), amps, self._disarmed)
+        return ReadBack(amps == self._amps and not (self._disarmed or self._may_clear_timer()), amps, self._disarmed)
 
     def advice(self) -> str:
         sentences = []

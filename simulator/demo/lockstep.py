@@ -52,16 +52,16 @@ class Lockstep:
         self._order = itertools.count()
 
     def start(self, make: Callable[["LockstepHost"], Daemon]) -> "LockstepHost":
-        seat = LockstepHost(self)
-        self.seats.append(seat)
-        seat.daemon = make(seat)
-        self.poke(seat)
-        return seat
+        host = LockstepHost(self)
+        self.seats.append(host)
+        host.daemon = make(host)
+        self.poke(host)
+        return host
 
-    def stop(self, seat: "LockstepHost") -> None:
-        self.seats.remove(seat)
-        daemon = seat.daemon
-        seat.daemon = None
+    def stop(self, host: "LockstepHost") -> None:
+        self.seats.remove(host)
+        daemon = host.daemon
+        host.daemon = None
         if daemon is not None:
             daemon.close()
 
@@ -69,23 +69,23 @@ class Lockstep:
         until_s = self.clock.mono_s(utc_s)
         while True:
             while self.in_flight:
-                seat, event = self.in_flight.popleft()
-                if seat.daemon is not None:
-                    event() if callable(event) else seat.daemon.handle(event)
-                    self.poke(seat)
+                host, event = self.in_flight.popleft()
+                if host.daemon is not None:
+                    event() if callable(event) else host.daemon.handle(event)
+                    self.poke(host)
             if not self._timers or self._timers[0][0] > until_s:
                 break
-            due_s, order, seat = heapq.heappop(self._timers)
-            if order == seat.timer:
+            due_s, order, host = heapq.heappop(self._timers)
+            if order == host.timer:
                 self.clock.set_mono(max(due_s, self.clock.now().mono_s))
-                self.poke(seat)
+                self.poke(host)
         self.clock.set_mono(until_s)
 
-    def poke(self, seat: "LockstepHost") -> None:
+    def poke(self, host: "LockstepHost") -> None:
         """Step a daemon now, and set its timer anew."""
-        if seat.daemon is not None:
-            seat.timer = next(self._order)
-            heapq.heappush(self._timers, (seat.daemon.step(), seat.timer, seat))
+        if host.daemon is not None:
+            host.timer = next(self._order)
+            heapq.heappush(self._timers, (host.daemon.step(), host.timer, host))
 
 
 class LockstepHost:
@@ -118,9 +118,9 @@ class LockstepHost:
         self._link.flush(_PATIENCE_S)
         if message.retain:
             self._world.retained[message.topic] = message.payload
-        for seat in self._world.seats:
-            if seat.wants(message.topic):
-                seat.expect(message.topic, message.payload)
+        for host in self._world.seats:
+            if host.wants(message.topic):
+                host.expect(message.topic, message.payload)
 
     def subscribe(self, topic: str) -> None:
         self._link.subscribe(topic)

@@ -1,10 +1,10 @@
 """An ABB Terra AC, as its vendor's document has it."""
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import Wallbox, check, coded
+from simulator.devices.wallbox import BaseCharger, check, coded
 
 
-class Abb(Wallbox):
+class Abb(BaseCharger):
     functions = (3, 6, 16)
     revision = (1, 11)  # of the document that its firmware follows
 

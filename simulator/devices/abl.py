@@ -3,13 +3,13 @@
 import math
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError, reply_to
-from simulator.devices.wallbox import Wallbox
+from simulator.devices.wallbox import BaseCharger
 
 _DOZES_AFTER_S = 30.0
 _BLOCKS = {(0x01, 2), (0x0F, 5), (0x2E, 5)}
 
 
-class Abl(Wallbox):
+class Abl(BaseCharger):
     functions = (3, 16)
 
     def boot(self) -> None:

@@ -3,10 +3,10 @@
 import math
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import Wallbox, as_float, coded
+from simulator.devices.wallbox import BaseCharger, as_float, coded
 
 
-class Alfen(Wallbox):
+class Alfen(BaseCharger):
     functions = (3, 6, 16)
 
     def install(self) -> None:

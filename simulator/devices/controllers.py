@@ -3,13 +3,13 @@
 import math
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import Wallbox, check, coded
+from simulator.devices.wallbox import BaseCharger, check, coded
 
 _DISABLE_AFTER_CHARGE = 0x2000
 _DISABLED = 0x4000
 
 
-class EvseDin(Wallbox):
+class EvseDin(BaseCharger):
     functions = (3, 16)
 
     def install(self) -> None:
@@ -49,7 +49,7 @@ class EvseDin(Wallbox):
         return 100 if self.stored[2005] & 0x80 else 1
 
 
-class PhoenixEvCc(Wallbox):
+class PhoenixEvCc(BaseCharger):
     functions = (1, 3, 4, 5, 6)
 
     def install(self) -> None:
@@ -86,7 +86,7 @@ class PhoenixEvCc(Wallbox):
             raise RefusalError(ILLEGAL_ADDRESS)
 
 
-class PhoenixEmCp(Wallbox):
+class PhoenixEmCp(BaseCharger):
     unit = 180
     functions = (1, 3, 4, 5, 6)
 
@@ -120,7 +120,7 @@ class PhoenixEmCp(Wallbox):
         self.amps = value
 
 
-class Relay(Wallbox):
+class Relay(BaseCharger):
     """A contactor in front of a cable that offers `rating_amps`."""
 
     functions = (1, 5)

@@ -3,10 +3,10 @@
 import math
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import Wallbox, check, coded
+from simulator.devices.wallbox import BaseCharger, check, coded
 
 
-class Keba(Wallbox):
+class Keba(BaseCharger):
     unit = 255
     functions = (3, 6)
     product = 304111  # a P30 has six digits, a P40 seven; the fifth is 0 with no meter

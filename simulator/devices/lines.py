@@ -8,7 +8,7 @@ NO_PATH = 0x0A
 NO_ANSWER = 0x0B
 
 
-class _Before(ModbusDevice):
+class _Intermediary(ModbusDevice):
     def __init__(self, device: ModbusDevice) -> None:
         self.device = device
 
@@ -19,21 +19,21 @@ class _Before(ModbusDevice):
         self.device.settle()
 
 
-class TransparentGateway(_Before):
+class TransparentGateway(_Intermediary):
     """Passes bytes between TCP and the line as they are."""
 
     def serve(self, buffer: bytearray, tcp: bool) -> bytes:
         return self.device.serve(buffer, tcp=False)
 
 
-class EchoingAdapter(_Before):
+class EchoingAdapter(_Intermediary):
     """Its receiver stays on while it sends, so each request comes back before its answer."""
 
     def serve(self, buffer: bytearray, tcp: bool) -> bytes:
         return bytes(buffer) + self.device.serve(buffer, tcp=False)
 
 
-class ConvertingGateway(_Before):
+class ConvertingGateway(_Intermediary):
     """Speaks Modbus TCP, and answers with an exception of its own when the device does not.
 
     `fails` is shown each request, and may return an exception code to send in place of passing it on.

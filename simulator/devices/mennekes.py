@@ -3,14 +3,14 @@
 import math
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import Wallbox, as_float, check, coded
+from simulator.devices.wallbox import BaseCharger, as_float, check, coded
 
 _HEARTBEAT = 0x0D00
 _ENABLE = 0x0D05
 _SETPOINT = 0x0302
 
 
-class Mennekes(Wallbox):
+class Mennekes(BaseCharger):
     unit = 50
     functions = (3, 6, 16)
     layout = 0x0102  # the first with a fallback and an energy counter

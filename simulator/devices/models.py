@@ -8,10 +8,10 @@ from simulator.devices.heidelberg import Heidelberg
 from simulator.devices.keba import Keba
 from simulator.devices.mennekes import Mennekes
 from simulator.devices.openevse import OpenEvse
-from simulator.devices.wallbox import Wallbox
+from simulator.devices.wallbox import BaseCharger
 from simulator.devices.webasto import Vestel, WebastoNext
 
-MODELS: dict[str, type[Wallbox] | type[Heidelberg]] = {
+MODELS: dict[str, type[BaseCharger] | type[Heidelberg]] = {
     "abb-terra-ac": Abb,
     "abl-emh1": Abl,
     "alfen": Alfen,

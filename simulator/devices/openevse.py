@@ -6,7 +6,7 @@ import operator
 import re
 import time
 
-from simulator.devices.wallbox import Wallbox
+from simulator.devices.wallbox import BaseCharger
 
 NO_EARTH = 0x07
 STUCK_RELAY = 0x08
@@ -17,7 +17,7 @@ _RETRY_S = 300.0
 _LEVEL_1_AMPS = 12
 
 
-class OpenEvse(Wallbox):
+class OpenEvse(BaseCharger):
     detects_level = False  # as US firmware does, except while a car is plugged in
     locks_at_boot = False
     self_test_s = 0.0  # of real time, for which it is deaf before it closes the relay

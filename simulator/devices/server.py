@@ -20,8 +20,8 @@ class DeviceServer:
         self._now_s = now_s
         self._selector = selectors.DefaultSelector()
         self._open = True
-        self._bell = socket.socketpair()
-        self._selector.register(self._bell[0], selectors.EVENT_READ, lambda: None)
+        self._wake_sockets = socket.socketpair()
+        self._selector.register(self._wake_sockets[0], selectors.EVENT_READ, lambda: None)
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
@@ -76,9 +76,9 @@ class DeviceServer:
 
     def close(self) -> None:
         self._open = False
-        self._bell[1].close()  # wakes the thread
+        self._wake_sockets[1].close()  # wakes the thread
         self._thread.join()
-        self._bell[0].close()
+        self._wake_sockets[0].close()
         self._selector.close()
 
     def _watch(self, descriptor: int, device: Device, tcp: bool, on_end: Callable[[], None]) -> None:

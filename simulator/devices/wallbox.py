@@ -6,7 +6,7 @@ from simulator.devices.modbus_frames import BUSY, ILLEGAL_VALUE, ModbusDevice, R
 from simulator.devices.outlet import Outlet
 
 
-class Wallbox(ModbusDevice):
+class BaseCharger(ModbusDevice):
     def __init__(self, outlet: Outlet, rating_amps: int = 16) -> None:
         self.outlet = outlet
         self.rating_amps = rating_amps

@@ -1,10 +1,10 @@
 """The Webasto Next and the Vestel EVC04: the same addresses, with other types, states and scales."""
 
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import Wallbox, check, coded
+from simulator.devices.wallbox import BaseCharger, check, coded
 
 
-class WebastoNext(Wallbox):
+class WebastoNext(BaseCharger):
     unit = 255
     functions = (3, 6, 16)
     one_client = True

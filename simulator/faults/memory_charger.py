@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from firmware_bridge.charger import ChargerError, ChargerInfo, Job, Kept, Reading, State
+from firmware_bridge.charger import ChargerError, ChargerInfo, Job, ReadBack, Reading, State
 from simulator.devices.outlet import Outlet
 from simulator.faults.world import World
 
@@ -70,9 +70,9 @@ class MemoryCharger:
         state = State.UNPLUGGED if outlet.car is None else State.CHARGING
         return _done(Reading(state, outlet.amps, outlet.power_w, outlet.energy_wh / 1000))
 
-    def holds(self) -> Job[Kept]:
+    def holds(self) -> Job[ReadBack]:
         self._hear()
-        return _done(Kept(not self._rebooted, self._setpoint_amps, restarted=self._rebooted))
+        return _done(ReadBack(not self._rebooted, self._setpoint_amps, restarted=self._rebooted))
 
     def advice(self) -> str:
         return ""

@@ -99,8 +99,8 @@ class Machine:
         wait_s = max(1e-3, (mono_s - self.now().mono_s) / self._rate + 1e-6)
         if not self._world.time_s < self._wake_s <= self._world.time_s + wait_s:
             self._wake_s = self._world.time_s + wait_s
-            self._world.after(wait_s, self._ring)
+            self._world.after(wait_s, self._on_timer)
 
-    def _ring(self) -> None:
+    def _on_timer(self) -> None:
         if self._world.time_s == self._wake_s:
             self._step()

@@ -106,10 +106,10 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
     # Stored energy that is used up is paid for at the lowest price. A hair less, so that none is bought for nothing.
     kept = (last & scenario.is_driving) * (1e-4 - prices.min() / scale)
     least_kwh = need_kwh - use_kwh
-    level = program.columns(kept, least_kwh * weight, np.maximum(capacity_kwh - use_kwh, least_kwh) * weight)
+    soc = program.columns(kept, least_kwh * weight, np.maximum(capacity_kwh - use_kwh, least_kwh) * weight)
     battery = program.rows(*[(use_kwh - first * start_kwh) * weight] * 2)
     program.put(battery[leg_of], charge, 1)
-    _carry(program, battery, level, first)
+    _carry(program, battery, soc, first)
     wants = ~hybrid & (need_kwh > 0)
     program.put(battery[wants], program.columns(np.full(wants.sum(), unmet_price / scale), 0, np.inf), 1)
     _add_fuel(
@@ -126,7 +126,7 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
     fits = np.full(len(legs), -1)
     fits[full] = program.rows(-np.inf, ((capacity_kwh - first * start_kwh) * weight)[full])
     program.put(fits[leg_of][full[leg_of]], charge[full[leg_of]], 1)
-    program.put(fits[full & ~first], level[np.flatnonzero(full & ~first) - 1], 1)
+    program.put(fits[full & ~first], soc[np.flatnonzero(full & ~first) - 1], 1)
     caps = program.rows(-np.inf, cap_kwh)
     program.put(caps[slot_of], charge, 1)
 

@@ -12,7 +12,7 @@ from simulator.study.scenario import Progress, Routine
 
 K_RANGE = range(5, 46)
 _SAMPLE_DAYS = 400
-_LEVEL_WITHIN = 0.02  # of the lowest metric, which is a logarithm
+_FLAT_WITHIN = 0.02  # of the lowest metric, which is a logarithm
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,7 +55,7 @@ def valuation(routines: Sequence[Routine], runs: int, seed: int, progress: Progr
 
 def chosen_k(metric: dict[int, float]) -> int:
     """Where the metric stops falling."""
-    return next(k for k, value in metric.items() if value <= min(metric.values()) + _LEVEL_WITHIN)
+    return next(k for k, value in metric.items() if value <= min(metric.values()) + _FLAT_WITHIN)
 
 
 def _arrays(routines: Sequence[Routine]) -> tuple[Vector, Indices]:

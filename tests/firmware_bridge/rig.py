@@ -20,9 +20,9 @@ TIMEOUT_S = 0.4
 def having(**attributes):
     """Prepares a box that has booted with these attributes."""
 
-    def prepare(box):
-        vars(box).update(attributes)
-        box.reboot()
+    def prepare(device):
+        vars(device).update(attributes)
+        device.reboot()
 
     return prepare
 
@@ -47,12 +47,12 @@ class Rig(contextlib.ExitStack):
         self.seen = None
         self.circuit_amps = circuit_amps
         self.car = Car(500, phases=3)
-        self.box = MODELS[name](Outlet(230, 0, lambda *_: self.draws.append(round(self.amps, 2))), 16)
-        self.box.outlet.plug(self.car)
+        self.device = MODELS[name](Outlet(230, 0, lambda *_: self.draws.append(round(self.amps, 2))), 16)
+        self.device.outlet.plug(self.car)
         if prepare:
-            prepare(self.box)
+            prepare(self.device)
         self.server = self.enter_context(contextlib.closing(DeviceServer(lambda: self.now_s)))
-        self.front = behind(self.box) if behind else self.box
+        self.front = behind(self.device) if behind else self.device
         self.url = self.enter_context(getattr(self.server, transport)(self.front)) + options
         model = model_of(name, parse_profile(tomllib.loads(profile))) if profile else load_model(name)
         traits = replace(model.traits, watchdog_s=watchdog_s or model.traits.watchdog_s)
@@ -72,7 +72,7 @@ class Rig(contextlib.ExitStack):
 
     @property
     def amps(self):
-        return self.box.outlet.amps
+        return self.device.outlet.amps
 
     def drive(self, amps, seconds):
         until_s = self.now_s + seconds
@@ -90,15 +90,15 @@ class Rig(contextlib.ExitStack):
     def wait(self, seconds):
         with self.server.lock:
             self.now_s += seconds
-            self.box.advance(self.now_s)
+            self.device.advance(self.now_s)
 
     def tamper(self, change):
         """Each reply goes through `change`, until `del rig.box.serve`."""
-        serve = self.box.serve
-        self.box.serve = lambda *request: change(serve(*request))
+        serve = self.device.serve
+        self.device.serve = lambda *request: change(serve(*request))
 
     def log_writes(self):
         writes = []
-        write_all = self.box.write_all
-        self.box.write_all = lambda first, values: (write_all(first, values), writes.append((first, *values)))
+        write_all = self.device.write_all
+        self.device.write_all = lambda first, values: (write_all(first, values), writes.append((first, *values)))
         return writes

@@ -56,14 +56,14 @@ def test_every_model_has_a_simulator():
 
 @on(EVERY)
 def test_start_change_pause_unplug_and_fault(rig):
-    stored_writes = getattr(rig.box, "stored_writes", 0)
+    stored_writes = getattr(rig.device, "stored_writes", 0)
     reading = rig.drive(rig.usual, 70).reading
     assert (reading.state, reading.amps) == (State.CHARGING, pytest.approx(rig.usual, abs=0.05))
     assert reading.power_w == pytest.approx(690 * rig.usual, rel=0.01)
     assert reading.estimated == (rig.name in ("evse-din", "phoenix-ev-cc", "relay"))
     if reading.energy_kwh is not None:
         assert reading.energy_kwh == pytest.approx(
-            rig.box.outlet.energy_wh / 1000, abs=0.11 if "vestel" in rig.name else 0.03
+            rig.device.outlet.energy_wh / 1000, abs=0.11 if "vestel" in rig.name else 0.03
         )
     rig.draws.clear()
     rig.drive(40, 25)
@@ -71,23 +71,23 @@ def test_start_change_pause_unplug_and_fault(rig):
     rig.drive(7, 15)
     assert rig.amps == (0 if rig.name == "relay" else near(7))
     rig.drive(0, 0.01)
-    assert rig.box.outlet.pilot_amps == 0, "a stop never waits"
+    assert rig.device.outlet.pilot_amps == 0, "a stop never waits"
     assert rig.drive(0, 20).may_draw_amps == 0
     assert len(rig.draws) == (1 if rig.name == "relay" else 3)
-    assert (getattr(rig.box, "too_fast", 0), getattr(rig.box, "stored_writes", 0)) == (0, stored_writes)
+    assert (getattr(rig.device, "too_fast", 0), getattr(rig.device, "stored_writes", 0)) == (0, stored_writes)
     if rig.name != "relay":
         assert rig.seen.reading.state is State.PLUGGED
-        rig.box.broken = True
+        rig.device.broken = True
         # An OpenEVSE looks for faults only while it is awake.
         assert rig.drive(10 if rig.name == "openevse" else 0, 20).reading.state is State.FAULT
-        rig.box.broken = False
-        rig.box.outlet.plug(None)
+        rig.device.broken = False
+        rig.device.outlet.plug(None)
         assert rig.drive(0, 25).reading.state is State.UNPLUGGED
 
 
 @on(USUAL)
 def test_after_a_reboot_all_is_written_again(rig):
-    rig.box.reboot()
+    rig.device.reboot()
     rig.drive(rig.usual, 90)
     assert (rig.amps, rig.seen.problem) == (near(rig.usual), "")
     left_amps, keeps = LEFT.get(rig.name, (0, False))
@@ -97,15 +97,15 @@ def test_after_a_reboot_all_is_written_again(rig):
 
 @on(USUAL)
 def test_a_killed_agent_leaves_no_more_than_was_declared(rig):
-    box = rig.seen.box
-    assert (box.unattended_amps, box.keeps_setpoint) == LEFT.get(rig.name, (0, False))
+    info = rig.seen.box
+    assert (info.unattended_amps, info.keeps_setpoint) == LEFT.get(rig.name, (0, False))
     rig.charger.close()
-    rig.wait(box.watchdog_s + 5)
-    assert rig.amps == (near(rig.usual) if box.keeps_setpoint else box.failsafe_amps)
+    rig.wait(info.watchdog_s + 5)
+    assert rig.amps == (near(rig.usual) if info.keeps_setpoint else info.failsafe_amps)
     if rig.name != "keba-p30":  # which runs free from a reboot until its failsafe trips
-        rig.box.reboot()
+        rig.device.reboot()
         rig.wait(5)
-        assert rig.amps <= box.unattended_amps
+        assert rig.amps <= info.unattended_amps
     rig.wait(30)
     rig.start()
     rig.drive(rig.usual, 45)
@@ -114,13 +114,13 @@ def test_a_killed_agent_leaves_no_more_than_was_declared(rig):
 
 @on(USUAL)
 def test_silence_is_unknown_and_never_off(rig):
-    rig.box.answers = lambda: False
+    rig.device.answers = lambda: False
     started_s = time.monotonic()
     assert rig.until_silent(rig.usual).may_draw_amps >= rig.usual
     assert time.monotonic() - started_s < 5
     rig.wait(70)
     assert rig.drive(0, 0.1).may_draw_amps >= rig.amps
-    del rig.box.answers
+    del rig.device.answers
     rig.drive(rig.usual, 75)
     assert rig.amps == near(rig.usual)
 
@@ -132,7 +132,7 @@ def test_a_corrupt_reply_and_then_a_late_one_are_not_believed(rig):
         lambda reply: (late.append(reply), reply[:1] + bytes([reply[1] ^ 0x11]) + reply[2:])[1] if reply else b""
     )
     rig.until_silent(rig.usual)
-    del rig.box.serve
+    del rig.device.serve
     rig.tamper(lambda reply: (late.pop() if late and reply else b"") + reply)
     del late[1:]
     for _ in range(60):

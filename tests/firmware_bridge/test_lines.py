@@ -31,7 +31,7 @@ def once(code, function, address):
 def test_one_failed_write_of_the_failsafe_does_not_raise_it(code):
     with Rig("heidelberg", behind=ConvertingGateway) as rig:
         rig.front.fails = once(code, 6, 262)
-        assert (rig.drive(10, 20).box.unattended_amps, rig.box.holding[262], rig.amps) == (0, 0, 10)
+        assert (rig.drive(10, 20).box.unattended_amps, rig.device.holding[262], rig.amps) == (0, 0, 10)
 
 
 @pytest.mark.parametrize("code", NO_VERDICT)
@@ -40,7 +40,7 @@ def test_one_failed_read_back_does_not_end_them(code):
         rig.drive(10, 20)
         rig.front.fails = once(code, 3, 261)
         rig.drive(10, 70)
-        rig.box.write(261, 70)
+        rig.device.write(261, 70)
         rig.drive(10, 70)
         assert rig.amps == 10
 
@@ -56,19 +56,19 @@ def test_one_failed_block_read_does_not_split_it(code):
         assert set(asked) == {struct.pack(">BHH", 4, 5, 14)}
 
 
-def test_a_box_that_always_calls_one_request_a_failure_is_taken_to_refuse_it():
+def test_a_charger_that_always_calls_one_request_a_failure_is_taken_to_refuse_it():
     with Rig("heidelberg", behind=ConvertingGateway) as rig:
         rig.front.fails = lambda request: 4 if request == struct.pack(">BHH", 6, 262, 0) else None
         assert (rig.drive(10, 20).box.unattended_amps, rig.amps) == (6, 10)
 
 
 @pytest.mark.parametrize("name", ["heidelberg", "abl-emh1"])
-def test_a_gateway_with_a_dead_box_is_said_to_be_that(name):
+def test_a_gateway_with_a_dead_charger_is_said_to_be_that(name):
     with Rig(name, behind=ConvertingGateway) as rig:
         rig.drive(10, 20)
-        rig.box.answers = lambda: False
+        rig.device.answers = lambda: False
         assert "gateway answers" in rig.until_silent(10).problem
-        del rig.box.answers
+        del rig.device.answers
         rig.drive(10, 20)
         assert rig.amps == pytest.approx(10, abs=0.05)
 
@@ -79,7 +79,7 @@ def test_an_abl_refuses_only_by_the_first_three_codes(code, refused):
         raise RefusalError(code)
 
     with Rig("abl-emh1", "on_pty") as rig:
-        rig.box.write = write
+        rig.device.write = write
         with pytest.raises(ChargerError) as caught:
             rig.charger.stop()
     assert isinstance(caught.value, RefusedError) == refused
@@ -120,17 +120,17 @@ def test_a_framing_that_cannot_be_is_refused(url):
 
 
 @pytest.mark.parametrize("name", ["heidelberg", "evse-din", "phoenix-ev-cc", "abl-emh1", "openevse"])
-def test_an_adapter_that_echoes_drives_a_box_and_never_passes_for_one(name):
+def test_an_adapter_that_echoes_drives_a_charger_and_never_passes_for_one(name):
     with Rig(name, "on_pty", behind=EchoingAdapter) as rig:
         assert (rig.drive(10, 20).problem, round(rig.amps)) == ("", 10)
-        rig.box.answers = lambda: False
+        rig.device.answers = lambda: False
         with pytest.raises(ChargerError):
             rig.charger.stop()
 
 
 def test_an_echo_is_found_out_by_the_very_first_write():
     with Rig("heidelberg", "on_pty", behind=EchoingAdapter) as rig:
-        rig.box.answers = lambda: False
+        rig.device.answers = lambda: False
         with pytest.raises(ChargerError, match="not answer"):
             rig.charger.stop()
 
@@ -138,13 +138,13 @@ def test_an_echo_is_found_out_by_the_very_first_write():
 def test_an_adapter_that_echoes_can_be_swapped_for_one_that_does_not():
     with Rig("heidelberg", "on_pty", behind=EchoingAdapter) as rig:
         rig.drive(10, 20)
-        rig.front.serve = rig.box.serve
+        rig.front.serve = rig.device.serve
         assert (rig.drive(16, 20).problem, rig.amps) == ("", 16)
 
 
 def test_a_refusal_and_a_meter_are_heard_behind_an_echo():
     with Rig("heidelberg", "on_pty", behind=EchoingAdapter) as rig:
-        rig.box.neighbours = (Eastron(rig.box.outlet, 3, unit=2),)
+        rig.device.neighbours = (Eastron(rig.device.outlet, 3, unit=2),)
         with contextlib.closing(ModbusBus(rig.installed.address, 0, 0.4)) as bus:
             with pytest.raises(RefusedError):
                 bus.write(1, 6, 999, [0])
@@ -156,7 +156,7 @@ def test_a_wait_for_a_reply_never_looks_at_the_wall_clock(transport, monkeypatch
     looks = []
     wall_s = time.time
     with Rig("heidelberg", transport) as rig:
-        rig.box.answers = lambda: False
+        rig.device.answers = lambda: False
         with monkeypatch.context() as patch:
             patch.setattr(time, "time", lambda: looks.append(1) or wall_s())
             with pytest.raises(ChargerError):

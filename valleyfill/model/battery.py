@@ -72,15 +72,15 @@ def needs_of(battery: Battery, soc_kwh: float, stays: Sequence[Stay], at_s: floa
     capacity_kwh = battery.grid_kwh(battery.capacity_kwh)
     fuel_price = battery.fuel_l(battery.efficiency) * battery.fuel.price_per_l if battery.fuel else None
     needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(soc_kwh)), capacity_kwh, (), fuel_price)
-    level = needs.soc_kwh
+    arrival_kwh = needs.soc_kwh
     slowed = []
     for stay in stays:
-        reach_kwh = level + (stay.end_s - needs.start_s(stay)) / HOUR_S * max_w / 1000
-        target = max(level, min(stay.need_kwh, capacity_kwh, reach_kwh))
-        slow_kwh = target - max(level, battery.taper_above * capacity_kwh)
+        reach_kwh = arrival_kwh + (stay.end_s - needs.start_s(stay)) / HOUR_S * max_w / 1000
+        target_kwh = max(arrival_kwh, min(stay.need_kwh, capacity_kwh, reach_kwh))
+        slow_kwh = target_kwh - max(arrival_kwh, battery.taper_above * capacity_kwh)
         if slow_kwh > 1e-6:
-            full_rate_kwh = target - level + slow_kwh * (1 / battery.taper_rate - 1)
-            stay = replace(stay, rate_share=(target - level) / full_rate_kwh)
+            full_rate_kwh = target_kwh - arrival_kwh + slow_kwh * (1 / battery.taper_rate - 1)
+            stay = replace(stay, rate_share=(target_kwh - arrival_kwh) / full_rate_kwh)
         slowed.append(stay)
-        level = max(0.0, target - stay.use_kwh)
+        arrival_kwh = max(0.0, target_kwh - stay.use_kwh)
     return replace(needs, stays=tuple(slowed))

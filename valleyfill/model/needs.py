@@ -100,38 +100,38 @@ def gains_kwh(
             watts = power[slot]
             before_w = get(slot - 1, 0)
             after_w = get(slot + 1, 0)
-            whole: float = watts * slot_s
+            slot_joules: float = watts * slot_s
             if watts > before_w:
-                whole -= (watts - before_w) * lag_s
+                slot_joules -= (watts - before_w) * lag_s
             if watts > after_w:
-                whole -= (watts - after_w) * lead_s
-            if whole > 0:
-                joules += whole
+                slot_joules -= (watts - after_w) * lead_s
+            if slot_joules > 0:
+                joules += slot_joules
         gains[index] = stay.rate_share * (kwh + joules / 3.6e6)
     return gains
 
 
 def socs_kwh(needs: Needs, gains: list[float]) -> list[float]:
     """The level at each departure."""
-    levels = []
-    level = needs.soc_kwh
-    for stay, gain in zip(needs.stays, gains, strict=True):
-        level = min(needs.capacity_kwh, level + gain)
-        levels.append(level)
-        level = max(0.0, level - stay.use_kwh)
-    return levels
+    departures_kwh = []
+    soc_kwh = needs.soc_kwh
+    for stay, gain_kwh in zip(needs.stays, gains, strict=True):
+        soc_kwh = min(needs.capacity_kwh, soc_kwh + gain_kwh)
+        departures_kwh.append(soc_kwh)
+        soc_kwh = max(0.0, soc_kwh - stay.use_kwh)
+    return departures_kwh
 
 
 def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
     """What each departure would have to get elsewhere. A deficit that lasts over several trips counts once."""
     shortfalls = []
-    level = needs.soc_kwh
-    for stay, gain in zip(needs.stays, gains, strict=True):
-        before = level
-        level = min(needs.capacity_kwh, level + gain)
+    soc_kwh = needs.soc_kwh
+    for stay, gain_kwh in zip(needs.stays, gains, strict=True):
+        arrival_kwh = soc_kwh
+        soc_kwh = min(needs.capacity_kwh, soc_kwh + gain_kwh)
         # A car that is overdue may leave at any moment.
-        shortfalls.append(max(0.0, stay.need_kwh - (before if stay.due_s else level)))
-        level = max(level, stay.need_kwh) - stay.use_kwh
+        shortfalls.append(max(0.0, stay.need_kwh - (arrival_kwh if stay.due_s else soc_kwh)))
+        soc_kwh = max(soc_kwh, stay.need_kwh) - stay.use_kwh
     return shortfalls
 
 
@@ -142,10 +142,10 @@ def missing_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int)
 
 def lacking_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int) -> float:
     """The same, for a hybrid too: it makes this up with fuel."""
-    levels = socs_kwh(needs, gains_kwh(needs, limits, power, slot_s))
+    departures_kwh = socs_kwh(needs, gains_kwh(needs, limits, power, slot_s))
     return sum(
-        max(0.0, min(stay.need_kwh, needs.capacity_kwh) - level)
-        for stay, level in zip(needs.stays, levels, strict=True)
+        max(0.0, min(stay.need_kwh, needs.capacity_kwh) - soc_kwh)
+        for stay, soc_kwh in zip(needs.stays, departures_kwh, strict=True)
     )
 
 
@@ -153,41 +153,41 @@ def advanced(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, to
     """The needs at a later time, if the car draws its profile and makes its trips until then."""
     if to_s <= needs.at_s:
         return needs
-    level = needs.soc_kwh
-    for stay, gain in zip(needs.stays, gains_kwh(needs, limits, power, slot_s, to_s), strict=True):
-        level = min(needs.capacity_kwh, level + gain)
+    soc_kwh = needs.soc_kwh
+    for stay, gain_kwh in zip(needs.stays, gains_kwh(needs, limits, power, slot_s, to_s), strict=True):
+        soc_kwh = min(needs.capacity_kwh, soc_kwh + gain_kwh)
         if stay.end_s <= to_s:
-            level = max(0.0, level - stay.use_kwh)
+            soc_kwh = max(0.0, soc_kwh - stay.use_kwh)
     stays = tuple(stay for stay in needs.stays if stay.end_s > to_s)
-    return Needs(to_s, level, needs.capacity_kwh, stays, needs.fuel_price)
+    return Needs(to_s, soc_kwh, needs.capacity_kwh, stays, needs.fuel_price)
 
 
-def lowered_to(needs: Needs, levels: list[float]) -> Needs:
+def lowered_to(needs: Needs, departures_kwh: list[float]) -> Needs:
     """The same needs, asking no departure for more than the given level."""
     stays = (
-        replace(stay, need_kwh=min(stay.need_kwh, level), use_kwh=min(stay.use_kwh, level))
-        for stay, level in zip(needs.stays, levels, strict=True)
+        replace(stay, need_kwh=min(stay.need_kwh, soc_kwh), use_kwh=min(stay.use_kwh, soc_kwh))
+        for stay, soc_kwh in zip(needs.stays, departures_kwh, strict=True)
     )
     return replace(needs, stays=tuple(stays))
 
 
 def slack_h(needs: Needs, limits: Limits) -> float:
     """How long the vehicle could go without power and still make every trip. Negative if it cannot."""
-    slack = OPEN_END_S / HOUR_S
+    least_h = OPEN_END_S / HOUR_S
     hours = 0.0
     due_kwh = 0.0
     for stay, kwh in zip(needs.stays, shortfalls_kwh(needs, [0.0] * len(needs.stays)), strict=True):
         hours += (stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share
         due_kwh += kwh
         if kwh > 0:
-            slack = min(slack, hours - due_kwh * 1000 / limits.max_w)
-    return slack
+            least_h = min(least_h, hours - due_kwh * 1000 / limits.max_w)
+    return least_h
 
 
 def useful_soc_kwh(needs: Needs) -> float:
     """The level beyond which charging in the first stay helps no trip and meets no wish."""
-    level = 0.0
+    soc_kwh = 0.0
     for stay in reversed(needs.stays):
-        level = min(needs.capacity_kwh, max(stay.need_kwh, stay.use_kwh + level))
+        soc_kwh = min(needs.capacity_kwh, max(stay.need_kwh, stay.use_kwh + soc_kwh))
     wishes = (min(needs.capacity_kwh, max(stay.wish_kwh, stay.at_once_kwh)) for stay in needs.stays[:1])
-    return max((level, *wishes))
+    return max((soc_kwh, *wishes))

@@ -80,11 +80,11 @@ def _cheapest_kwh(
     wish_slots: Container[int],
 ) -> dict[tuple[int, int], float]:
     added: dict[tuple[int, int], float] = {}
-    levels: list[float] = []
+    departures_kwh: list[float] = []
     offers: list[Offer] = []
 
     def buy(heap: list[Offer], target_kwh: float) -> None:
-        while heap and (wanted := min(target_kwh, needs.capacity_kwh) - levels[-1]) > _NOTHING_KWH:
+        while heap and (wanted_kwh := min(target_kwh, needs.capacity_kwh) - departures_kwh[-1]) > _NOTHING_KWH:
             index = -heap[0][1]
             slot = heap[0][2]
             if (spare_w := limits.round_down_w(room(slot)) - base.get(slot, 0)) <= 0:
@@ -92,17 +92,19 @@ def _cheapest_kwh(
                 continue
             hours = needs.hours(needs.stays[index], slot, slot_s)
             # Energy bought early must fit in the battery at every departure on the way.
-            kwh = min(spare_w / 1000 * hours - added.get((index, slot), 0.0), needs.capacity_kwh - max(levels[index:]))
-            if kwh <= wanted:
+            kwh = min(
+                spare_w / 1000 * hours - added.get((index, slot), 0.0), needs.capacity_kwh - max(departures_kwh[index:])
+            )
+            if kwh <= wanted_kwh:
                 heapq.heappop(heap)
             if kwh > _NOTHING_KWH:
-                kwh = min(kwh, wanted)
+                kwh = min(kwh, wanted_kwh)
                 added[index, slot] = added.get((index, slot), 0.0) + kwh
-                levels[index:] = [level + kwh for level in levels[index:]]
+                departures_kwh[index:] = [soc_kwh + kwh for soc_kwh in departures_kwh[index:]]
 
     arrival_kwh = needs.soc_kwh
-    for stay, own, gain in zip(needs.stays, by_stay, gains_kwh(needs, limits, base, slot_s), strict=True):
-        levels.append(min(needs.capacity_kwh, arrival_kwh + gain))
+    for stay, own, gain_kwh in zip(needs.stays, by_stay, gains_kwh(needs, limits, base, slot_s), strict=True):
+        departures_kwh.append(min(needs.capacity_kwh, arrival_kwh + gain_kwh))
         if stay.urgent or stay.at_once_kwh:
             hurried_kwh = max(stay.need_kwh, stay.wish_kwh if wish_slots else 0.0) if stay.urgent else 0.0
             buy([(0.0, *offer[1:]) for offer in own], max(hurried_kwh, stay.at_once_kwh))
@@ -111,7 +113,7 @@ def _cheapest_kwh(
         buy(offers, stay.need_kwh)
         if wish_slots and stay.wish_kwh:
             buy(sorted(offer for offer in own if offer[2] in wish_slots), stay.wish_kwh)
-        arrival_kwh = max(0.0, levels[-1] - stay.use_kwh)
+        arrival_kwh = max(0.0, departures_kwh[-1] - stay.use_kwh)
     return added
 
 

@@ -10,7 +10,7 @@ from datetime import datetime, timedelta, tzinfo
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
 
-_LEAN = 0.02  # what an estimate adds, as a share of the price scale, so that a known slot wins a near tie
+_ESTIMATE_MARKUP = 0.02  # what an estimate adds, as a share of the price scale, so that a known slot wins a near tie
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,8 +21,8 @@ class Tariff:
 
     def leaning(self) -> list[float]:
         """The prices to plan by."""
-        lean = _LEAN * price_scale(self.prices)
-        return [price + lean * guess for price, guess in zip(self.prices, self.estimated, strict=True)]
+        markup = _ESTIMATE_MARKUP * price_scale(self.prices)
+        return [price + markup * is_estimate for price, is_estimate in zip(self.prices, self.estimated, strict=True)]
 
 
 def price_scale(prices: Sequence[float]) -> float:

@@ -28,7 +28,9 @@ _LAST_S = 7e9  # the year 2191
 _MAX_TEXT = 1000
 _Convert = Callable[[Any], Any]
 _known: dict[Any, tuple[_Convert, _Convert]] = {}
-_shared = functools.lru_cache(maxsize=MAX_SLOTS)(int)  # one object for each slot number: a fifth of a ledger's memory
+_interned_slot = functools.lru_cache(maxsize=MAX_SLOTS)(
+    int
+)  # one object for each slot number: a fifth of a ledger's memory
 
 
 class Tagged(Protocol):
@@ -172,7 +174,7 @@ def _read_power(runs: Any) -> PowerSchedule:
         slots += count
         if not (0 <= first < _LARGEST and count >= 0 and slots <= MAX_SLOTS and 0 < watts <= MAX_POWER_W):
             raise ValueError("a profile is out of range")
-        for slot in map(_shared, range(first, first + count)):
+        for slot in map(_interned_slot, range(first, first + count)):
             power[slot] = watts
     if power and max(power) - min(power) > MAX_SLOTS:
         raise ValueError("a profile is longer than any horizon")

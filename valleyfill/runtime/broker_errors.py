@@ -37,10 +37,10 @@ def explain_close(tls: bool, has_certificate: bool) -> str:
     """For a broker that hangs up before it has answered the login."""
     if not tls:
         return "the broker hung up before the login: if it speaks TLS, start the url with mqtts://"
-    doubt = (
+    guess = (
         "this client's certificate may be expired or not trusted" if has_certificate else "it may want a certificate"
     )
-    return f"the broker hung up before the login: {doubt}"
+    return f"the broker hung up before the login: {guess}"
 
 
 def explain_login(reason: str, code: int) -> str:

@@ -6,7 +6,7 @@ from firmware_bridge.control.guard import guard
 
 
 @pytest.mark.parametrize(
-    ("granted", "box", "fresh", "amps"),
+    ("granted", "rating", "fresh", "amps"),
     [
         pytest.param(10, 32, True, 10, id="within every limit"),
         pytest.param(10.09, 32, True, 10, id="rounded down to a step"),
@@ -20,5 +20,5 @@ from firmware_bridge.control.guard import guard
         pytest.param(-8, 32, True, 0, id="negative"),
     ],
 )
-def test_guard(granted, box, fresh, amps):
-    assert guard(granted, 16, box, 0.1, fresh).amps == amps
+def test_guard(granted, rating, fresh, amps):
+    assert guard(granted, 16, rating, 0.1, fresh).amps == amps

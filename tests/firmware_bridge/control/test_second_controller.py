@@ -12,40 +12,40 @@ from tests.firmware_bridge.rig import TIMEOUT_S, Rig
 KINDS = ("heidelberg", "alfen", "webasto-next", "keba-p30", "evse-din", "openevse")
 
 
-def impose(box, name, amps):
+def impose(device, name, amps):
     """As a write over another connection would."""
     if name == "heidelberg":
-        box.write(261, amps * 10)
+        device.write(261, amps * 10)
     elif name == "keba-p30":
-        box.milliamps = amps * 1000 or box.milliamps
-        box.enabled = int(amps > 0)
+        device.milliamps = amps * 1000 or device.milliamps
+        device.enabled = int(amps > 0)
     elif name == "evse-din":
-        box.setpoint = amps
+        device.setpoint = amps
     elif name == "openevse":
-        box.amps = amps or box.amps
-        box.sleeping = not amps
+        device.amps = amps or device.amps
+        device.sleeping = not amps
     elif name == "abb-terra-ac":
-        box.milliamps = amps * 1000
+        device.milliamps = amps * 1000
     elif name == "abl-emh1":
-        box.duty = amps * 50 // 3 + 1 if amps else 1000
+        device.duty = amps * 50 // 3 + 1 if amps else 1000
     elif name == "mennekes-compact":
-        box.amps = amps or box.amps
-        box.enabled = int(amps > 0)
-    elif hasattr(box, "coils"):
-        box.amps = amps or getattr(box, "amps", 0)
-        box.coils = dict.fromkeys(box.coils, int(amps > 0))
+        device.amps = amps or device.amps
+        device.enabled = int(amps > 0)
+    elif hasattr(device, "coils"):
+        device.amps = amps or getattr(device, "amps", 0)
+        device.coils = dict.fromkeys(device.coils, int(amps > 0))
     else:
-        box.amps = amps
+        device.amps = amps
     if name == "alfen":
-        box.feed()
-    box.settle()
+        device.feed()
+    device.settle()
 
 
 def fight(rig, ours, theirs, seconds, every_s=20):
     seen = []
     for _ in range(seconds // every_s):
         with rig.server.lock:
-            impose(rig.box, rig.name, theirs)
+            impose(rig.device, rig.name, theirs)
         seen += [rig.drive(ours, every_s / 4) for _ in range(4)]
     return seen
 
@@ -96,16 +96,16 @@ def test_a_watchdog_that_is_switched_off_again_and_again_leaves_no_current():
     with Rig("heidelberg") as rig:
         for _ in range(20):
             rig.drive(10, 10)
-            rig.box.write(257, 0)
+            rig.device.write(257, 0)
         assert ("watchdog" in rig.seen.contested, rig.draws) == (True, [10, 0])
 
 
-def test_a_box_that_goes_on_whatever_it_is_told_has_that_declared():
+def test_a_charger_that_goes_on_whatever_it_is_told_has_that_declared():
     with Rig("abb-terra-ac") as rig:
-        rig.box.offers_amps = lambda: 13
+        rig.device.offers_amps = lambda: 13
         seen = rig.drive(0, 60)
         assert ("does not stop" in seen.problem, seen.imposed_amps) == (True, 13)
-        del rig.box.offers_amps
+        del rig.device.offers_amps
         assert rig.drive(0, 15).may_draw_amps == 0
 
 
@@ -126,20 +126,20 @@ def test_a_lowered_current_is_left_so():
         assert (fight(rig, 16, 8, 200)[-1].box_amps, rig.draws, rig.amps) == (8, [], 8)
 
 
-def test_a_box_that_drops_each_setpoint_at_once_is_reported():
+def test_a_charger_that_drops_each_setpoint_at_once_is_reported():
     with Rig("abb-terra-ac") as rig:
         rig.drive(10, 20)
         rig.drive(0, 20)
-        rig.box.offers_amps = lambda: setattr(rig.box, "milliamps", 0) or 0
+        rig.device.offers_amps = lambda: setattr(rig.device, "milliamps", 0) or 0
         assert rig.drive(10, 120).contested
 
 
-def test_a_box_that_only_rounds_its_setpoint_goes_on_charging():
+def test_a_charger_that_only_rounds_its_setpoint_goes_on_charging():
     with Rig("abb-terra-ac") as rig:
-        write_all = rig.box.write_all
-        rig.box.write_all = lambda first, words: (
+        write_all = rig.device.write_all
+        rig.device.write_all = lambda first, words: (
             write_all(first, words),
-            setattr(rig.box, "milliamps", rig.box.milliamps // 1000 * 1000),
+            setattr(rig.device, "milliamps", rig.device.milliamps // 1000 * 1000),
         )
         for amps in (10.5, 0, 12.5, 0, 9.5):
             assert rig.drive(amps, 60).contested == ""
@@ -149,8 +149,8 @@ def test_a_box_that_only_rounds_its_setpoint_goes_on_charging():
 @pytest.mark.parametrize("shown", [lambda milliamps: 0, lambda milliamps: min(milliamps, 13000)], ids=["0", "clamped"])
 def test_a_read_back_that_never_agrees_is_no_contest(shown):
     with Rig("abb-terra-ac") as rig:
-        read = rig.box.read_holding
-        rig.box.read_holding = lambda: read() | {0x4023: shown(rig.box.milliamps)}
+        read = rig.device.read_holding
+        rig.device.read_holding = lambda: read() | {0x4023: shown(rig.device.milliamps)}
         rig.car.space_kwh = 0.2
         assert (rig.drive(16, 200).contested, rig.seen.offered_amps, rig.draws) == ("", 16, [16, 0])
 
@@ -159,7 +159,7 @@ def test_a_car_that_pauses_now_and_then_is_no_contest():
     with Rig("webasto-next") as rig:
         for space_kwh in (500, 0) * 4:
             rig.car.space_kwh = space_kwh
-            rig.box.outlet.plug(rig.car)
+            rig.device.outlet.plug(rig.car)
             assert rig.drive(10, 70).contested == ""
 
 
@@ -168,7 +168,7 @@ def test_two_reboots_are_each_set_right_and_are_no_contest(name):
     with Rig(name) as rig:
         rig.drive(10, 60)
         for _ in range(2):
-            rig.box.reboot()
+            rig.device.reboot()
             assert (rig.drive(10, 70).contested, rig.amps) == ("", 10)
 
 

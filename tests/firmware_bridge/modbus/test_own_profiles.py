@@ -9,7 +9,7 @@ from tests.release.environment import released_bin
 
 
 @pytest.mark.parametrize("name", shipped("profiles"))
-def test_a_copy_of_a_released_profile_drives_its_box_as_it_did(name):
+def test_a_copy_of_a_released_profile_drives_its_charger_as_it_did(name):
     (path,) = released_bin().parent.glob(f"lib/*/site-packages/firmware_bridge/profiles/{name}.toml")
     with Rig(name, profile=path.read_text()) as rig:
         seen = rig.drive(16, 50)
@@ -31,13 +31,13 @@ def test_a_profile_for_a_relative_of_its_base_is_not_refused_as_that_relative():
 
 def test_a_watchdog_that_counts_down_is_no_contest():
     with Rig("webasto-next") as rig:
-        box = rig.box
-        read = rig.box.read_holding
-        box.read_holding = lambda: read() | {2002: round(box.fed_s + 20 - rig.now_s)}
+        device = rig.device
+        read = rig.device.read_holding
+        device.read_holding = lambda: read() | {2002: round(device.fed_s + 20 - rig.now_s)}
         assert (rig.drive(10, 200).contested, rig.amps) == ("", 10)
 
 
-def test_an_optional_failsafe_with_no_word_on_its_absence_counts_as_all_that_the_box_gives():
+def test_an_optional_failsafe_with_no_word_on_its_absence_counts_as_all_that_the_charger_gives():
     text = """
         format = 1
         base = "heidelberg"

@@ -18,7 +18,7 @@ from tests.firmware_bridge.rig import Rig, having
         pytest.param("phoenix-ev-cc", {"state_function": 3}, (0, True), id="state only as holding"),
     ],
 )
-def test_a_box_that_lacks_registers_charges_and_declares_what_it_would_leave(name, attributes, left):
+def test_a_charger_that_lacks_registers_charges_and_declares_what_it_would_leave(name, attributes, left):
     with Rig(name, prepare=having(**attributes)) as rig:
         rig.drive(10, 20)
         rig.draws.clear()
@@ -69,23 +69,23 @@ def test_a_wrong_voltage_alone_is_forgiven_once_the_rest_agrees():
 
 def test_an_alfen_with_a_long_validity_time_is_told_to_shorten_it():
     with Rig("alfen", prepare=having(validity_s=300)) as rig:
-        box = rig.drive(10, 20).box
-        assert (box.keeps_setpoint, "validity time, is 300 s" in box.advice) == (True, True)
+        info = rig.drive(10, 20).box
+        assert (info.keeps_setpoint, "validity time, is 300 s" in info.advice) == (True, True)
 
 
 @pytest.mark.parametrize("bits", [0x4000, 0x2000, 0x4081])
 def test_an_evse_din_that_other_software_left_disabled_charges_twice(bits):
-    with Rig("evse-din", prepare=lambda box: box.stored.update({2005: bits})) as rig:
+    with Rig("evse-din", prepare=lambda device: device.stored.update({2005: bits})) as rig:
         for car in (rig.car, None, rig.car):
-            rig.box.outlet.plug(car)
+            rig.device.outlet.plug(car)
             rig.drive(10, 20)
-        assert (rig.amps, rig.box.stored[2005], rig.box.stored_writes) == (10, bits & 0xFF, 1)
+        assert (rig.amps, rig.device.stored[2005], rig.device.stored_writes) == (10, bits & 0xFF, 1)
 
 
 @pytest.mark.parametrize("layout", [0x0108, 0x0107])
 def test_a_heidelberg_that_was_left_locked_is_unlocked(layout):
     with Rig("heidelberg", prepare=having(layout=layout)) as rig:
-        rig.box.write(259, 0)
+        rig.device.write(259, 0)
         assert (rig.drive(10, 20).reading.state, rig.amps) == (State.CHARGING, 10)
 
 
@@ -100,14 +100,14 @@ def test_a_heidelberg_that_is_locked_again_and_again_is_not_cycled():
     with Rig("heidelberg") as rig:
         for _ in range(12):
             rig.drive(10, 37)
-            rig.box.write(259, 0)
+            rig.device.write(259, 0)
         assert (rig.draws.count(10) <= 4, bool(rig.seen.contested)) == (True, True)
 
 
 @pytest.mark.parametrize(
     "name", ["abb-terra-ac", "keba-p30", "webasto-next", "vestel-evc04", "mennekes-compact", "phoenix-ev-cc"]
 )
-def test_the_boxs_own_rating_limits_the_plan_and_the_offer(name):
+def test_the_chargers_own_rating_limits_the_plan_and_the_offer(name):
     with Rig(name, circuit_amps=32) as rig:
         seen = rig.drive(32, 60)
         assert (seen.box_amps, seen.offered_amps) == (16, 16)
@@ -116,8 +116,8 @@ def test_the_boxs_own_rating_limits_the_plan_and_the_offer(name):
 def test_a_rating_that_goes_by_the_cable_is_read_again_for_each_car():
     with Rig("keba-p30", prepare=having(rating_amps=13)) as rig:
         assert rig.drive(16, 60).box_amps == 13
-        rig.box.outlet.plug(None)
+        rig.device.outlet.plug(None)
         rig.drive(0, 20)
-        rig.box.rating_amps = 20
-        rig.box.outlet.plug(rig.car)
+        rig.device.rating_amps = 20
+        rig.device.outlet.plug(rig.car)
         assert (rig.drive(16, 90).contested, rig.amps) == ("", 16)

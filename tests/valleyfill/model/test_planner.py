@@ -30,7 +30,7 @@ def by_lp(needs, prices, room):
     """The least energy missing and then the least cost, with nothing bought that no trip needs."""
     lp = highspy.Highs()
     lp.silent()
-    level = needs.soc_kwh + 0 * lp.addVariable(0, 0)
+    soc_kwh = needs.soc_kwh + 0 * lp.addVariable(0, 0)
     objective = 0
     cost = []
     short = []
@@ -38,17 +38,17 @@ def by_lp(needs, prices, room):
         for slot in range(SLOTS):
             seconds = min(stay.end_s, 900 * slot + 900) - max(stay.start_s, needs.at_s, 900 * slot)
             kwh = lp.addVariable(0, max(0, seconds) / 3600 * min(room[slot], 8000) / 1000)
-            level = level + kwh
+            soc_kwh = soc_kwh + kwh
             objective = objective + (prices[slot] + 10) * kwh
             cost.append((prices[slot], kwh))
         short.append(lp.addVariable(0))
-        lp.addConstr(level <= needs.capacity_kwh)
-        lp.addConstr(level + short[-1] >= stay.need_kwh)
+        lp.addConstr(soc_kwh <= needs.capacity_kwh)
+        lp.addConstr(soc_kwh + short[-1] >= stay.need_kwh)
         # A trip cannot leave the battery below empty: the rest comes from a charger on the way, and no sooner.
         on_the_way = lp.addVariable(0)
-        level = level - stay.use_kwh + on_the_way
+        soc_kwh = soc_kwh - stay.use_kwh + on_the_way
         objective = objective + 1e3 * short[-1] + 1e4 * (9 - len(short)) * on_the_way
-        lp.addConstr(level >= 0)
+        lp.addConstr(soc_kwh >= 0)
     lp.minimize(objective)
     assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return sum(map(lp.val, short)), sum(price * lp.val(kwh) for price, kwh in cost)
@@ -60,25 +60,27 @@ def test_the_planner_matches_a_linear_program(problem):
     needs, prices, room = problem
     energy = cheapest_kwh(needs, ANY_POWER, Outlook(900, 0, prices), room.__getitem__, {})
     gains = [sum(kwh for (stay, _), kwh in energy.items() if stay == index) for index in range(len(needs.stays))]
-    short = sum(max(0, stay.need_kwh - level) for stay, level in zip(needs.stays, socs_kwh(needs, gains), strict=True))
+    short = sum(
+        max(0, stay.need_kwh - soc_kwh) for stay, soc_kwh in zip(needs.stays, socs_kwh(needs, gains), strict=True)
+    )
     cost = sum(prices[slot] * kwh for (_, slot), kwh in energy.items())
     assert (short, cost) == pytest.approx(by_lp(needs, prices, room), abs=1e-4)
 
 
 @given(problems())
-def test_a_profile_is_in_the_chargers_steps_and_lacks_nothing_that_room_could_give(problem):
+def test_a_power_schedule_is_in_the_chargers_steps_and_lacks_nothing_that_room_could_give(problem):
     needs, prices, room = problem
-    profile = cover(needs, STEPPED, Outlook(900, 0, prices), room.__getitem__, {})
-    assert all(1380 <= watts <= room[slot] and watts % 23 == 0 for slot, watts in profile.items())
+    power = cover(needs, STEPPED, Outlook(900, 0, prices), room.__getitem__, {})
+    assert all(1380 <= watts <= room[slot] and watts % 23 == 0 for slot, watts in power.items())
     everything = {slot: STEPPED.round_down_w(watts) for slot, watts in enumerate(room) if watts >= 1380}
-    assert missing_kwh(needs, STEPPED, profile, 900) <= missing_kwh(needs, STEPPED, everything, 900) + 0.02
+    assert missing_kwh(needs, STEPPED, power, 900) <= missing_kwh(needs, STEPPED, everything, 900) + 0.02
 
 
 @given(st.lists(st.sampled_from([0, 1380, 4600, 7360]), min_size=3, max_size=3))
 def test_the_energy_counted_is_what_the_edges_allow(watts):
-    profile = dict(enumerate(watts))
-    by_second = sum(allowed_w(profile, 900, second + 0.5, 10, 22) for second in range(900, 1800)) / 3.6e6
-    assert slot_kwh(profile, 1, 900, STEPPED, 0, 2700) == pytest.approx(by_second)
+    power = dict(enumerate(watts))
+    by_second = sum(allowed_w(power, 900, second + 0.5, 10, 22) for second in range(900, 1800)) / 3.6e6
+    assert slot_kwh(power, 1, 900, STEPPED, 0, 2700) == pytest.approx(by_second)
 
 
 @given(st.floats(0, 9000))

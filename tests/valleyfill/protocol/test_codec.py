@@ -19,7 +19,7 @@ def changed(**fields):
     return msgpack.packb(msgpack.unpackb(codec.pack(REQUEST)) | fields)
 
 
-def test_a_request_survives_the_wire_in_runs():
+def test_a_request_survives_packing_in_runs():
     assert codec.unpack(codec.pack(REQUEST), Confirm, Request) == REQUEST
     fields = msgpack.unpackb(codec.pack(REQUEST))
     assert (fields["v"], fields["type"], fields["firm"]) == (1, "request", [[5, 2, 1380], [9, 1, 2000]])

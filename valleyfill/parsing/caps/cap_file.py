@@ -14,7 +14,7 @@ from valleyfill.parsing.caps.cap_columns import MAX_CAP_KW as MAX_CAP_KW
 from valleyfill.parsing.columns.intervals import usual_step_s
 from valleyfill.parsing.columns.quantities import Quantity
 from valleyfill.parsing.columns.roles import COMMON_ROLES, Columns
-from valleyfill.parsing.columns.row_times import RowTimes, Wall
+from valleyfill.parsing.columns.row_times import RowTimes, WallTime
 from valleyfill.parsing.columns.start_and_end import Edge, EdgeFinder, Length
 from valleyfill.parsing.sheets.named_sheet import Named, read_sheet
 from valleyfill.parsing.sheets.questions import Questions, listed
@@ -40,7 +40,7 @@ class _Entry:
     start_s: float
     end_s: float | None
     kw: float
-    start: Wall
+    start: WallTime
 
 
 def read_cap(data: bytes, source: str, zone: tzinfo | None, now_s: float) -> Table:
@@ -112,7 +112,7 @@ class _Entries:
         self._start = start
         self._until = until
         rows = range(len(sheet.numbers))
-        self._walls = [times.wall(row, start) if start else Wall(None, None, None) for row in rows]
+        self._walls = [times.wall(row, start) if start else WallTime(None, None, None) for row in rows]
         self._starts_s: list[tuple[float, float]] = [
             times.readings_s(row, start, wall) if start else (now_s, now_s) for row, wall in enumerate(self._walls)
         ]
@@ -149,7 +149,7 @@ class _Entries:
         wall = self._times.end_wall(row, until, self._walls[row])
         start = self._walls[row]
         if not start.second and wall[:2] == (0, start.midnight_s):
-            wall = Wall(start.midnight_s, DAY_S, wall.offset_s)  # from midnight to midnight is the whole day
+            wall = WallTime(start.midnight_s, DAY_S, wall.offset_s)  # from midnight to midnight is the whole day
         first_s, second_s = self._times.readings_s(row, until, wall)
         self._check_clear(row, until, first_s, second_s)
         return first_s if first_s > start_s else second_s

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span
-from valleyfill.parsing.columns.row_times import Wall
+from valleyfill.parsing.columns.row_times import WallTime
 from valleyfill.parsing.sheets import headings, units
 from valleyfill.parsing.sheets.sheet import Sheet
 
@@ -44,7 +44,7 @@ _THURSDAY = 3  # the first day of 1970
 
 class Period(NamedTuple):
     row: int
-    start: Wall
+    start: WallTime
     span: Span
     has_own_end: bool
 
@@ -83,7 +83,7 @@ def check(sheet: Sheet, column: int, periods: Sequence[Period], zone: tzinfo | N
 
 def _in_zone(period: Period, zone: tzinfo) -> Period:
     wall = datetime.fromtimestamp(period.span.start_s, zone).replace(tzinfo=UTC)
-    return period._replace(start=Wall(0, int(wall.timestamp()), None))
+    return period._replace(start=WallTime(0, int(wall.timestamp()), None))
 
 
 def _fault(period: Period, weekday: int | None) -> str:

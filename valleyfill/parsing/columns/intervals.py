@@ -11,7 +11,7 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span
 from valleyfill.parsing.columns import time_columns
-from valleyfill.parsing.columns.time_columns import Layout
+from valleyfill.parsing.columns.time_columns import TimeLayout
 from valleyfill.parsing.sheets import duration_cells, headings, time_cells
 from valleyfill.parsing.sheets.questions import Questions
 from valleyfill.parsing.sheets.sheet import Sheet, words
@@ -33,7 +33,12 @@ class Timeline:
     """A wall time is the seconds from 1970 that a clock on the wall shows."""
 
     def __init__(
-        self, sheet: Sheet, layout: Layout, zone: tzinfo | None, values: Sequence[float | None], questions: Questions
+        self,
+        sheet: Sheet,
+        layout: TimeLayout,
+        zone: tzinfo | None,
+        values: Sequence[float | None],
+        questions: Questions,
     ) -> None:
         self._sheet = sheet
         self._layout = layout

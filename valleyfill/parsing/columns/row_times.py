@@ -22,7 +22,7 @@ _ROUNDED_BY_S = 2 * HOUR_S  # a duration may differ from the clock by a clock ch
 _FOLLOWING_DAYS = 4  # so many days in a row, in one order only, are no chance
 
 
-class Wall(NamedTuple):
+class WallTime(NamedTuple):
     """A time as it is written."""
 
     midnight_s: int | None  # None for a time of day alone
@@ -57,16 +57,16 @@ class RowTimes:
     def is_blank(self, row: int, edge: Edge | Length) -> bool:
         return units.is_blank(self._sheet.columns[edge.column][row])
 
-    def wall(self, row: int, edge: Edge) -> Wall:
+    def wall(self, row: int, edge: Edge) -> WallTime:
         at = self._moment(row, edge, edge.column, edge.half)
         day = at.day if edge.day is None or at.day else self._moment(row, edge, edge.day, None).day
         midnight_s = time_cells.readings(day)[self._order] if day else None
         if day and (midnight_s is None or not YEARS_S[0] <= midnight_s + (at.second or 0) <= YEARS_S[1]):
             cause = f"{edge.role} is on {quoted(day)}, not a date like the others from 1990 to 2200"
             raise UnusableRowError(self._sheet, row, f"{edge.role} has no usable date", cause, TIME_FIX)
-        return Wall(midnight_s, at.second, at.offset_s)
+        return WallTime(midnight_s, at.second, at.offset_s)
 
-    def end_wall(self, row: int, edge: Edge, start: Wall) -> Wall:
+    def end_wall(self, row: int, edge: Edge, start: WallTime) -> WallTime:
         """A time of day alone is its next coming, from the start on."""
         end = self.wall(row, edge)
         if end.midnight_s is not None or start.midnight_s is None:
@@ -79,9 +79,9 @@ class RowTimes:
             )
             if length_s and length_s < YEARS_S[0]:
                 end_s += max(0, math.ceil((start_s + length_s - end_s - _ROUNDED_BY_S) / DAY_S)) * DAY_S
-        return Wall(0, end_s, start.offset_s if end.offset_s is None else end.offset_s)
+        return WallTime(0, end_s, start.offset_s if end.offset_s is None else end.offset_s)
 
-    def readings_s(self, row: int, edge: Edge, wall: Wall) -> tuple[int, int]:
+    def readings_s(self, row: int, edge: Edge, wall: WallTime) -> tuple[int, int]:
         """By the clock before a change, and after it. They rise in a repeated hour, and fall in a skipped one."""
         if wall.midnight_s is None:
             raise UnusableRowError(self._sheet, row, f"{edge.role} has no date", "", TIME_FIX)

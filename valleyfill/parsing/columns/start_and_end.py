@@ -205,7 +205,7 @@ class EdgeFinder:
         if not sample:
             return ""
         # A meter's reading, or an id, can look like the number of a day or a second.
-        is_amount = headings.units_in(heading) or headings.METER.search(name) or headings.LEVEL.search(name)
+        is_amount = headings.units_in(heading) or headings.METER.search(name) or headings.SOC_OR_ODOMETER.search(name)
         says_time = (headings.side(heading) or headings.TIME.search(name)) and not is_amount
         is_clock = column in self._clocks
         if not (says_time or is_clock) and not any(column in self._columns.named(role) for role in _TIME_ROLES):

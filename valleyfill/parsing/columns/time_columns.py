@@ -41,7 +41,7 @@ _ZONES = {
 
 
 @dataclass(frozen=True, slots=True)
-class Layout:
+class TimeLayout:
     """Columns by their index. One of `start` and `counts` is there."""
 
     day: int | None  # where the date stands apart from the time
@@ -61,7 +61,7 @@ class Layout:
         return [i for i in (self.day, self.start, *self.counts, self.offset, self.repeated) if i is not None]
 
 
-def find_layout(sheet: Sheet) -> Layout:
+def find_layout(sheet: Sheet) -> TimeLayout:
     names = [" ".join(words(heading)) for heading in sheet.header]
     kinds: dict[str, list[int]] = defaultdict(list)
     for column, name in enumerate(names):
@@ -111,7 +111,7 @@ def find_layout(sheet: Sheet) -> Layout:
     unnamed_ends = [*alike, *(i for i in (*kinds["clock"], *days) if whole and i not in times and side(i) == "end")]
     zones = [zone_of(lead), None if day is None else zone_of(day), zone_in_titles(sheet.titles)]
     zones += [zone_named(sheet.sample(column)[0]) for column in kinds["zone"] if len(set(sheet.sample(column))) == 1]
-    return Layout(
+    return TimeLayout(
         day=day,
         start=start,
         end=end,
@@ -208,7 +208,7 @@ def moment_under(cell: str, name: str) -> Moment | None:
     return found
 
 
-def read_moments(sheet: Sheet, layout: Layout) -> tuple[list[Moment], list[Moment | None]]:
+def read_moments(sheet: Sheet, layout: TimeLayout) -> tuple[list[Moment], list[Moment | None]]:
     """Each row's time with its date, and its end if it has one. A numbered period has its number for a time."""
 
     def wrong(row: int, column: int) -> InputError:
@@ -261,7 +261,7 @@ def _numbers(sheet: Sheet, column: int) -> list[int]:
     return [int(cell) for cell in sheet.columns[column]]
 
 
-def parts_of_hour(sheet: Sheet, layout: Layout) -> Sequence[int]:
+def parts_of_hour(sheet: Sheet, layout: TimeLayout) -> Sequence[int]:
     return _numbers(sheet, layout.counts[1]) if len(layout.counts) > 1 else ()
 
 

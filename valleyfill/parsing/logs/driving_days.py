@@ -42,12 +42,12 @@ def holds_driving(table: NamedSheet, named: Named) -> bool:
     return _is_hourly(table) or (bool(_distance_ranks(columns)) and not energy_columns.energy_ranks(columns))
 
 
-def read_days(data: bytes, source: str, dates: str, doubts: list[str], named: Named = ()) -> Days:
-    """What is left out, or is read but looks wrong, is added to `doubts`."""
-    return days_in(log_sheet.open_log(data, source, named, _USUAL_HEADER), source, dates, doubts, named)
+def read_days(data: bytes, source: str, dates: str, warnings: list[str], named: Named = ()) -> Days:
+    """What is left out, or is read but looks wrong, is added to `warnings`."""
+    return days_in(log_sheet.open_log(data, source, named, _USUAL_HEADER), source, dates, warnings, named)
 
 
-def days_in(table: NamedSheet, source: str, dates: str, doubts: list[str], named: Named) -> Days:
+def days_in(table: NamedSheet, source: str, dates: str, warnings: list[str], named: Named) -> Days:
     remarks = Remarks(table.sheet)
     late: list[str] = []
     with Questions(source) as questions:
@@ -60,8 +60,10 @@ def days_in(table: NamedSheet, source: str, dates: str, doubts: list[str], named
             used = len(days)
         if not days:
             raise remarks.nothing_usable()
-    doubts += first_few(late)
-    doubts += [f"{source}: {note}" for note in (*remarks.notes(used), *log_sheet.reading_notes(table, columns, finder))]
+    warnings += first_few(late)
+    warnings += [
+        f"{source}: {note}" for note in (*remarks.notes(used), *log_sheet.reading_notes(table, columns, finder))
+    ]
     return days
 
 
@@ -108,7 +110,7 @@ def _distance_ranks(columns: Columns) -> dict[int, tuple[bool, bool]]:
         heading = columns.sheet.header[column]
         name = columns.name(column)
         unit = quantities.unit_of(columns, column, TO_MILES)
-        is_reading = headings.LEVEL.search(name) or headings.side(heading) or "range" in name or " id" in name
+        is_reading = headings.SOC_OR_ODOMETER.search(name) or headings.side(heading) or "range" in name or " id" in name
         says_distance = (unit or headings.DISTANCE.search(name)) and not is_reading and not headings.is_ratio(heading)
         if name == unit or (says_distance and quantities.is_numeric(columns, column)):
             ranks[column] = (name == unit, bool(unit))
@@ -132,7 +134,7 @@ def _take_distance(columns: Columns) -> Quantity | None:
 
 
 def _from_trips(
-    table: NamedSheet, columns: Columns, finder: EdgeFinder, dates: str, remarks: Remarks, doubts: list[str]
+    table: NamedSheet, columns: Columns, finder: EdgeFinder, dates: str, remarks: Remarks, warnings: list[str]
 ) -> tuple[Days, int]:
     """A trip's miles are spread evenly over its time. Each vehicle's date, where there are dates, is a day."""
     sheet = table.sheet
@@ -159,7 +161,7 @@ def _from_trips(
     for row, typed in enumerate(sheet.columns[vehicle]):
         try:
             log_sheet.check_width(table, row)
-            date_s, start_s, length_s = _trip(table, times, row, depart, until, doubts)
+            date_s, start_s, length_s = _trip(table, times, row, depart, until, warnings)
             if (miles := distance.at(row)) is None:
                 raise UnusableRowError(sheet, row, "the distance is missing", "", _CORRECT)
             if units.is_blank(typed):
@@ -182,7 +184,7 @@ def _is_undated(finder: EdgeFinder, depart: Edge) -> bool:
 
 
 def _trip(
-    table: NamedSheet, times: RowTimes, row: int, depart: Edge, until: Edge | Length, doubts: list[str]
+    table: NamedSheet, times: RowTimes, row: int, depart: Edge, until: Edge | Length, warnings: list[str]
 ) -> tuple[int | None, int, int]:
     """The midnight of its date, if it has one; its start in that day; and its length."""
     start = times.wall(row, depart)
@@ -204,8 +206,8 @@ def _trip(
         else:
             length_s = (end.second - start_s) % DAY_S
             if end.second < start_s and length_s > _LONGEST_S:
-                doubt = "the trip ends before it starts, so it is taken to end on the next day."
-                doubts.append(f"{table.sheet.place(row)}: {doubt}")
+                warning = "the trip ends before it starts, so it is taken to end on the next day."
+                warnings.append(f"{table.sheet.place(row)}: {warning}")
     if not 0 <= length_s <= DAY_S:
         raise UnusableRowError(table.sheet, row, "the trip ends before it starts, or takes over a day", "", _CORRECT)
     return date_s, start_s, length_s

@@ -134,7 +134,7 @@ def _take_meter(columns: Columns, notes: list[str]) -> Callable[[int], float | N
     def readings(side: str) -> list[int]:
         header = columns.sheet.header
         found = [i for i in columns.free() if _meter_side(header[i]) == side and quantities.is_numeric(columns, i)]
-        found = [i for i in found if not headings.LEVEL.search(columns.name(i))]
+        found = [i for i in found if not headings.SOC_OR_ODOMETER.search(columns.name(i))]
         is_reading = {i: headings.METER.search(columns.name(i)) or columns.name(i).endswith(" value") for i in found}
         return [i for i in found if is_reading[i] or quantities.unit_of(columns, i, TO_KWH)]
 

@@ -70,7 +70,7 @@ def take_vehicle(columns: Columns) -> int | None:
         name = columns.name(column)
         if _NO_NAME.search(name) or headings.units_in(name) or (headings.side(name) and name != "van"):
             return 0
-        if headings.VEHICLE.search(name) and not headings.LEVEL.search(name):
+        if headings.VEHICLE.search(name) and not headings.SOC_OR_ODOMETER.search(name):
             return 4 if name == "vehicle" else 3
         return 2 if headings.DRIVER.search(name) else int(name == "id")
 

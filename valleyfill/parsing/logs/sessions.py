@@ -9,7 +9,7 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing.columns.roles import COMMON_ROLES, Columns
-from valleyfill.parsing.columns.row_times import RowTimes, Wall
+from valleyfill.parsing.columns.row_times import RowTimes, WallTime
 from valleyfill.parsing.columns.start_and_end import Edge, EdgeFinder, Length
 from valleyfill.parsing.logs import energy_columns, log_sheet
 from valleyfill.parsing.sheets import units
@@ -146,7 +146,7 @@ class _Reader:
             del columns.roles[column]
             self._highest = None
 
-    def _stay(self, row: int) -> tuple[Wall, float, float]:
+    def _stay(self, row: int) -> tuple[WallTime, float, float]:
         log_sheet.check_width(self._table, row)
         arrival = self._times.wall(row, self._arrive)
         arrive_s = self._instant_s(row, self._arrive, arrival, 0)
@@ -192,16 +192,16 @@ class _Reader:
             stated_depart_s=self._stated_s(row, arrival, arrive_s),
         )
 
-    def _instant_s(self, row: int, edge: Edge, wall: Wall, after_s: float) -> float:
+    def _instant_s(self, row: int, edge: Edge, wall: WallTime, after_s: float) -> float:
         if wall.second is None:
             raise UnusableRowError(self._sheet, row, f"{edge.role} has a date, and no time of day", "", TIME_FIX)
         first_s, second_s = self._times.readings_s(row, edge, wall)
         if first_s < second_s and first_s <= after_s:
             return second_s
         if first_s < second_s:
-            self.remarks.doubt(row, f"{edge.role} is in the hour that comes twice, and is taken as the first")
+            self.remarks.warn(row, f"{edge.role} is in the hour that comes twice, and is taken as the first")
         elif first_s > second_s:
-            self.remarks.doubt(row, f"{edge.role} is in the hour that the clocks skip, and is read by the clock before")
+            self.remarks.warn(row, f"{edge.role} is in the hour that the clocks skip, and is read by the clock before")
         return first_s
 
     def _max_kw(self, row: int) -> float | None:
@@ -209,18 +209,18 @@ class _Reader:
         try:
             own_kw = self._highest.at(row) if self._highest else None
         except UnusableRowError as error:
-            self.remarks.doubt(row, f"{error.reason}, so it counts as not given")
+            self.remarks.warn(row, f"{error.reason}, so it counts as not given")
             return None
         if own_kw is not None and own_kw < _LEAST_KW:
-            self.remarks.doubt(row, f"max_kw is below {_LEAST_KW}, so it counts as not given")
+            self.remarks.warn(row, f"max_kw is below {_LEAST_KW}, so it counts as not given")
             return None
         return own_kw
 
-    def _stated_s(self, row: int, arrival: Wall, arrive_s: float) -> float | None:
+    def _stated_s(self, row: int, arrival: WallTime, arrive_s: float) -> float | None:
         if self._stated is None or self._times.is_blank(row, self._stated):
             return None
         try:
             return self._instant_s(row, self._stated, self._times.end_wall(row, self._stated, arrival), arrive_s)
         except UnusableRowError as error:
-            self.remarks.doubt(row, f"{error.reason}, so it counts as not given")
+            self.remarks.warn(row, f"{error.reason}, so it counts as not given")
             return None

@@ -6,7 +6,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.parsing.columns.time_columns import Layout
+from valleyfill.parsing.columns.time_columns import TimeLayout
 from valleyfill.parsing.sheets import time_cells, units
 from valleyfill.parsing.sheets.questions import Questions, listed
 from valleyfill.parsing.sheets.sheet import Sheet, words
@@ -33,7 +33,7 @@ _LIKELY_CENTS = 5.0  # above what a kWh costs in kroner
 _PLAIN_PRICE = 1.0  # a usual price above this may be in cents
 
 
-def without_footer(sheet: Sheet, layout: Layout) -> Sheet:
+def without_footer(sheet: Sheet, layout: TimeLayout) -> Sheet:
     """Less the totals and notes under the table."""
     times = sheet.columns[layout.used[0]]
     count = len(sheet.numbers)
@@ -46,7 +46,7 @@ def without_footer(sheet: Sheet, layout: Layout) -> Sheet:
 
 
 def choose(
-    sheet: Sheet, layout: Layout, wanted: Sequence[str], unit: PriceUnit | None, questions: Questions
+    sheet: Sheet, layout: TimeLayout, wanted: Sequence[str], unit: PriceUnit | None, questions: Questions
 ) -> tuple[Sheet, list[int]]:
     """The rows of one series, and the column of its prices; or, if that is asked, the columns that may be it."""
     names = [" ".join(words(heading)) for heading in sheet.header]
@@ -91,7 +91,7 @@ def choose(
     return sheet, prices
 
 
-def extras_note(sheet: Sheet, layout: Layout, column: int) -> str:
+def extras_note(sheet: Sheet, layout: TimeLayout, column: int) -> str:
     """For a price that nobody chose, beside amounts that its author may have meant instead, or as well."""
     others = [i for i in range(len(sheet.header)) if i != column and i not in layout.others]
     extras = [
@@ -100,7 +100,7 @@ def extras_note(sheet: Sheet, layout: Layout, column: int) -> str:
     return f"The price is {quoted(sheet.header[column])} alone, without {listed(extras, 5)}." if extras else ""
 
 
-def unit_of(sheet: Sheet, layout: Layout, column: int, typed: PriceUnit | None) -> PriceUnit | None:
+def unit_of(sheet: Sheet, layout: TimeLayout, column: int, typed: PriceUnit | None) -> PriceUnit | None:
     """None if neither the file nor the operator says."""
     beside = [
         i
@@ -133,7 +133,7 @@ def unit_of(sheet: Sheet, layout: Layout, column: int, typed: PriceUnit | None) 
     return PriceUnit(1, currency) if not other_unit and _is_own_table(sheet, layout, column) else None
 
 
-def _is_own_table(sheet: Sheet, layout: Layout, column: int) -> bool:
+def _is_own_table(sheet: Sheet, layout: TimeLayout, column: int) -> bool:
     """Our "time,price" table is per kWh. So is one typed much like it, unless its prices may as well be cents."""
     if words(sheet.header[column]) != ("price",) or sheet.wrapping > 1:
         return False
@@ -180,7 +180,7 @@ def _price_columns(sheet: Sheet, numeric: list[int], names: list[str]) -> list[i
     return [i for i in found if not _COMPONENTS.search(names[i])] or found
 
 
-def _tells_apart(sheet: Sheet, layout: Layout, column: int) -> bool:
+def _tells_apart(sheet: Sheet, layout: TimeLayout, column: int) -> bool:
     """Whether rows of one time differ in this column, and more of them than a clock change explains."""
     if len(set(sheet.columns[column])) < 2:
         return False
@@ -195,10 +195,8 @@ def _matches(word: str, options: list[tuple[int, str]]) -> list[tuple[int, str]]
     exact = [option for option in options if option[1] == word]
     alike = [option for option in options if " ".join(words(option[1])) == own]
     # A code page may have lost the signs and accents.
-    deliveries = re.sub(r"[^a-z0-9]", "", word.lower())
-    stripped = [
-        option for option in options if deliveries and re.sub(r"[^a-z0-9]", "", option[1].lower()) == deliveries
-    ]
+    letters = re.sub(r"[^a-z0-9]", "", word.lower())
+    stripped = [option for option in options if letters and re.sub(r"[^a-z0-9]", "", option[1].lower()) == letters]
     # Japanese has no spaces between its words.
     part = own if re.search("[\u3041-\u9fff]", own) else f" {own} "
     within = [option for option in options if own and part in f" {' '.join(words(option[1]))} "]

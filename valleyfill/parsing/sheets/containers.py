@@ -26,13 +26,13 @@ _DAY_ZERO = datetime(1899, 12, 31)  # noqa: DTZ001
 
 
 @dataclass(frozen=True, slots=True)
-class Opened:
+class OpenedFile:
     kind: Literal["workbook", "json", "xml", "lines"]
     content: str = ""
     workbook: bytes = b""
 
 
-def opened(data: bytes, source: str, limits: SizeLimits) -> Opened:
+def opened(data: bytes, source: str, limits: SizeLimits) -> OpenedFile:
     """A file, or the one file in a zip or gzip archive, once it is known to be within the limits."""
     if len(data) > limits.unpacked_bytes:
         raise InputError(source, f"it is over {limits.unpacked_bytes // 10**6} MB", CUT_DOWN)
@@ -40,7 +40,7 @@ def opened(data: bytes, source: str, limits: SizeLimits) -> Opened:
         data = _unpacked(data, source, limits.unpacked_bytes)
         if is_zip(data):
             sizes.check_workbook(_archive(data, source, limits.unpacked_bytes), source, limits)
-            return Opened("workbook", workbook=data)
+            return OpenedFile("workbook", workbook=data)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError, OverflowError) as error:
         raise InputError(source, f"it cannot be unpacked ({error})", "Download or save it again.") from None
     if data.startswith(b"\xd0\xcf\x11\xe0"):
@@ -48,12 +48,12 @@ def opened(data: bytes, source: str, limits: SizeLimits) -> Opened:
     start = data[:SNIFFED].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     if start[:1] == b"<":
         sizes.check_xml(data, source, limits)
-        return Opened("xml", text.decode(data, source))
+        return OpenedFile("xml", text.decode(data, source))
     if start[:1] == b"{" or (start[:1] == b"[" and not start[1:2].isalpha()):
         sizes.check_json(data, source, limits)
-        return Opened("json", text.decode(data, source))
+        return OpenedFile("json", text.decode(data, source))
     sizes.check_lines(data, source, limits)
-    return Opened("lines", text.decode(data, source))
+    return OpenedFile("lines", text.decode(data, source))
 
 
 def _unpacked(data: bytes, source: str, max_bytes: int) -> bytes:

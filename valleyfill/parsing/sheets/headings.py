@@ -60,7 +60,7 @@ _DATE_OR_FEE = any_of("datum> date> dato> dag> tag> paiva pvm gebuhr tarie avgif
 ZONE = any_of("time_zone zeitzone <tz> <zone> offset fuseau")
 STATED = any_of("stated estimat request planned expected announced geplant voraussicht prevu")
 METER = any_of("meter zahler compteur contat?d?or matare maler mittari licznik meric <metro> register reading")
-LEVEL = any_of("<soc> state_of_charge ladestand batter percent odo mileage kilometerstand")
+SOC_OR_ODOMETER = any_of("<soc> state_of_charge ladestand batter percent odo mileage kilometerstand")
 ENERGY = any_of("energ strommenge lademenge verbrauch geladen consum consomm verbruik forbruk forbrug forbrukning")
 POWER = any_of("power leistung puissance poten[czt] vermogen effekt <teho <moc> vykon <rate>")
 UNIT = re.compile(r"(units?|uom|einheit|unite|unidad|eenheid|enhe[td])( of measure(ment)?)?")
@@ -133,7 +133,7 @@ def is_only_a_time(heading: str) -> bool:
 def names_a_clock(heading: str) -> bool:
     """ "Heure de début" and "Bis" do. "Start date", "Start fee" and "Time to full" do not."""
     name = plain(_without_zone(heading))
-    if is_duration(heading) or any(other.search(name) for other in (MONEY, METER, LEVEL, ENERGY, POWER)):
+    if is_duration(heading) or any(other.search(name) for other in (MONEY, METER, SOC_OR_ODOMETER, ENERGY, POWER)):
         return False
     rest = [word for word in name.split() if not (_BESIDE_A_CLOCK.fullmatch(word) or STATED.search(word))]
     return bool(_CLOCK.search(name) or side(heading)) and all(side(w) and not _DATE_OR_FEE.search(w) for w in rest)

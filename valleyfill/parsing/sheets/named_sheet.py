@@ -10,7 +10,7 @@ from typing import Any
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing.sheets import containers, headings, json_sheet, sheet, time_cells, units
 from valleyfill.parsing.sheets.questions import listed
-from valleyfill.parsing.sheets.sheet import Line, Sheet
+from valleyfill.parsing.sheets.sheet import NumberedRow, Sheet
 from valleyfill.parsing.sheets.sizes import SizeLimits
 from valleyfill.parsing.sheets.xml_tree import parse_xml
 
@@ -135,7 +135,7 @@ def _from_workbook(
 
 
 def _table(
-    lines: Iterable[Line], empty: Sheet, limits: SizeLimits, known: set[str]
+    lines: Iterable[NumberedRow], empty: Sheet, limits: SizeLimits, known: set[str]
 ) -> tuple[_Fitness, NamedSheet | None]:
     rest = sheet.filled(lines)
     head = list(itertools.islice(rest, sheet.SAMPLE_ROWS))

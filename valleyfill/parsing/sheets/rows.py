@@ -69,7 +69,7 @@ class Remarks:
     def __init__(self, sheet: Sheet) -> None:
         self._sheet = sheet
         self._left_out: dict[str, list[int]] = defaultdict(list)
-        self._doubted: dict[str, list[int]] = defaultdict(list)
+        self._warned: dict[str, list[int]] = defaultdict(list)
         self._first_error: InputError | None = None
 
     def leave_out(self, row: int, error: UnusableRowError) -> None:
@@ -77,8 +77,8 @@ class Remarks:
             self._left_out[error.reason].append(row)
             self._first_error = self._first_error or error
 
-    def doubt(self, row: int, remark: str) -> None:
-        self._doubted[remark].append(row)
+    def warn(self, row: int, remark: str) -> None:
+        self._warned[remark].append(row)
 
     def nothing_usable(self) -> InputError:
         error = self._first_error or InputError(self._sheet.source, "it has no rows", "Give at least one.")
@@ -87,7 +87,7 @@ class Remarks:
         return error
 
     def notes(self, used: int) -> list[str]:
-        notes = [f"In {counted(self._sheet, rows)}, {remark}." for remark, rows in self._doubted.items()]
+        notes = [f"In {counted(self._sheet, rows)}, {remark}." for remark, rows in self._warned.items()]
         if count := sum(map(len, self._left_out.values())):
             reasons = " ".join(f"In {counted(self._sheet, rows)}, {reason}." for reason, rows in self._left_out.items())
             subject = "1 row is" if count == 1 else f"{count} rows are"

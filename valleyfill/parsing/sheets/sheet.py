@@ -31,7 +31,7 @@ _HOUR_HEADING = re.compile(
 )
 _QUARTER_HEADING = re.compile(r"(?i)h(\d\d?)q([1-4])")
 
-Line = tuple[int, list[str]]
+NumberedRow = tuple[int, list[str]]
 
 
 @dataclass(frozen=True, slots=True)
@@ -83,7 +83,7 @@ def unwrapped(content: str) -> str:
     return "\n".join(line[1:-1].replace('""', '"') if line[:1] == line[-1:] == '"' else line for line in lines)
 
 
-def csv_lines(content: str, source: str, separator: str) -> Iterator[Line]:
+def csv_lines(content: str, source: str, separator: str) -> Iterator[NumberedRow]:
     lines = (line[0] for line in re.finditer(r".*\n|.+", content))
     reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     before = 0
@@ -99,7 +99,7 @@ def csv_lines(content: str, source: str, separator: str) -> Iterator[Line]:
         raise InputError(f"{source}, line {before + 1}", str(error), "Check its quotes.") from None
 
 
-def filled(lines: Iterable[Line]) -> Iterator[Line]:
+def filled(lines: Iterable[NumberedRow]) -> Iterator[NumberedRow]:
     return ((number, cells) for number, raw in lines if any(cells := [cell.strip() for cell in raw]))
 
 
@@ -156,7 +156,9 @@ def _date_column(cells: Sequence[str]) -> int | None:
     return next(dated, 0 if cells and time_cells.SERIAL_DAY.fullmatch(cells[0].strip()) else None)
 
 
-def _table(lines: Iterable[Line], source: str, row_name: str, separator: str, limits: SizeLimits) -> Sheet | None:
+def _table(
+    lines: Iterable[NumberedRow], source: str, row_name: str, separator: str, limits: SizeLimits
+) -> Sheet | None:
     rest = filled(lines)
     head = list(itertools.islice(rest, SAMPLE_ROWS))
     if one_day := _one_day_across(head, rest, Sheet(source, [], [], [], [], row_name, separator)):
@@ -198,7 +200,7 @@ def _table(lines: Iterable[Line], source: str, row_name: str, separator: str, li
     return hours_downwards(sheet, limits)
 
 
-def _with_dates_joined(lines: Iterator[Line]) -> Iterator[Line]:
+def _with_dates_joined(lines: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
     """Where year, month and day have a column each, the year's gets the whole date."""
     parts: list[int] = []
     for number, cells in lines:
@@ -213,7 +215,7 @@ def _with_dates_joined(lines: Iterator[Line]) -> Iterator[Line]:
         yield number, cells
 
 
-def _with_days(lines: Iterator[Line]) -> Iterator[Line]:
+def _with_days(lines: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
     """Where a date stands alone above its day's times, each of them gets it."""
     day = ""
     held = None
@@ -253,7 +255,7 @@ def is_units(cells: list[str]) -> bool:
 
 
 def _rows(
-    lines: Iterable[Line], width: int, header: list[str], place: str, limits: SizeLimits
+    lines: Iterable[NumberedRow], width: int, header: list[str], place: str, limits: SizeLimits
 ) -> Iterator[tuple[int, tuple[str, ...]]]:
     for count, (number, cells) in enumerate(lines, 1):
         if count * width > limits.cells:  # short rows under a wide header
@@ -292,7 +294,7 @@ def hours_downwards(sheet: Sheet, limits: SizeLimits) -> Sheet:
     return replace(sheet, header=header, columns=columns, numbers=[sheet.numbers[row] for row, _ in cells])
 
 
-def _one_day_across(lines: list[Line], rest: Iterator[Line], empty: Sheet) -> Sheet | None:
+def _one_day_across(lines: list[NumberedRow], rest: Iterator[NumberedRow], empty: Sheet) -> Sheet | None:
     """A report with its one date in the title, the hours across and a row for each series, turned on its side."""
     at = next((i for i, (_, cells) in enumerate(lines) if _hours_in(cells)), None)
     if at is None or any(_date_column(cells) is not None or _has_bare_date(cells) for _, cells in lines[at:]):

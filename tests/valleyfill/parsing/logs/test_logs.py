@@ -25,7 +25,7 @@ from valleyfill.parsing.logs.sessions import ROLES, read_log
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_the_same_plugin_however_it_is_logged(text, encoding):
+def test_the_same_session_however_it_is_logged(text, encoding):
     assert not is_driving(text.encode(encoding), "log")
     assert read_log(text.encode(encoding), "log", BERLIN).sessions == [
         ChargingSession("van", at("18:00", 2), at("7:30", 3), 12.5, 11)
@@ -50,8 +50,8 @@ def test_a_trips_distance_is_spread_over_its_hours():
 
 
 def test_a_trip_that_ends_before_it_starts_is_reported():
-    read_days(b"vehicle,depart,arrive,miles\na,09:00,08:00,5\n", "trips", "", doubts := [])
-    assert doubts[0].startswith("trips, line 2: the trip ends before it starts")
+    read_days(b"vehicle,depart,arrive,miles\na,09:00,08:00,5\n", "trips", "", warnings := [])
+    assert warnings[0].startswith("trips, line 2: the trip ends before it starts")
     with pytest.raises(InputError, match="line 2: the trip ends before it starts"):
         read_days(b"vehicle,depart,arrive,miles\na,2027-01-11 09:00,2027-01-11 08:00,5\n", "trips", "", [])
 
@@ -70,7 +70,7 @@ def test_watt_hours_with_a_dot_among_semicolons_are_not_guessed():
         read_log(b"arrive;depart;Wh\n13.01.2027 18:00;14.01.2027 07:30;21.500", "log", BERLIN)
 
 
-def test_a_plugin_that_ends_before_it_starts_is_refused():
+def test_a_session_that_ends_before_it_starts_is_refused():
     with pytest.raises(InputError, match=r"h\.csv, line 2: the car departs before it arrives"):
         read_log(b"arrive,depart,kwh,max_kw\n2027-01-11 09:00,2027-01-11 08:00,5,7\n", "h.csv", BERLIN)
 
