@@ -25,7 +25,7 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
     from rich.progress import Progress
 
     from simulator import case_files, outputs
-    from simulator.demo import score, view
+    from simulator.demo import score, terminal
     from simulator.demo.case import read_case
     from simulator.demo.page import DemoPage
     from simulator.demo.play import playing
@@ -58,7 +58,7 @@ def demo(case_folder: Path | None, headless: bool, schedule_path: Path | None, a
             print_json(result)
             return
         if page:
-            view.print_load(console, case, traces)
-        view.print_summary(console, result)
+            terminal.print_load(console, case, traces)
+        terminal.print_summary(console, result)
         if page:
             page.linger()

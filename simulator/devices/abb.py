@@ -1,7 +1,7 @@
 """An ABB Terra AC, as its vendor's document has it."""
 
+from simulator.devices.base_charger import BaseCharger, check, coded
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import BaseCharger, check, coded
 
 
 class Abb(BaseCharger):

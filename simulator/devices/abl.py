@@ -2,8 +2,8 @@
 
 import math
 
+from simulator.devices.base_charger import BaseCharger
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError, reply_to
-from simulator.devices.wallbox import BaseCharger
 
 _DOZES_AFTER_S = 30.0
 _BLOCKS = {(0x01, 2), (0x0F, 5), (0x2E, 5)}

@@ -2,8 +2,8 @@
 
 import math
 
+from simulator.devices.base_charger import BaseCharger, as_float, coded
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import BaseCharger, as_float, coded
 
 
 class Alfen(BaseCharger):

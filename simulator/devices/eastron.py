@@ -1,8 +1,8 @@
 """An Eastron SDM120 or SDM630 in front of a charger."""
 
+from simulator.devices.base_charger import coded
 from simulator.devices.modbus_frames import ModbusDevice
 from simulator.devices.outlet import Outlet
-from simulator.devices.wallbox import coded
 
 
 class Eastron(ModbusDevice):

@@ -2,8 +2,8 @@
 
 import math
 
+from simulator.devices.base_charger import BaseCharger, as_float, check, coded
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import BaseCharger, as_float, check, coded
 
 _HEARTBEAT = 0x0D00
 _ENABLE = 0x0D05

@@ -3,12 +3,12 @@
 from simulator.devices.abb import Abb
 from simulator.devices.abl import Abl
 from simulator.devices.alfen import Alfen
-from simulator.devices.controllers import EvseDin, PhoenixEmCp, PhoenixEvCc, Relay
+from simulator.devices.bare_controllers import EvseDin, PhoenixEmCp, PhoenixEvCc, Relay
+from simulator.devices.base_charger import BaseCharger
 from simulator.devices.heidelberg import Heidelberg
 from simulator.devices.keba import Keba
 from simulator.devices.mennekes import Mennekes
 from simulator.devices.openevse import OpenEvse
-from simulator.devices.wallbox import BaseCharger
 from simulator.devices.webasto import Vestel, WebastoNext
 
 MODELS: dict[str, type[BaseCharger] | type[Heidelberg]] = {

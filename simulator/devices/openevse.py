@@ -6,7 +6,7 @@ import operator
 import re
 import time
 
-from simulator.devices.wallbox import BaseCharger
+from simulator.devices.base_charger import BaseCharger
 
 NO_EARTH = 0x07
 STUCK_RELAY = 0x08

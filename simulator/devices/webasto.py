@@ -1,7 +1,7 @@
 """The Webasto Next and the Vestel EVC04: the same addresses, with other types, states and scales."""
 
+from simulator.devices.base_charger import BaseCharger, check, coded
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import BaseCharger, check, coded
 
 
 class WebastoNext(BaseCharger):

@@ -12,7 +12,7 @@ from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Table
 from valleyfill.model.tariff import tariff_of
 from valleyfill.model.weekly import Weekly
-from valleyfill.parsing.columns.intervals import usual_step_s
+from valleyfill.parsing.columns.price_intervals import usual_step_s
 from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES, read_without_hints
 from valleyfill.parsing.text import spoken
 from valleyfill.parsing.weekly_toml import is_weekly, names_its_zone, read_weekly

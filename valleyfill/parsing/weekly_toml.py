@@ -10,7 +10,7 @@ from valleyfill.model.weekly import Band, Weekly
 from valleyfill.parsing import text
 from valleyfill.parsing.caps.cap_file import MAX_CAP_KW
 from valleyfill.parsing.prices.price_file import MAX_PRICE
-from valleyfill.parsing.sheets import containers
+from valleyfill.parsing.sheets import unpacking
 from valleyfill.parsing.sheets.time_cells import MONTHS
 from valleyfill.parsing.toml_table import TomlTable
 from valleyfill.parsing.typed_times import clock_time, weekdays
@@ -22,7 +22,7 @@ _TIME_FIX = 'Write a time of day, like "17:00".'
 
 def is_weekly(data: bytes) -> bool:
     try:
-        return containers.is_toml(text.decode(data[: containers.SNIFFED], ""))
+        return unpacking.is_toml(text.decode(data[: unpacking.SNIFFED], ""))
     except InputError:
         return False
 

@@ -11,13 +11,13 @@ from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span, Table
 from valleyfill.parsing.caps import cap_columns, weekdays
 from valleyfill.parsing.caps.cap_columns import MAX_CAP_KW as MAX_CAP_KW
-from valleyfill.parsing.columns.intervals import usual_step_s
+from valleyfill.parsing.columns.price_intervals import usual_step_s
 from valleyfill.parsing.columns.quantities import Quantity
 from valleyfill.parsing.columns.roles import COMMON_ROLES, Columns
 from valleyfill.parsing.columns.row_times import RowTimes, WallTime
 from valleyfill.parsing.columns.start_and_end import Edge, EdgeFinder, Length
 from valleyfill.parsing.sheets.named_sheet import Named, read_sheet
-from valleyfill.parsing.sheets.questions import Questions, listed
+from valleyfill.parsing.sheets.open_questions import Questions, listed
 from valleyfill.parsing.sheets.rows import CAP_LIMITS, counted, is_footer
 from valleyfill.parsing.sheets.sheet import Sheet
 from valleyfill.parsing.text import TIME_FIX, spoken

@@ -6,7 +6,7 @@ from typing import Any
 from valleyfill.model.errors import InputError, quoted, suggest
 from valleyfill.parsing.sheets import duration_cells, headings, units
 from valleyfill.parsing.sheets.named_sheet import Named
-from valleyfill.parsing.sheets.questions import Questions, listed
+from valleyfill.parsing.sheets.open_questions import Questions, listed
 from valleyfill.parsing.sheets.sheet import Sheet
 
 DURATION_ROLES = {"hours": 3600, "minutes": 60, "seconds": 1}

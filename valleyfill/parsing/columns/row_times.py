@@ -8,10 +8,10 @@ from typing import NamedTuple
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing.columns.clock_columns import CLOCK_FIX
-from valleyfill.parsing.columns.intervals import YEARS_S
+from valleyfill.parsing.columns.price_intervals import YEARS_S
+from valleyfill.parsing.columns.price_time_columns import DATES_FIX, zone_in_titles, zone_named
 from valleyfill.parsing.columns.roles import Columns
 from valleyfill.parsing.columns.start_and_end import Edge, Length, moment_in
-from valleyfill.parsing.columns.time_columns import DATES_FIX, zone_in_titles, zone_named
 from valleyfill.parsing.sheets import duration_cells, time_cells, units
 from valleyfill.parsing.sheets.rows import UnusableRowError
 from valleyfill.parsing.sheets.time_cells import Moment

@@ -7,8 +7,8 @@ from datetime import UTC
 from valleyfill.model.errors import quoted
 from valleyfill.parsing import text
 from valleyfill.parsing.columns import clock_columns
+from valleyfill.parsing.columns.price_time_columns import zone_named
 from valleyfill.parsing.columns.roles import DURATION_ROLES, Columns
-from valleyfill.parsing.columns.time_columns import zone_named
 from valleyfill.parsing.sheets import duration_cells, headings, time_cells
 from valleyfill.parsing.sheets.time_cells import Moment
 

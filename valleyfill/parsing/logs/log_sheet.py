@@ -8,10 +8,10 @@ from valleyfill.parsing.columns.roles import Columns
 from valleyfill.parsing.columns.start_and_end import Edge, EdgeFinder, Length
 from valleyfill.parsing.sheets import headings, units
 from valleyfill.parsing.sheets.named_sheet import Named, NamedSheet, read_sheet
-from valleyfill.parsing.sheets.questions import listed
+from valleyfill.parsing.sheets.open_questions import listed
 from valleyfill.parsing.sheets.rows import LOG_LIMITS, MAX_BYTES, UnusableRowError, is_total
 from valleyfill.parsing.sheets.sheet import TOO_MANY_CELLS
-from valleyfill.parsing.sheets.sizes import CUT_DOWN
+from valleyfill.parsing.sheets.size_limits import CUT_DOWN
 
 _NO_NAME = headings.any_of(
     "model type <typ> <make> <age> year class <status <count number_of capacity input zip postal <mail"

@@ -14,7 +14,7 @@ from valleyfill.parsing.columns.start_and_end import Edge, EdgeFinder, Length
 from valleyfill.parsing.logs import energy_columns, log_sheet
 from valleyfill.parsing.sheets import units
 from valleyfill.parsing.sheets.named_sheet import Named, NamedSheet
-from valleyfill.parsing.sheets.questions import Questions
+from valleyfill.parsing.sheets.open_questions import Questions
 from valleyfill.parsing.sheets.rows import Remarks, UnusableRowError
 from valleyfill.parsing.text import TIME_FIX
 

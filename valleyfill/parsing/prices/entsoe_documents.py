@@ -8,7 +8,7 @@ from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing import text
 from valleyfill.parsing.sheets import duration_cells
 from valleyfill.parsing.sheets.sheet import Sheet
-from valleyfill.parsing.sheets.sizes import SizeLimits
+from valleyfill.parsing.sheets.size_limits import SizeLimits
 
 _LABELS = {
     "area": "in_Domain.mRID",

@@ -5,14 +5,14 @@ from datetime import tzinfo
 
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.tables import Table
-from valleyfill.parsing.columns.intervals import Timeline
-from valleyfill.parsing.columns.time_columns import find_layout
+from valleyfill.parsing.columns.price_intervals import Timeline
+from valleyfill.parsing.columns.price_time_columns import find_layout
 from valleyfill.parsing.prices import series
 from valleyfill.parsing.prices.entsoe_documents import from_market_document
-from valleyfill.parsing.sheets import containers, sheet, units
+from valleyfill.parsing.sheets import sheet, units, unpacking
 from valleyfill.parsing.sheets.json_sheet import from_tree, parse_json
-from valleyfill.parsing.sheets.questions import Questions
-from valleyfill.parsing.sheets.sizes import SizeLimits
+from valleyfill.parsing.sheets.open_questions import Questions
+from valleyfill.parsing.sheets.size_limits import SizeLimits
 from valleyfill.parsing.sheets.xml_tree import parse_xml
 
 MAX_FILE_BYTES = 128_000_000
@@ -82,13 +82,13 @@ def read_price_file(data: bytes, source: str, hints: Hints, max_bytes: int = MAX
 
 
 def _sheet(data: bytes, source: str, wanted: tuple[str, ...], limits: SizeLimits) -> sheet.Sheet:
-    file = containers.opened(data, source, limits)
+    file = unpacking.opened(data, source, limits)
     if file.kind == "workbook":
         return sheet.from_workbook(file.workbook, source, wanted, limits)
     if file.kind == "xml":
         tree = parse_xml(file.content, source)
         return from_market_document(tree, source, limits) or from_tree(tree, source, wanted, limits)
-    if containers.is_toml(file.content):
+    if unpacking.is_toml(file.content):
         fix = f'Here a table is needed: "{_SHOW}" prints one for the coming week.'
         raise InputError(source, "this is a weekly tariff", fix)
     if file.kind == "json":

@@ -6,9 +6,9 @@ import statistics
 from collections.abc import Iterable, Sequence
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.parsing.columns.time_columns import TimeLayout
+from valleyfill.parsing.columns.price_time_columns import TimeLayout
 from valleyfill.parsing.sheets import time_cells, units
-from valleyfill.parsing.sheets.questions import Questions, listed
+from valleyfill.parsing.sheets.open_questions import Questions, listed
 from valleyfill.parsing.sheets.sheet import Sheet, words
 from valleyfill.parsing.sheets.units import PriceUnit
 

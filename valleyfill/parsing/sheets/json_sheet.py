@@ -7,9 +7,9 @@ from typing import Any
 
 from valleyfill.model.errors import InputError
 from valleyfill.parsing.sheets import time_cells
-from valleyfill.parsing.sheets.questions import listed
+from valleyfill.parsing.sheets.open_questions import listed
 from valleyfill.parsing.sheets.sheet import NO_TABLE, Sheet, hours_downwards
-from valleyfill.parsing.sheets.sizes import CUT_DOWN, SizeLimits
+from valleyfill.parsing.sheets.size_limits import CUT_DOWN, SizeLimits
 from valleyfill.parsing.sheets.units import PRICE_WORDS, is_amount
 
 MAX_DEPTH = 12

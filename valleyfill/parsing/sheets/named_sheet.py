@@ -8,10 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.parsing.sheets import containers, headings, json_sheet, sheet, time_cells, units
-from valleyfill.parsing.sheets.questions import listed
+from valleyfill.parsing.sheets import headings, json_sheet, sheet, time_cells, units, unpacking
+from valleyfill.parsing.sheets.open_questions import listed
 from valleyfill.parsing.sheets.sheet import NumberedRow, Sheet
-from valleyfill.parsing.sheets.sizes import SizeLimits
+from valleyfill.parsing.sheets.size_limits import SizeLimits
 from valleyfill.parsing.sheets.xml_tree import parse_xml
 
 Named = Sequence[tuple[str, str]]
@@ -31,7 +31,7 @@ class NamedSheet:
 
 
 def read_sheet(data: bytes, source: str, limits: SizeLimits, named: Named, usual_header: str) -> NamedSheet:
-    file = containers.opened(data, source, limits)
+    file = unpacking.opened(data, source, limits)
     known = {headings.plain(heading) for _, heading in named}
     if file.kind == "workbook":
         found = _from_workbook(file.workbook, source, limits, known, [name for role, name in named if role == "sheet"])
@@ -109,7 +109,7 @@ def _from_workbook(
     tables: dict[str, NamedSheet] = {}
     counts: dict[str, int] = {}
     names = []
-    for name, lines in containers.worksheets(data, source):
+    for name, lines in unpacking.worksheets(data, source):
         names.append(name)
         if name in wanted or not wanted:
             empty = Sheet(f"{source}, sheet {quoted(name)}", [], [], [], [], "row")

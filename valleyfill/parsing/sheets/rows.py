@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing import text
 from valleyfill.parsing.sheets.sheet import Sheet
-from valleyfill.parsing.sheets.sizes import SizeLimits
+from valleyfill.parsing.sheets.size_limits import SizeLimits
 
 MAX_BYTES = 8_000_000
 MAX_ROWS = 200_000

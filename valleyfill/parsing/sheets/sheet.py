@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.parsing.sheets import containers, time_cells
-from valleyfill.parsing.sheets.sizes import SizeLimits
+from valleyfill.parsing.sheets import time_cells, unpacking
+from valleyfill.parsing.sheets.size_limits import SizeLimits
 
 NO_TABLE = ("no rows with a date and a price were found", 'The simplest table has the header "time,price".')
 TOO_MANY_CELLS = (
@@ -123,7 +123,7 @@ def from_csv(content: str, source: str, limits: SizeLimits, unwrap: bool = True)
 def from_workbook(data: bytes, source: str, wanted: Sequence[str], limits: SizeLimits) -> Sheet:
     """Sheets with one header, such as a year's months, make one table, with their names as a column."""
     sheets: dict[str, Sheet] = {}
-    for name, lines in containers.worksheets(data, source):
+    for name, lines in unpacking.worksheets(data, source):
         if sheet := _table(lines, f"{source}, sheet {quoted(name)}", "row", "", limits):
             sheets[name] = sheet
     sheets = {name: sheet for name, sheet in sheets.items() if name in wanted} or sheets

@@ -10,10 +10,10 @@ from datetime import UTC, datetime, timedelta, tzinfo
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.tables import Span
-from valleyfill.parsing.columns import time_columns
-from valleyfill.parsing.columns.time_columns import TimeLayout
+from valleyfill.parsing.columns import price_time_columns
+from valleyfill.parsing.columns.price_time_columns import TimeLayout
 from valleyfill.parsing.sheets import duration_cells, headings, time_cells
-from valleyfill.parsing.sheets.questions import Questions
+from valleyfill.parsing.sheets.open_questions import Questions
 from valleyfill.parsing.sheets.sheet import Sheet, words
 from valleyfill.parsing.sheets.time_cells import Moment
 from valleyfill.parsing.text import TIME_FIX
@@ -53,8 +53,8 @@ class Timeline:
     def spans(self, date_order: str, marks_end: bool) -> list[Span]:
         sheet = self._sheet
         layout = self._layout
-        times, ends = time_columns.read_moments(sheet, layout)
-        midnights = time_columns.midnights_s(sheet, [*times, *filter(None, ends)], date_order, self._questions)
+        times, ends = price_time_columns.read_moments(sheet, layout)
+        midnights = price_time_columns.midnights_s(sheet, [*times, *filter(None, ends)], date_order, self._questions)
         offsets = [at.offset_s for at in times]
         if layout.start is None:
             walls, step_s = self._counted(times, midnights, offsets)
@@ -103,7 +103,7 @@ class Timeline:
                 if unit_s or all(length_s is None or length_s <= DAY_S for length_s in lengths_s[:1]):
                     yield [None if length_s is None else round(length_s) for length_s in lengths_s]
             return
-        ends = [time_columns.moment_under(cell, " ".join(heading)) for cell in cells]
+        ends = [price_time_columns.moment_under(cell, " ".join(heading)) for cell in cells]
         month_first = any(at_s != time_cells.readings(day)[0] for day, at_s in midnights.items())
         days_s = {end.day: time_cells.readings(end.day)[month_first] for end in ends if end and end.day}
         if None not in days_s.values():
@@ -140,7 +140,7 @@ class Timeline:
             if at.day not in unbroken and (number - first) * step_s >= DAY_S and self._values[row] is not None:
                 raise InputError(self._sheet.place(row), f"that day has no period {number}", "Check --timezone.")
             walls.append(midnights[at.day] + (number - first) * step_s)
-        if (parts := time_columns.parts_of_hour(self._sheet, self._layout)) and max(parts) in (2, 4, 12):
+        if (parts := price_time_columns.parts_of_hour(self._sheet, self._layout)) and max(parts) in (2, 4, 12):
             step_s //= max(parts)
             walls = [wall + (part - 1) * step_s for wall, part in zip(walls, parts, strict=True)]
         return walls, step_s

@@ -2,8 +2,8 @@
 
 import math
 
+from simulator.devices.base_charger import BaseCharger, check, coded
 from simulator.devices.modbus_frames import ILLEGAL_ADDRESS, RefusalError
-from simulator.devices.wallbox import BaseCharger, check, coded
 
 _DISABLE_AFTER_CHARGE = 0x2000
 _DISABLED = 0x4000

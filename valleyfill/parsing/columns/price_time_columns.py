@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S
 from valleyfill.parsing.sheets import duration_cells, headings, time_cells
-from valleyfill.parsing.sheets.questions import Questions
+from valleyfill.parsing.sheets.open_questions import Questions
 from valleyfill.parsing.sheets.sheet import NO_TABLE, SAMPLE_ROWS, Sheet, words
 from valleyfill.parsing.sheets.time_cells import Moment
 from valleyfill.parsing.text import TIME_FIX

@@ -14,8 +14,8 @@ from typing import Literal
 
 from valleyfill.model.errors import InputError
 from valleyfill.parsing import text
-from valleyfill.parsing.sheets import sizes
-from valleyfill.parsing.sheets.sizes import CUT_DOWN, SizeLimits
+from valleyfill.parsing.sheets import size_limits
+from valleyfill.parsing.sheets.size_limits import CUT_DOWN, SizeLimits
 
 SNIFFED = 20_000  # of a file's start, to tell its kind
 _TOML = re.compile(r"""\s*(\[\[\s*band\s*\]\]|["']?(price|kw|timezone)["']?\s*=)""", re.IGNORECASE)
@@ -39,7 +39,7 @@ def opened(data: bytes, source: str, limits: SizeLimits) -> OpenedFile:
     try:
         data = _unpacked(data, source, limits.unpacked_bytes)
         if is_zip(data):
-            sizes.check_workbook(_archive(data, source, limits.unpacked_bytes), source, limits)
+            size_limits.check_workbook(_archive(data, source, limits.unpacked_bytes), source, limits)
             return OpenedFile("workbook", workbook=data)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, ValueError, OSError, OverflowError) as error:
         raise InputError(source, f"it cannot be unpacked ({error})", "Download or save it again.") from None
@@ -47,12 +47,12 @@ def opened(data: bytes, source: str, limits: SizeLimits) -> OpenedFile:
         raise InputError(source, "this is an old or locked Excel file", "Save it as .xlsx or CSV, with no password.")
     start = data[:SNIFFED].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")
     if start[:1] == b"<":
-        sizes.check_xml(data, source, limits)
+        size_limits.check_xml(data, source, limits)
         return OpenedFile("xml", text.decode(data, source))
     if start[:1] == b"{" or (start[:1] == b"[" and not start[1:2].isalpha()):
-        sizes.check_json(data, source, limits)
+        size_limits.check_json(data, source, limits)
         return OpenedFile("json", text.decode(data, source))
-    sizes.check_lines(data, source, limits)
+    size_limits.check_lines(data, source, limits)
     return OpenedFile("lines", text.decode(data, source))
 
 
@@ -61,7 +61,7 @@ def _unpacked(data: bytes, source: str, max_bytes: int) -> bytes:
         # Its stated size may be false, so it is measured first, with nothing kept.
         size = 0
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as stream:
-            while block := stream.read(sizes.BLOCK):
+            while block := stream.read(size_limits.BLOCK):
                 size += len(block)
                 if size > max_bytes:
                     raise _too_large(source, max_bytes)

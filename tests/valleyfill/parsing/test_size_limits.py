@@ -13,8 +13,8 @@ from valleyfill.model.errors import InputError
 from valleyfill.parsing.caps.cap_file import read_cap
 from valleyfill.parsing.logs.sessions import read_sessions
 from valleyfill.parsing.prices.price_file import MAX_ROWS, read_prices
-from valleyfill.parsing.sheets import containers
-from valleyfill.parsing.sheets.sizes import SizeLimits
+from valleyfill.parsing.sheets import unpacking
+from valleyfill.parsing.sheets.size_limits import SizeLimits
 
 OVER = MAX_ROWS + 1
 ROW = b"1800000000,1\n"
@@ -99,6 +99,6 @@ def test_a_cap_of_very_many_columns_is_refused():
 
 def test_a_file_just_at_the_limit_is_read():
     content = "time,price\n# a remark\n" + "1,1\n,\n\n" * 10
-    assert containers.opened(content.encode(), "p", SizeLimits(1000, 10, 100)).content == content
+    assert unpacking.opened(content.encode(), "p", SizeLimits(1000, 10, 100)).content == content
     with pytest.raises(InputError, match="over 9 rows"):
-        containers.opened(content.encode(), "p", SizeLimits(1000, 9, 100))
+        unpacking.opened(content.encode(), "p", SizeLimits(1000, 9, 100))
