@@ -66,8 +66,9 @@ class BareClient:
         acknowledgements = []
         while packet := _bounds(data, at):
             kind = data[at] >> 4
-            (start, at) = packet
-            self.unacknowledged -= kind in (PUBACK, SUBACK)
+            start, at = packet
+            if kind in (PUBACK, SUBACK):
+                self.unacknowledged -= 1
             if kind == PUBLISH:
                 end = start + 2 + int.from_bytes(data[start : start + 2])
                 messages.append((data[start + 2 : end].decode(), data[end + 2 : at]))
@@ -82,7 +83,7 @@ class BareClient:
 
     def _next_id(self):
         self._id = self._id % 65535 + 1
-        self.unacknowledged = self.unacknowledged + 1
+        self.unacknowledged += 1
         return self._id.to_bytes(2)
 
 

@@ -38,7 +38,10 @@ class BareFleets(contextlib.ExitStack):
         conf.write_text(re.sub(r"(?m)^(certfile|keyfile) .*", "", conf.read_text()))
 
     def start_brokers(self, site=False):
-        return [self.fleets.start_broker(conf) for conf in [self.fleets.hub_conf, *[self.fleets.site_conf] * site]]
+        confs = [self.fleets.hub_conf]
+        if site:
+            confs.append(self.fleets.site_conf)
+        return [self.fleets.start_broker(conf) for conf in confs]
 
     def vehicle(self, fleet, number, host, leaves, shared=()):
         """Its client, subscribed, and the start of its topics."""

@@ -20,7 +20,8 @@ _ROOT = "valleyfill/depot/"
 
 
 def figures():
-    tls, plain = _connections(CONNECTIONS, tls=True), _connections(CONNECTIONS, tls=False)
+    tls = _connections(CONNECTIONS, tls=True)
+    plain = _connections(CONNECTIONS, tls=False)
     for name, (value, unit) in tls.items():
         yield _beside(f"Broker, {CONNECTIONS:,} over TLS: {name}", value, plain[name][0], unit, "no TLS")
     for name, (value, unit) in _connections(MANY_CONNECTIONS, tls=False).items():

@@ -42,7 +42,17 @@ def full_program_s(count: int) -> float:
     vehicles = [Vehicle(str(n), 0, Routine(each.needs, each.limits, each.needs)) for n, each in enumerate(fleet)]
     prices = drivers.hourly_prices(5, 0.3)[:120]
     start_s = time.monotonic()
-    foresight(Scenario(UTC, HOUR_S, first, prices, [count * drivers.CAP_W_EACH] * 120, vehicles), lambda _: None)
+    foresight(
+        Scenario(
+            zone=UTC,
+            slot_s=HOUR_S,
+            first=first,
+            prices=prices,
+            cap_w=[count * drivers.CAP_W_EACH] * 120,
+            vehicles=vehicles,
+        ),
+        lambda _: None,
+    )
     return time.monotonic() - start_s
 
 
@@ -55,14 +65,26 @@ def evening(count: int) -> dict[str, float]:
 
 def at_most(name: str, measured: float, baseline: float, unit: str, what: str, most: float) -> Figure:
     ratio = measured / baseline
-    return Figure(name, f"{measured:.3g} {unit}", f"{baseline:.3g} {unit} {what}", ratio, f"{most:g}x", ratio <= most)
+    return Figure(
+        name=name,
+        measured=f"{measured:.3g} {unit}",
+        baseline=f"{baseline:.3g} {unit} {what}",
+        ratio=ratio,
+        target=f"{most:g}x",
+        met=ratio <= most,
+    )
 
 
 def each_size(got: dict[str, float], echoes: float) -> Iterator[Figure]:
     at = f"{got['vehicles']:,}:"
     rate = got["bookings_each_s"]
     yield Figure(
-        f"{at} durable bookings", f"{rate:,.0f}/s", f"{echoes:,.0f}/s echoed", rate / echoes, "0.5", rate >= echoes / 2
+        name=f"{at} durable bookings",
+        measured=f"{rate:,.0f}/s",
+        baseline=f"{echoes:,.0f}/s echoed",
+        ratio=rate / echoes,
+        target="0.5",
+        met=rate >= echoes / 2,
     )
     yield at_most(f"{at} 99th percentile, re-pricing", got["p99_repricing_ms"], got["p99_idle_ms"], "ms", "idle", 2)
     settled = f"{got['requests_each']:.2f} requests each, {got['settle_s']:.0f} s"

@@ -120,7 +120,7 @@ class Supply:
             power_w = None
         if len(known) == 3:
             a, b, c = known
-            phases = (a >= DRAWING_AMPS) + (b >= DRAWING_AMPS) + (c >= DRAWING_AMPS)
+            phases = sum(amps >= DRAWING_AMPS for amps in known)
             return Reading(state, max(known), (a + b + c) * self.volts if power_w is None else power_w, kwh, phases)
         w_per_amp = self.volts * self.phases
         if known:

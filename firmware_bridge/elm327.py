@@ -47,12 +47,12 @@ def parse_vehicle(values: dict[str, Any]) -> ObdProfile:
     if not re.fullmatch(r"(01|21|22)([0-9A-Fa-f]{2}){1,2}", request):
         raise table.error("request", "is not a read", 'Give service 01, 21 or 22 and its id, like "228334".')
     return ObdProfile(
-        setup,
-        bytes.fromhex(request),
-        table.whole("byte", 0, 500, 0),
-        table.whole("bytes", 1, 4, 1),
-        table.number("scale", 1e-9, 100),
-        table.number("offset", -100, 100, 0),
+        setup=setup,
+        request=bytes.fromhex(request),
+        byte=table.whole("byte", 0, 500, 0),
+        size=table.whole("bytes", 1, 4, 1),
+        scale=table.number("scale", 1e-9, 100),
+        offset=table.number("offset", -100, 100, 0),
     )
 
 

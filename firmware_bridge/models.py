@@ -49,12 +49,27 @@ def names() -> list[str]:
 def load_model(name: str) -> Model:
     if name == "openevse":
         hint = "Take the Wi-Fi module off the controller's serial port. The heartbeat needs firmware with $SY."
-        return Model(name, 0, Line(115200, "N", 1), Traits(1.0, 15.0, audit_s=0.0), (6, 65), hint)
+        return Model(
+            name=name,
+            unit=0,
+            line=Line(115200, "N", 1),
+            traits=Traits(1.0, 15.0, audit_s=0.0),
+            watchdog_range_s=(6, 65),
+            hint=hint,
+        )
     return model_of(name, parse_profile(load_shipped("profiles", name)))
 
 
 def model_of(name: str, profile: Profile) -> Model:
-    return Model(name, profile.unit, profile.line, profile.traits, profile.watchdog_range_s, profile.hint, profile)
+    return Model(
+        name=name,
+        unit=profile.unit,
+        line=profile.line,
+        traits=profile.traits,
+        watchdog_range_s=profile.watchdog_range_s,
+        hint=profile.hint,
+        profile=profile,
+    )
 
 
 def open_charger(installed: Installed, clock: MonoClock, timeout_s: float = 1.0) -> Charger:
@@ -72,7 +87,9 @@ def open_charger(installed: Installed, clock: MonoClock, timeout_s: float = 1.0)
         from firmware_bridge.modbus.driver import ModbusCharger
 
         bus = _bus(address, profile.framing, profile.pace.line_s, timeout_s)
-        charger = ModbusCharger(bus, address.unit, profile, installed.watchdog_s, supply, clock)
+        charger = ModbusCharger(
+            bus=bus, unit=address.unit, profile=profile, watchdog_s=installed.watchdog_s, supply=supply, clock=clock
+        )
     if installed.meter is None:
         return charger
     from firmware_bridge.modbus.eastron_meter import MeteredCharger
@@ -80,7 +97,7 @@ def open_charger(installed: Installed, clock: MonoClock, timeout_s: float = 1.0)
     meter, at = installed.meter
     if bus is None or not at.shares_line(address):
         bus = _bus(at, "standard", 0.0, timeout_s)
-    return MeteredCharger(charger, bus, at.unit, meter, supply, clock)
+    return MeteredCharger(charger=charger, bus=bus, unit=at.unit, model=meter, supply=supply, clock=clock)
 
 
 def _bus(address: Address, framing: str, gap_s: float, timeout_s: float) -> Bus:

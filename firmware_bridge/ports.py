@@ -49,7 +49,14 @@ def open_port(address: Address, timeout_s: float) -> serial.Serial:
     parity = "N" if os.path.realpath(port).startswith("/dev/pts/") else line.parity
     try:
         return serial.Serial(
-            port, line.baud, 8, parity, line.stopbits, timeout_s, write_timeout=timeout_s, exclusive=True
+            port,
+            baudrate=line.baud,
+            bytesize=8,
+            parity=parity,
+            stopbits=line.stopbits,
+            timeout=timeout_s,
+            write_timeout=timeout_s,
+            exclusive=True,
         )
     except PORT_ERRORS:
         why = "another program has it, or it refuses these line settings"

@@ -32,7 +32,7 @@ def write_schedule(path: Path, rows: Iterable[tuple[str, float, float]], zone: t
         for (vehicle, start_s), kwh in energy.items():
             if kwh >= 1e-6:
                 # A spreadsheet would run a name that looks like a formula.
-                name = "'" * vehicle.startswith(("=", "+", "-", "@")) + vehicle
+                name = f"'{vehicle}" if vehicle.startswith(("=", "+", "-", "@")) else vehicle
                 time = iso(start_s, zone)
                 # Rounded down, so that no sum passes the cap.
                 shown = f"{math.floor(kwh * 1e6 + 1e-3) / 1e6:.6f}"

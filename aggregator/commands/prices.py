@@ -86,7 +86,7 @@ def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json:
         click.confirm(f"{' '.join(result['questions'])} Use these prices?", abort=True)
         result = push(config, topics.OPERATOR_PRICES, replace(envelope, confirmed=True))
     if result["ok"]:
-        read_in = [f"Its times were read in {draft.file.zone}."] * (draft.file.zone is not None)
+        read_in = [] if draft.file.zone is None else [f"Its times were read in {draft.file.zone}."]
         result["message"] = " ".join([result["message"], *read_in, *draft.file.notes])
     print_result(result, as_json)
 

@@ -29,7 +29,10 @@ def export(start: str | None, end: str | None, by: str, config_path: Path, as_js
     with archive.reading(config.state_dir) as records:
         rows = bills.by_stay(records, start_s, end_s, config.zone)
     rows = bills.by_vehicle(rows) if by == "vehicle" else rows
-    print_json(rows) if as_json else click.echo(bills.as_csv(rows, bills.COLUMNS[by]), nl=False)
+    if as_json:
+        print_json(rows)
+    else:
+        click.echo(bills.as_csv(rows, bills.COLUMNS[by]), nl=False)
     if unpriced_kwh := sum(row["unpriced_kwh"] for row in rows):
         click.echo(f"! {unpriced_kwh:.3f} kWh had no price, and are in no cost.", err=True)
 
@@ -48,4 +51,7 @@ def pushes(config_path: Path, as_json: bool) -> None:
     lines = [
         f"{when(r['time'])}  {r['what']} by {r['by']}{'' if r['ok'] else ', refused'}: {r['message']}" for r in rows
     ]
-    print_json(rows) if as_json else click.echo("\n".join(lines) or "Nothing has been pushed.")
+    if as_json:
+        print_json(rows)
+    else:
+        click.echo("\n".join(lines) or "Nothing has been pushed.")

@@ -83,10 +83,12 @@ def init(
         folder.write(here / "mosquitto.conf", conf, folder.PUBLIC)
         folder.write(here / config_path.name, config_templates.fleet_toml(fleet, zone.key, kw, port), folder.PUBLIC)
     option = "" if config_path == Path("fleet.toml") else f" --config {shlex.quote(str(config_path))}"
-    lines = [
-        f"The fleet {fleet} is set up in {here}, with a cap of {kw:g} kW and the time zone {zone.key}.",
-        *[f"That cap is only a placeholder: set cap_kw in {config_path} to what the site can carry."] * (not cap_kw),
-        *["The broker serves only this machine. For vehicles elsewhere, init needs --host."] * local,
+    lines = [f"The fleet {fleet} is set up in {here}, with a cap of {kw:g} kW and the time zone {zone.key}."]
+    if not cap_kw:
+        lines.append(f"That cap is only a placeholder: set cap_kw in {config_path} to what the site can carry.")
+    if local:
+        lines.append("The broker serves only this machine. For vehicles elsewhere, init needs --host.")
+    lines += [
         "Next:",
         f"  valleyfill-fleet enrol van-07{option}",
         f"  mosquitto -c {shlex.quote(str(here / 'mosquitto.conf'))}",

@@ -60,5 +60,6 @@ def _bars(slots: list[Json]) -> list[str]:
         booked_kw = max(slot["booked_kw"] for slot in hour)
         mark = round(min(slot["cap_kw"] for slot in hour) * scale)
         bar = ("#" * round(booked_kw * scale)).ljust(_BAR)
-        lines += [f"{hour[0]['start'][11:13]}:00 {bar[:mark]}|{bar[mark:]} {booked_kw:g} kW"] * bool(booked_kw)
+        if booked_kw:
+            lines.append(f"{hour[0]['start'][11:13]}:00 {bar[:mark]}|{bar[mark:]} {booked_kw:g} kW")
     return lines

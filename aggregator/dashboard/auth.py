@@ -68,7 +68,7 @@ class Auth:
         given = headers.get("authorization", "").partition(" ")[2]
         if hmac.compare_digest(given.encode(), self._login or b""):
             return None
-        self._wrong[address] = self._wrong.get(address, 0) + bool(given)
+        self._wrong[address] = self._wrong.get(address, 0) + (1 if given else 0)
         return PlainTextResponse("Log in.", 401, {"www-authenticate": 'Basic realm="valleyfill", charset="UTF-8"'})
 
 

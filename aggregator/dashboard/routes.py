@@ -30,9 +30,8 @@ from valleyfill.protocol import topics
 from valleyfill.runtime.command_socket import Json
 
 _FRESH_S = 0.5
-_CACHE_FACTOR = (
-    10  # a picture serves this many times as long as it took, which bounds the page's share of the processor
-)
+# A view is reused for this many times as long as it took to make, which bounds the page's share of the processor.
+_CACHE_FACTOR = 10
 _PREVIEW_S = 14 * DAY_S
 _FILES = {
     "/": ("index.html", "text/html"),
@@ -109,7 +108,9 @@ class _Handlers:
         result = self._push(request, topics.OPERATOR_PRICES, envelope)
         table = draft.file.table
         start_s = max(table.spans[0].start_s, min(snapshot.utc_s, table.spans[-1].end_s - _PREVIEW_S))
-        notes = [*draft.file.notes, *[f"Its times were read in {draft.file.zone}."] * (draft.file.zone is not None)]
+        notes = list(draft.file.notes)
+        if draft.file.zone is not None:
+            notes.append(f"Its times were read in {draft.file.zone}.")
         return result | {"notes": notes, "preview": steps(table.clipped(start_s, start_s + _PREVIEW_S), snapshot.zone)}
 
     def _cap(self, request: Request) -> Json:

@@ -28,7 +28,9 @@ def serve_in_background(page: DashboardConfig, daemon_proxy: DaemonProxy) -> str
             "No dashboard on %s:%d: %s. See [dashboard] in fleet.toml", page.host, page.port, str(error).rstrip(".")
         )
         return None
-    url = f"http{'s' * bool(page.tls_files)}://{f'[{page.host}]' if ipv6 else page.host}:{listener.getsockname()[1]}/"
+    scheme = "https" if page.tls_files else "http"
+    host = f"[{page.host}]" if ipv6 else page.host
+    url = f"{scheme}://{host}:{listener.getsockname()[1]}/"
     _log.info("The dashboard is at %s", url)
     if not (page.tls_files or is_loopback(page.host)):
         _log.warning("The dashboard's password travels in the clear. Give it cert_file and key_file, or a TLS proxy")

@@ -26,7 +26,17 @@ class KeyPair:
 def new_authority(fleet: str) -> KeyPair:
     key = ec.generate_private_key(ec.SECP256R1())
     name = _name(f"valleyfill CA of {fleet}")
-    signs_only = x509.KeyUsage(False, False, False, False, False, True, True, False, False)
+    signs_only = x509.KeyUsage(
+        digital_signature=False,
+        content_commitment=False,
+        key_encipherment=False,
+        data_encipherment=False,
+        key_agreement=False,
+        key_cert_sign=True,
+        crl_sign=True,
+        encipher_only=False,
+        decipher_only=False,
+    )
     draft = _draft(name, name, key, _CA_LIFE).add_extension(x509.BasicConstraints(True, 0), critical=True)
     return _signed(draft.add_extension(signs_only, critical=True), key, key)
 
@@ -71,7 +81,14 @@ def _draft(
 ) -> x509.CertificateBuilder:
     public = key.public_key()
     until = datetime.now(UTC) + life
-    draft = x509.CertificateBuilder(issuer, subject, public, x509.random_serial_number(), _VALID_FROM, until)
+    draft = x509.CertificateBuilder(
+        issuer_name=issuer,
+        subject_name=subject,
+        public_key=public,
+        serial_number=x509.random_serial_number(),
+        not_valid_before=_VALID_FROM,
+        not_valid_after=until,
+    )
     return draft.add_extension(x509.SubjectKeyIdentifier.from_public_key(public), critical=False)
 
 

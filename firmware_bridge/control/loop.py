@@ -72,12 +72,17 @@ class Controller:
         self._work: _Work | None = None
         self._last: Reading | None = None
         self._offered_amps = 0.0
-        self._changed_s = self._audited_s = self._answered_s = self._may_rearm_s = self._written_s = mono_s
+        self._changed_s = mono_s
+        self._audited_s = mono_s
+        self._answered_s = mono_s
+        self._may_rearm_s = mono_s
+        self._written_s = mono_s
         self._now_s = mono_s
-        self._trusted_until_s = self._resume_s = -math.inf
+        self._trusted_until_s = -math.inf
+        self._resume_s = -math.inf
         # An earlier process may have left the charger on.
         self._may_draw_amps = circuit_amps
-        self._may_draw_since_s = mono_s
+        self._may_draw_at_s = mono_s
         self._overdraws = 0
         self._excess_amps = 0.0
         self._overdraw_problem = ""
@@ -108,7 +113,7 @@ class Controller:
             return None
         if work.amps > 0:
             self._may_draw_amps = max(self._may_draw_amps, work.amps)
-            self._may_draw_since_s = mono_s
+            self._may_draw_at_s = mono_s
         self._work = None
         before_amps = self._offered_amps
         try:
@@ -226,10 +231,11 @@ class Controller:
     def _arm(self) -> Job[None]:
         self._armed = False
         try:
-            info = self._info = yield from self._charger.arm()
+            info = yield from self._charger.arm()
         except ChargerError:
             self._trusted_until_s = -math.inf  # no current without a watchdog
             raise
+        self._info = info
         self._rating_amps = info.rating_amps
         self._watchdog_s = info.watchdog_s or self._traits.watchdog_s
         self._armed = True
@@ -243,7 +249,8 @@ class Controller:
     def _observe(self, reading: Reading, granted_amps: float, next_amps: float) -> Observation:
         mono_s = self._now_s
         amps = self._offered_amps
-        self._answered_s = self._may_draw_since_s = mono_s
+        self._answered_s = mono_s
+        self._may_draw_at_s = mono_s
         self._trusted_until_s = mono_s + self._watchdog_s
         self.due_s = mono_s if next_amps != amps else mono_s + self._polls_s[amps > 0]
         settled = mono_s - self._changed_s >= CAR_REACTION_S
@@ -304,7 +311,7 @@ class Controller:
 
     def _limit_overdraw(self, drawn_amps: float) -> None:
         """First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped."""
-        self._overdraws = self._overdraws + 1
+        self._overdraws += 1
         self._changed_s = self._now_s
         self._audit_wanted = True
         drew = f"the car drew {drawn_amps:.1f} A with {self._offered_amps:g} A offered"
@@ -326,7 +333,7 @@ class Controller:
         self._armed = False
         self._last = None
         self.due_s = mono_s + _RETRY_S
-        if not (info and info.keeps_setpoint) and mono_s - self._may_draw_since_s > self._watchdog_s + CAR_REACTION_S:
+        if not (info and info.keeps_setpoint) and mono_s - self._may_draw_at_s > self._watchdog_s + CAR_REACTION_S:
             # Since then only zeros were sent: either one arrived, or the watchdog ran out.
             self._may_draw_amps = 0.0
         may_amps = max(self._may_draw_amps, info.unattended_amps if info else 0.0)

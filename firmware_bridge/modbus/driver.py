@@ -50,7 +50,9 @@ class ModbusCharger:
         self._rating_due_s = math.inf
         self._watchdog_settings: dict[str, float | None] = {}  # the watchdog's settings, as read back after arming
         self._stored: set[Write] = set()
-        self._change_s = self._recover_s = self._fed_s = -math.inf
+        self._change_s = -math.inf
+        self._recover_s = -math.inf
+        self._fed_s = -math.inf
 
     def stop(self) -> None:
         self._amps = 0.0
@@ -248,7 +250,8 @@ class ModbusCharger:
             return
         flag, scale, firmware, least = self._profile.fine
         fine, version = yield from self._registers.values(flag, firmware)
-        usual = self._settings["setpoint"] = self._profile.settings["setpoint"]
+        usual = self._profile.settings["setpoint"]
+        self._settings["setpoint"] = usual
         if fine and (version or 0) >= least and usual.written:
             written = replace(usual.written, scale=scale)
             read = usual.read and replace(usual.read, scale=scale)

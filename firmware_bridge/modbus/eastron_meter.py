@@ -1,6 +1,7 @@
 """Eastron meters, for a charger that has none."""
 
 import math
+from dataclasses import replace
 
 from firmware_bridge.charger import Charger, ChargerError, ChargerInfo, Job, MonoClock, ReadBack, Reading, Supply
 from firmware_bridge.modbus.bus import Bus
@@ -44,7 +45,7 @@ class MeteredCharger:
         reading = self._supply.reading(own.state, currents, power_w, kwh, 0.0)
         if self.problem or reading.estimated:
             # Without its counter, which is not the meter's.
-            return Reading(own.state, own.amps, own.power_w, None, own.phases, own.estimated)
+            return replace(own, energy_kwh=None)
         return reading
 
     def stop(self) -> None:

@@ -29,7 +29,8 @@ class RegisterAccess:
         self._span = profile.span
         self._found: dict[Register, Register | None] = {}  # where a refused one is instead; None if nowhere
         self._poll: list[Block] | None = None
-        self._request_s = self._write_s = -math.inf
+        self._request_s = -math.inf
+        self._write_s = -math.inf
         self._paced = bool(profile.pace.request_s or profile.pace.write_s)
 
     @property

@@ -83,7 +83,8 @@ class ModbusBus:
         if self._gap_s:
             time.sleep(max(0.0, self._quiet_until_s - time.monotonic()))
         unit = request.dev_id
-        request.transaction_id = self._transaction = self._framer.next_transaction_id(self._transaction)
+        self._transaction = self._framer.next_transaction_id(self._transaction)
+        request.transaction_id = self._transaction
         frame = self._framer.buildFrame(request)
         if unit != self._lines.address.unit:
             self._lines.address = self._at(unit)  # for its messages, since a meter may share the line

@@ -121,7 +121,14 @@ class OpenEvseDriver:
             self._rapi.ask("FE" if self._enabled else "FS")
         if self._status().flags & _BOOT_LOCK:
             self._rapi.ask("SB")
-        return ChargerInfo(info.rating_amps, self._watchdog_s, MIN_AMPS, info.boot_amps, True, info.advice)
+        return ChargerInfo(
+            rating_amps=info.rating_amps,
+            watchdog_s=self._watchdog_s,
+            failsafe_amps=MIN_AMPS,
+            boot_amps=info.boot_amps,
+            needs_heartbeat=True,
+            advice=info.advice,
+        )
 
     def survey(self) -> Job[ChargerInfo]:
         yield from ()

@@ -71,7 +71,10 @@ class Lockstep:
             while self.in_flight:
                 host, event = self.in_flight.popleft()
                 if host.daemon is not None:
-                    event() if callable(event) else host.daemon.handle(event)
+                    if callable(event):
+                        event()
+                    else:
+                        host.daemon.handle(event)
                     self.poke(host)
             if not self._timers or self._timers[0][0] > until_s:
                 break

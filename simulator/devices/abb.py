@@ -33,7 +33,7 @@ class Abb(BaseCharger):
         lost = self.starved and self.fallback >= 0xFF
         self._start_wh = self._start_wh if outlet.car else outlet.energy_wh
         state = {"A": 0, "B": 2 if outlet.pilot_amps else 1, "C": 4, "F": 5}[self.letter]
-        error = 0x4000 if lost else 0x0002 * self.broken
+        error = 0x4000 if lost else 0x0002 if self.broken else 0
         self.feed()
         return (
             coded(0x4006, "I", self.rating_amps * 1000)

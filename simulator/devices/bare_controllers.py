@@ -41,7 +41,7 @@ class EvseDin(BaseCharger):
             self.setpoint = value
         elif address in self.stored:
             self.stored[address] = value
-            self.stored_writes = self.stored_writes + 1
+            self.stored_writes += 1
         else:
             raise RefusalError(ILLEGAL_ADDRESS)
 
@@ -61,7 +61,8 @@ class PhoenixEvCc(BaseCharger):
         self.amps = self.rating_amps
 
     def offers_amps(self) -> float:
-        return self.amps * (self.enable_source == 0 or (self.enable_source == 3 and self.coils[20000]))
+        enabled = self.enable_source == 0 or (self.enable_source == 3 and self.coils[20000])
+        return self.amps if enabled else 0
 
     def read_holding(self) -> dict[int, int]:
         digit = 0 if self.broken else ord("2" if self.outlet.pilot_amps else "1")
@@ -81,7 +82,7 @@ class PhoenixEvCc(BaseCharger):
             self.amps = value
         elif address == 4000:
             self.enable_source = value
-            self.stored_writes = self.stored_writes + 1
+            self.stored_writes += 1
         else:
             raise RefusalError(ILLEGAL_ADDRESS)
 
@@ -99,7 +100,7 @@ class PhoenixEmCp(BaseCharger):
         self.amps = self.rating_amps
 
     def offers_amps(self) -> float:
-        return self.amps * self.coils[400]
+        return self.amps if self.coils[400] else 0
 
     def read_holding(self) -> dict[int, int]:
         return {300: self.amps}
@@ -129,4 +130,4 @@ class Relay(BaseCharger):
         self.coils = {0: 0}
 
     def offers_amps(self) -> float:
-        return self.rating_amps * self.coils[0]
+        return self.rating_amps if self.coils[0] else 0

@@ -63,7 +63,7 @@ class BaseCharger(ModbusDevice):
     @property
     def currents_amps(self) -> list[float]:
         phases = self.outlet.car.phases if self.outlet.car else 0
-        return [self.outlet.amps * (phase < phases) for phase in range(3)]
+        return [self.outlet.amps if phase < phases else 0.0 for phase in range(3)]
 
     def pace(self, last_s: float, gap_s: float) -> float:
         if self.outlet.now_s - last_s < gap_s - 1e-6:

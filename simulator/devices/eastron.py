@@ -15,7 +15,8 @@ class Eastron(ModbusDevice):
 
     def read_input(self) -> dict[int, int]:
         outlet = self._outlet
-        currents = [outlet.amps * bool(outlet.car and phase < outlet.car.phases) for phase in range(self._phases)]
+        in_use = outlet.car.phases if outlet.car else 0
+        currents = [outlet.amps if phase < in_use else 0.0 for phase in range(self._phases)]
         return (
             coded(0x00, "f", *[outlet.volts] * self._phases)
             | coded(0x06, "f", *currents)

@@ -21,7 +21,7 @@ class Elm327(ModbusDevice):
         return b"".join(self._answer(line.decode().upper().replace(" ", "")).encode() for line in lines)
 
     def _answer(self, command: str) -> str:
-        echo = f"{command}\r" * self._echo
+        echo = f"{command}\r" if self._echo else ""
         self._echo = command == "ATZ" or (self._echo and command != "ATE0")
         if command == "ATZ" or command.startswith("ATST"):
             self._waits_s = int(command[4:] or "0", 16) * 0.004 or _WAITS_S

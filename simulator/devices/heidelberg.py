@@ -29,7 +29,8 @@ class Heidelberg(ModbusDevice):
     def reboot(self) -> None:
         self.holding = {_WATCHDOG_MS: 15000, _STANDBY: 0, _UNLOCKED: 1, _SETPOINT: 0, _FAILSAFE: 0}
         self.holding |= {address: word for address, word in _WITHOUT.items() if address in self.lacks}
-        self._fed_s = self._car_seen_s = self.outlet.now_s
+        self._fed_s = self.outlet.now_s
+        self._car_seen_s = self.outlet.now_s
         self._fault_until_s = -math.inf
         self._starved = False
         self._set_pilot()
@@ -98,4 +99,5 @@ class Heidelberg(ModbusDevice):
             return 10
         car = self.outlet.car
         offered = self.outlet.pilot_amps > 0
-        return (2 if car is None else 6 if self.outlet.amps else 4) + offered
+        state = 2 if car is None else 6 if self.outlet.amps else 4
+        return state + 1 if offered else state

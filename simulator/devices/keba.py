@@ -18,7 +18,8 @@ class Keba(BaseCharger):
         self.milliamps = 63000
         self.enabled = 1
         self.failsafe_milliamps, self.failsafe_s = self.kept
-        self._read_s = self._written_s = -math.inf
+        self._read_s = -math.inf
+        self._written_s = -math.inf
 
     def timeout_s(self) -> float:
         return self.failsafe_s
@@ -71,7 +72,7 @@ class Keba(BaseCharger):
             self.failsafe_s = value
         elif address == 5020:
             self.kept = (self.failsafe_milliamps, self.failsafe_s)
-            self.stored_writes = self.stored_writes + 1
+            self.stored_writes += 1
         else:
             raise RefusalError(ILLEGAL_ADDRESS)
         self.feed()

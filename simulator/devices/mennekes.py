@@ -22,7 +22,8 @@ class Mennekes(BaseCharger):
         self.amps = 0.0
         self.enabled = 0
         self._awaited = {_HEARTBEAT, _ENABLE, _SETPOINT}  # until all are written, it is in its error state
-        self._changed_s = self._paused_s = -math.inf
+        self._changed_s = -math.inf
+        self._paused_s = -math.inf
 
     def timeout_s(self) -> float:
         return 10.0
@@ -31,16 +32,20 @@ class Mennekes(BaseCharger):
         self._awaited = {_HEARTBEAT, _ENABLE, _SETPOINT}
 
     def offers_amps(self) -> float:
+        if not self.enabled:
+            return 0.0
         if self._awaited and self.fallback:
-            return self.fallback * self.enabled
-        return self.enabled * (math.inf if self.amps == 0 else self.amps * (self.amps > 6.005))
+            return self.fallback
+        if self.amps == 0:
+            return math.inf
+        return self.amps if self.amps > 6.005 else 0.0
 
     def read_holding(self) -> dict[int, int]:
         error = bool(self._awaited and self.fallback == 1)
         state = 6 if error else {"A": 1, "B": 4 if self.enabled else 2, "C": 5, "F": 6}[self.letter]
         newer = {0x030E: self.fallback} | coded(0x1000, "f", self.outlet.energy_wh / 1000)
         return (
-            {0x0000: self.layout, 0x0100: state, _ENABLE: self.enabled, 0x0E00: 200 * error}
+            {0x0000: self.layout, 0x0100: state, _ENABLE: self.enabled, 0x0E00: 200 if error else 0}
             | coded(_SETPOINT, "f", self.amps)
             | coded(0x0500, "f", *self.currents_amps)
             | coded(0x0512, "f", self.outlet.power_w)

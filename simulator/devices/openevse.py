@@ -132,7 +132,7 @@ class OpenEvse(BaseCharger):
     def _set_current(self, amps: int, stores: bool) -> str:
         if stores:
             self.stored_amps = max(6, min(amps, 80))
-            self.stored_writes = self.stored_writes + 1
+            self.stored_writes += 1
         self.amps = max(6, min(amps, self.amps if self.hot else self._most_amps()))
         return f"${'OK' if self.amps == amps else 'NK'} {self.amps}"
 
@@ -141,7 +141,8 @@ class OpenEvse(BaseCharger):
             heartbeat = int(words[0]), int(words[1])
             if self.trigger and not heartbeat[0]:
                 self.amps = self._most_amps()
-            self.stored_writes += heartbeat != self.heartbeat
+            if heartbeat != self.heartbeat:
+                self.stored_writes += 1
             self.heartbeat = heartbeat
             self.trigger = 0
         elif words == ["165"] and self.trigger == 2:

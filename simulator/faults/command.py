@@ -29,9 +29,9 @@ def faults(count: int, seed: int, as_json: bool) -> None:
             except Exception as error:  # a crash of the decision code needs its seed as much as a breach does
                 replay = f'Replay it with "valleyfill-sim faults --seed {each} --count 1".'
                 breach = f"Seed {each}, at {fault_run.world.time_s:.2f} s: {error!r}. {replay}"
-            counted = counted + fault_run.world.faults
-            runs = runs + 1
-            steps = steps + fault_run.world.steps
+            counted += fault_run.world.faults
+            runs += 1
+            steps += fault_run.world.steps
             if breach or counted.total() >= count:
                 break
     except KeyboardInterrupt:

@@ -87,7 +87,7 @@ class Machine:
         self.synchronised = False
 
     def jump(self, seconds: float) -> None:
-        self._wall_s = self._wall_s + seconds
+        self._wall_s += seconds
         self.synchronised = False
 
     def may_die(self) -> None:

@@ -63,7 +63,8 @@ class SharedConnection:
         last_s = time.monotonic()
         while sent < len(questions) or sent_s:
             while sent < len(questions) and wait_s(sent, len(sent_s)) <= 0:
-                sent_s[questions[sent].topic.removesuffix("request") + "grant"] = last_s = time.monotonic()
+                last_s = time.monotonic()
+                sent_s[questions[sent].topic.removesuffix("request") + "grant"] = last_s
                 self.send(questions[sent])
                 sent += 1
             for at_s, event in self.receive(min(1.0, wait_s(sent, len(sent_s))) if sent < len(questions) else 1.0):

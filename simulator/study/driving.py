@@ -41,7 +41,8 @@ def routine_of(day: Day, start_s: int, hours: int, zone: tzinfo) -> Routine:
         at_s += len(miles) * HOUR_S
     stays.append(Stay(parked_s, at_s, 0.0))
     hybrid = sum(day) >= HYBRID_FROM_MILES
-    capacity_kwh, fuel_price = (HYBRID_KWH, GALLON_PRICE * GALLONS_PER_KWH) if hybrid else (BATTERY_KWH, None)
+    capacity_kwh = HYBRID_KWH if hybrid else BATTERY_KWH
+    fuel_price = GALLON_PRICE * GALLONS_PER_KWH if hybrid else None
     needs = Needs(start_s, capacity_kwh, capacity_kwh, tuple(stays), fuel_price)
     return Routine(needs, LIMITS, needs, day)
 

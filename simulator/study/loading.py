@@ -131,13 +131,13 @@ def _of_sessions(
         past = earlier.sessions
         notes += earlier.notes
     return Scenario(
-        zone,
-        slot_s,
-        first,
-        by_slot,
-        [],
-        list(map(session_vehicle, stays)),
-        past,
+        zone=zone,
+        slot_s=slot_s,
+        first=first,
+        prices=by_slot,
+        cap_w=[],
+        vehicles=list(map(session_vehicle, stays)),
+        past_sessions=past,
         notes=notes,
         price_slot_s=price_slot_s,
     )
@@ -165,7 +165,16 @@ def _of_driving(fleet: NamedSheet, path: Path, history: Path | None, prices: Stu
     )
     vehicles = driving.reporting_in_order(names, routines, first * HOUR_S)
     by_slot = prices.by_slot(zone, range(first, first + hours), HOUR_S, notes)
-    return Scenario(zone, HOUR_S, first, by_slot, [], vehicles, past_days=past_days, notes=notes)
+    return Scenario(
+        zone=zone,
+        slot_s=HOUR_S,
+        first=first,
+        prices=by_slot,
+        cap_w=[],
+        vehicles=vehicles,
+        past_days=past_days,
+        notes=notes,
+    )
 
 
 def _caps_w(scenario: Scenario, folder: Path, options: Options) -> list[int]:

@@ -15,7 +15,8 @@ class ParkedCar:
         self._slot_s = slot_s
         self.limits = vehicle.routine.limits
         self.charging: Charging = {}
-        self._needs = needs = vehicle.routine.needs
+        needs = vehicle.routine.needs
+        self._needs = needs
         self.soc_kwh = needs.soc_kwh
         self._index = 0
         self.gone_s = needs.stays[-1].end_s
@@ -46,7 +47,7 @@ class ParkedCar:
         if kwh <= 1e-9:
             return 0.0
         self.charging[slot] = kwh
-        self.soc_kwh = self.soc_kwh + kwh
+        self.soc_kwh += kwh
         return kwh
 
     def stated_needs(self, slot: int) -> Needs:

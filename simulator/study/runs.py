@@ -62,7 +62,10 @@ def smallest_cap_kw(scenario: Scenario, policy: str, progress: Progress) -> floa
     steps = 0
     while high_w > low_w * _CAP_WITHIN:
         middle_w = math.sqrt(low_w * high_w)
-        steps = steps + 1
-        low_w, high_w = (low_w, middle_w) if run(middle_w)["short"] <= free["short"] else (middle_w, high_w)
+        steps += 1
+        if run(middle_w)["short"] <= free["short"]:
+            high_w = middle_w
+        else:
+            low_w = middle_w
         progress(min(1.0, steps / _USUAL_STEPS))
     return math.ceil(high_w / 10) / 100

@@ -36,7 +36,7 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
             kwh[slot - scenario.first] += count * slot_kwh
         figures = _of_vehicle(routine, plan, scenario.slot_s)
         totals.update({name: count * value for name, value in figures.items()})
-        totals["short"] += count * (figures["unmet_kwh"] > within_kwh)
+        totals["short"] += count if figures["unmet_kwh"] > within_kwh else 0
     load_kw = np.array(kwh) / scenario.slot_h
     energy_kwh = sum(kwh)
     electricity_cost = float(prices @ np.array(kwh)) + totals["stored_kwh"] * float(prices.min())

@@ -13,7 +13,7 @@ from tests.firmware_bridge.rig import Rig
 
 class Deaf(Car):
     def draws_amps(self, pilot_amps):
-        return 16 * bool(pilot_amps)
+        return 16 if pilot_amps else 0
 
 
 @pytest.fixture

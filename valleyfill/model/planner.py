@@ -58,7 +58,8 @@ class Outlook:
         slots = self.slots(needs, stay)
         hours = [self.slot_s / HOUR_S * stay.rate_share] * len(slots)
         if slots:
-            hours[0], hours[-1] = (needs.hours(stay, slots[end], self.slot_s) for end in (0, -1))
+            hours[0] = needs.hours(stay, slots[0], self.slot_s)
+            hours[-1] = needs.hours(stay, slots[-1], self.slot_s)
         return hours
 
 

@@ -22,7 +22,10 @@ class Tariff:
     def leaning(self) -> list[float]:
         """The prices to plan by."""
         markup = _ESTIMATE_MARKUP * price_scale(self.prices)
-        return [price + markup * is_estimate for price, is_estimate in zip(self.prices, self.estimated, strict=True)]
+        return [
+            price + markup if is_estimate else price
+            for price, is_estimate in zip(self.prices, self.estimated, strict=True)
+        ]
 
 
 def price_scale(prices: Sequence[float]) -> float:

@@ -62,7 +62,9 @@ EXTRA_TRIP = replace(DEFAULT_TRIP, days=frozenset())
 def journeys(schedule: Schedule, zone: tzinfo, from_s: float, until_s: float) -> list[Journey]:
     """The journeys that leave, or are under way, between two instants, in order."""
     found = []
-    longest_days = max((trip.days_away for trip in schedule.trips), default=0) + bool(schedule.changes)
+    longest_days = max((trip.days_away for trip in schedule.trips), default=0)
+    if schedule.changes:
+        longest_days += 1
     day = datetime.fromtimestamp(from_s, zone).date() - timedelta(days=longest_days)
     last = datetime.fromtimestamp(until_s, zone).date()
     while day <= last:

@@ -30,4 +30,7 @@ def cheapest_run(prices: Sequence[float], most_kwh: Sequence[float], kwh: float)
                 best_cost = cost
                 best = (first, end, part, spare_kwh)
     first, end, part, spare_kwh = best
-    return best_cost, {index: most_kwh[index] - spare_kwh * (index == part) for index in range(first, end)}
+    run_kwh = {index: most_kwh[index] for index in range(first, end)}
+    if run_kwh:
+        run_kwh[part] -= spare_kwh
+    return best_cost, run_kwh

@@ -25,7 +25,7 @@ class Band:
         second = local.hour * HOUR_S + local.minute * 60 + local.second
         if (second - self.from_s) % DAY_S >= ((self.until_s - self.from_s) % DAY_S or DAY_S):
             return False
-        day = local.date() - timedelta(second < self.from_s)
+        day = local.date() - timedelta(days=1 if second < self.from_s else 0)
         in_season = (day.month * 100 + day.day - self.first_date) % 1300 <= (self.last_date - self.first_date) % 1300
         return in_season and day.weekday() in self.days
 

@@ -105,4 +105,6 @@ def spoken(utc_s: float, zone: tzinfo, year: bool = False) -> str:
     """An hour that comes twice gets the name of its zone."""
     local = datetime.fromtimestamp(round(utc_s), zone)
     twice = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
-    return local.strftime(f"%a %d %b{' %Y' * year} %H:%M{' %Z' * twice}")
+    day = "%a %d %b %Y" if year else "%a %d %b"
+    clock = "%H:%M %Z" if twice else "%H:%M"
+    return local.strftime(f"{day} {clock}")

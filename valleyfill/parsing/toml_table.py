@@ -41,7 +41,8 @@ class TomlTable:
             values = tomllib.loads(content)
         except ValueError as error:
             parts = re.fullmatch(r"(.*) \(at (line \d+).*", str(error))
-            cause, place = (parts[1], f"{source}, {parts[2]}") if parts else (str(error), source)
+            cause = parts[1] if parts else str(error)
+            place = f"{source}, {parts[2]}" if parts else source
             raise InputError(place, f"this is not valid TOML ({cause})", _SYNTAX_FIX) from None
         except RecursionError:
             raise InputError(source, "it is nested too deeply", _SYNTAX_FIX) from None
@@ -120,7 +121,8 @@ class TomlTable:
             if key and starts.match(line) and (not self._name if heading else inside):
                 return f"{self.source}, line {number}"
             if heading:
-                seen += heading[1] == self._name
+                if heading[1] == self._name:
+                    seen += 1
                 inside = heading[1] == self._name and seen == self._index + 1
                 place = f"{self.source}, line {number}" if inside else place
         return place

@@ -28,9 +28,8 @@ _LAST_S = 7e9  # the year 2191
 _MAX_TEXT = 1000
 _Convert = Callable[[Any], Any]
 _known: dict[Any, tuple[_Convert, _Convert]] = {}
-_interned_slot = functools.lru_cache(maxsize=MAX_SLOTS)(
-    int
-)  # one object for each slot number: a fifth of a ledger's memory
+# Sharing one object for each slot number saves a fifth of a ledger's memory.
+_interned_slot = functools.lru_cache(maxsize=MAX_SLOTS)(int)
 
 
 class Tagged(Protocol):

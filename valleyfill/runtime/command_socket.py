@@ -82,7 +82,8 @@ def _serve(server: socket.socket, deliver: Callable[[Call], None]) -> None:
 
 
 def ask(folder: Path, daemon: str, body: Json) -> Json:
-    folder, path = folder.absolute(), own_file(folder, daemon, ".sock")
+    folder = folder.absolute()
+    path = own_file(folder, daemon, ".sock")
     try:
         with socket.socket(socket.AF_UNIX) as connection, _address(path) as address:
             connection.settimeout(_TIMEOUT_S)

@@ -66,7 +66,8 @@ def own_file(folder: Path, daemon: str, suffix: str) -> Path:
 
 def lock_folder(folder: Path, daemon: str) -> BinaryIO:
     """Make the state folder, and keep other such daemons out until the returned file is closed."""
-    folder, path = folder.absolute(), own_file(folder, daemon, ".lock")
+    folder = folder.absolute()
+    path = own_file(folder, daemon, ".lock")
     try:
         make_folder(folder)
         lock = path.open("rb") if path.exists() else path.open("ab")  # a card that has gone read-only still locks

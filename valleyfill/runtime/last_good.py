@@ -53,7 +53,8 @@ class LastGood:
         files: dict[str, bytes] = {}
 
         def noting(each: Path) -> bytes:
-            files[str(each.resolve())] = data = read_input(each, config.MAX_BYTES)
+            data = read_input(each, config.MAX_BYTES)
+            files[str(each.resolve())] = data
             return data
 
         with config.loading_with(noting):

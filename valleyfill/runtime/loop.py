@@ -88,7 +88,8 @@ def run(start: Callable[[Host], Service], state_dir: Path) -> None:
                     daemon.look_at_files()
                 due_s = min(daemon.step(), look_s)
                 # A long step starves the link's thread, which then needs a moment to hand over what has come.
-                _take_events(host, daemon, due_s, _LINGER_S * (host.clock.now().mono_s - mono_s > 5 * _LINGER_S))
+                was_long = host.clock.now().mono_s - mono_s > 5 * _LINGER_S
+                _take_events(host, daemon, due_s, _LINGER_S if was_long else 0.0)
         finally:
             host.stopping = True
         systemd.notify("STOPPING=1")

@@ -56,7 +56,9 @@ class Recorder:
         if mono_s < self.due_s() and (self.problem or not (self._pushes or self._tariff)):
             return []
         try:
-            archive = self._archive = self._archive or Archive(self._folder, writable=True)
+            if self._archive is None:
+                self._archive = Archive(self._folder, writable=True)
+            archive = self._archive
             archive.add(self._metered.items(), self._pushes)
             if self._tariff:
                 archive.set_tariff(*self._tariff)

@@ -12,7 +12,18 @@ from valleyfill.protocol import codec
 from valleyfill.protocol.messages import Confirm, Request, Stamp
 
 NEEDS = Needs(1.8e9, 10.0, 50.0, (Stay(1.8e9, 1.8e9 + 7200, 30.0, 8.0),))
-REQUEST = Request("ab12", 7, 3, Stamp(1, 2), 4, True, NEEDS, Limits(1380, 3680, 23.0), {5: 1380, 6: 1380, 9: 2000}, {})
+REQUEST = Request(
+    installation="ab12",
+    nonce=7,
+    seq=3,
+    basis=Stamp(1, 2),
+    cluster=4,
+    plugged=True,
+    needs=NEEDS,
+    limits=Limits(1380, 3680, 23.0),
+    firm={5: 1380, 6: 1380, 9: 2000},
+    optional={},
+)
 
 
 def changed(**fields):

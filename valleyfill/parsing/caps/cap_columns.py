@@ -38,7 +38,14 @@ def take_power(columns: Columns, what: str) -> Quantity | None:
     for unit in TO_KW:
         for column in columns.named(unit):
             columns.roles[column] = unit
-            return Quantity(columns, column, TO_KW, unit, MAX_CAP_KW, quantities.take_unit_column(columns))
+            return Quantity(
+                columns=columns,
+                column=column,
+                factors=TO_KW,
+                unit=unit,
+                highest=MAX_CAP_KW,
+                unit_column=quantities.take_unit_column(columns),
+            )
     header = columns.sheet.header
     # An empty column too, so that the message is about its rows.
     own = [i for i in range(len(header)) if columns.name(i) in _OWN[what] and i not in columns.named("ignore")]
@@ -54,7 +61,9 @@ def take_power(columns: Columns, what: str) -> Quantity | None:
         _ask_for_power(columns, numeric, what)
         columns.roles |= dict.fromkeys(numeric, "kw")
         return None
-    return Quantity(columns, taken, TO_KW, unit, MAX_CAP_KW, unit_column)
+    return Quantity(
+        columns=columns, column=taken, factors=TO_KW, unit=unit, highest=MAX_CAP_KW, unit_column=unit_column
+    )
 
 
 def _ask_for_power(columns: Columns, numeric: list[int], what: str) -> None:

@@ -85,7 +85,11 @@ def _from_hours(table: NamedSheet, columns: Columns, remarks: Remarks) -> Days:
         if column is None:
             raise InputError(sheet.source, f"it has no column {hour}", "Give one for each hour, from h00 to h23.")
         unit = quantities.unit_of(columns, column, TO_MILES) or usual_unit
-        hours.append(Quantity(columns, column, TO_MILES, unit, _MAX_MILES, unit_column))
+        hours.append(
+            Quantity(
+                columns=columns, column=column, factors=TO_MILES, unit=unit, highest=_MAX_MILES, unit_column=unit_column
+            )
+        )
     vehicle = log_sheet.take_vehicle(columns)
     days: Days = []
     for row in range(len(sheet.numbers)):
@@ -130,7 +134,14 @@ def _take_distance(columns: Columns) -> Quantity | None:
     if not unit and unit_column is None:
         columns.ask("miles", "it does not say in what unit its distances are", [taken], " (or km=)")
     columns.roles[taken] = unit or "miles"
-    return Quantity(columns, taken, TO_MILES, unit or "miles", _MAX_MILES, unit_column)
+    return Quantity(
+        columns=columns,
+        column=taken,
+        factors=TO_MILES,
+        unit=unit or "miles",
+        highest=_MAX_MILES,
+        unit_column=unit_column,
+    )
 
 
 def _from_trips(

@@ -68,7 +68,9 @@ def take_energy(columns: Columns, notes: list[str]) -> Callable[[int], float | N
         unit = quantities.unit_of(columns, taken, TO_KWH) or quantities.unit_in_titles(columns, TO_KWH)
         if not unit and unit_column is None:
             unit = _unit_by_size(columns, taken, _numbers(columns, taken), ("kWh", "Wh"), notes)
-        return Quantity(columns, taken, TO_KWH, unit, MAX_KWH, unit_column).at
+        return Quantity(
+            columns=columns, column=taken, factors=TO_KWH, unit=unit, highest=MAX_KWH, unit_column=unit_column
+        ).at
     if by_meter := _take_meter(columns, notes):
         return by_meter
     numeric = [column for column in columns.free() if quantities.is_numeric(columns, column)]

@@ -71,7 +71,15 @@ def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_
         times = RowTimes(columns, (arrive, until, stated), zone, dates)
         if arrive is None or until is None:
             raise InputError(source, "its times were not found", f'Start the table with "{USUAL_HEADER}".')
-        reader = _Reader(table, columns, times, (arrive, until, stated), energy or (lambda _: 0.0), max_kw, unit_notes)
+        reader = _Reader(
+            table=table,
+            columns=columns,
+            times=times,
+            edges=(arrive, until, stated),
+            kwh_at=energy or (lambda _: 0.0),
+            usual_kw=max_kw,
+            unit_notes=unit_notes,
+        )
         sessions = reader.sessions()
     notes = [*reader.remarks.notes(len(sessions)), *unit_notes, *log_sheet.reading_notes(table, columns, finder)]
     return SessionLog(

@@ -45,7 +45,14 @@ def from_market_document(tree: dict[str, Any], source: str, limits: SizeLimits) 
     if not rows:
         raise InputError(source, "no period has a point", _AGAIN)
     columns: list[Sequence[str]] = list(zip(*(row for _, row in rows), strict=True))
-    return Sheet(source, [], list(_HEADER), columns, [number + 1 for number, _ in rows], "period")
+    return Sheet(
+        source=source,
+        titles=[],
+        header=list(_HEADER),
+        columns=columns,
+        numbers=[number + 1 for number, _ in rows],
+        row_name="period",
+    )
 
 
 def _starts_s(period: Any, place: str) -> range:

@@ -52,7 +52,18 @@ def from_tree(tree: Any, source: str, wanted: Sequence[str], limits: SizeLimits)
     keyed = isinstance(tree, dict) and time_cells.is_dated(next(iter(tree)))
     wrapping = 1 if keyed or (len(path) == len(tree) == 1) else 2 if path else 0
     numbers = range(1, len(columns[0]) + 1)
-    return hours_downwards(Sheet(source, titles, header, columns, numbers, "entry", wrapping=wrapping), limits)
+    return hours_downwards(
+        Sheet(
+            source=source,
+            titles=titles,
+            header=header,
+            columns=columns,
+            numbers=numbers,
+            row_name="entry",
+            wrapping=wrapping,
+        ),
+        limits,
+    )
 
 
 def as_columns(entries: Entries, source: str, limits: SizeLimits) -> tuple[list[str], list[Sequence[str]]]:

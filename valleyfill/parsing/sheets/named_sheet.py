@@ -71,7 +71,9 @@ def _header_in(head: Sequence[list[str]], known: set[str], in_comments: bool = F
         count = _count_known((cell for cell in cells if not values[place] or not _is_value(cell)), known)
         if values[place] and count <= 2 * values[place]:
             continue
-        below = place + 1 + (place + 1 < len(lines) and _is_units(lines[place + 1][1]))
+        below = place + 1
+        if below < len(lines) and _is_units(lines[below][1]):
+            below += 1
         heads_rows = any(values[below : below + 1]) and (count > 0 or sum(map(bool, cells)) > 1)
         if (fitness := (heads_rows, count, sum(map(bool, cells)))) > best and (count or heads_rows):
             best = fitness
@@ -98,7 +100,7 @@ def _from_csv(content: str, source: str, limits: SizeLimits, known: set[str], un
     separator = max(fits, key=fits.__getitem__)
     if unwrap and fits[separator][2] < 2 and any(line.startswith('"') for line in lines):
         return _from_csv(sheet.unwrapped(content), source, limits, known, unwrap=False)
-    empty = Sheet(source, [], [], [], [], "line", separator)
+    empty = Sheet(source=source, titles=[], header=[], columns=[], numbers=[], row_name="line", separator=separator)
     return _table(sheet.csv_lines(content, source, separator), empty, limits, known)[1]
 
 
@@ -112,7 +114,9 @@ def _from_workbook(
     for name, lines in unpacking.worksheets(data, source):
         names.append(name)
         if name in wanted or not wanted:
-            empty = Sheet(f"{source}, sheet {quoted(name)}", [], [], [], [], "row")
+            empty = Sheet(
+                source=f"{source}, sheet {quoted(name)}", titles=[], header=[], columns=[], numbers=[], row_name="row"
+            )
             fitness, table = _table(lines, empty, limits, known)
             if table and table.sheet.numbers:
                 tables[name] = table
@@ -190,7 +194,9 @@ def _from_tree(tree: Any, source: str, limits: SizeLimits, known: set[str]) -> N
         entries = [_cells(item) for item in by_path[path][:20] if isinstance(item, dict)]
         keys = {key for entry in entries for key in entry}
         is_wrapper = not path and isinstance(tree, dict) and len(by_path) > 1
-        return 0 if is_wrapper else min(_count_known(keys, known), 3), -is_wrapper * 100 - len(path)
+        if is_wrapper:
+            return 0, -100
+        return min(_count_known(keys, known), 3), -len(path)
 
     best = max(by_path, key=fitness)
     for number, item in enumerate(by_path[best], 1):
@@ -205,7 +211,17 @@ def _from_tree(tree: Any, source: str, limits: SizeLimits, known: set[str]) -> N
     beside = [*around, *(".".join(path) for path in by_path if path and path != best)]
     if best and isinstance(tree, list):
         beside += _cells(tree[0])
-    return NamedSheet(Sheet(source, titles, header, columns, range(1, len(entries) + 1), "entry"), beside=beside)
+    return NamedSheet(
+        Sheet(
+            source=source,
+            titles=titles,
+            header=header,
+            columns=columns,
+            numbers=range(1, len(entries) + 1),
+            row_name="entry",
+        ),
+        beside=beside,
+    )
 
 
 def _lists(node: Any, path: tuple[str, ...], depth: int = 0) -> Iterator[tuple[tuple[str, ...], list[Any]]]:

@@ -143,7 +143,12 @@ def stacked(sheets: dict[str, Sheet], source: str) -> Sheet:
     columns.append([name for name, sheet in sheets.items() for _ in sheet.numbers])
     numbers = [number for sheet in sheets.values() for number in sheet.numbers]
     return Sheet(
-        source if len(sheets) > 1 else first.source, first.titles, [*first.header, "sheet"], columns, numbers, "row"
+        source=source if len(sheets) > 1 else first.source,
+        titles=first.titles,
+        header=[*first.header, "sheet"],
+        columns=columns,
+        numbers=numbers,
+        row_name="row",
     )
 
 
@@ -161,7 +166,11 @@ def _table(
 ) -> Sheet | None:
     rest = filled(lines)
     head = list(itertools.islice(rest, SAMPLE_ROWS))
-    if one_day := _one_day_across(head, rest, Sheet(source, [], [], [], [], row_name, separator)):
+    if one_day := _one_day_across(
+        head,
+        rest,
+        Sheet(source=source, titles=[], header=[], columns=[], numbers=[], row_name=row_name, separator=separator),
+    ):
         return one_day
     rest = _with_days(_with_dates_joined(itertools.chain(head, rest)))
     head = list(itertools.islice(rest, SAMPLE_ROWS))
@@ -196,7 +205,15 @@ def _table(
     rows = _rows(itertools.chain(body, rest), len(header), repeated, f"{source}, {row_name}", limits)
     numbers, table = zip(*rows, strict=True)
     columns: list[Sequence[str]] = list(zip(*table, strict=True))
-    sheet = Sheet(source, [" ".join(filter(None, t)) for t in titles], header, columns, numbers, row_name, separator)
+    sheet = Sheet(
+        source=source,
+        titles=[" ".join(filter(None, t)) for t in titles],
+        header=header,
+        columns=columns,
+        numbers=numbers,
+        row_name=row_name,
+        separator=separator,
+    )
     return hours_downwards(sheet, limits)
 
 

@@ -56,7 +56,8 @@ def check_workbook(archive: zipfile.ZipFile, source: str, limits: SizeLimits) ->
         if not info.filename.endswith((".xml", ".rels")):
             continue
         is_sheet = "worksheets/" in info.filename
-        rows -= is_sheet and info.filename.endswith(".xml")  # its header
+        if is_sheet and info.filename.endswith(".xml"):
+            rows -= 1  # its header
         tail = b""
         open_cells = 0
         with archive.open(info) as member:

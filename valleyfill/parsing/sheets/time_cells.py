@@ -156,8 +156,10 @@ def order_in(headings: str) -> str:
 
 
 def _midnight_s(year: int, month: int, day: int) -> int | None:
+    if year < 100:
+        year += 2000
     try:
-        return (date(year + 2000 * (year < 100), month, day).toordinal() - _EPOCH_DAY) * DAY_S
+        return (date(year, month, day).toordinal() - _EPOCH_DAY) * DAY_S
     except ValueError:
         return None
 
@@ -171,7 +173,9 @@ def _clock(text: str) -> tuple[int, int | None] | None:
     half, _, name, sign, hours, minutes = found.groups()[3:]
     if minute > 59 or second > 59 or (half and not 1 <= hour <= 12) or (name and name not in OFFSETS_H):
         return None
-    seconds = (hour % 12 + 12 * (half == "p") if half else hour) * HOUR_S + minute * 60 + second
+    if half:
+        hour = hour % 12 + (12 if half == "p" else 0)
+    seconds = hour * HOUR_S + minute * 60 + second
     ahead_s = OFFSETS_H[name] * HOUR_S if name else None
     if sign:
         ahead_s = (int(hours) * HOUR_S + int(minutes or 0) * 60) * (1 if sign == "+" else -1)

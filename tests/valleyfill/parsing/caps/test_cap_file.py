@@ -222,4 +222,4 @@ def test_a_row_from_a_date_to_the_same_date_is_explained():
 )
 def test_a_note_tells_of_rows_out_of_order_and_of_an_uneven_tables_end(clocks, note):
     notes = read("time,kw\n" + "".join(f"2027-01-13 {clock},5\n" for clock in clocks)).notes
-    assert [note in text for text in notes] == [True] * bool(note)
+    assert [note in text for text in notes] == ([True] if note else [])

@@ -298,7 +298,7 @@ def test_an_average_power_is_no_limit(heading):
 def test_an_average_power_is_told_by_its_values(heading, rows, rates_kw, note):
     log = read(f"start,end,kwh,{heading}\n" + "".join(f"{ARRIVE},{DEPART},{row}\n" for row in rows))
     assert [session.max_kw for session in log.sessions] == rates_kw
-    assert [note in text for text in log.notes if "average" in text] == [True] * bool(note)
+    assert [note in text for text in log.notes if "average" in text] == ([True] if note else [])
 
 
 @pytest.mark.parametrize(
