@@ -1,1 +1,1 @@
-"""Slots, trips, needs, the planner and the messages. Pure: no I/O, no clock."""
+"""The model of charging: slots, trips, needs, tariffs and the planner. Pure: no I/O, no clock."""

@@ -1,4 +1,4 @@
-"""From a battery and its journeys to needs."""
+"""Turns a car's battery and its coming journeys into the needs that the planner meets."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,6 +10,8 @@ from valleyfill.model.trips import Journey, Schedule
 
 @dataclass(frozen=True, slots=True)
 class Fuel:
+    """A plug-in hybrid's tank, consumption and fuel price."""
+
     tank_l: float
     l_per_km: float
     price_per_l: float
@@ -17,10 +19,12 @@ class Fuel:
 
 @dataclass(frozen=True, slots=True)
 class Battery:
+    """A car's battery: its size, its consumption, and how it takes a charge."""
+
     capacity_kwh: float
     kwh_per_km: float
     efficiency: float = 0.9
-    taper_above: float = 0.9
+    taper_above: float = 0.9  # the share of the capacity above which the car charges more slowly
     taper_rate: float = 0.5  # the share of its full rate that the car takes above that
     fuel: Fuel | None = None  # a hybrid's
 
@@ -28,15 +32,16 @@ class Battery:
         return (journey.trip.distance_km or 0.0) * self.kwh_per_km
 
     def needed_kwh(self, journey: Journey, schedule: Schedule) -> float:
-        """The level at departure. It exceeds the capacity for a trip that is too long."""
+        """The state of charge needed at departure. It exceeds the capacity for a trip that is too long."""
         with_reserve_kwh = self.used_kwh(journey) + (0.0 if self.fuel else schedule.reserve) * self.capacity_kwh
         return max(with_reserve_kwh, journey.trip.charge_to * self.capacity_kwh)
 
     def grid_kwh(self, battery_kwh: float) -> float:
+        """The energy from the grid that puts this much into the battery."""
         return min(battery_kwh / self.efficiency, MAX_ENERGY_KWH)
 
     def fuel_l(self, battery_kwh: float) -> float:
-        """The fuel that goes as far."""
+        """The litres of fuel that go as far as this energy. 0 unless the car is a hybrid."""
         return battery_kwh / self.kwh_per_km * self.fuel.l_per_km if self.fuel else 0.0
 
 
@@ -62,13 +67,13 @@ def stays_before(battery: Battery, schedule: Schedule, ahead: Sequence[Journey],
 
 
 def with_minimum(battery: Battery, stays: list[Stay], minimum: float) -> list[Stay]:
-    """The first stay reaches this share of the battery at once."""
+    """The same stays, with the first charging to `minimum`, a share of the battery, at once."""
     at_once_kwh = battery.grid_kwh(minimum * battery.capacity_kwh)
     return [replace(stay, at_once_kwh=at_once_kwh) for stay in stays[:1]] + stays[1:] if minimum else stays
 
 
 def needs_of(battery: Battery, soc_kwh: float, stays: Sequence[Stay], at_s: float, max_w: int) -> Needs:
-    """Needs with the taper counted: a stay that goes above it gets a lower average rate."""
+    """The needs for these stays. One that charges above the taper gets a lower average rate."""
     capacity_kwh = battery.grid_kwh(battery.capacity_kwh)
     fuel_price = battery.fuel_l(battery.efficiency) * battery.fuel.price_per_l if battery.fuel else None
     needs = Needs(at_s, min(capacity_kwh, battery.grid_kwh(soc_kwh)), capacity_kwh, (), fuel_price)

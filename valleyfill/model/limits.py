@@ -1,4 +1,4 @@
-"""What power a charger can give, and when within a slot."""
+"""The power that a charger can give, what it would give without its agent, and the seconds lost at slot edges."""
 
 import math
 from dataclasses import dataclass
@@ -8,9 +8,10 @@ from valleyfill.model.slots import MAX_POWER_W, PowerSchedule
 
 @dataclass(frozen=True, slots=True)
 class Limits:
-    """A charger gives 0, or `min_w` to `max_w` in multiples of `step_w`, each rounded up to whole watts.
+    """The powers that a charger can give, and how early it must turn down.
 
-    Power rises `lag_s` after a slot's edge and falls `lead_s` before one.
+    It gives 0, or `min_w` to `max_w` in multiples of `step_w`, each rounded up to whole watts. Power rises `lag_s`
+    after a slot's edge and falls `lead_s` before one.
     """
 
     min_w: int
@@ -60,7 +61,10 @@ class FailsafeDraw:
 
 @dataclass(frozen=True, slots=True)
 class FailsafeReserve:
-    """The power booked for that. A vehicle counts for the larger of its floor and its grant."""
+    """The power that the ledger sets aside for a `FailsafeDraw`.
+
+    A vehicle counts for the larger of its failsafe reserve and its grant.
+    """
 
     watts: int = 0
     from_slot: int = 0
@@ -81,6 +85,7 @@ NO_DRAW = FailsafeDraw()
 
 
 def whole_w(watts: float) -> int:
+    """Rounded up to whole watts, ignoring floating-point noise."""
     return math.ceil(watts - 1e-6)
 
 
@@ -96,7 +101,7 @@ def allowed_w(power: PowerSchedule, slot_s: int, utc_s: float, lag_s: float, lea
 
 
 def slot_kwh(power: PowerSchedule, slot: int, slot_s: int, limits: Limits, from_s: float, until_s: float) -> float:
-    """The energy that a profile yields in one slot between two instants, less the seconds lost at its edges."""
+    """The energy that a power schedule yields in one slot between two instants, less the seconds lost at its edges."""
     watts = power[slot]
     edge_s = slot * slot_s
     start_s = max(from_s, edge_s)

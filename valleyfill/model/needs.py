@@ -1,4 +1,4 @@
-"""What a vehicle needs, as energy by deadline, and how far a profile meets it.
+"""What a vehicle needs, as energy by deadline, and how far a power schedule meets it.
 
 All energy here is on the grid's side of the charging losses.
 """
@@ -24,13 +24,13 @@ class Stay:
 
     start_s: float
     end_s: float
-    need_kwh: float  # level at departure: firm
+    need_kwh: float  # the state of charge that the trip needs at departure: firm
     use_kwh: float = 0.0  # what the trip then takes
-    wish_kwh: float = 0.0  # level at departure: optional
+    wish_kwh: float = 0.0  # the state of charge that the driver would like at departure: optional
     rate_share: float = 1.0  # share of the offered power that the car takes, on average
-    urgent: bool = False  # its need and its wish come earliest first, whatever the price
+    urgent: bool = False  # its need and its wish are charged as early as possible, whatever the price
     due_s: float = 0.0  # the departure, if that is overdue; `end_s` is then only when the charge should be done
-    at_once_kwh: float = 0.0  # a level that comes earliest first too, and is no shortfall
+    at_once_kwh: float = 0.0  # a state of charge to reach as early as possible; missing it is no shortfall
 
     def __post_init__(self) -> None:
         energies = (self.need_kwh, self.use_kwh, self.wish_kwh, self.at_once_kwh)
@@ -42,11 +42,13 @@ class Stay:
 
 @dataclass(frozen=True, slots=True)
 class Needs:
+    """A vehicle's state of charge at `at_s`, and the stays ahead of it, in order."""
+
     at_s: float
     soc_kwh: float = field(metadata={"key": "level_kwh"})
     capacity_kwh: float
     stays: tuple[Stay, ...] = ()
-    fuel_price: float | None = None  # a hybrid's, for as far as one kWh goes; none of its energy is firm
+    fuel_price: float | None = None  # a hybrid's cost of fuel in place of one kWh; none of its energy is firm
 
     def __post_init__(self) -> None:
         if not 0 <= self.soc_kwh <= self.capacity_kwh <= MAX_ENERGY_KWH:
@@ -59,6 +61,7 @@ class Needs:
         return next((stay for stay in self.stays[:1] if stay.start_s <= self.at_s < stay.end_s), None)
 
     def start_s(self, stay: Stay) -> float:
+        """When what is left of a stay begins."""
         return min(max(stay.start_s, self.at_s), stay.end_s)
 
     def slots(self, stay: Stay, slot_s: int, end_slot: int) -> range:
@@ -69,7 +72,7 @@ class Needs:
         return range(int(start_s // slot_s), min(end_slot, -int(-stay.end_s // slot_s)))
 
     def hours(self, stay: Stay, slot: int, slot_s: int) -> float:
-        """The kWh that each kW in a slot gives this stay, edges aside."""
+        """The hours for which a stay charges in a slot, so the kWh for each kW. Seconds lost at edges are ignored."""
         seconds = min(stay.end_s, (slot + 1) * slot_s) - max(stay.start_s, self.at_s, slot * slot_s)
         return max(0.0, seconds) / HOUR_S * stay.rate_share
 
@@ -77,7 +80,7 @@ class Needs:
 def gains_kwh(
     needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, until_s: float = OPEN_END_S
 ) -> list[float]:
-    """What a profile offers each stay."""
+    """The energy that a power schedule offers each stay."""
     gains = [0.0] * len(needs.stays)
     slots = sorted(power)
     get = power.get
@@ -96,7 +99,7 @@ def gains_kwh(
             if slot in (first, last):
                 kwh += slot_kwh(power, slot, slot_s, limits, start_s, end_s)
                 continue
-            # The same for a whole slot, spelt out: every plan and every booking spends most of its time here.
+            # `slot_kwh` for a whole slot, inlined: every plan and every booking spends most of its time here.
             watts = power[slot]
             before_w = get(slot - 1, 0)
             after_w = get(slot + 1, 0)
@@ -112,7 +115,7 @@ def gains_kwh(
 
 
 def socs_kwh(needs: Needs, gains: list[float]) -> list[float]:
-    """The level at each departure."""
+    """The state of charge at each departure, given the energy that each stay is offered."""
     departures_kwh = []
     soc_kwh = needs.soc_kwh
     for stay, gain_kwh in zip(needs.stays, gains, strict=True):
@@ -136,12 +139,12 @@ def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
 
 
 def missing_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int) -> float:
-    """What more charging could still put right, summed over the departures."""
+    """The energy that more charging could still supply, summed over the departures. 0 for a hybrid."""
     return 0.0 if needs.fuel_price is not None else lacking_kwh(needs, limits, power, slot_s)
 
 
 def lacking_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int) -> float:
-    """The same, for a hybrid too: it makes this up with fuel."""
+    """Like `missing_kwh`, but also for a hybrid, which makes the energy up with fuel."""
     departures_kwh = socs_kwh(needs, gains_kwh(needs, limits, power, slot_s))
     return sum(
         max(0.0, min(stay.need_kwh, needs.capacity_kwh) - soc_kwh)
@@ -150,7 +153,7 @@ def lacking_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int)
 
 
 def advanced(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, to_s: float) -> Needs:
-    """The needs at a later time, if the car draws its profile and makes its trips until then."""
+    """The needs at a later time, if the car follows its power schedule and makes its trips until then."""
     if to_s <= needs.at_s:
         return needs
     soc_kwh = needs.soc_kwh
@@ -163,7 +166,7 @@ def advanced(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, to
 
 
 def lowered_to(needs: Needs, departures_kwh: list[float]) -> Needs:
-    """The same needs, asking no departure for more than the given level."""
+    """The same needs, asking no departure for more than the given state of charge."""
     stays = (
         replace(stay, need_kwh=min(stay.need_kwh, soc_kwh), use_kwh=min(stay.use_kwh, soc_kwh))
         for stay, soc_kwh in zip(needs.stays, departures_kwh, strict=True)
@@ -185,7 +188,7 @@ def slack_h(needs: Needs, limits: Limits) -> float:
 
 
 def useful_soc_kwh(needs: Needs) -> float:
-    """The level beyond which charging in the first stay helps no trip and meets no wish."""
+    """The state of charge beyond which charging in the first stay helps no trip and meets no wish."""
     soc_kwh = 0.0
     for stay in reversed(needs.stays):
         soc_kwh = min(needs.capacity_kwh, max(stay.need_kwh, stay.use_kwh + soc_kwh))

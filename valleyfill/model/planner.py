@@ -12,12 +12,12 @@ Room = Callable[[int], float]
 """The most that this vehicle may hold in a slot, in watts, what it already holds included."""
 
 Offer = tuple[float, int, int]
-"""A price, the stay's index negated, and the slot: the least offer is the best."""
+"""One slot in which a stay could charge: (price, the stay's index negated, slot). The smallest is the best."""
 
 _NOTHING_KWH = 1e-7
 _EDGE_ROUNDS = 4
-_HASTE_HALF_S = 4 * HOUR_S
-_CARRY_DAYS = 2.0  # further off it stops growing, or it would outweigh real differences of price
+_HASTE_HALF_S = 4 * HOUR_S  # a wait this long adds half of `Outlook.haste` to a price
+_CARRY_DAYS = 2.0  # `Outlook.carry` grows no further, or it would outweigh real differences of price
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +39,7 @@ class Outlook:
         return range(max(slots.start, self.first), slots.stop)
 
     def offers(self, needs: Needs, index: int) -> list[Offer]:
+        """A stay's slots, each with its price adjusted by `haste` and `carry`."""
         stay = needs.stays[index]
         slot_s = self.slot_s
         slots = self.slots(needs, stay)
@@ -121,7 +122,7 @@ def _cheapest_kwh(
 def cover(
     needs: Needs, limits: Limits, outlook: Outlook, room: Room, base: PowerSchedule, wish_slots: Container[int] = ()
 ) -> PowerSchedule:
-    """`base`, raised in the charger's own steps until it meets the needs or runs out of room."""
+    """Plan a charge: `base`, raised in the charger's own steps until it meets the needs or runs out of room."""
     power = base
     slot_s = outlook.slot_s
     by_stay = [outlook.offers(needs, index) for index in range(len(needs.stays))]

@@ -1,14 +1,16 @@
-"""One logged plug-in."""
+"""One charging session, as a log or a study's case gives it."""
 
 from dataclasses import dataclass, replace
 
 from valleyfill.model.needs import Needs, Stay
 
-SERVED_WITHIN_KWH = 0.1  # a plug-in that misses more counts as short
+SERVED_WITHIN_KWH = 0.1  # a session that misses more counts as short
 
 
 @dataclass(frozen=True, slots=True)
 class ChargingSession:
+    """One visit to a charger: when the car came and left, and the energy that it asked for."""
+
     vehicle: str
     arrive_s: float
     depart_s: float
@@ -21,4 +23,5 @@ class ChargingSession:
         return Needs(self.arrive_s, 0.0, self.kwh, (Stay(self.arrive_s, self.depart_s, self.kwh),))
 
     def stated_needs(self) -> Needs:
+        """The needs by the departure that the driver announced, rather than the real one."""
         return replace(self, depart_s=max(self.arrive_s, self.stated_depart_s or self.depart_s)).needs()

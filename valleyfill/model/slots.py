@@ -21,7 +21,10 @@ class Now(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Grid:
-    """Slot n starts at n * slot_s in Unix time. The horizon is `slots` of them, from the current one."""
+    """The length of a slot, and of the horizon.
+
+    Slot n starts at n * slot_s in Unix time. The horizon is `slots` of them, from the current one.
+    """
 
     slot_s: int = 900
     slots: int = 480
@@ -38,6 +41,7 @@ class Grid:
 
 
 def upper(a: PowerSchedule, b: PowerSchedule) -> PowerSchedule:
+    """The larger of two power schedules in each slot."""
     if a is b or (not a and min(b.values(), default=1) > 0):
         return b
     higher = {slot: watts for slot, watts in b.items() if watts > a.get(slot, 0)}
@@ -54,6 +58,7 @@ def above(a: PowerSchedule, b: PowerSchedule) -> PowerSchedule:
 
 
 def since(power: PowerSchedule, first: int) -> PowerSchedule:
+    """A power schedule from slot `first` on."""
     if not power or min(power) >= first:
         return power
     return {slot: watts for slot, watts in power.items() if slot >= first}
@@ -68,7 +73,10 @@ def with_slot(power: PowerSchedule, slot: int, watts: int) -> PowerSchedule:
 
 @dataclass(frozen=True, slots=True)
 class Booking:
-    """A vehicle's power. Optional power lies on top of firm power; from slot `tentative_from` it may not be drawn."""
+    """The power that a vehicle holds: firm, and optional on top of that.
+
+    Optional power from slot `tentative_from` on is tentative: it is held, but may not be drawn.
+    """
 
     firm: PowerSchedule = field(default_factory=dict)
     optional: PowerSchedule = field(default_factory=dict)

@@ -8,6 +8,8 @@ from typing import ClassVar
 
 @dataclass(frozen=True, slots=True)
 class Span:
+    """One value, from a start until an end in Unix time."""
+
     start_s: float
     end_s: float
     value: float
@@ -15,7 +17,7 @@ class Span:
 
 @dataclass(frozen=True, slots=True)
 class Table:
-    """Spans in order, none overlapping. Between them lie gaps."""
+    """Prices or caps over time: spans in order, none overlapping. There may be gaps between them."""
 
     TAG: ClassVar[str] = "table"
     spans: tuple[Span, ...] = ()
@@ -43,7 +45,7 @@ class Table:
         return Table(tuple(sorted([*self.without(newer).spans, *newer.spans], key=lambda span: span.start_s)))
 
     def without(self, other: "Table") -> "Table":
-        """For the times that `other` does not cover."""
+        """This table, for the times that `other` does not cover."""
         return Table(tuple(Span(*gap, s.value) for s in self.spans for gap in other.gaps(s.start_s, s.end_s)))
 
     def between(self, start_s: float, end_s: float) -> "Table":

@@ -15,12 +15,14 @@ _ESTIMATE_MARKUP = 0.02  # what an estimate adds, as a share of the price scale,
 
 @dataclass(frozen=True, slots=True)
 class Tariff:
+    """A price for each slot of a horizon, and which of them are estimates."""
+
     prices: tuple[float, ...]
     estimated: tuple[bool, ...]
-    averaged: int = 0  # slots at the table's mean, since no day near by has a price at their time of day
+    averaged: int = 0  # how many slots got the table's mean, since no day near by has a price at that time
 
     def leaning(self) -> list[float]:
-        """The prices to plan by."""
+        """The prices to plan by: estimates are made a little dearer, so that known prices win a near tie."""
         markup = _ESTIMATE_MARKUP * price_scale(self.prices)
         return [
             price + markup if is_estimate else price
@@ -51,7 +53,7 @@ def tariff_of(table: Table, zone: tzinfo, first: int, slots: int, slot_s: int) -
 
 
 def _days_near(table: Table, start_s: float, slot_s: int) -> Iterator[int]:
-    """Days from a slot: the last week of prices before it, and then the first week after it."""
+    """The days to estimate a slot from, as offsets: the last week of prices before it, then the first week after."""
     index = bisect.bisect_right(table.spans, start_s, key=lambda span: span.start_s)
     if index:
         back = max(1, math.ceil((start_s + slot_s - table.spans[index - 1].end_s) / DAY_S))
@@ -64,7 +66,10 @@ def _days_near(table: Table, start_s: float, slot_s: int) -> Iterator[int]:
 def _on_similar_day(
     mean_from: Callable[[int], float | None], zone: tzinfo, start_s: int, days_near: Iterable[int]
 ) -> float | None:
-    """The price at this time of the local clock on the first of these days that is of the same kind, else on any."""
+    """The price at the same local time on the first of these days that has one.
+
+    A day of the same kind, weekday or weekend, is preferred.
+    """
     local = datetime.fromtimestamp(start_s, zone)
     any_day = None
     for days in days_near:

@@ -7,7 +7,7 @@ from datetime import date, datetime, time, timedelta, tzinfo
 
 @dataclass(frozen=True, slots=True)
 class Trip:
-    """Weekly on `days` (Monday is 0), or once `on` a date."""
+    """A trip in the driver's schedule: weekly on `days` (Monday is 0), or once `on` a date."""
 
     leave: time
     back: time | None = None
@@ -28,7 +28,7 @@ class Trip:
 
 @dataclass(frozen=True, slots=True)
 class TripChange:
-    """A driver's word on one departure, which leaves the file as it is."""
+    """One departure that the driver has moved, skipped or added, without editing the schedule's file."""
 
     usual_s: float  # 0 for a departure that the schedule does not have
     leave_s: float  # on the same date; 0 if it is skipped
@@ -36,10 +36,12 @@ class TripChange:
 
 @dataclass(frozen=True, slots=True)
 class Schedule:
+    """A driver's trips, and how full they want the battery."""
+
     trips: tuple[Trip, ...] = ()
     reserve: float = 0.2  # share of the battery left after every trip
-    top_up: float = 0.0
-    minimum: float = 0.0  # charged at once, whatever the price
+    top_up: float = 0.0  # share of the battery to charge to with optional energy
+    minimum: float = 0.0  # share of the battery that is charged at once, whatever the price
     holidays: frozenset[date] = frozenset()  # with no weekly trips
     changes: tuple[TripChange, ...] = field(default=(), compare=False)
 
@@ -76,7 +78,7 @@ def journeys(schedule: Schedule, zone: tzinfo, from_s: float, until_s: float) ->
 
 
 def journeys_on(schedule: Schedule, zone: tzinfo, day: date) -> list[Journey]:
-    """As the file has them."""
+    """The journeys that leave on one day by the schedule's file, before any `TripChange`."""
     trips = [trip for trip in schedule.trips if trip.on == day]
     if day not in schedule.holidays:
         instead = [trip for trip in schedule.trips if trip.replaces_usual]
@@ -118,7 +120,7 @@ def _changed(usual: list[Journey], changes: tuple[TripChange, ...]) -> list[Jour
 
 
 def _journey(trip: Trip, zone: tzinfo, day: date) -> Journey:
-    # Where a clock change makes a time unclear, the car is away for the longer reading.
+    # Where a clock change gives a time two meanings, take the one that has the car away for longer.
     leave_s = min(_readings_s(day, trip.leave, zone))
     if trip.back is None:
         return Journey(leave_s, None, trip)

@@ -1,4 +1,4 @@
-"""One unbroken charge in place of several, where that costs next to nothing."""
+"""Finds one unbroken charge to use in place of several, where that costs next to nothing."""
 
 import bisect
 import itertools
@@ -8,12 +8,16 @@ _NOTHING_KWH = 1e-9
 
 
 def starts(slots: Iterable[int]) -> int:
+    """How many times a charge in these slots starts."""
     used = set(slots)
     return sum(slot - 1 not in used for slot in used)
 
 
 def cheapest_run(prices: Sequence[float], most_kwh: Sequence[float], kwh: float) -> tuple[float, dict[int, float]]:
-    """The cost, and the energy by index, of the cheapest run of neighbours. Infinite and empty if none holds it all."""
+    """The cheapest run of consecutive slots that holds `kwh`: its cost, and its energy by index.
+
+    If no run holds it all, the cost is infinite and the run is empty.
+    """
     energy = [0.0, *itertools.accumulate(most_kwh)]
     paid = [0.0, *itertools.accumulate(price * most for price, most in zip(prices, most_kwh, strict=True))]
     closed = [0, *itertools.accumulate(most <= 0 for most in most_kwh)]

@@ -12,7 +12,10 @@ from valleyfill.model.tables import Span, Table
 
 @dataclass(frozen=True, slots=True)
 class Band:
-    """One that ends no later than it starts runs into the next day. Its days and season are those of its start."""
+    """A value for some hours of some weekdays, within a season.
+
+    A band that ends no later than it starts runs into the next day. Its days and season are those of its start.
+    """
 
     value: float
     days: tuple[int, ...]  # Monday is 0
@@ -32,7 +35,10 @@ class Band:
 
 @dataclass(frozen=True, slots=True)
 class Weekly:
-    """Where bands overlap, the later one wins. The field names are the format in which this is stored."""
+    """A weekly tariff or cap: a usual value, and bands that differ from it.
+
+    Where bands overlap, the later one wins. The field names are the format in which this is stored.
+    """
 
     TAG: ClassVar[str] = "weekly"
     timezone: str

@@ -39,7 +39,7 @@ def decode(data: bytes, source: str) -> str:
 
 
 def _japanese(data: bytes) -> str:
-    """Shift-JIS, told by its kana or its sign for yen: Western text does not have their bytes."""
+    """The text as Shift-JIS, if it has kana or a sign for yen, whose bytes Western text does not have. Else empty."""
     try:
         text = data.decode("cp932")
     except UnicodeDecodeError:
@@ -84,7 +84,7 @@ def instant_s(text: str, zone: tzinfo | None, place: str) -> float:
 
 
 def zone_called(name: str, error: Callable[[str], InputError]) -> zoneinfo.ZoneInfo:
-    """`error` gets the fix."""
+    """The time zone of this name. For an unknown one, it raises what `error` makes of a suggested fix."""
     try:
         return zoneinfo.ZoneInfo(name)
     except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError, RecursionError):  # a dotted name is imported
@@ -102,7 +102,7 @@ def iso(utc_s: float, zone: tzinfo) -> str:
 
 
 def spoken(utc_s: float, zone: tzinfo, year: bool = False) -> str:
-    """An hour that comes twice gets the name of its zone."""
+    """A time for a sentence, like "Sat 09 Jan 06:00". An hour that comes twice gets the name of its zone."""
     local = datetime.fromtimestamp(round(utc_s), zone)
     twice = local.replace(fold=0).utcoffset() != local.replace(fold=1).utcoffset()
     day = "%a %d %b %Y" if year else "%a %d %b"

@@ -20,7 +20,7 @@ _SYNTAX_FIX = 'Each line is like key = "text" or key = 1.5, and a key comes once
 
 
 class TomlTable:
-    """One TOML table. `keys` are all that it may hold."""
+    """One table of a TOML file, with a checked getter for each type of value. Unknown keys are refused."""
 
     def __init__(self, source: str, lines: list[str], values: dict[str, Any], name: str = "", index: int = 0) -> None:
         self.source = source

@@ -28,7 +28,7 @@ def is_weekly(data: bytes) -> bool:
 
 
 def read_weekly(data: bytes, source: str, zone: tzinfo | None, key: str) -> Weekly:
-    """`key` is "price" or "kw"."""
+    """Read a weekly tariff, where `key` is "price", or a weekly cap, where it is "kw"."""
     root = TomlTable.parse(data, source, (key, "timezone", "band"))
     sections = root.sections("band", (key, "days", "from", "until", "season"))
     if len(sections) > MAX_BANDS:

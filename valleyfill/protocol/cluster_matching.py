@@ -15,7 +15,7 @@ from valleyfill.protocol.messages import FEATURES, Clusters
 def day_vector(
     plugged: Iterable[tuple[float, float]], energy: Iterable[tuple[float, float]], zone: tzinfo
 ) -> list[float]:
-    """From (start_s, end_s) plug-ins and (time_s, kWh) amounts, all within 24 hours."""
+    """A day's vector, from (start_s, end_s) sessions and (time_s, kWh) amounts, all within 24 hours."""
     vector = [0.0] * FEATURES
     for at_s, kwh in energy:
         vector[int(local_hour(at_s, zone))] += kwh
@@ -29,7 +29,7 @@ def day_vector(
 
 
 def day_of(needs: Needs, zone: tzinfo) -> list[float]:
-    """The next 24 hours of a vehicle. A trip's energy counts half when it leaves and half when it is back."""
+    """The vector of a vehicle's next 24 hours. A trip's energy counts half when it leaves and half when it is back."""
     until_s = needs.at_s + DAY_S
     energy = []
     due = shortfalls_kwh(needs, [0.0] * len(needs.stays))

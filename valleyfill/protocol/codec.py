@@ -21,7 +21,7 @@ from valleyfill.model.slots import MAX_POWER_W, MAX_SLOTS, PowerSchedule
 
 VERSION = 1
 Series = Annotated[tuple[float, ...], "runs"]
-"""One value a slot, sent as [count, value] runs. A Profile is sent as [first slot, count, watts] runs."""
+"""One value a slot, sent as [count, value] runs. A PowerSchedule is sent as [first slot, count, watts] runs."""
 
 _LARGEST = 1e15
 _LAST_S = 7e9  # the year 2191
@@ -47,6 +47,7 @@ def pack(record: Tagged) -> bytes:
 
 
 def unpack(data: bytes, *kinds: type[_T], max_bytes: int = 256_000) -> _T:
+    """Read a record of one of these kinds. Raises FormatError for anything else."""
     if len(data) > max_bytes:
         raise FormatError(f"{len(data)} bytes is over the limit of {max_bytes}")
     try:
@@ -67,7 +68,7 @@ def unpack(data: bytes, *kinds: type[_T], max_bytes: int = 256_000) -> _T:
 
 
 def mark_of(kind: type[Tagged]) -> bytes:
-    """Bytes that every packed record of this kind holds."""
+    """Bytes that every packed record of this kind holds, by which it can be spotted without unpacking."""
     return msgpack.packb("type") + msgpack.packb(kind.TAG)
 
 
@@ -180,7 +181,7 @@ def _read_power(runs: Any) -> PowerSchedule:
     return power
 
 
-@functools.lru_cache(maxsize=8)  # the grants of one commit show the same room
+@functools.lru_cache(maxsize=8)  # the grants of one commit all carry the same series of free room
 def _write_series(values: tuple[float, ...]) -> list[list[float]]:
     # Whole numbers take a third of the bytes.
     return [[len(list(run)), int(v) if v == int(v) else v] for v, run in itertools.groupby(values)]

@@ -10,7 +10,7 @@ class Subscribing:
 
 @dataclass(frozen=True, slots=True)
 class Refused:
-    """All the filters that the broker has refused or left unanswered. It comes again, empty, once all are granted."""
+    """The topic filters that the broker has refused or left unanswered. It comes again, empty, once all are granted."""
 
     filters: tuple[str, ...] = ()
     blocking: bool = False  # a required one is among them

@@ -1,4 +1,4 @@
-"""The machine messages. Their field names are the wire format: see docs/protocol.md."""
+"""The messages between agent and aggregator. Their field names are the format: see docs/protocol.md."""
 
 from dataclasses import dataclass, field
 from typing import ClassVar
@@ -15,7 +15,7 @@ MAX_CLUSTERS = 200
 
 @dataclass(frozen=True, slots=True, order=True)
 class Stamp:
-    """Orders one vehicle's grants, across ledgers too."""
+    """A grant's version. It orders one vehicle's grants, across ledgers too."""
 
     epoch: int = 0
     revision: int = 0
@@ -36,7 +36,10 @@ class Holdings:
 
 @dataclass(frozen=True, slots=True, order=True)
 class Run:
-    """Names an agent's process by its first answer. One that lives to hear of a later run has a twin."""
+    """Identifies one process of an agent, by the aggregator's clock at the first answer that it got.
+
+    A process that hears of a later run under its own installation has a twin: a copy that is running too.
+    """
 
     clock: int = 0
     since_s: float = 0.0
@@ -44,7 +47,7 @@ class Run:
 
 @dataclass(frozen=True, slots=True)
 class Hello:
-    """Asks for the current grant and the time."""
+    """An agent asks for its current grant and the time."""
 
     TAG: ClassVar[str] = "hello"
     installation: str
@@ -55,6 +58,8 @@ class Hello:
 
 @dataclass(frozen=True, slots=True)
 class Request:
+    """An agent asks to book its whole power schedule, and reports its needs."""
+
     TAG: ClassVar[str] = "request"
     installation: str
     nonce: int
@@ -81,7 +86,10 @@ class Confirm:
 
 @dataclass(frozen=True, slots=True)
 class Grant:
-    """All that a vehicle holds. It is an answer if it has a nonce, and otherwise a recall or an offer."""
+    """The aggregator's statement of all that a vehicle holds.
+
+    With a nonce it answers a question. Without one it is a recall or an offer.
+    """
 
     TAG: ClassVar[str] = "grant"
     installation: str
@@ -93,13 +101,13 @@ class Grant:
     grid: Grid
     booking: Booking
     room_w: Series  # what else is free, from the slot of `time_s`
-    confirm: bool
+    confirm: bool  # the agent owes a `Confirm`
     failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
-    fallback_w: int = 0  # may be drawn at any time; the floor holds the room for it
+    fallback_w: int = 0  # may be drawn at any time; the failsafe reserve holds the room for it
     clock: int = 0  # changes when the aggregator's clock steps. The slots count only by that clock's time
-    synchronised: bool = True  # that clock is UTC, by its kernel's word
-    run: Run = Run()  # the latest that has spoken under this installation
-    cut_down: str = ""  # why its last request was, for the driver
+    synchronised: bool = True  # the aggregator's kernel says that this clock is synchronised
+    run: Run = Run()  # the agent's latest process that has spoken under this installation
+    cut_down: str = ""  # why the last request was cut down, for the driver
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,6 +121,8 @@ class Busy:
 
 @dataclass(frozen=True, slots=True)
 class Clusters:
+    """The fleet's typical days. An agent listens to the prices of the one nearest to its own day."""
+
     TAG: ClassVar[str] = "clusters"
     version: int
     centroids: tuple[Series, ...]
@@ -129,7 +139,7 @@ class Clusters:
 
 @dataclass(frozen=True, slots=True)
 class Prices:
-    """One cluster's view of the horizon, from the slot of `time_s`."""
+    """The prices and the load that one cluster plans by, over the horizon from the slot of `time_s`."""
 
     TAG: ClassVar[str] = "prices"
     clusters_version: int
@@ -161,6 +171,8 @@ class Quirk:
 
 @dataclass(frozen=True, slots=True)
 class Status:
+    """An agent's report of what its charger and car are doing, and of what it holds."""
+
     TAG: ClassVar[str] = "status"
     installation: str
     state: str
@@ -178,6 +190,8 @@ class Status:
 
 @dataclass(frozen=True, slots=True)
 class Presence:
+    """Whether an agent is connected. The broker sends the offline one, as the agent's last will."""
+
     TAG: ClassVar[str] = "presence"
     installation: str
     online: bool

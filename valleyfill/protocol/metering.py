@@ -1,4 +1,4 @@
-"""The meter's records, which an agent keeps until they are acknowledged. The field names are the wire format."""
+"""The meter's records, which an agent keeps until they are acknowledged. The field names are the format."""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -30,6 +30,8 @@ class Record:
 
 @dataclass(frozen=True, slots=True)
 class Records:
+    """A batch of an agent's meter records, oldest first."""
+
     TAG: ClassVar[str] = "records"
     installation: str
     records: tuple[Record, ...]
@@ -41,7 +43,7 @@ class Records:
 
 @dataclass(frozen=True, slots=True)
 class Receipt:
-    """The records up to this number are on the aggregator's disk."""
+    """The aggregator's acknowledgement: the records up to this number are on its disk."""
 
     TAG: ClassVar[str] = "receipt"
     installation: str

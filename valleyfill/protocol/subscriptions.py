@@ -19,6 +19,8 @@ _PAUSE_AFTER_HANG_UPS_S = 600.0
 
 @dataclass(slots=True)
 class _Filter:
+    """How far one topic filter has got on the present connection."""
+
     required: bool
     granted: bool = False
     awaited: bool = False  # asked for, and not yet answered
@@ -28,7 +30,11 @@ class _Filter:
 
 
 class Subscriptions:
-    """A client cannot work without its required filters. It goes on without optional ones, and is told of both."""
+    """Decides which topic filters a client asks its broker for, and when it asks again.
+
+    A client cannot work without its required filters. It goes on without optional ones. It is told of a refusal of
+    either.
+    """
 
     def __init__(self, required: Iterable[str], optional: Iterable[str] = ()) -> None:
         self._filters = {name: _Filter(required=False) for name in optional}
@@ -48,7 +54,7 @@ class Subscriptions:
         self._filters.pop(name, None)
 
     def on_login(self) -> LinkEvent:
-        """The event that must come before any message of this connection."""
+        """Note a login. Returns the event that must come before any message of this connection."""
         self._logged_in = True
         return Subscribing()
 
@@ -66,7 +72,7 @@ class Subscriptions:
         self._told_connected = False
 
     def on_answer(self, names: Sequence[str], granted: Sequence[bool], mono_s: float) -> None:
-        """A SUBACK, however late. A filter for which it has no code counts as refused."""
+        """Take a SUBACK, however late. A filter for which it has no code counts as refused."""
         for index, name in enumerate(names):
             wanted = self._filters.get(name)
             if wanted is None or wanted.granted:
@@ -78,7 +84,10 @@ class Subscriptions:
                 _refuse(wanted, mono_s)
 
     def on_retained(self, mono_s: float) -> None:
-        """An answer can wait behind a large fleet's retained messages, and asking again would bring them all again."""
+        """A retained message has come, so wait longer for the SUBACK.
+
+        It can be queued behind a large fleet's retained messages, and asking again would bring them all again.
+        """
         for wanted in self._filters.values():
             if wanted.awaited:
                 wanted.due_s = mono_s + _ANSWER_WITHIN_S
@@ -121,7 +130,10 @@ class Subscriptions:
         return [name for name, wanted in self._askable().items() if mono_s >= wanted.due_s]
 
     def _askable(self) -> dict[str, _Filter]:
-        """Optional filters wait for the answer on a required or a suspect one, so that a hang-up shows its cause."""
+        """The filters that may be asked for now.
+
+        Optional ones wait while a required or a suspect one is unanswered, so that a hang-up shows its cause.
+        """
         if not self._logged_in:
             return {}
         if any(wanted.awaited and (wanted.required or wanted.hang_ups) for wanted in self._filters.values()):

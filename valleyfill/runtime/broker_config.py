@@ -21,7 +21,10 @@ _MAX_PASSWORD_BYTES = 4096
 
 @dataclass(frozen=True, slots=True)
 class Broker:
-    """Secrets are read only by whoever logs in, so that other commands need no right to their files."""
+    """A broker's address, and the login to use there.
+
+    Secrets are read only by whoever logs in, so that other commands need no right to their files.
+    """
 
     host: str
     port: int
@@ -72,7 +75,7 @@ class Broker:
             self.tls_context()
 
     def tls_context(self) -> ssl.SSLContext:
-        """It always verifies the broker's certificate and name."""
+        """A context that always verifies the broker's certificate and name."""
         context = ssl.create_default_context(cafile=self.ca_file)
         if self.certificate:
             try:
@@ -102,6 +105,7 @@ class Broker:
 
 
 def _fix(usual: str, *paths: Path) -> str:
+    """The usual fix, unless the real trouble is that the systemd unit hides one of these files."""
     return next(filter(None, map(hidden_by_unit, paths)), usual)
 
 

@@ -57,7 +57,7 @@ def explain_hang_up(unanswered: str) -> str:
 
 
 def explain_refused(event: Refused, broker: str) -> str:
-    """Empty once nothing is refused."""
+    """A warning about refused subscriptions. Empty once nothing is refused."""
     if not event.filters:
         return ""
     effect = "so no new power can be booked" if event.blocking else "so what is sent there is missed"

@@ -22,6 +22,8 @@ _log = logging.getLogger(__name__)
 
 
 class Clock(Protocol):
+    """Where a daemon gets the time: the machine's clocks, or the demo's virtual one."""
+
     def now(self) -> Now: ...
 
     def synchronised(self) -> bool: ...
@@ -31,6 +33,8 @@ class Clock(Protocol):
 
 
 class SystemClock:
+    """The real clocks of this machine."""
+
     def __init__(self) -> None:
         self._warned = False
 

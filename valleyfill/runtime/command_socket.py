@@ -24,6 +24,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Call:
+    """One command's question, and the queue on which the daemon's thread puts the reply."""
+
     body: Json
     replies: "queue.SimpleQueue[Json]" = field(default_factory=queue.SimpleQueue)
 
@@ -34,7 +36,7 @@ class NotRunningError(UnavailableError):
 
 @contextlib.contextmanager
 def _address(path: Path) -> Iterator[str]:
-    """A socket's path holds only 107 bytes, so a long one goes through the folder's descriptor."""
+    """An address for the socket. One holds only 107 bytes, so a long path goes through the folder's descriptor."""
     if len(os.fsencode(path)) < 100:
         yield str(path)
         return
@@ -82,6 +84,7 @@ def _serve(server: socket.socket, deliver: Callable[[Call], None]) -> None:
 
 
 def ask(folder: Path, daemon: str, body: Json) -> Json:
+    """Send a call to the running daemon, and return its reply. Raises UnavailableError if there is none."""
     folder = folder.absolute()
     path = own_file(folder, daemon, ".sock")
     try:

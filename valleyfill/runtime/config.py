@@ -26,6 +26,8 @@ def loading_with(read: Callable[[Path], bytes]) -> Iterator[None]:
 
 
 class Section(TomlTable):
+    """A table of a config file on disk, whose values may be paths relative to that file."""
+
     @classmethod
     def load(cls, path: Path, keys: Collection[str]) -> "Section":
         return cls.parse(_read.get()(path), str(path), keys)

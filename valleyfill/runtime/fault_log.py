@@ -11,13 +11,15 @@ _QUIET_S = 60.0
 
 
 class FaultLog:
+    """A daemon's present faults, at most one for each subject."""
+
     def __init__(self, log: logging.Logger) -> None:
         self._log = log
         self.current: dict[str, str] = {}
         self._quiet_until_s = 0.0
 
     def report(self, subject: str, problem: str) -> None:
-        """An empty `problem` means that all is well."""
+        """Log a subject's problem if it had none. An empty `problem` means that all is well."""
         if problem and subject not in self.current:
             self._log.warning("%s", problem)
         elif not problem and subject in self.current:
@@ -26,13 +28,13 @@ class FaultLog:
             self.current[subject] = problem
 
     def report_anew(self, subject: str, problem: str) -> None:
-        """For a fault that a person has just tried to mend: a different one is logged too."""
+        """Like `report`, but a changed problem is logged too: a person may just have tried to mend it."""
         if problem and self.current.get(subject) != problem:
             self.current.pop(subject, None)
         self.report(subject, problem)
 
     def follow_link(self, event: LinkEvent, broker: Broker, name: str = "broker") -> None:
-        """`name` tells a daemon's second broker from the fleet's."""
+        """Report or clear the faults that a link's event shows. `name` tells a second broker from the fleet's."""
         if isinstance(event, Disconnected):
             # A broker that is back, but refuses the login, is news.
             self.report_anew(name, f"No connection to the {name} at {broker} ({event.reason}).")
@@ -49,7 +51,7 @@ class FaultLog:
         return self.current.get(name) or (refusals if topic in refusals else "")
 
     def ignored(self, event: LinkEvent, error: Exception, mono_s: float) -> None:
-        """At most one line a minute, so that a flood of rubbish cannot fill the log."""
+        """Log an unreadable message, at most one a minute, so that a flood of rubbish cannot fill the log."""
         if isinstance(event, Received) and mono_s >= self._quiet_until_s:
             self._quiet_until_s = mono_s + _QUIET_S
             self._log.warning("Ignored a message on %s: %s", quoted(event.topic), error)

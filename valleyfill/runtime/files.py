@@ -30,7 +30,10 @@ def read_input(path: Path, max_bytes: int) -> bytes:
 
 
 class Watch:
-    """Reports an edit once the files have stood still for one look, so that a half-saved file is not read."""
+    """Notices edits to files, by polling.
+
+    An edit is reported once the files are unchanged between two polls, so that a half-saved file is not read.
+    """
 
     def __init__(self, paths: Iterable[Path]) -> None:
         self._paths = list(paths)
@@ -60,7 +63,7 @@ class Watch:
 
 
 def own_file(folder: Path, daemon: str, suffix: str) -> Path:
-    """Named after the program of the command `daemon`, so that both daemons can share a state folder."""
+    """A daemon's file in a state folder. It is named after the program, so that both daemons can share the folder."""
     return folder.absolute() / f"{daemon.split()[0]}{suffix}"
 
 
@@ -95,7 +98,7 @@ def write_durably(path: Path, data: bytes) -> None:
 
 
 def sync_folder(folder: Path) -> None:
-    """Until this is done, a power cut can undo the making, renaming or removal of a file in it."""
+    """Flush a folder's entries. Until then, a power cut can undo the making, renaming or removal of a file in it."""
     try:
         descriptor = os.open(folder, os.O_RDONLY)
     except PermissionError:
@@ -111,7 +114,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def make_folder(folder: Path, mode: int = 0o777) -> None:
-    """With its parents, and durably. For a link that leads nowhere yet, it makes the target."""
+    """Make a folder with its parents, durably. For a link that leads nowhere yet, it makes the target."""
     folder = Path(os.path.realpath(folder))
     if not folder.parent.exists():
         make_folder(folder.parent)
@@ -139,7 +142,7 @@ def damage_note(path: Path) -> str:
 
 
 def check_state_dir(folder: Path) -> None:
-    """Raises InputError for one that does not exist and could not be made."""
+    """Raises InputError for a state folder that does not exist and could not be made."""
     folder = folder.absolute()
     nearest = next(each for each in (folder, *folder.parents) if os.access(each, os.F_OK))
     if not (nearest.is_dir() and (nearest == folder or os.access(nearest, os.W_OK | os.X_OK))):

@@ -22,10 +22,10 @@ _log = logging.getLogger(__name__)
 
 
 class LastGood:
-    """Only the daemon that holds the state folder's lock may keep copies."""
+    """One daemon's copies, in its state folder. Only the daemon that holds the folder's lock may keep any."""
 
     def __init__(self, state_dir: Path, daemon: str, mode: int = 0o700) -> None:
-        """`mode` is the copies' folder's. By default it is closed, since a config may hold a token."""
+        """`mode` is that of the copies' folder. By default it is private, since a config may hold a token."""
         self._mode = mode
         self._folder = own_file(state_dir, daemon, ".last-good")
 
@@ -79,7 +79,7 @@ class LastGood:
                 self._folder.mkdir(self._mode, exist_ok=True)
                 write_durably(copy, data)
         except OSError as error:
-            # An older copy could have a higher cap.
+            # A stale copy must not be used later: it could have a higher cap.
             self.forget(name)
             _log.warning("Cannot keep a copy in %s (%s)", self._folder, error.strerror)
 

@@ -33,6 +33,8 @@ class Host(Protocol):
 
 
 class Daemon(Protocol):
+    """What the loop calls: events from the broker, commands' calls, a look at the files, and timed steps."""
+
     def handle(self, event: LinkEvent) -> None: ...
 
     def answer(self, call: command_socket.Json) -> command_socket.Json: ...
@@ -46,11 +48,15 @@ class Daemon(Protocol):
 
 
 class Service(Daemon, Protocol):
+    """A daemon that a user starts with a command."""
+
     command: str
     """What a user types to start it."""
 
 
 class _RealHost:
+    """The host of a real process: the system's clock, MQTT, and threads that all report to one inbox."""
+
     def __init__(self) -> None:
         self.clock = SystemClock()
         self.stopping = False

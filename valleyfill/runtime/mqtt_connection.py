@@ -21,7 +21,10 @@ _log = logging.getLogger(__name__)
 
 
 class _Alerts(logging.Logger):
-    """With TLS 1.3 a broker refuses a certificate after the handshake, and paho tells that only to its logger."""
+    """A logger that catches TLS alerts.
+
+    With TLS 1.3 a broker refuses a certificate after the handshake, and paho tells that only to its logger.
+    """
 
     reason = ""
 
@@ -31,6 +34,8 @@ class _Alerts(logging.Logger):
 
 
 class Connection(mqtt.Client):
+    """A paho client that never reconnects, and that says when and why it has ended."""
+
     def __init__(self, client_id: str, tls: ssl.SSLContext | None, on_end: Callable[[], None]) -> None:
         super().__init__(CallbackAPIVersion.VERSION2, client_id, reconnect_on_failure=False)
         self.ended = False
@@ -62,7 +67,10 @@ class Connection(mqtt.Client):
         return code
 
     def set_option(self, name: str) -> None:
-        """Without TCP_NODELAY and TCP_QUICKACK, each exchange with a broker that lacks the first waits 40 ms."""
+        """Switch a TCP option on.
+
+        Without TCP_NODELAY and TCP_QUICKACK, each exchange with a broker that lacks the first waits 40 ms.
+        """
         stream = self.socket()
         if isinstance(stream, socket.socket) and hasattr(socket, name):
             with contextlib.suppress(OSError):

@@ -27,6 +27,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, slots=True)
 class Login:
+    """All that a link needs to connect: the broker, the client's name, its subscriptions and its last will."""
+
     broker: Broker
     fleet: str
     client: str
@@ -34,13 +36,14 @@ class Login:
     will: Publish | None = None
     outside: Sequence[str] = ()  # whole topics, beyond the fleet's root; they are optional too
     optional: Sequence[str] = ()  # a refusal of these is reported, and holds nothing up
-    flood_filter: Callable[[str, int], bool] | None = (
-        None  # by topic and size, on the link's own thread: False drops it
-    )
+    # Gets each message's topic and size, on the link's own thread. False drops the message.
+    flood_filter: Callable[[str, int], bool] | None = None
     handle: Callable[[LinkEvent], None] | None = None  # for a daemon's second link, whose events are not the fleet's
 
 
 class Link(Protocol):
+    """What a daemon needs of its connection to a broker."""
+
     def publish(self, message: Publish) -> None: ...
 
     def subscribe(self, topic: str) -> None: ...
@@ -51,7 +54,10 @@ class Link(Protocol):
 
 
 class MqttLink:
-    """Topics are relative to the fleet's root. `LinkEvent` gives the order of the events."""
+    """A `Link` to a real broker, kept up by a thread of its own.
+
+    Topics are relative to the fleet's root. `LinkEvent` gives the order of the events.
+    """
 
     def __init__(
         self, login: Login, deliver: Callable[[LinkEvent], None], backlog: Callable[[], int] = lambda: 0
@@ -65,7 +71,7 @@ class MqttLink:
         self._password = login.broker.password() if login.broker.username else None
         if login.broker.warning:
             _log.warning("%s", login.broker.warning)
-        self._lock = threading.RLock()  # of all that follows
+        self._lock = threading.RLock()  # guards all the fields below
         self._acknowledged = threading.Condition(self._lock)
         self._changed = threading.Condition(self._lock)
         self._subscriptions = Subscriptions(
@@ -87,7 +93,11 @@ class MqttLink:
         self.publish_outside(Publish(self._root + message.topic, message.payload, message.retain))
 
     def publish_outside(self, message: Publish) -> None:
-        """Dropped while the broker is away or stuck: both daemons repeat what matters, and a backlog goes stale."""
+        """Publish on a whole topic, which may lie beyond the fleet's root.
+
+        The message is dropped while the broker is away or stuck: both daemons repeat what matters, and a backlog goes
+        stale.
+        """
         if self._unacknowledged >= _MAX_UNACKNOWLEDGED and not self._stuck:
             self.flush(_PATIENCE_S, _MAX_UNACKNOWLEDGED // 2)
         with self._lock:
@@ -102,7 +112,7 @@ class MqttLink:
         client.publish(message.topic, message.payload, 1, message.retain)
 
     def subscribe(self, topic: str) -> None:
-        """It is optional: see `Login`."""
+        """Add an optional subscription: see `Login.optional`."""
         with self._lock:
             self._subscriptions.add(self._root + topic)
             self._follow_subscriptions()
@@ -115,7 +125,7 @@ class MqttLink:
             self._follow_subscriptions()
 
     def flush(self, timeout_s: float, but: int = 0) -> bool:
-        """Wait until the broker has answered every subscription, and acknowledged all messages but for so many."""
+        """Wait until the broker has answered every subscription, and at most `but` messages are unacknowledged."""
 
         def done() -> bool:
             return not self._logged_in or (self._unacknowledged <= but and self._subscriptions.all_answered)

@@ -12,7 +12,7 @@ _COVERS = {b"/inaccessible/": "ProtectHome or InaccessiblePaths", b"/systemd-pri
 
 
 def notify(message: str) -> None:
-    """Does nothing outside systemd."""
+    """Send systemd a message, such as "READY=1". Does nothing outside systemd."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
             channel.setblocking(False)

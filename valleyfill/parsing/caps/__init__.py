@@ -1,1 +1,1 @@
-"""Files of caps, and of a building's load."""
+"""Reads files of caps, and of a building's load."""

@@ -1,4 +1,4 @@
-"""The columns of a cap or a load. One that is not understood could limit its rows, so it is refused."""
+"""Finds the columns of a table of caps or loads. An unknown column could limit when a row holds, so it is refused."""
 
 import re
 
@@ -34,7 +34,7 @@ _CONDITIONAL_CELL = re.compile(
 
 
 def take_power(columns: Columns, what: str) -> Quantity | None:
-    """`what` is "cap" or "load"."""
+    """Find the column of kW, or ask for it. `what` is "cap" or "load"."""
     for unit in TO_KW:
         for column in columns.named(unit):
             columns.roles[column] = unit
@@ -79,6 +79,7 @@ def _ask_for_power(columns: Columns, numeric: list[int], what: str) -> None:
 
 
 def _rank(columns: Columns, column: int, what: str) -> int:
+    """How likely a column is to hold the power: 0 if it cannot, 2 if it names its unit too."""
     heading = columns.sheet.header[column]
     name = columns.name(column)
     is_other_unit = _OTHER_UNIT.search(name) or quantities.other_unit(columns, column, TO_KW)
@@ -104,7 +105,7 @@ def take_weekdays(columns: Columns) -> list[int]:
 
 
 def check_around(table: NamedSheet) -> None:
-    """Nothing that belongs to the table may stand outside it."""
+    """Refuse a file in which something that belongs to the table stands outside it."""
     sheet = table.sheet
     if table.too_wide:
         raise InputError(sheet.place(min(table.too_wide)), *TOO_MANY_CELLS)
@@ -118,7 +119,10 @@ def check_around(table: NamedSheet) -> None:
 
 
 def check_the_rest(columns: Columns, finder: EdgeFinder, start: Edge | None, what: str) -> list[str]:
-    """The headings of the columns that can be passed over, though they are no mere remarks."""
+    """Ask about each unread column that could change what the rows mean.
+
+    Returns the headings of those that can be passed over, but are more than remarks and so are worth a note.
+    """
     sheet = columns.sheet
     for column, heading in enumerate(sheet.header):
         bounds = headings.side(heading) == "end" or headings.is_duration(heading)
@@ -128,7 +132,7 @@ def check_the_rest(columns: Columns, finder: EdgeFinder, start: Edge | None, wha
                     cause = f"{quoted(heading)} is {quoted(cell)}, not a time"
                     raise InputError(sheet.place(row), cause, "Give a time, or leave the cell empty.")
     passed = []
-    # Without it, every row would start at midnight.
+    # If an unreadable column of times were passed over, every row would start at midnight.
     missed = finder.unreadable("start", "") if finder.lacks_clock(start) else []
     for column in columns.unread():
         heading = sheet.header[column]

@@ -1,4 +1,4 @@
-"""Tables of caps, and of the other load that a cap leaves room for."""
+"""Reads tables of caps, and of the other load that a cap leaves room for."""
 
 import itertools
 from collections import Counter
@@ -29,13 +29,17 @@ _END_DATE_FIX = "To include that day, give the next day's date, or add 24:00."
 
 @dataclass(frozen=True, slots=True)
 class CapFile:
+    """A table of caps or loads as it was read, with notes for the user."""
+
     table: Table  # in kW
-    from_now: bool
+    from_now: bool  # the file has no times, so its one row starts now
     notes: list[str]
 
 
 @dataclass(frozen=True, slots=True)
 class _Entry:
+    """One row. Its end is None unless the row gives one."""
+
     row: int
     start_s: float
     end_s: float | None
@@ -50,7 +54,10 @@ def read_cap(data: bytes, source: str, zone: tzinfo | None, now_s: float) -> Tab
 def read_cap_file(
     data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: str = "", named: Named = ()
 ) -> CapFile:
-    """A row lasts until the next, the last for one step. A lone row has no end, and without a time starts now."""
+    """Read a table of caps.
+
+    A row lasts until the next, the last for one step. A lone row has no end, and without a time starts now.
+    """
     return _read(data, source, zone, now_s, dates, named, "cap")
 
 
@@ -59,7 +66,10 @@ def read_load(data: bytes, source: str, zone: tzinfo | None, dates: str = "", na
 
 
 def room_beside(load: CapFile, source: str, share: float, peak_kw: float | None) -> CapFile:
-    """A share of the peak, less a forecast of the other load. The peak is the forecast's own, unless given."""
+    """The cap that another load leaves: a share of the peak, less the forecast of that load.
+
+    The peak is the forecast's own, unless given.
+    """
     if load.from_now:
         raise InputError(source, "the load has no times", 'Start the table with "time,load_kw".')
     limit_kw = share * (max(span.value for span in load.table.spans) if peak_kw is None else peak_kw)
@@ -104,6 +114,8 @@ def _without_footer(sheet: Sheet) -> Sheet:
 
 
 class _Entries:
+    """Reads each row's start, end and kW, and refuses a time that a clock change makes unclear."""
+
     def __init__(
         self, sheet: Sheet, times: RowTimes, start: Edge | None, until: Edge | Length | None, now_s: float
     ) -> None:
@@ -118,7 +130,7 @@ class _Entries:
         ]
         self._repeated = Counter(first_s for first_s, second_s in self._starts_s if first_s < second_s)
         falls = sum(a[0] > b[0] for a, b in itertools.pairwise(self._starts_s))
-        # Rows in order, which give the hour that comes twice both times, leave no doubt.
+        # When the clocks go back, the repeated hour is clear if the rows are in order and give it twice.
         self._has_both = set(self._repeated.values()) == {2} and falls <= len({s // DAY_S for s in self._repeated})
         self._has_both = self._has_both and len(rows) > 2 * len(self._repeated)
 
@@ -205,7 +217,7 @@ def _rows_with_end_dates(
 
 
 def _order_notes(sheet: Sheet, entries: list[_Entry]) -> list[str]:
-    """A slip in a date moves its row, and stretches the one before it."""
+    """A note on rows out of order: a mistyped date moves its row, and stretches the one before it."""
     early = [entry.row for above, entry in itertools.pairwise(entries) if entry.start_s < above.start_s]
     if not early:
         return []

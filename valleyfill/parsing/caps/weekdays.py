@@ -1,4 +1,4 @@
-"""A column of weekdays beside a cap's dates. It may only label the rows, or it may limit them to some days."""
+"""Checks a column of weekdays beside a cap's dates. It is refused unless it only labels the rows."""
 
 import functools
 from collections.abc import Sequence
@@ -43,6 +43,8 @@ _THURSDAY = 3  # the first day of 1970
 
 
 class Period(NamedTuple):
+    """The time for which one row of the cap holds."""
+
     row: int
     start: WallTime
     span: Span
@@ -54,14 +56,14 @@ def are_names(cells: Sequence[str]) -> bool:
 
 
 def mentions_days(cell: str) -> bool:
-    """As "Mo-Fr", "nur samstags" and "Wochenende" do."""
+    """Whether a cell names some days of the week, as "Mo-Fr", "nur samstags" and "Wochenende" do."""
     name = headings.unaccented(cell)
     days = [word for word in name.split() if any(_day(word, week) is not None for week in _WEEKS)]
     return _SOME_DAYS.search(name) is not None or len(days) > 1
 
 
 def check(sheet: Sheet, column: int, periods: Sequence[Period], zone: tzinfo | None) -> None:
-    """The column only labels the rows if each is on the day that it names."""
+    """Raises InputError unless each row lies on the weekday that it names. Otherwise the column may limit the rows."""
     cells = sheet.columns[column]
     named = [period for period in periods if not units.is_blank(cells[period.row])]
     # Times in UTC may come with the weekdays of the fleet's own zone.
@@ -104,7 +106,7 @@ def _weeks_with(cells: Sequence[str]) -> list[tuple[str, ...]]:
 
 @functools.lru_cache(maxsize=1024)
 def _day(cell: str, week: tuple[str, ...]) -> int | None:
-    """Monday is 0."""
+    """The weekday that a cell names in one language, with Monday as 0."""
     name = headings.unaccented(cell).removesuffix(" feira")
     found = [number for number, day in enumerate(week) if len(name) > 1 and day.startswith(name)]
     return found[0] if len(found) == 1 else None

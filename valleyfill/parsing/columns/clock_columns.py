@@ -1,4 +1,7 @@
-"""Times of day such as "17h00" and "17.30". They could be lengths or amounts, so their column must say so."""
+"""Recognises columns of times of day such as "17h00" and "17.30".
+
+Such cells could be durations or amounts, so the heading or --column must say that they are times.
+"""
 
 import re
 from collections.abc import Sequence
@@ -19,7 +22,7 @@ def holds_clocks(columns: Columns, column: int) -> bool:
 
 
 def ask_about_spelling(columns: Columns, column: int) -> None:
-    """For a column that should hold times, and cannot be read."""
+    """Ask the user to mend a column that should hold times, and cannot be read."""
     sheet = columns.sheet
     cells = sheet.columns[column]
     filled = [row for row, cell in enumerate(cells) if not units.is_blank(cell)]
@@ -34,7 +37,10 @@ def ask_about_spelling(columns: Columns, column: int) -> None:
 
 
 def _decimal_rows(columns: Columns, column: int) -> Sequence[int]:
-    """Beside 17.75 or 17.5, a 17.25 is a quarter past. So may it be where all are quarters of an hour."""
+    """The rows whose "17.25" may be decimal hours, a quarter past, rather than 17:25.
+
+    That is so beside cells such as 17.75 or 17.5, and where all cells are quarters of an hour.
+    """
     cells = columns.sheet.columns[column]
     decimals = {row: found[1] for row, cell in enumerate(cells) if (found := _DECIMAL.fullmatch(cell))}
     if no_minutes := [row for row, digits in decimals.items() if len(digits) != 2 or digits > "59"]:

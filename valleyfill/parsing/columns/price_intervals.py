@@ -1,4 +1,4 @@
-"""From a table's dates and times to intervals in UTC, across both clock changes."""
+"""Turns the dates and times of a price table into intervals in UTC, across both clock changes."""
 
 import itertools
 import math
@@ -19,8 +19,8 @@ from valleyfill.parsing.sheets.time_cells import Moment
 from valleyfill.parsing.text import TIME_FIX
 
 YEARS_S = (631_152_000, 7_258_118_400)  # 1990 to 2200
-_NEAR_S = 2 * HOUR_S  # to a clock change
-_PERIODS_S = ((25, HOUR_S), (50, 1800), (100, 900), (300, 300))  # by the highest number in a day
+_NEAR_S = 2 * HOUR_S  # a time this close to a clock change may be miswritten because of it
+_PERIODS_S = ((25, HOUR_S), (50, 1800), (100, 900), (300, 300))  # (most periods in a day, their length)
 
 
 def usual_step_s(starts: Iterable[float]) -> float:
@@ -30,7 +30,10 @@ def usual_step_s(starts: Iterable[float]) -> float:
 
 
 class Timeline:
-    """A wall time is the seconds from 1970 that a clock on the wall shows."""
+    """Works out when each row of a price table starts and ends.
+
+    Here a wall time is a local time as a number: the seconds from 1970 that a clock on the wall shows.
+    """
 
     def __init__(
         self,
@@ -47,7 +50,7 @@ class Timeline:
         self.zone = layout.zone or zone
         self.zone_used = False
         self.notes: list[str] = []
-        self._steady: dict[int, int | None] = {}
+        self._steady: dict[int, int | None] = {}  # each day's UTC offset; None if the clocks change that day
         self._changes_s: set[int] = set()  # the hours in which the rows' own offsets change
 
     def spans(self, date_order: str, marks_end: bool) -> list[Span]:
@@ -60,7 +63,7 @@ class Timeline:
             walls, step_s = self._counted(times, midnights, offsets)
             return self._in_order(self._utc(walls, offsets), [step_s] * len(walls))
         walls = [midnights[at.day] + (at.second or 0) for at in times]
-        # Some start a second after the row before has ended.
+        # Some publishers start a row a second after the row before has ended.
         walls = [wall_s - 1 if wall_s % 60 == 1 else wall_s for wall_s in walls]
         seconds = {at.second for at in times}
         if not any(ends) and (marks_end or layout.marks_end or (DAY_S in seconds and 0 not in seconds)):
@@ -79,7 +82,10 @@ class Timeline:
     def _unnamed_lengths_s(
         self, walls: list[int], starts: list[int | None], midnights: dict[str, int]
     ) -> Sequence[int | None]:
-        """Another column gives the rows' lengths if, read so, each ends by the time that the next one starts."""
+        """The rows' lengths, from a column that no heading calls an end; None for each if there is none.
+
+        A column counts if, read so, each row ends by the time that the next one starts.
+        """
         if self._layout.unnamed_ends:
             gaps_s = {a: b - a for a, b in itertools.pairwise(sorted(set(filter(None, starts))))}
             for column in self._layout.unnamed_ends:
@@ -94,6 +100,7 @@ class Timeline:
     def _readings_s(
         self, column: int, walls: list[int], starts: list[int | None], midnights: dict[str, int]
     ) -> Iterator[Sequence[int | None]]:
+        """Each way in which a column can be read as the rows' lengths."""
         cells = self._sheet.columns[column]
         heading = words(self._sheet.header[column])
         if headings.is_duration(" ".join(heading)):
@@ -116,7 +123,10 @@ class Timeline:
     def _counted(
         self, times: list[Moment], midnights: dict[str, int], offsets: list[int | None]
     ) -> tuple[list[int], int]:
-        """Numbered periods. On the day of a clock change, numbers that run on unbroken count from midnight."""
+        """The wall times and the step of a table that numbers its periods.
+
+        On the day of a clock change, numbers that run on unbroken count from midnight.
+        """
         numbers = [at.second or 0 for at in times]
         first = min(1, *numbers)
         if first and max(numbers) < 23 and not self._layout.marks_end and min(numbers) > 1:
@@ -146,7 +156,10 @@ class Timeline:
         return walls, step_s
 
     def _offsets_s(self, wall_s: int, row: int) -> tuple[int, int]:
-        """Before and after a clock change. They differ only for a time that it skips or repeats."""
+        """A wall time's UTC offsets before and after a clock change.
+
+        They differ only for a skipped or repeated time.
+        """
         day = wall_s // DAY_S
         if day not in self._steady:
             if self.zone is None:
@@ -171,7 +184,7 @@ class Timeline:
             raise InputError(self._sheet.place(row), "the time is not between the years 1990 and 2200", TIME_FIX)
 
     def _utc(self, walls: list[int], offsets: list[int | None], mend: bool = True) -> list[int | None]:
-        """None for a row that is left out, at a time that does not exist."""
+        """Each row's start in UTC. None for a row that is left out, at a time that does not exist."""
         starts: list[int | None] = []
         twice: dict[int, list[int]] = defaultdict(list)
         skipped: dict[int, list[int]] = defaultdict(list)  # by day
@@ -204,7 +217,10 @@ class Timeline:
         return starts
 
     def _mend_skipped(self, rows: list[int], walls: list[int], once: dict[int, int], starts: list[int | None]) -> bool:
-        """Prices of their own in the skipped hour mean another zone, by which every later row would be an hour off."""
+        """Move or drop the rows in an hour that the clocks skip. False if they have prices of their own.
+
+        Those would mean that the table is in another zone, and that every later row would be read an hour off.
+        """
         if self._layout.start is None:
             return False
         place = self._sheet.place(rows[0])
@@ -236,7 +252,7 @@ class Timeline:
         return before.utcoffset() != after.utcoffset()
 
     def _second_time(self, wall_s: int, rows: list[int], rising: int, falling: int) -> list[int]:
-        """Which of the rows at a repeated time mean its second coming."""
+        """Which of the rows at a repeated wall time mean its second occurrence."""
         if self._layout.repeated is not None:
             return [row for row in rows if self._sheet.columns[self._layout.repeated][row].lower()[:1] in ("y", "t")]
         if len(rows) == 1 and rising + falling:
@@ -331,7 +347,7 @@ def _steps_s(times: list[int]) -> list[float]:
 
 
 def _is_sunday(wall_s: int) -> bool:
-    """The day on which clocks change. On any other, a new offset is only another spelling."""
+    """Clocks change on Sundays. On any other day, a new offset is only another way to write the time."""
     return wall_s // DAY_S % 7 == 3
 
 

@@ -1,4 +1,4 @@
-"""Which columns of a table tell the time, and what they say of each row."""
+"""Finds the columns of a price table that tell the time, and reads each row's date and time from them."""
 
 import functools
 import re
@@ -42,13 +42,13 @@ _ZONES = {
 
 @dataclass(frozen=True, slots=True)
 class TimeLayout:
-    """Columns by their index. One of `start` and `counts` is there."""
+    """Which columns of a price table hold which part of the time, by index. It has either `start` or `counts`."""
 
     day: int | None  # where the date stands apart from the time
     start: int | None  # a time or a range
     end: int | None
     counts: tuple[int, ...]  # the hour or period of the day, and the part of that hour
-    marks_end: bool
+    marks_end: bool  # each time is the end of its interval
     offset: int | None  # names such as EDT
     repeated: int | None  # a flag on the second of two equal hours
     zone: tzinfo | None
@@ -161,7 +161,7 @@ def zone_in_titles(titles: list[str]) -> tzinfo | None:
 
 @functools.lru_cache(maxsize=256)
 def zone_named(label: str) -> tzinfo | None:
-    """Publishers write CET for the clocks of central Europe, summer time included."""
+    """The time zone that a label names. CET counts as central Europe with its summer time, as publishers mean it."""
     if (name := re.search(r"[A-Z][A-Za-z]+(/[A-Z][\w-]+){1,2}", label)) and name[0] in _zone_names():
         return ZoneInfo(name[0])
     if fixed := re.search(r"(?i)(?:utc|gmt) ?([+-])(0?\d|1[0-4])(?::?([0-5]\d))?\b", label):
@@ -178,6 +178,7 @@ def _zone_names() -> set[str]:
 
 
 def _kind(sample: list[str], name: str) -> str:
+    """What a column says about time, such as "day", "clock" or "count". Empty if nothing."""
     if not sample:
         return ""
     if _REPEATED.search(name) and all(cell.lower() in ("y", "n", "true", "false", "yes", "no") for cell in sample):
@@ -200,6 +201,7 @@ def _kind(sample: list[str], name: str) -> str:
 
 
 def moment_under(cell: str, name: str) -> Moment | None:
+    """The time in a cell, given its heading's words, which tell an id from a Unix time or a spreadsheet's day."""
     found = time_cells.moment(cell)
     if found and cell.isdecimal() and re.search(r"\bid\b", name):
         return None
@@ -266,7 +268,7 @@ def parts_of_hour(sheet: Sheet, layout: TimeLayout) -> Sequence[int]:
 
 
 def midnights_s(sheet: Sheet, times: Sequence[Moment], order: str, questions: Questions) -> dict[str, int]:
-    """What each date means. Where both orders are possible, only days that follow each other settle it."""
+    """Each date's midnight as a wall time. If day or month could come first, only consecutive days settle which."""
     both = {day: time_cells.readings(day) for day in dict.fromkeys(at.day for at in times) if day}
     order = order or time_cells.order_in(" ".join(sheet.header))
     choices: list[dict[str, int]] = []

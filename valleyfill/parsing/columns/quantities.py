@@ -1,4 +1,4 @@
-"""A column of power, energy or distance, whose unit stands in its heading, its cells, a column of units or a title."""
+"""Reads a column of power, energy or distance. Its unit may be in its heading, its cells, a unit column or a title."""
 
 import functools
 import re
@@ -33,7 +33,7 @@ def is_numeric(columns: Columns, column: int) -> bool:
 
 
 def unit_of(columns: Columns, column: int, factors: Mapping[str, float]) -> str:
-    """As the column itself names it."""
+    """The unit that a column names in its heading or its first cell, if it is one of `factors`."""
     named = [*headings.units_in(columns.sheet.header[column]), *(split(c)[1] for c in columns.sample(column)[:1])]
     return next((unit for unit in named if unit in factors), "")
 
@@ -45,7 +45,7 @@ def other_unit(columns: Columns, column: int, factors: Mapping[str, float]) -> s
 
 
 def unit_in_titles(columns: Columns, factors: Mapping[str, float]) -> str:
-    """From "Values in MW" or "unit: Wh", and not from an amount such as "Total: 250 kWh"."""
+    """The unit that a title names, as in "Values in MW" or "unit: Wh", but not in an amount: "Total: 250 kWh"."""
     titles = (re.sub(r"\d ?[a-z]+", "", headings.plain(title)) for title in columns.sheet.titles)
     named = {word for title in titles for word in title.split() if word in factors}
     return named.pop() if len(named) == 1 else ""
@@ -56,7 +56,7 @@ def take_unit_column(columns: Columns) -> int | None:
 
 
 class Quantity:
-    """The column as a whole tells which mark is the decimal one."""
+    """One column of amounts, converted to one unit. The column as a whole tells which mark is the decimal one."""
 
     def __init__(
         self,
@@ -80,7 +80,7 @@ class Quantity:
         self._has_hundreds = any(digits.isdecimal() and len(digits) == 3 for digits in clear)
 
     def at(self, row: int, lowest: float = 0.0) -> float | None:
-        """None for an empty cell."""
+        """A row's amount, or None for an empty cell. Raises UnusableRowError for a wrong one."""
         sheet = self._columns.sheet
         cell = sheet.columns[self.column][row]
         if units.is_blank(cell):
@@ -120,6 +120,7 @@ class Quantity:
         return _marks_in(_clear(split(cell)[0] for column in others for cell in columns.sample(column)))
 
     def _groups_thousands(self, row: int, digits: str, factor: float) -> bool:
+        """Whether the mark in a number such as 1,200 groups thousands. If nothing tells, the user is asked."""
         sheet = self._columns.sheet
         mark = "." if "." in digits else ","
         if mark in self._marks or abs(float(digits.replace(mark, ""))) * factor > self._highest:

@@ -16,7 +16,7 @@ _AMPS_FIX = "kW is amps times volts times phases, divided by 1,000: 63 A on thre
 
 
 def typed_columns(typed: Iterable[str], roles: Sequence[str]) -> Named:
-    """The values of an option --column."""
+    """Parse the values of the option --column, each ROLE=HEADING."""
     named = []
     for pair in typed:
         role, _, heading = (part.strip() for part in pair.partition("="))
@@ -34,6 +34,8 @@ def conversion_fix(stated: str, wanted: str) -> str:
 
 
 class Columns:
+    """The columns of a cap or a log, and the role that each has been given so far."""
+
     def __init__(self, sheet: Sheet, named: Named, questions: Questions) -> None:
         self.sheet = sheet
         self.questions = questions
@@ -54,10 +56,11 @@ class Columns:
         return self._samples[column]
 
     def named(self, role: str) -> list[int]:
+        """The columns that --column gives this role."""
         return [column for other, column in self._named if other == role]
 
     def free(self) -> list[int]:
-        """Those that hold anything, and have no role yet."""
+        """The columns that hold anything, and have no role yet."""
         taken = {*self.roles, *(column for _, column in self._named)}
         return [column for column, sample in enumerate(self._samples) if sample and column not in taken]
 
@@ -66,7 +69,7 @@ class Columns:
         return [i for i, sample in enumerate(self._samples) if sample and i not in self.roles and i not in ignored]
 
     def take(self, role: str, ranks: Mapping[int, Any]) -> int | None:
-        """The column of the highest rank. If several have it, and differ, that is asked."""
+        """Give a role to the column of the highest rank. If several tie, and their cells differ, the user is asked."""
         best = [column for column, rank in ranks.items() if rank == max(ranks.values())]
         if not best:
             return None
@@ -93,7 +96,7 @@ class Columns:
         return f"It takes {', '.join(told)}." if told else ""
 
     def _check_unit(self, role: str, heading: str) -> None:
-        """A role says what a column is, and converts nothing."""
+        """Refuse a role whose unit is not the heading's: --column says what a column is, and converts nothing."""
         unit = role.removeprefix("max_").removeprefix("min_")
         stated = []
         if unit in _UNIT_ROLES:

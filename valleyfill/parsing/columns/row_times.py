@@ -1,4 +1,4 @@
-"""The times of a cap's or a log's rows, in any spelling."""
+"""Reads the times in the rows of a cap or a log, in any spelling."""
 
 import math
 from collections.abc import Iterable
@@ -19,11 +19,11 @@ from valleyfill.parsing.text import TIME_FIX
 
 _ZONE_FIX = "Pass --timezone with its zone, such as Europe/Berlin or UTC, or add offsets."
 _ROUNDED_BY_S = 2 * HOUR_S  # a duration may differ from the clock by a clock change
-_FOLLOWING_DAYS = 4  # so many days in a row, in one order only, are no chance
+_FOLLOWING_DAYS = 4  # so many consecutive days, in one order of day and month only, settle that order
 
 
 class WallTime(NamedTuple):
-    """A time as it is written."""
+    """A local time as it is written, before any time zone is applied."""
 
     midnight_s: int | None  # None for a time of day alone
     second: int | None  # None for a date alone
@@ -31,7 +31,10 @@ class WallTime(NamedTuple):
 
 
 class RowTimes:
-    """Whether the day or the month comes first is a matter of all of a file's times."""
+    """The dates and times of one table.
+
+    It parses them all first, since together they show if day or month comes first.
+    """
 
     def __init__(
         self,
@@ -67,7 +70,7 @@ class RowTimes:
         return WallTime(midnight_s, at.second, at.offset_s)
 
     def end_wall(self, row: int, edge: Edge, start: WallTime) -> WallTime:
-        """A time of day alone is its next coming, from the start on."""
+        """A row's end. A time of day with no date means its next occurrence, from the start on."""
         end = self.wall(row, edge)
         if end.midnight_s is not None or start.midnight_s is None:
             return end
@@ -82,7 +85,10 @@ class RowTimes:
         return WallTime(0, end_s, start.offset_s if end.offset_s is None else end.offset_s)
 
     def readings_s(self, row: int, edge: Edge, wall: WallTime) -> tuple[int, int]:
-        """By the clock before a change, and after it. They rise in a repeated hour, and fall in a skipped one."""
+        """A wall time in UTC, by the offset before a clock change and by the one after it.
+
+        The two are equal, except in a repeated hour, where they rise, and in a skipped one, where they fall.
+        """
         if wall.midnight_s is None:
             raise UnusableRowError(self._sheet, row, f"{edge.role} has no date", "", TIME_FIX)
         wall_s = wall.midnight_s + (wall.second or 0)
@@ -106,7 +112,7 @@ class RowTimes:
         return length_s
 
     def zone(self, row: int, edge: Edge) -> tzinfo | None:
-        """The file's own wins."""
+        """The zone of a row's time. One that the file names wins over the one that was given."""
         labels = (self._sheet.header[column] for column in (edge.column, edge.day) if column is not None)
         zones = (self.own_zone(row, edge), *map(zone_named, labels), self._title_zone, self._given_zone)
         return next(filter(None, zones), None)
@@ -115,7 +121,7 @@ class RowTimes:
         return edge.zone is not None or self.zone(0, edge) is not self._given_zone
 
     def own_zone(self, row: int, edge: Edge) -> tzinfo | None:
-        """From a column of zones. "CET" there may stand all year, so it is no offset."""
+        """A row's zone from a column of zones. "CET" there may be written all year, so it is a zone, not an offset."""
         cell = "" if edge.zone is None else self._sheet.columns[edge.zone][row]
         return zone_named(cell) if "/" in cell or cell.lower() in ("cet", "mez", "eet", "wet") else None
 
@@ -137,6 +143,7 @@ class RowTimes:
         return at
 
     def _date_order(self, dates: str, sparse: bool) -> int:
+        """0 if the table's dates have the day first, and 1 if the month."""
         rows = {at.day: row for cells in self._cells.values() for row, at in enumerate(cells) if at and at.day}
         days = {day: both for day in rows if (both := time_cells.readings(day)) != (None, None)}
         orders = time_cells.orders(dates)

@@ -19,10 +19,12 @@ _MAY_BE_A_LENGTH = headings.any_of("connect plugged")
 
 @dataclass(frozen=True, slots=True)
 class Edge:
+    """The columns that give the start, or the end, of each row."""
+
     role: str
     column: int
     day: int | None = None  # where the date stands apart from the time
-    half: int | None = None  # of a range
+    half: int | None = None  # 0 or 1, where one cell holds a range: its start or its end
     zone: int | None = None  # a column of offsets or of zones
     at_least: "Length | None" = None  # tells how many midnights lie before an end that has no date
     holds_clocks: bool = False  # so that "17.30" is a time
@@ -30,8 +32,10 @@ class Edge:
 
 @dataclass(frozen=True, slots=True)
 class Length:
+    """A column that gives how long each row lasts."""
+
     column: int
-    per_number_s: int | None
+    per_number_s: int | None  # the unit of a bare number
 
 
 def moment_in(cell: str, is_clock: bool = False) -> Moment | None:
@@ -45,6 +49,8 @@ def moment_in(cell: str, is_clock: bool = False) -> Moment | None:
 
 
 class EdgeFinder:
+    """Finds the columns of the rows' starts and ends, by their headings and by what their cells hold."""
+
     def __init__(self, columns: Columns, of_a_trip: bool = False) -> None:
         self._columns = columns
         self._of_a_trip = of_a_trip
@@ -61,6 +67,7 @@ class EdgeFinder:
         return start, end
 
     def edge(self, role: str, side: str, stated: bool = False) -> Edge | None:
+        """The columns for one role. `side` is "start" or "end"; `stated` looks for a time that the driver announced."""
         columns = self._columns
         own = columns.named(role) or [column for column in columns.free() if self._fits(column, role, side, stated)]
         shared = [
@@ -103,12 +110,13 @@ class EdgeFinder:
         return [column for column in found if headings.names_a_clock(header[column])]
 
     def with_length(self, end: Edge) -> Edge:
+        """An end that has no date, with the column of durations that tells on which day it falls."""
         if end.day is not None or self.kinds.get(end.column) not in ("clock", "hours"):
             return end
         return replace(end, at_least=self.length(needed=False))
 
     def length(self, needed: bool = True) -> Length | None:
-        """For rows that give how long they last."""
+        """The column of durations, for rows that give how long they last."""
         columns = self._columns
         for role, per_number_s in DURATION_ROLES.items():
             for column in columns.named(role):
@@ -136,7 +144,7 @@ class EdgeFinder:
         return not is_bare or duration_cells.unit_s(tuple(name.split())) is not None
 
     def unknown_pair(self, start_role: str, end_role: str) -> tuple[Edge | None, Edge | None]:
-        """Just two columns of times, under headings of no known word: the one that is earlier in each row starts it."""
+        """Start and end, where just two columns hold times and no heading is known: the earlier one is the start."""
         columns = self._columns
         found = [i for i in columns.free() if i in self.kinds]
         if (
@@ -199,6 +207,11 @@ class EdgeFinder:
         return column
 
     def _kind(self, column: int) -> str:
+        """What a column's cells hold: "instant", "day", "midnight", "clock", "range" or "hours"; else empty.
+
+        "midnight" is dates that all have the time 00:00, "clock" is times with no date, and "hours" is ranges with no
+        date.
+        """
         heading = self._columns.sheet.header[column]
         name = self._columns.name(column)
         sample = self._columns.sample(column)

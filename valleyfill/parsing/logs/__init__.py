@@ -1,1 +1,1 @@
-"""Logs of charging sessions and of trips."""
+"""Reads logs of charging sessions and of trips."""

@@ -1,4 +1,4 @@
-"""Days of driving, from a table of miles in each hour or from a list of trips."""
+"""Reads days of driving, from a table of miles in each hour or from a list of trips."""
 
 import unicodedata
 from collections import defaultdict
@@ -26,7 +26,7 @@ _DAY = headings.any_of("<(date|day|weekday|datum|tag|wochentag|jour|fecha|dia|da
 _CORRECT = "Correct it, or remove the row."
 
 Days = list[tuple[str, tuple[float, ...]]]
-"""Each a name, and the miles in each of 24 local hours."""
+"""For each day, the vehicle's name and its miles in each of 24 local hours."""
 
 
 def is_driving(data: bytes, source: str) -> bool:
@@ -34,7 +34,7 @@ def is_driving(data: bytes, source: str) -> bool:
 
 
 def holds_driving(table: NamedSheet, named: Named) -> bool:
-    """A log of plug-ins may give distances too, but it gives energy."""
+    """Whether a log is of trips. A log of sessions may give distances too, but it also gives energy."""
     roles = {role for role, _ in named}
     if roles & {"kwh", "wh", *TO_MILES}:
         return bool(roles & TO_MILES.keys())
@@ -43,7 +43,7 @@ def holds_driving(table: NamedSheet, named: Named) -> bool:
 
 
 def read_days(data: bytes, source: str, dates: str, warnings: list[str], named: Named = ()) -> Days:
-    """What is left out, or is read but looks wrong, is added to `warnings`."""
+    """Read a log of driving. Notes on what is left out, or is read but looks wrong, are added to `warnings`."""
     return days_in(log_sheet.open_log(data, source, named, _USUAL_HEADER), source, dates, warnings, named)
 
 
@@ -147,7 +147,10 @@ def _take_distance(columns: Columns) -> Quantity | None:
 def _from_trips(
     table: NamedSheet, columns: Columns, finder: EdgeFinder, dates: str, remarks: Remarks, warnings: list[str]
 ) -> tuple[Days, int]:
-    """A trip's miles are spread evenly over its time. Each vehicle's date, where there are dates, is a day."""
+    """The days in a list of trips, and how many rows were used.
+
+    A trip's miles are spread evenly over its time. Each vehicle's date, where there are dates, is a day.
+    """
     sheet = table.sheet
     depart, until = log_sheet.take_period(columns, finder, "depart", "arrive")
     distance = _take_distance(columns)
@@ -197,7 +200,7 @@ def _is_undated(finder: EdgeFinder, depart: Edge) -> bool:
 def _trip(
     table: NamedSheet, times: RowTimes, row: int, depart: Edge, until: Edge | Length, warnings: list[str]
 ) -> tuple[int | None, int, int]:
-    """The midnight of its date, if it has one; its start in that day; and its length."""
+    """One trip: the midnight of its date, if it has one; its start in that day; and its length."""
     start = times.wall(row, depart)
     if start.second is None:
         raise UnusableRowError(table.sheet, row, "depart has a date, and no time of day", "", _CORRECT)

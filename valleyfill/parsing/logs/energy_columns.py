@@ -1,4 +1,4 @@
-"""Which columns of a log of plug-ins give the energy and the power, and in what unit."""
+"""Which columns of a log of sessions give the energy and the power, and in what unit."""
 
 import re
 import statistics
@@ -31,7 +31,7 @@ _AVERAGE = headings.any_of(
 )
 _AVERAGE_SIGN = re.compile(r"(?<![^\W_])[Øø](?![a-zæøå])|[\u2300\u2205]")
 _RATINGS_KW = (1.4, 1.8, 1.9, 2.3, 3.3, 3.6, 3.68, 3.7, 4.6, 6.6, 7.2, 7.36, 7.4, 7.7, 9.6, 11.04, 11.5, 19.2, 22.08)
-# Usual values that only one of two units can give: no usual stay takes 300 kWh, or 300 Wh.
+# For a column with no unit, its median tells the unit: no usual session takes 300 kWh, or 300 Wh.
 _SURELY_KILO = (0.3, 300.0)
 _SURELY_NOT_KILO = 1000.0
 
@@ -80,7 +80,7 @@ def take_energy(columns: Columns, notes: list[str]) -> Callable[[int], float | N
 
 
 def take_power(columns: Columns, bound: str, notes: list[str]) -> Quantity | None:
-    """`bound` is "max" or "min"."""
+    """Find the column of each session's highest or lowest power. `bound` is "max" or "min"."""
     for unit in ("kw", "w"):
         for column in columns.named(f"{bound}_{unit}"):
             columns.roles[column] = f"{bound}_{unit}"
@@ -113,7 +113,10 @@ def says_highest(columns: Columns, column: int) -> bool:
 
 
 def are_averages(powers_kw: Sequence[tuple[float, float]]) -> bool:
-    """Each pair is a row's logged power, and its energy divided by its stay."""
+    """Whether a column of power holds averages rather than limits.
+
+    Each pair is a row's logged power, and its energy divided by its stay.
+    """
     logged = {logged_kw for logged_kw, _ in powers_kw}
     # A case may be written so that its cars need their whole stay, at the ratings of a few chargers.
     if len(logged) <= 3 and all(kw.is_integer() or kw in _RATINGS_KW for kw in logged):
@@ -171,6 +174,7 @@ def _numbers(columns: Columns, column: int) -> list[float]:
 def _unit_by_size(
     columns: Columns, column: int, values: list[float], units: tuple[str, str], notes: list[str], prefix: str = ""
 ) -> str:
+    """Guess kilo or not from the size of a column's usual value, and ask if that does not tell."""
     kilo, small = units
     usual = statistics.median([value for value in values if value > 0] or [1.0])
     heading = quoted(columns.sheet.header[column])

@@ -1,4 +1,4 @@
-"""What logs of plug-ins and of trips share."""
+"""What reading a log of sessions and a log of trips share: opening it, and finding its times and vehicles."""
 
 from dataclasses import replace
 
@@ -41,7 +41,7 @@ def check_width(table: NamedSheet, row: int) -> None:
 def take_period(
     columns: Columns, finder: EdgeFinder, start_role: str, end_role: str
 ) -> tuple[Edge | None, Edge | Length | None]:
-    """What is not found is asked."""
+    """Find the columns of each row's start, and of its end or duration. The user is asked for what is not found."""
     start, end = finder.pair(start_role, end_role)
     if start is None and end is None:
         start, end = finder.unknown_pair(start_role, end_role)
@@ -64,7 +64,7 @@ def take_period(
 
 
 def take_vehicle(columns: Columns) -> int | None:
-    """A driver stands in for a vehicle, and a bare id for both."""
+    """Find the column that names the vehicle. Failing that a driver's name serves, and then a bare id."""
 
     def rank(column: int) -> int:
         name = columns.name(column)
@@ -83,7 +83,7 @@ def take_vehicle(columns: Columns) -> int | None:
 
 
 def identities(columns: Columns, vehicle: int | None) -> list[tuple[str, ...]]:
-    """What tells each row's plug-in from another at the same times. Empty where neither an id nor a vehicle does."""
+    """For each row, the cells that tell it from another session at the same times. Empty if it has no id or vehicle."""
     names = {column: columns.name(column) for column in columns.free()}
     ids = [i for i, name in names.items() if _ID.search(name) and not _SHARED_ID.search(name)]
     ids += [] if vehicle is None else [vehicle]
@@ -97,7 +97,7 @@ def identities(columns: Columns, vehicle: int | None) -> list[tuple[str, ...]]:
 
 
 def reading_notes(table: NamedSheet, columns: Columns, finder: EdgeFinder | None) -> list[str]:
-    """Which columns were read as what, and which not: first those that may matter."""
+    """Notes on which columns were read as what, and which were not read, with those that may matter first."""
     header = table.sheet.header
     kinds = finder.kinds if finder else {}
     unread = sorted(columns.unread(), key=lambda i: (i not in kinds, not headings.units_in(header[i])))

@@ -1,4 +1,4 @@
-"""Logs of plug-ins: a fleet's history, or a case to play."""
+"""Reads a log of charging sessions: a fleet's history, or a case to play."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -41,12 +41,14 @@ _CORRECT = "Correct it, or remove the row."
 
 @dataclass(frozen=True, slots=True)
 class SessionLog:
+    """The sessions of a log, and what was noticed while reading it."""
+
     sessions: list[ChargingSession]
     too_much: list[str]  # the rows that ask for more than their stay can hold
-    has_rates: bool
+    has_rates: bool  # every session has its own max_kw
     offsets_s: tuple[int | None, ...]  # of the arrivals, each once; None for those read in the given zone
     zone: tzinfo | None  # as given, or as the log names it
-    notes: list[str]  # on rows that are left out or doubted, and on how the columns were read
+    notes: list[str]  # on rows that are left out or look wrong, and on how the columns were read
 
 
 def read_sessions(data: bytes, source: str, zone: tzinfo | None) -> list[ChargingSession]:
@@ -56,7 +58,7 @@ def read_sessions(data: bytes, source: str, zone: tzinfo | None) -> list[Chargin
 def read_log(
     data: bytes, source: str, zone: tzinfo | None, dates: str = "", max_kw: float = USUAL_MAX_KW, named: Named = ()
 ) -> SessionLog:
-    """`max_kw` is for rows that give none."""
+    """Read a log of sessions. `max_kw` is for rows that give none."""
     return log_in(log_sheet.open_log(data, source, named, USUAL_HEADER), source, zone, dates, max_kw, named)
 
 
@@ -93,6 +95,8 @@ def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_
 
 
 class _Reader:
+    """Turns each row of a log into a session, once the columns of its times and energy are known."""
+
     def __init__(
         self,
         table: NamedSheet,
@@ -132,7 +136,7 @@ class _Reader:
         return sessions
 
     def _drop_average(self, columns: Columns, notes: list[str]) -> None:
-        """As a limit, a stay's average power would leave no time to move the charge to."""
+        """Ignore a column of power that turns out to be averages: as limits, they would leave no time to spare."""
         if self._highest is None:
             return
         count = len(self._sheet.numbers)
@@ -213,7 +217,10 @@ class _Reader:
         return first_s
 
     def _max_kw(self, row: int) -> float | None:
-        """A logged peak is zero where nothing flowed, and the stay counts all the same."""
+        """A row's highest power, if usable.
+
+        A logged peak is zero where nothing flowed, and the session still counts.
+        """
         try:
             own_kw = self._highest.at(row) if self._highest else None
         except UnusableRowError as error:

@@ -1,1 +1,1 @@
-"""Price files."""
+"""Reads price files, as markets and suppliers publish them."""

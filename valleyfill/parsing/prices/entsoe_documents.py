@@ -1,4 +1,4 @@
-"""The market documents of IEC 62325, in which ENTSO-E publishes: periods of numbered points."""
+"""Reads the XML in which ENTSO-E publishes prices: IEC 62325 market documents, with periods of numbered points."""
 
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
@@ -24,7 +24,7 @@ _AGAIN = "Download it again."
 
 
 def from_market_document(tree: dict[str, Any], source: str, limits: SizeLimits) -> Sheet | None:
-    """None for any other XML."""
+    """The document's prices as a table, or None for any other XML."""
     name, document = next(iter(tree.items()))
     if not name.endswith("_MarketDocument"):
         return None

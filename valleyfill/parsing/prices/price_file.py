@@ -1,4 +1,4 @@
-"""Price files of any publisher. The reader knows how tables are built, and no file by name."""
+"""Reads the price file of any publisher. It knows how tables are built, and no publisher's file by name."""
 
 from dataclasses import dataclass
 from datetime import tzinfo
@@ -25,7 +25,7 @@ _SHOW = "valleyfill-fleet prices show FILE --json"
 
 @dataclass(frozen=True, slots=True)
 class Hints:
-    """What a file may leave unsaid."""
+    """The user's answers to what a price file may leave unsaid."""
 
     zone: tzinfo | None = None  # for times with no offset, unless the file names its own
     series: tuple[str, ...] = ()
@@ -36,6 +36,8 @@ class Hints:
 
 @dataclass(frozen=True, slots=True)
 class PriceFile:
+    """The prices of a file, and how it was read."""
+
     table: Table  # per kWh, in the currency's main unit
     column: str = ""
     currency: str = ""

@@ -34,7 +34,7 @@ _PLAIN_PRICE = 1.0  # a usual price above this may be in cents
 
 
 def without_footer(sheet: Sheet, layout: TimeLayout) -> Sheet:
-    """Less the totals and notes under the table."""
+    """The sheet without the totals and notes under its table."""
     times = sheet.columns[layout.used[0]]
     count = len(sheet.numbers)
     while count > 1 and not time_cells.is_dated(times[count - 1]):
@@ -48,7 +48,10 @@ def without_footer(sheet: Sheet, layout: TimeLayout) -> Sheet:
 def choose(
     sheet: Sheet, layout: TimeLayout, wanted: Sequence[str], unit: PriceUnit | None, questions: Questions
 ) -> tuple[Sheet, list[int]]:
-    """The rows of one series, and the column of its prices; or, if that is asked, the columns that may be it."""
+    """The rows of one series, and the column of its prices.
+
+    If the user must be asked, all the columns that may be it.
+    """
     names = [" ".join(words(heading)) for heading in sheet.header]
     rest = [i for i in range(len(names)) if i not in layout.others]
     numeric = [i for i in rest if _is_numeric(sheet, i) or names[i] == "price"]
@@ -92,7 +95,7 @@ def choose(
 
 
 def extras_note(sheet: Sheet, layout: TimeLayout, column: int) -> str:
-    """For a price that nobody chose, beside amounts that its author may have meant instead, or as well."""
+    """A note that fees, taxes or totals stand beside the price, and may have been meant instead, or as well."""
     others = [i for i in range(len(sheet.header)) if i != column and i not in layout.others]
     extras = [
         sheet.header[i] for i in others if _EXTRAS.search(" ".join(words(sheet.header[i]))) and _is_numeric(sheet, i)
@@ -101,7 +104,7 @@ def extras_note(sheet: Sheet, layout: TimeLayout, column: int) -> str:
 
 
 def unit_of(sheet: Sheet, layout: TimeLayout, column: int, typed: PriceUnit | None) -> PriceUnit | None:
-    """None if neither the file nor the operator says."""
+    """The unit of a column of prices. None if neither the file nor the operator says."""
     beside = [
         i
         for i, heading in enumerate(sheet.header)
@@ -134,7 +137,10 @@ def unit_of(sheet: Sheet, layout: TimeLayout, column: int, typed: PriceUnit | No
 
 
 def _is_own_table(sheet: Sheet, layout: TimeLayout, column: int) -> bool:
-    """Our "time,price" table is per kWh. So is one typed much like it, unless its prices may as well be cents."""
+    """Whether this is our "time,price" table, which is per kWh.
+
+    One typed much like it counts too, unless its prices may as well be cents.
+    """
     if words(sheet.header[column]) != ("price",) or sheet.wrapping > 1:
         return False
     used = [i for i, name in enumerate(sheet.header) if name != "sheet" and sheet.sample(i)]
@@ -181,7 +187,7 @@ def _price_columns(sheet: Sheet, numeric: list[int], names: list[str]) -> list[i
 
 
 def _tells_apart(sheet: Sheet, layout: TimeLayout, column: int) -> bool:
-    """Whether rows of one time differ in this column, and more of them than a clock change explains."""
+    """Whether a column tells series apart: rows of one time differ in it, more often than a clock change explains."""
     if len(set(sheet.columns[column])) < 2:
         return False
     times = list(zip(*(sheet.columns[i] for i in layout.used), strict=True))

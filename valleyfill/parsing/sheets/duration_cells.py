@@ -1,4 +1,4 @@
-"""One cell that holds a length of time."""
+"""Reads one cell that holds a length of time."""
 
 import re
 

@@ -10,7 +10,10 @@ _LETTERS = str.maketrans({"ø": "o", "æ": "ae", "ł": "l"})
 
 
 def any_of(stems: str) -> re.Pattern[str]:
-    """Stems with no accents, apart by spaces. In one, _ is a space or none, and < and > are a word's edges."""
+    """A pattern for any of these word stems, which have no accents and are separated by spaces.
+
+    Within a stem, _ is a space or none, and < and > are a word's edges.
+    """
     return re.compile("|".join(stems.split()).replace("_", " ?").replace("<", r"\b").replace(">", r"\b"))
 
 
@@ -92,7 +95,7 @@ def unaccented(label: str) -> str:
 
 @functools.lru_cache(maxsize=4096)
 def plain(heading: str) -> str:
-    """In lower case and words, with no accents, and one spelling of each unit."""
+    """A heading in lower-case words, with no accents, and one spelling of each unit."""
     heading = re.sub(r"kW(?![hH])|(?i:kw\b)", " kw ", heading[:300])
     heading = re.sub(r"\bw/(o\b| )", "", heading)  # "with" and "without" are no watts
     spelt = unaccented(heading)
@@ -103,7 +106,7 @@ def plain(heading: str) -> str:
 
 
 def side(heading: str, of_a_trip: bool = False) -> str:
-    """ "start", "end" or nothing. A stay starts with an arrival, and a trip with a departure."""
+    """Whether a heading names a "start", an "end" or neither. A stay starts on arrival, and a trip on departure."""
     name = plain(heading)
     moves = (_DEPARTURE, _ARRIVAL) if of_a_trip else (_ARRIVAL, _DEPARTURE)
     # "Time in UTC" starts nothing.
@@ -117,7 +120,7 @@ def side(heading: str, of_a_trip: bool = False) -> str:
 
 
 def nearness(heading: str) -> int:
-    """How surely a time bounds the stay: plugging in does more than a start, and that more than a start of charging."""
+    """How surely a time bounds the stay, from 3 to 0: plugging in, a start, a start of charging, a record's creation."""
     name = plain(heading)
     if _ARRIVAL.search(name) or _DEPARTURE.search(name):
         return 3
@@ -131,7 +134,10 @@ def is_only_a_time(heading: str) -> bool:
 
 
 def names_a_clock(heading: str) -> bool:
-    """ "Heure de début" and "Bis" do. "Start date", "Start fee" and "Time to full" do not."""
+    """Whether a heading names a time of day.
+
+    "Heure de début" and "Bis" do; "Start date", "Start fee" and "Time to full" do not.
+    """
     name = plain(_without_zone(heading))
     if is_duration(heading) or any(other.search(name) for other in (MONEY, METER, SOC_OR_ODOMETER, ENERGY, POWER)):
         return False
@@ -156,7 +162,7 @@ def units_in(heading: str) -> list[str]:
 
 
 def all_units_in(heading: str) -> list[str]:
-    """With those that no table may be in, as a message spells them."""
+    """Like `units_in`, plus units that no table may be in, such as amps, so that a message can name them."""
     name = plain(heading)
     found = units_in(re.sub(r"(?i)(?<=w)h ?/ ?h\b", "", heading))
     found += re.findall(r"\b(?:[km]? ?va|[km] ?var|gwh?)\b", name)

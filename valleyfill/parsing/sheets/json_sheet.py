@@ -1,4 +1,4 @@
-"""The table in a JSON document: its longest list of dated entries."""
+"""Finds the price table in a JSON or XML document: its longest list of dated entries."""
 
 import itertools
 import json
@@ -21,7 +21,7 @@ _Path = tuple[str, ...]
 
 
 def parse_json(content: str, source: str) -> Any:
-    """With numbers left as text. One document a line makes a list."""
+    """Parse JSON, with numbers left as text. A file with one document a line gives a list."""
     decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
     try:
         try:
@@ -77,7 +77,7 @@ def as_columns(entries: Entries, source: str, limits: SizeLimits) -> tuple[list[
 def _of_one_shape(
     lists: list[tuple[_Path, Entries]], source: str, wanted: Sequence[str]
 ) -> list[tuple[_Path, Entries]]:
-    """Shorter lists of another shape hold averages. Those of the same shape are other days, or other series."""
+    """The longest list, and those with the same keys, which are other days or series. Other lists hold averages."""
     if not lists:
         raise InputError(source, *NO_TABLE)
     named = [found for found in lists if ".".join(found[0]) in wanted]
@@ -96,6 +96,7 @@ def _of_one_shape(
 
 
 def _lists(node: Any, path: _Path, titles: list[str]) -> Iterator[tuple[_Path, Entries]]:
+    """Every list of dated entries within a node, with its path. Texts found on the way are added to `titles`."""
     if len(path) > MAX_DEPTH or not node:
         return
     if isinstance(node, list):
@@ -166,6 +167,7 @@ def _has_date(entry: dict[str, str]) -> bool:
 
 
 def flat(node: Any, path: str = "", depth: int = 0) -> dict[str, str]:
+    """A node's values as cells, with nested keys joined by dots."""
     if not isinstance(node, dict | list):
         return {path: "" if node is None else str(node).strip()}
     cells: dict[str, str] = {}

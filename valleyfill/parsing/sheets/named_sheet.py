@@ -1,4 +1,7 @@
-"""The table in a file of caps, loads, plug-ins or trips. Its rows need no dates, so its header is told by its words."""
+"""Finds the table in a file of caps, loads, sessions or trips.
+
+Unlike prices, its rows need no dates, so its header is found by the names in it.
+"""
 
 import itertools
 import re
@@ -15,7 +18,7 @@ from valleyfill.parsing.sheets.size_limits import SizeLimits
 from valleyfill.parsing.sheets.xml_tree import parse_xml
 
 Named = Sequence[tuple[str, str]]
-"""What --column says: each a role, and the heading of the column that has it."""
+"""The values of --column: pairs of a role and the heading of the column that has it."""
 
 _MAX_COLUMNS = 400
 _Fitness = tuple[bool, int, int]
@@ -24,6 +27,8 @@ _NO_HEADER: _Fitness = (False, 0, 0)
 
 @dataclass(frozen=True, slots=True)
 class NamedSheet:
+    """A table found by the names in its header, and what the file has around it."""
+
     sheet: Sheet
     too_wide: frozenset[int] = frozenset()  # rows with more cells than the header
     beside: list[str] = field(default_factory=list)  # the keys of JSON around its list
@@ -62,7 +67,10 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _header_in(head: Sequence[list[str]], known: set[str], in_comments: bool = False) -> tuple[_Fitness, int]:
-    """Of the lines with next to no numbers and times, the first of those with the most known words."""
+    """How well the best header fits, and its index.
+
+    Among the lines with next to no numbers and times, it is the first with the most known words.
+    """
     lines = [(index, cells) for index, cells in enumerate(head) if in_comments or not _is_comment(cells)]
     values = [sum(map(_is_value, cells[:_MAX_COLUMNS])) for _, cells in lines]
     best = _NO_HEADER
@@ -107,7 +115,7 @@ def _from_csv(content: str, source: str, limits: SizeLimits, known: set[str], un
 def _from_workbook(
     data: bytes, source: str, limits: SizeLimits, known: set[str], wanted: list[str]
 ) -> NamedSheet | None:
-    """Sheets with one header make one table."""
+    """The table in a workbook. Sheets with the same header make one table."""
     tables: dict[str, NamedSheet] = {}
     counts: dict[str, int] = {}
     names = []
@@ -181,7 +189,10 @@ def _table(
 
 
 def _from_tree(tree: Any, source: str, limits: SizeLimits, known: set[str]) -> NamedSheet | None:
-    """The list whose keys have the most known words, with its likes in other branches; or one object alone."""
+    """The table in JSON or XML: the list whose keys have the most known words, or one object alone.
+
+    Lists with the same keys in other branches are joined to it.
+    """
     if not isinstance(tree, dict | list):
         return None
     by_path: dict[tuple[str, ...], list[Any]] = defaultdict(list)
@@ -238,7 +249,7 @@ def _lists(node: Any, path: tuple[str, ...], depth: int = 0) -> Iterator[tuple[t
 
 
 def _cells(entry: dict[str, Any], prefix: str = "", depth: int = 0) -> dict[str, str]:
-    """With nested objects' keys joined by dots. A list of objects is a table of its own."""
+    """An entry's cells, with nested objects' keys joined by dots. A list of objects is a table of its own."""
     cells: dict[str, str] = {}
     for key, value in entry.items():
         if isinstance(value, dict) and depth < json_sheet.MAX_DEPTH:

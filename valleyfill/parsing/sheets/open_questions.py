@@ -9,7 +9,10 @@ _CHOICES_SHOWN = 30
 
 
 class Questions:
-    """A reader asks, and reads on with a stand-in answer. Leaving the block raises, so no stand-in is ever used."""
+    """Collects questions for the user while a file is read, and raises them as one InputError at the end.
+
+    A reader asks, and reads on with a stand-in answer. Leaving the block raises, so no stand-in is ever used.
+    """
 
     def __init__(self, source: str) -> None:
         self._source = source

@@ -1,4 +1,4 @@
-"""Rows of caps and logs: their limits, and what becomes of those that cannot be used."""
+"""Rows of caps and logs: their size limits, and what becomes of those that cannot be used."""
 
 import re
 from collections import defaultdict
@@ -22,7 +22,7 @@ _TOTAL = re.compile(
 
 @dataclass(frozen=True, slots=True)
 class Row:
-    """Numbers as they are typed into a command."""
+    """Numbers that were typed into a command, checked as a row's cells are."""
 
     place: str
     cells: dict[str, str]
@@ -41,7 +41,7 @@ class Row:
 
 
 class UnusableRowError(InputError):
-    """A log goes on without the row. A cap does not."""
+    """One row cannot be read. A log goes on without it; a cap is refused."""
 
     def __init__(self, sheet: Sheet, row: int, reason: str, cause: str, fix: str) -> None:
         super().__init__(sheet.place(row), cause or reason, fix)
@@ -64,7 +64,7 @@ def is_footer(sheet: Sheet, row: int) -> bool:
 
 
 class Remarks:
-    """Counts the rows of a log that are left out, or read with a doubt, by their reasons."""
+    """Counts the rows of a log that are left out, or read with a warning, by their reasons."""
 
     def __init__(self, sheet: Sheet) -> None:
         self._sheet = sheet

@@ -1,4 +1,4 @@
-"""The table in a CSV file or a workbook: its titles, its header and its columns."""
+"""`Sheet`, the table that every reader works on, and how a price table is found in a CSV file or a workbook."""
 
 import csv
 import functools
@@ -36,6 +36,8 @@ NumberedRow = tuple[int, list[str]]
 
 @dataclass(frozen=True, slots=True)
 class Sheet:
+    """A table of text cells by column, with its header and the title lines above that."""
+
     source: str
     titles: list[str]
     header: list[str]
@@ -62,7 +64,7 @@ class Sheet:
 
 @functools.lru_cache(maxsize=4096)
 def words(heading: str) -> tuple[str, ...]:
-    """ "HourUTC", "hour_utc" and "Hour (UTC)" are the same two words."""
+    """A heading's words, in lower case. "HourUTC", "hour_utc" and "Hour (UTC)" are the same two words."""
     heading = re.sub(r"(?i)(k)ilo ?watt[ -]?hours?|(m)ega ?watt[ -]?hours?", r"\1\2wh", heading[:300])
     spaced = re.sub(r"(?i)([km])wh|\b([km])[ _]wh\b", lambda unit: f" {(unit[1] or unit[2]).lower()}wh ", heading)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z]{2})(?=[A-Z][a-z]{2})", " ", spaced)
@@ -78,7 +80,7 @@ def split_line(line: str, separator: str) -> list[str]:
 
 
 def unwrapped(content: str) -> str:
-    """A spreadsheet that expected another separator has saved each line as one cell."""
+    """Take the quotes off whole lines: a spreadsheet that expected another separator saves each line as one cell."""
     lines = content.split("\n")
     return "\n".join(line[1:-1].replace('""', '"') if line[:1] == line[-1:] == '"' else line for line in lines)
 
@@ -121,7 +123,7 @@ def from_csv(content: str, source: str, limits: SizeLimits, unwrap: bool = True)
 
 
 def from_workbook(data: bytes, source: str, wanted: Sequence[str], limits: SizeLimits) -> Sheet:
-    """Sheets with one header, such as a year's months, make one table, with their names as a column."""
+    """A workbook's price table. Sheets with one header, such as a year's months, are joined, with a column of names."""
     sheets: dict[str, Sheet] = {}
     for name, lines in unpacking.worksheets(data, source):
         if sheet := _table(lines, f"{source}, sheet {quoted(name)}", "row", "", limits):
@@ -218,7 +220,7 @@ def _table(
 
 
 def _with_dates_joined(lines: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
-    """Where year, month and day have a column each, the year's gets the whole date."""
+    """Where year, month and day have a column each, put the whole date in the year's."""
     parts: list[int] = []
     for number, cells in lines:
         if not parts and number < SAMPLE_ROWS:
@@ -233,7 +235,7 @@ def _with_dates_joined(lines: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
 
 
 def _with_days(lines: Iterator[NumberedRow]) -> Iterator[NumberedRow]:
-    """Where a date stands alone above its day's times, each of them gets it."""
+    """Where a date stands alone above its day's times, put it before each of them."""
     day = ""
     held = None
     for number, cells in lines:

@@ -14,6 +14,8 @@ _NO_ROW = rb"(?=[\0 \t\r,;|]*(?:[#\n]|\Z))"  # an empty line, or a comment
 
 @dataclass(frozen=True, slots=True)
 class SizeLimits:
+    """The most that a file may hold."""
+
     unpacked_bytes: int
     rows: int
     cells: int

@@ -1,4 +1,4 @@
-"""One cell that holds a date, a time of day, both, or a range of them."""
+"""Reads one cell that holds a date, a time of day, both, or a range of them."""
 
 import functools
 import re
@@ -61,6 +61,8 @@ _EPOCH_DAY = date(1970, 1, 1).toordinal()
 
 
 class Moment(NamedTuple):
+    """The date and time in one cell."""
+
     day: str  # as written, since its order is a matter of the whole column; empty for a time of day alone
     second: int | None  # of the day
     offset_s: int | None = None
@@ -101,13 +103,13 @@ def serial_day(cell: str, step_s: int) -> Moment | None:
 
 
 def offset_s(cell: str) -> int | None:
-    """From "EDT", "+01:00" or "UTC+1"."""
+    """The UTC offset in "EDT", "+01:00" or "UTC+1"."""
     found = _clock(f"00:00 {cell.lower()}") if re.match(r"[A-Za-z+-]", cell) and len(cell) < 12 else None
     return found[1] if found else None
 
 
 def period(cell: str) -> tuple[Moment, Moment] | None:
-    """From "25.03.2024 00:00 - 25.03.2024 01:00", "2024-03-25 00:00 - 01:00" or "00 - 01"."""
+    """Both ends of a range, such as "25.03.2024 00:00 - 25.03.2024 01:00", "2024-03-25 00:00 - 01:00" or "00 - 01"."""
     # Another code page turns the non-breaking spaces around a dash into letters.
     cell = " ".join(re.sub(r"[^ -~]+-[^ -~]+", " - ", cell[:130]).lower().split())
     if (found := _CLOCK_RANGE.fullmatch(cell)) and not (found[1].count(".") == 2 and ":" in found[2]):

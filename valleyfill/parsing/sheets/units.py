@@ -1,4 +1,4 @@
-"""Units of price, and columns of amounts, as publishers write them."""
+"""Reads units of price, and columns of amounts, as publishers write them."""
 
 import re
 from typing import NamedTuple
@@ -36,9 +36,8 @@ _CURRENCIES |= {
 _NO_VALUE = frozenset(("", "-", "--", "\u2013", "\u2014", "n/e", "n/a", "na", "#n/a", "null", "none", "n.a."))
 _NO_VALUE |= {"nan", "nat", "<na>"}
 _DECORATION = re.compile(rf"[\s'\u2019€$£¥]|{_CODES.replace(' ', '|')}")
-_FULL_WIDTH = {
-    code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)
-}  # digits and marks, as Japanese keyboards type them
+# Digits and marks, as Japanese keyboards type them.
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}(?:\1\d{3})*(?!\1)(?:[.,]\d+)")
 
 
@@ -95,7 +94,10 @@ def is_amount(cell: str) -> bool:
 
 
 def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
-    """None where the publisher gives no value. The column as a whole tells which mark is the decimal one."""
+    """A column's numbers, with None where it gives no value.
+
+    The column as a whole tells which mark is the decimal one.
+    """
     plain = {cell: plain_number(cell) for cell in dict.fromkeys(sheet.columns[column]) if not is_blank(cell)}
     unclear = {cell for cell, digits in plain.items() if text.may_group_thousands(digits.replace(".", ","))}
     marks = {mark for cell, digits in plain.items() if cell not in unclear for mark in ".," if mark in digits}
@@ -120,7 +122,7 @@ def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
 
 
 def plain_number(cell: str) -> str:
-    """Without signs of currency, marks that can only group thousands, and an accountant's ways to write a minus."""
+    """A number without signs of currency, marks that can only group thousands, and accountants' ways to write a minus."""
     cell = cell[:60].translate(_FULL_WIDTH)
     cell = _DECORATION.sub("", cell).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):

@@ -1,4 +1,4 @@
-"""What a file holds once it is unpacked: lines of text, JSON, XML, or the cells of a workbook."""
+"""Unpacks a file and tells its kind: lines of text, JSON, XML, or a workbook, whose cells it also reads."""
 
 import gzip
 import io
@@ -17,7 +17,7 @@ from valleyfill.parsing import text
 from valleyfill.parsing.sheets import size_limits
 from valleyfill.parsing.sheets.size_limits import CUT_DOWN, SizeLimits
 
-SNIFFED = 20_000  # of a file's start, to tell its kind
+SNIFFED = 20_000  # how much of a file's start is looked at to tell its kind
 _TOML = re.compile(r"""\s*(\[\[\s*band\s*\]\]|["']?(price|kw|timezone)["']?\s*=)""", re.IGNORECASE)
 _MAX_MEMBERS = 1000
 _MAX_COLUMNS = 400
@@ -27,6 +27,8 @@ _DAY_ZERO = datetime(1899, 12, 31)  # noqa: DTZ001
 
 @dataclass(frozen=True, slots=True)
 class OpenedFile:
+    """An unpacked file: its text, or the bytes of a workbook."""
+
     kind: Literal["workbook", "json", "xml", "lines"]
     content: str = ""
     workbook: bytes = b""
@@ -100,7 +102,7 @@ def is_zip(data: bytes) -> bool:
 
 
 def is_toml(content: str) -> bool:
-    """A weekly tariff or cap, by its keys."""
+    """Whether a text is a weekly tariff or cap, going by its keys."""
     return any(map(_TOML.match, content[:SNIFFED].split("\n")))
 
 
