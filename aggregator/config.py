@@ -52,7 +52,10 @@ class DashboardConfig:
 
 @dataclass(frozen=True, slots=True)
 class FleetConfig:
-    """Two are equal if a running aggregator can go from one to the other."""
+    """The content of fleet.toml.
+
+    Two compare equal if a running aggregator can go from one to the other without a restart.
+    """
 
     path: Path
     fleet: str
@@ -61,7 +64,7 @@ class FleetConfig:
     grid: Grid
     broker: Broker
     operator: Broker  # the same broker, with the operator's login
-    page: DashboardConfig | None
+    page: DashboardConfig | None  # None if the dashboard is off
     keep_days: float
     files: dict[str, Path] = field(compare=False)
     figures: Configured = field(compare=False)  # all but the tables
@@ -153,7 +156,7 @@ def read_config(path: Path) -> FleetConfig:
 
 
 def share(value: Any) -> float:
-    """The sign is required, since 1 could be either."""
+    """Parse a percentage. The % sign is required, since 1 could mean 1% or all."""
     if not (isinstance(value, str) and value.strip().endswith("%")):
         raise ValueError
     return within(to_number(value.strip().removesuffix("%")), 0, 200) / 100

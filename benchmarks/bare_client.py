@@ -25,7 +25,7 @@ def _packet(kind, flags, body):
 
 
 class BareClient:
-    """Always QoS 1 and a clean session. `will` is a topic and a payload, retained."""
+    """One MQTT client, always with QoS 1 and a clean session. `will` is a topic and a payload, retained."""
 
     def __init__(self, address, name, password, tls=None, will=None):
         self.socket = socket.create_connection(address, 60)
@@ -45,7 +45,7 @@ class BareClient:
         self.socket.sendall(_packet(SUBSCRIBE, 2, self._next_id() + b"".join(_sized(t) + b"\1" for t in topics)))
 
     def publish(self, messages, retain=False):
-        """Each is a topic and a payload."""
+        """Send pairs of a topic and a payload."""
         packets = (_packet(PUBLISH, 2 | retain, _sized(topic) + self._next_id() + data) for topic, data in messages)
         self.socket.sendall(b"".join(packets))
 

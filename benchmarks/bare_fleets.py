@@ -19,6 +19,8 @@ _GONE = codec.pack(Presence("card", False))
 
 
 class BareFleets(contextlib.ExitStack):
+    """Fleets with their brokers, and a `BareClient` for any vehicle, aggregator or operator in them."""
+
     def __init__(self, vehicles, **caps_kw):
         super().__init__()
         most_files = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -44,7 +46,7 @@ class BareFleets(contextlib.ExitStack):
         return [self.fleets.start_broker(conf) for conf in confs]
 
     def vehicle(self, fleet, number, host, leaves, shared=()):
-        """Its client, subscribed, and the start of its topics."""
+        """Log a vehicle in and subscribe it. Returns its client, and the start of its topics."""
         name = f"{fleet}-{number}"
         root = f"valleyfill/{fleet}/vehicle/{name}/"
         client = self._connect(fleet, host, name, self._passwords[fleet], (root + "online", _GONE))
@@ -57,7 +59,7 @@ class BareFleets(contextlib.ExitStack):
         return self._connect(fleet, host, login.username, login.password())
 
     def await_aggregator(self, fleet, host):
-        """Until it answers a spare vehicle, which it does not while it starts."""
+        """Wait until the aggregator answers a spare vehicle, which it does not while it starts."""
         client, root = self.vehicle(fleet, self._spare, host, ["grant"], ["clusters"])
         while not client.read():
             pass

@@ -146,7 +146,7 @@ def _retained():
 
 
 def _read(client, count):
-    """Times out if the broker has dropped any."""
+    """Read messages on so many topics. It times out if the broker has dropped any."""
     topics = set()
     while len(topics) < count:
         topics.update(topic for topic, _ in client.read())

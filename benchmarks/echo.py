@@ -12,6 +12,8 @@ from valleyfill.runtime.mqtt_link import Login
 
 
 class Echo:
+    """A daemon that commits each request, and sends it back as the answer."""
+
     command = "echo"
 
     def __init__(self, host: loop.Host, port: int) -> None:

@@ -1,4 +1,4 @@
-"""The aggregator through `valleyfill-sim load`, at three sizes."""
+"""Measures one aggregator through `valleyfill-sim load`, at three sizes of fleet."""
 
 import contextlib
 import json
@@ -36,7 +36,7 @@ def echoes_each_s(count: int) -> float:
 
 
 def full_program_s(count: int) -> float:
-    """In hours, where the aggregator has quarter hours: that favours the baseline."""
+    """The time to solve the paper's full program. Its slots are hours, not quarters, which favours this baseline."""
     first = int(time.time() // HOUR_S)
     fleet = [drivers.commuter(number, first * HOUR_S) for number in range(count)]
     vehicles = [Vehicle(str(n), 0, Routine(each.needs, each.limits, each.needs)) for n, each in enumerate(fleet)]

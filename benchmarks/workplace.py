@@ -1,4 +1,4 @@
-"""Five days of real plug-ins through the real daemons."""
+"""Five days of real sessions through the real daemons."""
 
 import os
 import time

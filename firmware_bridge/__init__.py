@@ -1,1 +1,1 @@
-"""Chargers, meters and battery readers. Speaks amps and states; knows nothing of prices or fleets."""
+"""Drivers for chargers, meters and state-of-charge readers. They speak amps, and know nothing of prices or fleets."""

@@ -11,6 +11,8 @@ _OPTIONS = ("unit", "baud", "parity", "stopbits", "framing")
 
 @dataclass(frozen=True, slots=True)
 class Line:
+    """The settings of a serial line."""
+
     baud: int
     parity: str
     stopbits: int
@@ -18,7 +20,7 @@ class Line:
 
 @dataclass(frozen=True, slots=True)
 class Address:
-    """`line` is None for TCP, where `target` is a host; otherwise `target` is a serial port."""
+    """Where a device is. `line` is None for TCP, where `target` is a host; otherwise `target` is a serial port."""
 
     target: str
     port: int
@@ -36,7 +38,7 @@ class Address:
 
 
 def parse_address(url: str, unit: int, line: Line) -> Address:
-    """The model's usual `unit` and `line` apply unless the URL says otherwise: ?unit=2&baud=9600&parity=N."""
+    """Parse a URL. The model's usual `unit` and `line` apply unless it says otherwise: ?unit=2&baud=9600&parity=N."""
     try:
         parts = urlsplit(url)
         port = parts.port

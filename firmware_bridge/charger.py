@@ -1,4 +1,4 @@
-"""What every charger driver offers."""
+"""`Charger`, the interface of every driver, and the readings and errors that pass through it."""
 
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ _PLAUSIBLE_W = 150_000.0
 _T = TypeVar("_T")
 MonoClock = Callable[[], float]
 Job = Generator[float, None, _T]
-"""Talks to a device. Where the model's pacing makes it wait, it yields the monotonic time at which to go on."""
+"""An exchange with a device, as a generator. If the model needs a pause, it yields the monotonic time to go on at."""
 
 
 class ChargerError(Exception):
@@ -35,6 +35,8 @@ class SetupError(ValueError):
 
 
 class State(Enum):
+    """What a charger sees on its cable."""
+
     UNPLUGGED = "unplugged"
     PLUGGED = "plugged"
     CHARGING = "charging"  # the car asks for power
@@ -43,11 +45,13 @@ class State(Enum):
 
 @dataclass(frozen=True, slots=True)
 class Reading:
+    """One poll of a charger: its state and its meter."""
+
     state: State
     amps: float  # on the busiest phase
     power_w: float
     energy_kwh: float | None  # a counter, which may jump or fall back
-    phases: int = 0  # that carry current; 0 if not known
+    phases: int = 0  # how many carry current; 0 if not known
     estimated: bool = False  # nothing was measured: the car is taken to draw what it is offered
 
     @property
@@ -66,7 +70,7 @@ class Traits:
     step_amps: float
     watchdog_s: float  # with no watchdog, how long a reading stays good
     min_amps: float = MIN_AMPS
-    pause_s: float = 0.0  # the shortest
+    pause_s: float = 0.0  # the shortest pause between two charges
     change_s: float = 0.0  # the longest that a lower current waits on pacing
     audit_s: float = 60.0  # between read-backs of the settings
 
@@ -80,14 +84,14 @@ class ChargerInfo:
     failsafe_amps: float = 0.0
     boot_amps: float = 0.0
     needs_heartbeat: bool = False  # a read does not feed the watchdog
-    advice: str = ""  # which setting would lower the floor
-    lapsed: bool = False  # its watchdog has run out; one that shows only the time left then seems to be none
-    slow_watchdog_s: float = 0.0  # one that is too long to count
-    lacks_watchdog: bool = False  # which others of its model have, so that arming will not help
+    advice: str = ""  # for the user: which setting would lower the failsafe draw
+    lapsed: bool = False  # its watchdog has run out, so a charger that shows only the time left seems to have none
+    slow_watchdog_s: float = 0.0  # the time of a watchdog that is too slow to count as one
+    lacks_watchdog: bool = False  # unlike others of its model, so arming will not help
 
     @property
     def unattended_amps(self) -> float:
-        """What it may come to offer unattended, whatever it was last told."""
+        """The failsafe draw: what it may come to offer without its agent, whatever it was last told."""
         return max(self.failsafe_amps, self.boot_amps)
 
     @property
@@ -97,16 +101,18 @@ class ChargerInfo:
 
 @dataclass(frozen=True, slots=True)
 class ReadBack:
-    """What a read-back shows to be still in force."""
+    """What reading a charger's settings back shows to be still in force."""
 
     intact: bool  # everything is as it was written
-    amps: float | None = None  # what it offers, 0 if paused; None if the box does not show it
+    amps: float | None = None  # what it offers, 0 if paused; None if the charger does not show it
     disarmed: bool = False  # its watchdog is weaker than it was armed
-    restarted: bool = False  # the box says why it differs, so nobody else is to blame
+    restarted: bool = False  # the charger says why it differs, so nobody else is to blame
 
 
 @dataclass(frozen=True, slots=True)
 class Supply:
+    """The circuit that feeds a charger."""
+
     amps: float
     phases: float
     volts: float
@@ -114,7 +120,10 @@ class Supply:
     def reading(
         self, state: State, currents: Sequence[float | None], power_w: float | None, kwh: float | None, offered: float
     ) -> Reading:
-        """Fill in what was not measured. A value that no charger could show counts as not measured."""
+        """A reading, with what was not measured filled in.
+
+        A value that no charger could show counts as not measured.
+        """
         known = [abs(amps) for amps in currents if amps is not None and abs(amps) < _PLAUSIBLE_AMPS]
         if power_w is not None and not 0 <= power_w < _PLAUSIBLE_W:
             power_w = None
@@ -132,7 +141,10 @@ class Supply:
 
 
 class Charger(Protocol):
-    """No call, and no step of a job, takes more than a few seconds. Each raises ChargerError if it fails."""
+    """A driver for one charger.
+
+    No call, and no step of a job, takes more than a few seconds. Each raises ChargerError if it fails.
+    """
 
     def stop(self) -> None:
         """Pause the charge now, whatever the pacing."""
@@ -144,7 +156,7 @@ class Charger(Protocol):
         """Make the start-up writes, and see that the watchdog is armed."""
 
     def survey(self) -> Job[ChargerInfo]:
-        """Only reads."""
+        """Like `arm`, but only reads: nothing is written."""
 
     def feed(self) -> Job[None]:
         """Send the heartbeat."""

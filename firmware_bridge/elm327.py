@@ -1,4 +1,4 @@
-"""The battery's level through an ELM327 adapter. A vehicle is data: see docs/profiles.md."""
+"""Reads a car's state of charge through an ELM327 OBD adapter. Each car model is data: see docs/profiles.md."""
 
 import contextlib
 import re
@@ -18,6 +18,8 @@ _TIMEOUT_S = 6.0  # a search for the protocol takes this long
 
 @dataclass(frozen=True, slots=True)
 class ObdProfile:
+    """How to ask one model of car for its state of charge, and how to decode the answer."""
+
     setup: tuple[str, ...]
     request: bytes
     byte: int  # counted from the first after the echo
@@ -26,7 +28,7 @@ class ObdProfile:
     offset: float
 
     def percent(self, reply: str) -> float | None:
-        """None for anything but the expected echo, which is never taken for 0%."""
+        """The state of charge in a reply. None, and never 0%, for anything but the expected echo."""
         echo = bytes([self.request[0] + 0x40]) + self.request[1:]
         for payload in _payloads(reply):
             data = payload[len(echo) + self.byte :][: self.size]
@@ -57,7 +59,10 @@ def parse_vehicle(values: dict[str, Any]) -> ObdProfile:
 
 
 def read_percent(address: Address, vehicle: ObdProfile, only_if_awake: bool) -> float | None:
-    """Takes seconds. None if the car is off or gives no level; raises ChargerError if the adapter is silent."""
+    """Ask the car for its state of charge, which takes seconds.
+
+    None if the car is off or gives none. Raises ChargerError if the adapter is silent.
+    """
     with contextlib.closing(ports.Lines(_find(address), _TIMEOUT_S)) as lines:
         for command in ("ATZ", "ATE0", "ATL0", "ATS0", "ATH1"):
             _ask(lines, command)
@@ -72,7 +77,10 @@ def read_percent(address: Address, vehicle: ObdProfile, only_if_awake: bool) -> 
 
 
 def _find(address: Address) -> Address:
-    """A bare return would repeat the last request to the car, so the adapter is asked for its name."""
+    """The address with the baud rate at which the adapter answers.
+
+    It is asked for its name, since a bare return would repeat the last request to the car.
+    """
     line = address.line
     bauds = dict.fromkeys((line.baud, *_BAUDS)) if line else ()
     for tried in [replace(address, line=replace(line, baud=baud)) for baud in bauds] if line else ():

@@ -1,4 +1,4 @@
-"""The models by name, and opening one. A driver is imported only when it is opened."""
+"""The charger models by name, and opening a driver for one. A driver is imported only when it is opened."""
 
 from dataclasses import dataclass
 
@@ -14,12 +14,14 @@ METER_LINE = Line(9600, "N", 1)
 
 @dataclass(frozen=True, slots=True)
 class Model:
+    """One model of charger: its usual address settings, its traits, and its profile if it speaks Modbus."""
+
     name: str
     unit: int
     line: Line
     traits: Traits
     watchdog_range_s: tuple[float, float] | None  # None unless it can be set
-    hint: str  # what to check on the box
+    hint: str  # what to check on the charger
     profile: Profile | None = None
 
     @property
@@ -73,7 +75,7 @@ def model_of(name: str, profile: Profile) -> Model:
 
 
 def open_charger(installed: Installed, clock: MonoClock, timeout_s: float = 1.0) -> Charger:
-    """Nothing is sent until the first call."""
+    """The driver for an installed charger. Nothing is sent until the first call."""
     address = installed.address
     profile = installed.model.profile
     supply = installed.supply

@@ -22,7 +22,10 @@ _found: dict[str, list[str]] = {}
 
 
 def connect(address: Address, timeout_s: float) -> socket.socket:
-    """The name is looked up on a thread, since a resolver has no timeout. Its last answer serves meanwhile."""
+    """Open a TCP connection.
+
+    The name is looked up on a thread, since a resolver has no timeout. Its last answer serves meanwhile.
+    """
     host = address.target
 
     def look_up() -> None:
@@ -72,7 +75,7 @@ def silent(address: Address) -> ChargerError:
 
 
 class Lines:
-    """Reopens by itself after a failure."""
+    """Requests and replies over a serial port or a socket. It reopens by itself after a failure."""
 
     def __init__(self, address: Address, timeout_s: float = TIMEOUT_S) -> None:
         self.address = address
@@ -82,7 +85,7 @@ class Lines:
         self._until_s = 0.0
 
     def send(self, data: bytes) -> bytes:
-        """Returns what had come unasked, which is then no reply to this."""
+        """Send a request. Returns what had come unasked before it, so that this is not taken for the reply."""
         if self._port is None:
             self._port = (open_port if self.address.line else connect)(self.address, self.timeout_s)
         self._fill(0.0)

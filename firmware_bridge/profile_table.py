@@ -1,4 +1,4 @@
-"""Reads the tables of a profile, and refuses a wrong one by its key."""
+"""Loads the shipped profiles, and reads a profile's TOML with errors that name the wrong key."""
 
 import difflib
 import tomllib
@@ -13,6 +13,8 @@ _MAX_ITEMS = 64
 
 
 class ProfileError(SetupError):
+    """One key of a profile is wrong."""
+
     def __init__(self, key: str, cause: str, fix: str) -> None:
         super().__init__(f"{key} {cause}. {fix}")
         self.key = key
@@ -30,6 +32,8 @@ def load_shipped(folder: str, name: str) -> dict[str, Any]:
 
 
 class ProfileTable:
+    """One table of a profile, with a checked getter for each type of value. Unknown keys are refused."""
+
     def __init__(self, values: Any, keys: Collection[str], name: str = "") -> None:
         if not isinstance(values, dict):
             raise ProfileError(name, "is not a table", "Write it like { key = 1, other = 2 }.")

@@ -32,13 +32,13 @@ def read(path: Path) -> tuple[bytes, str]:
 
 
 def zone_of(prices: Path) -> tzinfo | None:
-    """A case has offsets and no zone. The first offset of its prices stands in for one."""
+    """A case's time zone. Its files have offsets and name no zone, so the first offset of its prices stands in."""
     table = decode(read_input(prices, MAX_FILE_BYTES), str(prices)) if prices.suffix.lower() == ".csv" else ""
     offset = re.search(r":\d\d ?(Z|[+-][01]\d:?[0-5]\d)\b", table)
     return datetime.fromisoformat(f"2000-01-01T00:00{offset[1]}").tzinfo if offset else None
 
 
 def named(offset: tzinfo) -> ZoneInfo | None:
-    """A zone that a config can name, where the offset is whole hours."""
+    """The zone for a UTC offset, so that a config can name it. None unless the offset is whole hours, and not 0."""
     hours = (offset.utcoffset(None) or timedelta()) / timedelta(hours=1)
     return ZoneInfo(f"Etc/GMT{-int(hours):+d}") if hours in range(-12, 15) and hours else None

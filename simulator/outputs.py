@@ -12,7 +12,7 @@ from valleyfill.parsing.text import iso
 
 
 def check_writable(path: Path | None, inputs: Iterable[Path]) -> None:
-    """Before the work, so that a slip costs neither a long run nor an input."""
+    """Refuse a path that cannot be written, or is an input. Call it first, so that a slip costs no long run."""
     if path is None:
         return
     if path.is_dir() or not path.parent.is_dir():

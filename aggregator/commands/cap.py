@@ -1,4 +1,4 @@
-"""`valleyfill-fleet cap`."""
+"""`valleyfill-fleet cap`: show, set, push and clear the fleet's power cap."""
 
 import time
 from pathlib import Path
@@ -132,6 +132,7 @@ def clear(start: str, end: str, dry_run: bool, config_path: Path, as_json: bool)
 
 
 def _caps(config: FleetConfig) -> list[Json]:
+    """The caps over the horizon: from the running aggregator, or else from its files."""
     try:
         return list(command_socket.ask(config.state_dir, SERVE, {"command": "caps"})["caps"])
     except command_socket.NotRunningError:

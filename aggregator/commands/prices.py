@@ -1,4 +1,4 @@
-"""`valleyfill-fleet prices`."""
+"""`valleyfill-fleet prices`: show how a price file is read, and push it."""
 
 import functools
 import json
@@ -34,6 +34,8 @@ def prices() -> None:
 
 
 def _price_file(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command the FILE argument, and the options that say how to read it, as `hints`."""
+
     @click.argument("file", type=click.Path(path_type=Path))
     @click.option("--timezone", help="The zone of times with no offset, such as Europe/Berlin.")
     @click.option("--zone", "series", multiple=True, help="The column, area, node or series to read.")
@@ -110,7 +112,7 @@ def _print_prices(draft: prepare_push.PriceDraft, now_s: float, zone: tzinfo) ->
 
 
 def _print_day(table: Table, midnight: datetime) -> None:
-    """One bar an hour, for its mean."""
+    """Draw one day's prices: a bar for each hour's mean."""
     from rich.text import Text
 
     out = console()

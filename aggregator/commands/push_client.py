@@ -25,7 +25,7 @@ _DRY_RUN_WITHIN_S = 60.0
 
 
 def push(config: FleetConfig, topic: str, envelope: Envelope) -> Json:
-    """The last word on it: for a lowered cap, that comes once the vehicles have confirmed."""
+    """Send a push, and return the aggregator's final answer. For a lowered cap, that comes once vehicles confirm."""
     payload = replace(envelope, by=_user(), id=secrets.token_hex(8), report=True).payload()
     events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
     login = Login(config.operator, config.fleet, f"operator-{secrets.token_hex(4)}", [topics.OPERATOR_RESULT])

@@ -134,7 +134,7 @@ def number(option: str, typed: str, lowest: float, highest: float) -> float:
 
 
 def _certify(here: Path, hosts: list[str]) -> bool:
-    """True if the new key is in the same file as the old one."""
+    """Give the broker a new certificate and key. True if the key is in the same file as the old one."""
     from aggregator.setup import certificates
 
     authority = certificates.KeyPair(*(read_input(here / name, folder.MAX_BYTES) for name in ("ca.pem", "ca.key")))

@@ -19,7 +19,7 @@ config_option = commands.config_option("fleet.toml")
 
 
 def running_config(path: Path) -> FleetConfig:
-    """The one that the aggregator goes by, so that a broken edit does not keep the operator from lowering the cap."""
+    """The config that the aggregator goes by, so that a broken edit cannot stop the operator lowering the cap."""
     return config_in_use(path, read_config, SERVE)
 
 

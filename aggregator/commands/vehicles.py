@@ -1,4 +1,4 @@
-"""`valleyfill-fleet enrol`, `retire` and `release`."""
+"""`valleyfill-fleet enrol`, `retire` and `release`: let a vehicle in, shut it out, and free its power."""
 
 import math
 import time
@@ -129,7 +129,7 @@ def _check_name(vehicle: str) -> None:
 
 
 def _holding(config: FleetConfig, vehicle: str) -> command_socket.Json:
-    """Empty if no aggregator runs. One that does reads the roster again first."""
+    """What a vehicle holds; empty if no aggregator runs. One that does reads the roster again before it answers."""
     try:
         return command_socket.ask(config.state_dir, SERVE, {"command": "holding", "vehicle": vehicle})
     except command_socket.NotRunningError:
@@ -174,14 +174,14 @@ def _enrol_vehicle(config: FleetConfig, vehicle: str, given: dict[str, str]) -> 
 
 
 def _supply(enrolled: Enrolled) -> dict[str, object]:
-    """A start for the installer, which never guesses above 16 A."""
+    """A first guess at the circuit, for the installer to check. It is never above 16 A."""
     phases = 1 if enrolled.max_kw <= _ONE_PHASE_KW else 3
     amps = min(_SAMPLE_AMPS, math.floor(enrolled.max_kw * 1000 / _VOLTS / phases + 0.2))
     return {"max_amps": amps, "phases": phases}
 
 
 def _battery(enrolled: Enrolled) -> dict[str, object]:
-    """A bound that nobody has given says nothing of the battery."""
+    """The battery for agent.toml. A default bound says nothing of the real one, so a sample size stands in."""
     is_given = enrolled.capacity_kwh not in (_USUAL.capacity_kwh, Enrolled().capacity_kwh)
     return {"capacity_kwh": enrolled.capacity_kwh if is_given else _SAMPLE_KWH}
 
@@ -222,7 +222,7 @@ def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolle
 
 
 def _write_named_files(config: FleetConfig, out: Path) -> None:
-    """Those that agent.toml names, but for the password."""
+    """Write the files that agent.toml names, except the password."""
     if not (out / "schedule.toml").exists():  # that of a vehicle that comes back may have been edited
         folder.write(out / "schedule.toml", config_templates.SCHEDULE, folder.PUBLIC)
     if config.broker.ca_file:
@@ -230,7 +230,7 @@ def _write_named_files(config: FleetConfig, out: Path) -> None:
 
 
 def _add_login(here: Path, out: Path) -> str:
-    """Returns the next step."""
+    """Give a vehicle a login at the broker. Returns the user's next step."""
     if not (here / folder.PASSWORDS).exists():
         return "This fleet's broker was not set up by init: if it wants a login, add one there and in [broker]."
     folder.add_login(here, out.name, out / "broker.password")

@@ -1,4 +1,4 @@
-"""Who may use the page: its login, and its guards against other sites in the operator's browser."""
+"""Who may use the dashboard: its login, and its guards against other sites in the operator's browser."""
 
 import base64
 import hmac
@@ -25,6 +25,8 @@ _MAX_ADDRESSES = 10_000
 
 
 class Auth:
+    """ASGI middleware that checks each request's host, origin and login, and adds security headers to each response."""
+
     def __init__(self, app: ASGIApp, username: str, password: str | None) -> None:
         self._app = app
         self._username = username
@@ -73,7 +75,7 @@ class Auth:
 
 
 def _parts(url: str) -> tuple[str | None, str]:
-    """With the port, and without."""
+    """A URL's host, with its port and without."""
     try:
         return urlsplit(url).netloc, urlsplit(url).hostname or ""
     except ValueError:

@@ -1,4 +1,4 @@
-"""The page's routes."""
+"""The dashboard's HTTP routes: its files, the fleet's state, metrics, health, and pushes of prices and caps."""
 
 import functools
 import gzip
@@ -54,6 +54,8 @@ def make_app(daemon_proxy: DaemonProxy) -> Starlette:
 
 
 class _Handlers:
+    """The routes that need the daemon. They share one cached view of it, and take one push at a time."""
+
     def __init__(self, daemon_proxy: DaemonProxy) -> None:
         self._daemon = daemon_proxy
         self._view_lock = threading.Lock()

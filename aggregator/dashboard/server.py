@@ -1,4 +1,4 @@
-"""Starts the page. Whatever goes wrong here is a warning: bookings go on without it."""
+"""Starts the dashboard's web server. Whatever goes wrong here is a warning: bookings go on without it."""
 
 import itertools
 import logging
@@ -18,7 +18,7 @@ _log = logging.getLogger(__name__)
 
 
 def serve_in_background(page: DashboardConfig, daemon_proxy: DaemonProxy) -> str | None:
-    """The page's address, or None if it cannot be served. It ends with the process."""
+    """Serve on a thread that ends with the process. Returns the page's URL, or None if it cannot be served."""
     ipv6 = ":" in page.host
     try:
         password = _password(page)

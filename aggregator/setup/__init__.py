@@ -1,1 +1,1 @@
-"""Writes a closed fleet: its CA, the broker's files, and each login."""
+"""Writes the files of a closed fleet, which only enrolled vehicles can join: its CA, broker config and logins."""

@@ -50,7 +50,7 @@ def check_charger(model: str | None, url: str | None) -> str:
 
 
 def update(path: Path, wanted: Values, unedited: Values) -> tuple[list[str], list[str]]:
-    """Returns the lines that are now in the file, and those that are not because someone has edited them.
+    """Change values in an agent.toml. Returns the lines that were written, and those left because of a manual edit.
 
     A key of `unedited` changes only from that value: max_amps, say, may have been lowered to suit the cable.
     """

@@ -19,6 +19,8 @@ _PEM = serialization.Encoding.PEM
 
 @dataclass(frozen=True, slots=True, repr=False)
 class KeyPair:
+    """A certificate and its private key, both as PEM."""
+
     certificate: bytes
     key: bytes
 
@@ -42,7 +44,7 @@ def new_authority(fleet: str) -> KeyPair:
 
 
 def new_broker(authority: KeyPair, hosts: Sequence[str]) -> KeyPair:
-    """Raises ValueError for a damaged CA."""
+    """A certificate for the broker, signed by the fleet's CA. Raises ValueError for a damaged CA."""
     issuer = x509.load_pem_x509_certificate(authority.certificate)
     ca_key = serialization.load_pem_private_key(authority.key, None)
     if not isinstance(ca_key, ec.EllipticCurvePrivateKey) or ca_key.public_key() != issuer.public_key():
@@ -59,7 +61,7 @@ def new_broker(authority: KeyPair, hosts: Sequence[str]) -> KeyPair:
 
 
 def hosts_of(certificate: bytes) -> list[str]:
-    """Raises ValueError for a damaged one."""
+    """The names and addresses that a certificate is for. Raises ValueError for a damaged one."""
     extensions = x509.load_pem_x509_certificate(certificate).extensions
     names = [each.value for each in extensions if isinstance(each.value, x509.SubjectAlternativeName)]
     return [str(name.value) for group in names for name in group]

@@ -1,4 +1,4 @@
-"""The folder of fleet.toml, and the keys and logins in it."""
+"""Writes the keys, logins and other files in the folder of fleet.toml, durably and with the right owner and mode."""
 
 import base64
 import contextlib
@@ -26,7 +26,7 @@ _ROUNDS = 101  # Mosquitto's own. The passwords are 192 random bits, so more wou
 
 @contextlib.contextmanager
 def changing(folder: Path) -> Iterator[None]:
-    """One command at a time, so that two enrolments cannot undo each other."""
+    """Lock the folder for one command at a time, so that two enrolments cannot undo each other."""
     descriptor = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(descriptor, fcntl.LOCK_EX)
@@ -39,7 +39,7 @@ def changing(folder: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def replacing(path: Path, mode: int) -> Iterator[Path]:
-    """A private draft, which then takes the file's place whole. Its owner and mode stay, so its reader keeps access."""
+    """Yield a private draft, which then replaces the file whole. Owner and mode stay, so its reader keeps access."""
     descriptor, name = tempfile.mkstemp(dir=path.parent, prefix=".")
     draft = Path(name)
     try:
@@ -62,7 +62,10 @@ def write(path: Path, content: str | bytes, mode: int) -> None:
 
 
 def write_hidden(path: Path, content: bytes) -> bool:
-    """Write a secret that a running unit hides (InaccessiblePaths). False if it takes a new file, which is in view."""
+    """Write a secret in place, so that a running unit goes on hiding it (InaccessiblePaths).
+
+    False if that took a new file, which the unit does not hide.
+    """
     # Writing through a link would change a file that is someone else's too.
     if path.is_symlink() or not os.access(path, os.W_OK) or path.stat().st_nlink > 1:
         write(path, content, PRIVATE)
@@ -81,7 +84,7 @@ def remove(path: Path) -> None:
 
 
 def make_subfolder(path: Path) -> None:
-    """For the owner and the group of the folder that it is in."""
+    """Make a folder that only the owner and the group of its parent can use."""
     if path.is_dir():
         return
     make_folder(path, 0o750)
@@ -105,7 +108,7 @@ def has_login(folder: Path, name: str) -> bool:
 
 
 def remove_login(folder: Path, name: str) -> bool:
-    """False if there was none."""
+    """Remove a login from Mosquitto's password file. False if there was none."""
     if not has_login(folder, name):
         return False
     write(folder / PASSWORDS, b"".join(_logins(folder, but=name)), PRIVATE)

@@ -9,7 +9,7 @@ from valleyfill.runtime.files import read_input
 
 
 def add(config: FleetConfig, name: str) -> str:
-    """Returns what to tell the user. A login that is there already keeps its password."""
+    """Add an operator's login, and return what to tell the user. One that is there already keeps its password."""
     here, login, password_file = _names(config, name)
     with folder.changing(here):
         rules = _rules(config, login)
@@ -34,7 +34,10 @@ def remove(config: FleetConfig, name: str) -> str:
 
 
 def _names(config: FleetConfig, name: str) -> tuple[Path, str, Path]:
-    """No vehicle's name has an @, and fleets that share a broker must not share a login."""
+    """The fleet's folder, the login, and its password file.
+
+    The login has an @, which no vehicle's name has, and the fleet's name, since fleets may share a broker.
+    """
     here = config.path.parent
     return here, f"operator-{name}@{config.fleet}", here / f"operator-{name}.password"
 

@@ -1,4 +1,4 @@
-"""The one guard. Every current passes it on its way to a charger. It never raises one, and it says why."""
+"""The one guard, which every current passes on its way to a charger. It can only lower a current, and says why."""
 
 import math
 from typing import NamedTuple
@@ -7,6 +7,8 @@ from firmware_bridge.charger import MIN_AMPS
 
 
 class Verdict(NamedTuple):
+    """The current that may be offered, and what limits it."""
+
     amps: float
     reason: str
 
@@ -19,7 +21,7 @@ def guard(
     fresh: bool,
     min_amps: float = MIN_AMPS,
 ) -> Verdict:
-    """`box_amps` is what the charger and its cable are rated for; `fresh`, whether it has answered lately."""
+    """`rating_amps` is what the charger and its cable are rated for; `fresh`, whether it has answered lately."""
     if not fresh:
         return Verdict(0.0, "the charger has not answered lately")
     bounds = ((granted_amps, "the grant"), (circuit_amps, "the circuit"), (rating_amps, "the charger's rating"))

@@ -21,8 +21,8 @@ from firmware_bridge.control.undone_writes import Undone, UndoneWrites
 
 _SETTLING_POLL_S = 1.0
 _RETRY_S = 2.0
-_POLL_S = 3.0  # at the slowest, for a box that does not stop by itself
-_REPEAT_S = 30.0  # between writes that try to mend the same thing
+_POLL_S = 3.0  # at the slowest, for a charger that does not stop by itself
+_REPEAT_S = 30.0  # between writes that try to mend the same fault
 _METER_NOISE_AMPS = 0.05
 _CAR_TOLERANCE_AMPS = 1.0
 _OVERDRAW_PAUSE_S = 3600.0
@@ -30,10 +30,12 @@ _OVERDRAW_PAUSE_S = 3600.0
 
 @dataclass(frozen=True, slots=True)
 class Observation:
+    """What the control loop tells the agent after each exchange with the charger."""
+
     reading: Reading | None  # None while the charger does not answer
     offered_amps: float
     may_draw_amps: float  # the most that could be flowing
-    box_amps: float
+    box_amps: float  # the charger's rating, or the lower current that a second controller holds it to
     silent_s: float = 0.0
     problem: str = ""
     box: ChargerInfo | None = None  # None until it has been armed once
@@ -53,11 +55,18 @@ class Observation:
 
 
 class _Work(NamedTuple):
+    """An exchange that is under way, and the current that it offers."""
+
     job: Job[Reading]
     amps: float
 
 
 class Controller:
+    """Drives one charger: it offers the granted current, polls the meter, and keeps the watchdog armed.
+
+    It never waits on a model's pacing. The agent calls `step` at `due_s`, and whenever the grant changes.
+    """
+
     def __init__(self, charger: Charger, traits: Traits, circuit_amps: float, mono_s: float) -> None:
         self._charger = charger
         self._traits = traits
@@ -67,7 +76,7 @@ class Controller:
         self._watchdog_s = traits.watchdog_s
         self._polls_s = (_POLL_S, _POLL_S)  # while off, and while on
         self._armed = False
-        self._audit_wanted = False
+        self._audit_wanted = False  # something suggests that the charger has lost a setting
         self._may_have_rebooted = False
         self._work: _Work | None = None
         self._last: Reading | None = None
@@ -82,15 +91,15 @@ class Controller:
         self._resume_s = -math.inf
         # An earlier process may have left the charger on.
         self._may_draw_amps = circuit_amps
-        self._may_draw_at_s = mono_s
+        self._may_draw_at_s = mono_s  # when the charger last answered, or was sent a current above zero
         self._overdraws = 0
-        self._excess_amps = 0.0
+        self._excess_amps = 0.0  # taken off the offer, for a car that draws more than it is offered
         self._overdraw_problem = ""
-        self._unstopped_amps = 0.0  # that flow although the charger was told to stop, and told again
+        self._unstopped_amps = 0.0  # what flows although the charger was told twice to stop
         self._undone_writes = UndoneWrites()
         self._contest = SecondController()
-        self._let_run = False  # so the charger does not hold the offer
-        self._turned_down = False  # so a heartbeat that repeats the setpoint is no stop
+        self._let_run = False  # a second controller's charge was left running, so the offer must be written anew
+        self._turned_down = False  # that charge is at the least current, so a heartbeat's setpoint will not stop it
         self.due_s = mono_s
 
     def step(self, granted_amps: float, mono_s: float) -> Observation | None:
@@ -136,6 +145,7 @@ class Controller:
         return True
 
     def _exchange(self, amps: float, fresh: bool) -> Job[Reading]:
+        """One round with the charger: write the current if need be, arm or audit, feed the watchdog, and read."""
         charger = self._charger
         contest = self._contest
         contest.lets_run &= fresh and not amps
@@ -166,7 +176,7 @@ class Controller:
         return (yield from charger.read())
 
     def _write(self, afresh: bool) -> Job[None]:
-        # Unarmed until it is through, so that work which breaks in takes nothing as written.
+        # Count as unarmed until the write is done, so that an exchange that interrupts it writes everything again.
         armed = self._armed
         self._armed = self._armed and not afresh
         if self._offered_amps:
@@ -178,6 +188,7 @@ class Controller:
         self._contest.on_write()
 
     def _audit(self) -> Job[None]:
+        """Read the settings back, and write them again if a reboot or a second controller has changed them."""
         wanted = self._audit_wanted
         self._audit_wanted = False
         self._audited_s = self._now_s
@@ -193,7 +204,7 @@ class Controller:
         if rebooted or not read_back.intact:
             self._changed_s = self._now_s
             if self._now_s >= self._may_rearm_s:
-                self._may_rearm_s = self._now_s + _REPEAT_S  # a box that never agrees must not be worn out
+                self._may_rearm_s = self._now_s + _REPEAT_S  # a charger that never agrees must not be worn out
                 yield from self._arm()
         if read_back.disarmed or self._undone_writes.differs(read_back):
             proven = self._undone_writes.in_correction(read_back, (yield from self._charger.holds()), self._last)
@@ -210,7 +221,10 @@ class Controller:
         self._overdraws = 0  # the car is not to blame
 
     def _gives_way(self) -> bool:
-        """Whether writing the offer again, as some heartbeats do too, would only switch the car off or on once more."""
+        """Whether to leave the charger to a second controller for now.
+
+        Writing the offer again, as some heartbeats do too, would only switch the car off or on once more.
+        """
         return self._contest.lets_run or self._contest.ceiling_amps < self._offered_amps
 
     def _turn_down(self) -> Job[Reading]:
@@ -247,6 +261,7 @@ class Controller:
             self._polls_s = (self._watchdog_s * 2 / 3, self._watchdog_s / 3)
 
     def _observe(self, reading: Reading, granted_amps: float, next_amps: float) -> Observation:
+        """Judge a reading against the offer: what may be flowing, whether the car overdraws, and when to poll next."""
         mono_s = self._now_s
         amps = self._offered_amps
         self._answered_s = mono_s
@@ -282,7 +297,7 @@ class Controller:
             self._overdraw_problem = ""
             self._resume_s = -math.inf
         elif (reading.state is State.FAULT or (amps and not reading.amps)) and mono_s - self._written_s >= _REPEAT_S:
-            # Some boxes lose the setpoint without showing it, or leave an error only when told everything again.
+            # Some chargers lose the setpoint without showing it, or leave an error only when told everything again.
             self._audit_wanted = True
             self._armed = self._armed and reading.state is not State.FAULT
         self._last = reading
@@ -310,7 +325,10 @@ class Controller:
         )
 
     def _limit_overdraw(self, drawn_amps: float) -> None:
-        """First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped."""
+        """Act on a car that draws more than it is offered, more firmly each time.
+
+        First the charger is told again, since it may have rebooted. Then the car is turned down, then stopped.
+        """
         self._overdraws += 1
         self._changed_s = self._now_s
         self._audit_wanted = True
@@ -328,6 +346,7 @@ class Controller:
             self._overdraw_problem = f"{drew}, so it was stopped for an hour, or until it is plugged in again"
 
     def _observe_silence(self, problem: str) -> Observation:
+        """Note that the charger did not answer, and say the most that it could be giving meanwhile."""
         mono_s = self._now_s
         info = self._info
         self._armed = False

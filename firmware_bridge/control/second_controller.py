@@ -9,22 +9,23 @@ _UNDONE_TIMES = 3
 _WINDOW_S = 3600.0
 _SAME_EVENT_S = 15.0
 _RESTS_S = (300.0, 600.0, 900.0)  # between tries to take the charger back
-_PROOF_S = 600.0  # for which a try must hold
+_PROOF_S = 600.0  # how long a try must hold before the other controller counts as gone
 _IDLE_S = 60.0
 _METER_NOISE_AMPS = 0.25
 _OTHERS = "Look for a timer in the charger, or for a second agent, evcc or an app that uses it."
 
 
 class SecondController:
-    """The third undone write in an hour starts a rest, after which the control loop tries again.
+    """Counts the writes that something else has undone, and decides when to stop fighting it.
 
-    In a rest, the contactor is not cycled: what the other party lowers or stops stays so, and what it keeps starting
-    is only turned down. What it raises is lowered each time. Whatever it lets flow is declared, to be booked.
+    The third undone write in an hour starts a rest, after which the control loop tries again. In a rest, the contactor
+    is not cycled: what the other party lowers or stops stays so, and what it keeps starting is only turned down. What
+    it raises is lowered each time. Whatever it lets flow is declared, to be booked.
     """
 
     def __init__(self) -> None:
         self._undone_s: list[float] = []
-        self._started_s: list[float] = []  # those of them that ended a pause
+        self._started_s: list[float] = []  # the undone writes by which a paused charge was started
         self._corrected = True
         self._rests = 0
         self._sign = Sign.CURRENT
@@ -32,9 +33,10 @@ class SecondController:
         self._drawn_s = -math.inf
         self.rest_until_s = -math.inf
         self.ceiling_amps = math.inf
-        self.lets_run = False  # a stop would only be undone again
+        self.lets_run = False  # the charge is left running, since a stop would only be undone again
 
     def is_on(self, mono_s: float) -> bool:
+        """Whether a second controller is thought to be at work."""
         return mono_s < self.rest_until_s + _PROOF_S
 
     def on_write(self) -> None:
@@ -74,6 +76,7 @@ class SecondController:
             self.lets_run = False
 
     def imposed_amps(self, mono_s: float) -> float:
+        """The most that the second controller has lately let flow."""
         return max((amps for amps, seen_s in self._imposed_s.items() if mono_s - seen_s < _PROOF_S), default=0.0)
 
     def text(self, mono_s: float) -> str:

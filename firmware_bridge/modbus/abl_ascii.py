@@ -14,6 +14,8 @@ _T = TypeVar("_T")
 
 
 class AsciiBus:
+    """A `Bus` that speaks ABL's Modbus ASCII."""
+
     def __init__(self, address: Address, timeout_s: float) -> None:
         self._lines = ports.Lines(address, timeout_s / 2)
 
@@ -31,7 +33,7 @@ class AsciiBus:
         self._lines.close()
 
     def _exchange(self, request: bytes, start: bytes, size: int) -> bytes:
-        """The box may miss the first request after a rest, so silence gets a second try at once."""
+        """Send a request. The charger may miss the first after a rest, so silence gets a second try at once."""
         frame = b":%s\r\n" % (request + bytes([-sum(request) & 0xFF])).hex().upper().encode()
         for _ in range(2):
             try:
@@ -48,7 +50,7 @@ class AsciiBus:
         raise ports.silent(self._lines.address)
 
     def _reply(self) -> bytes:
-        """Empty for a line that is damaged, or is the adapter's echo of the request."""
+        """The next reply. Empty for a line that is damaged, or is the adapter's echo of the request."""
         _, mark, digits = self._lines.receive(b"\n").rpartition(b">")
         with contextlib.suppress(ValueError):
             data = bytes.fromhex(digits.decode())
@@ -58,7 +60,7 @@ class AsciiBus:
 
 
 class EitherBus:
-    """A gateway passes ASCII through as it is, or else translates Modbus TCP. The way that answers is kept."""
+    """Tries two buses, and keeps the one that answers: a gateway may pass ASCII through, or translate Modbus TCP."""
 
     def __init__(self, *buses: Bus) -> None:
         self._buses = list(buses)

@@ -1,4 +1,4 @@
-"""What a Modbus driver needs of its line."""
+"""`Bus`, what a Modbus driver needs of its connection, and what Modbus exception codes mean."""
 
 from typing import Protocol
 
@@ -20,7 +20,7 @@ class UnservedError(ChargerError):
 
 
 class Bus(Protocol):
-    """Reopens by itself after a failure. A table is "input", "holding" or "coil"."""
+    """Reads and writes registers, and reopens by itself after a failure. A table is "input", "holding" or "coil"."""
 
     def read(self, unit: int, table: str, first: int, count: int) -> list[int]: ...
 
@@ -30,7 +30,7 @@ class Bus(Protocol):
 
 
 def exception_error(address: Address, code: int, register: int) -> ChargerError:
-    """By section 7 of the Modbus application protocol."""
+    """The error for an exception code, by section 7 of the Modbus application protocol."""
     if code in _WRONG_REQUEST:
         return RefusedError(f"{address} refuses register {register}: check the model")
     if code in _GATEWAY:

@@ -26,6 +26,8 @@ _REFRESH_S = 240.0
 
 
 class ModbusCharger:
+    """A `Charger` whose registers, states and start-up writes all come from its `Profile`."""
+
     def __init__(
         self, bus: Bus, unit: int, profile: Profile, watchdog_s: float, supply: Supply, clock: MonoClock
     ) -> None:
@@ -39,16 +41,16 @@ class ModbusCharger:
         meter = map(profile.readings.get, ("volts", "power_w", "energy_kwh"))
         self._registers = RegisterAccess(bus, unit, profile, (state, *meter, *profile.currents_amps), clock)
         self._scales = MeterScales(supply.volts)
-        self._has_meter: bool | None = None  # until the variants have been looked for
+        self._has_meter: bool | None = None  # None until the variants have been looked for
         self._amps = 0.0
         self._enabled = False
         self._idle = False
         self._refresh_s = -math.inf
         self._written_amps: float | None = None
-        self._failsafe_amps = profile.missing_failsafe  # for a box that does not show it
+        self._failsafe_amps = profile.missing_failsafe  # for a charger that does not show it
         self._rating_amps: float | None = None
         self._rating_due_s = math.inf
-        self._watchdog_settings: dict[str, float | None] = {}  # the watchdog's settings, as read back after arming
+        self._watchdog_settings: dict[str, float | None] = {}  # as read back after arming
         self._stored: set[Write] = set()
         self._change_s = -math.inf
         self._recover_s = -math.inf
@@ -135,7 +137,7 @@ class ModbusCharger:
         if state is None or state is State.FAULT:
             state = yield from self._unclear_state(code, state)
         if self._idle and state is not State.UNPLUGGED and self._rating_due_s < math.inf:
-            self._rating_due_s = -math.inf  # some boxes count the cable in
+            self._rating_due_s = -math.inf  # a car has come, and some chargers include its cable in their rating
         self._idle = state is State.UNPLUGGED
         measured: Measured = (), None, None
         if self._has_meter and (volts or any(currents) or self._registers.lacks(self._profile.readings.get("volts"))):
@@ -150,7 +152,7 @@ class ModbusCharger:
                 if isinstance(write, Write) and not write.stored:
                     yield from self._write(write)
         expected = {
-            # One that cannot be set may count down.
+            # A timeout that cannot be set may count down, so it is not compared.
             name: value
             for name, value in self._watchdog_settings.items()
             if name == "failsafe" or self._settings[name].written
@@ -175,6 +177,7 @@ class ModbusCharger:
         self._bus.close()
 
     def _identify(self, may_write: bool) -> Job[None]:
+        """Look for the profile's variants: refuse one that cannot be driven, and note one that has no meter."""
         variants = self._profile.variants
         values = yield from self._registers.values(*(variant.register for variant in variants))
         found = [variant for variant, value in zip(variants, values, strict=True) if variant.matches(value)]
@@ -196,7 +199,10 @@ class ModbusCharger:
         return f"{slow}: set it to {self._watchdog_s:g} s. {self._profile.advice}".strip()
 
     def _read_back(self, *names: str) -> Job[dict[str, float | None]]:
-        """Those that the box shows. On some firmware the setpoint is only for writing; the meter then stands in."""
+        """Read these settings, leaving out those that the charger does not show.
+
+        On some firmware the setpoint is only for writing; the meter then stands in.
+        """
         registers = [self._settings[name].read for name in names]
         registers = [
             register and replace(register, optional=True) if name in ("setpoint", "enable") else register
@@ -226,7 +232,7 @@ class ModbusCharger:
     def _is_disarmed(self, shown: dict[str, float | None]) -> bool:
         if "failsafe" in shown and not _same(shown["failsafe"], self._watchdog_settings["failsafe"]):
             return True
-        # One that counts down may have been read a moment after it was fed.
+        # A timeout that counts down may have been read a moment after it was fed.
         return "timeout" in shown and not 0 < (shown["timeout"] or 0) <= max(
             self._watchdog_s, self._watchdog_settings["timeout"] or 0
         )
@@ -239,13 +245,14 @@ class ModbusCharger:
             cable, error = yield from self._registers.values(profile.readings["cable"], profile.readings.get("error"))
             if not error and cable is not None:
                 return State.PLUGGED if cable in profile.cable_codes else State.UNPLUGGED
-        # Only once a setpoint is in force, which a probe never writes.
+        # Recover from a fault only once a setpoint is in force, which a probe never writes.
         elif code in profile.recover and self._registers.has_written and self._clock() >= self._recover_s:
             self._recover_s = self._clock() + _RECOVER_S
             yield from self._write(profile.recover[int(code or 0)])
         return State.FAULT
 
     def _learn_scale(self) -> Job[None]:
+        """Write the setpoint in finer steps, if this charger and its firmware take them."""
         if self._profile.fine is None or "setpoint" not in self._settings:
             return
         flag, scale, firmware, least = self._profile.fine
@@ -258,8 +265,9 @@ class ModbusCharger:
             self._settings["setpoint"] = Setting(written, usual.function, read)
 
     def _value(self, name: str) -> float:
+        """What a setting should hold now."""
         if name == "setpoint":
-            # Where an enable pauses, the setpoint stays a real limit: on some boxes 0 means none.
+            # Where an enable pauses, the setpoint stays a real limit: on some chargers 0 means none.
             return self._amps or (
                 self._profile.traits.min_amps if "enable" in self._settings else self._profile.off_amps
             )
@@ -301,7 +309,7 @@ class ModbusCharger:
         except RefusedError:
             if name != "failsafe":
                 raise
-            value = MIN_AMPS  # the least that some boxes take
+            value = MIN_AMPS  # the least that some chargers take
             yield from self._registers.write(self._settings[name], value)
         if name == "failsafe":
             self._failsafe_amps = value
@@ -315,5 +323,5 @@ def _same(value: float | None, expected: float | None) -> bool:
 
 
 def _usable(amps: float | None, most_amps: float) -> float:
-    """A current that cannot be read counts as all that the box gives; one below the least, as a pause."""
+    """A current that cannot be read counts as all that the charger gives; one below the least, as a pause."""
     return most_amps if amps is None or amps > MAX_AMPS else amps if amps >= MIN_AMPS else 0.0

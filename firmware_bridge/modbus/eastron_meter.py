@@ -14,7 +14,7 @@ _RETRY_S = 30.0  # each try at a silent meter holds up the charger's poll
 
 
 class MeteredCharger:
-    """A charger whose readings come from a meter. While the meter is silent, the charger's own serve."""
+    """A charger whose readings come from a separate meter. While that is silent, the charger's own are used."""
 
     def __init__(self, charger: Charger, bus: Bus, unit: int, model: str, supply: Supply, clock: MonoClock) -> None:
         self._charger = charger
@@ -44,7 +44,7 @@ class MeteredCharger:
         power_w, kwh, *currents = values
         reading = self._supply.reading(own.state, currents, power_w, kwh, 0.0)
         if self.problem or reading.estimated:
-            # Without its counter, which is not the meter's.
+            # Leave out the charger's energy counter, which does not match the meter's.
             return replace(own, energy_kwh=None)
         return reading
 

@@ -14,6 +14,8 @@ Measured = tuple[Sequence[float | None], float | None, float | None]
 
 
 class MeterScales:
+    """Checks a meter's volts, amps and watts against each other."""
+
     def __init__(self, supply_volts: float) -> None:
         self._most_w_per_amp = 3 * supply_volts * _MOST_VOLTS_SHARE
         self._impossible = 0  # polls in a row that showed more power than their current can carry
@@ -22,6 +24,7 @@ class MeterScales:
         self.advice = ""
 
     def believed(self, volts: float | None, measured: Measured) -> Measured:
+        """The measurements, less those that cannot be true."""
         currents, power_w, _ = measured
         amps = max((abs(amps) for amps in currents if amps is not None), default=None)
         self._has_shown_current |= (amps or 0) >= DRAWING_AMPS

@@ -1,4 +1,4 @@
-"""A Modbus charger as data. docs/profiles.md describes every key."""
+"""Reads and checks a profile: a Modbus charger's register map, as data. docs/profiles.md describes every key."""
 
 import struct
 from dataclasses import dataclass, replace
@@ -37,9 +37,11 @@ class Setting:
 
 @dataclass(frozen=True, slots=True)
 class Write:
+    """A fixed value to write: at start-up, as a heartbeat, or to recover from a fault."""
+
     setting: Setting
     value: float
-    stored: bool = False  # wears the box's memory, so it is written only if it differs
+    stored: bool = False  # wears the charger's memory, so it is written only if it differs
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +65,8 @@ class Variant:
 
 @dataclass(frozen=True, slots=True)
 class Pace:
+    """The least gaps that a model needs between requests, between writes, and between changes of current."""
+
     line_s: float  # between requests on a serial line
     request_s: float
     write_s: float
@@ -71,10 +75,12 @@ class Pace:
 
 @dataclass(frozen=True, slots=True)
 class Profile:
+    """All that the driver needs to know about one model of Modbus charger."""
+
     unit: int
     line: Line
     framing: str
-    span: int | None
+    span: int | None  # how many unlisted registers one read may cross; None for one read each
     traits: Traits
     pace: Pace
     watchdog_range_s: tuple[float, float] | None  # None unless it can be set
@@ -89,12 +95,12 @@ class Profile:
     readings: dict[str, Register]
     currents_amps: tuple[Register, ...]
     settings: dict[str, Setting]
-    off_amps: float  # the setpoint that pauses a box with no enable
+    off_amps: float  # the setpoint that pauses a charger with no enable
     fine: tuple[Register, float, Register | None, int] | None  # flag, scale, firmware, least firmware
     startup: tuple[Write | str, ...]  # a name stands for that setting, at its present value
     heartbeat: tuple[Write | str, ...]
     recover: dict[int, Write]  # by state code
-    missing_failsafe: float | None  # what a box that lacks the register does; None if that is not known
+    missing_failsafe: float | None  # what a charger that lacks the register does; None if that is not known
     variants: tuple[Variant, ...]
 
     @property
@@ -104,7 +110,7 @@ class Profile:
 
 
 def parse_profile(values: dict[str, Any]) -> Profile:
-    """Raises ProfileError."""
+    """Check a profile's TOML, laid over its base if it names one. Raises ProfileError."""
     root = ProfileTable(values, KEYS)
     root.check_format()
     if "base" in root:
@@ -186,7 +192,7 @@ def parse_profile(values: dict[str, Any]) -> Profile:
 
 
 def _check(profile: Profile, root: ProfileTable, registers: ProfileTable) -> None:
-    """Each key is right by itself; these are the rules between them."""
+    """Check the rules between keys. Each key has already been checked by itself."""
     settings = profile.settings
     readings = profile.readings
     if "setpoint" not in settings and "enable" not in settings:

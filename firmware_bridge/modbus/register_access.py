@@ -1,4 +1,4 @@
-"""Reads and writes one box's registers at its pace, and learns which of them it lacks."""
+"""Reads and writes one charger's registers at its pace, and learns which of them it lacks."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -17,10 +17,12 @@ _FAILURE_GAP_S = 1.0
 
 
 class RegisterAccess:
+    """One charger's registers, read in as few requests as it allows."""
+
     def __init__(
         self, bus: Bus, unit: int, profile: Profile, polled: Sequence[Register | None], clock: MonoClock
     ) -> None:
-        """The first of `polled` is one that every box of the model has."""
+        """The first of `polled` is one that every charger of the model has."""
         self._bus = bus
         self._unit = unit
         self._pace = profile.pace
@@ -41,7 +43,7 @@ class RegisterAccess:
         return register is None or self._found.get(register, register) is None
 
     def look_again(self) -> None:
-        """New firmware may have what the old one lacked."""
+        """Forget which registers were lacking: new firmware may have them."""
         self._found = {register: found for register, found in self._found.items() if found}
         self._poll = None
 
@@ -49,7 +51,7 @@ class RegisterAccess:
         return self._read(self._polled)
 
     def values(self, *registers: Register | None) -> Job[list[float | None]]:
-        """None for an optional one that the box lacks."""
+        """Read these registers. None for an optional one that the charger lacks."""
         return self._read(registers)
 
     def write(self, setting: Setting, value: float) -> Job[None]:
@@ -90,7 +92,7 @@ class RegisterAccess:
         return self._poll
 
     def _learn(self, registers: Sequence[Register | None], refused: Block) -> bool:
-        """True if there is another way to ask."""
+        """Learn from a refused read: split it, try the other table, or do without. False if there is no other way."""
         self._poll = None
         members = refused[3]
         if len(members) > 1 and self._span is not None:
@@ -116,7 +118,11 @@ class RegisterAccess:
                 self._request_s = self._clock() + self._pace.request_s
 
     def _request(self, send: Callable[[], _T], writes: bool = False) -> Job[_T]:
-        """Some boxes refuse with the code for a failure. That is believed once it recurs while other requests work."""
+        """Send a request once the pacing allows.
+
+        Some chargers refuse with the code for a device failure. That counts as a refusal once it recurs while other
+        requests work.
+        """
         failures = 0
         while True:
             yield from self._turn(writes)

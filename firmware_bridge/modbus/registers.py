@@ -10,6 +10,8 @@ FORMATS = {"u16": ">H", "i16": ">h", "u32": ">I", "i32": ">i", "f32": ">f", "f64
 
 @dataclass(frozen=True, slots=True)
 class Register:
+    """Where one value is in a device, and how it is coded."""
+
     table: str  # "input", "holding" or "coil"
     address: int
     type: str = "u16"
@@ -18,16 +20,16 @@ class Register:
     shift: int = 0
     mask: int = 0  # after the shift; 0 for every bit
     none: int | None = None  # a count that stands for "no value"
-    block: tuple[int, int] | None = None  # the first address and the length of the only read that the box answers
-    optional: bool = False  # some boxes of the model lack it
-    or_table: str = ""  # where it is on a box that refuses it in `table`
+    block: tuple[int, int] | None = None  # the first address and the length of the only read that the charger answers
+    optional: bool = False  # some chargers of the model lack it
+    or_table: str = ""  # where it is on a charger that refuses it in `table`
     words: int = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "words", struct.calcsize(FORMATS[self.type]) // 2)
 
     def decode(self, words: list[int]) -> float | None:
-        """None for all ones or NaN too, which devices send for "no value"."""
+        """The value in these words. None also for all ones or NaN, which devices send for "no value"."""
         if self.type == "u16":
             count: float = words[0]
         else:
@@ -40,7 +42,10 @@ class Register:
         return count * self.scale
 
     def encode(self, value: float) -> list[int]:
-        """Rounded down, so that a current is never raised. Raises struct.error for a value that does not fit."""
+        """The words for a value, rounded down so that a current is never raised.
+
+        Raises struct.error if it does not fit.
+        """
         count = value / self.scale
         data = struct.pack(FORMATS[self.type], count if self.type[0] == "f" else math.floor(count + 1e-6))
         words = list(struct.unpack(f">{self.words}H", data))

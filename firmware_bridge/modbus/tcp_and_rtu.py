@@ -33,7 +33,10 @@ _LONGEST_FRAME = 260
 
 
 class ModbusBus:
-    """On a serial line, also behind a transparent gateway, it leaves `gap_s` between requests."""
+    """A `Bus` over Modbus TCP or RTU.
+
+    On a serial line, also behind a transparent gateway, it leaves `gap_s` between requests.
+    """
 
     def __init__(self, address: Address, gap_s: float, timeout_s: float = ports.TIMEOUT_S) -> None:
         self._address = address

@@ -41,7 +41,7 @@ _TIMER_ON = 0x1000
 _BOOT_LOCK = 0x4000
 _MISSED_PULSE = 2
 _LEVEL_2_AMPS = 24  # stored as shipped
-_RETRY_S = 300.0  # that the firmware waits after a trip, unless it is put to sleep and woken
+_RETRY_S = 300.0  # how long the firmware waits after a trip, unless it is put to sleep and woken
 _MOST_TIMER_WRITES = 3  # each wears its memory
 _FAILSAFE_ADVICE = "It boots at its stored maximum current: lower that in its own menu."
 _LEVEL_ADVICE = (
@@ -60,7 +60,7 @@ class _Status(NamedTuple):
 
 
 class OpenEvseDriver:
-    """Nothing here waits on pacing, so each job ends in one step."""
+    """A `Charger` for an OpenEVSE controller, over RAPI. Nothing waits on pacing, so each job ends in one step."""
 
     def __init__(
         self,
@@ -79,15 +79,15 @@ class OpenEvseDriver:
         self._missed_pulse = False
         self._disarmed = False
         self._state_base = 0
-        self._surveyed = (0, 0)  # the stored maximum, and the flag of an unknown level
-        self._fault: _Status | None = None  # the last one, until the box is seen well
+        self._surveyed = (0, 0)  # the stored maximum, and the flag of an unknown service level
+        self._fault: _Status | None = None  # the last one, until the charger shows a normal state
         self._asleep_until_s = -math.inf
         self._timer = ""
         self._timer_is_on = False
         self._timer_writes = 0
 
     def stop(self) -> None:
-        """Sleep overwrites a fault's state, so that is read first."""
+        """Put the charger to sleep. That overwrites a fault's state, so the state is read first."""
         self._amps = 0
         self._enabled = False
         try:
@@ -199,7 +199,7 @@ class OpenEvseDriver:
         return self._timer_is_on and self._timer_writes < _MOST_TIMER_WRITES
 
     def _limit(self) -> None:
-        """Without V it would be written to EEPROM. A clamped value is refused, but applied."""
+        """Set the current. Without V it would be written to EEPROM. A clamped value is refused, but applied."""
         amps = max(self._amps, int(MIN_AMPS))
         taken, values = self._rapi.exchange(f"SC {amps} V")
         if not taken and not (values and values[0].isdecimal() and int(values[0]) <= amps):

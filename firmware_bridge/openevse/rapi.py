@@ -14,6 +14,8 @@ _SELF_TEST_TIMEOUTS = 3  # it is deaf during the ground-fault test before each c
 
 
 class Rapi:
+    """Sends commands to one controller, and matches its replies by checksum and sequence number."""
+
     def __init__(self, address: Address, timeout_s: float) -> None:
         self.address = address
         self._timeout_s = timeout_s
@@ -26,7 +28,7 @@ class Rapi:
         """Whether the command was taken, and the values of the reply."""
         self._sequence = self._sequence % 255 + 1
         frame = f"${command} :{self._sequence:02X}".encode()
-        # A box that is already silent must not hold the agent up for long.
+        # A charger that is already silent must not hold the agent up for long.
         self._lines.timeout_s = self._timeout_s * (1 if self._is_silent else _SELF_TEST_TIMEOUTS)
         self._is_silent = True
         self.has_booted |= b"$AB" in self._lines.send(b"%s^%02X\r" % (frame, _checksum(frame)))
@@ -45,7 +47,10 @@ class Rapi:
         return values
 
     def numbers(self, command: str, least: int, optional: bool = False) -> list[int]:
-        """Empty if an `optional` command is one that this firmware lacks."""
+        """A command's reply as at least `least` numbers.
+
+        Empty if an `optional` command is one that this firmware lacks.
+        """
         taken, values = self.exchange(command)
         if optional and not (taken and values):
             return []

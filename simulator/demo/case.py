@@ -1,4 +1,4 @@
-"""A case as the demo plays it: plug-ins, prices and a cap."""
+"""A case as the demo plays it: sessions, prices and a cap."""
 
 from dataclasses import dataclass
 from datetime import UTC
@@ -21,6 +21,8 @@ _REQUIRED = (case_files.FLEET[0], case_files.PRICES, case_files.CAP[0])
 
 @dataclass(frozen=True, slots=True)
 class Case:
+    """The sessions, prices and cap of a case folder."""
+
     folder: Path
     zone: ZoneInfo
     sessions: list[ChargingSession]
@@ -39,7 +41,7 @@ class Case:
 
 
 def read_case(folder: Path) -> Case:
-    """Stricter than a study: nothing stands in for a missing file or price."""
+    """Read a case folder, more strictly than a study does: nothing stands in for a missing file or price."""
     sessions_path, prices_path, cap_path = (_required(folder, name) for name in _REQUIRED)
     log = read_log(*case_files.read(sessions_path), None)
     sessions = log.sessions

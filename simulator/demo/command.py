@@ -1,4 +1,4 @@
-"""`valleyfill-sim demo`."""
+"""`valleyfill-sim demo`: plays a case through the real daemons, and shows the result."""
 
 import contextlib
 import logging

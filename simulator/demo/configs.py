@@ -13,7 +13,7 @@ _USUAL_VOLTS = 230.0
 
 
 def volts_of(session: ChargingSession) -> float:
-    """A case's least power is 6 A on one phase."""
+    """The voltage at which 6 A on one phase is the session's least power."""
     return session.min_kw * 1000 / 6 or _USUAL_VOLTS
 
 

@@ -8,7 +8,10 @@ from collections.abc import Iterator
 
 @contextlib.contextmanager
 def on_one_core() -> Iterator[set[int]]:
-    """In lockstep only one thread works at a time, and waking one on another core takes longer than its work."""
+    """Run on one core, and yield the cores allowed before.
+
+    In lockstep only one thread works at a time, and waking one on another core takes longer than its work.
+    """
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set()
     with on_cores(cores and ({ctypes.CDLL(None).sched_getcpu()} & cores or cores)):
         yield cores
@@ -16,7 +19,7 @@ def on_one_core() -> Iterator[set[int]]:
 
 @contextlib.contextmanager
 def on_cores(cores: set[int]) -> Iterator[None]:
-    """An empty set where the system offers no choice."""
+    """Run on these cores. An empty set, where the system offers no choice, changes nothing."""
     if not cores:
         yield
         return

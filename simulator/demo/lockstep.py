@@ -22,6 +22,8 @@ _PATIENCE_S = 60.0
 
 
 class VirtualClock:
+    """A `Clock` that moves only when it is set."""
+
     def __init__(self, utc_s: float) -> None:
         self._start_s = utc_s
         self._now = Now(utc_s, 0.0)
@@ -43,6 +45,8 @@ class VirtualClock:
 
 
 class Lockstep:
+    """Runs all the demo's daemons on one thread, in the order of their timers and messages."""
+
     def __init__(self, utc_s: float) -> None:
         self.clock = VirtualClock(utc_s)
         self.seats: list[LockstepHost] = []
@@ -92,7 +96,7 @@ class Lockstep:
 
 
 class LockstepHost:
-    """One daemon's host, and its link: a real one, whose every call waits until the broker has delivered."""
+    """One daemon's `Host` and `Link`. It wraps a real link, and each call waits until the broker has delivered."""
 
     def __init__(self, world: Lockstep) -> None:
         self.clock = world.clock

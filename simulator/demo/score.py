@@ -15,7 +15,7 @@ Trace = list[tuple[float, float]]
 
 
 def summary(case: Case, traces: Sequence[Trace]) -> Json:
-    """`traces` are in the order of the case's plug-ins."""
+    """A run's figures, beside those of charging on arrival. `traces` are in the order of the case's sessions."""
     got_kwh = [sum(kwh for _, kwh in _energy(case, trace)) for trace in traces]
     missing_kwh = [max(0.0, session.kwh - kwh) for session, kwh in zip(case.sessions, got_kwh, strict=True)]
     asked_kwh = sum(session.kwh for session in case.sessions)

@@ -18,7 +18,7 @@ _WIDTH = 40
 
 
 def print_load(console: Console, case: Case, traces: Sequence[Trace]) -> None:
-    """One bar a period, for its highest instant."""
+    """Draw the load against the cap: a bar for each period's highest instant."""
     step_s = HOUR_S * math.ceil((case.end_s - case.start_s) / HOUR_S / _ROWS)
     starts_s = range(int(case.start_s // HOUR_S * HOUR_S), int(case.end_s), step_s)
     load = load_kw(traces)

@@ -1,1 +1,1 @@
-"""Devices written from their descriptions, never from the drivers' profiles."""
+"""Simulated chargers, meters and cars, written from their descriptions and never from the drivers' profiles."""

@@ -53,7 +53,7 @@ class Abb(BaseCharger):
 
     def write(self, address: int, value: int) -> None:
         if address == 0x4105:
-            self.ended |= value == 1  # seen not to start again
+            self.ended |= value == 1  # users report that a session ended this way does not start again
         elif address == 0x4106:
             check(value >= 10)
             self.timeout = value

@@ -7,12 +7,14 @@ from simulator.devices.outlet import Outlet
 
 
 class BaseCharger(ModbusDevice):
+    """A simulated charger. A model adds its registers, and overrides `offers_amps` and the other hooks."""
+
     def __init__(self, outlet: Outlet, rating_amps: int = 16) -> None:
         self.outlet = outlet
         self.rating_amps = rating_amps
         self.broken = False  # a fault of its own, such as a ground fault
         self.stored_writes = 0  # to memory that wears
-        self.too_fast = 0
+        self.too_fast = 0  # requests refused for coming too soon
         self.install()
         self.reboot()
 
@@ -20,12 +22,14 @@ class BaseCharger(ModbusDevice):
         """Set what survives a reboot."""
 
     def boot(self) -> None:
-        """Set what does not."""
+        """Set what a reboot resets."""
 
     def offers_amps(self) -> float:
+        """The current that its settings ask for, before its rating and any fault are applied."""
         raise NotImplementedError
 
     def timeout_s(self) -> float:
+        """The time of its watchdog; 0 for none."""
         return 0.0
 
     def on_starved(self) -> None:
@@ -66,6 +70,7 @@ class BaseCharger(ModbusDevice):
         return [self.outlet.amps if phase < phases else 0.0 for phase in range(3)]
 
     def pace(self, last_s: float, gap_s: float) -> float:
+        """Refuse a request that comes within `gap_s` of the last. Returns the time of this one."""
         if self.outlet.now_s - last_s < gap_s - 1e-6:
             self.too_fast += 1
             raise RefusalError(BUSY)

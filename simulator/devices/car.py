@@ -1,11 +1,11 @@
-"""A car on the cable."""
+"""A simulated car on a charger's cable."""
 
 from dataclasses import dataclass
 
 
 @dataclass(slots=True)
 class Car:
-    """It draws what the pilot allows until it has `space_kwh` more, following a change after `reaction_s`."""
+    """A car that draws what the pilot allows until it has taken `space_kwh`. It follows a change after `reaction_s`."""
 
     space_kwh: float
     max_amps: float = 32.0

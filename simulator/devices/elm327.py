@@ -6,7 +6,7 @@ _WAITS_S = 0.2  # for the car, until ATST sets another time
 
 
 class Elm327(ModbusDevice):
-    """`replies` maps a request to the CAN frames that answer it, each with its id."""
+    """A simulated adapter. `replies` maps a request to the CAN frames that answer it, each with its id."""
 
     def __init__(self, replies: dict[str, list[str]], volts: float = 14.2) -> None:
         self.replies = replies

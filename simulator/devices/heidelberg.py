@@ -13,7 +13,7 @@ _STANDBY = 258
 _UNLOCKED = 259
 _SETPOINT = 261
 _FAILSAFE = 262
-_WITHOUT = {_WATCHDOG_MS: 0, _STANDBY: 4}  # how a box behaves that lacks the register
+_WITHOUT = {_WATCHDOG_MS: 0, _STANDBY: 4}  # how a charger behaves that lacks the register
 
 
 class Heidelberg(ModbusDevice):

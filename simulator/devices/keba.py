@@ -32,7 +32,7 @@ class Keba(BaseCharger):
         return self.milliamps / 1000 if self.enabled or self._is_p40() else 0.0
 
     def _is_p40(self) -> bool:
-        """It pauses only by a current of 0."""
+        """Whether it is a P40, which ignores the enable and pauses only by a current of 0."""
         return self.product >= 4_000_000
 
     def read(self, function: int, first: int, count: int) -> list[int]:

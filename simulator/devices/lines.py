@@ -9,6 +9,8 @@ NO_ANSWER = 0x0B
 
 
 class _Intermediary(ModbusDevice):
+    """Something in front of a device, which passes time on to it."""
+
     def __init__(self, device: ModbusDevice) -> None:
         self.device = device
 
@@ -27,7 +29,7 @@ class TransparentGateway(_Intermediary):
 
 
 class EchoingAdapter(_Intermediary):
-    """Its receiver stays on while it sends, so each request comes back before its answer."""
+    """An adapter whose receiver stays on while it sends, so each request comes back before its answer."""
 
     def serve(self, buffer: bytearray, tcp: bool) -> bytes:
         return bytes(buffer) + self.device.serve(buffer, tcp=False)

@@ -16,12 +16,14 @@ _WRITE_MANY = 16
 
 
 class RefusalError(Exception):
+    """The device answers with this Modbus exception code."""
+
     def __init__(self, code: int) -> None:
         self.code = code
 
 
 class ModbusDevice:
-    """It refuses any function or register that it does not list."""
+    """The base of every simulated device. It refuses any function or register that it does not list."""
 
     unit = 1
     functions: tuple[int, ...] = (_READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY)
@@ -91,7 +93,7 @@ def _serve_tcp(device: ModbusDevice, buffer: bytearray) -> bytes:
 
 
 def _serve_rtu(device: ModbusDevice, buffer: bytearray) -> bytes:
-    """A pseudo-terminal keeps no gaps between frames, so they are found by their length and checksum."""
+    """Answer RTU requests. A pseudo-terminal keeps no gaps between frames, so they are found by length and checksum."""
     replies = b""
     while len(buffer) >= 8:
         size = 9 + buffer[6] if buffer[1] == _WRITE_MANY else 8

@@ -51,7 +51,7 @@ class OpenEvse(BaseCharger):
         return 0.0 if self.sleeping or self.locked or self._fault() else self.amps
 
     def heat(self, hot: bool) -> None:
-        """It goes by its stored maximum, whatever it was offering."""
+        """Overheat, or cool down. Either resets the current from its stored maximum, whatever it was offering."""
         self.hot = hot
         self.amps = max(6, self._most_amps() // 2) if hot else self._most_amps()
 

@@ -7,6 +7,8 @@ from simulator.devices.car import Car
 
 
 class Outlet:
+    """A charger's socket: the current that it offers, the car that follows it, and the energy that flows."""
+
     def __init__(self, volts: float, now_s: float, on_power: Callable[[float, float], None]) -> None:
         """`on_power` gets the time and the watts of every change."""
         self.volts = volts

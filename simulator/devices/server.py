@@ -13,7 +13,7 @@ from simulator.devices.modbus_frames import ModbusDevice as Device
 
 
 class DeviceServer:
-    """Hold `lock` to touch a device that is being served."""
+    """Answers requests to simulated devices. Hold `lock` to touch a device that is being served."""
 
     def __init__(self, now_s: Callable[[], float]) -> None:
         self.lock = threading.RLock()

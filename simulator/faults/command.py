@@ -1,4 +1,4 @@
-"""`valleyfill-sim faults`."""
+"""`valleyfill-sim faults`: plays seeded fault runs, and reports the first broken promise."""
 
 import itertools
 import json

@@ -18,6 +18,8 @@ _T = TypeVar("_T")
 
 
 class MemoryCharger:
+    """A `Charger` with a watchdog and an outlet, which can be cut off, rebooted or overruled."""
+
     def __init__(self, world: World, box: ChargerInfo, on_power: Callable[[float, float], None]) -> None:
         self._world = world
         self.box = box
@@ -81,7 +83,7 @@ class MemoryCharger:
         """There is no port."""
 
     def _hear(self, amps: float | None = None) -> None:
-        """Any request feeds the watchdog, and revives the last setpoint."""
+        """Take a request. Any request feeds the watchdog, and revives the last setpoint."""
         if self.cut_off:
             raise ChargerError("no answer")
         self.heard_s = self._world.time_s

@@ -1,4 +1,7 @@
-"""A broker and the ways to it. They lose, delay, repeat and reorder, and take the liberties that MQTT 3.1.1 allows."""
+"""A simulated broker and its clients' links.
+
+They lose, delay, repeat and reorder messages, and do whatever else MQTT 3.1.1 allows.
+"""
 
 import functools
 import math
@@ -75,7 +78,7 @@ class Client:
             self._network.publish(message)
 
     def after(self, seconds: float, event: Callable[[], None]) -> None:
-        """An event that is lost with the present connection."""
+        """Schedule an event that is dropped if the present connection ends first."""
         connection = self.connection
         self._world.after(seconds, lambda: event() if self.connected and self.connection == connection else None)
 
@@ -111,6 +114,8 @@ class Client:
 
 
 class Network:
+    """The broker. While faults are on, it mishandles about `fault_share` of the messages."""
+
     def __init__(self, world: World, fault_share: float) -> None:
         self.world = world
         self._fault_share = fault_share
@@ -187,7 +192,7 @@ class Network:
         return fault
 
     def _send(self, client: Client, event: Received) -> None:
-        # The broker itself orders a will and the word that follows it.
+        # The broker itself keeps a will and the next presence message in order.
         share = 0.0 if event.topic.endswith("online") else self._fault_share
         fault = self._fault(("message lost", "message delayed", "message repeated", "message reordered"), share)
         chance = self.world.dice.random() if fault else 0.0

@@ -21,11 +21,13 @@ class CrashError(Exception):
 
 
 class World:
+    """The true time, the queue of events, and the random numbers of one run."""
+
     def __init__(self, seed: int) -> None:
         self.dice = random.Random(seed)
         self.time_s = 0.0
         self.faults: Counter[str] = Counter()
-        self.stormy = True
+        self.stormy = True  # faults are being injected
         self.steps = 0
         self.draw_w = 0.0  # of all chargers
         self._events: list[tuple[float, int, Callable[[], None]]] = []
@@ -44,7 +46,7 @@ class World:
 
 
 class Machine:
-    """A board: its clocks, its disk's health, and the one timer of its process."""
+    """One computer: its clocks, its disk's health, and the one timer of its process."""
 
     def __init__(self, world: World, step: Callable[[], None]) -> None:
         self._world = world
@@ -66,7 +68,7 @@ class Machine:
         return Now(mono_s + self._wall_s, mono_s)
 
     def reboot(self, synchronised: bool) -> None:
-        """With no battery for its clock, a board wakes up in the past."""
+        """Start anew. Unless `synchronised`, it wakes up in the past, as a board with no battery for its clock does."""
         dice = self._world.dice
         self.boot_id = f"{dice.getrandbits(64):x}"
         self._mono_s = dice.uniform(5, 50)
@@ -91,6 +93,7 @@ class Machine:
         self.synchronised = False
 
     def may_die(self) -> None:
+        """Mark a point at which the process can crash. It does once `steps_to_live` has run out."""
         self.steps_to_live -= 1
         if self.steps_to_live == -1:
             raise CrashError

@@ -18,13 +18,15 @@ _CHEAPEST = 0.12
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Driver:
+    """One commuter's needs and charger."""
+
     needs: Needs
     limits: Limits
     jitter: float
 
 
 def commuter(number: int, start_s: float) -> Driver:
-    """Stays 10 to 14 hours on each of five nights, and uses 4 to 16 kWh a day."""
+    """A driver who stays 10 to 14 hours on each of five nights, and uses 4 to 16 kWh a day."""
     draw = random.Random(number)
     use_kwh = round(draw.uniform(4, 16), 1)
     reserve_kwh = 8.0
@@ -40,7 +42,7 @@ def commuter(number: int, start_s: float) -> Driver:
 
 
 def hourly_prices(cheapest_h: int, dearest: float) -> list[float]:
-    """Each day has one valley, so many hours after the evening's start."""
+    """A week of prices. Each day has one valley, `cheapest_h` hours after the evening's start."""
     away_h = (min((hour - cheapest_h) % 24, (cheapest_h - hour) % 24) for hour in range(TARIFF_HOURS))
     return [round(_CHEAPEST + (dearest - _CHEAPEST) * min(hours, 6) / 6, 4) for hours in away_h]
 

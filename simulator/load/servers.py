@@ -40,6 +40,8 @@ def _peak_mb(status: str) -> float:
 
 
 class Process:
+    """A child process with a log, and its use of processor and memory."""
+
     def __init__(self, command: list[str], log: Path) -> None:
         self._log = log
         with log.open("a") as file:
@@ -50,7 +52,7 @@ class Process:
             raise UnavailableError(f"The {self._log.stem} has stopped. Its log ends:\n{self._log.read_text()[-2000:]}")
 
     def cpu_s(self) -> tuple[float, float]:
-        """Its own, and that of the children that have ended."""
+        """Its own processor time, and that of its children that have ended."""
         ticks = [int(count) for count in self._about("stat").rpartition(")")[2].split()[11:15]]
         return sum(ticks[:2]) / os.sysconf("SC_CLK_TCK"), sum(ticks[2:]) / os.sysconf("SC_CLK_TCK")
 
@@ -58,7 +60,7 @@ class Process:
         return _peak_mb(self._about("status"))
 
     def children_mb(self) -> float:
-        """The peaks of those that run now."""
+        """The sum of the peak memory of its running children."""
         peaks_mb = []
         for path in Path("/proc").glob("[0-9]*"):
             with contextlib.suppress(OSError, IndexError):  # it has just ended
@@ -80,6 +82,8 @@ class Process:
 
 
 class Servers(contextlib.ExitStack):
+    """Starts Mosquitto and the aggregator in a folder, and ends them on leaving the block."""
+
     def __init__(self, folder: Path) -> None:
         super().__init__()
         self.folder = folder

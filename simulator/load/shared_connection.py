@@ -18,6 +18,8 @@ _RUSH_WINDOW = 1000
 
 
 class SharedConnection:
+    """One MQTT link that speaks for every simulated vehicle, and notes when each message comes."""
+
     def __init__(self, broker: Broker) -> None:
         self._inbox: queue.SimpleQueue[tuple[float, LinkEvent]] = queue.SimpleQueue()
         self._link = MqttLink(Login(broker, FLEET, "crowd", _TOPICS), lambda e: self._inbox.put((time.monotonic(), e)))
@@ -37,7 +39,7 @@ class SharedConnection:
                     yield at_s, event
 
     def rush(self, questions: Sequence[Publish], hear: Callable[[Received], None]) -> float:
-        """The seconds until all are answered, with a thousand questions open."""
+        """Send questions as fast as they are answered, a thousand open at a time. Returns the seconds for all."""
         start_s = time.monotonic()
         kept = list[Received]()
         self._ask(questions, kept.append, lambda _, waiting: 0.0 if waiting < _RUSH_WINDOW else _PATIENCE_S)
@@ -47,7 +49,7 @@ class SharedConnection:
         return seconds
 
     def trickle(self, questions: Sequence[Publish], hear: Callable[[Received], None], each_s: float) -> list[float]:
-        """The seconds that each waited. They are sent on time, whether or not earlier ones have been answered."""
+        """Send `each_s` questions a second, answered or not. Returns the seconds that each waited."""
         start_s = time.monotonic()
         return self._ask(questions, hear, lambda sent, _: start_s + sent / each_s - time.monotonic())
 

@@ -1,4 +1,4 @@
-"""`valleyfill-sim study`."""
+"""`valleyfill-sim study`: compares charging policies on a case."""
 
 import tempfile
 from dataclasses import replace

@@ -28,7 +28,7 @@ Day = tuple[float, ...]
 
 @functools.lru_cache(maxsize=20_000)
 def routine_of(day: Day, start_s: int, hours: int, zone: tzinfo) -> Routine:
-    """The day repeats. The car starts full, and is plugged in during every hour without driving."""
+    """A vehicle that repeats one day of driving. It starts full, and is plugged in during every hour at rest."""
     first_hour = int(local_hour(start_s, zone))
     stays = []
     parked_s = start_s
@@ -48,7 +48,7 @@ def routine_of(day: Day, start_s: int, hours: int, zone: tzinfo) -> Routine:
 
 
 def reporting_in_order(names: Sequence[str], routines: Sequence[Routine], start_s: int) -> list[Vehicle]:
-    """Over the first twelve hours."""
+    """Vehicles that report one after another, over the first twelve hours."""
     return [
         Vehicle(name, start_s + _REPORTING_S * index // len(names) // HOUR_S * HOUR_S, routine)
         for index, (name, routine) in enumerate(zip(names, routines, strict=True))

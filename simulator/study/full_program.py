@@ -1,7 +1,8 @@
 """The paper's linear program, with battery, charging, tank, fuel and generation: (LP) and, over clusters, (CLP).
 
-A unit is `weight` like vehicles. Its time is cut into legs, each some slots of charging and then some driving. A
-vehicle's leg is a stay and its trip, since its level only rises in between; a cluster's leg is an hour.
+A unit stands for `weight` identical vehicles. Its time is cut into legs, each some slots of charging and then
+some driving. A vehicle's leg is a stay and its trip, since its state of charge only rises in between; a cluster's leg
+is an hour.
 
 The aggregator's own program is a smaller one, with no battery or tank: see aggregator/pricing/program.py.
 """
@@ -27,6 +28,8 @@ _UNMET_SCALES = 100.0  # unmet energy costs this many usual prices more than the
 
 @dataclass(frozen=True, slots=True)
 class Leg:
+    """Some slots of charging, and then some driving."""
+
     charge_kwh: Charging  # the most in each slot
     need_kwh: float
     use_kwh: float
@@ -34,6 +37,8 @@ class Leg:
 
 @dataclass(frozen=True, slots=True)
 class ProgramVehicle:
+    """A unit of the program: `weight` identical vehicles."""
+
     weight: float
     soc_kwh: float
     capacity_kwh: float
@@ -43,6 +48,8 @@ class ProgramVehicle:
 
 @dataclass(frozen=True, slots=True)
 class Optimum:
+    """The program's solution, and its duals."""
+
     charging: list[Charging]  # by unit, for one of its vehicles
     theta: Vector  # by slot: the price of one more kWh of cap
     worth: list[Vector]  # by unit and leg: lambda, the worth of one more kWh in a battery
@@ -80,7 +87,11 @@ def _unit(routine: Routine, count: int, scenario: Scenario) -> ProgramVehicle:
 
 
 def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = False) -> Optimum:
-    """A `corner` leaves few cars short by much, where the middle leaves many short by a little."""
+    """Solve the program.
+
+    With `corner`, the solution is a vertex, which leaves few cars short by much. Otherwise it is an interior point,
+    which leaves many short by a little.
+    """
     prices = np.array(scenario.prices)
     cap_kwh = np.array(scenario.cap_w) / 1000 * scenario.slot_h
     scale = price_scale(scenario.prices)
@@ -121,7 +132,7 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
         first[hybrid],
         last[hybrid],
     )
-    # A hybrid's level after a leg does not bound its level before the driving, since it may have generated.
+    # A hybrid's charge after a leg does not bound its charge before the driving, since it may have generated.
     full = hybrid & (use_kwh > 0) & np.isin(np.arange(len(legs)), leg_of)
     fits = np.full(len(legs), -1)
     fits[full] = program.rows(-np.inf, ((capacity_kwh - first * start_kwh) * weight)[full])
@@ -149,7 +160,7 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
 
 
 def _carry(program: Program, balance: Indices, store: Indices, first: _Mask) -> None:
-    """What a leg leaves in a store is what the next one starts with."""
+    """Link the legs: what one leaves in a battery or tank is what the next one starts with."""
     later = np.flatnonzero(~first)
     program.put(balance, store, -1)
     program.put(balance[later], store[later - 1], 1)

@@ -37,6 +37,8 @@ _A_MONDAY = datetime(2027, 1, 11)  # noqa: DTZ001
 
 @dataclass(frozen=True, slots=True)
 class Options:
+    """The command's options that say how a case is read."""
+
     cap: str | None = None  # kW, or a file
     prices: Path | None = None
     zone: tzinfo | None = None
@@ -54,7 +56,7 @@ class Options:
 
 
 def load(case: Path, options: Options) -> Scenario:
-    """A file is studied with the prices, cap, history and other load that lie beside it."""
+    """Read a case folder, or a log with the prices, cap, history and other load that lie beside it."""
     folder = _folder_of(case)
     fleet_path = find(folder, *case_files.FLEET) if case.is_dir() else case
     if fleet_path is None:
@@ -90,7 +92,7 @@ def _cap_path(folder: Path, typed: str) -> Path:
 
 
 def _past_columns(history: Path, options: Options) -> Named:
-    """Those of --column that the history has too."""
+    """The values of --column that name a column which the history has too."""
     if not options.log_columns:
         return ()
     header = log_sheet.open_log(*read(history), [], sessions.USUAL_HEADER).sheet.header

@@ -17,6 +17,8 @@ _FLAT_WITHIN = 0.02  # of the lowest metric, which is a logarithm
 
 @dataclass(frozen=True, slots=True)
 class DayClusters:
+    """Typical days of driving, each of battery cars or of hybrids."""
+
     centroids: Vector
     hybrid: Vector  # by cluster
 
@@ -30,7 +32,7 @@ class DayClusters:
 
 
 def cluster_days(routines: Sequence[Routine], k: int, random: np.random.Generator) -> DayClusters:
-    """The two kinds share the k clusters as they share the miles."""
+    """Cluster the days. Battery cars and hybrids share the k clusters as they share the miles."""
     miles, hybrid = _arrays(routines)
     for_hybrids = min(max(1, round(k * miles[hybrid].sum() / max(miles.sum(), 1e-9))), k - 1, hybrid.sum())
     counts = {False: k - for_hybrids, True: for_hybrids}
@@ -54,7 +56,7 @@ def valuation(routines: Sequence[Routine], runs: int, seed: int, progress: Progr
 
 
 def chosen_k(metric: dict[int, float]) -> int:
-    """Where the metric stops falling."""
+    """The smallest k at which the metric has stopped falling."""
     return next(k for k, value in metric.items() if value <= min(metric.values()) + _FLAT_WITHIN)
 
 

@@ -17,20 +17,21 @@ from valleyfill.protocol import cluster_matching
 
 @dataclass(frozen=True, slots=True, eq=False)
 class PaperPrices:
-    """By slot, from `first`."""
+    """One cluster's adjusted prices and its own plan, by slot from `first`."""
 
     first: int
     adjusted: list[float]
-    primal: Sequence[float]  # in any unit: only its proportions count
+    primal: Sequence[float]  # the cluster's plan, in any unit: only its proportions count
 
 
 @functools.lru_cache(maxsize=1)
 def guides(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
+    """A look-up of the prices and the plan of each vehicle's cluster."""
     return _from_driving(scenario) if scenario.is_driving else _from_sessions(scenario)
 
 
 def tariffs(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
-    """The prices alone, as far as they are published when a vehicle reports."""
+    """Like `guides`, but with the tariff alone, as far as it is published when a vehicle reports."""
     knowledge = Knowledge(scenario)
     day_slots = DAY_S // scenario.slot_s
     longest_s = max(vehicle.routine.stated.stays[-1].end_s - vehicle.report_s for vehicle in scenario.vehicles)
@@ -45,14 +46,14 @@ def tariffs(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
 
 
 def _guided_from(scenario: Scenario, knowledge: Knowledge, vehicle: Vehicle) -> int:
-    """The slot of the last guide before a vehicle reports. One is made each day, and when new prices come."""
+    """The slot in which a vehicle's prices were made. They are made each day, and when a new tariff comes."""
     slot = int(vehicle.report_s // scenario.slot_s)
     day_first = slot - (slot - scenario.first) % (DAY_S // scenario.slot_s)
     return max(day_first, knowledge.prices_published_slot(slot))
 
 
 def _from_driving(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
-    """(CLP), and d = p + theta - lambda from its dual."""
+    """Solve the program over clusters, (CLP). The adjusted price is d = p + theta - lambda, from its dual."""
     scenario = replace(scenario, prices=Knowledge(scenario).prices(scenario.first, len(scenario.slots)))
     past = scenario.past_days
     clusters = cluster_days(past, scenario.clusters, np.random.default_rng(scenario.seed))
@@ -74,7 +75,7 @@ def _from_driving(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
 
 
 def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> ProgramVehicle:
-    """A centroid drives a little in nearly every hour, so it may charge as far as its members are parked."""
+    """A cluster as one unit. Its centroid drives a little in nearly every hour, so it charges by the share parked."""
     miles = np.array([member.miles for member in members])
     needs = members[0].needs
     first_hour = int(cluster_matching.local_hour(scenario.start_s, scenario.zone))
@@ -89,7 +90,7 @@ def _cluster_unit(scenario: Scenario, members: list[Routine], share: float) -> P
 
 
 def _from_sessions(scenario: Scenario) -> Callable[[Vehicle], PaperPrices]:
-    """As a live aggregator with the policy `adjusted` does it."""
+    """Make the prices as a live aggregator with the policy `adjusted` does."""
     knowledge = Knowledge(scenario)
     day_slots = DAY_S // scenario.slot_s
 

@@ -10,6 +10,8 @@ from valleyfill.model.slots import HOUR_S
 
 
 class ParkedCar:
+    """A vehicle's state of charge, and the charging that it has had, as a policy goes through the slots in order."""
+
     def __init__(self, vehicle: Vehicle, slot_s: int) -> None:
         self.vehicle = vehicle
         self._slot_s = slot_s
@@ -38,7 +40,7 @@ class ParkedCar:
         return (self._needs.capacity_kwh if until_full else self._useful_kwh[self._index]) - self.soc_kwh
 
     def wants_more(self) -> bool:
-        """Now or in a later stay."""
+        """Whether it can use more energy, now or in a later stay."""
         return self._index + 1 < len(self._needs.stays) or self.wanted_kwh() > SHORT_KWH
 
     def charge(self, slot: int, watts: float, until_full: bool = False) -> float:
@@ -51,7 +53,7 @@ class ParkedCar:
         return kwh
 
     def stated_needs(self, slot: int) -> Needs:
-        """As its agent sees them. Past the departure that its driver stated, a car that is short charges at once."""
+        """The needs as its agent sees them. Past the departure that its driver stated, a short car charges at once."""
         self.hours_in(slot)
         stated = self.vehicle.routine.stated
         at_s = slot * self._slot_s
@@ -65,6 +67,6 @@ class ParkedCar:
 
 @functools.lru_cache(maxsize=20_000)
 def _useful_socs_kwh(routine: Routine) -> list[float]:
-    """For each stay, and for the time after the last."""
+    """The highest useful state of charge for each stay, and for the time after the last."""
     needs = routine.needs
     return [useful_soc_kwh(replace(needs, stays=needs.stays[index:])) for index in range(len(needs.stays) + 1)]

@@ -1,4 +1,4 @@
-"""The policies by name."""
+"""The charging policies that a study can compare, by name."""
 
 from collections.abc import Callable
 

@@ -25,6 +25,8 @@ _LEAST_SLOT_S = 300
 
 @dataclass(frozen=True, slots=True)
 class StudyPrices:
+    """The prices that a study was given. With neither a table nor a weekly tariff, the example stands in."""
+
     source: str = ""
     table: Table | None = None
     weekly: bytes = b""  # the file, since its zone may have to come from the log
@@ -82,7 +84,10 @@ def read(path: Path | None, zone: tzinfo | None) -> StudyPrices:
 
 
 def weekly_in(data: bytes, source: str, zone: tzinfo | None, key: str) -> Weekly:
-    """A bare offset can stand for the zone, unless it is UTC's: logs keep that wherever they are."""
+    """Read a weekly tariff or cap.
+
+    A bare offset can stand for its zone, except UTC, which logs use wherever they are.
+    """
     if zone is not None and not isinstance(zone, ZoneInfo):
         zone = case_files.named(zone) if zone.utcoffset(None) else None
     return read_weekly(data, source, zone, key)

@@ -80,7 +80,7 @@ def _load(scenario: Scenario, loads_kw: Mapping[str, Vector]) -> Any:
 
 
 def _prices(scenario: Scenario) -> Any:
-    """The paper's price for the cluster with most vehicles. It is what charging costs less what the energy is worth."""
+    """Plot the paper's price for the largest cluster: what charging costs, less what the energy is worth."""
     guide = Counter(map(guides(scenario), scenario.vehicles[:2000])).most_common(1)[0][0]
     # Where the cap is zero or the batteries are full, a dual has no bound.
     limit = 2 * max(map(abs, scenario.prices))

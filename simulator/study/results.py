@@ -17,6 +17,8 @@ from valleyfill.runtime.command_socket import Json
 
 @dataclass(slots=True)
 class StudyResults:
+    """A study's figures, and the loads and charging that its report and schedule are made from."""
+
     result: Json
     loads_kw: dict[str, Vector] = field(default_factory=dict)
     charging: list[Charging] = field(default_factory=list)  # of the last policy

@@ -30,6 +30,8 @@ class Routine:
 
 @dataclass(frozen=True, slots=True)
 class Vehicle:
+    """One vehicle of a study, which the fleet learns of at `report_s`."""
+
     name: str
     report_s: float
     routine: Routine
@@ -37,7 +39,10 @@ class Vehicle:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Scenario:
-    """Slot `first` + i has `prices[i]` and `cap_w[i]`. Vehicles are in the order in which they report."""
+    """The whole input of a study.
+
+    Slot `first` + i has `prices[i]` and `cap_w[i]`. Vehicles are in the order in which they report.
+    """
 
     zone: tzinfo
     slot_s: int

@@ -1,4 +1,4 @@
-"""What a policy's charging comes to."""
+"""Scores a policy's charging: its cost, its peak, and the cars left short."""
 
 from collections import Counter
 from collections.abc import Sequence

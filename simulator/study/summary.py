@@ -38,7 +38,7 @@ def table(result: Json, brief: bool = False) -> list[list[str]]:
 
 
 def sentence(result: Json, standard: Json) -> str:
-    """About the first policy, against charging on arrival."""
+    """The study's answer in one sentence: the first policy, against charging on arrival."""
     row = result["policies"][0]
     if "smallest_cap_kw" in row:
         beside = f"; charging on arrival peaks at {standard['peak_kw']:,.1f} kW"

@@ -1,4 +1,4 @@
-"""A driver and the control loop against a simulated box, over real frames and on a clock that the test moves."""
+"""A driver and the control loop against a simulated charger, over real frames and on a clock that the test moves."""
 
 import contextlib
 import tomllib
@@ -18,7 +18,7 @@ TIMEOUT_S = 0.4
 
 
 def having(**attributes):
-    """Prepares a box that has booted with these attributes."""
+    """Prepares a charger that has booted with these attributes."""
 
     def prepare(device):
         vars(device).update(attributes)
@@ -28,6 +28,8 @@ def having(**attributes):
 
 
 class Rig(contextlib.ExitStack):
+    """One simulated `device` with a car, and the real driver (`charger`) and `controller` connected to it."""
+
     def __init__(
         self,
         name,
@@ -93,7 +95,7 @@ class Rig(contextlib.ExitStack):
             self.device.advance(self.now_s)
 
     def tamper(self, change):
-        """Each reply goes through `change`, until `del rig.box.serve`."""
+        """Each reply goes through `change`, until `del rig.device.serve`."""
         serve = self.device.serve
         self.device.serve = lambda *request: change(serve(*request))
 

@@ -21,7 +21,7 @@ SERIAL = (
 )
 USUAL = [(name, "on_pty" if name in SERIAL else "on_tcp") for name in names()]
 EVERY = [(name, "on_tcp") for name in names()] + [(name, "on_pty") for name in SERIAL]
-# What each simulated box leaves a dead agent with: its floor in amps, and whether it keeps its setpoint.
+# What each simulated charger does once its agent is dead: its failsafe draw in amps, and whether it keeps its setpoint.
 LEFT = {
     "alfen": (6, False),
     "webasto-next": (6, False),

@@ -1,4 +1,4 @@
-"""Gateways, adapters and clocks between a driver and its box."""
+"""Gateways, adapters and clocks between a driver and its charger."""
 
 import contextlib
 import socket

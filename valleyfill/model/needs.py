@@ -72,7 +72,7 @@ class Needs:
         return range(int(start_s // slot_s), min(end_slot, -int(-stay.end_s // slot_s)))
 
     def hours(self, stay: Stay, slot: int, slot_s: int) -> float:
-        """The hours for which a stay charges in a slot, so the kWh for each kW. Seconds lost at edges are ignored."""
+        """The kWh that each kW in a slot gives this stay: its hours there, times its rate share. Edges are ignored."""
         seconds = min(stay.end_s, (slot + 1) * slot_s) - max(stay.start_s, self.at_s, slot * slot_s)
         return max(0.0, seconds) / HOUR_S * stay.rate_share
 

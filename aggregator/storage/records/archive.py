@@ -1,4 +1,7 @@
-"""The records on disk. They have a file of their own, so that their size and their faults never touch the ledger."""
+"""The meter records, tariff and pushes on disk.
+
+They have a file of their own, so that their size and their faults never touch the ledger.
+"""
 
 import contextlib
 import sqlite3
@@ -34,12 +37,12 @@ CREATE TABLE pushes (
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
-_MAX_LEARNED = 300  # stays of one vehicle
+_MAX_LEARNED = 300  # the most stays of one vehicle that go into the history
 _PRUNED_AT_ONCE = 200  # stays, so that the lock is soon free again
 
 
 class Archive:
-    """For one thread. Raises sqlite3.Error if the disk fails."""
+    """The SQLite file of records. Use it from one thread. It raises sqlite3.Error if the disk fails."""
 
     def __init__(self, folder: Path, writable: bool) -> None:
         path = folder.absolute() / NAME
@@ -78,7 +81,7 @@ class Archive:
                         )
 
     def set_tariff(self, tariff: Table, since_s: float) -> None:
-        """Before `since_s` it only fills gaps: a new fee does not change last week's bill."""
+        """Store the tariff. Before `since_s` it only fills gaps: a new fee does not change last week's bill."""
         if not tariff.spans:
             return
         old = self.tariff(tariff.spans[0].start_s, tariff.spans[-1].end_s)
@@ -96,13 +99,13 @@ class Archive:
         return Table(tuple(Span(*row) for row in rows))
 
     def pushes(self, most: int) -> list[LoggedPush]:
-        """Newest first."""
+        """The latest pushes, newest first. A negative `most` gives all."""
         return [
             LoggedPush(*row) for row in self._db.execute("SELECT * FROM pushes ORDER BY time_s DESC LIMIT ?", (most,))
         ]
 
     def stays(self, start_s: float, end_s: float) -> Iterator[tuple[str, float, float | None, int, list[Span]]]:
-        """Those that touch a period: vehicle, arrival, departure, most power, and the kWh of each record."""
+        """The stays that touch a period: vehicle, arrival, departure, most power, and the kWh of each record."""
         query = "SELECT id, vehicle, arrive_s, depart_s, max_w FROM stays WHERE last_s >= ? AND arrive_s < ?"
         for stay, vehicle, arrive_s, depart_s, max_w in self._db.execute(f"{query} ORDER BY 2, 3", (start_s, end_s)):
             rows = self._db.execute("SELECT start_s, end_s, kwh FROM records WHERE stay = ? AND kwh > 0", (stay,))
@@ -138,7 +141,7 @@ class Archive:
 
 @contextlib.contextmanager
 def reading(folder: Path) -> Iterator[Archive]:
-    """For a command. The aggregator need not be running."""
+    """Open the archive read-only, for a command. The aggregator need not be running."""
     try:
         with contextlib.closing(Archive(folder, writable=False)) as archive:
             yield archive

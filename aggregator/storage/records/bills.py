@@ -26,7 +26,7 @@ def by_stay(archive: Archive, start_s: float, end_s: float, zone: tzinfo) -> lis
         if not (kwh := _kwh(inside)):
             continue
         cost, unpriced_kwh = _cost(inside, tariff)
-        # The same kWh of the stay, so that the periods of a stay add up to the whole.
+        # Charging on arrival is priced for the same kWh of the stay, so that a stay's periods add up to the whole.
         kw = max(max_w / 1000, 0.1)
         before_kwh = _kwh(_cut(drawn, 0, start_s))
         at_once = Span(arrive_s + before_kwh / kw * HOUR_S, arrive_s + (before_kwh + kwh) / kw * HOUR_S, kw)
@@ -39,7 +39,7 @@ def by_stay(archive: Archive, start_s: float, end_s: float, zone: tzinfo) -> lis
 
 
 def by_vehicle(stays: Iterable[Json]) -> list[Json]:
-    """A stay whose saving is unknown counts as having saved nothing."""
+    """The stays summed for each vehicle. A stay whose saving is unknown counts as having saved nothing."""
     totals: dict[str, Json] = {}
     for stay in stays:
         total = totals.setdefault(stay["vehicle"], {"vehicle": stay["vehicle"], "stays": 0} | dict.fromkeys(AMOUNTS, 0))
@@ -66,7 +66,7 @@ def _as_kw(record: Span) -> Span:
 
 
 def _cut(spans: Iterable[Span], start_s: float, end_s: float) -> list[Span]:
-    """Unlike a table's, these may overlap, where a vehicle's clock was set back."""
+    """The spans clipped to a period. Unlike a table's, they may overlap, where a vehicle's clock was set back."""
     return [
         Span(max(s.start_s, start_s), min(s.end_s, end_s), s.value)
         for s in spans
@@ -79,7 +79,7 @@ def _kwh(spans: Iterable[Span]) -> float:
 
 
 def _cost(spans: Iterable[Span], tariff: Table) -> tuple[float, float]:
-    """And the kWh that have no price, which are never billed at an estimate."""
+    """The cost of these spans of kW, and the kWh that have no price, which are never billed at an estimate."""
     cost = 0.0
     unpriced_kwh = 0.0
     for span in spans:

@@ -27,6 +27,8 @@ _log = logging.getLogger(__name__)
 
 
 class Recorder:
+    """Gathers meter records, pushes and tariffs, and writes them to the archive in batches."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._archive: Archive | None = None
@@ -39,7 +41,7 @@ class Recorder:
 
     def on_records(self, vehicle: str, batch: Records) -> None:
         if len(self._metered) < _MAX_WAITING:
-            self._metered[vehicle] = batch  # each starts with the oldest that has no receipt
+            self._metered[vehicle] = batch  # replacing is safe: a batch starts at the oldest record with no receipt
 
     def on_push(self, logged: LoggedPush) -> None:
         _log.info("Push of %s by %s: %s", logged.what, logged.by, logged.message)
@@ -52,7 +54,7 @@ class Recorder:
         return self._write_s if self._metered or self._pushes or self._tariff or self.problem else math.inf
 
     def write(self, mono_s: float) -> list[Publish]:
-        """The receipts for what is now on disk."""
+        """Write what has gathered, if that is due. Returns the receipts for the records that are now on disk."""
         if mono_s < self.due_s() and (self.problem or not (self._pushes or self._tariff)):
             return []
         try:
@@ -87,7 +89,10 @@ class Recorder:
 
 
 def look_back(folder: Path, utc_s: float, keep_days: float) -> tuple[list[ChargingSession], int]:
-    """Prune, and give recent stays, if enough to go by, and how many each stands for. Slow, and fit for any thread."""
+    """Prune the archive, and return a sample of recent sessions and how many each stands for.
+
+    The sample is empty if there are too few to go by. This is slow, and may run on any thread.
+    """
     with contextlib.closing(Archive(folder, writable=True)) as archive:
         archive.prune(utc_s - keep_days * DAY_S)
         weight = 1 + archive.count_stays(utc_s - _HISTORY_S) // _MOST_STAYS

@@ -1,4 +1,4 @@
-"""The driver and the control loop against the simulated box, over real frames."""
+"""The driver and the control loop against the simulated charger, over real frames."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Profiles that users wrote, also for an earlier release, driving a box."""
+"""Profiles that users wrote, also for an earlier release, driving a charger."""
 
 import pytest
 

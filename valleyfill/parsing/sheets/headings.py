@@ -120,7 +120,10 @@ def side(heading: str, of_a_trip: bool = False) -> str:
 
 
 def nearness(heading: str) -> int:
-    """How surely a time bounds the stay, from 3 to 0: plugging in, a start, a start of charging, a record's creation."""
+    """How surely a time bounds the stay.
+
+    3 is plugging in or out, 2 any start or end, 1 a start or end of charging, and 0 the creation of a record.
+    """
     name = plain(heading)
     if _ARRIVAL.search(name) or _DEPARTURE.search(name):
         return 3

@@ -122,7 +122,7 @@ def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
 
 
 def plain_number(cell: str) -> str:
-    """A number without signs of currency, marks that can only group thousands, and accountants' ways to write a minus."""
+    """A number with no currency signs or marks that can only group thousands, and any minus written in front."""
     cell = cell[:60].translate(_FULL_WIDTH)
     cell = _DECORATION.sub("", cell).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     if cell.endswith("-") or (cell.startswith("(") and cell.endswith(")")):
