@@ -68,12 +68,12 @@ def test_the_planner_matches_a_linear_program(problem):
 
 
 @given(problems())
-def test_a_power_schedule_is_in_the_chargers_steps_and_lacks_nothing_that_room_could_give(problem):
+def test_a_profile_is_in_the_chargers_steps_and_lacks_nothing_that_room_could_give(problem):
     needs, prices, room = problem
-    power = cover(needs, STEPPED, Outlook(900, 0, prices), room.__getitem__, {})
-    assert all(1380 <= watts <= room[slot] and watts % 23 == 0 for slot, watts in power.items())
+    profile = cover(needs, STEPPED, Outlook(900, 0, prices), room.__getitem__, {})
+    assert all(1380 <= watts <= room[slot] and watts % 23 == 0 for slot, watts in profile.items())
     everything = {slot: STEPPED.round_down_w(watts) for slot, watts in enumerate(room) if watts >= 1380}
-    assert missing_kwh(needs, STEPPED, power, 900) <= missing_kwh(needs, STEPPED, everything, 900) + 0.02
+    assert missing_kwh(needs, STEPPED, profile, 900) <= missing_kwh(needs, STEPPED, everything, 900) + 0.02
 
 
 @given(st.lists(st.sampled_from([0, 1380, 4600, 7360]), min_size=3, max_size=3))
