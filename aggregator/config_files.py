@@ -39,7 +39,10 @@ def _checked(config: FleetConfig) -> FleetConfig:
 
 
 class FleetFiles:
-    """The ledger holds the last good cap and prices. The other files have copies."""
+    """fleet.toml and the files that it names, as last read without a fault.
+
+    Across a restart the ledger keeps the last good cap and prices, and the other files have copies.
+    """
 
     def __init__(self, config: FleetConfig, last_good: LastGood, fault_log: FaultLog, has_stored_cap: bool) -> None:
         """Raises InputError for a cap or a roster that has never been good, since nothing safe can stand in."""
@@ -139,7 +142,7 @@ class FleetFiles:
         return replace(self.config, files={_HISTORY: path}).read_history(self._note)
 
     def _note(self, remarks: list[str]) -> None:
-        """Once each, though every edit of one file has all of them read again."""
+        """Log each note only once, though an edit of one file has all of them read again."""
         for remark in remarks:
             if remark not in self._noted:
                 self._noted.append(remark)

@@ -95,7 +95,8 @@ class BrokerProxy(contextlib.ExitStack):
                     raise OSError
                 if any(name.endswith(tuple(self.unanswered)) for name in names):
                     return
-                refused = refusals[body[:2]] = [name.endswith(tuple(self.refused)) for name in names]
+                refused = [name.endswith(tuple(self.refused)) for name in names]
+                refusals[body[:2]] = refused
                 sent = [b"nothing" if no else name.encode() for name, no in zip(names, refused, strict=True)]
                 body = body[:2] + b"".join(len(name).to_bytes(2) + name + b"\1" for name in sent)
             broker.sendall(packet(first, body))

@@ -71,7 +71,7 @@ class Processes(contextlib.ExitStack):
         path = self.folder / "mosquitto.conf"
         config = config or f"listener {self.port} 127.0.0.1\nallow_anonymous true\nset_tcp_nodelay true\n"
         # As root it would switch to a user that cannot read the test's files.
-        path.write_text("user root\n" * (os.geteuid() == 0) + config)
+        path.write_text(("user root\n" if os.geteuid() == 0 else "") + config)
         process = self.start(tool("mosquitto", "mosquitto"), "-c", path)
         wait_for_mosquitto(process)
         return process

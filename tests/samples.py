@@ -21,9 +21,40 @@ GRID = Grid(900, 96)
 FIRST = GRID.slot_at(START_S)
 POWER = dict.fromkeys(range(FIRST, FIRST + 8), 11_000)
 NEEDS = Needs(START_S, 10, 60, (Stay(START_S - 60, at("07:00", 1), 30, 15, 40),))
-REQUEST = Request("card", 1, 1, Stamp(), 0, True, NEEDS, Limits(4000, 11_000), POWER, {})
-STATUS = Status("card", "charging", 11_000, 5.0, 0.0, Holdings(Stamp(1, 1), 900, POWER))
-RECORDS = Records("card", (Record(1, START_S - 3600, START_S - 600, START_S - 300, 0.9, 11_000, True),))
+REQUEST = Request(
+    installation="card",
+    nonce=1,
+    seq=1,
+    basis=Stamp(),
+    cluster=0,
+    plugged=True,
+    needs=NEEDS,
+    limits=Limits(4000, 11_000),
+    firm=POWER,
+    optional={},
+)
+STATUS = Status(
+    installation="card",
+    state="charging",
+    power_w=11_000,
+    metered_kwh=5.0,
+    shortfall_kwh=0.0,
+    holdings=Holdings(Stamp(1, 1), 900, POWER),
+)
+RECORDS = Records(
+    "card",
+    (
+        Record(
+            number=1,
+            arrive_s=START_S - 3600,
+            start_s=START_S - 600,
+            end_s=START_S - 300,
+            kwh=0.9,
+            max_w=11_000,
+            left=True,
+        ),
+    ),
+)
 FROM_VEHICLE = [
     ("request", Hello("card", 1, STATUS.holdings)),
     ("request", REQUEST),

@@ -9,6 +9,8 @@ import pytest
 import agent.cli
 import aggregator.cli
 import simulator.cli
+from aggregator.ledger import account_states
+from aggregator.protocol import link_states
 
 ROOT = Path(__file__).parents[1]
 PROGRAMS = {"valleyfill": agent.cli.cli, "valleyfill-fleet": aggregator.cli.cli, "valleyfill-sim": simulator.cli.cli}
@@ -41,9 +43,39 @@ def anchors(page):
 
 def test_no_link_is_broken():
     broken = []
-    for page in (ROOT / "README.md", *(ROOT / "docs").glob("*.md")):
+    for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md")):
         for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
             target = page.parent / path if path else page
             if not target.exists() or (anchor and anchor not in anchors(target)):
                 broken.append(f"{page.name}: {path}#{anchor}")
     assert broken == []
+
+
+@pytest.mark.parametrize(
+    ("heading", "transitions"),
+    [
+        ("The aggregator's side, for each vehicle", account_states.TRANSITIONS),
+        ("The aggregator's side, for its link to the broker", link_states.TRANSITIONS),
+    ],
+)
+def test_the_protocol_page_shows_each_table_of_the_code(heading, transitions):
+    section = (ROOT / "docs/protocol.md").read_text().split(f"### {heading}\n")[1].split("\n#")[0]
+    _, *rows = re.findall(r"(?m)^\| ([^|]+) \| ([^|]+) \| ([^|]+) \| [^|]+ \|$", section)
+    states = {state for state, _ in transitions}
+    shown = {
+        (each, event): next_state
+        for state, event, next_state in rows
+        for each in (states if state == "any" else [state])
+    }
+    assert shown == transitions
+
+
+def test_every_source_path_that_a_page_names_exists():
+    folders = "agent|aggregator|benchmarks|config|firmware_bridge|simulator|tests|valleyfill"
+    named = {
+        path
+        for page in (ROOT / "README.md", ROOT / "CONTRIBUTING.md", *(ROOT / "docs").glob("*.md"))
+        for path in re.findall(rf"`((?:{folders})/[\w/]*(?:\.py|\.toml|/))`", page.read_text())
+    }
+    assert len(named) > 50
+    assert [path for path in sorted(named) if not (ROOT / path).exists()] == []

@@ -37,7 +37,7 @@ class Configured:
     hard_limit_kw: float = math.inf
     fee_per_kwh: float = 0.0
     tax_share: float = 0.0
-    trusted: frozenset[str] = frozenset()  # vehicles that book no floor in advance
+    trusted: frozenset[str] = frozenset()  # vehicles that book no failsafe reserve in advance
     policy: str = POLICIES[0]
     cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
     prices_unreadable: bool = False

@@ -25,7 +25,7 @@ _MEAN = -1
 
 @dataclass(frozen=True, slots=True)
 class Arrivals:
-    """Like plug-ins on one coming day. Each counts as its `weight` in vehicles."""
+    """Similar sessions that are expected on one coming day. Each counts for `weight` vehicles."""
 
     cluster: int  # -1 for all
     weight: Vector
@@ -36,10 +36,13 @@ class Arrivals:
 
 
 class Forecast:
-    """Without a history it expects nobody: the prior says how people drive, not how many will come."""
+    """The clusters of a fleet's history, and the arrivals that the history predicts.
+
+    Without a history it expects nobody: the built-in days say how people drive, not how many will come.
+    """
 
     def __init__(self, history: Sequence[ChargingSession], zone: tzinfo, weight: float = 1.0) -> None:
-        """Of a sample, each plug-in stands for `weight`."""
+        """If the history is a sample, each of its sessions stands for `weight` of them."""
         self._zone = zone
         self._weight = weight
         self._days: dict[date, Vector] = {}
@@ -72,7 +75,7 @@ class Forecast:
         return [list(self._arrivals(from_s, until_s, announced, draw, False)) for draw in range(_SCENARIOS)]
 
     def by_cluster(self, from_s: float, until_s: float) -> list[Arrivals]:
-        """The mean day."""
+        """The arrivals of the mean day, split by cluster."""
         return list(self._arrivals(from_s, until_s, np.empty((0, 2)), _MEAN, by_cluster=True))
 
     def _arrivals(
@@ -92,14 +95,21 @@ class Forecast:
             if not weight.any():
                 continue
             if not by_cluster:
-                # Alike in their deadline, which is what makes a sum of limits a fair picture.
+                # Grouped by deadline, since summed limits are true to their members only if those leave together.
                 near = arrive_s < from_s + _NEAR_S
                 edges_s = np.quantile(depart_s[weight > 0], np.arange(1, _NEAR_GROUPS) / _NEAR_GROUPS)
                 labels = np.where(near, np.searchsorted(edges_s, depart_s), -1)
             for label in np.unique(labels[weight > 0]):
                 rows = (labels == label) & (weight > 0)
                 cluster = int(label) if by_cluster else -1
-                yield Arrivals(cluster, weight[rows], arrive_s[rows], depart_s[rows], kwh[rows], max_kw[rows])
+                yield Arrivals(
+                    cluster=cluster,
+                    weight=weight[rows],
+                    arrive_s=arrive_s[rows],
+                    depart_s=depart_s[rows],
+                    kwh=kwh[rows],
+                    max_kw=max_kw[rows],
+                )
 
     def _similar(self, day: date) -> list[Vector]:
         same_weekday = [rows for other, rows in self._days.items() if other.weekday() == day.weekday()]
@@ -117,10 +127,10 @@ class Forecast:
 
 @functools.lru_cache(maxsize=256)
 def _times_drawn(sessions: int, days: int, draw: int) -> Vector:
-    """How often each plug-in of some days is in one day drawn from them. Always the same, so prices do not jitter."""
+    """How often each session of some days is in one day drawn from them. Always the same, so prices do not jitter."""
     if draw == _MEAN or not sessions:
         return np.full(sessions, 1 / days)
-    # Dealt out, so that over all scenarios each plug-in counts as much as in the mean.
+    # Dealt out, so that over all scenarios each session counts as much as in the mean.
     random = np.random.default_rng(sessions)
     copies = -(-_SCENARIOS // days)
     dealt = random.integers(_SCENARIOS, size=(sessions, copies))

@@ -1,4 +1,4 @@
-"""The groups of the clustered program. A group's limits are the sums of its members', so its size is fixed."""
+"""Sums vehicles into groups, so that the pricing program does not grow with the fleet."""
 
 import statistics
 from collections import defaultdict
@@ -18,6 +18,8 @@ _CHUNK = 500  # members at a time, which bounds the memory
 
 @dataclass(frozen=True, slots=True)
 class Member:
+    """A vehicle's reported needs. In a sample, it stands for `weight` vehicles."""
+
     cluster: int
     needs: Needs
     limits: Limits
@@ -26,7 +28,10 @@ class Member:
 
 @dataclass(frozen=True, slots=True)
 class Group:
-    """For each period: the most that it can take in it, and the least and the most that it has taken by its end."""
+    """Vehicles that the program treats as one.
+
+    For each period it has the most energy that it can take then, and the least and the most it has taken by the end.
+    """
 
     cluster: int
     expected: bool  # forecast, not reported

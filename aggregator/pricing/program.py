@@ -1,4 +1,4 @@
-"""The clustered program of the rolling form.
+"""The linear program whose duals give the adjusted prices.
 
 For each group and period k: charge c, energy u that is unmet or comes from fuel, and the running total
 x = x[k-1] + c + u, between the group's least and most. The charges of a period share its cap. Unmet energy has a high
@@ -22,6 +22,8 @@ _TIME_LIMIT_S = 60.0
 
 @dataclass(frozen=True, slots=True)
 class Duals:
+    """What the program's solution says that things are worth."""
+
     theta: Vector  # by period: the expected price of one more kWh of cap
     groups: list[Group]  # of all scenarios
     value: Vector  # by group and period: what one more kWh in its batteries is worth

@@ -23,6 +23,8 @@ class Solution(NamedTuple):
 
 
 class Program:
+    """Minimises a linear cost. Add columns (variables) and rows (constraints), and `put` the factors between them."""
+
     def __init__(self) -> None:
         self._columns: list[Vector] = []
         self._rows: list[Vector] = []
@@ -38,7 +40,7 @@ class Program:
         _append(self._entries, rows, columns, values)
 
     def solve(self, time_limit_s: float = np.inf, corner: bool = False) -> Solution:
-        """From the middle of the optimal solutions, unless a `corner` is asked for."""
+        """Where there are several optima, gives one from their middle, unless a `corner` is asked for."""
         program = highspy.HighsLp()
         solver = highspy.Highs()  # type: ignore[no-untyped-call]
         columns, bounds, entries = (np.hstack(parts) for parts in (self._columns, self._rows, self._entries))

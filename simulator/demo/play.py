@@ -35,7 +35,7 @@ _PROGRESS_S = 900.0
 def playing(
     case: Case, folder: Path, on_progress: Callable[[float], None], page: DemoPage | None = None
 ) -> Iterator[list[Trace]]:
-    """Gives what each plug-in drew, with the aggregator still there. `on_progress` gets the time now and then."""
+    """Gives what each session drew, with the aggregator still there. `on_progress` gets the time now and then."""
     _check(case)
     traces: list[Trace] = [[] for _ in case.sessions]
     world = Lockstep(case.start_s - _WARM_UP_S)

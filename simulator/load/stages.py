@@ -31,10 +31,10 @@ _LOOK_S = 0.05
 
 def play(count: int, folder: Path, tell: Callable[[str], None]) -> dict[str, float]:
     gc.set_threshold(GC_THRESHOLD)
-    with Servers(folder) as rig:
-        rig.wait_for_broker()
-        with contextlib.closing(SharedConnection(rig.broker)) as wire:
-            evening = _Stages(count, rig, wire)
+    with Servers(folder) as servers:
+        servers.wait_for_broker()
+        with contextlib.closing(SharedConnection(servers.broker)) as connection:
+            evening = _Stages(count, servers, connection)
             for name, part in evening.parts():
                 tell(name)
                 part()
@@ -42,15 +42,15 @@ def play(count: int, folder: Path, tell: Callable[[str], None]) -> dict[str, flo
 
 
 class _Stages:
-    def __init__(self, count: int, rig: Servers, wire: SharedConnection) -> None:
+    def __init__(self, count: int, servers: Servers, connection: SharedConnection) -> None:
         self._count = count
-        self._rig = rig
-        self._wire = wire
+        self._servers = servers
+        self._connection = connection
         self._start_s = time.time()
         self._checker = CapChecker(count * drivers.CAP_W_EACH)
-        self._crowd = LoadFleet(count, wire, self._checker, self._start_s)
-        self._aggregator = rig.start_aggregator(self._checker.cap_w)
-        self._turns = itertools.cycle(self._crowd.vehicles.values())
+        self._fleet = LoadFleet(count, connection, self._checker, self._start_s)
+        self._aggregator = servers.start_aggregator(self._checker.cap_w)
+        self._turns = itertools.cycle(self._fleet.vehicles.values())
         self._dearest = 0.3
         self._cheapest_h = 8
         self._generator_s = time.process_time()
@@ -66,11 +66,12 @@ class _Stages:
         yield "The aggregator is killed", self._crash
 
     def _arrivals(self) -> None:
-        self._crowd.planning = False
-        self._until(lambda: bool(self._crowd.prices), "the aggregator starts")
+        self._fleet.planning = False
+        self._until(lambda: bool(self._fleet.prices), "the aggregator starts")
         self._push_prices()
         self._until(self._is_repriced, "the first prices come")
-        self._crowd.planning, self.figures["idle_mb"], before_s = True, *self._costs()
+        self._fleet.planning = True
+        self.figures["idle_mb"], before_s = self._costs()
         self.figures["arrivals_s"] = self._settle()
         self.figures["arrival_cpu_ms"] = (self._costs()[1] - before_s) / self._count * 1000
 
@@ -79,32 +80,32 @@ class _Stages:
             self.figures["pricing_mb"] = max(self.figures.get("pricing_mb", 0), self._aggregator.children_mb())
             return self._is_repriced()
 
-        before = self._crowd.counts["requests"]
+        before = self._fleet.counts["requests"]
         self._cheapest_h = 5
         self._push_prices()
         self._until(is_repriced, "new prices come")
         self.figures["settle_s"] = self._settle()
-        self.figures["requests_each"] = (self._crowd.counts["requests"] - before) / self._count
+        self.figures["requests_each"] = (self._fleet.counts["requests"] - before) / self._count
 
     def _rush(self) -> None:
-        self._crowd.planning = False
+        self._fleet.planning = False
         rates = []
         for _ in range(3):
-            self._until(lambda: not self._crowd.unanswered(), "all are answered")
+            self._until(lambda: not self._fleet.unanswered(), "all are answered")
             revisions = self._revisions(_RUSH)
-            before = self._crowd.counts["taken"]
-            seconds = self._wire.rush(revisions, self._crowd.hear)
-            rates.append((self._crowd.counts["taken"] - before) / seconds)
+            before = self._fleet.counts["taken"]
+            seconds = self._connection.rush(revisions, self._fleet.hear)
+            rates.append((self._fleet.counts["taken"] - before) / seconds)
         self.figures["bookings_each_s"] = statistics.median(rates)
 
     def _trickle(self) -> None:
         def reprice_again(event: Received) -> None:
-            self._crowd.hear(event)
+            self._fleet.hear(event)
             if event.topic.startswith("prices/") and self._is_repriced():
                 self._push_prices()
 
         def p99_ms(hear: Callable[[Received], None]) -> float:
-            return statistics.quantiles(self._wire.trickle(revisions, hear, _TRICKLE_EACH_S), n=100)[-1] * 1000
+            return statistics.quantiles(self._connection.trickle(revisions, hear, _TRICKLE_EACH_S), n=100)[-1] * 1000
 
         times_s = []
         for _ in range(3):
@@ -112,8 +113,8 @@ class _Stages:
             times_s.append(self._until(self._is_repriced, "new prices come"))
         self.figures["reprice_s"] = statistics.median(times_s)
         revisions = self._revisions(_TRICKLE)
-        self.figures["p99_idle_ms"] = p99_ms(self._crowd.hear)
-        self._until(lambda: not self._crowd.unanswered(), "all are answered")
+        self.figures["p99_idle_ms"] = p99_ms(self._fleet.hear)
+        self._until(lambda: not self._fleet.unanswered(), "all are answered")
         revisions = self._revisions(_TRICKLE)
         self._push_prices()
         self.figures["p99_repricing_ms"] = p99_ms(reprice_again)
@@ -121,49 +122,49 @@ class _Stages:
 
     def _halved_cap(self) -> None:
         cap_w = self._checker.cap_w // 2
-        self._crowd.planning = True
-        self._wire.send(Publish(topics.OPERATOR_CAP, json.dumps({"kw": cap_w / 1000}).encode()))
+        self._fleet.planning = True
+        self._connection.send(Publish(topics.OPERATOR_CAP, json.dumps({"kw": cap_w / 1000}).encode()))
         self.figures["shed_s"] = self._until(lambda: self._checker.peak_w(_first()) <= cap_w, "the new cap holds")
         self._checker.cap_w = cap_w
-        self._crowd.review_all(max(prices.spread_s for prices in self._crowd.prices.values()))
+        self._fleet.review_all(max(prices.spread_s for prices in self._fleet.prices.values()))
         self.figures["replan_s"] = self._settle()
-        self.figures["short"] = self._crowd.short()
+        self.figures["short"] = self._fleet.short()
 
     def _overload(self) -> None:
-        before = self._crowd.counts["refused"]
-        self._crowd.planning = False
-        self._crowd.reconnect()
-        self.figures["reconnect_s"] = self._until(lambda: not self._crowd.unanswered(), "all are answered")
-        self.figures["refused"] = self._crowd.counts["refused"] - before
+        before = self._fleet.counts["refused"]
+        self._fleet.planning = False
+        self._fleet.reconnect()
+        self.figures["reconnect_s"] = self._until(lambda: not self._fleet.unanswered(), "all are answered")
+        self.figures["refused"] = self._fleet.counts["refused"] - before
 
     def _crash(self) -> None:
-        crowd = self._crowd
+        fleet = self._fleet
         figures = self.figures
         figures["aggregator_mb"] = self._aggregator.peak_mb()
-        figures["broker_mb"] = self._rig.mosquitto.peak_mb()
+        figures["broker_mb"] = self._servers.mosquitto.peak_mb()
         figures["aggregator_cpu_s"], figures["pricing_cpu_s"] = self._aggregator.cpu_s()
-        figures["broker_cpu_s"] = self._rig.mosquitto.cpu_s()[0]
+        figures["broker_cpu_s"] = self._servers.mosquitto.cpu_s()[0]
         figures["generator_cpu_s"] = time.process_time() - self._generator_s
         figures["seconds"] = time.time() - self._start_s
         # With bookings under way, so that a grant sent before its commit would be lost.
         revisions = self._revisions(_TRICKLE)
-        before = crowd.counts["taken"]
+        before = fleet.counts["taken"]
         for revision in revisions:
-            self._wire.send(revision)
-        while crowd.counts["taken"] == before:
+            self._connection.send(revision)
+        while fleet.counts["taken"] == before:
             self._aggregator.check()
-            for _, event in itertools.islice(self._wire.receive(1.0), 1):
-                crowd.hear(event)
+            for _, event in itertools.islice(self._connection.receive(1.0), 1):
+                fleet.hear(event)
         self._aggregator.kill()
-        while events := list(self._wire.receive(0.5)):
+        while events := list(self._connection.receive(0.5)):
             for _, event in events:
-                crowd.hear(event)
-        gc.freeze()  # or the collector would walk the crowd again and again, and flatter the restart
+                fleet.hear(event)
+        gc.freeze()  # or the collector would walk the simulated fleet again and again, and flatter the restart
         start_s = time.monotonic()
-        (entries, _) = sample_entries(self._rig.state_dir, self._count)
+        (entries, _) = sample_entries(self._servers.state_dir, self._count)
         figures["read_ledger_s"] = time.monotonic() - start_s
         figures["lost_grants"] = lost_grants(
-            {n: v.booking_client for n, v in crowd.vehicles.items()}, entries, _first()
+            {n: v.booking_client for n, v in fleet.vehicles.items()}, entries, _first()
         )
         figures["restart_s"] = self._restart()
         figures["restarted_mb"] = self._aggregator.peak_mb()
@@ -173,34 +174,34 @@ class _Stages:
         """One vehicle asks five times a second, where an agent's pauses would hide when it was ready."""
         (probe,) = self._revisions(1)
         start_s = time.monotonic()
-        self._aggregator = self._rig.start_aggregator(self._count * drivers.CAP_W_EACH)
+        self._aggregator = self._servers.start_aggregator(self._count * drivers.CAP_W_EACH)
         while time.monotonic() < start_s + self._patience_s():
             self._aggregator.check()
-            self._wire.send(probe)
-            for at_s, event in self._wire.receive(0.2):
-                self._crowd.hear(event)
+            self._connection.send(probe)
+            for at_s, event in self._connection.receive(0.2):
+                self._fleet.hear(event)
                 if event.topic.endswith("/grant"):
                     return at_s - start_s
         raise UnavailableError("The aggregator granted nothing after its restart.")
 
     def _revisions(self, most: int) -> list[Publish]:
-        return [self._crowd.revision(vehicle) for vehicle in itertools.islice(self._turns, min(most, self._count))]
+        return [self._fleet.revision(vehicle) for vehicle in itertools.islice(self._turns, min(most, self._count))]
 
     def _push_prices(self) -> None:
-        """Each table is known by its dearest price."""
+        """Tables are told apart by their dearest price."""
         self._dearest += 0.0001
         table = drivers.price_file(self._start_s, drivers.hourly_prices(self._cheapest_h, self._dearest))
-        self._wire.send(Publish(topics.OPERATOR_PRICES, table))
+        self._connection.send(Publish(topics.OPERATOR_PRICES, table))
 
     def _is_repriced(self) -> bool:
-        last = self._crowd.prices[max(self._crowd.prices)]
+        last = self._fleet.prices[max(self._fleet.prices)]
         return math.isclose(max(last.tariff), self._dearest, abs_tol=1e-5)
 
     def _costs(self) -> tuple[float, float]:
         return self._aggregator.peak_mb(), self._aggregator.cpu_s()[0]
 
     def _settle(self) -> float:
-        return self._until(self._crowd.is_settled, "the plans settle")
+        return self._until(self._fleet.is_settled, "the plans settle")
 
     def _patience_s(self) -> float:
         return _PATIENCE_S[0] + _PATIENCE_S[1] * self._count
@@ -210,10 +211,10 @@ class _Stages:
         while not condition():
             self._aggregator.check()
             # A slow machine may take as long as it needs to plan for all. Plans that keep changing are no progress.
-            if (look_s := time.monotonic() + _LOOK_S) > max(start_s, self._crowd.advanced_s) + self._patience_s():
+            if (look_s := time.monotonic() + _LOOK_S) > max(start_s, self._fleet.advanced_s) + self._patience_s():
                 raise UnavailableError(f"Gave up after {self._patience_s():.0f} s of waiting until {what}.")
             while time.monotonic() < look_s:
-                self._crowd.turn()
+                self._fleet.turn()
         return time.monotonic() - start_s
 
 

@@ -33,7 +33,7 @@ class Knowledge:
 
     @functools.cached_property
     def forecast(self) -> Forecast:
-        """From plug-ins alone: an aggregator reads no days of driving."""
+        """From charging sessions alone: an aggregator reads no days of driving."""
         ended = [session for session in self._history if session.depart_s <= self._slots.start * self._slot_s]
         if len(ended) < len(self._history):
             self._note("Plug-ins of the history that end after the study begins are left out: nobody could know them.")

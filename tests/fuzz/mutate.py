@@ -22,7 +22,7 @@ def text(data, random):
         other = data[slice(*random.choice(spans or [(0, 0)]))]
         word = random.choice(WORDS).encode()
         new = random.choice((word, word, word, other, data[start:end] * random.choice((2, 300)), random.randbytes(2)))
-        data = (data[:start] + new + data[end:] * (random.random() > 0.03))[:250_000]
+        data = (data[:start] + new + (data[end:] if random.random() > 0.03 else b""))[:250_000]
     return data
 
 

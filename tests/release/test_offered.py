@@ -67,7 +67,14 @@ def live_fleet(folder, released, bin):
         depot.fleet("enrol", "spy")
         depot.start_broker()
         password = depot.folder / "vehicles/spy/broker.password"
-        broker = Broker("127.0.0.1", processes.port, True, depot.folder / "ca.pem", "spy", password)
+        broker = Broker(
+            host="127.0.0.1",
+            port=processes.port,
+            tls=True,
+            ca_file=depot.folder / "ca.pem",
+            username="spy",
+            password_file=password,
+        )
         spy = processes.enter_context(Client(Login(broker, "depot", "spy", ["#"])))
         depot.start_aggregator(bin)
         depot.start_agent("van", bin)

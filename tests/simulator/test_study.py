@@ -34,7 +34,15 @@ def driving_case(days, prices, cap_w, empty=False):
     vehicles = [
         replace(v, report_s=START_S) for v in driving.reporting_in_order(["car"] * len(days), routines, START_S)
     ]
-    return Scenario(UTC, 3600, START_S // 3600, prices, [cap_w] * len(prices), vehicles, past_days=routines)
+    return Scenario(
+        zone=UTC,
+        slot_s=3600,
+        first=START_S // 3600,
+        prices=prices,
+        cap_w=[cap_w] * len(prices),
+        vehicles=vehicles,
+        past_days=routines,
+    )
 
 
 def thinned(scenario, every):
@@ -115,19 +123,23 @@ def test_no_policy_but_foresight_knows_a_car_before_it_comes(street):
 
 def test_a_car_that_outstays_its_stated_time_goes_on_charging():
     car = session_vehicle(ChargingSession("car", START_S, START_S + 4 * 3600, 12, 6, stated_depart_s=START_S + 3600))
-    case = Scenario(UTC, 3600, START_S // 3600, [0.3, 0.4, 0.1, 0.1], [9000] * 4, [car])
+    case = Scenario(
+        zone=UTC, slot_s=3600, first=START_S // 3600, prices=[0.3, 0.4, 0.1, 0.1], cap_w=[9000] * 4, vehicles=[car]
+    )
     assert charged(case, "rolling") == [{case.first: 6, case.first + 1: 6}]
 
 
 def test_the_smallest_cap_is_the_least_that_serves():
     cars = [session_vehicle(ChargingSession("car", START_S, START_S + hours * 3600, 8, 7)) for hours in (4, 2)]
-    case = Scenario(UTC, 3600, START_S // 3600, [0.1, 0.1, 0.3, 0.3], [0] * 4, cars)
+    case = Scenario(
+        zone=UTC, slot_s=3600, first=START_S // 3600, prices=[0.1, 0.1, 0.3, 0.3], cap_w=[0] * 4, vehicles=cars
+    )
     found = [runs.smallest_cap_kw(case, policy, lambda _: None) for policy in ("rolling", "first-come", "standard")]
     assert found == pytest.approx([4, 8, 14], rel=0.025)
 
 
 def test_the_metric_stops_falling_at_the_number_of_kinds_of_day():
-    days = [tuple(9.0 * (hour == kind) for hour in range(24)) for kind in range(9)] * 5
+    days = [tuple(9.0 if hour == kind else 0.0 for hour in range(24)) for kind in range(9)] * 5
     routines = [driving.routine_of(day, START_S, 24, UTC) for day in days]
     assert paper_clusters.chosen_k(paper_clusters.valuation(routines, 2, 0, lambda _: None)) == 9
 

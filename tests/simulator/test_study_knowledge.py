@@ -44,14 +44,30 @@ def session(arrive_h, depart_h, kwh=20, stated_h=None):
 
 def session_case(*sessions, prices=SPOT_PRICES):
     history = [session(day * 24 + hour, day * 24 + hour + 8, 12) for day in (-4, -5, -6) for hour in (9, 16)]
-    return Scenario(UTC, HOUR_S, FIRST, prices, [7000] * len(prices), list(map(session_vehicle, sessions)), history)
+    return Scenario(
+        zone=UTC,
+        slot_s=HOUR_S,
+        first=FIRST,
+        prices=prices,
+        cap_w=[7000] * len(prices),
+        vehicles=list(map(session_vehicle, sessions)),
+        past_sessions=history,
+    )
 
 
 def driving_case(*reports_h):
-    day = tuple(30.0 * (hour in (7, 17)) for hour in range(24))
+    day = tuple(30.0 if hour in (7, 17) else 0.0 for hour in range(24))
     routine = driving.routine_of(day, START_S, HOURS, UTC)
     vehicles = [Vehicle("car", START_S + hour * HOUR_S, routine) for hour in reports_h]
-    return Scenario(UTC, HOUR_S, FIRST, SPOT_PRICES, [4000] * HOURS, vehicles, past_days=[routine] * 3)
+    return Scenario(
+        zone=UTC,
+        slot_s=HOUR_S,
+        first=FIRST,
+        prices=SPOT_PRICES,
+        cap_w=[4000] * HOURS,
+        vehicles=vehicles,
+        past_days=[routine] * 3,
+    )
 
 
 def charged_before(hour, scenario, policy):

@@ -156,7 +156,8 @@ def test_hostile_names_stay_text(page, fleet):
     expect(page.locator("#price-form output")).to_contain_text(HOSTILE, **PATIENT)
     # The aggregator admits no such vehicle, but the page does not count on that.
     view = json.loads(get(f"{fleet.url}view")[1])
-    view["vehicles"][0]["vehicle"] = view["headline"] = HOSTILE
+    view["vehicles"][0]["vehicle"] = HOSTILE
+    view["headline"] = HOSTILE
     page.route("**/view?*", lambda route: route.fulfill(json=view))
     expect(page.locator("#vehicles")).to_contain_text(HOSTILE, **PATIENT)
     assert (page.locator("img").count(), "hacked" in page.title()) == (0, False)

@@ -61,7 +61,13 @@ def serve_and_end(processes, config, how):
     wait_for(lambda: any(state.glob("*.sock")), 60, "it starts")
     wait_for(lambda: report("valleyfill-fleet", "cap", "set", 7, "--config", config), 60, "it takes a cap")
     meter = processes.folder / "meter"
-    meter.write_bytes(codec.pack(Records("card", (Record(1, 1.7e9, 1.7e9, 1.7e9 + 900, 2.5, 11_000),))))
+    meter.write_bytes(
+        codec.pack(
+            Records(
+                "card", (Record(number=1, arrive_s=1.7e9, start_s=1.7e9, end_s=1.7e9 + 900, kwh=2.5, max_w=11_000),)
+            )
+        )
+    )
     processes.mosquitto_pub("vehicle/van/meter", "-f", meter)
     wait_for(lambda: "van" in operate(config, "export"), 30, "the record is kept")
     serve.send_signal(how)
@@ -91,8 +97,9 @@ def test_a_member_of_the_group_reads_everything_while_no_aggregator_runs(open_fo
         processes.mosquitto()
         config = write_fleet(open_folder / "fleet", processes.broker_url, cap_kw=10, dashboard={"listen": "off"})
         serve_and_end(processes, config, how)
-    for name in ("as it was left", "with no index")[: 1 + (how == signal.SIGKILL)]:
-        results = stays, pushes, caps, _ = read_as_a_member(config, home / name)
+    for name in ("as it was left", "with no index") if how == signal.SIGKILL else ("as it was left",):
+        results = read_as_a_member(config, home / name)
+        stays, pushes, caps, _ = results
         assert [result for result in results if isinstance(result, str)] == []
         assert (stays[0]["kwh"], pushes[0]["what"], caps[0]["kw"]) == (2.5, "cap", 7)
         restored = write_fleet(open_folder / name, "mqtt://127.0.0.1:1", cap_kw=10)

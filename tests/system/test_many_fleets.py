@@ -56,7 +56,10 @@ def test_each_fleet_keeps_its_own_cap_through_a_cut_bridge_and_a_lost_ledger(fle
     truck, start_truck = enrol(fleets, "yard", "truck", HUB)
     hub = fleets.start_broker(fleets.hub_conf)
     fleets.start_broker(fleets.site_conf)
-    depot, *_ = fleets.serve("depot"), fleets.serve("yard"), start_far(), start_truck()
+    depot = fleets.serve("depot")
+    fleets.serve("yard")
+    start_far()
+    start_truck()
     wait_for(lambda: (far.kw, truck.kw) == (3.68, 2.3), 60, "both fleets charge")
 
     operate(fleets.config("yard"), "cap", "set", 1.61)

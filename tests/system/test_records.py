@@ -81,8 +81,8 @@ def test_records_wait_for_a_disk_that_fails_and_bookings_do_not(site, monkeypatc
 def test_a_repeat_counts_once_a_new_fee_spares_the_past_and_a_late_price_fills_in(site):
     site.open(at("3:00"), price_table({}, 0.2, hours=2), cap_kw=10)
     records = (
-        Record(1, at("0:00"), at("0:00"), at("1:00"), 5, 5000),
-        Record(2, at("0:00"), at("2:00"), at("3:00"), 4, 5000),
+        Record(number=1, arrive_s=at("0:00"), start_s=at("0:00"), end_s=at("1:00"), kwh=5, max_w=5000),
+        Record(number=2, arrive_s=at("0:00"), start_s=at("2:00"), end_s=at("3:00"), kwh=4, max_w=5000),
     )
     send(site, "van", records[0])
     send(site, "van", *records)
@@ -100,7 +100,10 @@ def test_the_fleets_own_stays_replace_the_prior_and_old_ones_are_pruned(site):
     send(
         site,
         "van",
-        *(Record(n, start_s, start_s, end_s, 7, 11_000, True) for n, (start_s, end_s) in enumerate(visits, 1)),
+        *(
+            Record(number=n, arrive_s=start_s, start_s=start_s, end_s=end_s, kwh=7, max_w=11_000, left=True)
+            for n, (start_s, end_s) in enumerate(visits, 1)
+        ),
     )
     assert len(stays(site)) == 40
     site.stop_fleet()

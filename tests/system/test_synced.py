@@ -29,7 +29,7 @@ def published(said, leaf):
             start = next(at for at in range(1, len(packet)) if packet[at] < 128) + 1
             end = start + 2 + int.from_bytes(packet[start : start + 2])
             if packet[start + 2 : end].endswith(f"/{leaf}".encode()):
-                yield packet[end + 2 * bool(packet[0] & 6) :], files
+                yield packet[end + (2 if packet[0] & 6 else 0) :], files
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,18 @@ def prices(time_s, busy_slots=480):
     tariff = tuple(0.1 + slot % 96 / 701 if slot - slots[0] < busy_slots else 0.3 for slot in slots)
     booked_w = tuple(price * 1e7 // 1 for price in tariff)
     zeros = (0.0,) * 480
-    return Prices(1, time_s, Grid(), tariff, tariff, zeros, (3e6,) * 480, booked_w, zeros, 2.0)
+    return Prices(
+        clusters_version=1,
+        time_s=time_s,
+        grid=Grid(),
+        adjusted=tariff,
+        tariff=tariff,
+        estimated=zeros,
+        cap_w=(3e6,) * 480,
+        booked_w=booked_w,
+        expected_w=zeros,
+        spread_s=2.0,
+    )
 
 
 def test_a_large_fleet_that_is_repriced_all_day_keeps_to_the_ration():

@@ -30,7 +30,15 @@ def members(cars):
 def snapshot_of(cars, cap_kw, history=()):
     table = Table(tuple(Span(at(f"{hour}:00"), at(f"{hour + 1}:00"), price) for hour, price in enumerate(PRICES)))
     reported = [(member, {}) for member in members(cars)]
-    return PricingInput(START_S, Grid(3600, 4), BERLIN, table, [cap_kw * 1000] * 4, Forecast(history, BERLIN), reported)
+    return PricingInput(
+        utc_s=START_S,
+        grid=Grid(3600, 4),
+        zone=BERLIN,
+        prices=table,
+        caps_w=[cap_kw * 1000] * 4,
+        forecast=Forecast(history, BERLIN),
+        members=reported,
+    )
 
 
 def priced(cars, cap_kw, history=()):
