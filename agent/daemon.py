@@ -8,7 +8,7 @@ from agent.config_files import AgentFiles
 from agent.core import Agent, Follow, Save
 from agent.driver import controls
 from agent.driver.interfaces import DriverInterfaces
-from agent.driver.reports import live
+from agent.driver.reports import live_status
 from agent.driver.reports.charger import charger_json
 from agent.soc_reader import SocReader
 from agent.state import AgentState
@@ -79,7 +79,7 @@ class AgentDaemon:
             if "disk" in self._fault_log.current:
                 return {"error": f"It is in use, but a restart would lose it. {self._fault_log.current['disk']}"}
         elif call.get("command") == "plan":
-            return live.live_plan(self._agent, self._clock.now())
+            return live_status.live_plan(self._agent, self._clock.now())
         elif call.get("command") == "probe":
             seen = self._agent.charger
             trouble = self._fault_log.current
@@ -101,7 +101,7 @@ class AgentDaemon:
         problems = [problem for subject, problem in self._fault_log.current.items() if subject != "short"]
         if (home := self._driver.home_assistant_problem) and home not in problems:
             problems.append(home)
-        return live.status(self._agent, self._clock.now(), problems) | told
+        return live_status.status(self._agent, self._clock.now(), problems) | told
 
     def look_at_files(self) -> None:
         self._agent.set_kernel_synchronised(self._clock.synchronised(), self._clock.now())

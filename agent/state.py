@@ -3,13 +3,11 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
-from agent.protocol.clock import Heard
-from agent.protocol.identity import Home
-from agent.protocol.meter_log import MeterState
-from agent.vehicle.driver_state import DriverState
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
 from valleyfill.model.slots import Booking, Grid
+from valleyfill.model.trips import TripChange
 from valleyfill.protocol.messages import Stamp
+from valleyfill.protocol.metering import Record
 
 
 @dataclass(slots=True)
@@ -28,6 +26,61 @@ class CarState:
     told_s: float = 0.0  # when the driver or the car last gave the level; 0 if that is not known
     reported: float | None = None  # the share that the car's reader last gave
     ahead_kwh: float = 0.0  # metered by power while the counter stood still, which its next step may hold
+
+
+@dataclass(frozen=True, slots=True)
+class Learnt:
+    """Each is 0 until it has been seen."""
+
+    most_amps: float = 0.0  # of a car that takes less than the charger gives
+    efficiency: float = 0.0
+    taper_above: float = 0.0
+    taper_rate: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class Notice:
+    key: str
+    text: str
+
+
+@dataclass(slots=True)
+class DriverState:
+    changes: tuple[TripChange, ...] = ()
+    charge_now: bool = False
+    burnt_l: float = 0.0  # missing from a hybrid's tank
+    learnt: Learnt = Learnt()
+    told: tuple[Notice, ...] = ()  # sent, and not yet taken back
+
+
+@dataclass(frozen=True, slots=True)
+class Heard:
+    """What is known of the aggregator's clock, and stays true across a reboot."""
+
+    clock: int = 0  # see Grant.clock
+    at_s: float = 0.0
+    kernel_behind_s: float | None = 0.0  # how far a synchronised kernel is behind it; None if that is not known
+
+
+@dataclass(frozen=True, slots=True)
+class Home:
+    """Where a state file was written."""
+
+    boards: tuple[str, ...] = ()  # the serial number, or else the addresses built into its network ports
+    folder: str = ""
+    inode: str = ""  # of the folder
+
+
+@dataclass(frozen=True, slots=True)
+class MeterState:
+    """Saved in one write with the meter's total, so that a restart counts nothing twice."""
+
+    counted_kwh: float = 0.0
+    seen_s: float = 0.0
+    arrive_s: float | None = None  # of the stay under way
+    last_number: int = 0
+    growing: Record | None = None
+    unsent: tuple[Record, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -6,8 +6,8 @@ import secrets
 from dataclasses import replace
 from pathlib import Path
 
-from agent.protocol.identity import Home, is_copy
-from agent.state import AgentState
+from agent.protocol.identity import is_copy
+from agent.state import AgentState, Home
 from valleyfill.model.errors import FormatError, InputError, NewerFormatError
 from valleyfill.protocol import codec
 from valleyfill.runtime.files import set_aside, write_durably

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+from agent.config import typed_values
 from agent.config.charger import read_charger
 from agent.config.driver import SECTIONS, Outlets, read_fuel, read_outlets
 from agent.config.soc_source import Adapter, Topic, read_soc_source
-from agent.driver import typed_values
 from agent.settings import Settings
 from firmware_bridge.models import Installed
 from valleyfill.model.battery import Battery

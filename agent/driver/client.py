@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from agent.driver import typed_values
+from agent.config import typed_values
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.runtime import command_socket
 from valleyfill.runtime.command_socket import Json

@@ -6,7 +6,7 @@ import math
 from agent.config import AgentConfig
 from agent.core import Agent
 from agent.driver import controls
-from agent.driver.reports import live
+from agent.driver.reports import live_status
 from valleyfill.model.errors import InputError
 from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.fault_log import FaultLog
@@ -66,5 +66,5 @@ class DriverInterfaces(contextlib.ExitStack):
             self._ready_s = now.mono_s
             self._fault_log.report("short", "")
         elif now.mono_s - self._ready_s > _SHORT_FOR_S and "short" not in self._fault_log.current:
-            self._fault_log.report("short", " ".join(live.live_plan(self._agent, now)["warnings"]))
+            self._fault_log.report("short", " ".join(live_status.live_plan(self._agent, now)["warnings"]))
         return self._notifier.step() if self._notifier else math.inf

@@ -1,7 +1,8 @@
 """The time that slots go by, whether the agent knows it, and how well."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from agent.state import Heard
 from valleyfill.model.slots import Now
 from valleyfill.protocol.messages import Grant
 
@@ -9,15 +10,6 @@ PROMPT_S = 2.0
 _JITTER_S = 0.25
 _DRIFT = 100e-6  # between two crystals, each within 50 ppm
 _SPARE_S = 0.75  # of the skew that every edge allows for, after the error of a prompt answer
-
-
-@dataclass(frozen=True, slots=True)
-class Heard:
-    """What is known of the aggregator's clock, and stays true across a reboot."""
-
-    clock: int = 0  # see Grant.clock
-    at_s: float = 0.0
-    kernel_behind_s: float | None = 0.0  # how far a synchronised kernel is behind it; None if that is not known
 
 
 class AgentClock:

@@ -1,15 +1,6 @@
 """Whether a state file is this agent's own, or a copy. Two agents under one installation would draw one grant twice."""
 
-from dataclasses import dataclass
-
-
-@dataclass(frozen=True, slots=True)
-class Home:
-    """Where a state file was written."""
-
-    boards: tuple[str, ...] = ()  # the serial number, or else the addresses built into its network ports
-    folder: str = ""
-    inode: str = ""  # of the folder
+from agent.state import Home
 
 
 def is_copy(saved: Home, here: Home, same_boot: bool) -> bool:

@@ -1,8 +1,9 @@
 """The meter's records for the fleet's bills. Each is saved before it is sent, and kept until it has a receipt."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from agent.state import MeterState
 from valleyfill.model.slots import HOUR_S
 from valleyfill.protocol.metering import MAX_BATCH, Receipt, Record, Records
 
@@ -13,18 +14,6 @@ _BY_STAY_FROM = 1000
 _MOST = 1800
 _WORTH_SENDING = 3  # while the charge goes on
 _REPEAT_S = (5.0, 300.0)
-
-
-@dataclass(frozen=True, slots=True)
-class MeterState:
-    """Saved in one write with the meter's total, so that a restart counts nothing twice."""
-
-    counted_kwh: float = 0.0
-    seen_s: float = 0.0
-    arrive_s: float | None = None  # of the stay under way
-    last_number: int = 0
-    growing: Record | None = None
-    unsent: tuple[Record, ...] = ()
 
 
 class MeterLog:

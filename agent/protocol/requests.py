@@ -4,6 +4,7 @@ from agent.charger import failsafe
 from agent.charger.limits import ChargerView
 from agent.planning import plan
 from agent.planning.prices import FleetPrices
+from agent.planning.worth_asking import DRIFT_KWH
 from agent.protocol.client import BookingClient
 from agent.state import CarState
 from valleyfill.model.limits import FailsafeDraw, Limits
@@ -79,12 +80,12 @@ def _is_news(told: Needs, actual: Needs) -> bool:
             (needs.start_s(s), s.end_s, s.need_kwh, s.use_kwh, s.wish_kwh, s.urgent, s.at_once_kwh) for s in needs.stays
         ]
 
-    return outline(told) != outline(actual) or abs(told.soc_kwh - actual.soc_kwh) > 2 * plan.DRIFT_KWH
+    return outline(told) != outline(actual) or abs(told.soc_kwh - actual.soc_kwh) > 2 * DRIFT_KWH
 
 
 def _has_drifted(told: Needs, actual: Needs, limits: Limits, firm: PowerSchedule, slot_s: int) -> bool:
     """Whether the aggregator, going by what it was told, now has a wrong picture."""
-    if _is_news(told, actual) or abs(told.soc_kwh - actual.soc_kwh) > plan.DRIFT_KWH:
+    if _is_news(told, actual) or abs(told.soc_kwh - actual.soc_kwh) > DRIFT_KWH:
         return True
     believed_kwh, real_kwh = (missing_kwh(needs, limits, firm, slot_s) for needs in (told, actual))
     return (believed_kwh > SHORT_KWH) != (real_kwh > SHORT_KWH) and abs(believed_kwh - real_kwh) > SHORT_KWH

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from agent.settings import Settings
-from agent.vehicle.driver_state import DriverState
+from agent.state import DriverState
 from firmware_bridge.charger import DRAWING_AMPS, Reading
 from valleyfill.model.battery import Battery
 

@@ -2,9 +2,8 @@
 
 from agent.charger.energy_counter import EnergyCounter
 from agent.settings import Settings
-from agent.state import CarState
+from agent.state import CarState, DriverState
 from agent.vehicle.absence import could_be_driven, is_explained
-from agent.vehicle.driver_state import DriverState
 from agent.vehicle.learning import Learner
 from firmware_bridge.charger import DRAWING_AMPS, Reading, State
 from valleyfill.model.battery import Battery

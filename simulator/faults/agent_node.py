@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from agent.core import Agent, Save
 from agent.protocol import identity
 from agent.settings import Settings
-from agent.state import AgentState
+from agent.state import AgentState, Home
 from firmware_bridge.charger import ChargerInfo, Traits
 from firmware_bridge.control.loop import Controller
 from simulator.devices.car import Car
@@ -42,7 +42,7 @@ class AgentNode:
         self._schedule = Schedule((trip,), reserve=0.0, top_up=dice.choice((0.0, 0.0, 0.6)))
         battery = Battery(CAPACITY_KWH, 0.2, 1.0, 1.0)
         self._settings = Settings(name, UTC, battery, MAX_AMPS, VOLTS * PHASES, _TRAITS, phases=PHASES)
-        self._home = identity.Home((f"{dice.getrandbits(64):x}",))
+        self._home = Home((f"{dice.getrandbits(64):x}",))
         self.disk: AgentState | None = None
         self.agent: Agent | None = None
         self.basis = ("", Stamp())  # the grant that the charger was last driven by

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 
-from agent.planning.plan import beating_fuel
+from agent.planning.hybrid import beating_fuel
 from simulator.study.paper_prices import PaperPrices, guides, tariffs
 from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Scenario, Vehicle

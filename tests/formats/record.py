@@ -8,7 +8,7 @@ from unittest import mock
 
 import msgpack
 
-from agent.protocol.identity import Home
+from agent.state import Home
 from simulator.demo.lockstep import VirtualClock
 from tests.closed_fleet import operate
 from tests.files import at, due, price_table

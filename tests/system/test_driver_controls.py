@@ -8,7 +8,7 @@ import pytest
 
 from agent.driver.notices import notifier
 from agent.driver.notices.timing import Cause, NoticeTiming
-from agent.vehicle.driver_state import DriverState
+from agent.state import DriverState
 from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table
 from tests.system.test_driver import COMMUTE, NIGHTS, SLOW_POLLS, come_back, drive_off

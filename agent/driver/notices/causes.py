@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from agent.core import Agent
 from agent.driver.notices.timing import Cause
-from agent.driver.reports import live, ready_and_why
+from agent.driver.reports import live_status, ready_and_why
 from agent.driver.reports.plan import Plan, amount
 from agent.vehicle.needs import NO_SHOW_S
 from valleyfill.model.slots import DAY_S, HOUR_S, Now
@@ -21,7 +21,7 @@ _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Cause]:
     car = agent.car
-    plan = live.plan_now(agent, now)
+    plan = live_status.plan_now(agent, now)
     activity = agent.view.activity()
     found = {
         key: Cause(fault_log[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in fault_log
@@ -45,12 +45,12 @@ def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Ca
     if not agent.time.trusted:
         return told | found | {"clock": Cause(f"{ready_and_why.NO_TIME} Check the network.", _WHILE_S)}
     # One refusal may be a car that is slow to wake, and a second offer follows.
-    for text in live.refusal(agent, plan.needs):
+    for text in live_status.refusal(agent, plan.needs):
         found["stopped" if car.has_drawn else "asleep"] = Cause(text, _SOON_S if car.has_drawn else _WHILE_S * 0.75)
     if car.state.plugged and not car.has_drawn:
         # A restart forgets the refusals, but that is no news.
         found = {key: told[key] for key in ("stopped", "asleep") if key in told} | found
-    for text in live.low_fuel(agent, plan):
+    for text in live_status.low_fuel(agent, plan):
         found["fuel"] = Cause(text, _SOON_S)
     if text := _plug_in(agent, plan):
         found["plug"] = Cause(text, _WHILE_S)
@@ -64,7 +64,7 @@ def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Ca
     quiet = bool(absent or car.seemed_full or found.keys() & {"plug", "stopped", "asleep"})
     for leave_s, text in plan.shortfalls().items():
         if kwh[leave_s] >= _WORTH_KWH:
-            unsure = f" {live.UNKNOWN_SOC}" * (car.source == "unknown")
+            unsure = f" {live_status.UNKNOWN_SOC}" * (car.source == "unknown")
             found[f"short {leave_s:.0f}"] = Cause(text + unsure, math.inf if quiet else _SOON_S)
             quiet = True  # about later departures
     return found

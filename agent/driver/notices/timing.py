@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from agent.vehicle.driver_state import DriverState, Notice
+from agent.state import DriverState, Notice
 
 _CLEAR_S = 120.0  # so that a cause that comes and goes is told once
 _RETRY_S = (60.0, 1800.0)

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from agent.driver.reports.plan import NO_TRIPS, Charge, Plan
-from agent.planning.plan import beating_fuel
+from agent.planning.hybrid import beating_fuel
 from agent.planning.prices import cheap_slots
 from agent.settings import Settings
 from valleyfill.model.battery import needs_of, stays_before, with_minimum

@@ -4,7 +4,7 @@ import re
 from datetime import date, timedelta
 from typing import Any
 
-from agent.driver.typed_values import calendar_date
+from agent.config.typed_values import calendar_date
 
 MAX_DATES = 5000
 

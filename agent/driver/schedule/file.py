@@ -6,7 +6,7 @@ from datetime import UTC, date, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from agent.driver import typed_values
+from agent.config import typed_values
 from agent.driver.schedule.dates import dates
 from valleyfill.model.errors import InputError
 from valleyfill.model.trips import Journey, Schedule, Trip, journeys_on

@@ -3,8 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from agent.config import read_config
-from agent.driver import typed_values
+from agent.config import read_config, typed_values
 from agent.driver.schedule.file import read_schedule
 from valleyfill.model.errors import InputError
 from valleyfill.parsing.typed_times import clock_time, weekdays

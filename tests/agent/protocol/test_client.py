@@ -6,7 +6,7 @@ from datetime import time
 import pytest
 
 from agent.core import Agent, Save
-from agent.driver.reports import live
+from agent.driver.reports import live_status
 from agent.settings import Settings
 from agent.state import AgentState
 from firmware_bridge.charger import Reading, State, Traits
@@ -187,7 +187,7 @@ def test_a_day_after_the_last_answer_it_keeps_further_from_the_edges(charging):
 def test_f16_a_clock_that_says_1970_books_nothing_and_its_jump_counts_for_nothing(charging):
     woken = Bench(charging.saved, boot_id="another", wall_error_s=-START_S)
     assert woken.step(300) == 0
-    assert "not trusted" in live.status(woken.agent, woken.now, [])["reason"]
+    assert "not trusted" in live_status.status(woken.agent, woken.now, [])["reason"]
     assert woken.agent.state().booking == FULL_POWER
     woken.wall_error_s = 0
     woken.agent.set_kernel_synchronised(True, woken.now)
@@ -211,7 +211,7 @@ def test_f18_retained_prices_are_judged_by_the_times_in_them(charging, age_h, es
     charging.agent.cluster = 0
     charging.agent.on_link(Received("prices/0", codec.pack(prices), retained=True), charging.now)
     charging.step()
-    assert {slot["estimated"] for slot in live.live_plan(charging.agent, charging.now)["slots"]} == {estimated}
+    assert {slot["estimated"] for slot in live_status.live_plan(charging.agent, charging.now)["slots"]} == {estimated}
 
 
 @pytest.mark.parametrize("step_s", [300, -300])

@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from agent.protocol.meter_log import MeterLog, MeterState
-from agent.state import AgentState
+from agent.protocol.meter_log import MeterLog
+from agent.state import AgentState, MeterState
 from valleyfill.protocol import codec
 from valleyfill.protocol.metering import Receipt
 

@@ -4,8 +4,7 @@ import pytest
 
 from agent.driver.schedule.file import ScheduleText
 from agent.settings import Settings
-from agent.state import CarState
-from agent.vehicle.driver_state import Learnt
+from agent.state import CarState, Learnt
 from agent.vehicle.needs import needs_now
 from agent.vehicle.soc import SocEstimator
 from firmware_bridge.charger import Reading, State, Traits

@@ -4,7 +4,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from agent.core import Agent
-from agent.driver.reports import live, ready_and_why
+from agent.driver.reports import live_status, ready_and_why
 from agent.driver.reports.plan import amount, bought
 from agent.driver.schedule.file import TIME_FIX
 from agent.vehicle.needs import departures
@@ -89,7 +89,7 @@ def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
         cause = ready_and_why.objection(agent) or "The aggregator is out of reach."
         later = "Until it answers, the car gets only what is already booked. Then it charges as fast as the cap allows."
         return {"message": f"{cause} {later}", "extra_cost": None}
-    plan = live.plan_now(agent, now)
+    plan = live_status.plan_now(agent, now)
     message = "Charging as fast as the cap allows, until full, unplugged or cancelled."
     if plan.tariff is None or not plan.needs.stays:
         return {"message": f"{message} No prices are known, so neither is the extra cost.", "extra_cost": None}
@@ -116,7 +116,7 @@ def _leave_at(agent: Agent, typed: str, utc_s: float) -> TripChange:
 
 
 def _skip(agent: Agent, call: Json, utc_s: float) -> TripChange:
-    journey = live.next_journey(agent, utc_s)
+    journey = live_status.next_journey(agent, utc_s)
     shown = call.get("departure")
     if journey is None:
         raise InputError("Skip", "no trip is due in the next two weeks", "Edit the schedule for a later one.")
@@ -129,7 +129,7 @@ def _record(agent: Agent, change: TripChange, utc_s: float) -> str:
     """`change` starts from the departure as it now stands, which may have been changed before."""
     driver = agent.car.driver
     kept = [other for other in driver.changes if max(other.usual_s, other.leave_s) > utc_s - _KEPT_S]
-    message = live.change_text(change, agent.settings.zone)
+    message = live_status.change_text(change, agent.settings.zone)
     if earlier := next((other for other in kept if other.leave_s == change.usual_s != 0), None):
         kept.remove(earlier)
         change = replace(change, usual_s=earlier.usual_s)
