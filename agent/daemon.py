@@ -43,7 +43,9 @@ class AgentDaemon:
         state = load_state(config.state_dir, config.fleet, settings.vehicle, host.clock.boot_id())
         self._agent = Agent(settings, self._files.schedule, state, host.clock.boot_id())
         self._agent.set_kernel_synchronised(host.clock.synchronised(), now)
-        outside = [config.level.name] if isinstance(config.level, Topic) and not config.level.broker else []
+        outside = (
+            [config.soc_source.name] if isinstance(config.soc_source, Topic) and not config.soc_source.broker else []
+        )
         login = Login(
             broker=config.broker,
             fleet=config.fleet,
@@ -54,7 +56,7 @@ class AgentDaemon:
             optional=[topics.CLUSTERS, topics.vehicle(settings.vehicle, "receipt")],
         )
         self._link = host.connect(login)
-        self._reader = config.level and SocReader(config, config.level, host, self._agent, self._fault_log)
+        self._reader = config.soc_source and SocReader(config, config.soc_source, host, self._agent, self._fault_log)
         self._charger = open_charger(config.charger, lambda: host.clock.now().mono_s)
         self._controller = Controller(self._charger, settings.traits, settings.max_amps, now.mono_s)
         self._price_topic = ""
@@ -82,8 +84,8 @@ class AgentDaemon:
             return live_status.live_plan(self._agent, self._clock.now())
         elif call.get("command") == "probe":
             seen = self._agent.charger
-            trouble = self._fault_log.current
-            fixes = [trouble[subject] for subject in ("charger", "contested", "advice", "meter") if subject in trouble]
+            faults = self._fault_log.current
+            fixes = [faults[subject] for subject in ("charger", "contested", "advice", "meter") if subject in faults]
             if seen is None:
                 return charger_json(self._config.charger, None, None, ["The agent is still setting it up. Try again."])
             fixes += [self._config.charger.model.hint] * (seen.reading is None)

@@ -33,11 +33,11 @@ class Settings:
     def stagger_s(self) -> float:
         return _STAGGER_S[0] + self.jitter * (_STAGGER_S[1] - _STAGGER_S[0])
 
-    def limits(self, box_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
+    def limits(self, charger_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
         """The watchdog's time and the phases in use count in place of the configured ones, where they are known."""
         traits = self.traits
         w_per_amp = self.w_per_amp * (phases or self.phases) / self.phases
-        most_amps = max(traits.min_amps, guard(self.max_amps, self.max_amps, box_amps, traits.step_amps, True).amps)
+        most_amps = max(traits.min_amps, guard(self.max_amps, self.max_amps, charger_amps, traits.step_amps, True).amps)
         return Limits(
             min_w=whole_w(traits.min_amps * w_per_amp),
             max_w=whole_w(most_amps * w_per_amp),

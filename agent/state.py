@@ -54,7 +54,7 @@ class DriverState:
 
 
 @dataclass(frozen=True, slots=True)
-class Heard:
+class HeardClock:
     """What is known of the aggregator's clock, and stays true across a reboot."""
 
     clock: int = 0  # see Grant.clock
@@ -63,7 +63,7 @@ class Heard:
 
 
 @dataclass(frozen=True, slots=True)
-class Home:
+class StateOrigin:
     """Where a state file was written."""
 
     boards: tuple[str, ...] = ()  # the serial number, or else the addresses built into its network ports
@@ -99,5 +99,5 @@ class AgentState:
     failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
     meter: MeterState = field(default_factory=MeterState)
     fallback_w: int = 0
-    heard: Heard = field(default_factory=Heard)
-    home: Home = field(default_factory=Home)
+    heard: HeardClock = field(default_factory=HeardClock)
+    origin: StateOrigin = field(default_factory=StateOrigin, metadata={"key": "home"})

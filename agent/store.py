@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from agent.protocol.identity import is_copy
-from agent.state import AgentState, Home
+from agent.state import AgentState, StateOrigin
 from valleyfill.model.errors import FormatError, InputError, NewerFormatError
 from valleyfill.protocol import codec
 from valleyfill.runtime.files import set_aside, write_durably
@@ -20,11 +20,11 @@ def load_state(folder: Path, fleet: str, vehicle: str, boot_id: str) -> AgentSta
     """The saved state, or that of a new installation."""
     path = folder.absolute() / NAME
     owner = f"{fleet}/{vehicle}"
-    home = Home(_boards(), str(folder.resolve()), str(folder.stat().st_ino))
+    origin = StateOrigin(_boards(), str(folder.resolve()), str(folder.stat().st_ino))
     try:
         state = codec.unpack(path.read_bytes(), AgentState)
-        if state.owner == owner and not is_copy(state.home, home, bool(boot_id) and state.boot_id == boot_id):
-            return replace(state, home=home)
+        if state.owner == owner and not is_copy(state.origin, origin, bool(boot_id) and state.boot_id == boot_id):
+            return replace(state, origin=origin)
         _log.warning("%s comes from another vehicle, board or folder, so this is a new installation", path)
     except FileNotFoundError:
         pass
@@ -34,7 +34,7 @@ def load_state(folder: Path, fleet: str, vehicle: str, boot_id: str) -> AgentSta
         raise InputError(str(path), str(error), "Upgrade valleyfill. The file is untouched.") from None
     except FormatError as error:
         _log.error("%s is damaged (%s). It is kept as %s; this is a new installation", path, error, set_aside(path))
-    return AgentState(secrets.token_hex(8), owner, home=home)
+    return AgentState(secrets.token_hex(8), owner, origin=origin)
 
 
 def save_state(folder: Path, state: AgentState) -> None:

@@ -45,7 +45,7 @@ _MOST_MB = 50
 _MOST_CORE_SHARE = 0.005
 
 
-class _Box(Heidelberg):
+class _TimedCharger(Heidelberg):
     """Notes when it is written to, and when its state is read."""
 
     def __init__(self):
@@ -63,7 +63,7 @@ class _Box(Heidelberg):
         return super().read(function, first, count)
 
 
-class _Bench(contextlib.ExitStack):
+class _AgentSetup(contextlib.ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.folder = folder
@@ -150,11 +150,11 @@ def _processor_s(pid):
 
 
 def _first_command_s(bench):
-    box = _Box()
-    with bench.server.on_pty(box) as url:
+    wallbox = _TimedCharger()
+    with bench.server.on_pty(wallbox) as url:
         start_s = time.monotonic()
         agent = bench.start_agent("starter", url)
-        took_s = box.writes_s.get(timeout=60) - start_s
+        took_s = wallbox.writes_s.get(timeout=60) - start_s
         agent.terminate()
         agent.wait()
     return took_s
@@ -173,7 +173,7 @@ class _Sessions:
 
     def __init__(self, bench):
         self._bench = bench
-        self._box = _Box()
+        self._wallbox = _TimedCharger()
         self._problem = Problem(Grid())
         self._statuses = []
         self._echoes = queue.SimpleQueue()
@@ -182,7 +182,7 @@ class _Sessions:
         )
         mirror = bench.listen("mirror", "ping", lambda data: mirror.publish(Publish("pong", data)))
         self._caller = bench.listen("caller", "pong", self._echoes.put)
-        url = bench.enter_context(bench.server.on_tcp(self._box))
+        url = bench.enter_context(bench.server.on_tcp(self._wallbox))
         bench.start_agent("visitor", url, charger={"watchdog_s": 6})  # for quick polls
         wait_for(lambda: self._statuses and self._stamp(-1).revision, 60, "its first grant")
         self.took_s = []
@@ -204,9 +204,9 @@ class _Sessions:
     def _plug(self, car):
         """Returns when a poll first showed it."""
         with self._bench.server.lock:
-            self._box.advance(since_s := time.monotonic())
-            self._box.outlet.plug(car)
-        while (polled_s := self._box.polls_s.get(timeout=30)) < since_s:
+            self._wallbox.advance(since_s := time.monotonic())
+            self._wallbox.outlet.plug(car)
+        while (polled_s := self._wallbox.polls_s.get(timeout=30)) < since_s:
             pass
         return polled_s
 
@@ -240,21 +240,21 @@ def _charging(bench):
         "an Alfen over TCP": ("alfen", {}),
     }
     agents = {}
-    boxes = []
+    wallboxes = []
     for number, (kind, (model, config)) in enumerate(kinds.items()):
-        boxes.append(
+        wallboxes.append(
             bench.processes.charger("--phases", 1, "--max-amps", 32, *["--pty"] * (model != "alfen"), model=model)
         )
         charger = {"model": model, "max_amps": 32, "volts": 230}
-        agents[kind] = bench.start_agent(f"car-{number}", boxes[-1].url, charger=charger, **config)
-        wait_for(lambda: boxes[-1].kw, 60, "it charges")
+        agents[kind] = bench.start_agent(f"car-{number}", wallboxes[-1].url, charger=charger, **config)
+        wait_for(lambda: wallboxes[-1].kw, 60, "it charges")
     plug_ins = _Sessions(bench)
     start_s = time.monotonic()
     before_s = {kind: _processor_s(agent.pid) for kind, agent in agents.items()}
     while time.monotonic() < start_s + _CHARGE_S:
         plug_ins.once()
     shares = {kind: (_processor_s(agents[kind].pid) - s) / (time.monotonic() - start_s) for kind, s in before_s.items()}
-    assert all(box.kw for box in boxes), "a car has stopped charging"
+    assert all(wallbox.kw for wallbox in wallboxes), "a car has stopped charging"
     for number, agent in enumerate(agents.values()):
         _look_at(agent, bench.folder / f"car-{number}/state")
     libraries_mb = bench.import_libraries()[1]
@@ -283,7 +283,7 @@ def _look_at(agent, state_dir):
 
 
 def figures():
-    with tempfile.TemporaryDirectory() as name, _Bench(Path(name)) as bench:
+    with tempfile.TemporaryDirectory() as name, _AgentSetup(Path(name)) as bench:
         bench.start_fleet()
         compile_sources()
         yield from _charging(bench)

@@ -20,20 +20,20 @@ def declared(
     w: float,
 ) -> FailsafeDraw:
     """`w` is the watts of one amp, on every phase that is wired."""
-    box = seen.box
-    if box is None:
+    info = seen.box
+    if info is None:
         return FailsafeDraw(booked.watts, 0, booked.from_slot) if car.plugged or car.lost else FailsafeDraw()
     # What another controller lets flow goes on whatever this agent says, just as a floor does.
-    fixed_w = whole_w(max(box.unattended_amps, seen.imposed_amps) * w)
+    fixed_w = whole_w(max(info.unattended_amps, seen.imposed_amps) * w)
     if car.lost:
         return FailsafeDraw(min(booked.watts, max(fixed_w, whole_w(seen.may_draw_amps * w))))
-    if not (fixed_w or box.keeps_setpoint):
+    if not (fixed_w or info.keeps_setpoint):
         return FailsafeDraw()
     stay = needs.stays[0] if needs.stays else None
     planned = stay is not None and any(slot * grid.slot_s < stay.end_s for slot in wanted.total())
     planned = planned and needs.soc_kwh < useful_soc_kwh(needs) - 1e-6
     lacking = stay is not None and needs.soc_kwh < min(stay.need_kwh, needs.capacity_kwh) - SHORT_KWH
-    left_on_w = limits.max_w if box.keeps_setpoint and (planned or lacking) else 0
+    left_on_w = limits.max_w if info.keeps_setpoint and (planned or lacking) else 0
     if car.plugged:
         return FailsafeDraw(fixed_w, left_on_w)
     # For the next plug-in, so that it can charge then with the aggregator out of reach.
@@ -45,10 +45,10 @@ def declared(
 
 def ceiling_w(seen: Observation, booked: FailsafeReserve, slot: int, w_per_amp: float) -> float:
     """The most that the booked floor lets the charger be given."""
-    box = seen.box
-    if box is None or not (box.unattended_amps or box.keeps_setpoint):
+    info = seen.box
+    if info is None or not (info.unattended_amps or info.keeps_setpoint):
         return math.inf
     watts = booked.at(slot)
-    if watts < whole_w(box.unattended_amps * w_per_amp):
+    if watts < whole_w(info.unattended_amps * w_per_amp):
         return 0.0
-    return watts if box.keeps_setpoint else math.inf
+    return watts if info.keeps_setpoint else math.inf

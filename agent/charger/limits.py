@@ -22,7 +22,7 @@ class ChargerView:
         # While something else sets the current, a car that takes less than the offer has not chosen to.
         offered_amps = 0.0 if seen.contested else seen.offered_amps
         draw_changed = seen.reading and draw_tracker.observe(seen.reading, offered_amps, mono_s, usual_amps)
-        if before and not draw_changed and _is_same_box(before, seen):
+        if before and not draw_changed and _has_same_limits(before, seen):
             return False
         watchdog_s = seen.box.watchdog_s if seen.box else 0.0
         self.limits = settings.limits(min(seen.box_amps, draw_tracker.most_amps), watchdog_s, draw_tracker.phases)
@@ -42,7 +42,7 @@ class ChargerView:
         return "charging" if self.seen.offered_amps and self.seen.reading.amps else "plugged"
 
 
-def _is_same_box(a: Observation, b: Observation) -> bool:
+def _has_same_limits(a: Observation, b: Observation) -> bool:
     if (a.contested, a.imposed_amps) != (b.contested, b.imposed_amps):
         return False
     return a.box is b.box and a.box_amps == b.box_amps and (a.reading is None) == (b.reading is None)

@@ -28,7 +28,7 @@ _RETAINED_S = 2.0
 
 
 @dataclass(slots=True)
-class _Trial:
+class _LoginResult:
     problem: str = ""
     first: Received | None = None
 
@@ -62,9 +62,9 @@ def try_each(config: AgentConfig) -> Checks:
 
 def _others(config: AgentConfig) -> dict[str, tuple[Broker, list[str]]]:
     others = {}
-    if isinstance(config.level, Topic):
-        others["level"] = config.level.broker or config.broker, [config.level.name]
-    if home := config.outlets.home_assistant:
+    if isinstance(config.soc_source, Topic):
+        others["level"] = config.soc_source.broker or config.broker, [config.soc_source.name]
+    if home := config.channels.home_assistant:
         controls = f"valleyfill/{config.fleet}/{topics.vehicle(config.settings.vehicle, 'home')}/set/+"
         others["home_assistant"] = home.broker, [f"{home.prefix}/status", controls]
     return others
@@ -72,41 +72,41 @@ def _others(config: AgentConfig) -> dict[str, tuple[Broker, list[str]]]:
 
 def _try_fleet(config: AgentConfig) -> tuple[bool, str]:
     leaves = (topics.CLUSTERS, topics.vehicle(config.settings.vehicle, "grant"))
-    trial = _try(config, config.broker, [f"valleyfill/{config.fleet}/{leaf}" for leaf in leaves], _RETAINED_S)
-    if trial.problem:
-        return False, f"{trial.problem} Check [broker]."
-    if trial.first is None:
+    result = _try(config, config.broker, [f"valleyfill/{config.fleet}/{leaf}" for leaf in leaves], _RETAINED_S)
+    if result.problem:
+        return False, f"{result.problem} Check [broker]."
+    if result.first is None:
         return False, (
             f"{config.broker} answers, but no aggregator of fleet {config.fleet} has spoken there yet. Check that "
             '"valleyfill-fleet serve" runs, and that fleet is written as in its fleet.toml, capitals too.'
         )
     zone_name = ""
     with contextlib.suppress(FormatError):
-        zone_name = codec.unpack(trial.first.payload, Clusters).timezone
+        zone_name = codec.unpack(result.first.payload, Clusters).timezone
     return True, f"{config.broker} answers, and knows fleet {config.fleet}.{_zone_warning(config, zone_name)}"
 
 
-def _try(config: AgentConfig, broker: Broker, filters: Sequence[str], wait_s: float) -> _Trial:
+def _try(config: AgentConfig, broker: Broker, filters: Sequence[str], wait_s: float) -> _LoginResult:
     """Log in, subscribe to these whole topics, and wait so long for a message."""
     events: queue.SimpleQueue[LinkEvent] = queue.SimpleQueue()
     login = Login(broker, config.fleet, f"check:{config.settings.vehicle}", topics=(), outside=filters)
-    trial = _Trial(problem=f"No connection to {broker} (no answer).")
+    result = _LoginResult(problem=f"No connection to {broker} (no answer).")
     until_s = time.monotonic() + _CONNECT_S
     with contextlib.closing(MqttLink(login, events.put)) as link, contextlib.suppress(queue.Empty):
         while True:
-            event = events.get(timeout=0.0 if trial.first else max(0.0, until_s - time.monotonic()))
+            event = events.get(timeout=0.0 if result.first else max(0.0, until_s - time.monotonic()))
             if isinstance(event, Disconnected):
-                return _Trial(problem=f"No connection to {broker} ({event.reason}).")
+                return _LoginResult(problem=f"No connection to {broker} ({event.reason}).")
             if isinstance(event, Refused) and event.filters:
-                return _Trial(problem=f"{broker} does not grant this login {', '.join(event.filters)}.")
+                return _LoginResult(problem=f"{broker} does not grant this login {', '.join(event.filters)}.")
             if isinstance(event, Connected):
                 if not link.flush(_CONNECT_S):
-                    return _Trial(problem=f"{broker} takes the login, but does not answer a subscription.")
-                trial.problem = ""
+                    return _LoginResult(problem=f"{broker} takes the login, but does not answer a subscription.")
+                result.problem = ""
                 until_s = time.monotonic() + wait_s
             elif isinstance(event, Received):
-                trial.first = trial.first or event
-    return trial
+                result.first = result.first or event
+    return result
 
 
 def _zone_warning(config: AgentConfig, fleets: str) -> str:

@@ -97,27 +97,27 @@ def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[
         return False, "No car is plugged in."
     if not (_draws(seen, DRAWING_AMPS) and seen.box):
         return False, f"The car took no power. Is it full, or waiting for a timer of its own? {seen.advice}".strip()
-    box = seen.box
-    if box.keeps_setpoint:
+    info = seen.box
+    if info.keeps_setpoint:
         return False, "It charges, but no watchdog would stop it. The fleet books what it could be left on."
-    above_amps = box.failsafe_amps + 2 * _TOLERANCE_AMPS
-    if box.failsafe_amps:
-        say(f"Its watchdog falls back to {box.failsafe_amps:g} A, so the current is raised above that.")
-        seen = _charge(controller, box.failsafe_amps + _ABOVE_FAILSAFE_AMPS, above_amps, _RAMP_S)
-    wait_s = box.watchdog_s + CAR_REACTION_S
+    above_amps = info.failsafe_amps + 2 * _TOLERANCE_AMPS
+    if info.failsafe_amps:
+        say(f"Its watchdog falls back to {info.failsafe_amps:g} A, so the current is raised above that.")
+        seen = _charge(controller, info.failsafe_amps + _ABOVE_FAILSAFE_AMPS, above_amps, _RAMP_S)
+    wait_s = info.watchdog_s + CAR_REACTION_S
     say(f"The car draws power. Falling silent for {wait_s:.0f} s.")
     time.sleep(wait_s)
     # Quicker than any car starts again, should this read feed the watchdog.
     reading = _finish(charger.read())
     if reading.amps < DRAWING_AMPS:
         return True, "The watchdog stopped the charge."
-    if not box.failsafe_amps or (reading.amps > box.failsafe_amps + _TOLERANCE_AMPS and not reading.estimated):
+    if not info.failsafe_amps or (reading.amps > info.failsafe_amps + _TOLERANCE_AMPS and not reading.estimated):
         return False, f"The watchdog did NOT stop the charge: the car still draws {reading.amps:.1f} A."
     if (_draws(seen, above_amps) and not reading.estimated) or _finish(charger.survey()).lapsed:
-        return True, f"The watchdog works: it falls back to {box.failsafe_amps:g} A. {unattended_text(box)}"
+        return True, f"The watchdog works: it falls back to {info.failsafe_amps:g} A. {unattended_text(info)}"
     return (
         False,
-        f"The test cannot tell: the car was not seen to draw more than the fallback of {box.failsafe_amps:g} A.",
+        f"The test cannot tell: the car was not seen to draw more than the fallback of {info.failsafe_amps:g} A.",
     )
 
 
@@ -146,9 +146,9 @@ def _draws(seen: Observation, least_amps: float) -> bool:
 def _read(installed: Installed, timeout_s: float) -> Json:
     with contextlib.closing(models.open_charger(installed, time.monotonic, timeout_s)) as charger:
         reading = _finish(charger.read())
-        box = _finish(charger.survey())
+        info = _finish(charger.survey())
         problem = getattr(charger, "problem", "")
-    return charger_json(installed, reading, box, [problem and f"Meter: {problem}.", charger.advice()])
+    return charger_json(installed, reading, info, [problem and f"Meter: {problem}.", charger.advice()])
 
 
 def _find_other_settings(installed: Installed) -> Json | None:

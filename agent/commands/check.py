@@ -36,11 +36,11 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
         checks = brokers.try_each(config)
         charger = charger_probe.look(config.charger)
     checks["charger"] = charger["answers"], _charger_words(charger)
-    if config.outlets.page:
-        config.outlets.page.token()
-    if config.outlets.notify:
+    if config.channels.page:
+        config.channels.page.token()
+    if config.channels.notify:
         texts = [("This is a test of valleyfill's notices.", True)] * notify
-        problem = notifier.send(config.outlets.notify, config.settings.vehicle, texts)[1]
+        problem = notifier.send(config.channels.notify, config.settings.vehicle, texts)[1]
         checks["notices"] = not problem, problem or ("A test was sent." if notify else "--notify sends a test.")
     elif notify:
         checks["notices"] = False, "agent.toml has no [notify]."

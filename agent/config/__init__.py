@@ -5,7 +5,7 @@ from pathlib import Path
 
 from agent.config import typed_values
 from agent.config.charger import read_charger
-from agent.config.driver import SECTIONS, Outlets, read_fuel, read_outlets
+from agent.config.driver import SECTIONS, DriverChannels, read_channels, read_fuel
 from agent.config.soc_source import Adapter, Topic, read_soc_source
 from agent.settings import Settings
 from firmware_bridge.models import Installed
@@ -25,9 +25,9 @@ class AgentConfig:
     state_dir: Path
     broker: Broker
     charger: Installed
-    level: Adapter | Topic | None
+    soc_source: Adapter | Topic | None
     settings: Settings
-    outlets: Outlets
+    channels: DriverChannels
 
 
 def read_config(path: Path) -> AgentConfig:
@@ -55,7 +55,7 @@ def read_config(path: Path) -> AgentConfig:
         charger,
         read_soc_source(root),
         settings,
-        read_outlets(root),
+        read_channels(root),
     )
 
 

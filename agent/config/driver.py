@@ -42,7 +42,7 @@ class HomeAssistant:
 
 
 @dataclass(frozen=True, slots=True)
-class Outlets:
+class DriverChannels:
     """Where the driver is reached."""
 
     notify: tuple[str, ...] = field(default=(), repr=False)
@@ -50,8 +50,8 @@ class Outlets:
     home_assistant: HomeAssistant | None = None
 
 
-def read_outlets(root: Section) -> Outlets:
-    return Outlets(
+def read_channels(root: Section) -> DriverChannels:
+    return DriverChannels(
         _urls(root.section("notify", ("url",))) if "notify" in root else (),
         _page(root.section("page", ("listen", "token_file"))) if "page" in root else None,
         _home_assistant(root) if "home_assistant" in root else None,

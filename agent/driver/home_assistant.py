@@ -112,7 +112,7 @@ def state_of(status: Json, outlook: str, answer: str | None) -> Json:
     }
 
 
-class Bridge:
+class HomeAssistantBridge:
     def __init__(self, config: HomeAssistant, fleet: str, vehicle: str, hybrid: bool, state_dir: Path) -> None:
         self._base = topics.vehicle(vehicle, "home")
         self._birth = f"{config.prefix}/status"

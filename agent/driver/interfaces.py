@@ -27,25 +27,25 @@ class DriverInterfaces(contextlib.ExitStack):
         self._ready_s = host.clock.now().mono_s
         self._notifier = None
         self._bridge = None
-        outlets = config.outlets
+        channels = config.channels
         settings = config.settings
-        if outlets.notify:
+        if channels.notify:
             from agent.driver.notices.notifier import Notifier
 
-            self._notifier = Notifier(outlets.notify, host, agent, fault_log)
-        if page := outlets.page:
+            self._notifier = Notifier(channels.notify, host, agent, fault_log)
+        if page := channels.page:
             from agent.driver.page.server import PageServer
 
             try:
                 self.callback(PageServer(page, config.state_dir).close)
             except (OSError, UnicodeError, InputError) as error:
                 fault_log.report("page", f"No page on {page.host}:{page.port}: {error}")
-        if home := outlets.home_assistant:
-            from agent.driver.home_assistant import Bridge
+        if home := channels.home_assistant:
+            from agent.driver.home_assistant import HomeAssistantBridge
 
             try:
                 hybrid = settings.battery.fuel is not None
-                self._bridge = Bridge(home, config.fleet, settings.vehicle, hybrid, config.state_dir)
+                self._bridge = HomeAssistantBridge(home, config.fleet, settings.vehicle, hybrid, config.state_dir)
                 self.callback(self._bridge.close)
             except (OSError, InputError) as error:
                 fault_log.report("home", f"No link to Home Assistant: {error}")

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from agent.state import Heard
+from agent.state import HeardClock
 from valleyfill.model.slots import Now
 from valleyfill.protocol.messages import Grant
 
@@ -15,7 +15,7 @@ _SPARE_S = 0.75  # of the skew that every edge allows for, after the error of a 
 class AgentClock:
     """The aggregator's time wins. It is kept against the monotonic clock, so a jump of the wall clock is harmless."""
 
-    def __init__(self, offset_s: float | None, heard: Heard) -> None:
+    def __init__(self, offset_s: float | None, heard: HeardClock) -> None:
         self.offset_s = offset_s
         self.heard = heard
         self.kernel_synchronised = False
@@ -51,12 +51,12 @@ class AgentClock:
         if asked_mono_s is None or now.mono_s - asked_mono_s > PROMPT_S:
             if other and grant.synchronised and self.kernel_synchronised:
                 self.offset_s = None
-                self.heard = Heard(grant.clock, grant.time_s)
+                self.heard = HeardClock(grant.clock, grant.time_s)
                 return True
             return False
         offset_s = grant.time_s - (asked_mono_s + now.mono_s) / 2
         behind_s = now.mono_s + offset_s - now.utc_s if self.kernel_synchronised else None
-        self.heard = Heard(grant.clock, grant.time_s, 0.0 if grant.synchronised else behind_s)
+        self.heard = HeardClock(grant.clock, grant.time_s, 0.0 if grant.synchronised else behind_s)
         if not other and self.offset_s is not None and abs(offset_s - self.offset_s) < _JITTER_S:
             return False
         self.offset_s = offset_s

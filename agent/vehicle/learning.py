@@ -63,8 +63,8 @@ class Learner:
                 self._learn(efficiency=min(seen, (seen + battery.efficiency) / 2))
         self._told = soc_kwh, metered_kwh
 
-    def observe(self, reading: Reading, offered_amps: float, step_s: float, level: float | None) -> None:
-        """`level` is a share of the battery, or None if it is unknown."""
+    def observe(self, reading: Reading, offered_amps: float, step_s: float, soc_share: float | None) -> None:
+        """`soc_share` is a share of the battery, or None if it is unknown."""
         if reading.estimated:
             self._told = None
         if reading.estimated or reading.amps < DRAWING_AMPS or step_s > _LONGEST_STEP_S:
@@ -79,24 +79,24 @@ class Learner:
         self._gap_s += step_s * (amps < offered_amps - _MODEST_AMPS)
         if amps > offered_amps - _UNUSED_AMPS:
             self._gap_s = 0.0
-        if level is not None and level >= _TAPERS_FROM:
-            self._watch_taper(amps, step_s, level)
+        if soc_share is not None and soc_share >= _TAPERS_FROM:
+            self._watch_taper(amps, step_s, soc_share)
         elif self._gap_s >= _GAP_S and amps > _SLOWER * self._peak_amps:
             self._modest_s += step_s
             if self._modest_s >= _EVIDENCE_S and self._peak_amps < self._settings.max_amps - _MODEST_AMPS:
                 self._learn(most_amps=self._peak_amps)
 
-    def _watch_taper(self, amps: float, step_s: float, level: float) -> None:
+    def _watch_taper(self, amps: float, step_s: float, soc_share: float) -> None:
         # Coarsely, since each change is news to the fleet.
-        level = min(0.99, int(100 * level) / 100)
+        soc_share = min(0.99, int(100 * soc_share) / 100)
         learnt = self._state.learnt
         if amps >= _SLOWER * self.full_amps:
             self._slow_s = 0.0
-            if learnt.taper_rate and level > learnt.taper_above + _LATER_TAPER:
-                self._learn(taper_above=level)
+            if learnt.taper_rate and soc_share > learnt.taper_above + _LATER_TAPER:
+                self._learn(taper_above=soc_share)
         elif self._gap_s and amps < _SLOWER * self._peak_amps:
             if not self._slow_s:
-                self._slow_from = level
+                self._slow_from = soc_share
                 self._slow_amp_s = 0.0
             self._slow_s = self._slow_s + step_s
             self._slow_amp_s = self._slow_amp_s + amps * step_s

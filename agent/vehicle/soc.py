@@ -96,8 +96,8 @@ class SocEstimator:
             self._refusing_since_s = None
             return False
         changed = self.set_plugged(reading.state is not State.UNPLUGGED, schedule, utc_s)
-        level = None if state.source == "unknown" else state.soc_kwh / self._settings.battery.capacity_kwh
-        self.learner.observe(reading, offered_amps, utc_s - self._read_s, level)
+        soc_share = None if state.source == "unknown" else state.soc_kwh / self._settings.battery.capacity_kwh
+        self.learner.observe(reading, offered_amps, utc_s - self._read_s, soc_share)
         self._meter(reading, utc_s, unoffered_share)
         if self._full_until_s and (utc_s >= self._full_until_s or reading.amps >= DRAWING_AMPS):
             self._full_until_s = 0.0

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 from agent.core import Agent, Save
 from agent.protocol import identity
 from agent.settings import Settings
-from agent.state import AgentState, Home
+from agent.state import AgentState, StateOrigin
 from firmware_bridge.charger import ChargerInfo, Traits
 from firmware_bridge.control.loop import Controller
 from simulator.devices.car import Car
@@ -28,13 +28,13 @@ _TRAITS = Traits(1.0, WATCHDOG_S)
 
 
 class AgentNode:
-    def __init__(self, world: World, network: Network, name: str, box: ChargerInfo, leave_s: float) -> None:
+    def __init__(self, world: World, network: Network, name: str, info: ChargerInfo, leave_s: float) -> None:
         self._world = world
         self.name = name
         dice = world.dice
         self.machine = Machine(world, self.step)
         self.client = Client(network, name, self._handle)
-        self.wallbox = MemoryCharger(world, box, self._on_power)
+        self.wallbox = MemoryCharger(world, info, self._on_power)
         self.draw_w = 0.0
         self.car = Car(CAPACITY_KWH - dice.uniform(0.2, 2), MAX_AMPS, PHASES, dice.uniform(1, 4.9))
         leave = datetime.fromtimestamp(START_S + leave_s, UTC)
@@ -42,7 +42,7 @@ class AgentNode:
         self._schedule = Schedule((trip,), reserve=0.0, top_up=dice.choice((0.0, 0.0, 0.6)))
         battery = Battery(CAPACITY_KWH, 0.2, 1.0, 1.0)
         self._settings = Settings(name, UTC, battery, MAX_AMPS, VOLTS * PHASES, _TRAITS, phases=PHASES)
-        self._home = Home((f"{dice.getrandbits(64):x}",))
+        self._origin = StateOrigin((f"{dice.getrandbits(64):x}",))
         self.disk: AgentState | None = None
         self.agent: Agent | None = None
         self.basis = ("", Stamp())  # the grant that the charger was last driven by
@@ -67,9 +67,9 @@ class AgentNode:
             return
         machine = self.machine
         state = self.disk and codec.unpack(codec.pack(self.disk), AgentState)
-        if state is None or identity.is_copy(state.home, self._home, state.boot_id == machine.boot_id):
+        if state is None or identity.is_copy(state.origin, self._origin, state.boot_id == machine.boot_id):
             state = AgentState(f"{self._world.dice.getrandbits(64):016x}", "owner")
-        agent = self.agent = Agent(self._settings, self._schedule, replace(state, home=self._home), machine.boot_id)
+        agent = self.agent = Agent(self._settings, self._schedule, replace(state, origin=self._origin), machine.boot_id)
         agent.cluster = 0
         self._controller = Controller(self.wallbox, _TRAITS, MAX_AMPS, machine.now().mono_s)
         self.client.will = lambda: agent.presence(online=False)

@@ -49,8 +49,8 @@ class LoadVehicle:
 
 
 class LoadFleet:
-    def __init__(self, count: int, wire: SharedConnection, checker: CapChecker, start_s: float) -> None:
-        self._wire = wire
+    def __init__(self, count: int, connection: SharedConnection, checker: CapChecker, start_s: float) -> None:
+        self._connection = connection
         self._checker = checker
         drivers = [commuter(number, start_s) for number in range(min(count, MOST_DRIVERS))]
         self.vehicles: dict[str, LoadVehicle] = {}
@@ -80,7 +80,7 @@ class LoadFleet:
         """Hear what has come, and do a little of what is due."""
         ready = len(self._open) < _OPEN_MOST and self.planning and bool(self.prices)
         due = ready and (self._coming or (self._reviews and self._reviews[0][0] <= time.monotonic()))
-        for _, event in self._wire.receive(0.0 if due else 0.01):
+        for _, event in self._connection.receive(0.0 if due else 0.01):
             self.hear(event)
         mono_s = time.monotonic()
         for _ in range(_OPEN_MOST):
@@ -248,7 +248,7 @@ class LoadFleet:
         return wanted
 
     def _send(self, vehicle: LoadVehicle, leaf: str, message: codec.Tagged, retain: bool = False) -> None:
-        self._wire.send(Publish(topics.vehicle(vehicle.name, leaf), codec.pack(message), retain))
+        self._connection.send(Publish(topics.vehicle(vehicle.name, leaf), codec.pack(message), retain))
 
 
 def _missing_kwh(vehicle: LoadVehicle) -> float:

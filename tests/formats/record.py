@@ -8,7 +8,7 @@ from unittest import mock
 
 import msgpack
 
-from agent.state import Home
+from agent.state import StateOrigin
 from simulator.demo.lockstep import VirtualClock
 from tests.closed_fleet import operate
 from tests.files import at, due, price_table
@@ -23,7 +23,9 @@ STATE = {"fleet": ("ledger.sqlite", "records.sqlite"), "van": ("agent.msgpack",)
 
 
 # State from another board or folder would be taken for a cloned card's.
-on_the_same_board = mock.patch("agent.store.Home", mock.Mock(return_value=Home(("board",), "/var/lib/valleyfill", "1")))
+on_the_same_board = mock.patch(
+    "agent.store.StateOrigin", mock.Mock(return_value=StateOrigin(("board",), "/var/lib/valleyfill", "1"))
+)
 
 
 @on_the_same_board

@@ -1,4 +1,4 @@
-"""Chargers, cars and battery readers through the real daemons: floors, and the field cases of cars and chargers."""
+"""Chargers, cars and battery readers through the real daemons: failsafes, and the field cases of cars and chargers."""
 
 import tomllib
 
@@ -48,7 +48,7 @@ def test_a_safe_current_stays_booked_until_the_unplug_is_confirmed(site):
     assert (other.kw, site.peak_kw()) == (5, 5)
 
 
-def test_bookings_give_way_to_a_floor_and_one_that_cannot_be_booked_gets_no_current(site):
+def test_bookings_give_way_to_a_failsafe_reserve_and_one_that_cannot_be_booked_gets_no_current(site):
     site.open(at("22:01"), cap_kw=6)
     other = site.add_car("other", due(at("23:30"), 100), 0)
     site.run_for(30)
@@ -143,7 +143,7 @@ def test_f11_the_car_ends_a_charge_to_full_and_not_the_estimate(site):
     assert (real.space_kwh, car.ask("status")["level_source"]) == (0, "car")
 
 
-def test_f12_a_fresh_level_replaces_a_stale_one_while_nothing_charges(site):
+def test_f12_a_fresh_soc_replaces_a_stale_one_while_nothing_charges(site):
     site.open(at("18:00"), price_table({(at("02:00", 1), at("05:00", 1)): 0.1}), cap_kw=10)
     car = site.add_car("car", due(at("07:00", 1), 80), level=OVMS, charger=SLOW)
     report_soc(car, "99", retained=True)

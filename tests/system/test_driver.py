@@ -54,7 +54,7 @@ def test_unplugging_hands_the_rest_of_the_stay_to_a_car_that_waits(site):
     assert second.kw == 10
 
 
-def test_an_unknown_level_counts_as_empty_until_the_car_ends_its_charge(site):
+def test_an_unknown_soc_counts_as_empty_until_the_car_ends_its_charge(site):
     site.open(at("22:00"), cap_kw=10)
     car = site.add_car("car", due(at("07:00", 1), 80), car=Car(5, max_amps=40))
     site.run_for(10)
@@ -93,7 +93,7 @@ def test_an_edit_moves_the_plan_and_a_broken_one_changes_nothing(site):
     assert 'line 3: trip.leaf is not a known key. Did you mean "leave"?' in car.ask("status")["warnings"][0]
 
 
-def test_a_restart_keeps_the_level_and_the_bookings(site):
+def test_a_restart_keeps_the_soc_and_the_bookings(site):
     site.open(at("01:55"), NIGHTS, cap_kw=10)
     car = site.add_car("car", due(at("07:00"), 80), 40)
     site.run_until(at("02:33"))
@@ -224,7 +224,7 @@ def test_the_operator_still_sees_a_shortfall_once_the_departure_is_overdue(site)
     assert (row["next_departure"], row["shortfall_kwh"]) == (iso(at("08:00")), pytest.approx(33, abs=1))
 
 
-def test_energy_from_before_a_typed_level_is_not_added_to_it(site):
+def test_energy_from_before_a_typed_soc_is_not_added_to_it(site):
     site.open(at("22:00"), cap_kw=10)
     car = site.add_car("car", due(at("07:00", 1), 30), 40)
     site.run_for(20)

@@ -153,13 +153,13 @@ def test_a_notice_is_tried_again_until_it_arrives_and_a_flicker_is_not_told():
 def test_apprise_delivers_to_a_real_server():
     got = []
 
-    class Service(http.server.BaseHTTPRequestHandler):
+    class NoticeReceiver(http.server.BaseHTTPRequestHandler):
         def do_POST(self):
             got.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
             self.send_response(200)
             self.end_headers()
 
-    with http.server.HTTPServer(("127.0.0.1", 0), Service) as server:
+    with http.server.HTTPServer(("127.0.0.1", 0), NoticeReceiver) as server:
         threading.Thread(target=server.handle_request, daemon=True).start()
         urls = ["nothing://secret", f"json://127.0.0.1:{server.server_port}"]
         delivered, problem = notifier.send(urls, "van", [("<b>Plug in</b>", False)])

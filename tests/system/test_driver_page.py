@@ -31,13 +31,13 @@ def home(tmp_path_factory):
         prices = price_table({(hour_s + 3 * 3600, hour_s + 9 * 3600): 0.1}, start_s=hour_s)
         fleet = write_fleet(home.folder / "fleet", home.broker_url, prices, cap_kw=10, dashboard={"listen": "off"})
         home.start("valleyfill-fleet", "serve", "--config", fleet)
-        home.box = home.charger("--phases", 1, "--max-amps", 32)
+        home.wallbox = home.charger("--phases", 1, "--max-amps", 32)
         home.leave = datetime.fromtimestamp(hour_s, UTC) + timedelta(hours=12)
         home.config = write_agent(
             home.folder / "van",
             f'[[trip]]\nname = "{NAME}"\ndate = {home.leave.date()}\nleave = "{home.leave:%H:%M}"\ncharge_to = 60',
             home.broker_url,
-            home.box.url,
+            home.wallbox.url,
             charger={"max_amps": 32, "volts": 230},
             timezone="UTC",
             page={"listen": "127.0.0.1:0", "token_file": "token"},
@@ -80,7 +80,7 @@ def test_the_page_on_a_phone_by_keyboard(home):
         page.get_by_role("button", name="Charge now").press("Enter")
         expect(page.get_by_role("status")).to_contain_text("more than in this stay's cheapest hours")
         expect(page.locator("#answer")).to_contain_text("Charging now, as asked.")
-        assert home.box.kw > 7
+        assert home.wallbox.kw > 7
         assert report("valleyfill", "charge-now", "--cancel", "--config", home.config)["charge_now"] is False
         assert wrong == []
 

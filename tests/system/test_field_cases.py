@@ -48,9 +48,9 @@ def test_f21_no_overshoot_at_switch_on_or_when_power_moves(site):
     other = site.add_car("other", due(at("07:00", 1), 50), 40, charger={"max_amps": 7})
     site.run_for(60)
 
-    def left_on_16_amps(box):
-        box.holding[261] = 160
-        box._starved = True
+    def left_on_16_amps(wallbox):
+        wallbox.holding[261] = 160
+        wallbox._starved = True
 
     late = site.add_car("late", due(at("23:00"), 100), 50, prepare=left_on_16_amps)
     site.run_for(60)

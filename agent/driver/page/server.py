@@ -39,7 +39,7 @@ class PageServer(socketserver.ThreadingTCPServer):
         self.token = page.token()
         self._open: list[socket.socket] = []
         self.address_family = socket.AF_INET6 if ":" in page.host else socket.AF_INET
-        super().__init__((page.host, page.port), _Handler)
+        super().__init__((page.host, page.port), _PageHandler)
         port = self.server_address[1]
         # Cookies know no ports, and one machine may run several agents.
         self.cookie = f"valleyfill{port}={hashlib.sha256(self.token.encode()).hexdigest()}"
@@ -62,7 +62,7 @@ class PageServer(socketserver.ThreadingTCPServer):
         _log.debug("A request to the page failed", exc_info=True)
 
 
-class _Handler(BaseHTTPRequestHandler):
+class _PageHandler(BaseHTTPRequestHandler):
     server: PageServer
     timeout = 10
 
@@ -71,14 +71,14 @@ class _Handler(BaseHTTPRequestHandler):
         if path in _FILES:
             self._reply(200, (Path(__file__).parent / path[1:]).read_text(), _FILES[path])
         elif path != "/":
-            self._reply(404, view.trouble("There is no such page."))
+            self._reply(404, view.error_page("There is no such page."))
         elif self._is_let_in():
             self._show(200, "")
 
     def do_POST(self) -> None:
         length = self.headers.get("Content-Length", "")
         if not length.isdecimal() or len(length) > 9 or int(length) > _MAX_BODY:
-            self._reply(413, view.trouble(f"A form may hold {_MAX_BODY} bytes."))
+            self._reply(413, view.error_page(f"A form may hold {_MAX_BODY} bytes."))
             return
         form = dict(parse_qsl(self.rfile.read(int(length)).decode(errors="replace")))
         control = form.get("control", "")
@@ -86,7 +86,7 @@ class _Handler(BaseHTTPRequestHandler):
         # A browser names the site that is posting.
         own = urlsplit(self.headers.get("Origin", "")).netloc == self.headers.get("Host")
         if not (own or self.headers.get("Sec-Fetch-Site") == "same-origin"):
-            self._reply(403, view.trouble("Only the page itself may post."))
+            self._reply(403, view.error_page("Only the page itself may post."))
         elif control == "token":
             self._log_in(value.strip())
         elif self._is_let_in():
@@ -108,7 +108,7 @@ class _Handler(BaseHTTPRequestHandler):
         elif is_loopback(urlsplit(f"//{self.headers.get('Host', '')}").hostname or ""):
             return True
         else:
-            self._reply(403, view.trouble("With no token, the page answers only to localhost."))
+            self._reply(403, view.error_page("With no token, the page answers only to localhost."))
         return False
 
     def _log_in(self, token: str) -> None:
@@ -122,7 +122,7 @@ class _Handler(BaseHTTPRequestHandler):
         try:
             self._reply(code, view.home(client.ask(self.server.state_dir, "status"), message))
         except UnavailableError as error:
-            self._reply(503, view.trouble(str(error)))
+            self._reply(503, view.error_page(str(error)))
 
     def _reply(self, code: int, text: str, kind: str = "text/html", more: dict[str, str] | None = None) -> None:
         body = text.encode()

@@ -24,7 +24,7 @@ def login(message: str) -> str:
     )
 
 
-def trouble(message: str) -> str:
+def error_page(message: str) -> str:
     return document("valleyfill", f'{_message(message)}<p><a href=".">Try again</a></p>')
 
 
@@ -46,7 +46,7 @@ def home(status: Json, message: str) -> str:
 <div id="answer" data-live aria-live="polite"><p class="outlook">{escape(status["outlook"])}</p>
 <p>{escape(status["reason"])}</p></div>
 <div id="details" data-live>{f'<ul aria-label="Warnings">{warnings}</ul>' * bool(warnings)}
-<h2>Plan</h2>{_picture(status)}<dl>{rows}</dl></div>
+<h2>Plan</h2>{_chart(status)}<dl>{rows}</dl></div>
 <h2>Change</h2>{_field("level", "Battery level, in %", "Set level", 'inputmode="decimal"')}{tank}
 {_field("leave_at", "Leave at", "Set time", 'type="time"')}<div id="buttons" data-live>{buttons}</div>""",
     )
@@ -71,7 +71,7 @@ def _button(control: str, action: str, value: str) -> str:
     return _form(control, action, f'<input type="hidden" name="value" value="{escape(value)}">')
 
 
-def _picture(status: Json) -> str:
+def _chart(status: Json) -> str:
     step = _WIDTH / len(status["hours"])
     marks = []
     price_y = 18 + _PRICE_H

@@ -9,7 +9,7 @@ from valleyfill.runtime.command_socket import Json
 
 
 def charger_json(
-    installed: Installed, reading: Reading | None, box: ChargerInfo | None, fixes: list[str], armed: bool = False
+    installed: Installed, reading: Reading | None, info: ChargerInfo | None, fixes: list[str], armed: bool = False
 ) -> Json:
     """`armed` says that an agent has made its start-up writes."""
     model = installed.model
@@ -17,13 +17,13 @@ def charger_json(
     measured = reading if reading and not reading.estimated else None
     if reading and reading.state is State.FAULT:
         fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
-    floor_kw = None if box is None else round(box.unattended_amps * supply.phases * supply.volts / 1000, 2)
-    if box:
-        fixes = [*fixes, *(_failsafe_fixes(box) if armed else _fixes_before_arming(installed, box))]
-    if box and box.rating_amps < supply.amps:
-        fixes = [*fixes, f"It gives {box.rating_amps:g} A at most, which is less than max_amps."]
-    if box and box.unattended_amps > supply.amps:
-        over = f"By itself, as after a reboot, it can give {box.unattended_amps:g} A, which is more than max_amps"
+    failsafe_kw = None if info is None else round(info.unattended_amps * supply.phases * supply.volts / 1000, 2)
+    if info:
+        fixes = [*fixes, *(_failsafe_fixes(info) if armed else _fixes_before_arming(installed, info))]
+    if info and info.rating_amps < supply.amps:
+        fixes = [*fixes, f"It gives {info.rating_amps:g} A at most, which is less than max_amps."]
+    if info and info.unattended_amps > supply.amps:
+        over = f"By itself, as after a reboot, it can give {info.unattended_amps:g} A, which is more than max_amps"
         fixes = [*fixes, f"{over}. Lower that on the box to what the circuit can carry."]
     return {
         "model": model.name,
@@ -32,42 +32,42 @@ def charger_json(
         "state": reading.state.value if reading else None,
         "amps": round(measured.amps, 2) if measured else None,
         "power_kw": round(measured.power_w / 1000, 3) if measured else None,
-        "watchdog_s": _watchdog_s(box),
-        "floor_kw": floor_kw,
+        "watchdog_s": _watchdog_s(info),
+        "floor_kw": failsafe_kw,
         "fixes": [fix for fix in fixes if fix],
     }
 
 
-def unattended_text(box: ChargerInfo) -> str:
-    parts = [f"up to {box.unattended_amps:g} A"] * bool(box.unattended_amps) + [
+def unattended_text(info: ChargerInfo) -> str:
+    parts = [f"up to {info.unattended_amps:g} A"] * bool(info.unattended_amps) + [
         "its last setpoint"
-    ] * box.keeps_setpoint
+    ] * info.keeps_setpoint
     return f"If the agent dies, the charger may go on giving {' or '.join(parts)}, which takes room under the cap."
 
 
-def _watchdog_s(box: ChargerInfo | None) -> float | None:
-    if box is None or (box.lapsed and not box.watchdog_s):
+def _watchdog_s(info: ChargerInfo | None) -> float | None:
+    if info is None or (info.lapsed and not info.watchdog_s):
         return None
-    return box.watchdog_s or box.slow_watchdog_s
+    return info.watchdog_s or info.slow_watchdog_s
 
 
-def _failsafe_fixes(box: ChargerInfo) -> list[str]:
-    return [f"{unattended_text(box)} {box.advice}".strip()] if box.unattended_amps or box.keeps_setpoint else []
+def _failsafe_fixes(info: ChargerInfo) -> list[str]:
+    return [f"{unattended_text(info)} {info.advice}".strip()] if info.unattended_amps or info.keeps_setpoint else []
 
 
-def _fixes_before_arming(installed: Installed, box: ChargerInfo) -> list[str]:
+def _fixes_before_arming(installed: Installed, info: ChargerInfo) -> list[str]:
     """What the agent will set by itself is nothing to fix yet."""
     model = installed.model
     notes = []
-    if box.lapsed and not box.watchdog_s:
+    if info.lapsed and not info.watchdog_s:
         notes.append("Its watchdog has run out, as it does with no agent. Probe again while the agent runs.")
-    if box.lapsed or (model.watchdog_range_s and not box.lacks_watchdog):
-        box = replace(box, watchdog_s=installed.watchdog_s)
-    if box.failsafe_amps and model.profile and "failsafe" in model.profile.startup:
-        now = f"Its failsafe current is {box.failsafe_amps:g} A for now."
+    if info.lapsed or (model.watchdog_range_s and not info.lacks_watchdog):
+        info = replace(info, watchdog_s=installed.watchdog_s)
+    if info.failsafe_amps and model.profile and "failsafe" in model.profile.startup:
+        now = f"Its failsafe current is {info.failsafe_amps:g} A for now."
         notes.append(f"{now} The agent will ask for 0 A: probe again while it runs.")
-        box = replace(box, failsafe_amps=0.0)
-    return [*_failsafe_fixes(box), *notes]
+        info = replace(info, failsafe_amps=0.0)
+    return [*_failsafe_fixes(info), *notes]
 
 
 def _url(installed: Installed) -> str:

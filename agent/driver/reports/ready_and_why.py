@@ -93,8 +93,8 @@ def reason(agent: Agent, plan: Plan) -> str:
     if needs.fuel_price is not None and not car.driver.charge_now and all(p >= needs.fuel_price for p, _ in offers):
         return "Fuel is cheaper than electricity until the next departure."
     if agent.charger and agent.charger.box and not agent.setpoint(needs.at_s).ceiling_w():
-        box = agent.charger.box
-        return f"{unattended_text(box)} The cap has no such room, so the car waits. {box.advice}".strip()
+        info = agent.charger.box
+        return f"{unattended_text(info)} The cap has no such room, so the car waits. {info.advice}".strip()
     if not agent.booking_client.free_to_ask:
         return "Asking the fleet for power."
     return "The fleet's cap leaves no room." + " The car is on the waiting list." * any(plan.shortfalls())

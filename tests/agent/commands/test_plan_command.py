@@ -96,7 +96,7 @@ def test_mistakes_get_a_message_and_no_traceback(tmp_path, arguments, code, mess
     assert "Traceback" not in done.stderr
 
 
-def test_planning_with_no_level_says_what_it_assumes(tmp_path):
+def test_planning_with_no_soc_says_what_it_assumes(tmp_path):
     (tmp_path / "prices.csv").write_text(price_table({}))
     options = ("--prices", tmp_path / "prices.csv", "--at", iso(at("22:00")))
     done = run("valleyfill", "plan", "--config", write_agent(tmp_path / "car", due(at("07:00", -3), 50)), *options)

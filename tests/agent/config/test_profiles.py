@@ -24,7 +24,7 @@ def load(folder, text, **options):
     return read_config(path)
 
 
-def test_the_manuals_example_drives_its_box(site, tmp_path):
+def test_the_manuals_example_drives_its_charger(site, tmp_path):
     site.open(at("22:01"), cap_kw=3)
     (tmp_path / "my-box.toml").write_text(example())
     car = site.add_car("car", due(at("23:00"), 100), 0, charger={"model": "../my-box.toml"})

@@ -62,7 +62,7 @@ def optimum(legs, rows, at_s, soc_kwh, efficiency):
     """The least shortfall, and then the least cost. A leg is (plugged from, leaves, needs, uses)."""
     lp = highspy.Highs()
     lp.silent()
-    level = soc_kwh + lp.addVariable(0, 0)
+    battery_kwh = soc_kwh + lp.addVariable(0, 0)
     costs = [lp.addVariable(0, 0)]
     short = []
     towed = []
@@ -70,15 +70,15 @@ def optimum(legs, rows, at_s, soc_kwh, efficiency):
         spans = [(min(end_s, leave_s) - max(start_s, from_s, at_s), price) for start_s, end_s, price in rows]
         bought = [(lp.addVariable(0, 10 * seconds / 3600), price) for seconds, price in spans if seconds > 0]
         costs += [price * kwh for kwh, price in bought]
-        level = lp.qsum([level, *(efficiency * kwh for kwh, _ in bought)])
+        battery_kwh = lp.qsum([battery_kwh, *(efficiency * kwh for kwh, _ in bought)])
         short.append(lp.addVariable(0, 100))
         towed.append(lp.addVariable(0, 100))
-        lp.addConstr(level <= 50)
-        lp.addConstr(level + short[-1] >= need_kwh)
-        level = level + towed[-1] - use_kwh
-        lp.addConstr(level >= 0)
+        lp.addConstr(battery_kwh <= 50)
+        lp.addConstr(battery_kwh + short[-1] >= need_kwh)
+        battery_kwh = battery_kwh + towed[-1] - use_kwh
+        lp.addConstr(battery_kwh >= 0)
     # No more is bought than the trips need, however low the price.
-    lp.minimize(lp.qsum([*costs, *(100 * kwh for kwh in short), *(2000 * kwh for kwh in towed), 10 * level]))
+    lp.minimize(lp.qsum([*costs, *(100 * kwh for kwh in short), *(2000 * kwh for kwh in towed), 10 * battery_kwh]))
     assert lp.getModelStatus() == highspy.HighsModelStatus.kOptimal
     return [lp.val(each) / efficiency for each in short], lp.val(lp.qsum(costs))
 

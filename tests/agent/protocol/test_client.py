@@ -27,7 +27,7 @@ SCHEDULE = Schedule((Trip(time(7), days=frozenset(range(7)), charge_to=0.8),))
 FULL_POWER = Booking({SLOT: 3680, SLOT + 1: 2300})
 
 
-class Bench:
+class LoneAgent:
     def __init__(self, state=None, boot_id="boot", wall_error_s=0):
         self.agent = Agent(SETTINGS, SCHEDULE, state or AgentState("abc", "owner"), boot_id)
         self.mono_s = 0.0
@@ -75,11 +75,11 @@ class Bench:
 
 @pytest.fixture
 def charging():
-    bench = Bench()
-    bench.connect()
-    assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 16
-    bench.meter(16)
-    return bench
+    lone = LoneAgent()
+    lone.connect()
+    assert lone.grant(Stamp(5, 2), FULL_POWER, nonce=lone.sent[-1].nonce) == 16
+    lone.meter(16)
+    return lone
 
 
 def test_only_a_higher_stamp_for_this_installation_is_applied(charging):
@@ -108,7 +108,7 @@ def test_it_turns_down_before_an_edge_by_the_watchdog_the_skew_and_the_cars_reac
     assert [charging.step(seconds) for seconds in (600 - 22.1, 0.2, 900 - 0.2, 0.2)] == [16, 10, 10, 0]
 
 
-def test_pencilled_power_is_not_drawn(charging):
+def test_tentative_power_is_not_drawn(charging):
     assert charging.grant(Stamp(5, 3), Booking({}, {SLOT: 3680}, tentative_from=SLOT)) == 0
     assert charging.grant(Stamp(5, 4), Booking({}, {SLOT: 3680}, tentative_from=SLOT + 1)) == 16
 
@@ -142,21 +142,21 @@ def test_busy_is_ignored_when_nothing_was_asked(charging):
 
 
 def test_after_a_restart_the_grant_holds_only_if_the_time_is_known(charging):
-    assert Bench(charging.saved, wall_error_s=-1e9).step() == 16
-    rebooted = Bench(charging.saved, boot_id="another")
+    assert LoneAgent(charging.saved, wall_error_s=-1e9).step() == 16
+    rebooted = LoneAgent(charging.saved, boot_id="another")
     assert rebooted.step() == 0
     rebooted.agent.set_kernel_synchronised(True, rebooted.now)
     assert rebooted.step() == 16
 
 
 def test_the_aggregators_time_counts_only_in_a_prompt_answer():
-    bench = Bench(wall_error_s=-7200)
-    bench.connect()
-    assert bench.grant(Stamp(5, 2), FULL_POWER) == 0
-    bench.mono_s += 2.5
-    assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 0
-    bench.step(20)  # it asks again by itself
-    assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 16
+    lone = LoneAgent(wall_error_s=-7200)
+    lone.connect()
+    assert lone.grant(Stamp(5, 2), FULL_POWER) == 0
+    lone.mono_s += 2.5
+    assert lone.grant(Stamp(5, 2), FULL_POWER, nonce=lone.sent[-1].nonce) == 0
+    lone.step(20)  # it asks again by itself
+    assert lone.grant(Stamp(5, 2), FULL_POWER, nonce=lone.sent[-1].nonce) == 16
 
 
 def test_a_grant_by_another_clock_waits_for_that_clocks_time(charging):
@@ -170,11 +170,11 @@ def test_a_grant_by_another_clock_waits_for_that_clocks_time(charging):
 
 
 def test_after_a_reboot_the_kernel_counts_with_the_aggregators_known_error():
-    bench = Bench(wall_error_s=-7200)
-    bench.agent.set_kernel_synchronised(True, bench.now)
-    bench.connect()
-    bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce, clock=1, synchronised=False)
-    rebooted = Bench(bench.saved, boot_id="another", wall_error_s=-7200)
+    lone = LoneAgent(wall_error_s=-7200)
+    lone.agent.set_kernel_synchronised(True, lone.now)
+    lone.connect()
+    lone.grant(Stamp(5, 2), FULL_POWER, nonce=lone.sent[-1].nonce, clock=1, synchronised=False)
+    rebooted = LoneAgent(lone.saved, boot_id="another", wall_error_s=-7200)
     rebooted.agent.set_kernel_synchronised(True, rebooted.now)
     assert rebooted.step() == 16
 
@@ -185,7 +185,7 @@ def test_a_day_after_the_last_answer_it_keeps_further_from_the_edges(charging):
 
 
 def test_f16_a_clock_that_says_1970_books_nothing_and_its_jump_counts_for_nothing(charging):
-    woken = Bench(charging.saved, boot_id="another", wall_error_s=-START_S)
+    woken = LoneAgent(charging.saved, boot_id="another", wall_error_s=-START_S)
     assert woken.step(300) == 0
     assert "not trusted" in live_status.status(woken.agent, woken.now, [])["reason"]
     assert woken.agent.state().booking == FULL_POWER
@@ -197,7 +197,7 @@ def test_f16_a_clock_that_says_1970_books_nothing_and_its_jump_counts_for_nothin
 
 def test_with_no_time_it_draws_only_its_fallback(charging):
     charging.grant(Stamp(5, 3), FULL_POWER, failsafe=FailsafeReserve(1840), fallback_w=1840)
-    woken = Bench(charging.saved, boot_id="another", wall_error_s=-START_S)
+    woken = LoneAgent(charging.saved, boot_id="another", wall_error_s=-START_S)
     assert [woken.step(seconds) for seconds in (59, 2)] == [0, 8]
 
 
@@ -216,14 +216,14 @@ def test_f18_retained_prices_are_judged_by_the_times_in_them(charging, age_h, es
 
 @pytest.mark.parametrize("step_s", [300, -300])
 def test_a_step_of_the_clock_is_not_time_in_which_the_car_refused(step_s):
-    bench = Bench()
-    bench.connect()
-    assert bench.grant(Stamp(5, 2), FULL_POWER, nonce=bench.sent[-1].nonce) == 16
+    lone = LoneAgent()
+    lone.connect()
+    assert lone.grant(Stamp(5, 2), FULL_POWER, nonce=lone.sent[-1].nonce) == 16
     not_yet_drawing = Observation(Reading(State.CHARGING, 0, 0, 0.0), 16, 16, 16)
-    bench.agent.on_charger(not_yet_drawing, bench.now)
-    bench.connect()
-    bench.grant(Stamp(5, 3), FULL_POWER, nonce=bench.sent[-1].nonce, time_s=START_S + step_s, clock=1)
+    lone.agent.on_charger(not_yet_drawing, lone.now)
+    lone.connect()
+    lone.grant(Stamp(5, 3), FULL_POWER, nonce=lone.sent[-1].nonce, time_s=START_S + step_s, clock=1)
     for seconds, refusals in ((170, 0), (20, 1)):
-        bench.step(seconds)
-        bench.agent.on_charger(not_yet_drawing, bench.now)
-        assert bench.agent.car.refusals == refusals
+        lone.step(seconds)
+        lone.agent.on_charger(not_yet_drawing, lone.now)
+        assert lone.agent.car.refusals == refusals

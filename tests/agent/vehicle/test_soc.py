@@ -1,4 +1,4 @@
-"""The level across absences, and what is learnt from the meter."""
+"""The state of charge across absences, and what is learnt from the meter."""
 
 import pytest
 
@@ -50,7 +50,7 @@ def charge(car, from_s, minutes, amps_at, offered_amps=40):
 
 def test_f11_a_taper_is_learnt_and_gets_its_time_in_the_next_stay():
     car = plugged_car(80, at("20:00"))
-    charge(car, at("20:00"), 85, lambda level: 40 if level < 0.95 else 12)
+    charge(car, at("20:00"), 85, lambda soc: 40 if soc < 0.95 else 12)
     again = SocEstimator(SETTINGS, CarState(40, "driver", at("20:00"), plugged=True), car.driver)
     schedule = ScheduleText.of(due(at("07:00", 1), 100), "").schedule()
     (stay,) = needs_now(SETTINGS, schedule, again, SETTINGS.limits(40), Grid(), at("20:00")).stays
@@ -74,7 +74,7 @@ def test_a_low_offer_teaches_nothing(percent):
 
 
 @pytest.mark.parametrize(("percent", "efficiency"), [(52, 0.8), (25, 1)], ids=["losses", "a slip of the finger"])
-def test_losses_are_learnt_from_two_levels(percent, efficiency):
+def test_losses_are_learnt_from_two_states_of_charge(percent, efficiency):
     car = plugged_car(20, at("20:00"))
     charge(car, at("20:00"), 120, lambda _: 40)
     car.set_soc(percent / 100, at("22:00"))

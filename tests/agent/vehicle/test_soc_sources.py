@@ -1,4 +1,4 @@
-"""The battery's level from the car."""
+"""The state of charge from the car."""
 
 import contextlib
 
@@ -37,7 +37,7 @@ KONA = [
         ("standard", ["7E802415B"], None),
     ],
 )
-def test_a_reply_is_a_level_or_unknown(profile, frames, percent):
+def test_a_reply_is_a_soc_or_unknown(profile, frames, percent):
     assert profile in shipped("vehicles")
     assert parse_vehicle(load_shipped("vehicles", profile)).percent("\r".join(frames)) == pytest.approx(
         percent, abs=0.01
@@ -47,7 +47,7 @@ def test_a_reply_is_a_level_or_unknown(profile, frames, percent):
 def test_a_car_that_is_off_hears_nothing(tmp_path):
     adapter = Elm327({"220105": KONA}, volts=12.5)
     with contextlib.closing(DeviceServer(lambda: 0)) as server, server.on_pty(adapter) as url:
-        source = level(tmp_path, source="elm327", url=url, profile="kona-niro")
+        source = soc_source(tmp_path, source="elm327", url=url, profile="kona-niro")
         assert (read_percent(source.address, source.vehicle, only_if_awake=True), adapter.heard_by_car) == (None, [])
         adapter.volts = 14.1
         assert read_percent(source.address, source.vehicle, only_if_awake=True) == 80.5
@@ -74,8 +74,8 @@ def test_silence_is_asked_less_and_less():
     assert asked == [0, 600, 1800, 4200, 7800]
 
 
-def level(folder, **keys):
-    return read_config(write_agent(folder / "car", "", level=keys)).level
+def soc_source(folder, **keys):
+    return read_config(write_agent(folder / "car", "", level=keys)).soc_source
 
 
 @pytest.mark.parametrize(
@@ -88,7 +88,7 @@ def level(folder, **keys):
     ],
 )
 def test_topics_and_payloads(tmp_path, keys, topic, payload):
-    source = level(tmp_path, **keys)
+    source = soc_source(tmp_path, **keys)
     assert (source.name, source.share(payload)) == (topic, 0.625)
     for rubbish in (b"unavailable", b"\xff", b"[" * 9000, b"101", b'{"SOC": null}'):
         with pytest.raises(FormatError):
@@ -98,11 +98,11 @@ def test_topics_and_payloads(tmp_path, keys, topic, payload):
 @pytest.mark.parametrize("topic", ["cars/#", "valleyfill/depot/clusters", ""])
 def test_a_topic_is_one_topic_outside_the_fleets(tmp_path, topic):
     with pytest.raises(InputError, match=r"level\.topic"):
-        level(tmp_path, source="mqtt", topic=topic)
+        soc_source(tmp_path, source="mqtt", topic=topic)
 
 
 @pytest.mark.parametrize("own_link", [False, True])
-def test_a_level_arrives_through_mosquitto(processes, own_link):
+def test_a_soc_arrives_through_mosquitto(processes, own_link):
     processes.mosquitto()
     source = {"source": "teslamate"} | ({"broker": {"url": processes.broker_url}} if own_link else {})
     path = write_agent(processes.folder / "car", "", processes.broker_url, processes.charger().url, level=source)
