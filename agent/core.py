@@ -88,7 +88,7 @@ class Agent:
         if isinstance(event, Subscribing | Refused):
             return
         if not isinstance(event, Received):
-            self.booking_client.set_connected(isinstance(event, Connected))
+            self.booking_client.on_connection(isinstance(event, Connected))
             self._status_reporter.last = None
             self._prices_awaited_s = now.mono_s + _PRICES_WAIT_S
             if self.booking_client.connected:
@@ -100,8 +100,7 @@ class Agent:
         elif event.topic == topics.vehicle(self.settings.vehicle, "grant"):
             answer = codec.unpack(event.payload, *_ANSWERS)
             if isinstance(answer, Busy):
-                self.booking_client.put_off(answer.retry_s, now.mono_s)
-                self.booking_client.refused = answer.refused or self.booking_client.refused
+                self.booking_client.on_busy(answer, now.mono_s)
             else:
                 self._on_grant(answer, now)
         elif event.topic == topics.vehicle(self.settings.vehicle, "receipt"):
@@ -152,7 +151,7 @@ class Agent:
             self._on_time_change(now)
 
     def on_saved(self, state: AgentState) -> None:
-        self.booking_client.saved_stamp = state.stamp
+        self.booking_client.on_saved(state.stamp)
         self._saved_metered_kwh = state.car.metered_kwh
         self.meter.on_saved(state.meter)
         self._status_reporter.disk_fails = False
@@ -169,13 +168,13 @@ class Agent:
             self._save_s = math.inf
             self._commands.append(Save(self.state()))
             self._publish_status()
-        if self.booking_client.confirm_owed and (
+        if self.booking_client.can_send_confirmation and (
             confirm := self.booking_client.confirmation(self.setpoint(now.utc_s).has_fallen())
         ):
             self._send("request", confirm)
         if question := self.booking_client.question(now.mono_s):
             self._send("request", question)
-        self._outage_s = (self._outage_s or now.mono_s + _OUTAGE_S) if self.booking_client.unanswered else None
+        self._outage_s = (self._outage_s or now.mono_s + _OUTAGE_S) if self.booking_client.out_of_reach else None
         commands = [*self._commands, *self.records(now.mono_s)]
         self._commands = []
         return commands
@@ -276,15 +275,16 @@ class Agent:
                 self._on_time_change(now)
             if grant.clock != self.time.heard.clock:
                 # The old grant by the old time is what the ledger has allowed for.
-                booking_client.ask_the_time()
+                booking_client.check_in()
                 return
+        result = booking_client.on_grant(grant, now.mono_s)
         if answer:
-            if booking_client.take_answer(grant, now.mono_s):
+            if result.taken:
                 self._request_policy.on_taken()
             else:
                 self._request_policy.on_forgotten()
                 self._review_s = 0.0
-        if booking_client.apply(grant):
+        if result.applied:
             self._save_s = 0.0
             self._review_by(now.mono_s + _AFTER_GRANT_S)
             if grant.stamp.epoch != epoch:
@@ -351,7 +351,7 @@ class Agent:
             if self.car.state.plugged and self.shortfall_kwh > SHORT_KWH:
                 # Offers go only to vehicles in reach, and a late last will can make this one seem gone.
                 if now.mono_s >= booking_client.asked_s + _SHORT_CHECK_IN_S:
-                    booking_client.ask_the_time()
+                    booking_client.check_in()
                 self._review_by(now.mono_s + _SHORT_CHECK_IN_S)
         elif booking_client.in_step:
             self._review_by(now.mono_s + _AFTER_GRANT_S)

@@ -47,7 +47,7 @@ class BareVehicle:
         self._meter = meter
         self.booked = False
         self._booking_client = BookingClient(AgentState("card", root))
-        self._booking_client.set_connected(True)
+        self._booking_client.on_connection(True)
         self._send("online", Presence("card", True))
 
     def step(self):
@@ -65,15 +65,24 @@ class BareVehicle:
         booking_client = self._booking_client
         answer = codec.unpack(payload, Grant, Busy)
         if isinstance(answer, Busy):
-            booking_client.put_off(answer.retry_s, time.monotonic())
+            booking_client.on_busy(answer, time.monotonic())
             return
-        if booking_client.is_answer(answer):
-            self.booked |= booking_client.take_answer(answer, time.monotonic())
         old = booking_client.drawable
-        if booking_client.apply(answer):
-            booking_client.saved_stamp = booking_client.stamp
+        result = booking_client.on_grant(answer, time.monotonic())
+        if result.taken:
+            self.booked = True
+        if result.applied:
+            booking_client.on_saved(answer.stamp)
             self._meter.change(old, booking_client.drawable)
-            self._send("status", Status("card", "unplugged", 0, 0.0, 0.0, booking_client.holdings()))
+            status = Status(
+                installation="card",
+                state="unplugged",
+                power_w=0,
+                metered_kwh=0.0,
+                shortfall_kwh=0.0,
+                holdings=booking_client.holdings(),
+            )
+            self._send("status", status)
         self.step()
 
     def _send(self, leaf, message):

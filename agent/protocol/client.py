@@ -1,23 +1,62 @@
-"""The agent's side of the booking protocol: ask until answered, apply only newer grants, confirm only when safe."""
+"""Books power with the aggregator: asks until answered, applies only newer grants, and confirms only when safe."""
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
+from agent.protocol import states
 from agent.protocol.clock import PROMPT_S
+from agent.protocol.states import AgentConfirmation, AgentEvent, AgentLink
 from agent.state import AgentState
-from valleyfill.model.limits import FailsafeDraw, Limits
+from valleyfill.model.limits import FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
-from valleyfill.model.slots import HOUR_S, Booking, since
-from valleyfill.protocol.messages import Confirm, Grant, Hello, Holdings, Request, Run
+from valleyfill.model.slots import HOUR_S, Booking, Grid, PowerSchedule, since
+from valleyfill.protocol.messages import Busy, Confirm, Grant, Hello, Holdings, Request, Run, Stamp
 
 _FIRST_RETRY_S = 2.0
 _LAST_RETRY_S = 20.0
 _PUT_OFF_S = (1.0, 600.0)  # the least and the most that a busy aggregator can ask for
-_CHECK_IN_S = HOUR_S  # keeps the time fresh
+_CHECK_IN_S = HOUR_S  # between the hellos of an idle agent, whose answers keep its clock right
+
+
+class GrantResult(NamedTuple):
+    """What a grant turned out to be."""
+
+    answered: bool  # it answers the open question
+    taken: bool  # that question was a request, and the aggregator took it
+    applied: bool  # it is newer than the grant held before, and has replaced that
+
+
+class BookingSnapshot(NamedTuple):
+    """The grant that the agent holds, and how it stands with the aggregator."""
+
+    link: AgentLink
+    installation: str
+    seq: int
+    stamp: Stamp
+    grid: Grid
+    booking: Booking
+    drawable: PowerSchedule
+    failsafe: FailsafeReserve
+    fallback_w: int
+    refused: str
+    cut_down: str
+
+    @property
+    def free_to_ask(self) -> bool:
+        return self.link in states.FREE_TO_ASK
+
+    @property
+    def out_of_reach(self) -> bool:
+        return self.link in states.OUT_OF_REACH
 
 
 class BookingClient:
+    """The agent's end of the booking protocol. It holds the grant, and follows the tables of `states.py`."""
+
     def __init__(self, state: AgentState) -> None:
+        self.link = AgentLink.OFFLINE
+        self.confirming = AgentConfirmation.OFFLINE
         self.installation = state.installation
         self.seq = state.seq
         self.stamp = state.stamp
@@ -27,60 +66,114 @@ class BookingClient:
         self.failsafe = state.failsafe
         self.fallback_w = state.fallback_w
         self.saved_stamp = state.stamp
-        self._run = Run()
-        self.connected = False
-        self.in_step = False  # the aggregator has answered on this connection
-        self.confirm_owed = False
         self.refused = ""  # why the aggregator will not take the open question
         self.cut_down = ""  # why it took only a part of the last request
-        self._request: Request | None = None
+        self.asked_s = 0.0
+        self.due_s = math.inf  # when the next question goes out
+        self._run = Run()
+        self._request: Request | None = None  # kept to be repeated
         self._nonce = 0
         self._retry_s = _FIRST_RETRY_S
-        self.asked_s = 0.0
-        self.due_s = math.inf
+
+    @property
+    def connected(self) -> bool:
+        return self.confirming in states.ONLINE
+
+    @property
+    def in_step(self) -> bool:
+        return self.link not in states.NOT_IN_STEP
 
     @property
     def free_to_ask(self) -> bool:
-        return self.in_step and self._request is None
+        return self.link in states.FREE_TO_ASK
 
     @property
-    def unanswered(self) -> bool:
-        return not self.in_step or self._retry_s > 2 * _FIRST_RETRY_S
+    def out_of_reach(self) -> bool:
+        return self.link in states.OUT_OF_REACH
 
     def holdings(self) -> Holdings:
         return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.failsafe)
 
-    def set_connected(self, connected: bool) -> None:
-        self.connected = connected
-        self.in_step = False
-        self._request = None
-        self.refused = ""
-        self._retry_s = _FIRST_RETRY_S
-        self.due_s = 0.0 if connected else math.inf
+    def snapshot(self) -> BookingSnapshot:
+        return BookingSnapshot(
+            link=self.link,
+            installation=self.installation,
+            seq=self.seq,
+            stamp=self.stamp,
+            grid=self.grid,
+            booking=self.booking,
+            drawable=self.drawable,
+            failsafe=self.failsafe,
+            fallback_w=self.fallback_w,
+            refused=self.refused,
+            cut_down=self.cut_down,
+        )
+
+    def is_for_us(self, grant: Grant) -> bool:
+        return grant.installation == self.installation
+
+    def is_answer(self, grant: Grant) -> bool:
+        return grant.nonce == self._nonce != 0
+
+    def has_twin(self, grant: Grant) -> bool:
+        """Whether a copy of this agent runs elsewhere: the grant names a process that started after this one."""
+        return grant.run.clock == self._run.clock and grant.run.since_s > self._run.since_s > 0
+
+    def on_connection(self, connected: bool) -> None:
+        event = AgentEvent.CONNECTED if connected else AgentEvent.DISCONNECTED
+        self._move_confirmation(event)
+        if self._move(event):
+            self.refused = ""
+            self._set_next_question(None, due_s=0.0 if connected else math.inf)
+
+    def on_grant(self, grant: Grant, mono_s: float) -> GrantResult:
+        answered = self.is_answer(grant)
+        taken = answered and self._request is not None and grant.taken
+        if answered:
+            self._take_answer(grant, mono_s)
+        return GrantResult(answered, taken, applied=self.apply(grant))
+
+    def on_busy(self, busy: Busy, mono_s: float) -> None:
+        """The aggregator has dropped a question, and says when to repeat it."""
+        self.refused = busy.refused or self.refused
+        if self._move(AgentEvent.BUSY):
+            least_s, most_s = _PUT_OFF_S
+            self.due_s = mono_s + min(max(least_s, busy.retry_s), most_s)
+
+    def on_saved(self, stamp: Stamp) -> None:
+        """The grant with this stamp is on disk, so it may be confirmed."""
+        self.saved_stamp = stamp
 
     def ask(
         self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool, failsafe_draw: FailsafeDraw
     ) -> None:
+        """Make a request for this plan the next question."""
+        if not self._move(AgentEvent.NEW_PLAN):
+            return
         self.seq += 1
-        self._request = Request(
-            self.installation,
-            0,
-            self.seq,
-            self.stamp,
-            cluster,
-            plugged,
-            needs,
-            limits,
-            wanted.firm,
-            wanted.optional,
-            failsafe_draw,
+        request = Request(
+            installation=self.installation,
+            nonce=0,
+            seq=self.seq,
+            basis=self.stamp,
+            cluster=cluster,
+            plugged=plugged,
+            needs=needs,
+            limits=limits,
+            firm=wanted.firm,
+            optional=wanted.optional,
+            failsafe_draw=failsafe_draw,
         )
-        self._retry_s = _FIRST_RETRY_S
-        self.due_s = 0.0
+        self._set_next_question(request, due_s=0.0)
+
+    def check_in(self) -> None:
+        """Bring the next hello forward. Its answer gives the time, and shows the aggregator that the agent is there."""
+        if self._move(AgentEvent.CHECK_IN_WANTED):
+            self.due_s = 0.0
 
     def question(self, mono_s: float) -> Hello | Request | None:
         """The message to send now, for the first time or again."""
-        if mono_s < self.due_s:
+        if mono_s < self.due_s or not self._move(AgentEvent.TIMER):
             return None
         self._nonce = max(self._nonce + 1, int(mono_s * 1e6) % 10**14)
         self.asked_s = mono_s
@@ -90,52 +183,26 @@ class BookingClient:
             return Hello(self.installation, self._nonce, self.holdings(), self._run)
         return replace(self._request, nonce=self._nonce, run=self._run)
 
-    def put_off(self, retry_s: float, mono_s: float) -> None:
-        """The aggregator is busy: repeat the question that it has not answered, if any, only after this time."""
-        least_s, most_s = _PUT_OFF_S
-        if self._retry_s > _FIRST_RETRY_S:
-            self.due_s = mono_s + min(max(least_s, retry_s), most_s)
+    @property
+    def can_send_confirmation(self) -> bool:
+        """Whether one is owed, and there is a connection for it."""
+        return self.confirming is AgentConfirmation.ONLINE_OWING
 
-    def ask_the_time(self) -> None:
-        if not self.unanswered and self._request is None and self._retry_s == _FIRST_RETRY_S:
-            self.due_s = 0.0
-
-    def has_twin(self, grant: Grant) -> bool:
-        """Another process was first answered after this one was, so it is no predecessor."""
-        return grant.run.clock == self._run.clock and grant.run.since_s > self._run.since_s > 0
-
-    def is_for_us(self, grant: Grant) -> bool:
-        return grant.installation == self.installation
-
-    def is_answer(self, grant: Grant) -> bool:
-        return grant.nonce == self._nonce != 0
-
-    def take_answer(self, grant: Grant, mono_s: float) -> bool:
-        """True if the aggregator took the request, rather than only saying where things stand."""
-        taken = self._request is not None and grant.taken
-        self.refused = ""
-        self.cut_down = grant.cut_down
-        if not self._run.since_s or self._run.clock != grant.clock:
-            self._run = Run(grant.clock, grant.time_s)
-        self.seq = max(self.seq, grant.seq)
-        self._request = None
-        self._nonce = self._nonce + 1
-        # A ledger that is behind us has lost track: a hello shows it what we hold.
-        self.in_step = grant.stamp >= self.stamp
-        # A slow answer does not give the time, and with no time the agent would ask for nothing.
-        wait_s = _CHECK_IN_S if mono_s - self.asked_s <= PROMPT_S else _LAST_RETRY_S
-        self._retry_s = _FIRST_RETRY_S
-        self.due_s = mono_s + (wait_s if self.in_step else _FIRST_RETRY_S)
-        return taken
+    def confirmation(self, current_has_fallen: bool) -> Confirm | None:
+        """The confirmation to send now, if one is owed and it is safe to give."""
+        safe = current_has_fallen and self.saved_stamp == self.stamp
+        if safe and self._move_confirmation(AgentEvent.SAFE_TO_CONFIRM):
+            return Confirm(self.installation, self.stamp)
+        return None
 
     def apply(self, grant: Grant) -> bool:
-        """True if the grant is newer than the one held."""
+        """Hold this grant if it is newer than the one held, and say whether it is."""
         if grant.stamp < self.stamp:
             return False
-        self.confirm_owed = grant.confirm
+        self._move_confirmation(AgentEvent.GRANT_TO_CONFIRM if grant.confirm else AgentEvent.PLAIN_GRANT)
         if grant.stamp == self.stamp:
             return False
-        # The slot just ended stays on record, or its edge would look like a fresh start.
+        # The slot just ended is kept, so that a charge that runs on across its edge is not taken for a new one.
         first = grant.grid.slot_at(grant.time_s)
         ended = {slot: watts for slot, watts in since(self.drawable, first - 1).items() if slot < first}
         self.drawable = (ended if grant.grid.slot_s == self.grid.slot_s else {}) | grant.booking.drawable()
@@ -146,8 +213,36 @@ class BookingClient:
         self.fallback_w = grant.fallback_w
         return True
 
-    def confirmation(self, current_has_fallen: bool) -> Confirm | None:
-        if not (self.confirm_owed and self.connected and self.saved_stamp == self.stamp and current_has_fallen):
-            return None
-        self.confirm_owed = False
-        return Confirm(self.installation, self.stamp)
+    def _take_answer(self, grant: Grant, mono_s: float) -> None:
+        if not self._move(AgentEvent.ANSWER if grant.stamp >= self.stamp else AgentEvent.OUTDATED_ANSWER):
+            return
+        self.refused = ""
+        self.cut_down = grant.cut_down
+        if not self._run.since_s or self._run.clock != grant.clock:
+            self._run = Run(grant.clock, grant.time_s)
+        self.seq = max(self.seq, grant.seq)
+        self._nonce += 1  # so that a repeat of this answer is not taken for another
+        if not self.in_step:
+            wait_s = _FIRST_RETRY_S
+        elif mono_s - self.asked_s > PROMPT_S:
+            wait_s = _LAST_RETRY_S  # a slow answer does not give the time, without which nothing can be booked
+        else:
+            wait_s = _CHECK_IN_S
+        self._set_next_question(None, due_s=mono_s + wait_s)
+
+    def _set_next_question(self, request: Request | None, due_s: float) -> None:
+        """With no request, the question is a hello."""
+        self._request = request
+        self._retry_s = _FIRST_RETRY_S
+        self.due_s = due_s
+
+    def _move(self, event: AgentEvent) -> bool:
+        """Follow the table. False if it has no row for this event in this state."""
+        after = states.TRANSITIONS.get((self.link, event))
+        self.link = after or self.link
+        return after is not None
+
+    def _move_confirmation(self, event: AgentEvent) -> bool:
+        after = states.CONFIRM_TRANSITIONS.get((self.confirming, event))
+        self.confirming = after or self.confirming
+        return after is not None

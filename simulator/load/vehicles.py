@@ -121,7 +121,7 @@ class LoadFleet:
     def reconnect(self) -> None:
         """All at once, as when the broker comes back."""
         for vehicle in self.vehicles.values():
-            vehicle.booking_client.set_connected(True)
+            vehicle.booking_client.on_connection(True)
             self._open.add(vehicle)
             heapq.heappush(self._questions, (0.0, next(self._order), vehicle))
 
@@ -142,7 +142,7 @@ class LoadFleet:
         assert self._clusters
         vehicle.cluster = nearest(self._clusters, day_of(vehicle.needs, UTC))
         self._send(vehicle, "online", Presence(_INSTALLATION, True), retain=True)
-        vehicle.booking_client.set_connected(True)
+        vehicle.booking_client.on_connection(True)
         self._ask(vehicle)
 
     def _ask(self, vehicle: LoadVehicle) -> None:
@@ -181,30 +181,38 @@ class LoadFleet:
         grant = codec.unpack(payload, *_ANSWERS)
         if isinstance(grant, Busy):
             self.counts["refused"] += 1
-            booking_client.put_off(grant.retry_s, mono_s)
+            booking_client.on_busy(grant, mono_s)
             return
         before = booking_client.drawable
         first = not vehicle.last_grant
-        if answer := booking_client.is_answer(grant):
-            asked = booking_client.in_step
-            taken = booking_client.take_answer(grant, mono_s)
-            self.counts["taken"] += taken
+        was_in_step = booking_client.in_step
+        result = booking_client.on_grant(grant, mono_s)
+        if result.taken:
+            self.counts["taken"] += 1
+        if result.answered:
             if booking_client.in_step:
                 self._open.discard(vehicle)
-            if first or (asked and not taken):
+            if first or (was_in_step and not result.taken):
                 vehicle.told = False
                 self._review_by(vehicle, mono_s)
-        if changed := booking_client.apply(grant):
+        if result.applied:
             self._checker.follow(before, booking_client.drawable, grant.grid.slot_at(time.time()))
             self._heard_s = mono_s
-            booking_client.saved_stamp = booking_client.stamp
+            booking_client.on_saved(grant.stamp)
             self._review_by(vehicle, mono_s + _AFTER_GRANT_S)
-        if changed or answer:
+        if result.applied or result.answered:
             vehicle.last_grant = payload
         if confirm := booking_client.confirmation(current_has_fallen=True):
             self._send(vehicle, "request", confirm)
-        if changed and self.planning:
-            status = Status(_INSTALLATION, "waiting", 0, 0.0, 0.0, booking_client.holdings())
+        if result.applied and self.planning:
+            status = Status(
+                installation=_INSTALLATION,
+                state="waiting",
+                power_w=0,
+                metered_kwh=0.0,
+                shortfall_kwh=0.0,
+                holdings=booking_client.holdings(),
+            )
             self._send(vehicle, "status", status, retain=True)
 
     def _review_by(self, vehicle: LoadVehicle, due_s: float) -> None:

@@ -85,7 +85,7 @@ def _charge_now(agent: Agent, on: bool, now: Now) -> Json:
         return {"message": "The car charges by its plan again."}
     if agent.car.refusals:
         agent.car.resting_until_s = 0.0
-    if agent.booking_client.unanswered:
+    if agent.booking_client.out_of_reach:
         cause = ready_and_why.objection(agent) or "The aggregator is out of reach."
         later = "Until it answers, the car gets only what is already booked. Then it charges as fast as the cap allows."
         return {"message": f"{cause} {later}", "extra_cost": None}

@@ -37,7 +37,7 @@ def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Ca
         found["charger"] = Cause(text, wait_s if at_home or activity == "fault" else math.inf)
     if agent.booking_client.refused:
         found["fleet"] = Cause(ready_and_why.objection(agent), _SOON_S)
-    elif agent.booking_client.unanswered:
+    elif agent.booking_client.out_of_reach:
         text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
         found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
     if not agent.time.trusted and agent.booking_client.refused:

@@ -29,7 +29,7 @@ def plan_now(agent: Agent, now: Now) -> Plan:
         cause = "Something else controls the charger: switch that off."
     elif objected := ready_and_why.objection(agent):
         cause = objected
-    elif agent.booking_client.unanswered:
+    elif agent.booking_client.out_of_reach:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
     tariff = agent.fleet_prices.tariff(grid, utc_s)
     charges = _charges(agent, needs)
@@ -80,7 +80,7 @@ def status(agent: Agent, now: Now, problems: list[str]) -> Json:
             if max(change.usual_s, change.leave_s) > needs.at_s - DAY_S / 2
         ],
         "tank_percent": round(100 * fuel_left_l(agent, needs.at_s) / fuel.tank_l, 1) if fuel else None,
-        "fleet_reachable": not agent.booking_client.unanswered,
+        "fleet_reachable": not agent.booking_client.out_of_reach,
         "cluster": agent.cluster,
         "warnings": problems + refusal(agent, needs) + low_fuel(agent, plan) + shown["warnings"],
     }

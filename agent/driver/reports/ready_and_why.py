@@ -87,7 +87,7 @@ def reason(agent: Agent, plan: Plan) -> str:
         return "The car has what it needs."
     if objected := objection(agent):
         return objected
-    if agent.booking_client.unanswered:
+    if agent.booking_client.out_of_reach:
         return "Nothing is booked, and the aggregator is out of reach."
     offers = plan.offers(0, plan.tariff) if plan.tariff else []
     if needs.fuel_price is not None and not car.driver.charge_now and all(p >= needs.fuel_price for p, _ in offers):
