@@ -1,396 +1,391 @@
-"""The agent's decisions in one place: events and the time go in, commands and a current come out."""
+"""The agent's core, which joins its protocol, vehicle, charger and planning. It does no I/O and reads no clock."""
 
 import math
-import zlib
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 
 from agent.charger.limits import ChargerView
+from agent.charger.outage_fallback import OutageFallback
 from agent.charger.setpoint import Setpoint
+from agent.effects import AgentEffect, Follow, Save
+from agent.planning.cluster import ClusterChoice
 from agent.planning.prices import FleetPrices
+from agent.protocol import identity
 from agent.protocol.client import BookingClient
 from agent.protocol.clock import AgentClock
 from agent.protocol.meter_log import MeterLog
 from agent.protocol.requests import RequestPolicy
-from agent.protocol.status import StatusReporter
+from agent.protocol.status import StatusReporter, presence
 from agent.settings import Settings
-from agent.state import AgentState
+from agent.snapshot import AgentSnapshot
+from agent.state import AgentState, Notice
+from agent.timers import PAST_S, AgentTimers
+from agent.vehicle import driver_commands
 from agent.vehicle.needs import needs_now
 from agent.vehicle.soc import SocEstimator
 from firmware_bridge.control.loop import Observation
 from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, useful_soc_kwh
 from valleyfill.model.slots import Now
 from valleyfill.model.trips import Schedule
-from valleyfill.protocol import cluster_matching, codec, topics
-from valleyfill.protocol.link_events import Connected, LinkEvent, Publish, Received, Refused, Subscribing
-from valleyfill.protocol.messages import Busy, Clusters, Grant, Presence, Prices
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Connected, Disconnected, LinkEvent, Publish, Received
+from valleyfill.protocol.messages import Busy, Clusters, Grant, Prices
 from valleyfill.protocol.metering import Receipt
 
 _ANSWERS: tuple[type[Grant | Busy], ...] = (Grant, Busy)
-_PRICES_WAIT_S = 5.0  # before booking without them
-_AFTER_GRANT_S = 1.0
-_REVIEW_S = 60.0  # while charging
-_LAST_LOOK_S = 10.0  # before turning down for an edge, so that a slow car can go on without a break
-_SAVE_S = 300.0  # of the meter, which spares the SD card
-_MAX_SPREAD_S = 600.0
-_OUTAGE_S = 60.0  # with no answer, before the fallback is drawn
+_PRICES_WAIT_S = 5.0  # after connecting, before booking without prices
+_SOON_S = 1.0
+_REVIEW_S = 60.0  # between reviews while charging
+_SAVE_S = 300.0  # between saves while charging, to spare the SD card
+_SAVE_RETRY_S = 60.0
+_MAX_SPREAD_S = 600.0  # the longest that a review waits after new prices
 _SHORT_CHECK_IN_S = 300.0
-_PAST_S = 1e-3  # a timer fires just after its instant, whatever the rounding
-
-
-@dataclass(frozen=True, slots=True)
-class Save:
-    """Write this durably, then call `on_saved`."""
-
-    state: AgentState
-
-
-@dataclass(frozen=True, slots=True)
-class Follow:
-    """Listen to this price topic in place of the last."""
-
-    topic: str
-
-
-Command = Publish | Save | Follow
 
 
 class Agent:
-    def __init__(self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str) -> None:
-        self.settings = settings
-        self.schedule = replace(schedule, changes=state.driver.changes)
-        self._identity = replace(state, boot_id=boot_id)
-        self.time = AgentClock(state.clock_offset_s if boot_id and state.boot_id == boot_id else None, state.heard)
-        self.car = SocEstimator(settings, replace(state.car), replace(state.driver))
-        self.booking_client = BookingClient(state)
-        self.meter = MeterLog(state.installation, state.meter)
-        self.fleet_prices = FleetPrices(settings.jitter)
-        self.view = ChargerView(settings)
-        self._request_policy = RequestPolicy(self.fleet_prices)
-        self._status_reporter = StatusReporter()
-        self.cluster: int | None = None
-        self.shortfall_kwh = 0.0
-        self._goal_kwh = 0.0
-        self._classified_as: object = None
-        self._review_s = 0.0
-        self._prices_awaited_s = 0.0
-        self._save_s = 0.0
-        self._saved_metered_kwh = state.car.metered_kwh
-        self._commands: list[Command] = []
-        self._outage_s: float | None = None  # when the aggregator's silence becomes an outage
-        self.has_twin = False
+    """Decides, for one vehicle, what to book and what current to draw.
 
-    @property
-    def charger(self) -> Observation | None:
-        return self.view.seen
+    Events go in by the `on_*` methods, and effects come out of `step`. `granted_amps`, `due_s` and `snapshot` only
+    read. Each `now` is as the machine's own clocks give it.
+    """
+
+    def __init__(
+        self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str, cluster: int | None = None
+    ) -> None:
+        """`cluster` is for a shell that already listens to that cluster's prices."""
+        same_boot = bool(boot_id) and state.boot_id == boot_id
+        self._settings = settings
+        self._schedule = replace(schedule, changes=state.driver.changes)
+        self._loaded = replace(state, boot_id=boot_id)  # each save takes the owner and the origin from here
+        self._clock = AgentClock(state.clock_offset_s if same_boot else None, state.heard)
+        self._car = SocEstimator(settings, replace(state.car), replace(state.driver))
+        self._charger = ChargerView(settings)
+        self._booking_client = BookingClient(state)
+        self._meter_log = MeterLog(state.installation, state.meter)
+        self._fleet_prices = FleetPrices(settings.jitter)
+        self._cluster = ClusterChoice(settings.zone, cluster)
+        self._request_policy = RequestPolicy(self._fleet_prices)
+        self._status_reporter = StatusReporter()
+        self._fallback = OutageFallback()
+        self._timers = AgentTimers()
+        self._shortfall_kwh = 0.0
+        self._goal_kwh = 0.0  # the state of charge beyond which more serves no trip
+        self._prices_awaited_s = 0.0
+        self._saved_metered_kwh = state.car.metered_kwh
+        self._has_twin = False
+        self._effects: list[AgentEffect] = []
+        self._last_steps: Iterator[list[AgentEffect]] | None = None
 
     def on_link(self, event: LinkEvent, now: Now) -> None:
         """Raises FormatError for a payload that is no message, and then changes nothing."""
-        if isinstance(event, Subscribing | Refused):
-            return
-        if not isinstance(event, Received):
-            self.booking_client.on_connection(isinstance(event, Connected))
-            self._status_reporter.last = None
-            self._prices_awaited_s = now.mono_s + _PRICES_WAIT_S
-            if self.booking_client.connected:
-                self._commands.append(self.presence(online=True))
-                self.meter.on_connected()
-        elif event.topic == topics.CLUSTERS:
-            self.fleet_prices.clusters = codec.unpack(event.payload, Clusters)
-            self._review_by(now.mono_s)
-        elif event.topic == topics.vehicle(self.settings.vehicle, "grant"):
-            answer = codec.unpack(event.payload, *_ANSWERS)
-            if isinstance(answer, Busy):
-                self.booking_client.on_busy(answer, now.mono_s)
-            else:
-                self._on_grant(answer, now)
-        elif event.topic == topics.vehicle(self.settings.vehicle, "receipt"):
-            self.meter.on_receipt(codec.unpack(event.payload, Receipt))
-        elif self.cluster is not None and event.topic == topics.prices(self.cluster):
-            prices = codec.unpack(event.payload, Prices)
-            first = self.fleet_prices.prices is None
-            self.fleet_prices.hear_prices(prices, self.booking_client.booking)
-            if self.booking_client.failsafe.watts:
-                left_on = self._request_policy.declared_left_on
-                self.fleet_prices.count_own_failsafe(
-                    prices, self.booking_client.booking, self.booking_client.failsafe, left_on
-                )
-            self._review_by(now.mono_s + (0 if first else self.settings.jitter * min(prices.spread_s, _MAX_SPREAD_S)))
+        if isinstance(event, Connected | Disconnected):
+            self._on_connection(isinstance(event, Connected), now)
+        elif isinstance(event, Received):
+            self._on_message(event, now)
 
     def on_charger(self, seen: Observation, now: Now) -> None:
-        if seen.reading and seen.reading.phases > self.settings.phases:
-            self._rewire(seen.reading.phases)
-        if self.view.observe(seen, self.car.driver.learnt.most_amps, now.mono_s):
-            self._review_s = 0.0
-        if self._status_reporter.lags_charger(self.view):
+        """The charger has been polled."""
+        if seen.reading and seen.reading.phases > self._settings.phases:
+            self._on_more_phases(seen.reading.phases)
+        if self._charger.observe(seen, self._car.driver.learnt.most_amps, now.mono_s):
+            self._timers.review_now()
+        if self._status_reporter.lags_charger(self._charger):
             self._publish_status()
-        if self.time.trusted:
-            self._follow_car(seen, now)
+        if self._clock.trusted:
+            self._follow_car(seen, self._clock.corrected(now))
 
-    def set_soc(self, share: float, now: Now) -> None:
-        self.car.set_soc(share, self.time.corrected(now).utc_s if self.time.trusted else None)
-        self._review_s = 0.0
-        self._save_s = 0.0
+    def on_driver(self, command: driver_commands.DriverCommand, now: Now) -> None:
+        """Raises InputError for a command that cannot be carried out, and then changes nothing."""
+        utc_s = self._clock.corrected(now).utc_s
+        driver_commands.apply(command, self._car, self._schedule, utc_s, self._clock.trusted)
+        self.on_schedule(self._schedule)
 
-    def hear_soc(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
-        utc_s = self.time.corrected(now).utc_s if self.time.trusted else 0.0
-        if self.car.hear_soc(share, utc_s, dated, relayed):
-            # A reader may speak every few seconds.
-            self._save_s = min(self._save_s, now.mono_s + _SAVE_S)
-            self._review_by(now.mono_s + _AFTER_GRANT_S)
+    def on_schedule(self, schedule: Schedule) -> None:
+        self._schedule = replace(schedule, changes=self._car.driver.changes)
+        self._timers.review_and_save_now()
 
-    def set_schedule(self, schedule: Schedule) -> None:
-        self.schedule = replace(schedule, changes=self.car.driver.changes)
-        self.on_driver_change()
+    def on_soc_reading(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
+        """The car's reader has given its state of charge. See `SocEstimator.hear_soc`."""
+        utc_s = self._clock.corrected(now).utc_s if self._clock.trusted else 0.0
+        if self._car.hear_soc(share, utc_s, dated, relayed):
+            self._timers.save_by(now.mono_s + _SAVE_S)  # not at once, since a reader may speak every few seconds
+            self._timers.review_by(now.mono_s + _SOON_S)
 
-    def on_driver_change(self) -> None:
-        self._review_s = 0.0
-        self._save_s = 0.0
+    def on_notices(self, standing: tuple[Notice, ...], just_sent: bool) -> None:
+        """These notices have been sent and not taken back. They are saved, so that a restart repeats none."""
+        self._car.driver.told = standing
+        if just_sent:
+            self._timers.review_and_save_now()
 
-    def set_kernel_synchronised(self, synchronised: bool, now: Now) -> None:
-        if self.time.set_kernel_synchronised(synchronised, now):
+    def on_kernel_clock(self, synchronised: bool, now: Now) -> None:
+        if self._clock.set_kernel_synchronised(synchronised, now):
             self._on_time_change(now)
 
     def on_saved(self, state: AgentState) -> None:
-        self.booking_client.on_saved(state.stamp)
+        self._booking_client.on_saved(state.stamp)
         self._saved_metered_kwh = state.car.metered_kwh
-        self.meter.on_saved(state.meter)
+        self._meter_log.on_saved(state.meter)
         self._status_reporter.disk_fails = False
 
     def on_save_failed(self, now: Now) -> None:
-        self._save_s = now.mono_s + _REVIEW_S
+        self._timers.put_off_save(now.mono_s + _SAVE_RETRY_S)
         self._status_reporter.disk_fails = True
 
-    def step(self, now: Now) -> list[Command]:
-        now = self.time.corrected(now)
-        if now.mono_s >= self._review_s:
+    def on_stop(self, now: Now) -> None:
+        """The agent is ending. Its last steps save the state and sign off, and keep the bookings for a restart."""
+        self._meter_log.seal()
+        self._last_steps = self._sign_off(now.mono_s)
+
+    def step(self, now: Now) -> list[AgentEffect]:
+        """Do what is due, and return what the shell must do, in order."""
+        if self._last_steps is not None:
+            return next(self._last_steps, [])
+        now = self._clock.corrected(now)
+        client = self._booking_client
+        if now.mono_s >= self._timers.review_s:
             self._review(now)
-        if now.mono_s >= self._save_s:
-            self._save_s = math.inf
-            self._commands.append(Save(self.state()))
+        if now.mono_s >= self._timers.save_s:
+            self._timers.put_off_save()
+            self._effects.append(Save(self._state()))
             self._publish_status()
-        if self.booking_client.can_send_confirmation and (
-            confirm := self.booking_client.confirmation(self.setpoint(now.utc_s).has_fallen())
-        ):
+        if client.can_send_confirmation and (confirm := client.confirmation(self._setpoint(now.utc_s).has_fallen())):
             self._send("request", confirm)
-        if question := self.booking_client.question(now.mono_s):
+        if question := client.question(now.mono_s):
             self._send("request", question)
-        self._outage_s = (self._outage_s or now.mono_s + _OUTAGE_S) if self.booking_client.out_of_reach else None
-        commands = [*self._commands, *self.records(now.mono_s)]
-        self._commands = []
-        return commands
-
-    def records(self, mono_s: float) -> list[Publish]:
-        """The meter's records, if any are due."""
-        records = self.meter.to_send(mono_s) if self.booking_client.connected else None
-        return [Publish(topics.vehicle(self.settings.vehicle, "meter"), codec.pack(records))] if records else []
-
-    def setpoint(self, utc_s: float) -> Setpoint:
-        return Setpoint(self.settings, self.booking_client, self.time, self.view, utc_s)
+        self._fallback.observe(client.out_of_reach, now.mono_s)
+        effects = [*self._effects, *self._due_records(now.mono_s)]
+        self._effects = []
+        return effects
 
     def granted_amps(self, now: Now) -> float:
-        return self.setpoint(self.time.corrected(now).utc_s).amps(self._wants_power(), self.fallback_w(now))
-
-    def fallback_w(self, now: Now) -> int:
-        """The standing fallback, in an outage that leaves the car short or the time unknown."""
-        if not self.booking_client.fallback_w or self._outage_s is None or now.mono_s < self._outage_s:
-            return 0
-        if self.time.trusted:
-            needed = self._wants_power() and self.shortfall_kwh > 0
-        else:
-            needed = self.view.activity() in ("plugged", "charging")
-        return self.booking_client.fallback_w if needed else 0
+        """The current to offer the car."""
+        return self._setpoint(self._clock.corrected(now).utc_s).amps(self._wants_power(), self._is_on_fallback(now))
 
     def due_s(self, now: Now) -> float:
         """The monotonic time of the next timer, or of the next instant at which the current may change."""
-        edge_s = now.mono_s + self.setpoint(self.time.corrected(now).utc_s).lasts_s() + _PAST_S
-        records_s = self.meter.due_s() if self.booking_client.connected else math.inf
-        return min(edge_s, self._review_s, self._save_s, self.booking_client.due_s, records_s)
+        edge_s = now.mono_s + self._setpoint(self._clock.corrected(now).utc_s).lasts_s() + PAST_S
+        records_s = self._meter_log.due_s() if self._booking_client.connected else math.inf
+        return min(edge_s, self._timers.review_s, self._timers.save_s, self._booking_client.due_s, records_s)
 
-    def needs(self, utc_s: float) -> Needs:
-        return needs_now(self.settings, self.schedule, self.car, self.view.limits, self.booking_client.grid, utc_s)
-
-    def state(self) -> AgentState:
-        booking_client = self.booking_client
-        return replace(
-            self._identity,
-            car=replace(self.car.state),
-            driver=replace(self.car.driver),
-            seq=booking_client.seq,
-            stamp=booking_client.stamp,
-            grid=booking_client.grid,
-            booking=booking_client.booking,
-            clock_offset_s=self.time.offset_s,
-            failsafe=booking_client.failsafe,
-            meter=self.meter.state,
-            fallback_w=booking_client.fallback_w,
-            heard=self.time.heard,
+    def snapshot(self, now: Now) -> AgentSnapshot:
+        clusters = self._cluster.clusters
+        return AgentSnapshot(
+            settings=self._settings,
+            schedule=self._schedule,
+            utc_s=self._clock.corrected(now).utc_s,
+            time_trusted=self._clock.trusted,
+            car=self._car.snapshot(),
+            protocol=self._booking_client.snapshot(),
+            charger=self._charger.seen,
+            limits=self._charger.limits,
+            prices=self._fleet_prices.prices,
+            free_room=self._fleet_prices.free_room,
+            cluster=self._cluster.number,
+            fleet_timezone=clusters.timezone if clusters else "",
+            shortfall_kwh=self._shortfall_kwh,
+            on_fallback=self._is_on_fallback(now),
+            has_twin=self._has_twin,
         )
 
-    def presence(self, online: bool) -> Publish:
-        payload = codec.pack(Presence(self._identity.installation, online))
-        return Publish(topics.vehicle(self.settings.vehicle, "online"), payload, retain=True)
+    def _on_connection(self, connected: bool, now: Now) -> None:
+        self._booking_client.on_connection(connected)
+        self._status_reporter.last = None
+        self._prices_awaited_s = now.mono_s + _PRICES_WAIT_S
+        if connected:
+            self._effects.append(presence(self._settings.vehicle, self._booking_client.installation, online=True))
+            self._meter_log.on_connected()
 
-    def _follow_car(self, seen: Observation, now: Now) -> None:
-        now = self.time.corrected(now)
-        utc_s = now.utc_s
-        wanted_power = self._wants_power()
-        if seen.reading is not None:
-            # What a car takes while something else controls the charger says nothing about the car.
-            offered_amps = 0.0 if seen.contested else seen.offered_amps
-            changed = self.car.observe(seen.reading, offered_amps, self.schedule, now, seen.unoffered_share)
-        else:
-            # On a vehicle, the charger falls silent when the car drives off.
-            watchdog_s = (seen.box and seen.box.watchdog_s) or self.settings.traits.watchdog_s
-            gone = self.settings.on_vehicle and seen.silent_s > watchdog_s
-            changed = gone and self.car.set_plugged(False, self.schedule, utc_s)
-            self.car.state.lost |= changed
-        if seen.reading is not None or changed:
-            car = self.car.state
-            drawing = seen.reading is not None and seen.reading.power_w > 0
-            if self.meter.observe(car.metered_kwh, car.plugged, drawing, self.view.limits.max_w, utc_s):
-                self._save_s = 0.0
-        if seen.resume_s > now.mono_s and self.car.resting_until_s < utc_s + seen.resume_s - now.mono_s - 1:
-            self.car.resting_until_s = utc_s + seen.resume_s - now.mono_s
-            changed = True
-        if changed or wanted_power != self._wants_power():
-            self._review_s = 0.0
-            self._save_s = 0.0
-        elif self.car.state.metered_kwh != self._saved_metered_kwh:
-            self._save_s = min(self._save_s, now.mono_s + _SAVE_S)
-            self._review_by(now.mono_s + _REVIEW_S)
+    def _on_message(self, message: Received, now: Now) -> None:
+        if message.topic == topics.CLUSTERS:
+            self._cluster.clusters = codec.unpack(message.payload, Clusters)
+            self._timers.review_by(now.mono_s)
+        elif message.topic == topics.vehicle(self._settings.vehicle, "grant"):
+            answer = codec.unpack(message.payload, *_ANSWERS)
+            if isinstance(answer, Busy):
+                self._booking_client.on_busy(answer, now.mono_s)
+            elif self._booking_client.is_for_us(answer):
+                self._on_grant(answer, now)
+        elif message.topic == topics.vehicle(self._settings.vehicle, "receipt"):
+            self._meter_log.on_receipt(codec.unpack(message.payload, Receipt))
+        elif self._cluster.number is not None and message.topic == topics.prices(self._cluster.number):
+            self._on_prices(codec.unpack(message.payload, Prices), now)
+
+    def _on_prices(self, prices: Prices, now: Now) -> None:
+        client = self._booking_client
+        first = self._fleet_prices.prices is None
+        self._fleet_prices.hear_prices(prices, client.booking)
+        if client.failsafe.watts:
+            left_on = self._request_policy.declared_left_on
+            self._fleet_prices.count_own_failsafe(prices, client.booking, client.failsafe, left_on)
+        # Each vehicle waits a time of its own, so that new prices start no rush.
+        wait_s = 0 if first else self._settings.jitter * min(prices.spread_s, _MAX_SPREAD_S)
+        self._timers.review_by(now.mono_s + wait_s)
 
     def _on_grant(self, grant: Grant, now: Now) -> None:
-        booking_client = self.booking_client
-        if not booking_client.is_for_us(grant):
-            return
-        answer = booking_client.is_answer(grant)
-        epoch = booking_client.stamp.epoch
-        drawn = booking_client.drawable
-        slot_s = booking_client.grid.slot_s
-        if booking_client.has_twin(grant):
+        client = self._booking_client
+        if client.has_twin(grant):
             self._part_from_twin(grant, now)
             return
-        if grant.stamp >= booking_client.stamp or grant.clock == self.time.heard.clock:
-            if self.time.hear(grant, booking_client.asked_s if answer else None, now):
+        if grant.stamp >= client.stamp or grant.clock == self._clock.heard.clock:
+            if self._clock.hear(grant, client.asked_s if client.is_answer(grant) else None, now):
                 self._on_time_change(now)
-            if grant.clock != self.time.heard.clock:
-                # The old grant by the old time is what the ledger has allowed for.
-                booking_client.check_in()
+            if grant.clock != self._clock.heard.clock:
+                # The aggregator's clock has stepped. Until its new time is known, only the old grant is safe to draw.
+                client.check_in()
                 return
-        result = booking_client.on_grant(grant, now.mono_s)
-        if answer:
-            if result.taken:
-                self._request_policy.on_taken()
-            else:
-                self._request_policy.on_forgotten()
-                self._review_s = 0.0
+        before = client.snapshot()
+        result = client.on_grant(grant, now.mono_s)
+        if result.taken:
+            self._request_policy.on_taken()
+        elif result.answered:
+            self._request_policy.on_forgotten()
+            self._timers.review_now()
         if result.applied:
-            self._save_s = 0.0
-            self._review_by(now.mono_s + _AFTER_GRANT_S)
-            if grant.stamp.epoch != epoch:
+            self._timers.save_now()
+            self._timers.review_by(now.mono_s + _SOON_S)
+            if grant.stamp.epoch != before.stamp.epoch:
                 self._request_policy.on_forgotten()
             else:
-                self._request_policy.on_drawn(drawn, self.view.limits, slot_s, self.time.corrected(now).utc_s)
-        elif not answer:
-            return
-        self._review_by(now.mono_s + _REVIEW_S)
-        self.fleet_prices.hear_room(grant.time_s, grant.grid, grant.room_w)
+                utc_s = self._clock.corrected(now).utc_s
+                self._request_policy.on_drawn(before.drawable, self._charger.limits, before.grid.slot_s, utc_s)
+        if result.answered or result.applied:
+            self._timers.review_by(now.mono_s + _REVIEW_S)
+            self._fleet_prices.hear_room(grant.time_s, grant.grid, grant.room_w)
 
     def _part_from_twin(self, grant: Grant, now: Now) -> None:
-        """The grant stays with the twin, and this agent goes on as a new installation."""
-        name = f"{grant.installation[:8]}{zlib.crc32(repr((grant.time_s, now.mono_s)).encode()):08x}"
-        self._identity = replace(self._identity, installation=name)
-        self.booking_client = BookingClient(AgentState(name, self._identity.owner, grid=self.booking_client.grid))
-        self.meter = MeterLog(name, self.meter.state)
+        """A copy of this agent runs elsewhere. Leave it the grant, and go on as a new installation."""
+        name = identity.name_apart_from_twin(grant, now.mono_s)
+        self._booking_client = BookingClient(AgentState(name, self._loaded.owner, grid=self._booking_client.grid))
+        self._meter_log = MeterLog(name, self._meter_log.state)
         self._request_policy.on_forgotten()
-        self.has_twin = True
-        self._review_s = 0.0
-        self._save_s = 0.0
-        self.on_link(Connected(), now)
+        self._has_twin = True
+        self._timers.review_and_save_now()
+        self._on_connection(True, now)
 
-    def _rewire(self, phases: int) -> None:
+    def _on_more_phases(self, phases: int) -> None:
         """The meter shows more phases than the config, so each amp is more power."""
-        settings = self.settings
-        self.settings = replace(settings, phases=phases, w_per_amp=settings.w_per_amp * phases / settings.phases)
-        self.car = SocEstimator(self.settings, self.car.state, self.car.driver)
-        self.view = ChargerView(self.settings)
-        self._status_reporter.rewired = True
+        self._settings = self._settings.with_phases(phases)
+        self._car = SocEstimator(self._settings, self._car.state, self._car.driver)
+        self._charger = ChargerView(self._settings)
+        self._status_reporter.more_phases = True
 
     def _on_time_change(self, now: Now) -> None:
-        if self.charger is not None:
-            self.on_charger(self.charger, now)  # it was of no use without the time
-        self._review_s = 0.0
-        self._save_s = 0.0
+        if self._charger.seen is not None:
+            self.on_charger(self._charger.seen, now)  # the last poll may have been set aside for lack of the time
+        self._timers.review_and_save_now()
+
+    def _follow_car(self, seen: Observation, now: Now) -> None:
+        wanted_power = self._wants_power()
+        changed = self._car.on_charger(seen, self._schedule, now)
+        car = self._car.state
+        if seen.reading is not None or changed:
+            drawing = seen.reading is not None and seen.reading.power_w > 0
+            if self._meter_log.observe(car.metered_kwh, car.plugged, drawing, self._charger.limits.max_w, now.utc_s):
+                self._timers.save_now()
+        paused = self._car.refusals.on_charger_pause(seen.resume_s, now)
+        if changed or paused or wanted_power != self._wants_power():
+            self._timers.review_and_save_now()
+        elif car.metered_kwh != self._saved_metered_kwh:
+            self._timers.save_by(now.mono_s + _SAVE_S)
+            self._timers.review_by(now.mono_s + _REVIEW_S)
 
     def _review(self, now: Now) -> None:
         """Work out the needs afresh, and ask for another plan if they have changed or it would be a real gain."""
-        self._review_s = self._next_review_s(now)
-        if not self.time.trusted or self.charger is None:
+        client = self._booking_client
+        limits = self._charger.limits
+        self._timers.restart_review(now, client.grid.slot_s, limits.lead_s)
+        if not self._clock.trusted or self._charger.seen is None:
             return
-        needs = self.needs(now.utc_s)
-        booking_client = self.booking_client
-        self._goal_kwh = useful_soc_kwh(needs) * self.car.battery.efficiency if needs.current_stay else 0.0
-        gains = gains_kwh(needs, self.view.limits, booking_client.drawable, booking_client.grid.slot_s)
-        self.shortfall_kwh = sum(shortfalls_kwh(needs, gains)) if needs.fuel_price is None else 0.0
-        if needs.stays:
-            self._review_by(now.mono_s + max(needs.stays[0].end_s - now.utc_s, 0) + _PAST_S)
-        if self.car.resting_until_s > now.utc_s:
-            self._review_by(now.mono_s + self.car.resting_until_s - now.utc_s + _PAST_S)
+        car = self._car.snapshot()
+        needs = needs_now(self._settings, self._schedule, car, limits, client.grid, now.utc_s)
+        self._goal_kwh = useful_soc_kwh(needs) * car.battery.efficiency if needs.current_stay else 0.0
+        gains = gains_kwh(needs, limits, client.drawable, client.grid.slot_s)
+        self._shortfall_kwh = sum(shortfalls_kwh(needs, gains)) if needs.fuel_price is None else 0.0
+        self._timers.review_when_needs_change(now, needs, car.resting_until_s)
         if self._request_policy.declared_left_on:
-            # Its floor goes back as soon as its last slot has ended.
-            self._review_by(now.mono_s + -now.utc_s % booking_client.grid.slot_s + _PAST_S)
+            # So that the failsafe reserve is handed back as soon as the last booked slot has ended.
+            self._timers.review_at_next_slot(now, client.grid.slot_s)
         self._classify(needs)
-        if self._status_reporter.lags_plan(self.view, booking_client, self.shortfall_kwh):
+        if self._status_reporter.lags_plan(self._charger, client, self._shortfall_kwh):
             self._publish_status()
-        if self.fleet_prices.prices is None and now.mono_s < self._prices_awaited_s:
-            self._review_by(self._prices_awaited_s)
-        elif booking_client.free_to_ask:
-            self._request_policy.review(
-                booking_client, needs, self.view, self.car.state, self.cluster or 0, self.settings.w_per_amp
-            )
-            if self.car.state.plugged and self.shortfall_kwh > SHORT_KWH:
-                # Offers go only to vehicles in reach, and a late last will can make this one seem gone.
-                if now.mono_s >= booking_client.asked_s + _SHORT_CHECK_IN_S:
-                    booking_client.check_in()
-                self._review_by(now.mono_s + _SHORT_CHECK_IN_S)
-        elif booking_client.in_step:
-            self._review_by(now.mono_s + _AFTER_GRANT_S)
+        if self._fleet_prices.prices is None and now.mono_s < self._prices_awaited_s:
+            self._timers.review_by(self._prices_awaited_s)
+        elif client.free_to_ask:
+            self._ask_if_due(needs, now.mono_s)
+        elif client.in_step:
+            self._timers.review_by(now.mono_s + _SOON_S)
 
     def _classify(self, needs: Needs) -> None:
-        clusters = self.fleet_prices.clusters
-        # Not as the level rises: each change of cluster costs a subscription.
-        basis = (
-            clusters and clusters.version,
-            self.schedule,
-            self.car.state.plugged,
-            [s.end_s for s in needs.stays[:1]],
-        )
-        if clusters is None or basis == self._classified_as:
-            return
-        self._classified_as = basis
-        kind = "battery" if needs.fuel_price is None else "hybrid"
-        cluster = cluster_matching.nearest(clusters, cluster_matching.day_of(needs, self.settings.zone), kind)
-        if cluster != self.cluster:
-            self.cluster = cluster
-            self._commands.append(Follow(topics.prices(cluster)))
+        if (cluster := self._cluster.review(needs, self._schedule, self._car.state.plugged)) is not None:
+            self._effects.append(Follow(topics.prices(cluster)))
 
-    def _next_review_s(self, now: Now) -> float:
-        slot_s = self.booking_client.grid.slot_s
-        wait_s = (-now.utc_s - self.view.limits.lead_s - _LAST_LOOK_S) % slot_s
-        return now.mono_s + (wait_s if wait_s > 1 else wait_s + slot_s)
-
-    def _review_by(self, mono_s: float) -> None:
-        self._review_s = min(self._review_s, mono_s)
+    def _ask_if_due(self, needs: Needs, mono_s: float) -> None:
+        client = self._booking_client
+        car = self._car.state
+        cluster = self._cluster.number or 0
+        self._request_policy.review(client, needs, self._charger, car, cluster, self._settings.w_per_amp)
+        if car.plugged and self._shortfall_kwh > SHORT_KWH:
+            # Spare room is offered only to vehicles in reach, and a late last will can make this one seem gone.
+            if mono_s >= client.asked_s + _SHORT_CHECK_IN_S:
+                client.check_in()
+            self._timers.review_by(mono_s + _SHORT_CHECK_IN_S)
 
     def _wants_power(self) -> bool:
-        return self.car.state.plugged and self.car.soc_kwh < self._goal_kwh - 1e-6
+        return self._car.state.plugged and self._car.soc_kwh < self._goal_kwh - 1e-6
+
+    def _is_on_fallback(self, now: Now) -> bool:
+        if not self._booking_client.fallback_w:
+            return False
+        short = self._wants_power() and self._shortfall_kwh > 0
+        return self._fallback.is_needed(now.mono_s, self._clock.trusted, short, self._charger.activity())
+
+    def _setpoint(self, utc_s: float) -> Setpoint:
+        client = self._booking_client
+        return Setpoint(
+            settings=self._settings,
+            view=self._charger,
+            grid=client.grid,
+            drawable=client.drawable,
+            reserve=client.failsafe,
+            fallback_w=client.fallback_w,
+            utc_s=utc_s,
+            time_trusted=self._clock.trusted,
+            doubt_s=self._clock.doubt_s(utc_s),
+        )
+
+    def _state(self) -> AgentState:
+        client = self._booking_client
+        return replace(
+            self._loaded,
+            installation=client.installation,
+            car=replace(self._car.state),
+            driver=replace(self._car.driver),
+            seq=client.seq,
+            stamp=client.stamp,
+            grid=client.grid,
+            booking=client.booking,
+            clock_offset_s=self._clock.offset_s,
+            failsafe=client.failsafe,
+            meter=self._meter_log.state,
+            fallback_w=client.fallback_w,
+            heard=self._clock.heard,
+        )
+
+    def _sign_off(self, mono_s: float) -> Iterator[list[AgentEffect]]:
+        """The effects of the last two steps. They are two since a meter record is sent only once it is saved."""
+        yield [Save(self._state())]
+        offline = presence(self._settings.vehicle, self._booking_client.installation, online=False)
+        yield [*self._due_records(mono_s), offline]
+
+    def _due_records(self, mono_s: float) -> list[Publish]:
+        records = self._meter_log.to_send(mono_s) if self._booking_client.connected else None
+        return [Publish(topics.vehicle(self._settings.vehicle, "meter"), codec.pack(records))] if records else []
 
     def _publish_status(self) -> None:
-        if self.booking_client.connected:
-            status = self._status_reporter.status(
-                self.view, self.booking_client, self.car.state.metered_kwh, self.shortfall_kwh
-            )
+        if self._booking_client.connected:
+            metered_kwh = self._car.state.metered_kwh
+            status = self._status_reporter.status(self._charger, self._booking_client, metered_kwh, self._shortfall_kwh)
             self._send("status", status, retain=True)
 
     def _send(self, leaf: str, message: codec.Tagged, retain: bool = False) -> None:
-        self._commands.append(Publish(topics.vehicle(self.settings.vehicle, leaf), codec.pack(message), retain))
+        self._effects.append(Publish(topics.vehicle(self._settings.vehicle, leaf), codec.pack(message), retain))

@@ -1,7 +1,7 @@
 """What the agent's decisions need to know of its vehicle and charger."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import tzinfo
 
 from firmware_bridge.charger import CAR_REACTION_S, Traits
@@ -32,6 +32,9 @@ class Settings:
     @property
     def stagger_s(self) -> float:
         return _STAGGER_S[0] + self.jitter * (_STAGGER_S[1] - _STAGGER_S[0])
+
+    def with_phases(self, phases: float) -> "Settings":
+        return replace(self, phases=phases, w_per_amp=self.w_per_amp * phases / self.phases)
 
     def limits(self, charger_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
         """The watchdog's time and the phases in use count in place of the configured ones, where they are known."""

@@ -3,9 +3,11 @@
 import functools
 from collections.abc import Callable
 
+from agent.charger.activity import ChargerActivity
 from agent.config import AgentConfig
 from agent.config.soc_source import Adapter, Topic
 from agent.core import Agent
+from agent.snapshot import AgentSnapshot
 from agent.vehicle.soc_polling import SocPolling
 from firmware_bridge.charger import ChargerError
 from valleyfill.model.errors import FormatError, InputError
@@ -49,15 +51,14 @@ class SocReader:
             return False
         if event.payload:
             share = source.share(event.payload)
-            self._agent.hear_soc(share, self._host.clock.now(), dated=not event.retained, relayed=True)
+            self._agent.on_soc_reading(share, self._host.clock.now(), dated=not event.retained, relayed=True)
         return True
 
-    def step(self) -> None:
+    def step(self, snapshot: AgentSnapshot) -> None:
         source = self._source
-        agent = self._agent
         if isinstance(source, Adapter):
-            charging = agent.view.activity() == "charging"
-            if how := self._polling.now(agent.car.state.plugged, charging, self._host.clock.now().mono_s):
+            charging = snapshot.activity is ChargerActivity.CHARGING
+            if how := self._polling.now(snapshot.car.plugged, charging, self._host.clock.now().mono_s):
                 self._host.in_background(lambda: self._ask(source, only_if_awake=how == "if awake"))
 
     def close(self) -> None:
@@ -87,6 +88,6 @@ class SocReader:
             self._polling.answered(percent, now.mono_s)
             self._fault_log.report("level", problem)
             if percent is not None:
-                self._agent.hear_soc(percent / 100, now)
+                self._agent.on_soc_reading(percent / 100, now)
 
         return finish

@@ -1,6 +1,7 @@
 """What the agent keeps across a restart. The field names are the format of its state file."""
 
 from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import ClassVar
 
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
@@ -10,12 +11,22 @@ from valleyfill.protocol.messages import Stamp
 from valleyfill.protocol.metering import Record
 
 
+class SocSource(StrEnum):
+    """Where a state of charge comes from. The values are stored, and shown as `level_source`."""
+
+    UNKNOWN = "unknown"  # nowhere, so it is only a lower bound
+    DRIVER = "driver"
+    READER = "reader"
+    ESTIMATE = "estimate"  # an earlier one, plus what was metered and less the trips
+    CAR = "car"  # the car ended its own charge
+
+
 @dataclass(slots=True)
 class CarState:
-    soc_kwh: float = field(
-        default=0.0, metadata={"key": "level_kwh"}
-    )  # in the battery; a lower bound while the source is "unknown"
-    source: str = "unknown"  # or "driver", "reader", "estimate", "car"
+    """What is known of the car and its meter."""
+
+    soc_kwh: float = field(default=0.0, metadata={"key": "level_kwh"})  # in the battery
+    source: str = SocSource.UNKNOWN  # stored as text, so that a source of a later release still loads
     known_s: float = 0.0  # the level counts every trip before this time
     counted_s: float = 0.0  # the departure of the last trip counted
     plugged: bool = False

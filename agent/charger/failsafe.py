@@ -43,9 +43,9 @@ def declared(
     return FailsafeDraw(fixed_w, left_on_w, grid.slot_at(coming[0].start_s) if coming[0].start_s > needs.at_s else 0)
 
 
-def ceiling_w(seen: Observation, booked: FailsafeReserve, slot: int, w_per_amp: float) -> float:
+def ceiling_w(seen: Observation | None, booked: FailsafeReserve, slot: int, w_per_amp: float) -> float:
     """The most that the booked floor lets the charger be given."""
-    info = seen.box
+    info = seen.box if seen else None
     if info is None or not (info.unattended_amps or info.keeps_setpoint):
         return math.inf
     watts = booked.at(slot)

@@ -1,5 +1,6 @@
 """The charger as last seen, and the limits that it and the car set to a plan."""
 
+from agent.charger.activity import ChargerActivity, activity_of
 from agent.charger.draw_tracker import DrawTracker
 from agent.settings import Settings
 from firmware_bridge.control.loop import Observation
@@ -34,12 +35,8 @@ class ChargerView:
         """What to tell the driver while something else controls the charger."""
         return self.seen.contested if self.seen else ""
 
-    def activity(self) -> str:
-        if self.seen is None or self.seen.reading is None:
-            return "no-charger"
-        if self.seen.reading.state.value in ("unplugged", "fault"):
-            return self.seen.reading.state.value
-        return "charging" if self.seen.offered_amps and self.seen.reading.amps else "plugged"
+    def activity(self) -> ChargerActivity:
+        return activity_of(self.seen)
 
 
 def _has_same_limits(a: Observation, b: Observation) -> bool:

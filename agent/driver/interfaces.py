@@ -7,6 +7,7 @@ from agent.config import AgentConfig
 from agent.core import Agent
 from agent.driver import controls
 from agent.driver.reports import live_status
+from agent.snapshot import AgentSnapshot
 from valleyfill.model.errors import InputError
 from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.fault_log import FaultLog
@@ -60,11 +61,11 @@ class DriverInterfaces(contextlib.ExitStack):
         except InputError as error:
             return {"refused": str(error)}
 
-    def step(self) -> float:
+    def step(self, snapshot: AgentSnapshot) -> float:
         now = self._clock.now()
-        if self._agent.shortfall_kwh < _WORTH_TELLING_KWH:
+        if snapshot.shortfall_kwh < _WORTH_TELLING_KWH:
             self._ready_s = now.mono_s
             self._fault_log.report("short", "")
         elif now.mono_s - self._ready_s > _SHORT_FOR_S and "short" not in self._fault_log.current:
-            self._fault_log.report("short", " ".join(live_status.live_plan(self._agent, now)["warnings"]))
+            self._fault_log.report("short", " ".join(live_status.live_plan(snapshot)["warnings"]))
         return self._notifier.step() if self._notifier else math.inf

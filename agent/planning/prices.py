@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.planner import Outlook, Room
 from valleyfill.model.slots import DAY_S, Booking, Grid
 from valleyfill.model.tariff import Tariff, price_scale
-from valleyfill.protocol.messages import Clusters, Prices
+from valleyfill.protocol.messages import Prices
 
 # Tie-breakers, as shares of the price scale.
 _CROWDING = 0.007  # a full slot against an empty one
@@ -23,19 +24,36 @@ _SMOOTH_SLOTS = 4
 _CHEAP_QUANTILE = 0.25
 
 
+class FreeRoom(NamedTuple):
+    """The power that nobody has booked, as the aggregator last told it."""
+
+    time_s: float = -math.inf
+    first: int = 0  # the slot that `free_w` starts at
+    free_w: Sequence[float] = ()
+
+    def room_for(self, booking: Booking) -> Room:
+        """What a vehicle with this booking could have in each slot: its own power, and what is free."""
+        own_w = booking.total()
+        first = self.first
+        free_w = self.free_w
+
+        def room_w(slot: int) -> float:
+            # Where nothing is known it does no harm to ask.
+            return own_w.get(slot, 0) + free_w[slot - first] if 0 <= slot - first < len(free_w) else math.inf
+
+        return room_w
+
+
 class FleetPrices:
     def __init__(self, jitter: float) -> None:
         self._jitter = jitter
-        self.clusters: Clusters | None = None
         self.prices: Prices | None = None
         self.scale = 1.0
         self.tariff_changed = False
         self._haste = _HASTE
         self._carry = _CARRY
         self._steered: list[float] = []
-        self._room_s = -math.inf
-        self._room_first = 0
-        self._room_w: Sequence[float] = ()
+        self.free_room = FreeRoom()
 
     def hear_prices(self, prices: Prices, booking: Booking) -> None:
         if self.prices is not None and 0 < self.prices.time_s - prices.time_s < prices.grid.slot_s:
@@ -52,16 +70,14 @@ class FleetPrices:
         pairs = zip(prices.adjusted, prices.tariff, strict=True)
         binds = sum(adjusted - tariff > _BINDING * self.scale for adjusted, tariff in pairs)
         self._carry = 0.0 if binds / prices.grid.slots > _BINDING_SHARE else _CARRY
-        if prices.time_s >= self._room_s:
+        if prices.time_s >= self.free_room.time_s:
             free_w = [
                 cap - booked if cap > booked else 0.0 for cap, booked in zip(prices.cap_w, prices.booked_w, strict=True)
             ]
-            self.hear_room(prices.time_s, prices.grid, free_w)
+            self.hear_room(prices.time_s, prices.grid, tuple(free_w))
 
     def hear_room(self, time_s: float, grid: Grid, room_w: Sequence[float]) -> None:
-        self._room_s = time_s
-        self._room_first = grid.slot_at(time_s)
-        self._room_w = room_w
+        self.free_room = FreeRoom(time_s, grid.slot_at(time_s), room_w)
 
     def count_own_failsafe(self, prices: Prices, booking: Booking, failsafe: FailsafeReserve, left_on: bool) -> None:
         """The fleet's bookings include this vehicle's floor, which is room to it."""
@@ -70,22 +86,14 @@ class FleetPrices:
         for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
             own_w = max(0, failsafe.at(slot) - booking.total_w(slot))
             room_w.append(0.0 if booked_w > cap_w else own_w if left_on else own_w + cap_w - booked_w)
-        self.hear_room(prices.time_s, prices.grid, room_w)
+        self.hear_room(prices.time_s, prices.grid, tuple(room_w))
 
     def room(self, booking: Booking) -> Room:
-        own_w = booking.total()
-        first = self._room_first
-        free_w = self._room_w
-
-        def room_w(slot: int) -> float:
-            # Where nothing is known it does no harm to ask.
-            return own_w.get(slot, 0) + free_w[slot - first] if 0 <= slot - first < len(free_w) else math.inf
-
-        return room_w
+        return self.free_room.room_for(booking)
 
     def outlook(self, grid: Grid, utc_s: float, running: Booking | None) -> Outlook:
         first = grid.slot_at(utc_s)
-        prices = self._from_now(self._steered, grid, utc_s, 0.0)
+        prices = _from_now(self.prices, self._steered, grid, utc_s, 0.0)
         if running is not None:
             for index in range(grid.slots):
                 prices[index] -= _GOING_ON * self.scale
@@ -96,21 +104,27 @@ class FleetPrices:
         )
 
     def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:
-        if self.prices is None:
-            return None
-        known = max(0, self.prices.grid.slot_at(self.prices.time_s) + self.prices.grid.slots - grid.slot_at(utc_s))
-        guesses = self._from_now(self.prices.estimated, grid, utc_s, 1.0)
-        estimated = tuple(bool(guess) or index >= known for index, guess in enumerate(guesses))
-        return Tariff(tuple(self._from_now(self.prices.tariff, grid, utc_s, 0.0)), estimated)
+        return tariff_from_now(self.prices, grid, utc_s)
 
-    def _from_now(self, values: Sequence[float], grid: Grid, utc_s: float, default: float) -> list[float]:
-        """A published series, moved on to the current slot. Past its end, its last day repeats."""
-        if self.prices is None or self.prices.grid.slot_s != grid.slot_s:
-            return [default] * grid.slots
-        skipped = grid.slot_at(utc_s) - grid.slot_at(self.prices.time_s)
-        known = ([values[0]] * min(-skipped, grid.slots) + list(values[max(0, skipped) :]))[: grid.slots]
-        day = values[-(DAY_S // grid.slot_s) :]
-        return known + [day[(skipped + index - len(values)) % len(day)] for index in range(len(known), grid.slots)]
+
+def tariff_from_now(prices: Prices | None, grid: Grid, utc_s: float) -> Tariff | None:
+    """The published tariff from the current slot on. What lies past its end counts as an estimate."""
+    if prices is None:
+        return None
+    known = max(0, prices.grid.slot_at(prices.time_s) + prices.grid.slots - grid.slot_at(utc_s))
+    guesses = _from_now(prices, prices.estimated, grid, utc_s, 1.0)
+    estimated = tuple(bool(guess) or index >= known for index, guess in enumerate(guesses))
+    return Tariff(tuple(_from_now(prices, prices.tariff, grid, utc_s, 0.0)), estimated)
+
+
+def _from_now(prices: Prices | None, values: Sequence[float], grid: Grid, utc_s: float, default: float) -> list[float]:
+    """A series of these prices, moved on to the current slot. Past its end, its last day repeats."""
+    if prices is None or prices.grid.slot_s != grid.slot_s:
+        return [default] * grid.slots
+    skipped = grid.slot_at(utc_s) - grid.slot_at(prices.time_s)
+    known = ([values[0]] * min(-skipped, grid.slots) + list(values[max(0, skipped) :]))[: grid.slots]
+    day = values[-(DAY_S // grid.slot_s) :]
+    return known + [day[(skipped + index - len(values)) % len(day)] for index in range(len(known), grid.slots)]
 
 
 def _fullness(prices: Prices, booking: Booking) -> list[float]:

@@ -2,16 +2,22 @@
 
 from agent.charger.limits import ChargerView
 from agent.protocol.client import BookingClient
-from valleyfill.protocol.messages import Quirk, Status
+from valleyfill.protocol import codec, topics
+from valleyfill.protocol.link_events import Publish
+from valleyfill.protocol.messages import Presence, Quirk, Status
 
 _WORTH_TELLING_W = 500
 _WORTH_TELLING_KWH = 0.1
 
 
+def presence(vehicle: str, installation: str, online: bool) -> Publish:
+    return Publish(topics.vehicle(vehicle, "online"), codec.pack(Presence(installation, online)), retain=True)
+
+
 class StatusReporter:
     def __init__(self) -> None:
         self.last: Status | None = None  # on this connection
-        self.rewired = False
+        self.more_phases = False
         self.disk_fails = False
 
     def lags_charger(self, view: ChargerView) -> bool:
@@ -33,18 +39,21 @@ class StatusReporter:
     ) -> Status:
         """To be sent now."""
         reading = view.seen and view.seen.reading
-        power_w, estimated = (max(0, round(reading.power_w)), reading.estimated) if reading else (0, False)
-        state = view.activity()
-        holdings = booking_client.holdings()
-        quirks = self._quirks(view)
         self.last = Status(
-            booking_client.installation, state, power_w, metered_kwh, shortfall_kwh, holdings, estimated, quirks
+            installation=booking_client.installation,
+            state=view.activity().value,
+            power_w=max(0, round(reading.power_w)) if reading else 0,
+            metered_kwh=metered_kwh,
+            shortfall_kwh=shortfall_kwh,
+            holdings=booking_client.holdings(),
+            estimated=reading.estimated if reading else False,
+            quirks=self._quirks(view),
         )
         return self.last
 
     def _quirks(self, view: ChargerView) -> tuple[str, ...]:
         found = {
-            Quirk.PHASES: self.rewired,
+            Quirk.PHASES: self.more_phases,
             Quirk.OVERDRAW: view.seen and view.seen.reading and view.seen.problem,
             Quirk.DISK: self.disk_fails,
             Quirk.CONTESTED: view.contested,

@@ -1,65 +1,87 @@
-"""Follows the car: whether it is there, and its level, from the meter and the scheduled trips."""
+"""Estimates the car's state of charge, from what it is told, the meter and the scheduled trips."""
 
 from agent.charger.energy_counter import EnergyCounter
 from agent.settings import Settings
-from agent.state import CarState, DriverState
+from agent.state import CarState, DriverState, SocSource
 from agent.vehicle.absence import could_be_driven, is_explained
+from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.learning import Learner
+from agent.vehicle.refusals import RefusalTracker
 from firmware_bridge.charger import DRAWING_AMPS, Reading, State
+from firmware_bridge.control.loop import Observation
 from valleyfill.model.battery import Battery
-from valleyfill.model.slots import DAY_S, HOUR_S, Now
-from valleyfill.model.trips import Journey, Schedule, journeys
+from valleyfill.model.slots import HOUR_S, Now
+from valleyfill.model.trips import Schedule
 
 _NO_TRIP_S = 600  # an absence this short is a replug
 _UNSCHEDULED_S = 1800  # a longer one that the schedule does not explain was a drive of unknown length
-_TYPED_GOOD_S = 12 * HOUR_S
-_REFUSAL_S = 180
-_RESTS_S = (300.0, 900.0, HOUR_S)  # between offers to a car that sleeps: a fresh offer is what wakes one
-_LAST_SHARE = 0.01  # of a battery that slows down, which only the car can call filled
-_NEARLY_FULL = 0.85
-_SURELY_FULL = 0.95
-_RECHECKS_S = (1200.0, 2.0 * HOUR_S)  # a car that seems full may only have paused
+_TYPED_GOOD_S = 12 * HOUR_S  # how long a state of charge that was given for an unplugged car is believed
+_LAST_SHARE = 0.01  # of a battery that slows down near full: it counts as filled only when the car stops
+_TOLD = (SocSource.DRIVER, SocSource.READER)
 
 
 class SocEstimator:
+    """Follows the car: whether it is plugged in, and how much is in its battery.
+
+    It changes `state` and `driver` in place, and the core saves copies of them.
+    """
+
     def __init__(self, settings: Settings, state: CarState, driver: DriverState | None = None) -> None:
         self._settings = settings
         self.state = state
         self.driver = driver or DriverState()
-        self.zone = settings.zone
-        self.learner = Learner(settings, self.driver)
+        self.refusals = RefusalTracker(settings, state)
+        self._learner = Learner(settings, self.driver)
         self._counter = EnergyCounter(settings, state)
-        self.seemed_full = 0  # times in a row
-        self._full_until_s = 0.0  # it counts as full until then, while `state` keeps what is certain
         self._read_s = state.known_s
-        self._refusing_since_s: float | None = None  # monotonic, so that a step of the clock is no refusal
-        self.has_drawn = False
-        self.refusals = 0
-        self.resting_until_s = 0.0  # the car took no power when offered; it gets another offer then
 
     @property
     def battery(self) -> Battery:
-        return self.learner.battery
+        return self._learner.battery
 
     @property
     def soc_kwh(self) -> float:
-        return self._settings.battery.capacity_kwh if self._full_until_s else self.state.soc_kwh
+        return self._settings.battery.capacity_kwh if self.refusals.counts_as_full else self.state.soc_kwh
 
     @property
     def source(self) -> str:
-        return "car" if self._full_until_s else self.state.source
+        return SocSource.CAR if self.refusals.counts_as_full else self.state.source
+
+    def snapshot(self) -> CarSnapshot:
+        state = self.state
+        return CarSnapshot(
+            zone=self._settings.zone,
+            battery=self.battery,
+            full_amps=self._learner.full_amps,
+            plugged=state.plugged,
+            since_s=state.since_s,
+            soc_kwh=self.soc_kwh,
+            source=self.source,
+            stored_soc_kwh=state.soc_kwh,
+            known_s=state.known_s,
+            counted_s=state.counted_s,
+            told_s=state.told_s,
+            metered_kwh=state.metered_kwh,
+            charge_now=self.driver.charge_now,
+            burnt_l=self.driver.burnt_l,
+            notices=self.driver.told,
+            has_drawn=self.refusals.has_drawn,
+            refusals=self.refusals.count,
+            seemed_full=self.refusals.seemed_full,
+            resting_until_s=self.refusals.resting_until_s,
+        )
 
     def set_soc(self, share: float, utc_s: float | None) -> None:
-        """With no time to go by, the level is dated at the next reading."""
+        """Take the state of charge that the driver typed. With no time, it is dated at the next reading."""
         self.state.soc_kwh = share * self._settings.battery.capacity_kwh
-        self.state.source = "driver"
-        self.state.known_s = self.state.told_s = utc_s or 0.0
-        self.resting_until_s = 0.0
-        self.refusals = 0
+        self.state.source = SocSource.DRIVER
+        self.state.known_s = utc_s or 0.0
+        self.state.told_s = utc_s or 0.0
+        self.refusals.forget_refusals()
         self._on_soc_told(fresh=True)
 
     def hear_soc(self, share: float, utc_s: float, dated: bool, relayed: bool) -> bool:
-        """A level from the car's reader. True if it is taken.
+        """Take a state of charge from the car's reader, unless it seems old. True if it is taken.
 
         A `relayed` one may be repeated long after it was read, and one that is not `dated` may be of any age.
         """
@@ -67,157 +89,116 @@ class SocEstimator:
         soc_kwh = share * self._settings.battery.capacity_kwh
         if relayed and share == state.reported:
             return False
-        driven = state.counted_s > state.told_s or (state.source == "unknown" and state.reported is not None)
-        if not dated and soc_kwh > state.soc_kwh and (driven or state.source == "driver"):
+        driven = state.counted_s > state.told_s or (state.source == SocSource.UNKNOWN and state.reported is not None)
+        if not dated and soc_kwh > state.soc_kwh and (driven or state.source == SocSource.DRIVER):
             return False
         state.soc_kwh = soc_kwh
-        state.source = "reader"
+        state.source = SocSource.READER
         state.reported = share
         state.known_s = utc_s
         state.told_s = utc_s if dated else 0.0
         self._on_soc_told(dated)
         return True
 
-    def _on_soc_told(self, fresh: bool) -> None:
-        self.seemed_full = 0
-        self._full_until_s = 0.0
-        if fresh:
-            self.learner.hear_soc(self.state.soc_kwh, self.state.metered_kwh)
+    def on_charger(self, seen: Observation, schedule: Schedule, now: Now) -> bool:
+        """Take one poll of the charger, answered or not. True if the plan must follow at once."""
+        if seen.reading is not None:
+            # What a car takes while something else controls the charger says nothing about the car.
+            offered_amps = 0.0 if seen.contested else seen.offered_amps
+            return self.observe(seen.reading, offered_amps, schedule, now, seen.unoffered_share)
+        # An agent that is mounted on the vehicle stops hearing the charger when the car drives off.
+        watchdog_s = (seen.box and seen.box.watchdog_s) or self._settings.traits.watchdog_s
+        if self._settings.on_vehicle and seen.silent_s > watchdog_s and self.set_plugged(False, schedule, now.utc_s):
+            self.state.lost = True
+            return True
+        return False
 
     def observe(
         self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now, unoffered_share: float = 0.0
     ) -> bool:
-        """True if the plan must follow at once. `unoffered_share` of the energy reaches the battery, but no bill."""
+        """Take one reading. True if the plan must follow at once.
+
+        `unoffered_share` of its energy was let flow by another controller: it reaches the battery, but is not billed.
+        """
         state = self.state
         utc_s = now.utc_s
         state.known_s = state.known_s or utc_s
-        state.lost = state.lost and reading.state is State.FAULT
         if reading.state is State.FAULT:
-            self._refusing_since_s = None
+            self.refusals.on_charger_fault()
             return False
+        state.lost = False
         changed = self.set_plugged(reading.state is not State.UNPLUGGED, schedule, utc_s)
-        soc_share = None if state.source == "unknown" else state.soc_kwh / self._settings.battery.capacity_kwh
-        self.learner.observe(reading, offered_amps, utc_s - self._read_s, soc_share)
-        self._meter(reading, utc_s, unoffered_share)
-        if self._full_until_s and (utc_s >= self._full_until_s or reading.amps >= DRAWING_AMPS):
-            self._full_until_s = 0.0
-            changed = True
-        return self._watch_for_refusal(reading, offered_amps, schedule, now) or changed
+        soc_share = None if state.source == SocSource.UNKNOWN else state.soc_kwh / self._settings.battery.capacity_kwh
+        self._learner.observe(reading, offered_amps, utc_s - self._read_s, soc_share)
+        self._add_energy(reading, utc_s, unoffered_share)
+        return self.refusals.observe(reading.amps >= DRAWING_AMPS, offered_amps, schedule, now) or changed
 
     def set_plugged(self, plugged: bool, schedule: Schedule, utc_s: float) -> bool:
+        """True if a stay has begun or ended, which it may also have done while the agent was not looking."""
         state = self.state
         changed = plugged != state.plugged
-        if changed and self.seemed_full > 1:
+        if changed and self.refusals.seemed_full > 1:
             state.soc_kwh = self._settings.battery.capacity_kwh
-            state.source = "car"
+            state.source = SocSource.CAR
         if plugged and utc_s - state.known_s >= _NO_TRIP_S:
             changed = self._count_absence(schedule, utc_s) or changed
         if changed:
             if state.plugged:
                 self.driver.charge_now = False
             if state.plugged or utc_s - state.told_s >= _NO_TRIP_S:
-                self.learner.start_stay()
-            self.seemed_full = 0
-            self._full_until_s = 0.0
+                self._learner.start_stay()
+            self.refusals.start_stay()
             state.plugged = plugged
             state.since_s = utc_s
-            self.has_drawn = False
-            self.resting_until_s = 0.0
-            self.refusals = 0
         if plugged:
             state.known_s = utc_s
         return changed
 
-    def journeys_away(self, schedule: Schedule, utc_s: float) -> list[Journey]:
-        """The scheduled journeys since the level was last known."""
-        if not self.state.known_s:
-            return []  # it was told before the time was known, and is dated at the next reading
-        return journeys(schedule, self._settings.zone, max(self.state.known_s, utc_s - 30 * DAY_S), utc_s)
-
-    def ended(self, schedule: Schedule, utc_s: float) -> list[Journey]:
-        """Those of them that are over, if the car is not here."""
-        away = [] if self.state.plugged else self.journeys_away(schedule, utc_s)
-        return [journey for journey in away if (journey.back_s or 0) <= utc_s]
-
-    def soc_after_kwh(self, made: list[Journey]) -> float:
-        return max(0.0, self.state.soc_kwh - self._used_kwh(made))
-
-    def burnt_after_l(self, made: list[Journey]) -> float:
-        """What is then missing from a hybrid's tank."""
-        battery = self._settings.battery
-        burnt_l = self.driver.burnt_l + battery.fuel_l(max(0.0, self._used_kwh(made) - self.state.soc_kwh))
-        return min(burnt_l, battery.fuel.tank_l) if battery.fuel else 0.0
-
-    def _used_kwh(self, made: list[Journey]) -> float:
-        return sum(self._settings.battery.used_kwh(j) for j in made if j.leave_s > self.state.counted_s)
+    def _on_soc_told(self, fresh: bool) -> None:
+        self.refusals.forget_seeming_full()
+        if fresh:
+            self._learner.hear_soc(self.state.soc_kwh, self.state.metered_kwh)
 
     def _count_absence(self, schedule: Schedule, utc_s: float) -> bool:
-        """The car is here after a time unseen: unplugged, or with the agent or the charger down."""
+        """Subtract the trips made while the car was unplugged, or the agent or the charger was down. True if any."""
         state = self.state
-        away_s = utc_s - self.state.known_s
-        made = [journey for journey in self.journeys_away(schedule, utc_s) if journey.leave_s > state.counted_s]
+        before = self.snapshot()
+        away_s = utc_s - state.known_s
+        made = [journey for journey in before.journeys_away(schedule, utc_s) if journey.leave_s > state.counted_s]
         if state.plugged:
-            # Nobody saw it leave. When in doubt the trip counts, since that errs towards a fuller battery.
+            # Nobody saw it leave. When in doubt the trip counts, since that errs towards charging more.
             made = [j for j in made if j.leave_s > state.since_s and could_be_driven(j, away_s)]
-        typed_since = state.source in ("driver", "reader") and state.known_s >= state.since_s
+        typed_since = state.source in _TOLD and state.known_s >= state.since_s
         if made:
-            lost = not is_explained(made, state.known_s, utc_s, _TYPED_GOOD_S * typed_since)
-            self.driver.burnt_l = self.burnt_after_l(made)
-            state.soc_kwh = self.soc_after_kwh(made)
+            unexplained = not is_explained(made, state.known_s, utc_s, _TYPED_GOOD_S if typed_since else 0)
+            self.driver.burnt_l = before.burnt_after_l(made)
+            self._estimate(before.soc_after_kwh(made))
             state.counted_s = made[-1].leave_s
-            state.source = "unknown" if state.source == "unknown" else "estimate"
         else:
-            lost = not state.plugged and away_s > (_TYPED_GOOD_S if typed_since else _UNSCHEDULED_S)
-        if lost:
+            unexplained = not state.plugged and away_s > (_TYPED_GOOD_S if typed_since else _UNSCHEDULED_S)
+        if unexplained:
             state.soc_kwh = 0.0
-            state.source = "unknown"
+            state.source = SocSource.UNKNOWN
         return bool(made)
 
-    def _meter(self, reading: Reading, utc_s: float, unoffered_share: float) -> None:
+    def _add_energy(self, reading: Reading, utc_s: float, unoffered_share: float) -> None:
+        """Add what has flowed since the last reading, to the meter's total and to the battery."""
         state = self.state
-        settings = self._settings
         hours = max(0.0, utc_s - self._read_s) / HOUR_S if self._read_s else 0.0
         kwh = self._counter.take(reading, hours * HOUR_S)
         self._read_s = utc_s
         state.metered_kwh += kwh * (1 - unoffered_share)
-        # A level told while the meter was out of sight may already hold this energy.
-        told_since = state.source in ("driver", "reader") and hours * HOUR_S > settings.traits.watchdog_s
+        # A state of charge that was given during a gap in the readings may already include this energy.
+        told_since = state.source in _TOLD and hours * HOUR_S > self._settings.traits.watchdog_s
         if kwh and state.plugged and not told_since:
             battery = self.battery
-            full_kwh = battery.capacity_kwh * (1 - _LAST_SHARE * (battery.taper_above < 1 and not reading.estimated))
-            state.soc_kwh = max(state.soc_kwh, min(full_kwh, state.soc_kwh + kwh * battery.efficiency))
-            state.source = "unknown" if state.source == "unknown" else "estimate"
+            full_kwh = battery.capacity_kwh
+            if battery.taper_above < 1 and not reading.estimated:
+                full_kwh *= 1 - _LAST_SHARE
+            self._estimate(max(state.soc_kwh, min(full_kwh, state.soc_kwh + kwh * battery.efficiency)))
 
-    def _watch_for_refusal(self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now) -> bool:
-        drawing = reading.amps >= DRAWING_AMPS
-        self.has_drawn |= drawing
-        self.refusals *= not drawing
-        self.seemed_full *= not drawing
-        if drawing or self._full_until_s or not offered_amps or not self.state.plugged:
-            self._refusing_since_s = None
-            return False
-        if self._refusing_since_s is None:
-            self._refusing_since_s = now.mono_s
-        if now.mono_s - self._refusing_since_s < _REFUSAL_S:
-            return False
-        self._refusing_since_s = None
-        state = self.state
-        capacity_kwh = self._settings.battery.capacity_kwh
-        utc_s = now.utc_s
-        # A car that stops far below full has met a limit of its own, which says nothing new about the level.
-        if self.has_drawn and (state.source == "unknown" or state.soc_kwh >= _NEARLY_FULL * capacity_kwh):
-            if self.seemed_full < len(_RECHECKS_S) and state.soc_kwh < _SURELY_FULL * capacity_kwh:
-                self._full_until_s = utc_s + _RECHECKS_S[self.seemed_full]
-                self.seemed_full += 1
-            else:
-                state.soc_kwh = capacity_kwh
-                state.source = "car"
-                self.seemed_full = 0
-            return True
-        # One that has charged and stopped is awake, so a single further offer is enough.
-        rests_s = _RESTS_S[-1:] if self.has_drawn else _RESTS_S
-        ahead = (j.leave_s for j in journeys(schedule, self._settings.zone, utc_s, utc_s + DAY_S) if j.leave_s > utc_s)
-        tries_left = self.refusals < len(rests_s)
-        self.resting_until_s = utc_s + rests_s[self.refusals] if tries_left else next(ahead, utc_s + DAY_S)
-        self.refusals += 1
-        return True
+    def _estimate(self, soc_kwh: float) -> None:
+        """An estimate that starts from an unknown state of charge is still only a lower bound."""
+        self.state.soc_kwh = soc_kwh
+        if self.state.source != SocSource.UNKNOWN:
+            self.state.source = SocSource.ESTIMATE

@@ -1,21 +1,24 @@
 """A car, its charger, and a shell around the agent's decisions whose disk is in memory."""
 
-import math
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from agent.core import Agent, Save
+from agent.core import Agent
 from agent.protocol import identity
+from agent.runner import AgentRunner
 from agent.settings import Settings
+from agent.snapshot import AgentSnapshot
 from agent.state import AgentState, StateOrigin
+from agent.vehicle.driver_commands import SetSoc
 from firmware_bridge.charger import ChargerInfo, Traits
-from firmware_bridge.control.loop import Controller
+from firmware_bridge.control.loop import Controller, Observation
 from simulator.devices.car import Car
 from simulator.faults.memory_charger import MAX_AMPS, PHASES, VOLTS, WATCHDOG_S, MemoryCharger
 from simulator.faults.network import Client, Network
 from simulator.faults.world import START_S, BreachError, CrashError, Machine, World
 from valleyfill.model.battery import Battery
 from valleyfill.model.limits import NO_RESERVE
+from valleyfill.model.slots import Now
 from valleyfill.model.trips import Schedule, Trip
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import LinkEvent, Publish
@@ -41,7 +44,15 @@ class AgentNode:
         trip = Trip(leave.time(), on=leave.date(), charge_to=NEED_KWH / CAPACITY_KWH)
         self._schedule = Schedule((trip,), reserve=0.0, top_up=dice.choice((0.0, 0.0, 0.6)))
         battery = Battery(CAPACITY_KWH, 0.2, 1.0, 1.0)
-        self._settings = Settings(name, UTC, battery, MAX_AMPS, VOLTS * PHASES, _TRAITS, phases=PHASES)
+        self._settings = Settings(
+            vehicle=name,
+            zone=UTC,
+            battery=battery,
+            max_amps=MAX_AMPS,
+            w_per_amp=VOLTS * PHASES,
+            traits=_TRAITS,
+            phases=PHASES,
+        )
         self._origin = StateOrigin((f"{dice.getrandbits(64):x}",))
         self.disk: AgentState | None = None
         self.agent: Agent | None = None
@@ -62,6 +73,10 @@ class AgentNode:
         """The agent would hear its driver, and keep what it hears."""
         return self.agent is not None and not (self.machine.disk_full or self.machine.frozen)
 
+    def snapshot(self) -> AgentSnapshot | None:
+        """What the agent knows, if it runs."""
+        return self.agent.snapshot(self.machine.now()) if self.agent else None
+
     def start(self) -> None:
         if self.agent or self.scrapped:
             return
@@ -69,10 +84,11 @@ class AgentNode:
         state = self.disk and codec.unpack(codec.pack(self.disk), AgentState)
         if state is None or identity.is_copy(state.origin, self._origin, state.boot_id == machine.boot_id):
             state = AgentState(f"{self._world.dice.getrandbits(64):016x}", "owner")
-        agent = self.agent = Agent(self._settings, self._schedule, replace(state, origin=self._origin), machine.boot_id)
-        agent.cluster = 0
-        self._controller = Controller(self.wallbox, _TRAITS, MAX_AMPS, machine.now().mono_s)
-        self.client.will = lambda: agent.presence(online=False)
+        state = replace(state, origin=self._origin)
+        agent = Agent(self._settings, self._schedule, state, machine.boot_id, cluster=0)
+        self.agent = agent
+        self._runner = AgentRunner(agent, Controller(self.wallbox, _TRAITS, MAX_AMPS, machine.now().mono_s), self)
+        self.client.will = lambda: agent.snapshot(machine.now()).presence(online=False)
         self.client.start([topics.vehicle(self.name, "grant")], optional=[topics.prices(0)])
         self.disturbed_s = self._world.time_s
         self.look_at_clock()
@@ -94,12 +110,12 @@ class AgentNode:
 
     def tell_soc(self) -> None:
         if self.agent:
-            self.agent.set_soc(self.soc_kwh / CAPACITY_KWH, self.machine.now())
+            self.agent.on_driver(SetSoc(self.soc_kwh / CAPACITY_KWH), self.machine.now())
             self.step()
 
     def look_at_clock(self) -> None:
         if self.agent:
-            self.agent.set_kernel_synchronised(self.machine.synchronised, self.machine.now())
+            self.agent.on_kernel_clock(self.machine.synchronised, self.machine.now())
             self.step()
 
     def step(self) -> None:
@@ -112,47 +128,43 @@ class AgentNode:
         try:
             for event in inbox:
                 agent.on_link(event, machine.now())
-            self._drive(agent)
-            while self._carry_out(agent) | self._drive(agent):
-                pass
+            self._runner.step()
         except CrashError:
             self.kill()
             self._world.after(self._world.dice.expovariate(1 / 20), self.start)
             return
-        machine.wake_at(min(agent.due_s(machine.now()), self._controller.due_s))
+        machine.wake_at(self._runner.due_s(machine.now()))
+
+    def now(self) -> Now:
+        return self.machine.now()
+
+    def save(self, state: AgentState) -> bool:
+        self.machine.may_die()
+        if self.machine.disk_full:
+            return False
+        self.disk = state
+        return True
+
+    def publish(self, message: Publish) -> None:
+        self.machine.may_die()
+        self._check_saved(message)
+        self.client.publish(message)
+
+    def follow(self, price_topic: str) -> None:
+        """The node hears no clusters, so it keeps to the prices of the first."""
+
+    def on_poll(self, seen: Observation) -> None:
+        self.machine.may_die()
+        if seen.reading and seen.reading.amps <= seen.offered_amps and (snapshot := self.snapshot()):
+            held = snapshot.protocol
+            if self.basis[1] != held.stamp:
+                self.disturbed_s = self._world.time_s
+            self.basis = (held.installation, held.stamp)
+            self.basis_failsafe = held.failsafe
 
     def _handle(self, event: LinkEvent) -> None:
         self._inbox.append(event)
         self.step()
-
-    def _drive(self, agent: Agent) -> bool:
-        now = self.machine.now()
-        before = agent.charger
-        seen = self._controller.step(agent.granted_amps(now), now.mono_s)
-        if seen is None:
-            return False
-        self.machine.may_die()
-        if seen.reading and seen.reading.amps <= seen.offered_amps:
-            if self.basis[1] != agent.booking_client.stamp:
-                self.disturbed_s = self._world.time_s
-            self.basis = (agent.booking_client.installation, agent.booking_client.stamp)
-            self.basis_failsafe = agent.booking_client.failsafe
-        agent.on_charger(seen, now)
-        return not math.isclose(seen.offered_amps, before.offered_amps if before else 0.0)
-
-    def _carry_out(self, agent: Agent) -> bool:
-        commands = agent.step(self.machine.now())
-        for command in commands:
-            self.machine.may_die()
-            if isinstance(command, Publish):
-                self._check_saved(command)
-                self.client.publish(command)
-            elif isinstance(command, Save) and self.machine.disk_full:
-                agent.on_save_failed(self.machine.now())
-            elif isinstance(command, Save):
-                self.disk = command.state
-                agent.on_saved(command.state)
-        return bool(commands)
 
     def _check_saved(self, message: Publish) -> None:
         if message.topic.endswith("request") and b"confirm" in message.payload[:20]:

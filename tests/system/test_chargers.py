@@ -217,7 +217,7 @@ def test_what_another_controller_lets_flow_is_booked_and_others_give_way(site):
             taken.box.advance(site.now_s)
             taken.box.write(261, 160)
         site.run_for(20)
-        if not taken.seat.daemon._agent.charger.contested:
+        if not taken.seat.daemon._snapshot().contested:
             unknown_until_s = site.now_s + 30
     assert (other.kw, site.peak_kw(unknown_until_s)) == (4, 8)
     assert unknown_until_s < at("22:04")
@@ -233,7 +233,7 @@ def test_two_agents_with_one_chargers_address_both_know_and_keep_the_cap(site):
     url = site.enter_context(site.server.on_tcp(first.box))
     second = site.add_car("second", due(at("07:00", 1), 40), 95, charger={"url": url})
     site.run_for(1200)
-    assert [bool(car.seat.daemon._agent.charger.contested) for car in (first, second)] == [True, True]
+    assert [car.seat.daemon._snapshot().contested for car in (first, second)] == [True, True]
     assert len(first.runs()) <= 6
     assert site.peak_kw() <= 14
 

@@ -8,7 +8,6 @@ import pytest
 
 from agent.driver.notices import notifier
 from agent.driver.notices.timing import Cause, NoticeTiming
-from agent.state import DriverState
 from simulator.devices.car import Car
 from tests.files import at, due, iso, price_table
 from tests.system.test_driver import COMMUTE, NIGHTS, SLOW_POLLS, come_back, drive_off
@@ -140,7 +139,7 @@ def test_notices_of_a_shortfall_a_sleeping_car_a_broken_edit_and_a_lost_fleet(si
 
 
 def test_a_notice_is_tried_again_until_it_arrives_and_a_flicker_is_not_told():
-    notices = NoticeTiming(DriverState())
+    notices = NoticeTiming()
     causes = {"charger": Cause("It is silent.", 0)}
     deliveries = notices.due(causes, 0)
     assert notices.due(causes, 30) == [], "one is on its way"

@@ -3,12 +3,14 @@
 import math
 from collections.abc import Mapping
 
-from agent.core import Agent
+from agent.charger.activity import ChargerActivity
 from agent.driver.notices.timing import Cause
-from agent.driver.reports import live_status, ready_and_why
+from agent.driver.reports import car_warnings, live_status, ready_and_why
 from agent.driver.reports.plan import Plan, amount
+from agent.snapshot import AgentSnapshot
+from agent.state import SocSource
 from agent.vehicle.needs import NO_SHOW_S
-from valleyfill.model.slots import DAY_S, HOUR_S, Now
+from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.model.trips import journeys
 from valleyfill.parsing.text import spoken
 
@@ -19,65 +21,65 @@ _LONG_S = 1800.0
 _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 
-def causes(agent: Agent, now: Now, fault_log: Mapping[str, str]) -> dict[str, Cause]:
-    car = agent.car
-    plan = live_status.plan_now(agent, now)
-    activity = agent.view.activity()
+def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, Cause]:
+    car = snapshot.car
+    plan = live_status.plan_now(snapshot)
+    activity = snapshot.activity
     found = {
         key: Cause(fault_log[key], _SOON_S) for key in ("schedule", "config", "disk", "contested") if key in fault_log
     }
-    told = {notice.key: Cause(notice.text, math.inf) for notice in car.driver.told}
-    pressing = car.state.plugged and any(charge.start_s < plan.needs.at_s + HOUR_S for charge in plan.charges)
+    told = {notice.key: Cause(notice.text, math.inf) for notice in car.notices}
+    pressing = car.plugged and any(charge.start_s < plan.needs.at_s + HOUR_S for charge in plan.charges)
     # A vehicle on the road is out of reach of both, as a matter of course.
-    at_home = car.state.plugged or not agent.settings.on_vehicle
-    if activity in ("fault", "no-charger"):
-        what = "reports a fault" if activity == "fault" else "does not answer"
+    at_home = car.plugged or not snapshot.settings.on_vehicle
+    if activity in (ChargerActivity.FAULT, ChargerActivity.NO_CHARGER):
+        what = "reports a fault" if activity is ChargerActivity.FAULT else "does not answer"
         text = f"The charger {what}, so the car cannot charge. Check its power and its cables."
         wait_s = _WHILE_S / 5 if pressing else _WHILE_S
-        found["charger"] = Cause(text, wait_s if at_home or activity == "fault" else math.inf)
-    if agent.booking_client.refused:
-        found["fleet"] = Cause(ready_and_why.objection(agent), _SOON_S)
-    elif agent.booking_client.out_of_reach:
+        found["charger"] = Cause(text, wait_s if at_home or activity is ChargerActivity.FAULT else math.inf)
+    if snapshot.protocol.refused:
+        found["fleet"] = Cause(ready_and_why.objection(snapshot), _SOON_S)
+    elif snapshot.protocol.out_of_reach:
         text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
         found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
-    if not agent.time.trusted and agent.booking_client.refused:
+    if not snapshot.time_trusted and snapshot.protocol.refused:
         return told | found
-    if not agent.time.trusted:
+    if not snapshot.time_trusted:
         return told | found | {"clock": Cause(f"{ready_and_why.NO_TIME} Check the network.", _WHILE_S)}
     # One refusal may be a car that is slow to wake, and a second offer follows.
-    for text in live_status.refusal(agent, plan.needs):
+    for text in car_warnings.refusal(snapshot, plan.needs):
         found["stopped" if car.has_drawn else "asleep"] = Cause(text, _SOON_S if car.has_drawn else _WHILE_S * 0.75)
-    if car.state.plugged and not car.has_drawn:
+    if car.plugged and not car.has_drawn:
         # A restart forgets the refusals, but that is no news.
         found = {key: told[key] for key in ("stopped", "asleep") if key in told} | found
-    for text in live_status.low_fuel(agent, plan):
+    for text in car_warnings.low_fuel(snapshot, plan):
         found["fuel"] = Cause(text, _SOON_S)
-    if text := _plug_in(agent, plan):
+    if text := _plug_in(snapshot, plan):
         found["plug"] = Cause(text, _WHILE_S)
     kwh = {stay.due_s or stay.end_s: kwh for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True)}
-    if not car.state.plugged:
+    if not car.plugged:
         # It left short, so there is nothing to take back.
         gone = [key for key in told if key.startswith("short ") and float(key.split()[1]) <= plan.needs.at_s]
         found |= dict.fromkeys(gone, Cause("", math.inf))
     # A car that is not here may yet be plugged in, and gets its reminder in good time.
-    absent = not car.state.plugged and any(stay.start_s >= stay.end_s for stay in plan.needs.stays[:1])
+    absent = not car.plugged and any(stay.start_s >= stay.end_s for stay in plan.needs.stays[:1])
     quiet = bool(absent or car.seemed_full or found.keys() & {"plug", "stopped", "asleep"})
     for leave_s, text in plan.shortfalls().items():
         if kwh[leave_s] >= _WORTH_KWH:
-            unsure = f" {live_status.UNKNOWN_SOC}" * (car.source == "unknown")
+            unsure = f" {live_status.UNKNOWN_SOC}" * (car.source == SocSource.UNKNOWN)
             found[f"short {leave_s:.0f}"] = Cause(text + unsure, math.inf if quiet else _SOON_S)
             quiet = True  # about later departures
     return found
 
 
-def _plug_in(agent: Agent, plan: Plan) -> str:
+def _plug_in(snapshot: AgentSnapshot, plan: Plan) -> str:
     """If the car should be at its charger by now, is not, and has a use for it."""
     needs = plan.needs
     utc_s = plan.needs.at_s
-    if agent.car.state.plugged or not needs.stays or agent.view.activity() == "fault":
+    if snapshot.car.plugged or not needs.stays or snapshot.activity is ChargerActivity.FAULT:
         return ""
     stay = needs.stays[0]
-    lately = journeys(agent.schedule, plan.zone, utc_s - DAY_S, utc_s)
+    lately = journeys(snapshot.schedule, plan.zone, utc_s - DAY_S, utc_s)
     if any((last.back_s or 0) > utc_s or not last.trip.charger_after for last in lately[-1:]):
         return ""
     lacking_kwh = min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh

@@ -22,26 +22,29 @@ class Notifier:
         self._host = host
         self._agent = agent
         self._fault_log = fault_log
-        self._notices = NoticeTiming(agent.car.driver)
+        snapshot = agent.snapshot(host.clock.now())
+        self._title = snapshot.settings.vehicle
+        self._notices = NoticeTiming(snapshot.car.notices)
         self._due_s = -math.inf
 
     def step(self) -> float:
         now = self._host.clock.now()
         if now.mono_s >= self._due_s:
             self._due_s = now.mono_s + _LOOK_S
-            if deliveries := self._notices.due(causes(self._agent, now, self._fault_log.current), now.mono_s):
+            deliveries = self._notices.due(causes(self._agent.snapshot(now), self._fault_log.current), now.mono_s)
+            self._agent.on_notices(self._notices.told, just_sent=False)
+            if deliveries:
                 self._host.in_background(lambda: self._send(deliveries))
         return self._due_s
 
     def _send(self, deliveries: list[Delivery]) -> Callable[[], None]:
         texts = [("No longer so: " * cleared + notice.text, cleared) for notice, cleared in deliveries]
-        delivered, problem = send(self._urls, self._agent.settings.vehicle, texts)
+        delivered, problem = send(self._urls, self._title, texts)
 
         def finish() -> None:
             self._notices.on_sent(deliveries, delivered, self._host.clock.now().mono_s)
             self._fault_log.report("notify", problem and f"Notices: {problem}")
-            if delivered:
-                self._agent.on_driver_change()
+            self._agent.on_notices(self._notices.told, just_sent=delivered > 0)
 
         return finish
 

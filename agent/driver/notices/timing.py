@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from agent.state import DriverState, Notice
+from agent.state import Notice
 
 _CLEAR_S = 120.0  # so that a cause that comes and goes is told once
 _RETRY_S = (60.0, 1800.0)
@@ -21,8 +21,8 @@ class Delivery(NamedTuple):
 
 
 class NoticeTiming:
-    def __init__(self, state: DriverState) -> None:
-        self._state = state
+    def __init__(self, told: tuple[Notice, ...] = ()) -> None:
+        self.told = told  # sent, and not yet taken back
         self._since_s: dict[str, float] = {}  # when each came to differ from what the driver was told
         self._sending = False
         self._next_s = 0.0
@@ -30,8 +30,8 @@ class NoticeTiming:
 
     def due(self, causes: Mapping[str, Cause], mono_s: float) -> list[Delivery]:
         """Call `on_sent` for any that it returns."""
-        self._state.told = tuple(old for old in self._state.told if old.key not in causes or causes[old.key].text)
-        told = {notice.key: notice for notice in self._state.told}
+        self.told = tuple(old for old in self.told if old.key not in causes or causes[old.key].text)
+        told = {notice.key: notice for notice in self.told}
         differing = {key for key in causes.keys() ^ told.keys() if key in told or causes[key].wait_s < math.inf}
         self._since_s = {key: self._since_s.get(key, mono_s) for key in sorted(differing)}
         if self._sending or mono_s < self._next_s:
@@ -47,8 +47,8 @@ class NoticeTiming:
     def on_sent(self, deliveries: list[Delivery], delivered: int, mono_s: float) -> None:
         """The first `delivered` of them arrived."""
         for notice, cleared in deliveries[:delivered]:
-            others = tuple(other for other in self._state.told if other.key != notice.key)
-            self._state.told = others if cleared else (*others, notice)
+            others = tuple(other for other in self.told if other.key != notice.key)
+            self.told = others if cleared else (*others, notice)
             self._since_s.pop(notice.key, None)
         self._sending = False
         if delivered < len(deliveries):

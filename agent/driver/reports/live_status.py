@@ -2,13 +2,15 @@
 
 from datetime import tzinfo
 
-from agent.core import Agent
 from agent.driver.reports import ready_and_why
-from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan, amount
+from agent.driver.reports.car_warnings import fuel_left_l, low_fuel, refusal
+from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan
+from agent.snapshot import AgentSnapshot
+from agent.state import SocSource
 from agent.vehicle.needs import departures, has_run_out
 from valleyfill.model.limits import slot_kwh
 from valleyfill.model.needs import Needs, useful_soc_kwh
-from valleyfill.model.slots import DAY_S, Now
+from valleyfill.model.slots import DAY_S
 from valleyfill.model.trips import Journey, TripChange
 from valleyfill.parsing.text import iso, spoken
 from valleyfill.runtime.command_socket import Json
@@ -17,88 +19,75 @@ UNKNOWN_SOC = 'The level is unknown, so the battery counts as empty. Set it with
 _LOOK_AHEAD_S = 14 * DAY_S
 
 
-def plan_now(agent: Agent, now: Now) -> Plan:
-    utc_s = agent.time.corrected(now).utc_s
-    car = agent.car
-    grid = agent.booking_client.grid
-    needs = agent.needs(utc_s)
+def plan_now(snapshot: AgentSnapshot) -> Plan:
+    car = snapshot.car
+    grid = snapshot.protocol.grid
+    needs = snapshot.needs()
     cause = NOT_GRANTED
     if car.refusals:
         cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
-    elif agent.view.contested:
+    elif snapshot.contested:
         cause = "Something else controls the charger: switch that off."
-    elif objected := ready_and_why.objection(agent):
+    elif objected := ready_and_why.objection(snapshot):
         cause = objected
-    elif agent.booking_client.out_of_reach:
+    elif snapshot.protocol.out_of_reach:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
-    tariff = agent.fleet_prices.tariff(grid, utc_s)
-    charges = _charges(agent, needs)
     return Plan(
-        car.zone,
-        car.battery,
-        needs,
-        agent.view.limits,
-        grid.slot_s,
-        grid.end_s(utc_s),
-        tariff,
-        charges,
-        cause,
-        car.refusals > 0,
+        zone=car.zone,
+        battery=car.battery,
+        needs=needs,
+        limits=snapshot.limits,
+        slot_s=grid.slot_s,
+        end_s=grid.end_s(snapshot.utc_s),
+        tariff=snapshot.tariff(),
+        charges=_charges(snapshot, needs),
+        cause=cause,
+        hindered=car.refusals > 0,
     )
 
 
-def live_plan(agent: Agent, now: Now) -> Json:
-    return _plan_json(agent, plan_now(agent, now))
+def live_plan(snapshot: AgentSnapshot) -> Json:
+    return _plan_json(snapshot, plan_now(snapshot))
 
 
-def status(agent: Agent, now: Now, problems: list[str]) -> Json:
-    plan = plan_now(agent, now)
-    car = agent.car
-    zone = agent.settings.zone
+def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
+    plan = plan_now(snapshot)
+    car = snapshot.car
+    zone = snapshot.settings.zone
     needs = plan.needs
-    told_s = car.state.told_s
-    shown = _plan_json(agent, plan)
-    reading = agent.charger.reading if agent.charger else None
-    journey = next_journey(agent, needs.at_s)
+    told_s = car.told_s
+    shown = _plan_json(snapshot, plan)
+    reading = snapshot.charger.reading if snapshot.charger else None
+    journey = next_journey(snapshot)
     fuel = plan.battery.fuel
     return {
-        "vehicle": agent.settings.vehicle,
-        "state": agent.view.activity(),
-        "outlook": ready_and_why.outlook(agent, plan, journey),
+        "vehicle": snapshot.settings.vehicle,
+        "state": snapshot.activity.value,
+        "outlook": ready_and_why.outlook(snapshot, plan, journey),
         **shown,
-        "level_age_s": max(0, round(needs.at_s - told_s)) if told_s and car.source != "unknown" else None,
-        "offered_amps": agent.charger.offered_amps if agent.charger else 0.0,
+        "level_age_s": max(0, round(needs.at_s - told_s)) if told_s and car.source != SocSource.UNKNOWN else None,
+        "offered_amps": snapshot.charger.offered_amps if snapshot.charger else 0.0,
         "power_kw": round(reading.power_w / 1000, 3) if reading else None,
         "power_estimated": bool(reading and reading.estimated),
-        "metered_kwh": round(car.state.metered_kwh, 3),
-        "floor_kw": agent.booking_client.failsafe.watts / 1000,
+        "metered_kwh": round(car.metered_kwh, 3),
+        "floor_kw": snapshot.protocol.failsafe.watts / 1000,
         "next_trip": journey.trip.name if journey else None,
-        "charge_now": car.driver.charge_now,
+        "charge_now": car.charge_now,
         "changes": [
             change_text(change, zone)
-            for change in car.driver.changes
+            for change in snapshot.schedule.changes
             if max(change.usual_s, change.leave_s) > needs.at_s - DAY_S / 2
         ],
-        "tank_percent": round(100 * fuel_left_l(agent, needs.at_s) / fuel.tank_l, 1) if fuel else None,
-        "fleet_reachable": not agent.booking_client.out_of_reach,
-        "cluster": agent.cluster,
-        "warnings": problems + refusal(agent, needs) + low_fuel(agent, plan) + shown["warnings"],
+        "tank_percent": round(100 * fuel_left_l(snapshot) / fuel.tank_l, 1) if fuel else None,
+        "fleet_reachable": not snapshot.protocol.out_of_reach,
+        "cluster": snapshot.cluster,
+        "warnings": problems + refusal(snapshot, needs) + low_fuel(snapshot, plan) + shown["warnings"],
     }
 
 
-def next_journey(agent: Agent, utc_s: float) -> Journey | None:
-    return next(iter(departures(agent.schedule, agent.car, utc_s, utc_s + _LOOK_AHEAD_S)), None)
-
-
-def refusal(agent: Agent, needs: Needs) -> list[str]:
-    if not (agent.car.refusals and needs.stays):
-        return []
-    if not agent.car.has_drawn:
-        return [
-            "The car takes no power and may be asleep, so the departure is at risk. Unlock it, or plug it in again."
-        ]
-    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.soc_kwh) * agent.car.battery.efficiency
-    return [f"The car stopped by itself, {amount(short_kwh)} short. Check its own charge limit."] * (short_kwh > 0.05)
+def next_journey(snapshot: AgentSnapshot) -> Journey | None:
+    utc_s = snapshot.utc_s
+    return next(iter(departures(snapshot.schedule, snapshot.car, utc_s, utc_s + _LOOK_AHEAD_S)), None)
 
 
 def change_text(change: TripChange, zone: tzinfo) -> str:
@@ -108,59 +97,40 @@ def change_text(change: TripChange, zone: tzinfo) -> str:
     return f"The trip of {spoken(change.usual_s, zone)} is {outcome}."
 
 
-def fuel_left_l(agent: Agent, utc_s: float) -> float:
-    car = agent.car
-    fuel = agent.settings.battery.fuel
-    made = [] if car.state.plugged else car.journeys_away(agent.schedule, utc_s)
-    return fuel.tank_l - car.burnt_after_l(made) if fuel else 0.0
-
-
-def low_fuel(agent: Agent, plan: Plan) -> list[str]:
-    """If the trips of the next two days would leave less than the reserve in the tank."""
-    battery = plan.battery
-    left_l = fuel_left_l(agent, plan.needs.at_s)
-    if battery.fuel is None:
-        return []
-    for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True):
-        left_l -= battery.fuel_l(kwh * battery.efficiency)
-        if kwh and stay.end_s < plan.needs.at_s + 2 * DAY_S and left_l < agent.schedule.reserve * battery.fuel.tank_l:
-            outcome = f"would leave about {left_l:.0f} l" if left_l >= 1 else "would empty it"
-            return [
-                f'Fill the tank: the trip of {spoken(stay.end_s, plan.zone)} {outcome}. Then run "valleyfill fuel 100".'
-            ]
-    return []
-
-
-def _plan_json(agent: Agent, plan: Plan) -> Json:
-    car = agent.car
+def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
+    car = snapshot.car
     utc_s = plan.needs.at_s
     shown = plan.as_json()
-    if car.source == "unknown":
+    if car.source == SocSource.UNKNOWN:
         shown["warnings"].append(UNKNOWN_SOC)
-    if not agent.schedule.trips or has_run_out(agent.schedule, car, utc_s):
+    if not snapshot.schedule.trips or has_run_out(snapshot.schedule, car, utc_s):
         shown["warnings"].append(NO_TRIPS)
-    if not agent.time.trusted:
+    if not snapshot.time_trusted:
         shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [ready_and_why.NO_TIME]
-    if (objected := ready_and_why.objection(agent)) and not any(objected in text for text in shown["warnings"]):
+    if (objected := ready_and_why.objection(snapshot)) and not any(objected in text for text in shown["warnings"]):
         shown["warnings"].append(objected)
     soc_kwh = car.soc_kwh
     source = car.source
-    if agent.time.trusted and source != "unknown" and (ended := car.ended(agent.schedule, utc_s)):
+    if (
+        snapshot.time_trusted
+        and source != SocSource.UNKNOWN
+        and (ended := car.journeys_ended(snapshot.schedule, utc_s))
+    ):
         soc_kwh = car.soc_after_kwh(ended)
-        source = "estimate"
-    journey = next_journey(agent, utc_s)
+        source = SocSource.ESTIMATE
+    journey = next_journey(snapshot)
     return {
-        "reason": ready_and_why.reason(agent, plan),
+        "reason": ready_and_why.reason(snapshot, plan),
         "level_percent": round(100 * soc_kwh / plan.battery.capacity_kwh, 1),
-        "level_source": source,
+        "level_source": str(source),
         "next_departure": iso(journey.leave_s, plan.zone) if journey else None,
     } | shown
 
 
-def _charges(agent: Agent, needs: Needs) -> list[Charge]:
+def _charges(snapshot: AgentSnapshot, needs: Needs) -> list[Charge]:
     """What the grant will deliver: the car draws all of it, in order, until more would serve no trip."""
-    power = agent.booking_client.booking.total()
-    grid = agent.booking_client.grid
+    power = snapshot.protocol.booking.total()
+    grid = snapshot.protocol.grid
     charges = []
     soc_kwh = needs.soc_kwh
     for index, stay in enumerate(needs.stays):
@@ -169,7 +139,7 @@ def _charges(agent: Agent, needs: Needs) -> list[Charge]:
             if slot not in power:
                 continue
             from_s = needs.start_s(stay)
-            offered_kwh = stay.rate_share * slot_kwh(power, slot, grid.slot_s, agent.view.limits, from_s, stay.end_s)
+            offered_kwh = stay.rate_share * slot_kwh(power, slot, grid.slot_s, snapshot.limits, from_s, stay.end_s)
             if (kwh := min(offered_kwh, goal_kwh - soc_kwh)) > 1e-4:
                 start_s = max(from_s, slot * grid.slot_s)
                 end_s = min(stay.end_s, (slot + 1) * grid.slot_s)

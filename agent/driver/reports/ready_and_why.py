@@ -1,32 +1,34 @@
 """The driver's two questions, each answered in a sentence: will the car be ready, and why is it not charging?"""
 
-from agent.core import Agent
+from agent.charger.activity import ChargerActivity
 from agent.driver.reports.charger import unattended_text
 from agent.driver.reports.plan import Charge, Plan, amount
+from agent.snapshot import AgentSnapshot
+from agent.state import SocSource
 from valleyfill.model.needs import SHORT_KWH
 from valleyfill.model.trips import Journey
 from valleyfill.parsing.text import spoken
 
 NO_TIME = "The clock is not trusted: the kernel is not synchronised and the aggregator has not answered."
 _FIXED_REASONS = {
-    "no-charger": "The charger does not answer.",
-    "fault": "The charger reports a fault.",
-    "unplugged": "The car is not plugged in.",
+    ChargerActivity.NO_CHARGER: "The charger does not answer.",
+    ChargerActivity.FAULT: "The charger reports a fault.",
+    ChargerActivity.UNPLUGGED: "The car is not plugged in.",
 }
 
 
-def objection(agent: Agent) -> str:
+def objection(snapshot: AgentSnapshot) -> str:
     """What the aggregator holds against this vehicle, if anything."""
-    booking_client = agent.booking_client
-    if not (why := booking_client.refused or booking_client.cut_down):
+    protocol = snapshot.protocol
+    if not (why := protocol.refused or protocol.cut_down):
         return ""
-    what = "refuses this vehicle" if booking_client.refused else "gives this vehicle less than it could take"
+    what = "refuses this vehicle" if protocol.refused else "gives this vehicle less than it could take"
     said = "".join(letter if letter.isprintable() else "?" for letter in why[:200])
     return f"The fleet {what} ({said}). Ask its operator to look at the enrolment."
 
 
-def outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
-    if not agent.time.trusted:
+def outlook(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> str:
+    if not snapshot.time_trusted:
         return "Whether the car will be ready is not known until the clock is trusted."
     if journey is None:
         return "No departure is due in the next two weeks."
@@ -35,40 +37,40 @@ def outlook(agent: Agent, plan: Plan, journey: Journey | None) -> str:
     trip = spoken(journey.leave_s, plan.zone) + (f" ({journey.trip.name})" if journey.trip.name else "")
     index = next((at for at, stay in enumerate(stays) if (stay.due_s or stay.end_s) == journey.leave_s), None)
     if index is None:
-        late = agent.car.state.plugged and journey.leave_s <= needs.at_s + plan.slot_s
+        late = snapshot.car.plugged and journey.leave_s <= needs.at_s + plan.slot_s
         return f"The car is ready for {trip}." if late else f"Nothing is planned yet for {trip}."
     if kwh := plan.lacking_kwh()[index]:
         if plan.battery.fuel:
             litres = plan.battery.fuel_l(kwh * plan.battery.efficiency)
             return f"The trip of {trip} will burn about {litres:.1f} l of fuel."
-        verb = "may be up to" if agent.car.source == "unknown" else "is" if stays[index].due_s else "will be"
+        verb = "may be up to" if snapshot.car.source == SocSource.UNKNOWN else "is" if stays[index].due_s else "will be"
         return f"The car {verb} {amount(kwh)} short for {trip}."
     if needs.soc_kwh >= (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH:
-        return f"The car {'is ready' if agent.car.state.plugged else 'should have enough'} for {trip}."
-    activity = agent.view.activity()
-    if not agent.car.state.plugged:
+        return f"The car {'is ready' if snapshot.car.plugged else 'should have enough'} for {trip}."
+    activity = snapshot.activity
+    if not snapshot.car.plugged:
         return f"The car will be ready for {trip} if it is plugged in by {spoken(plan.charges[0].start_s, plan.zone)}."
-    if agent.view.contested:
+    if snapshot.contested:
         return f"The car may not be ready for {trip}, since something else controls the charger."
-    if activity in _FIXED_REASONS or agent.car.refusals:
-        culprit = "car takes" if agent.car.refusals else "charger gives"
+    if activity in _FIXED_REASONS or snapshot.car.refusals:
+        culprit = "car takes" if snapshot.car.refusals else "charger gives"
         return f"The car will be ready for {trip} only if the {culprit} power again."
     return f"The car will be ready for {trip}."
 
 
-def reason(agent: Agent, plan: Plan) -> str:
-    activity = agent.view.activity()
+def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
+    activity = snapshot.activity
     needs = plan.needs
-    car = agent.car
+    car = snapshot.car
     stay = needs.current_stay
     if activity in _FIXED_REASONS:
         return _FIXED_REASONS[activity]
-    if agent.view.contested:
+    if snapshot.contested:
         return "Something else controls the charger."
-    if not agent.time.trusted:
-        return objection(agent) if agent.booking_client.refused else NO_TIME
-    if activity == "charging":
-        if car.driver.charge_now:
+    if not snapshot.time_trusted:
+        return objection(snapshot) if snapshot.protocol.refused else NO_TIME
+    if activity is ChargerActivity.CHARGING:
+        if car.charge_now:
             return "Charging now, as asked."
         if stay and stay.due_s:
             return "Charging, since the departure is overdue."
@@ -76,37 +78,37 @@ def reason(agent: Agent, plan: Plan) -> str:
     if car.resting_until_s > needs.at_s:
         cause = "The car took no power when offered" if car.refusals else "The charger must pause"
         return f"{cause}. The next try is from {spoken(car.resting_until_s, plan.zone)}."
-    if agent.charger and agent.charger.offered_amps:
+    if snapshot.charger and snapshot.charger.offered_amps:
         return "Power is offered; waiting for the car to take it."
     if stay and (coming := [charge for charge in plan.charges if charge.stay == 0]):
-        return _waiting(agent, plan, coming)
-    if car.source == "car":
+        return _waiting(snapshot, plan, coming)
+    if car.source == SocSource.CAR:
         return "The car has ended its own charge, and counts as full."
     wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh * stay.urgent) if stay else 0.0
     if needs.soc_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
         return "The car has what it needs."
-    if objected := objection(agent):
+    if objected := objection(snapshot):
         return objected
-    if agent.booking_client.out_of_reach:
+    if snapshot.protocol.out_of_reach:
         return "Nothing is booked, and the aggregator is out of reach."
     offers = plan.offers(0, plan.tariff) if plan.tariff else []
-    if needs.fuel_price is not None and not car.driver.charge_now and all(p >= needs.fuel_price for p, _ in offers):
+    if needs.fuel_price is not None and not car.charge_now and all(p >= needs.fuel_price for p, _ in offers):
         return "Fuel is cheaper than electricity until the next departure."
-    if agent.charger and agent.charger.box and not agent.setpoint(needs.at_s).ceiling_w():
-        info = agent.charger.box
+    if snapshot.charger and snapshot.charger.box and not snapshot.ceiling_w():
+        info = snapshot.charger.box
         return f"{unattended_text(info)} The cap has no such room, so the car waits. {info.advice}".strip()
-    if not agent.booking_client.free_to_ask:
+    if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
     return "The fleet's cap leaves no room." + " The car is on the waiting list." * any(plan.shortfalls())
 
 
-def _waiting(agent: Agent, plan: Plan, coming: list[Charge]) -> str:
+def _waiting(snapshot: AgentSnapshot, plan: Plan, coming: list[Charge]) -> str:
     start = spoken(coming[0].start_s, plan.zone)
     prices = plan.tariff.prices if plan.tariff else None
     if coming[0].slot == plan.first:
         return "Charging is about to start."
     if prices and prices[coming[0].slot - plan.first] < prices[0]:
         return f"Waiting for a cheaper hour, from {start}."
-    if agent.fleet_prices.room(agent.booking_client.booking)(plan.first) < plan.limits.min_w:
+    if snapshot.free_room.room_for(snapshot.protocol.booking)(plan.first) < plan.limits.min_w:
         return f"The fleet's cap is full for now; its booked power starts {start}."
     return f"Waiting for its booked power, from {start}."

@@ -5,8 +5,9 @@ from datetime import time
 
 import pytest
 
-from agent.core import Agent, Save
+from agent.core import Agent
 from agent.driver.reports import live_status
+from agent.effects import Save
 from agent.settings import Settings
 from agent.state import AgentState
 from firmware_bridge.charger import Reading, State, Traits
@@ -22,14 +23,16 @@ from valleyfill.protocol.messages import Busy, Confirm, Grant, Hello, Prices, Re
 
 START_S = at("22:05")
 SLOT = Grid().slot_at(START_S)
-SETTINGS = Settings("van", BERLIN, Battery(50, 0.2), 16, 230, Traits(0.1, 15))
+SETTINGS = Settings("van", BERLIN, Battery(50, 0.2), max_amps=16, w_per_amp=230, traits=Traits(0.1, 15))
 SCHEDULE = Schedule((Trip(time(7), days=frozenset(range(7)), charge_to=0.8),))
 FULL_POWER = Booking({SLOT: 3680, SLOT + 1: 2300})
 
 
 class LoneAgent:
+    """A core whose test plays the aggregator, the charger and the disk."""
+
     def __init__(self, state=None, boot_id="boot", wall_error_s=0):
-        self.agent = Agent(SETTINGS, SCHEDULE, state or AgentState("abc", "owner"), boot_id)
+        self.agent = Agent(SETTINGS, SCHEDULE, state or AgentState("abc", "owner"), boot_id, cluster=0)
         self.mono_s = 0.0
         self.wall_error_s = wall_error_s
         self.sent = []
@@ -40,15 +43,18 @@ class LoneAgent:
     def now(self):
         return Now(START_S + self.mono_s + self.wall_error_s, self.mono_s)
 
+    def snapshot(self):
+        return self.agent.snapshot(self.now)
+
     def step(self, seconds=0.0):
         self.mono_s += seconds
-        while commands := self.agent.step(self.now):
-            for command in commands:
-                if isinstance(command, Save) and self.disk_works:
-                    self.saved = codec.unpack(codec.pack(command.state), AgentState)
-                    self.agent.on_saved(command.state)
-                elif isinstance(command, Publish) and command.topic.endswith("request"):
-                    self.sent.append(codec.unpack(command.payload, Hello, Request, Confirm))
+        while effects := self.agent.step(self.now):
+            for effect in effects:
+                if isinstance(effect, Save) and self.disk_works:
+                    self.saved = codec.unpack(codec.pack(effect.state), AgentState)
+                    self.agent.on_saved(effect.state)
+                elif isinstance(effect, Publish) and effect.topic.endswith("request"):
+                    self.sent.append(codec.unpack(effect.payload, Hello, Request, Confirm))
         return self.agent.granted_amps(self.now)
 
     def meter(self, amps):
@@ -60,7 +66,18 @@ class LoneAgent:
         self.step()
 
     def grant(self, stamp, booking, nonce=0, confirm=False, installation="abc", **more):
-        grant = Grant(installation, stamp, 0, nonce, False, START_S + self.mono_s, Grid(), booking, (), confirm)
+        grant = Grant(
+            installation=installation,
+            stamp=stamp,
+            seq=0,
+            nonce=nonce,
+            taken=False,
+            time_s=START_S + self.mono_s,
+            grid=Grid(),
+            booking=booking,
+            room_w=(),
+            confirm=confirm,
+        )
         grant = replace(grant, **more)
         self.agent.on_link(Received("vehicle/van/grant", codec.pack(grant)), self.now)
         return self.step()
@@ -68,6 +85,24 @@ class LoneAgent:
     def busy(self, retry_s):
         self.agent.on_link(Received("vehicle/van/grant", codec.pack(Busy(retry_s))), self.now)
         return self.step()
+
+    @staticmethod
+    def flat_prices(time_s):
+        grid = Grid(900, 140)
+        tariff = (0.2,) * grid.slots
+        zeros = (0.0,) * grid.slots
+        return Prices(
+            clusters_version=1,
+            time_s=time_s,
+            grid=grid,
+            adjusted=tariff,
+            tariff=tariff,
+            estimated=zeros,
+            cap_w=(9000.0,) * grid.slots,
+            booked_w=zeros,
+            expected_w=zeros,
+            spread_s=0.0,
+        )
 
     def confirmed(self):
         return [message.stamp for message in self.sent if isinstance(message, Confirm)]
@@ -125,10 +160,10 @@ def test_an_unanswered_request_is_repeated_unchanged(charging):
 def test_a_busy_aggregator_puts_a_question_off_and_changes_no_grant(charging, retry_s, waits_s):
     charging.step(6)
     asked = len(charging.sent)
-    held = charging.agent.booking_client.holdings()
+    held = charging.snapshot().protocol
     assert charging.busy(retry_s) == 16
     charging.step(waits_s - 0.1)
-    assert (len(charging.sent), charging.agent.booking_client.holdings()) == (asked, held)
+    assert (len(charging.sent), charging.snapshot().protocol) == (asked, held)
     charging.step(0.2)
     assert [replace(again, nonce=0) for again in charging.sent[asked:]] == [replace(charging.sent[asked - 1], nonce=0)]
 
@@ -136,16 +171,16 @@ def test_a_busy_aggregator_puts_a_question_off_and_changes_no_grant(charging, re
 def test_busy_is_ignored_when_nothing_was_asked(charging):
     charging.step(6)
     charging.grant(Stamp(5, 2), FULL_POWER, nonce=charging.sent[-1].nonce, taken=True)
-    due_s = charging.agent.booking_client.due_s
+    due_s = charging.agent._booking_client.due_s
     charging.busy(5)
-    assert charging.agent.booking_client.due_s == due_s
+    assert charging.agent._booking_client.due_s == due_s
 
 
 def test_after_a_restart_the_grant_holds_only_if_the_time_is_known(charging):
     assert LoneAgent(charging.saved, wall_error_s=-1e9).step() == 16
     rebooted = LoneAgent(charging.saved, boot_id="another")
     assert rebooted.step() == 0
-    rebooted.agent.set_kernel_synchronised(True, rebooted.now)
+    rebooted.agent.on_kernel_clock(True, rebooted.now)
     assert rebooted.step() == 16
 
 
@@ -171,11 +206,11 @@ def test_a_grant_by_another_clock_waits_for_that_clocks_time(charging):
 
 def test_after_a_reboot_the_kernel_counts_with_the_aggregators_known_error():
     lone = LoneAgent(wall_error_s=-7200)
-    lone.agent.set_kernel_synchronised(True, lone.now)
+    lone.agent.on_kernel_clock(True, lone.now)
     lone.connect()
     lone.grant(Stamp(5, 2), FULL_POWER, nonce=lone.sent[-1].nonce, clock=1, synchronised=False)
     rebooted = LoneAgent(lone.saved, boot_id="another", wall_error_s=-7200)
-    rebooted.agent.set_kernel_synchronised(True, rebooted.now)
+    rebooted.agent.on_kernel_clock(True, rebooted.now)
     assert rebooted.step() == 16
 
 
@@ -187,12 +222,12 @@ def test_a_day_after_the_last_answer_it_keeps_further_from_the_edges(charging):
 def test_f16_a_clock_that_says_1970_books_nothing_and_its_jump_counts_for_nothing(charging):
     woken = LoneAgent(charging.saved, boot_id="another", wall_error_s=-START_S)
     assert woken.step(300) == 0
-    assert "not trusted" in live_status.status(woken.agent, woken.now, [])["reason"]
-    assert woken.agent.state().booking == FULL_POWER
+    assert "not trusted" in live_status.status(woken.snapshot(), [])["reason"]
+    assert woken.snapshot().protocol.booking == FULL_POWER
     woken.wall_error_s = 0
-    woken.agent.set_kernel_synchronised(True, woken.now)
+    woken.agent.on_kernel_clock(True, woken.now)
     assert woken.step() == 16
-    assert (woken.sent, woken.agent.car.state.soc_kwh) == ([], charging.saved.car.soc_kwh)
+    assert (woken.sent, woken.snapshot().car.stored_soc_kwh) == ([], charging.saved.car.soc_kwh)
 
 
 def test_with_no_time_it_draws_only_its_fallback(charging):
@@ -203,15 +238,10 @@ def test_with_no_time_it_draws_only_its_fallback(charging):
 
 @pytest.mark.parametrize(("age_h", "estimated"), [(5, False), (72, True)])
 def test_f18_retained_prices_are_judged_by_the_times_in_them(charging, age_h, estimated):
-    grid = Grid(900, 140)
-    slots = 140
-    tariff = (0.2,) * slots
-    zeros = (0.0,) * slots
-    prices = Prices(1, START_S - age_h * 3600, grid, tariff, tariff, zeros, (9000.0,) * slots, zeros, zeros, 0.0)
-    charging.agent.cluster = 0
+    prices = charging.flat_prices(START_S - age_h * 3600)
     charging.agent.on_link(Received("prices/0", codec.pack(prices), retained=True), charging.now)
     charging.step()
-    assert {slot["estimated"] for slot in live_status.live_plan(charging.agent, charging.now)["slots"]} == {estimated}
+    assert {slot["estimated"] for slot in live_status.live_plan(charging.snapshot())["slots"]} == {estimated}
 
 
 @pytest.mark.parametrize("step_s", [300, -300])
@@ -226,4 +256,4 @@ def test_a_step_of_the_clock_is_not_time_in_which_the_car_refused(step_s):
     for seconds, refusals in ((170, 0), (20, 1)):
         lone.step(seconds)
         lone.agent.on_charger(not_yet_drawing, lone.now)
-        assert lone.agent.car.refusals == refusals
+        assert lone.snapshot().car.refusals == refusals

@@ -53,7 +53,7 @@ def test_f11_a_taper_is_learnt_and_gets_its_time_in_the_next_stay():
     charge(car, at("20:00"), 85, lambda soc: 40 if soc < 0.95 else 12)
     again = SocEstimator(SETTINGS, CarState(40, "driver", at("20:00"), plugged=True), car.driver)
     schedule = ScheduleText.of(due(at("07:00", 1), 100), "").schedule()
-    (stay,) = needs_now(SETTINGS, schedule, again, SETTINGS.limits(40), Grid(), at("20:00")).stays
+    (stay,) = needs_now(SETTINGS, schedule, again.snapshot(), SETTINGS.limits(40), Grid(), at("20:00")).stays
     assert 95 <= 60 / stay.rate_share <= 110, "minutes for 10 kWh"
 
 

@@ -1,0 +1,63 @@
+"""The driver moves or skips a coming departure, or undoes that. The schedule's file stays as it is."""
+
+from datetime import datetime, timedelta
+
+from agent.core import Agent
+from agent.driver.reports import live_status
+from agent.driver.schedule.file import TIME_FIX
+from agent.snapshot import AgentSnapshot
+from agent.vehicle.driver_commands import ChangeTrip, UndoTripChanges
+from agent.vehicle.needs import departures
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.model.slots import DAY_S, Now
+from valleyfill.model.trips import TripChange
+from valleyfill.parsing.text import iso
+from valleyfill.parsing.typed_times import clock_time
+from valleyfill.runtime.command_socket import Json
+
+
+def leave_at(agent: Agent, call: Json, now: Now) -> Json:
+    """Move the nearest departure of that date to the typed time, or else add one."""
+    snapshot = agent.snapshot(now)
+    _require_the_time(snapshot)
+    zone = snapshot.settings.zone
+    typed = str(call.get("at"))
+    try:
+        clock = clock_time(typed)
+    except ValueError:
+        raise InputError("Leave at", f"{quoted(typed)} is not a time", TIME_FIX) from None
+    leave = datetime.combine(datetime.fromtimestamp(snapshot.utc_s, zone), clock, zone)
+    if leave.timestamp() <= snapshot.utc_s:
+        leave += timedelta(days=1)
+    leave_s = leave.timestamp()
+    coming = departures(snapshot.schedule, snapshot.car, snapshot.utc_s, leave_s + DAY_S)
+    same_day = [each.leave_s for each in coming if datetime.fromtimestamp(each.leave_s, zone).date() == leave.date()]
+    change = TripChange(min(same_day, key=lambda each_s: abs(each_s - leave_s), default=0.0), leave_s)
+    agent.on_driver(ChangeTrip(change), now)
+    return {"message": live_status.change_text(change, zone)}
+
+
+def skip(agent: Agent, call: Json, now: Now) -> Json:
+    """Skip the next trip. A call that names the `departure` that the driver saw can skip no other."""
+    snapshot = agent.snapshot(now)
+    _require_the_time(snapshot)
+    zone = snapshot.settings.zone
+    journey = live_status.next_journey(snapshot)
+    shown = call.get("departure")
+    if journey is None:
+        raise InputError("Skip", "no trip is due in the next two weeks", "Edit the schedule for a later one.")
+    if shown and shown != iso(journey.leave_s, zone):
+        raise InputError("Skip", "that is no longer the next trip", "Look again.")
+    change = TripChange(journey.leave_s, 0.0)
+    agent.on_driver(ChangeTrip(change), now)
+    return {"message": live_status.change_text(change, zone)}
+
+
+def undo(agent: Agent, _call: Json, now: Now) -> Json:
+    agent.on_driver(UndoTripChanges(), now)
+    return {"message": "The trips are as in the schedule again."}
+
+
+def _require_the_time(snapshot: AgentSnapshot) -> None:
+    if not snapshot.time_trusted:
+        raise InputError("The trip", "it cannot be changed while the clock is not trusted", "Try again later.")

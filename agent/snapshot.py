@@ -1,0 +1,63 @@
+"""A frozen copy of what the agent knows at one instant, for all who only read: reports, notices and simulations."""
+
+from typing import NamedTuple
+
+from agent.charger import failsafe
+from agent.charger.activity import ChargerActivity, activity_of
+from agent.planning.prices import FreeRoom, tariff_from_now
+from agent.protocol.client import BookingSnapshot
+from agent.protocol.status import presence
+from agent.settings import Settings
+from agent.vehicle.car_snapshot import CarSnapshot
+from agent.vehicle.needs import needs_now
+from firmware_bridge.control.loop import Observation
+from valleyfill.model.limits import Limits
+from valleyfill.model.needs import Needs
+from valleyfill.model.tariff import Tariff
+from valleyfill.model.trips import Schedule
+from valleyfill.protocol.link_events import Publish
+from valleyfill.protocol.messages import Prices
+
+
+class AgentSnapshot(NamedTuple):
+    """What `Agent.snapshot` returns. It shares values that never change, and works out the rest only when asked."""
+
+    settings: Settings  # with the phases that the meter has shown
+    schedule: Schedule  # with the driver's changes
+    utc_s: float  # by the aggregator's clock, as far as that is known
+    time_trusted: bool
+    car: CarSnapshot
+    protocol: BookingSnapshot
+    charger: Observation | None  # None until the first poll
+    limits: Limits
+    prices: Prices | None
+    free_room: FreeRoom
+    cluster: int | None
+    fleet_timezone: str
+    shortfall_kwh: float  # as of the last review of the plan
+    on_fallback: bool
+    has_twin: bool
+
+    @property
+    def activity(self) -> ChargerActivity:
+        return activity_of(self.charger)
+
+    @property
+    def contested(self) -> bool:
+        """Whether something else controls the charger."""
+        return bool(self.charger and self.charger.contested)
+
+    def needs(self) -> Needs:
+        return needs_now(self.settings, self.schedule, self.car, self.limits, self.protocol.grid, self.utc_s)
+
+    def tariff(self) -> Tariff | None:
+        return tariff_from_now(self.prices, self.protocol.grid, self.utc_s)
+
+    def ceiling_w(self) -> float:
+        """The most that the failsafe reserve lets the charger be given."""
+        slot = self.protocol.grid.slot_at(self.utc_s)
+        return failsafe.ceiling_w(self.charger, self.protocol.failsafe, slot, self.settings.w_per_amp)
+
+    def presence(self, online: bool) -> Publish:
+        """The retained message that says whether the vehicle is connected. The offline one is its last will."""
+        return presence(self.settings.vehicle, self.protocol.installation, online)
