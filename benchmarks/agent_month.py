@@ -76,7 +76,7 @@ class _Measured(_Commuter):
 
 def _day_ahead(day, chance):
     """Dearer at weekends, so that the car has days on which it draws nothing."""
-    extra = 0.1 * (day % 7 >= 5)
+    extra = 0.1 if day % 7 >= 5 else 0.0
     slots_s = range(int(at("00:00", day)), int(at("00:00", day + 1)), 900)
     return "time,price\n" + "".join(f"{iso(slot_s)},{spot_price(slot_s, chance) + extra:.5f}\n" for slot_s in slots_s)
 
@@ -89,14 +89,16 @@ def _play(site, broker_url):
     agent = car.seat.daemon
     days = []
     for day in range(_DAYS):
-        for number in range(_NEIGHBOURS * (day == _NEIGHBOURS_FROM_DAY)):
-            _Commuter(site, f"neighbour-{number}", chance.randrange(20, 120))
+        if day == _NEIGHBOURS_FROM_DAY:
+            for number in range(_NEIGHBOURS):
+                _Commuter(site, f"neighbour-{number}", chance.randrange(20, 120))
         before = agent.counts()
         site.run_until(at("13:00", day))
         assert site.push("prices", _day_ahead(day + 1, chance))["ok"]
         site.run_until(at("17:45", day))
-        for each in site.cars * (day % 7 < 5):
-            each.come_home()
+        if day % 7 < 5:
+            for each in site.cars:
+                each.come_home()
         site.run_until(at("07:30", day + 1))
         if (day + 1) % 7 < 5:
             assert 50 - car.car.space_kwh >= _KM * _KWH_PER_KM, "the car is not ready"
@@ -116,7 +118,14 @@ def _memory(days):
     month_mb = max(day.resident_mb for day in days[7:])
     name = f"Memory, the most from day 8 to {_DAYS}"
     flat = month_mb - week_mb <= _FLAT_MB
-    yield Figure(name, f"{month_mb:.1f} MB", f"day 7: {week_mb:.1f} MB", month_mb / week_mb, f"+{_FLAT_MB} MB", flat)
+    yield Figure(
+        name,
+        f"{month_mb:.1f} MB",
+        f"day 7: {week_mb:.1f} MB",
+        ratio=month_mb / week_mb,
+        target=f"+{_FLAT_MB} MB",
+        met=flat,
+    )
 
 
 def _writes(days):

@@ -54,9 +54,19 @@ class Problem:
         cap_w = (100e3,) * grid.slots
         self.clusters = cluster(prior_days())
         self.fleet_prices = FleetPrices(0.5)
-        self.fleet_prices.hear_prices(
-            Prices(0, at_s, grid, prices, prices, nothing, cap_w, booked_w, nothing, 2), Booking()
+        published = Prices(
+            clusters_version=0,
+            time_s=at_s,
+            grid=grid,
+            adjusted=prices,
+            tariff=prices,
+            estimated=nothing,
+            cap_w=cap_w,
+            booked_w=booked_w,
+            expected_w=nothing,
+            spread_s=2,
         )
+        self.fleet_prices.hear_prices(published, Booking())
         self.outlook = self.fleet_prices.outlook(grid, at_s, None)
         self.room = self.fleet_prices.room(Booking())
 
@@ -76,7 +86,7 @@ class Problem:
         return sum(prices[place] * kwh for place, kwh in self.classify_and_plan().items())
 
     def program(self):
-        """Columns for the energy of each slot and the level at each departure; a row for each stay's balance."""
+        """Columns for the energy of each slot and the state of charge at each departure; a row for each stay's balance."""
         needs = self.needs
         columns = []
         balances = []
@@ -137,7 +147,7 @@ def figures():
     name = f"Classify and plan: 480 slots, {usual.trips} trips"
     ratio = plan_ms / highs_ms
     baseline = f"HiGHS {highs_ms:.2f} ms, of which {solve_ms:.2f} to solve"
-    yield Figure(name, f"{plan_ms:.2f} ms", baseline, ratio, "1x", ratio <= 1)
+    yield Figure(name, f"{plan_ms:.2f} ms", baseline, ratio=ratio, target="1x", met=ratio <= 1)
     yield Figure(
         "A whole booking, with steps, edges and few starts", f"{book_ms:.2f} ms", "the same", book_ms / highs_ms
     )
@@ -145,5 +155,10 @@ def figures():
         name = f"A whole booking: 4,800 slots, {problem.trips} trips"
         ratio = ms / book_ms
         yield Figure(
-            name, f"{ms:.1f} ms", f"480 slots {book_ms:.2f} ms", ratio, f"{_NEAR_LINEAR}x", ratio <= _NEAR_LINEAR
+            name,
+            f"{ms:.1f} ms",
+            f"480 slots {book_ms:.2f} ms",
+            ratio=ratio,
+            target=f"{_NEAR_LINEAR}x",
+            met=ratio <= _NEAR_LINEAR,
         )

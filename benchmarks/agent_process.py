@@ -165,7 +165,9 @@ def _start(bench):
     agent_ms, import_ms = (1000 * statistics.median(column) for column in zip(*rounds, strict=True))
     ratio = agent_ms / import_ms
     baseline = f"importing five libraries {import_ms:.0f} ms"
-    return Figure("Start to first charger command", f"{agent_ms:.0f} ms", baseline, ratio, "2x", ratio <= 2)
+    return Figure(
+        "Start to first charger command", f"{agent_ms:.0f} ms", baseline, ratio=ratio, target="2x", met=ratio <= 2
+    )
 
 
 class _Sessions:
@@ -226,7 +228,7 @@ class _Sessions:
         name = f"Plug-in seen to grant saved, median of {len(self.took_s)}"
         ratio = took_ms / bare_ms
         baseline = f"an echo, a plan and {_FSYNCS} fsyncs {bare_ms:.1f} ms"
-        return Figure(name, f"{took_ms:.1f} ms", baseline, ratio, "3x", ratio <= 3)
+        return Figure(name, f"{took_ms:.1f} ms", baseline, ratio=ratio, target="3x", met=ratio <= 3)
 
 
 def _charging(bench):
@@ -242,9 +244,8 @@ def _charging(bench):
     agents = {}
     wallboxes = []
     for number, (kind, (model, config)) in enumerate(kinds.items()):
-        wallboxes.append(
-            bench.processes.charger("--phases", 1, "--max-amps", 32, *["--pty"] * (model != "alfen"), model=model)
-        )
+        line = [] if model == "alfen" else ["--pty"]
+        wallboxes.append(bench.processes.charger("--phases", 1, "--max-amps", 32, *line, model=model))
         charger = {"model": model, "max_amps": 32, "volts": 230}
         agents[kind] = bench.start_agent(f"car-{number}", wallboxes[-1].url, charger=charger, **config)
         wait_for(lambda: wallboxes[-1].kw, 60, "it charges")
@@ -262,7 +263,12 @@ def _charging(bench):
         mb = peak_mb(agent.pid)
         baseline = f"importing five libraries {libraries_mb:.1f} MB"
         yield Figure(
-            f"Peak memory, {kind}", f"{mb:.1f} MB", baseline, mb / libraries_mb, f"{_MOST_MB} MB", mb <= _MOST_MB
+            f"Peak memory, {kind}",
+            f"{mb:.1f} MB",
+            baseline,
+            ratio=mb / libraries_mb,
+            target=f"{_MOST_MB} MB",
+            met=mb <= _MOST_MB,
         )
     for kind, share in shares.items():
         yield Figure(

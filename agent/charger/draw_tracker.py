@@ -11,7 +11,8 @@ _HEADROOM_AMPS = 1.0  # a car that takes this too may want more
 
 class DrawTracker:
     def __init__(self, phases: float) -> None:
-        self._wired = self.phases = phases
+        self._wired_phases = phases
+        self.phases = phases
         self.most_amps = math.inf
         self._usual_amps = 0.0
         self._has_drawn = False
@@ -23,7 +24,7 @@ class DrawTracker:
         """True if the limits have changed. Until the car draws, `usual_amps` of earlier stays count."""
         before = self.most_amps, self.phases
         if reading.state is State.UNPLUGGED or reading.phases > self.phases:
-            self.phases = self._wired
+            self.phases = self._wired_phases
         if reading.state is State.UNPLUGGED or reading.amps > self.most_amps - _HEADROOM_AMPS / 2:
             self.most_amps = math.inf
         self._has_drawn = reading.state is not State.UNPLUGGED and (self._has_drawn or reading.amps >= DRAWING_AMPS)

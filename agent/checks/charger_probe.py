@@ -34,7 +34,13 @@ _ABOVE_FAILSAFE_AMPS = 4.0
 _TOLERANCE_AMPS = 1.0
 _RAMP_S = 20.0
 _SERIAL_MODELS = (
-    *("heidelberg", "evse-din", "phoenix-ev-cc", "mennekes-compact", "abb-terra-ac", "abl-emh1", "openevse"),
+    "heidelberg",
+    "evse-din",
+    "phoenix-ev-cc",
+    "mennekes-compact",
+    "abb-terra-ac",
+    "abl-emh1",
+    "openevse",
 )
 
 
@@ -84,10 +90,9 @@ def watchdog_test(installed: Installed, say: Callable[[str], None]) -> Json:
         message = f"{error}."
     finally:
         stopped = controller.stop()
-    return {
-        "ok": ok and stopped,
-        "message": message + " It did not hear the last stop: unplug the car." * (not stopped),
-    }
+    if not stopped:
+        message += " It did not hear the last stop: unplug the car."
+    return {"ok": ok and stopped, "message": message}
 
 
 def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[str], None]) -> tuple[bool, str]:

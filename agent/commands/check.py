@@ -39,7 +39,7 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
     if config.channels.page:
         config.channels.page.token()
     if config.channels.notify:
-        texts = [("This is a test of valleyfill's notices.", True)] * notify
+        texts = [("This is a test of valleyfill's notices.", True)] if notify else []
         problem = notifier.send(config.channels.notify, config.settings.vehicle, texts)[1]
         checks["notices"] = not problem, problem or ("A test was sent." if notify else "--notify sends a test.")
     elif notify:
@@ -48,8 +48,9 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
     if as_json:
         parts = {name: {"ok": ok, "message": message} for name, (ok, message) in checks.items()}
         print_json({"ok": all_ok, "week": week, **parts})
-    for name, (ok, message) in () if as_json else checks.items():
-        click.echo(f"{name.replace('_', ' ').title()}: {'ok' if ok else 'FAILED'}. {message}")
+    else:
+        for name, (ok, message) in checks.items():
+            click.echo(f"{name.replace('_', ' ').title()}: {'ok' if ok else 'FAILED'}. {message}")
     sys.exit(0 if all_ok else 1)
 
 

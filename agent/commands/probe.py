@@ -62,7 +62,8 @@ def _test(config: AgentConfig, running: bool) -> Json:
 
 def _print(result: Json) -> None:
     if result["answers"]:
-        click.echo(f"{result['model']} answers at {result['url']}{', says the running agent' * result['from_agent']}.")
+        by_whom = ", says the running agent" if result["from_agent"] else ""
+        click.echo(f"{result['model']} answers at {result['url']}{by_whom}.")
         click.echo(f"  State     {result['state']}")
         drawn = "not measured" if result["amps"] is None else f"{result['amps']:g} A, {result['power_kw']:.2f} kW"
         click.echo(f"  Current   {drawn}")

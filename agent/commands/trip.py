@@ -118,7 +118,7 @@ def _days(text: str, config: AgentConfig, place: str) -> frozenset[date]:
     today = datetime.now(config.settings.zone).date()
     word = text.strip().lower()
     if word in ("today", "tomorrow"):
-        return frozenset([today + timedelta(word == "tomorrow")])
+        return frozenset([today + timedelta(days=1 if word == "tomorrow" else 0)])
     try:
         if word[:1].isalpha():
             return frozenset(today + timedelta((day - today.weekday()) % 7) for day in weekdays(word))
@@ -136,4 +136,8 @@ def _show(schedule: Schedule, message: str, as_json: bool) -> None:
         print_json({"message": message, "trips": trips, "holidays": holidays})
         return
     lines = [f"{each['number']:>2}. {each['text']}" for each in trips] or ["There are no trips."]
-    click.echo("\n".join([message] * bool(message) + lines + [f"Holidays: {', '.join(holidays)}"] * bool(holidays)))
+    if message:
+        lines.insert(0, message)
+    if holidays:
+        lines.append(f"Holidays: {', '.join(holidays)}")
+    click.echo("\n".join(lines))

@@ -47,15 +47,15 @@ def read_config(path: Path) -> AgentConfig:
     schedule_path = root.file("schedule", "schedule.toml")
     state_dir = root.file("state_dir", "state")
     return AgentConfig(
-        path,
-        root.name("fleet"),
-        schedule_path,
-        state_dir,
-        read_broker(root),
-        charger,
-        read_soc_source(root),
-        settings,
-        read_channels(root),
+        path=path,
+        fleet=root.name("fleet"),
+        schedule_path=schedule_path,
+        state_dir=state_dir,
+        broker=read_broker(root),
+        charger=charger,
+        soc_source=read_soc_source(root),
+        settings=settings,
+        channels=read_channels(root),
     )
 
 

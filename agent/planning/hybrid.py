@@ -28,12 +28,12 @@ def hybrid_booking(
         if tariff
         else fleet_prices.room(held)
     )
-    hurried: PowerSchedule = {}
+    at_once: PowerSchedule = {}
     if needs.stays and ((stay := needs.stays[0]).urgent or stay.at_once_kwh):
         alone = replace(stay, need_kwh=0.0, use_kwh=0.0, at_once_kwh=wanted_at_once_kwh(needs))
-        hurried = cover(replace(needs, stays=(alone,)), limits, outlook, fleet_prices.room(held), {})
+        at_once = cover(replace(needs, stays=(alone,)), limits, outlook, fleet_prices.room(held), {})
     cheap = cheap_slots(tariff, outlook.first) if any(stay.wish_kwh for stay in needs.stays) else ()
-    best = cover(needs, limits, outlook, room, hurried, cheap)
+    best = cover(needs, limits, outlook, room, at_once, cheap)
     # Compared as if it were firm, so that burning less fuel counts as being readier.
     gain = is_gain(
         Booking(best), Booking(held.total()), replace(needs, fuel_price=None), limits, outlook, fleet_prices.scale

@@ -34,7 +34,8 @@ def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: O
 
 def wanted_at_once_kwh(needs: Needs) -> float:
     stay = needs.stays[0]
-    return min(needs.capacity_kwh, max(stay.at_once_kwh, stay.urgent * max(stay.need_kwh, stay.wish_kwh)))
+    urgent_kwh = max(stay.need_kwh, stay.wish_kwh) if stay.urgent else 0.0
+    return min(needs.capacity_kwh, max(stay.at_once_kwh, urgent_kwh))
 
 
 def _waiting_kwh_h(booking: Booking, needs: Needs, outlook: Outlook) -> float:
@@ -63,6 +64,6 @@ def _cost(power: PowerSchedule, needs: Needs, outlook: Outlook) -> tuple[float, 
         for price, _, slot in () if stay.urgent else outlook.offers(needs, index):
             if slot in power:
                 slot_kwh = power[slot] / 1000 * needs.hours(stay, slot, outlook.slot_s)
-                cost = cost + slot_kwh * price
-                kwh = kwh + slot_kwh
+                cost += slot_kwh * price
+                kwh += slot_kwh
     return cost, kwh

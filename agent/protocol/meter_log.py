@@ -8,11 +8,11 @@ from valleyfill.model.slots import HOUR_S
 from valleyfill.protocol.metering import MAX_BATCH, Receipt, Record, Records
 
 _STEP_S = 300  # the finest step of a tariff
-# In a long outage records grow coarser, to keep the state file small: hours from this many, then whole stays.
+# Numbers of records that have no receipt yet.
 _HOURLY_FROM = 600
 _BY_STAY_FROM = 1000
 _MOST = 1800
-_WORTH_SENDING = 3  # while the charge goes on
+_WORTH_SENDING = 3  # fewer wait while the charge goes on
 _REPEAT_S = (5.0, 300.0)
 
 
@@ -33,7 +33,9 @@ class MeterLog:
         left = arrive_s is not None and not plugged
         growing = state.growing
         if kwh > 0 or left:
-            growing = growing or Record(0, arrive_s or from_s, from_s, utc_s, 0.0, max_w)
+            growing = growing or Record(
+                number=0, arrive_s=arrive_s or from_s, start_s=from_s, end_s=utc_s, kwh=0.0, max_w=max_w
+            )
             end_s = max(growing.end_s, utc_s)
             growing = replace(
                 growing, end_s=end_s, kwh=growing.kwh + max(kwh, 0), max_w=max(growing.max_w, max_w), left=left
@@ -43,9 +45,7 @@ class MeterLog:
         )
         if growing is None or len(state.unsent) >= _MOST:
             return False
-        step_s = (
-            _STEP_S if len(state.unsent) < _HOURLY_FROM else HOUR_S if len(state.unsent) < _BY_STAY_FROM else math.inf
-        )
+        step_s = _record_length_s(len(state.unsent))
         ended = not plugged or (not drawing and step_s < math.inf)
         if ended or utc_s // step_s != growing.start_s // step_s:
             self.seal()
@@ -86,3 +86,10 @@ class MeterLog:
         return Records(
             self._installation, tuple(r for r in self.state.unsent[:MAX_BATCH] if r.number <= self._saved_number)
         )
+
+
+def _record_length_s(unsent: int) -> float:
+    """In a long outage records grow coarser, to keep the state file small: first hours, then whole stays."""
+    if unsent < _HOURLY_FROM:
+        return _STEP_S
+    return HOUR_S if unsent < _BY_STAY_FROM else math.inf

@@ -76,7 +76,8 @@ class Learner:
             self._modest_s = 0.0
             self._learn(most_amps=0.0)
         # Many cars take a little less than any offer. Once a wide gap has shown, the offer follows the car down.
-        self._gap_s += step_s * (amps < offered_amps - _MODEST_AMPS)
+        if amps < offered_amps - _MODEST_AMPS:
+            self._gap_s += step_s
         if amps > offered_amps - _UNUSED_AMPS:
             self._gap_s = 0.0
         if soc_share is not None and soc_share >= _TAPERS_FROM:
@@ -98,8 +99,8 @@ class Learner:
             if not self._slow_s:
                 self._slow_from = soc_share
                 self._slow_amp_s = 0.0
-            self._slow_s = self._slow_s + step_s
-            self._slow_amp_s = self._slow_amp_s + amps * step_s
+            self._slow_s += step_s
+            self._slow_amp_s += amps * step_s
             if self._slow_s >= _EVIDENCE_S:
                 rate = max(0.1, round(20 * self._slow_amp_s / self._slow_s / self.full_amps) / 20)
                 self._learn(taper_above=self._slow_from, taper_rate=rate)

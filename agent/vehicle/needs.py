@@ -22,7 +22,7 @@ def needs_now(
     settings: Settings, schedule: Schedule, car: CarSnapshot, limits: Limits, grid: Grid, utc_s: float
 ) -> Needs:
     battery = car.battery
-    hurry = car.charge_now and car.plugged
+    charge_now = car.charge_now and car.plugged
     if car.soc_kwh >= battery.taper_above * battery.capacity_kwh:
         # Near full the limit follows the car down, and that must not count twice.
         lowered = car.full_amps * settings.w_per_amp / limits.max_w
@@ -40,7 +40,8 @@ def needs_now(
         soc_kwh = car.soc_after_kwh(car.journeys_away(schedule, utc_s))
         back_s = left[-1].back_s if left and left[-1].trip.charger_after else None
         expected = back_s is not None and car.since_s < back_s and utc_s < back_s + NO_SHOW_S
-        from_s = back_s if back_s and expected else ahead[0].leave_s if ahead else OPEN_END_S
+        next_leave_s = ahead[0].leave_s if ahead else OPEN_END_S
+        from_s = back_s if back_s and expected else next_leave_s
         if not expected and ahead and _gone_for_good(car, schedule, utc_s):
             ahead = []
             from_s = OPEN_END_S
@@ -50,7 +51,11 @@ def needs_now(
             ready_s = from_s + lacking_kwh * 1000 / (limits.max_w * _OVERDUE_RATE) * HOUR_S
             ahead = [replace(late, leave_s=math.ceil(ready_s / HOUR_S) * HOUR_S), *ahead]
             due_s = late.leave_s
-        elif late.back_s is not None and not hurry and soc_kwh >= schedule.minimum * battery.capacity_kwh - SHORT_KWH:
+        elif (
+            late.back_s is not None
+            and not charge_now
+            and soc_kwh >= schedule.minimum * battery.capacity_kwh - SHORT_KWH
+        ):
             soc_kwh = max(0.0, soc_kwh - battery.used_kwh(late))
             from_s = late.back_s
             if not late.trip.charger_after and ahead:
@@ -59,7 +64,7 @@ def needs_now(
     stays = stays_before(battery, schedule, ahead, from_s)
     if due_s:
         stays[0] = replace(stays[0], urgent=True, due_s=due_s, wish_kwh=0.0)
-    if hurry and stays:
+    if charge_now and stays:
         stays[0] = replace(stays[0], urgent=True, wish_kwh=battery.grid_kwh(battery.capacity_kwh))
     if car.plugged and from_s <= max(utc_s, car.resting_until_s):
         # With no trip in sight, nothing else would bring back the reserve.

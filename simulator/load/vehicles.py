@@ -150,7 +150,8 @@ class LoadFleet:
         if booking_client.free_to_ask:
             return
         if question := booking_client.question(time.monotonic()):
-            self.counts["requests"] += isinstance(question, Request)
+            if isinstance(question, Request):
+                self.counts["requests"] += 1
             self._send(vehicle, "request", question)
         self._open.add(vehicle)
         heapq.heappush(self._questions, (booking_client.due_s, next(self._order), vehicle))
@@ -160,7 +161,8 @@ class LoadFleet:
         if self._clusters and cluster == len(self._clusters.centroids) - 1:
             old = self.prices.get(cluster)
             new = self._prices_of(cluster)
-            self._tariff += old is None or max(old.tariff) != max(new.tariff)
+            if old is None or max(old.tariff) != max(new.tariff):
+                self._tariff += 1
             if self.planning:
                 self.review_all(new.spread_s)
 

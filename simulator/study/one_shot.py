@@ -50,8 +50,9 @@ def _in_turn(
         if key not in known or (capped and any(watts > free_w[slot] for slot, watts in known[key][0].items())):
             known[key] = _plan(scenario, vehicle, guide_of(vehicle), tariff_of(vehicle), room, by_primal)
         power, charging = known[key]
-        for slot, watts in power.items() if capped else ():
-            free_w[slot] -= watts
+        if capped:
+            for slot, watts in power.items():
+                free_w[slot] -= watts
         result.append(charging)
         if number % 100 == 0:
             progress(number / len(scenario.vehicles))

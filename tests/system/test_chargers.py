@@ -124,7 +124,13 @@ def test_f10_a_sleeping_car_gets_a_few_fresh_offers_and_a_warning(site):
     car = site.add_car("car", due(at("07:00"), 80), 40, car=Car(0), charger=SLOW)
     offers = []
     offer = car.box.outlet.offer
-    car.box.outlet.offer = lambda amps: (offers.extend([amps] * (amps > car.box.outlet.pilot_amps == 0)), offer(amps))
+
+    def note_fresh_offers(amps):
+        if amps > car.box.outlet.pilot_amps == 0:
+            offers.append(amps)
+        offer(amps)
+
+    car.box.outlet.offer = note_fresh_offers
     site.run_for(300)
     assert "at risk" in warnings(car)
     site.run_until(at("06:50"))

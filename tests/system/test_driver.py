@@ -162,7 +162,8 @@ def test_the_warning_stays_while_a_car_that_is_due_is_short(site):
     car = site.add_car("car", FAR, 0, charger=SLOW_POLLS)
     for clock in ("07:29:30", "07:35"):
         site.run_until(at(clock))
-        status, told = car.ask("status"), codec.unpack(site.world.retained["vehicle/car/status"], Status)
+        status = car.ask("status")
+        told = codec.unpack(site.world.retained["vehicle/car/status"], Status)
         assert status["shortfall_kwh"] == pytest.approx(30 - car.kwh(), abs=0.3)
         assert told.shortfall_kwh == pytest.approx(30 - car.kwh(), abs=0.6)
         assert status["next_departure"] == iso(at("07:30"))

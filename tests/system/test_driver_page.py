@@ -24,7 +24,8 @@ def home(tmp_path_factory):
     """A car that waits for cheap hours. The last test ends its agent."""
     with Processes(tmp_path_factory.mktemp("home")) as home:
         home.mosquitto()
-        house = home.house = home.enter_context(Processes(tmp_path_factory.mktemp("house")))
+        house = home.enter_context(Processes(tmp_path_factory.mktemp("house")))
+        home.house = house
         house.mosquitto()
         house.mosquitto_pub("charge_now", "-r", "-m", "ON", root=f"{HOME}/set/")
         hour_s = time.time() // 3600 * 3600
@@ -115,7 +116,8 @@ def test_home_assistant_on_a_broker_of_its_own(home):
 
     def on_message(_client, _data, message):
         heard[message.topic] = message.payload
-        fresh.extend([message.topic] * (not message.retain))
+        if not message.retain:
+            fresh.append(message.topic)
 
     def state():
         return json.loads(heard.get(f"{HOME}/state", "{}"))

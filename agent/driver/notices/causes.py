@@ -66,7 +66,7 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
     quiet = bool(absent or car.seemed_full or found.keys() & {"plug", "stopped", "asleep"})
     for leave_s, text in plan.shortfalls().items():
         if kwh[leave_s] >= _WORTH_KWH:
-            unsure = f" {live_status.UNKNOWN_SOC}" * (car.source == SocSource.UNKNOWN)
+            unsure = f" {live_status.UNKNOWN_SOC}" if car.source == SocSource.UNKNOWN else ""
             found[f"short {leave_s:.0f}"] = Cause(text + unsure, math.inf if quiet else _SOON_S)
             quiet = True  # about later departures
     return found
@@ -89,7 +89,7 @@ def _plug_in(snapshot: AgentSnapshot, plan: Plan) -> str:
         return ""
     if needs.fuel_price is not None:
         cheaper = plan.tariff and min(plan.tariff.prices[: int((stay.end_s - utc_s) // plan.slot_s) + 1])
-        return f"Plug the car in, or the trip of {leave} burns fuel." * ((cheaper or 0.0) < needs.fuel_price)
+        return f"Plug the car in, or the trip of {leave} burns fuel." if (cheaper or 0.0) < needs.fuel_price else ""
     latest_s = stay.end_s - takes_s
     by = f"by {spoken(latest_s, plan.zone)} at the latest" if latest_s > utc_s + _WHILE_S else "now"
     return f"Plug the car in {by}: it needs {amount(lacking_kwh)} for {leave}. Sooner leaves more choice of hours."

@@ -38,7 +38,9 @@ class Notifier:
         return self._due_s
 
     def _send(self, deliveries: list[Delivery]) -> Callable[[], None]:
-        texts = [("No longer so: " * cleared + notice.text, cleared) for notice, cleared in deliveries]
+        texts = [
+            (f"No longer so: {notice.text}" if cleared else notice.text, cleared) for notice, cleared in deliveries
+        ]
         delivered, problem = send(self._urls, self._title, texts)
 
         def finish() -> None:
@@ -56,7 +58,9 @@ def send(urls: Sequence[str], title: str, texts: Sequence[tuple[str, bool]]) -> 
     command = [sys.executable, "-P", "-m", "agent.driver.notices.sender"]
     try:
         done = subprocess.run(command, input=order, capture_output=True, timeout=_TIMEOUT_S, check=False)
-        lines = done.stdout.decode().splitlines() + ["apprise did not run; is it installed?"] * bool(done.returncode)
+        lines = done.stdout.decode().splitlines()
+        if done.returncode:
+            lines.append("apprise did not run; is it installed?")
     except subprocess.TimeoutExpired as error:
         lines = [*(error.stdout or b"").decode().splitlines(), "the service did not answer."]
     except OSError as error:

@@ -31,10 +31,14 @@ def error_page(message: str) -> str:
 def home(status: Json, message: str) -> str:
     rows = "".join(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in summary.facts(status))
     warnings = "".join(f"<li>{escape(text)}</li>" for text in status["warnings"])
+    if warnings:
+        warnings = f'<ul aria-label="Warnings">{warnings}</ul>'
     changes = "".join(f"<p>{escape(text)}</p>" for text in status["changes"])
-    hurried = status["charge_now"]
+    charging_now = status["charge_now"]
     departure = status["next_departure"]
-    buttons = _button("charge_now", "Stop charging now" if hurried else "Charge now", "OFF" if hurried else "ON")
+    buttons = _button(
+        "charge_now", "Stop charging now" if charging_now else "Charge now", "OFF" if charging_now else "ON"
+    )
     if departure:
         buttons += _button("skip", f"Skip {status['next_trip'] or 'the trip'}, {summary.when(departure)}", departure)
     if changes:
@@ -45,7 +49,7 @@ def home(status: Json, message: str) -> str:
         f"""{_message(message)}<p id="stale" role="alert"></p>
 <div id="answer" data-live aria-live="polite"><p class="outlook">{escape(status["outlook"])}</p>
 <p>{escape(status["reason"])}</p></div>
-<div id="details" data-live>{f'<ul aria-label="Warnings">{warnings}</ul>' * bool(warnings)}
+<div id="details" data-live>{warnings}
 <h2>Plan</h2>{_chart(status)}<dl>{rows}</dl></div>
 <h2>Change</h2>{_field("level", "Battery level, in %", "Set level", 'inputmode="decimal"')}{tank}
 {_field("leave_at", "Leave at", "Set time", 'type="time"')}<div id="buttons" data-live>{buttons}</div>""",
@@ -79,7 +83,8 @@ def _chart(status: Json) -> str:
     for index, (hour, (price, kwh)) in enumerate(zip(status["hours"], summary.heights(status), strict=True)):
         for kind, base_y, height in (("price", price_y, 1 + price * (_PRICE_H - 1)), ("plan", plan_y, kwh * _PLAN_H)):
             place = f'x="{index * step:.1f}" y="{base_y - height:.1f}" width="{step - 1:.1f}" height="{height:.1f}"'
-            marks += [f'<rect class="{kind}" {place}/>'] * (height > 0)
+            if height > 0:
+                marks.append(f'<rect class="{kind}" {place}/>')
         if int(hour["start"][11:13]) % (6 if step > 8 else 12) == 0 and index * step < _WIDTH - 32:
             marks.append(f'<text x="{index * step:.1f}" y="{plan_y + 14}">{escape(hour["start"][11:16])}</text>')
     spells = [f"{summary.when(run['start'])} to {run['end'][11:16]}" for run in summary.runs(status, by_price=False)]

@@ -15,7 +15,9 @@ def refusal(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
             "The car takes no power and may be asleep, so the departure is at risk. Unlock it, or plug it in again."
         ]
     short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.soc_kwh) * snapshot.car.battery.efficiency
-    return [f"The car stopped by itself, {amount(short_kwh)} short. Check its own charge limit."] * (short_kwh > 0.05)
+    if short_kwh > 0.05:
+        return [f"The car stopped by itself, {amount(short_kwh)} short. Check its own charge limit."]
+    return []
 
 
 def fuel_left_l(snapshot: AgentSnapshot) -> float:

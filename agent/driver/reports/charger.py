@@ -39,9 +39,11 @@ def charger_json(
 
 
 def unattended_text(info: ChargerInfo) -> str:
-    parts = [f"up to {info.unattended_amps:g} A"] * bool(info.unattended_amps) + [
-        "its last setpoint"
-    ] * info.keeps_setpoint
+    parts = []
+    if info.unattended_amps:
+        parts.append(f"up to {info.unattended_amps:g} A")
+    if info.keeps_setpoint:
+        parts.append("its last setpoint")
     return f"If the agent dies, the charger may go on giving {' or '.join(parts)}, which takes room under the cap."
 
 
@@ -74,7 +76,9 @@ def _url(installed: Installed) -> str:
     address = installed.address
     model = installed.model
     line = installed.address.line
-    options = [f"unit={address.unit}"] * (address.unit != model.unit)
+    options = []
+    if address.unit != model.unit:
+        options.append(f"unit={address.unit}")
     if address.transparent:
         options.append("framing=rtu")
     if line:

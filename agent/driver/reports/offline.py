@@ -39,7 +39,7 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
     ahead = [journey for journey in near if journey.leave_s >= at_s]
     soc_kwh = soc_share * battery.capacity_kwh
     from_s = at_s
-    notes = [NO_TRIPS] * (not schedule.trips)
+    notes = [] if schedule.trips else [NO_TRIPS]
     for last in [journey for journey in near if journey.leave_s < at_s][-1:]:
         if last.back_s and last.back_s > at_s:
             soc_kwh = max(0.0, soc_kwh - battery.used_kwh(last) / 2)
@@ -53,22 +53,31 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
     needs = needs_of(battery, soc_kwh, stays, at_s, limits.max_w)
     outlook = Outlook(slot_s, first, tariff.leaning())
     worthwhile = beating_fuel(lambda _: math.inf, needs, tariff.prices, first)
-    hurried_kwh = stays[0].at_once_kwh - needs.soc_kwh if stays else 0.0
-    hurried_s = from_s + hurried_kwh * 1000 / limits.max_w * HOUR_S if hurried_kwh > 0 else 0.0
+    at_once_kwh = stays[0].at_once_kwh - needs.soc_kwh if stays else 0.0
+    at_once_s = from_s + at_once_kwh * 1000 / limits.max_w * HOUR_S if at_once_kwh > 0 else 0.0
 
     def room(slot: int) -> float:
-        return math.inf if slot * slot_s < hurried_s else worthwhile(slot)
+        return math.inf if slot * slot_s < at_once_s else worthwhile(slot)
 
     energy = cheapest_kwh(needs, limits, outlook, room, {}, cheap_slots(tariff, first))
     charges = []
-    for (index, slot), kwh in _unbroken(energy, needs, limits, outlook, room, 1 if hurried_s else 0).items():
+    for (index, slot), kwh in _unbroken(energy, needs, limits, outlook, room, 1 if at_once_s else 0).items():
         stay = needs.stays[index]
         start_s = max(needs.start_s(stay), slot * slot_s)
         stop_s = min(stay.end_s, (slot + 1) * slot_s)
         # The charger has a least power, so a small amount ends early.
         stop_s = min(stop_s, start_s + math.ceil(kwh * 1000 / limits.min_w * HOUR_S))
         charges.append(Charge(start_s, stop_s, index, slot, kwh))
-    plan = Plan(zone, battery, needs, limits, slot_s, end_s, tariff, charges).as_json()
+    plan = Plan(
+        zone=zone,
+        battery=battery,
+        needs=needs,
+        limits=limits,
+        slot_s=slot_s,
+        end_s=end_s,
+        tariff=tariff,
+        charges=charges,
+    ).as_json()
     return plan | {
         "level_percent": round(100 * soc_share, 1),
         "level_source": "driver",

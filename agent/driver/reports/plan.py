@@ -118,8 +118,8 @@ class Plan:
         cost = 0.0
         for index, stay in enumerate(self.needs.stays):
             paid, kwh = bought(self.offers(index, tariff), min(left_kwh, self.needs.capacity_kwh - soc_kwh))
-            cost = cost + paid
-            left_kwh = left_kwh - kwh
+            cost += paid
+            left_kwh -= kwh
             soc_kwh = max(0.0, soc_kwh + kwh - stay.use_kwh)
         return cost
 
@@ -146,21 +146,21 @@ class Plan:
         stay = self.needs.stays[index]
         beyond_kwh = max(0.0, stay.need_kwh - needs.capacity_kwh)
         minutes = max(1, round((kwh - beyond_kwh) * 1000 / (self.limits.max_w * stay.rate_share) * 60))
-        more = f"{'Filling it' if beyond_kwh else 'That'} takes {minutes} minute{'s' * (minutes > 1)} more"
-        starved = not any(charge.stay == index for charge in self.charges)
+        more = f"{'Filling it' if beyond_kwh else 'That'} takes {minutes} minute{'s' if minutes > 1 else ''} more"
+        gets_nothing = not any(charge.stay == index for charge in self.charges)
         if beyond_kwh > kwh - SHORT_KWH:
             remedy = ""
         elif self.hindered and index == 0:
             remedy = self.cause
         elif stay.due_s:
-            remedy = self.cause if starved else f"{more}: leave later, or charge on the way."
+            remedy = self.cause if gets_nothing else f"{more}: leave later, or charge on the way."
         elif kwh - at_best_kwh > min(_WORTH_ASKING_KWH, kwh / 2):
             remedy = self.cause
         elif needs.start_s(stay) == stay.end_s:
             remedy = "There is no charger before this trip." if index else "Plug the car in."
         else:
             plugged = needs.start_s(stay) <= needs.at_s
-            remedy = f"{more}: {'plug in earlier, ' * (not plugged)}leave later, or charge on the way."
+            remedy = f"{more}: {'' if plugged else 'plug in earlier, '}leave later, or charge on the way."
         if beyond_kwh > SHORT_KWH or not remedy:
             remedy = f"The trip and the reserve take more than the battery holds: charge on the way. {remedy}".strip()
         percent = 100 * (stay.need_kwh - kwh) / needs.capacity_kwh
@@ -179,6 +179,6 @@ def bought(offers: Sequence[tuple[float, float]], wanted_kwh: float) -> tuple[fl
     kwh = 0.0
     for price, most_kwh in offers:
         taken_kwh = max(0.0, min(most_kwh, wanted_kwh - kwh))
-        cost = cost + price * taken_kwh
-        kwh = kwh + taken_kwh
+        cost += price * taken_kwh
+        kwh += taken_kwh
     return cost, kwh

@@ -53,8 +53,8 @@ def outlook(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> str
     if snapshot.contested:
         return f"The car may not be ready for {trip}, since something else controls the charger."
     if activity in _FIXED_REASONS or snapshot.car.refusals:
-        culprit = "car takes" if snapshot.car.refusals else "charger gives"
-        return f"The car will be ready for {trip} only if the {culprit} power again."
+        who = "car takes" if snapshot.car.refusals else "charger gives"
+        return f"The car will be ready for {trip} only if the {who} power again."
     return f"The car will be ready for {trip}."
 
 
@@ -84,7 +84,7 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
         return _waiting(snapshot, plan, coming)
     if car.source == SocSource.CAR:
         return "The car has ended its own charge, and counts as full."
-    wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh * stay.urgent) if stay else 0.0
+    wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh if stay.urgent else 0.0) if stay else 0.0
     if needs.soc_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
         return "The car has what it needs."
     if objected := objection(snapshot):
@@ -99,7 +99,8 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
         return f"{unattended_text(info)} The cap has no such room, so the car waits. {info.advice}".strip()
     if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
-    return "The fleet's cap leaves no room." + " The car is on the waiting list." * any(plan.shortfalls())
+    waiting = " The car is on the waiting list." if any(plan.shortfalls()) else ""
+    return f"The fleet's cap leaves no room.{waiting}"
 
 
 def _waiting(snapshot: AgentSnapshot, plan: Plan, coming: list[Charge]) -> str:

@@ -21,18 +21,18 @@ def when(time: str) -> str:
 def facts(report: Json) -> list[tuple[str, str]]:
     age_s = report.get("level_age_s")
     spells = runs(report, by_price=False)
-    age = (
-        ""
-        if age_s is None
-        else f"; last given {f'{age_s / 60:.0f} min' if age_s < 7200 else f'{age_s / 3600:.0f} h'} ago"
-    )
+    age = ""
+    if age_s is not None:
+        age = f"; last given {f'{age_s / 60:.0f} min' if age_s < 7200 else f'{age_s / 3600:.0f} h'} ago"
     rows = [("Level", f"{report['level_percent']:g}% ({_SOURCES.get(report['level_source'], 'estimated')}{age})")]
     if report.get("tank_percent") is not None:
         rows.append(("Tank", f"about {report['tank_percent']:.0f}%"))
     if report["next_departure"]:
         rows.append(("Departure", when(report["next_departure"])))
     if spells:
-        more = f", and {len(spells) - 1} more time{'s' * (len(spells) > 2)}" * (len(spells) > 1)
+        more = ""
+        if len(spells) > 1:
+            more = f", and {len(spells) - 1} more time{'s' if len(spells) > 2 else ''}"
         rows.append(("Charging", f"{when(spells[0]['start'])} to {spells[0]['end'][11:16]}{more}"))
         cost = f"{sum(run['kwh'] for run in spells):.2f} kWh"
         if report["cost"] is not None:
@@ -48,12 +48,11 @@ def facts(report: Json) -> list[tuple[str, str]]:
 
 def runs(plan: Json, by_price: bool) -> list[Json]:
     """Slots that follow each other, joined."""
+    must_match = ("price", "estimated") if by_price else ()
     joined: list[Json] = []
     for slot in plan["slots"]:
         last = joined[-1] if joined else {}
-        if last.get("end") == slot["start"] and all(
-            last[key] == slot[key] for key in ("price", "estimated") * by_price
-        ):
+        if last.get("end") == slot["start"] and all(last[key] == slot[key] for key in must_match):
             last.update(end=slot["end"], kwh=last["kwh"] + slot["kwh"])
         else:
             joined.append(dict(slot))

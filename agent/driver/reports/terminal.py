@@ -14,7 +14,7 @@ def print_status(status: Json) -> None:
     click.echo(f"{status['vehicle']}: {status['outlook']}\n{status['reason']}")
     rows = summary.facts(status) + [("Changed", change) for change in status["changes"]]
     if status["power_kw"] is not None:
-        power = f"{status['power_kw']:.2f} kW{' (an estimate: there is no meter)' * status['power_estimated']}"
+        power = f"{status['power_kw']:.2f} kW{' (an estimate: there is no meter)' if status['power_estimated'] else ''}"
         rows.append(("Power", f"{power}, with {status['offered_amps']:g} A offered"))
     if status["floor_kw"]:
         rows.append(("Floor", f"{status['floor_kw']:.2f} kW, which the charger could give if the agent died"))
@@ -28,7 +28,7 @@ def print_plan(plan: Json) -> None:
         click.echo(f"Charging, in {plan['timezone']} time:")
     for run in summary.runs(plan, by_price=True):
         start, end = (datetime.fromisoformat(run[key]) for key in ("start", "end"))
-        price = "" if run["price"] is None else f" at {run['price']:.4g}{' (estimate)' * run['estimated']}"
+        price = "" if run["price"] is None else f" at {run['price']:.4g}{' (estimate)' if run['estimated'] else ''}"
         click.echo(f"  {start:%a %d %b %H:%M%z} to {end:%H:%M%z}  {run['kwh']:6.2f} kWh{price}")
     _print(plan, [row for row in summary.facts(plan) if row[0] != "Charging" or not plan["slots"]])
 

@@ -67,11 +67,14 @@ def remove_trip(path: Path, index: int) -> Schedule:
         raise InputError(str(path), "its trips do not each start with [[trip]]", "Remove the trip in an editor.")
     start, end = edges[index : index + 2]
     comments = [line for line in lines[start:end] if line.lstrip().startswith("#")]
-    content = "\n".join(lines[:start] + comments + [""] * bool(comments) + lines[end:])
+    if comments:
+        comments.append("")
+    content = "\n".join(lines[:start] + comments + lines[end:])
     # A running agent takes a file with no keys for a failed save.
-    bare = not re.search(r"(?m)^\s*[^#\s]", content)
+    if not re.search(r"(?m)^\s*[^#\s]", content):
+        content = f'reserve = "{Schedule().reserve:.0%}"\n{content}'
     places = [place for number, place in enumerate(_trip_places(root)) if number != index]
-    return _write(path, f'reserve = "{Schedule().reserve:.0%}"\n' * bare + content, places)
+    return _write(path, content, places)
 
 
 def skip_days(path: Path, days: frozenset[date], index: int | None) -> Schedule:
@@ -112,7 +115,8 @@ def _checked(content: str, source: str, places: Sequence[str]) -> Schedule:
 
 def _write(path: Path, content: str, places: Sequence[str]) -> Schedule:
     schedule = _checked(content, str(path), places)
-    path, old = path.resolve(), path.read_bytes()
+    old = path.read_bytes()
+    path = path.resolve()
     content = content.replace("\n", "\r\n") if b"\r" in old else content
     try:
         data = content.encode("cp1252" if b"\0" not in old and "\ufffd" in old.decode(errors="replace") else "utf-8")

@@ -128,7 +128,9 @@ def _back(value: Any, leave: time, days: frozenset[int], on: date | None) -> tup
         leave_days = {on.weekday()} if on else days
         if len(leave_days) > 1:
             raise ValueError("which names a day, on a trip that leaves on several")
-        nights = (back_day - min(leave_days)) % 7 or 7 * (back <= leave)
+        nights = (back_day - min(leave_days)) % 7
+        if not nights and back <= leave:
+            nights = 7
     if (nights, back) <= (0, leave) or nights > MAX_NIGHTS:
         raise ValueError(f"which is not within {MAX_NIGHTS} days after the departure")
     return back, nights

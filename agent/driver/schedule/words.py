@@ -12,8 +12,11 @@ _DAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 
 def trip_words(trip: Trip) -> str:
     days = "Daily" if len(trip.days) == len(_DAYS) else ", ".join(_DAYS[day] for day in sorted(trip.days))
-    notes = [f"not on {', '.join(periods(trip.skip))}"] * bool(trip.skip)
-    notes += ["in place of the usual trips"] * trip.replaces_usual
+    notes = []
+    if trip.skip:
+        notes.append(f"not on {', '.join(periods(trip.skip))}")
+    if trip.replaces_usual:
+        notes.append("in place of the usual trips")
     return "; ".join([f"{f'{trip.on:%a %d %b %Y}' if trip.on else days}: {_outing(trip)}", *notes])
 
 
@@ -46,10 +49,12 @@ def _day_words(schedule: Schedule, settings: Settings, day: date) -> str:
 
 
 def _outing(trip: Trip) -> str:
-    parts = [f"leave at {trip.leave:%H:%M}{f' ({trip.name})' * bool(trip.name)}"]
+    parts = [f"leave at {trip.leave:%H:%M}{f' ({trip.name})' if trip.name else ''}"]
     if trip.back is not None:
         when = {0: "", 1: " the next day"}.get(trip.days_away, f" {trip.days_away} days later")
         parts.append(f"{'back' if trip.charger_after else 'at a stop with no charger'} at {trip.back:%H:%M}{when}")
     if trip.distance_km is not None:
         parts.append(f"{round(trip.distance_km, 1):g} km")
-    return ", ".join(parts + [f"charged to {trip.charge_to:.0%}"] * bool(trip.charge_to))
+    if trip.charge_to:
+        parts.append(f"charged to {trip.charge_to:.0%}")
+    return ", ".join(parts)

@@ -21,7 +21,7 @@ COUNTERS = {
     "refreshed every 15 minutes": lambda s: true_kwh(s // 900 * 900),
     "90 s late": lambda s: true_kwh(s // 30 * 30 - 90),
     "in whole kWh": lambda s: math.floor(true_kwh(s) + 0.7),
-    "only when the charge ends": lambda s: 10.0 * (s > 3700),
+    "only when the charge ends": lambda s: 10.0 if s > 3700 else 0.0,
     "stuck": lambda _: 0.0,
     "stuck, then catching up": lambda s: true_kwh(600 if 600 < s < 2400 else s),
     "reset": lambda s: true_kwh(s) - (500 if s > 2000 else 0),
@@ -42,7 +42,8 @@ def metered(counter, power_share=1.0, restart_s=None, estimated=False):
             meter = EnergyCounter(SETTINGS, state)
         watts = 10_000 * power_share if 60 < time_s <= 3660 else 0.0
         reading = Reading(State.CHARGING if watts else State.PLUGGED, watts / 250, watts, 500 + counter(time_s))
-        total[time_s] = kwh = kwh + meter.take(replace(reading, estimated=estimated), 5)
+        kwh += meter.take(replace(reading, estimated=estimated), 5)
+        total[time_s] = kwh
     return total
 
 

@@ -19,7 +19,9 @@ from valleyfill.parsing.prices.price_file import read_prices
 
 
 def plan(schedule, prices, at_s, percent, zone=BERLIN, efficiency=1, fuel=None):
-    car = Settings("car", zone, Battery(50, 0.2, efficiency, 1, fuel=fuel), 40, 250, Traits(0.1, 15))
+    car = Settings(
+        "car", zone, Battery(50, 0.2, efficiency, 1, fuel=fuel), max_amps=40, w_per_amp=250, traits=Traits(0.1, 15)
+    )
     table = read_prices(prices.encode(), "prices", zone)
     return offline_plan(car, ScheduleText.of(schedule, "schedule").schedule(), table, at_s, percent / 100)
 

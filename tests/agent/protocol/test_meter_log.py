@@ -29,7 +29,8 @@ def test_years_out_of_reach_lose_no_energy_and_fit_the_state_file():
     kwh = 0.0
     for day in range(2000):
         for step in range(24):
-            kwh += 0.5 * (0 < step < 23)
+            if 0 < step < 23:
+                kwh += 0.5
             log.observe(kwh, step < 23, step < 22, 7000, START_S + day * 86_400 + step * 300)
     state = codec.unpack(codec.pack(AgentState("a", "b", meter=log.state)), AgentState, max_bytes=200_000).meter
     assert sum(record.kwh for record in (*state.unsent, state.growing)) == pytest.approx(kwh)

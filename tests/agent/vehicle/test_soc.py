@@ -12,7 +12,7 @@ from tests.files import BERLIN, at, due
 from valleyfill.model.battery import Battery
 from valleyfill.model.slots import Grid, Now
 
-SETTINGS = Settings("car", BERLIN, Battery(50, 0.2, 1, 1), 40, 250, Traits(0.1, 60))
+SETTINGS = Settings("car", BERLIN, Battery(50, 0.2, 1, 1), max_amps=40, w_per_amp=250, traits=Traits(0.1, 60))
 COMMUTE = ScheduleText.of('[[trip]]\ndays = "Mon-Fri"\nleave = 7:30\nback = 17:45\ndistance = 50 km', "").schedule()
 
 
@@ -68,7 +68,7 @@ def test_a_modest_rate_is_learnt_and_forgotten():
 @pytest.mark.parametrize("percent", [20, 70])
 def test_a_low_offer_teaches_nothing(percent):
     car = plugged_car(percent, at("20:00"))
-    charge(car, at("20:00"), 2 * (percent > 50), lambda _: 40)
+    charge(car, at("20:00"), 2 if percent > 50 else 0, lambda _: 40)
     charge(car, at("20:02"), 30, lambda _: 9, offered_amps=10)
     assert car.driver.learnt == Learnt()
 
