@@ -1,1 +1,1 @@
-"""The on-vehicle daemon and the driver's commands."""
+"""The daemon that runs at each charger or in each vehicle, and the driver's commands."""

@@ -1,4 +1,4 @@
-"""The `valleyfill` command."""
+"""The `valleyfill` command, with those of its subcommands that are small."""
 
 import importlib
 from pathlib import Path
@@ -11,17 +11,17 @@ from valleyfill.runtime.commands import config_option, json_option, print_json, 
 from valleyfill.runtime.last_good import config_in_use
 
 _config_option = config_option("agent.toml")
-_APART = ("check", "init", "plan", "probe", "trip")
+_LAZY = ("check", "init", "plan", "probe", "trip")
 
 
 class _Commands(click.Group):
-    """Loads a command of agent/commands only when it is used, which keeps the daemon small."""
+    """The subcommands. Those of agent/commands are imported only when used, which keeps the daemon small."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return sorted([*super().list_commands(ctx), *_APART])
+        return sorted([*super().list_commands(ctx), *_LAZY])
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name in _APART:
+        if cmd_name in _LAZY:
             self.add_command(getattr(importlib.import_module(f"agent.commands.{cmd_name}"), cmd_name))
         return super().get_command(ctx, cmd_name)
 

@@ -1,4 +1,4 @@
-"""The files that a running agent follows. One that is broken leaves its last good content in use."""
+"""Reads schedule.toml and agent.toml again when they are edited. A broken edit leaves the last good one in use."""
 
 from pathlib import Path
 
@@ -15,7 +15,7 @@ _SCHEDULE = "schedule.toml"
 
 
 def read_config_to_run(path: Path) -> AgentConfig:
-    """An edit that parses, but that the agent could not start with, is a broken one too."""
+    """Read the config, and refuse one that parses but that the agent could not start with."""
     config = read_config(path)
     config.broker.check_secrets()
     check_state_dir(config.state_dir)
@@ -23,6 +23,8 @@ def read_config_to_run(path: Path) -> AgentConfig:
 
 
 class AgentFiles:
+    """Watches the two files, holds the schedule in use, and reports what is wrong with an edit."""
+
     def __init__(self, config: AgentConfig, last_good: LastGood, fault_log: FaultLog) -> None:
         self._config = config
         self._last_good = last_good
@@ -33,7 +35,7 @@ class AgentFiles:
 
     @property
     def schedule(self) -> Schedule:
-        """With no trips, as when none has ever been read, the car is charged to the default."""
+        """The last good schedule. If there has never been one it has no trips, and the default charge applies."""
         return self._schedule or Schedule()
 
     def look(self) -> None:

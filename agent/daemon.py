@@ -1,4 +1,4 @@
-"""The agent's shell: it does the I/O that the decisions ask for."""
+"""The agent's shell: it connects the core to the broker, the disk, the charger and the driver."""
 
 import logging
 
@@ -32,6 +32,8 @@ _log = logging.getLogger(__name__)
 
 
 class AgentDaemon:
+    """The process of `valleyfill run`. It is a `Daemon` to the main loop, and an `AgentShell` to its runner."""
+
     command = "valleyfill run"
 
     def __init__(self, config: AgentConfig, host: Host) -> None:

@@ -15,6 +15,8 @@ _STAGGER_S = (1.0, 8.0)
 
 @dataclass(frozen=True, slots=True)
 class Settings:
+    """The fixed facts of one vehicle and its charger, from agent.toml."""
+
     vehicle: str
     zone: tzinfo
     battery: Battery
@@ -31,13 +33,17 @@ class Settings:
 
     @property
     def stagger_s(self) -> float:
+        """How long after a slot's edge this vehicle turns its current up."""
         return _STAGGER_S[0] + self.jitter * (_STAGGER_S[1] - _STAGGER_S[0])
 
     def with_phases(self, phases: float) -> "Settings":
         return replace(self, phases=phases, w_per_amp=self.w_per_amp * phases / self.phases)
 
     def limits(self, charger_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
-        """The watchdog's time and the phases in use count in place of the configured ones, where they are known."""
+        """The limits that a plan must keep to.
+
+        `watchdog_s` and `phases` are as the charger has shown them. Where one is 0, the configured value counts.
+        """
         traits = self.traits
         w_per_amp = self.w_per_amp * (phases or self.phases) / self.phases
         most_amps = max(traits.min_amps, guard(self.max_amps, self.max_amps, charger_amps, traits.step_amps, True).amps)
@@ -46,6 +52,6 @@ class Settings:
             max_w=whole_w(most_amps * w_per_amp),
             step_w=max(1.0, traits.step_amps * w_per_amp),
             lag_s=self.stagger_s + traits.change_s + CAR_REACTION_S,
-            # Even an agent that dies just before it would turn down then overlaps nobody.
+            # Early enough for the watchdog to end the charge within the slot, should the agent die just then.
             lead_s=(watchdog_s or traits.watchdog_s) + traits.change_s + CLOCK_SKEW_S + CAR_REACTION_S,
         )

@@ -1,4 +1,4 @@
-"""Brings the battery's level from the car to the agent."""
+"""Reads the state of charge from the car, by an OBD adapter or an MQTT topic, and hands it to the core."""
 
 import functools
 from collections.abc import Callable
@@ -21,6 +21,8 @@ _BROKER = "battery level's broker"
 
 
 class SocReader:
+    """The one source that the [level] section of agent.toml names."""
+
     def __init__(self, config: AgentConfig, source: Adapter | Topic, host: Host, agent: Agent, log: FaultLog) -> None:
         self._source = source
         self._host = host
@@ -39,13 +41,13 @@ class SocReader:
 
     @property
     def broker_problem(self) -> str:
-        """What keeps the level's topic from being heard, on whichever broker, if anything."""
+        """What keeps the source's topic from being heard, if anything."""
         if not isinstance(self._source, Topic):
             return ""
         return self._fault_log.link_problem(_BROKER if self._source.broker else "broker", self._source.name)
 
     def take(self, event: LinkEvent) -> bool:
-        """True if the event was a level. Raises FormatError for one that cannot be read."""
+        """True if the event was on the source's topic. Raises FormatError for a payload that cannot be read."""
         source = self._source
         if not (isinstance(source, Topic) and isinstance(event, Received) and event.topic == source.name):
             return False
@@ -80,7 +82,7 @@ class SocReader:
         try:
             percent = read_percent(adapter.address, adapter.vehicle, only_if_awake)
         except ChargerError as error:
-            # An adapter at the charger is out of reach whenever the car is.
+            # Silence is a fault only on arrival. At other times the car may be asleep or away.
             problem = "" if only_if_awake else f"Battery reader: {error}"
 
         def finish() -> None:

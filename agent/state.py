@@ -1,4 +1,4 @@
-"""What the agent keeps across a restart. The field names are the format of its state file."""
+"""What the agent keeps across a restart. These classes' field names are the format of its state file."""
 
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -27,21 +27,21 @@ class CarState:
 
     soc_kwh: float = field(default=0.0, metadata={"key": "level_kwh"})  # in the battery
     source: str = SocSource.UNKNOWN  # stored as text, so that a source of a later release still loads
-    known_s: float = 0.0  # the level counts every trip before this time
+    known_s: float = 0.0  # `soc_kwh` includes every trip before this time
     counted_s: float = 0.0  # the departure of the last trip counted
     plugged: bool = False
     since_s: float = 0.0  # when `plugged` last changed
     counter_kwh: float | None = None  # the charger's, as last read
     metered_kwh: float = 0.0
     lost: bool = False  # taken to have driven off because its charger fell silent, with no unplug seen
-    told_s: float = 0.0  # when the driver or the car last gave the level; 0 if that is not known
+    told_s: float = 0.0  # when the driver or the car last gave the state of charge; 0 if that is not known
     reported: float | None = None  # the share that the car's reader last gave
-    ahead_kwh: float = 0.0  # metered by power while the counter stood still, which its next step may hold
+    ahead_kwh: float = 0.0  # counted from the power while the counter stood still, so as not to count it twice
 
 
 @dataclass(frozen=True, slots=True)
 class Learnt:
-    """Each is 0 until it has been seen."""
+    """What the meter has shown of the car. Each figure is 0 until it has been seen."""
 
     most_amps: float = 0.0  # of a car that takes less than the charger gives
     efficiency: float = 0.0
@@ -51,12 +51,16 @@ class Learnt:
 
 @dataclass(frozen=True, slots=True)
 class Notice:
+    """A message to the driver. The key names its cause."""
+
     key: str
     text: str
 
 
 @dataclass(slots=True)
 class DriverState:
+    """What the driver has asked for and been told, and what has been learnt of the car."""
+
     changes: tuple[TripChange, ...] = ()
     charge_now: bool = False
     burnt_l: float = 0.0  # missing from a hybrid's tank
@@ -66,7 +70,7 @@ class DriverState:
 
 @dataclass(frozen=True, slots=True)
 class HeardClock:
-    """What is known of the aggregator's clock, and stays true across a reboot."""
+    """What is known of the aggregator's clock. It stays true across a reboot."""
 
     clock: int = 0  # see Grant.clock
     at_s: float = 0.0
@@ -75,7 +79,7 @@ class HeardClock:
 
 @dataclass(frozen=True, slots=True)
 class StateOrigin:
-    """Where a state file was written."""
+    """The board and the folder in which a state file was written."""
 
     boards: tuple[str, ...] = ()  # the serial number, or else the addresses built into its network ports
     folder: str = ""
@@ -84,21 +88,26 @@ class StateOrigin:
 
 @dataclass(frozen=True, slots=True)
 class MeterState:
-    """Saved in one write with the meter's total, so that a restart counts nothing twice."""
+    """The meter's records that have no receipt yet.
 
-    counted_kwh: float = 0.0
+    They are saved in one write with the meter's total, so that a restart counts nothing twice.
+    """
+
+    counted_kwh: float = 0.0  # of the meter's total, what is in a record already
     seen_s: float = 0.0
     arrive_s: float | None = None  # of the stay under way
     last_number: int = 0
-    growing: Record | None = None
+    growing: Record | None = None  # still being added to, and not yet numbered
     unsent: tuple[Record, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
 class AgentState:
+    """The whole state file."""
+
     TAG: ClassVar[str] = "agentstate"
     installation: str
-    owner: str  # fleet and vehicle: a card that turns up elsewhere starts afresh
+    owner: str  # fleet and vehicle; a file with another owner is not used
     car: CarState = field(default_factory=CarState)
     driver: DriverState = field(default_factory=DriverState)
     seq: int = 0

@@ -1,4 +1,4 @@
-"""The agent's state file."""
+"""Reads and writes the agent's state file."""
 
 import contextlib
 import logging
@@ -42,6 +42,7 @@ def save_state(folder: Path, state: AgentState) -> None:
 
 
 def _boards() -> tuple[str, ...]:
+    """What tells this board from others: its serial number, or else the addresses of its network ports."""
     if serial := _read(Path("/proc/device-tree/serial-number")):
         return (serial,)
     # A virtual port has no device, and a type other than 0 is an address that may change.

@@ -86,7 +86,7 @@ class Problem:
         return sum(prices[place] * kwh for place, kwh in self.classify_and_plan().items())
 
     def program(self):
-        """Columns for the energy of each slot and the state of charge at each departure; a row for each stay's balance."""
+        """Columns for the energy of each slot and the state of charge at each departure; a row for each stay."""
         needs = self.needs
         columns = []
         balances = []

@@ -1,15 +1,17 @@
-"""What the car really takes of what it is offered, so that the rest can go to others."""
+"""Finds how much of an offer the car really takes, so that the rest can be left to other vehicles."""
 
 import math
 
 from firmware_bridge.charger import DRAWING_AMPS, MIN_AMPS, Reading, State
 
-_STEADY_S = 120.0  # cars ramp up slowly
+_STEADY_S = 120.0  # before a low draw is believed, since cars ramp up slowly
 _UNUSED_AMPS = 2.0
-_HEADROOM_AMPS = 1.0  # a car that takes this too may want more
+_HEADROOM_AMPS = 1.0  # offered above the car's draw; if it takes this too, the limit is lifted
 
 
 class DrawTracker:
+    """The most amps, and the phases, that the car has been seen to use in this stay."""
+
     def __init__(self, phases: float) -> None:
         self._wired_phases = phases
         self.phases = phases
@@ -21,7 +23,7 @@ class DrawTracker:
         self._peak_phases = 0
 
     def observe(self, reading: Reading, offered_amps: float, mono_s: float, usual_amps: float = 0.0) -> bool:
-        """True if the limits have changed. Until the car draws, `usual_amps` of earlier stays count."""
+        """True if either has changed. Until the car draws, it goes by `usual_amps`, from earlier stays."""
         before = self.most_amps, self.phases
         if reading.state is State.UNPLUGGED or reading.phases > self.phases:
             self.phases = self._wired_phases

@@ -11,6 +11,8 @@ _LONGEST_LAG_S = 300.0  # a counter that is further behind when it moves has los
 
 
 class EnergyCounter:
+    """Turns the charger's readings into energy. It trusts the counter as long as that moves plausibly."""
+
     def __init__(self, settings: Settings, state: CarState) -> None:
         self._state = state
         self._most_kw = settings.max_amps * settings.w_per_amp / 1000
@@ -32,7 +34,7 @@ class EnergyCounter:
         if step_kwh == 0:
             if reading.power_w > 0 or reading.state is State.CHARGING or seconds > self._longest_poll_s:
                 self._possible_kwh = possible_kwh
-            # An estimate is no reason to doubt a counter.
+            # A power that is only estimated is no reason to doubt the counter.
             return 0.0 if reading.estimated else self._stand_still(by_power_kwh)
         if not 0 < step_kwh <= possible_kwh + _STEP_KWH:
             return self._start_afresh(by_power_kwh)
@@ -43,6 +45,7 @@ class EnergyCounter:
         return kwh
 
     def _stand_still(self, by_power_kwh: float) -> float:
+        """The counter has not moved. Once a sound one would have, go by the power."""
         self._by_power_kwh += by_power_kwh
         if self._by_power_kwh <= _STEP_KWH:
             return 0.0
@@ -51,7 +54,7 @@ class EnergyCounter:
         return kwh
 
     def _start_afresh(self, by_power_kwh: float) -> float:
-        """The counter is absent, new, reset or wrong."""
+        """Go by the power alone, since the counter is absent, new, reset or wrong."""
         kwh = by_power_kwh + max(0.0, self._by_power_kwh - self._state.ahead_kwh)
         self._state.ahead_kwh = 0.0
         self._by_power_kwh = 0.0

@@ -1,4 +1,4 @@
-"""What the charger would go on giving if this agent died: declared to the ledger, and obeyed once booked."""
+"""What the charger would go on giving if this agent died. The agent declares it, and the ledger reserves it."""
 
 import math
 
@@ -17,16 +17,16 @@ def declared(
     grid: Grid,
     wanted: Booking,
     booked: FailsafeReserve,
-    w: float,
+    w_per_amp: float,
 ) -> FailsafeDraw:
-    """`w` is the watts of one amp, on every phase that is wired."""
+    """The failsafe draw to declare with a request for `wanted`. `w_per_amp` is on every phase that is wired."""
     info = seen.box
     if info is None:
         return FailsafeDraw(booked.watts, 0, booked.from_slot) if car.plugged or car.lost else FailsafeDraw()
-    # What another controller lets flow goes on whatever this agent says, just as a floor does.
-    fixed_w = whole_w(max(info.unattended_amps, seen.imposed_amps) * w)
+    # A current that another controller imposes counts too, since this agent cannot stop it.
+    fixed_w = whole_w(max(info.unattended_amps, seen.imposed_amps) * w_per_amp)
     if car.lost:
-        return FailsafeDraw(min(booked.watts, max(fixed_w, whole_w(seen.may_draw_amps * w))))
+        return FailsafeDraw(min(booked.watts, max(fixed_w, whole_w(seen.may_draw_amps * w_per_amp))))
     if not (fixed_w or info.keeps_setpoint):
         return FailsafeDraw()
     stay = needs.stays[0] if needs.stays else None
@@ -36,7 +36,7 @@ def declared(
     left_on_w = limits.max_w if info.keeps_setpoint and (planned or lacking) else 0
     if car.plugged:
         return FailsafeDraw(fixed_w, left_on_w)
-    # For the next plug-in, so that it can charge then with the aggregator out of reach.
+    # The car is away. Reserve from its next stay on, so that it can charge even if the aggregator is then out of reach.
     coming = [stay for stay in needs.stays if stay.start_s < stay.end_s]
     if not coming or not (wanted.firm or left_on_w):
         return FailsafeDraw()
@@ -44,7 +44,7 @@ def declared(
 
 
 def ceiling_w(seen: Observation | None, booked: FailsafeReserve, slot: int, w_per_amp: float) -> float:
-    """The most that the booked floor lets the charger be given."""
+    """The most that the charger may be given, so that what it would go on giving stays within the reserve."""
     info = seen.box if seen else None
     if info is None or not (info.unattended_amps or info.keeps_setpoint):
         return math.inf

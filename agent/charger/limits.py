@@ -7,6 +7,8 @@ from firmware_bridge.control.loop import Observation
 
 
 class ChargerView:
+    """The last poll of the charger, and the least and the most power that can be planned for."""
+
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._draw_tracker = DrawTracker(settings.phases)

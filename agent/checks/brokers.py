@@ -1,4 +1,4 @@
-"""What `valleyfill check` finds of the fleet's broker, and of those of the level and of Home Assistant."""
+"""Tries, for `valleyfill check`, the brokers of the fleet, of the state of charge and of Home Assistant."""
 
 import contextlib
 import queue
@@ -34,7 +34,7 @@ class _LoginResult:
 
 
 def ask_agent(config: AgentConfig, status: Json) -> Checks:
-    """Through the running agent, whose logins a second one would end."""
+    """Check the brokers by asking the running agent, since a second login under its name would end its own."""
     try:
         links = client.ask(config.state_dir, "links")
     except UnavailableError:
@@ -50,6 +50,7 @@ def ask_agent(config: AgentConfig, status: Json) -> Checks:
 
 
 def try_each(config: AgentConfig) -> Checks:
+    """Check the brokers by logging in to each, while no agent runs."""
     checks = {"broker": _try_fleet(config)}
     for name, (broker, filters) in _others(config).items():
         try:
@@ -122,6 +123,6 @@ def _zone_warning(config: AgentConfig, fleets: str) -> str:
 
 
 def _offsets(zone: tzinfo) -> list[object]:
-    """Through the coming year, since two names may stand for the same time."""
+    """The zone's offsets from UTC through the coming year, by which two names for the same time compare equal."""
     today_s = time.time() // DAY_S * DAY_S
     return [datetime.fromtimestamp(today_s + day * DAY_S, zone).utcoffset() for day in range(366)]

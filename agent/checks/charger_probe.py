@@ -45,7 +45,7 @@ _SERIAL_MODELS = (
 
 
 def look(installed: Installed) -> Json:
-    """The configured charger. If it is silent, other framings, line settings and unit ids are tried."""
+    """Read the configured charger. If it is silent, try other framings, line settings and unit ids."""
     try:
         return _read(installed, 1.0)
     except ChargerError as error:
@@ -60,7 +60,7 @@ def look(installed: Installed) -> Json:
 
 
 def scan(port: str) -> Json:
-    """Every serial model at its usual settings, and then at others."""
+    """Look on a serial port for every serial model, at its usual settings and then at others."""
     usual = [
         Installed(model, Address(port, 0, model.unit, model.line), Supply(16, 3, 230), model.traits.watchdog_s)
         for model in map(models.load_model, _SERIAL_MODELS)
@@ -81,7 +81,7 @@ def watchdog_test(installed: Installed, say: Callable[[str], None]) -> Json:
     """Charge at a low current, fall silent, and see what the charger does. It is left switched off."""
     charger = models.open_charger(installed, time.monotonic)
     traits = installed.model.traits
-    # Here a short pause is worth less than the installer's time.
+    # No pause between a stop and a start, so as not to keep the installer waiting.
     controller = Controller(charger, replace(traits, pause_s=0.0), installed.supply.amps, time.monotonic())
     try:
         ok, message = _test(charger, controller, traits.min_amps, say)
@@ -112,7 +112,7 @@ def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[
     wait_s = info.watchdog_s + CAR_REACTION_S
     say(f"The car draws power. Falling silent for {wait_s:.0f} s.")
     time.sleep(wait_s)
-    # Quicker than any car starts again, should this read feed the watchdog.
+    # This read may feed the watchdog and revive the offer, but it is over before any car could start again.
     reading = _finish(charger.read())
     if reading.amps < DRAWING_AMPS:
         return True, "The watchdog stopped the charge."
@@ -165,7 +165,7 @@ def _find_other_settings(installed: Installed) -> Json | None:
 
 
 def _other_framings(installed: Installed) -> list[Address]:
-    """A gateway either converts to Modbus TCP or passes the serial frames on as they are."""
+    """The address with the other framing: a gateway either converts to Modbus TCP, or passes serial frames on."""
     address = installed.address
     if address.line or not installed.model.shares_line:
         return []

@@ -1,4 +1,4 @@
-"""`valleyfill check`."""
+"""`valleyfill check`: says the week's trips in words, and tries the brokers, the charger and the notices."""
 
 import sys
 import time

@@ -1,4 +1,4 @@
-"""`valleyfill init`."""
+"""`valleyfill init`: writes a first agent.toml and schedule.toml, from options or questions."""
 
 import os
 import re
@@ -103,7 +103,7 @@ def _of_this_machine(key: str) -> str | None:
 
 
 def _problem(answers: dict[str, str]) -> str:
-    """What the agent itself would say of these answers."""
+    """The error that reading files with these answers would give, if any."""
     with tempfile.TemporaryDirectory() as folder:
         config = Path(folder, "agent.toml")
         schedule = Path(folder, "schedule.toml")

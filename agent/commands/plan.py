@@ -1,4 +1,4 @@
-"""`valleyfill plan`."""
+"""`valleyfill plan`: shows the running agent's plan, or makes one from a price file."""
 
 import time
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""`valleyfill probe`."""
+"""`valleyfill probe`: finds and reads a charger, and tests its watchdog."""
 
 import contextlib
 import os

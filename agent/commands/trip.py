@@ -1,4 +1,4 @@
-"""`valleyfill trip`."""
+"""`valleyfill trip`: lists, adds, skips and removes the trips of schedule.toml."""
 
 import time
 from collections.abc import Callable

@@ -43,7 +43,7 @@ class HomeAssistant:
 
 @dataclass(frozen=True, slots=True)
 class DriverChannels:
-    """Where the driver is reached."""
+    """The configured ways to reach the driver."""
 
     notify: tuple[str, ...] = field(default=(), repr=False)
     page: PageConfig | None = None

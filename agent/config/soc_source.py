@@ -1,4 +1,4 @@
-"""The [level] section of agent.toml: where the battery's level comes from, besides the driver."""
+"""The [level] section of agent.toml: where the state of charge comes from, besides the driver."""
 
 import json
 import re
@@ -28,18 +28,22 @@ _TOPIC_FIX = "Give one topic outside valleyfill/, in quotes, with no + or #."
 
 @dataclass(frozen=True, slots=True)
 class Adapter:
+    """An ELM327 adapter on the car's OBD port."""
+
     address: Address
     vehicle: "ObdProfile"
 
 
 @dataclass(frozen=True, slots=True)
 class Topic:
+    """An MQTT topic on which something else publishes the state of charge."""
+
     name: str
     keys: tuple[str, ...]  # of a JSON payload, best first; dots lead into nested objects
     broker: Broker | None  # None for the fleet's
 
     def share(self, payload: bytes) -> float:
-        """Raises FormatError."""
+        """The state of charge in this payload, from 0 to 1. Raises FormatError if there is none."""
         try:
             if len(payload) > _MAX_PAYLOAD:
                 raise ValueError

@@ -1,4 +1,4 @@
-"""Values as a driver types them. Each parser raises ValueError for one that it cannot read."""
+"""Parses shares, distances, consumption and dates as people type them. Each raises ValueError if it cannot."""
 
 import re
 from datetime import date, datetime

@@ -1,1 +1,1 @@
-"""How a driver reaches the running agent: the controls, their client, the page and Home Assistant."""
+"""All that a driver sees and sets: the schedule, controls, reports, notices, the page and Home Assistant."""

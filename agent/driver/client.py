@@ -27,7 +27,7 @@ def percent(text: str, place: str) -> float:
 
 
 def use_control(state_dir: Path, name: str, value: str) -> Json:
-    """One of the controls that the page and Home Assistant share."""
+    """Send the agent the command for one of the controls that the page and Home Assistant share."""
     if name in ("level", "fuel"):
         return ask(state_dir, "soc" if name == "level" else name, percent=percent(value, name.capitalize()))
     if name == "charge_now" and value in ("ON", "OFF"):

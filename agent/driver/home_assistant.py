@@ -75,7 +75,10 @@ def discovery(prefix: str, fleet: str, vehicle: str, hybrid: bool) -> dict[str, 
 
 
 class SettledOutlook:
-    """After a change the plan lacks energy until its grant comes. That must not fire an automation."""
+    """The outlook to publish, which holds back a new shortfall for a while.
+
+    After any change the plan lacks energy until its grant comes, and that must not fire an automation.
+    """
 
     def __init__(self) -> None:
         self._departure: str | None = None
@@ -113,6 +116,8 @@ def state_of(status: Json, outlook: str, answer: str | None) -> Json:
 
 
 class HomeAssistantBridge:
+    """Publishes the agent's status as entities, and passes their commands on to it."""
+
     def __init__(self, config: HomeAssistant, fleet: str, vehicle: str, hybrid: bool, state_dir: Path) -> None:
         self._base = topics.vehicle(vehicle, "home")
         self._birth = f"{config.prefix}/status"

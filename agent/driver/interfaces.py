@@ -1,4 +1,4 @@
-"""The daemon's side towards the driver: controls, notices, the page and Home Assistant."""
+"""Starts and runs the daemon's side towards the driver: controls, notices, the page and Home Assistant."""
 
 import contextlib
 import math
@@ -14,11 +14,14 @@ from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.loop import Host
 
 _WORTH_TELLING_KWH = 0.1
-_SHORT_FOR_S = 10.0  # the aggregator may be making room
+_SHORT_FOR_S = 10.0  # before a shortfall is logged, since the aggregator may be making room
 
 
 class DriverInterfaces(contextlib.ExitStack):
-    """What is not configured is not imported, and what fails to start is a warning: the car charges without it."""
+    """The configured ways to reach the driver, inside the daemon.
+
+    What is not configured is not imported. What fails to start is only a warning, since the car charges without it.
+    """
 
     def __init__(self, config: AgentConfig, host: Host, agent: Agent, fault_log: FaultLog) -> None:
         super().__init__()

@@ -13,7 +13,10 @@ from valleyfill.model.tariff import Tariff
 
 
 def beating_fuel(room: Room, needs: Needs, prices: Sequence[float], first: int) -> Room:
-    """A hybrid's room: only where the tariff itself beats fuel. By the adjusted price they would all flip at once."""
+    """The room in those slots where the tariff is cheaper than fuel. For a car with no tank, all the room.
+
+    It goes by the tariff, since by the adjusted price a fleet's hybrids would all switch to fuel and back together.
+    """
     if (fuel_price := needs.fuel_price) is None:
         return room
     return lambda slot: room(slot) if prices[slot - first] < fuel_price else 0
@@ -22,7 +25,7 @@ def beating_fuel(room: Room, needs: Needs, prices: Sequence[float], first: int) 
 def hybrid_booking(
     held: Booking, needs: Needs, limits: Limits, outlook: Outlook, fleet_prices: FleetPrices, tariff: Tariff | None
 ) -> Booking:
-    """All of it is optional."""
+    """The booking to have next. All of it is optional, since a hybrid can make its trips on fuel."""
     room = (
         beating_fuel(fleet_prices.room(held), needs, tariff.prices, outlook.first)
         if tariff

@@ -1,4 +1,4 @@
-"""The plan that the agent would like, and whether it is worth asking for."""
+"""Makes the plan to ask for: the cheapest that covers every trip, with top-ups where power is cheap."""
 
 from dataclasses import replace
 
@@ -17,7 +17,10 @@ _START_COST = 0.02  # what one start fewer is worth, as a share of the price sca
 def next_booking(
     held: Booking, needs: Needs, limits: Limits, grid: Grid, fleet_prices: FleetPrices, running: bool, news: bool
 ) -> Booking:
-    """`held` itself, unless something else is worth asking for."""
+    """The booking to have next. It is `held` itself, unless something else is worth asking for.
+
+    `running` says that the car is charging, and `news` that the tariff, the schedule or the car has changed.
+    """
     outlook = fleet_prices.outlook(grid, needs.at_s, held if running else None)
     if needs.fuel_price is not None:
         return hybrid_booking(held, needs, limits, outlook, fleet_prices, fleet_prices.tariff(grid, needs.at_s))
@@ -40,14 +43,14 @@ def _best_booking(
     firm = cover(needs, limits, outlook, room, fixed)
     if not cheap:
         return Booking(firm)
-    # Planned apart, so that no trip depends on energy that may be recalled.
+    # The firm part is planned without the top-ups, so that no trip depends on energy that may be recalled.
     return Booking(firm, above(cover(needs, limits, outlook, room, fixed, cheap), firm))
 
 
 def _unbroken(
     best: Booking, needs: Needs, limits: Limits, outlook: Outlook, room: Room, fixed: PowerSchedule, start_cost: float
 ) -> Booking:
-    """With one run in each stay, where that costs next to nothing."""
+    """The plan with each stay's charging joined into one run, where that costs next to nothing."""
     firm = best.firm
     slot_s = outlook.slot_s
     for index, gain_kwh in enumerate(gains_kwh(needs, limits, firm, slot_s)):
@@ -75,7 +78,7 @@ def _unbroken(
 
 
 def _trimmed(held: Booking, needs: Needs, limits: Limits, outlook: Outlook, fixed: PowerSchedule) -> Booking:
-    """Without the firm power that no trip needs, if that is worth handing back."""
+    """The held booking without the firm power that no trip needs, if that is worth handing back."""
     if not held.firm:
         return held
     firm = cover(needs, limits, outlook, lambda slot: held.firm.get(slot, 0), fixed)
@@ -88,7 +91,7 @@ def _trimmed(held: Booking, needs: Needs, limits: Limits, outlook: Outlook, fixe
 
 
 def within(held: Booking, limits: Limits) -> Booking:
-    """`held` itself, unless it has more than the car turns out to take, or less than it can start on."""
+    """The held booking, cut to the power that the car can take. It is `held` itself if all of that fits."""
     total = held.total()
     if not total or (limits.min_w <= min(total.values()) and max(total.values()) <= limits.max_w):
         return held

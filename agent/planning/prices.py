@@ -1,4 +1,4 @@
-"""What the agent has heard of the fleet: clusters, adjusted prices and room."""
+"""The prices and the free room that the aggregator has published, and the tie-breakers added for planning."""
 
 import math
 from collections.abc import Sequence
@@ -16,10 +16,10 @@ _HASTE = 0.007  # late in a stay against early, which keeps time in hand
 _CARRY = 0.02  # a day early, so that no battery is filled days ahead for nothing
 _GOING_ON = 0.01  # the discount for a charge that is running
 
-_EARLY_HASTE = 30.0  # times the share of drivers who leave early, where that is more than a few
-_FEW_EARLY = 0.1
-_BINDING = 0.05
-_BINDING_SHARE = 0.3
+_FEW_EARLY = 0.1  # a share of drivers who leave early that is still ignored
+_EARLY_HASTE = 30.0  # more haste for each share above that
+_BINDING = 0.05  # an adjusted price this far above the tariff shows that the cap binds
+_BINDING_SHARE = 0.3  # of the slots
 _SMOOTH_SLOTS = 4
 _CHEAP_QUANTILE = 0.25
 
@@ -45,6 +45,8 @@ class FreeRoom(NamedTuple):
 
 
 class FleetPrices:
+    """The latest prices and room, and the planner's outlook that is made from them."""
+
     def __init__(self, jitter: float) -> None:
         self._jitter = jitter
         self.prices: Prices | None = None
@@ -57,7 +59,7 @@ class FleetPrices:
 
     def hear_prices(self, prices: Prices, booking: Booking) -> None:
         if self.prices is not None and 0 < self.prices.time_s - prices.time_s < prices.grid.slot_s:
-            return  # overtaken on the way
+            return  # newer prices have come already
         old = self.tariff(prices.grid, prices.time_s)
         half = prices.grid.slots // 2  # the far end changes as the horizon rolls
         self.tariff_changed |= old is None or old.prices[:half] != prices.tariff[:half]
@@ -80,7 +82,7 @@ class FleetPrices:
         self.free_room = FreeRoom(time_s, grid.slot_at(time_s), room_w)
 
     def count_own_failsafe(self, prices: Prices, booking: Booking, failsafe: FailsafeReserve, left_on: bool) -> None:
-        """The fleet's bookings include this vehicle's floor, which is room to it."""
+        """Work out the room again, counting this vehicle's failsafe reserve as room that it may use itself."""
         first = prices.grid.slot_at(prices.time_s)
         room_w = []
         for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
@@ -92,6 +94,7 @@ class FleetPrices:
         return self.free_room.room_for(booking)
 
     def outlook(self, grid: Grid, utc_s: float, running: Booking | None) -> Outlook:
+        """The prices to plan by, from the current slot. `running` is the booking of a charge that is under way."""
         first = grid.slot_at(utc_s)
         prices = _from_now(self.prices, self._steered, grid, utc_s, 0.0)
         if running is not None:
@@ -128,7 +131,7 @@ def _from_now(prices: Prices | None, values: Sequence[float], grid: Grid, utc_s:
 
 
 def _fullness(prices: Prices, booking: Booking) -> list[float]:
-    """The share of each slot's cap that others take. Smoothed, or a plan would scatter over the gaps between them."""
+    """The share of each slot's cap that others take. It is smoothed, or a plan would scatter over small gaps."""
     own_w = booking.total()
     shares = []
     slots = zip(prices.cap_w, prices.booked_w, prices.expected_w, strict=True)

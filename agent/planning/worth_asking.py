@@ -7,11 +7,11 @@ from valleyfill.model.slots import HOUR_S, Booking, PowerSchedule, above, with_s
 
 REAL_ENERGY_KWH = 0.1
 _REAL_GAIN = 0.015  # on each kWh moved, as a share of the price scale: more than the tie-breakers can make
-DRIFT_KWH = 0.25
+DRIFT_KWH = 0.25  # a smaller difference is not worth a request
 
 
 def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: Outlook, scale: float) -> bool:
-    """Readier, or as ready and really cheaper."""
+    """Whether the new booking leaves the car less short than the old, or no shorter and really cheaper."""
     slot_s = outlook.slot_s
     readier_kwh = missing_kwh(needs, limits, old.firm, slot_s) - missing_kwh(needs, limits, new.firm, slot_s)
     if abs(readier_kwh) > SHORT_KWH / 2:
@@ -23,7 +23,7 @@ def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: O
     if abs(held_kwh(new.optional, needs, slot_s) - held_kwh(old.optional, needs, slot_s)) > DRIFT_KWH:
         return True
     (old_cost, old_kwh), (new_cost, new_kwh) = (_cost(b.total(), needs, outlook) for b in (old, new))
-    # By the price of a kWh: rounding up to the charger's steps must not look like a gain or a loss.
+    # Costs are compared for the same energy, since rounding to the charger's steps is neither a gain nor a loss.
     saving = old_cost - new_cost * old_kwh / new_kwh if new_kwh else 0.0
     moved = above(new.total(), old.total())
     # Room that goes unused now is lost for good, so taking it needs no more than a tie.
@@ -33,6 +33,7 @@ def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: O
 
 
 def wanted_at_once_kwh(needs: Needs) -> float:
+    """The state of charge to reach as soon as possible, whatever the price."""
     stay = needs.stays[0]
     urgent_kwh = max(stay.need_kwh, stay.wish_kwh) if stay.urgent else 0.0
     return min(needs.capacity_kwh, max(stay.at_once_kwh, urgent_kwh))
@@ -52,12 +53,13 @@ def _waiting_kwh_h(booking: Booking, needs: Needs, outlook: Outlook) -> float:
 
 
 def held_kwh(power: PowerSchedule, needs: Needs, slot_s: int) -> float:
-    """The room that a profile takes from others, whether or not the car is there to use it."""
+    """The energy that this power keeps from other vehicles, whether or not the car is there to use it."""
     seconds = (watts * min(slot_s, max(0.0, (slot + 1) * slot_s - needs.at_s)) for slot, watts in power.items())
     return sum(seconds) / HOUR_S / 1000
 
 
 def _cost(power: PowerSchedule, needs: Needs, outlook: Outlook) -> tuple[float, float]:
+    """The cost and the energy of this power, leaving out stays in which the price does not matter."""
     cost = 0.0
     kwh = 0.0
     for index, stay in enumerate(needs.stays):

@@ -1,4 +1,4 @@
-"""The time that slots go by, whether the agent knows it, and how well."""
+"""Keeps the agent on the aggregator's time, and knows whether and how far that time can be trusted."""
 
 from dataclasses import replace
 
@@ -6,14 +6,17 @@ from agent.state import HeardClock
 from valleyfill.model.slots import Now
 from valleyfill.protocol.messages import Grant
 
-PROMPT_S = 2.0
-_JITTER_S = 0.25
+PROMPT_S = 2.0  # an answer that takes longer does not give the time
+_JITTER_S = 0.25  # a smaller change of the offset is ignored
 _DRIFT = 100e-6  # between two crystals, each within 50 ppm
-_SPARE_S = 0.75  # of the skew that every edge allows for, after the error of a prompt answer
+_SPARE_S = 0.75  # of drift that the usual margin at each slot's edge covers already
 
 
 class AgentClock:
-    """The aggregator's time wins. It is kept against the monotonic clock, so a jump of the wall clock is harmless."""
+    """The time that slots go by: the aggregator's, or else that of a synchronised kernel.
+
+    It is kept as an offset from the monotonic clock, so a jump of the wall clock is harmless.
+    """
 
     def __init__(self, offset_s: float | None, heard: HeardClock) -> None:
         self.offset_s = offset_s
@@ -25,17 +28,17 @@ class AgentClock:
         return self.offset_s is not None or (self.kernel_synchronised and self.heard.kernel_behind_s is not None)
 
     def corrected(self, now: Now) -> Now:
-        """`now` is as the machine's clocks give it."""
+        """The aggregator's time, from `now` as the machine's own clocks give it."""
         if self.offset_s is None:
             return Now(now.utc_s + (self.heard.kernel_behind_s or 0.0), now.mono_s)
         return Now(now.mono_s + self.offset_s, now.mono_s)
 
     def doubt_s(self, utc_s: float) -> float:
-        """How much further from each edge to keep, since the clocks have drifted apart."""
+        """How much further from each slot's edge to keep, for the drift since the time was last heard."""
         return max(0.0, _DRIFT * (utc_s - self.heard.at_s) - _SPARE_S) if self.heard.at_s else 0.0
 
     def set_kernel_synchronised(self, synchronised: bool, now: Now) -> bool:
-        """True if there is something new to save or to go by."""
+        """True if this changes whether the time is trusted, or what must be saved of it."""
         before = (self.trusted, self.heard)
         self.kernel_synchronised = synchronised
         if synchronised and self.offset_s is not None and self.heard.kernel_behind_s is None:
@@ -43,9 +46,9 @@ class AgentClock:
         return (self.trusted, self.heard) != before
 
     def hear(self, grant: Grant, asked_mono_s: float | None, now: Now) -> bool:
-        """Take the time from a prompt answer to our own request. True if the time has changed.
+        """Take the time from a grant that promptly answers our own question. True if the time has changed.
 
-        A grant of another clock may be applied only if `heard` names that clock afterwards.
+        After the aggregator's clock has stepped, a grant may be applied only once `heard` names the new clock.
         """
         other = grant.clock != self.heard.clock
         if asked_mono_s is None or now.mono_s - asked_mono_s > PROMPT_S:

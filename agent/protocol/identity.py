@@ -1,4 +1,4 @@
-"""Whether a state file is this agent's own, or a copy. Two agents under one installation would draw one grant twice."""
+"""Tells a cloned SD card or state folder from the original. Two agents of one name would draw one grant twice."""
 
 import zlib
 
@@ -7,9 +7,10 @@ from valleyfill.protocol.messages import Grant
 
 
 def is_copy(saved: StateOrigin, here: StateOrigin, same_boot: bool) -> bool:
+    """Whether a state file was written on another board, or by an agent that may still run in another folder."""
     if saved.boards and here.boards and not set(saved.boards) & set(here.boards):
         return True
-    # The lock shows that the last agent has ended only if it is the same lock.
+    # Each folder has a lock of its own, so holding this one does not show that the file's writer has ended.
     return same_boot and bool(saved.folder) and saved.folder != here.folder and saved.inode != here.inode
 
 

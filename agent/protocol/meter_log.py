@@ -17,6 +17,8 @@ _REPEAT_S = (5.0, 300.0)
 
 
 class MeterLog:
+    """Cuts the metered energy into numbered records, and says which to send when."""
+
     def __init__(self, installation: str, state: MeterState) -> None:
         self._installation = installation
         self.state = state
@@ -25,7 +27,7 @@ class MeterLog:
         self._wait_s = 0.0
 
     def observe(self, metered_kwh: float, plugged: bool, drawing: bool, max_w: int, utc_s: float) -> bool:
-        """True if a charge or a stay has ended, which is worth saving at once."""
+        """Take the meter's total. True if a charge or a stay has ended, which is worth saving at once."""
         state = self.state
         kwh = metered_kwh - state.counted_kwh
         from_s = min(state.seen_s or utc_s, utc_s)
@@ -52,6 +54,7 @@ class MeterLog:
         return ended
 
     def seal(self) -> None:
+        """Close the growing record, and give it its number."""
         state = self.state
         number = self.state.last_number + 1
         if state.growing and len(state.unsent) < _MOST:

@@ -13,27 +13,31 @@ from valleyfill.model.slots import PowerSchedule
 
 
 class RequestPolicy:
+    """Remembers what the aggregator was last told, and makes a request when that or the plan should change."""
+
     def __init__(self, fleet_prices: FleetPrices) -> None:
         self._fleet_prices = fleet_prices
-        self._needs: Needs | None = None  # these three are what the aggregator goes by
+        # What the aggregator was last told.
+        self._needs: Needs | None = None
         self._limits: Limits | None = None
         self._declared: FailsafeDraw | None = None
+        # Whether the tariff, the schedule or the car has changed since a request was last taken.
         self._news = True
 
     @property
     def declared_left_on(self) -> bool:
-        """Whether the floor is for a charger that would keep its last setpoint."""
+        """Whether the last request declared a charger that would keep its last setpoint."""
         return bool(self._declared and self._declared.left_on_w)
 
     def on_taken(self) -> None:
         self._news = False
 
     def on_forgotten(self) -> None:
-        """The aggregator may not know the needs."""
+        """The aggregator may not know the needs, so the next review sends them again."""
         self._needs = None
 
     def on_drawn(self, power: PowerSchedule, limits: Limits, slot_s: int, until_s: float) -> None:
-        """The aggregator takes it that the car has drawn its grant."""
+        """Move the told needs on as the aggregator does, which assumes that the car has drawn its grant."""
         self._needs = self._needs and advanced(self._needs, limits, power, slot_s, until_s)
 
     def review(
@@ -45,7 +49,7 @@ class RequestPolicy:
         cluster: int,
         w_per_amp: float,
     ) -> None:
-        """Hands the booker a request, if one is due. `w_per_amp` is on every phase that is wired."""
+        """Hand the client a request, if one is due. `w_per_amp` is on every phase that is wired."""
         fleet_prices = self._fleet_prices
         grid = booking_client.grid
         limits = view.limits
@@ -54,7 +58,6 @@ class RequestPolicy:
         held = booking_client.booking.since(grid.slot_at(needs.at_s))
         self.on_drawn(booking_client.drawable, limits, grid.slot_s, needs.at_s)
         told = self._needs
-        # News stays news until a request with it has been taken.
         self._news |= (told is not None and _is_news(told, needs)) or fleet_prices.tariff_changed
         fleet_prices.tariff_changed = False
         usable = plan.within(held, limits)

@@ -1,4 +1,4 @@
-"""The retained status, which is sent only when it has something new to say."""
+"""The vehicle's two retained messages: whether it is online, and its status."""
 
 from agent.charger.limits import ChargerView
 from agent.protocol.client import BookingClient
@@ -15,12 +15,15 @@ def presence(vehicle: str, installation: str, online: bool) -> Publish:
 
 
 class StatusReporter:
+    """Makes the status, and says when the last one sent is out of date."""
+
     def __init__(self) -> None:
         self.last: Status | None = None  # on this connection
         self.more_phases = False
         self.disk_fails = False
 
     def lags_charger(self, view: ChargerView) -> bool:
+        """Whether the charger has changed enough for a new status."""
         last = self.last
         reading = view.seen and view.seen.reading
         if last is None:
@@ -29,6 +32,7 @@ class StatusReporter:
         return moved or (last.state, last.quirks) != (view.activity(), self._quirks(view))
 
     def lags_plan(self, view: ChargerView, booking_client: BookingClient, shortfall_kwh: float) -> bool:
+        """Whether the grant or the shortfall has changed enough for a new status."""
         last = self.last
         if last is None or (last.state, last.holdings.stamp) != (view.activity(), booking_client.stamp):
             return True
@@ -37,7 +41,7 @@ class StatusReporter:
     def status(
         self, view: ChargerView, booking_client: BookingClient, metered_kwh: float, shortfall_kwh: float
     ) -> Status:
-        """To be sent now."""
+        """The status as of now, which from here on counts as sent."""
         reading = view.seen and view.seen.reading
         self.last = Status(
             installation=booking_client.installation,

@@ -12,7 +12,10 @@ _FASTEST_KM_H = 130
 
 
 def is_explained(made: Sequence[Journey], from_s: float, until_s: float, standing_s: float = 0.0) -> bool:
-    """`standing_s` is how long from `from_s` the car can be taken to have stood still."""
+    """Whether these journeys fill the time from `from_s` to `until_s`, leaving none for a drive of unknown length.
+
+    `standing_s` is how long from `from_s` the car can be taken to have stood still.
+    """
 
     def end_s(journey: Journey) -> float:
         return journey.back_s or journey.leave_s + DAY_S
@@ -25,5 +28,6 @@ def is_explained(made: Sequence[Journey], from_s: float, until_s: float, standin
 
 
 def could_be_driven(journey: Journey, within_s: float) -> bool:
+    """Whether the journey fits into this time, as scheduled or at top speed."""
     over_s = (journey.back_s or float("inf")) - journey.leave_s
     return within_s >= min(over_s, (journey.trip.distance_km or 0.0) / _FASTEST_KM_H * HOUR_S)

@@ -13,14 +13,16 @@ _GAP_S = 60.0
 _EVIDENCE_S = 600.0
 _LONGEST_STEP_S = 120.0
 _SLOWER = 0.85  # of the full rate
-_TAPERS_FROM = 0.7  # a car that is slow below this level is slow for another reason
+_TAPERS_FROM = 0.7  # a car that is slow below this state of charge is slow for another reason
 _LATER_TAPER = 0.02
-_IN_HAND = 0.9  # of the rate seen in the taper
-_EVIDENCE_SHARE = 0.2  # of the battery, between two levels that were told
+_TAPER_MARGIN = 0.9  # plans count on this share of the rate seen in the taper
+_EVIDENCE_SHARE = 0.2  # of the battery, between two states of charge that were given
 _PLAUSIBLE_EFFICIENCY = (0.6, 1.0)
 
 
 class Learner:
+    """Watches each stay for evidence, and keeps what it learns in the driver's state."""
+
     def __init__(self, settings: Settings, state: DriverState) -> None:
         self._settings = settings
         self._state = state
@@ -28,13 +30,13 @@ class Learner:
 
     @property
     def battery(self) -> Battery:
-        """The config's, corrected."""
+        """The configured battery, corrected by what has been learnt."""
         battery = self._settings.battery
         learnt = self._state.learnt
         if learnt.efficiency:
             battery = replace(battery, efficiency=learnt.efficiency)
         if learnt.taper_rate:
-            battery = replace(battery, taper_above=learnt.taper_above, taper_rate=learnt.taper_rate * _IN_HAND)
+            battery = replace(battery, taper_above=learnt.taper_above, taper_rate=learnt.taper_rate * _TAPER_MARGIN)
         return battery
 
     @property
@@ -42,7 +44,7 @@ class Learner:
         return self._state.learnt.most_amps or self._settings.max_amps
 
     def start_stay(self) -> None:
-        self._told: tuple[float, float] | None = None  # a level, and the meter then
+        self._told: tuple[float, float] | None = None  # a state of charge, and the meter then
         self._peak_amps = 0.0
         self._modest_s = 0.0
         self._gap_s = 0.0
@@ -51,7 +53,7 @@ class Learner:
         self._slow_amp_s = 0.0
 
     def hear_soc(self, soc_kwh: float, metered_kwh: float) -> None:
-        """A level that the driver or the car gave during this stay."""
+        """Learn the losses from two states of charge that were given in one stay, and the energy metered between."""
         if self._told is not None:
             drawn_kwh = metered_kwh - self._told[1]
             battery = self.battery
@@ -59,12 +61,12 @@ class Learner:
                 return
             seen = (soc_kwh - self._told[0]) / drawn_kwh
             if _PLAUSIBLE_EFFICIENCY[0] <= seen <= _PLAUSIBLE_EFFICIENCY[1]:
-                # Bad news counts in full, and good news by half.
+                # A lower efficiency is taken as it is, and a higher one only halfway, so that plans err towards ready.
                 self._learn(efficiency=min(seen, (seen + battery.efficiency) / 2))
         self._told = soc_kwh, metered_kwh
 
     def observe(self, reading: Reading, offered_amps: float, step_s: float, soc_share: float | None) -> None:
-        """`soc_share` is a share of the battery, or None if it is unknown."""
+        """Learn the rate and the taper from a reading. `soc_share` is from 0 to 1, or None if it is unknown."""
         if reading.estimated:
             self._told = None
         if reading.estimated or reading.amps < DRAWING_AMPS or step_s > _LONGEST_STEP_S:
@@ -75,7 +77,8 @@ class Learner:
         if most_amps and amps > most_amps + _UNUSED_AMPS:
             self._modest_s = 0.0
             self._learn(most_amps=0.0)
-        # Many cars take a little less than any offer. Once a wide gap has shown, the offer follows the car down.
+        # Many cars take a little less than any offer, so only a wide gap counts as the car holding back.
+        # A narrower one does not end that, since the offer is lowered to follow the car.
         if amps < offered_amps - _MODEST_AMPS:
             self._gap_s += step_s
         if amps > offered_amps - _UNUSED_AMPS:
@@ -88,7 +91,7 @@ class Learner:
                 self._learn(most_amps=self._peak_amps)
 
     def _watch_taper(self, amps: float, step_s: float, soc_share: float) -> None:
-        # Coarsely, since each change is news to the fleet.
+        # In whole percent, since each change of a learnt figure sends a new request.
         soc_share = min(0.99, int(100 * soc_share) / 100)
         learnt = self._state.learnt
         if amps >= _SLOWER * self.full_amps:

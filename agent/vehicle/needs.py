@@ -15,16 +15,17 @@ NO_SHOW_S = HOUR_S
 """A car this late hands back what was booked for its stay."""
 _LATE_EARLY_S = 15.0
 _OVERDUE_S = 12 * HOUR_S  # how long a trip with no `back` is still waited for
-_OVERDUE_RATE = 0.5  # of the full rate, when a time is set by which a late car should be done
+_OVERDUE_RATE = 0.5  # a car that is late to leave is given the time that it needs at this share of its rate
 
 
 def needs_now(
     settings: Settings, schedule: Schedule, car: CarSnapshot, limits: Limits, grid: Grid, utc_s: float
 ) -> Needs:
+    """The stays to come, and the energy that each must end with."""
     battery = car.battery
     charge_now = car.charge_now and car.plugged
     if car.soc_kwh >= battery.taper_above * battery.capacity_kwh:
-        # Near full the limit follows the car down, and that must not count twice.
+        # Near full, the limits are already lowered to what the car takes, so less of the taper is left to allow for.
         lowered = car.full_amps * settings.w_per_amp / limits.max_w
         battery = replace(battery, taper_rate=min(1.0, battery.taper_rate * max(1.0, round(lowered, 1))))
     near = journeys_near(schedule, car, utc_s, grid.end_s(utc_s))
@@ -67,14 +68,14 @@ def needs_now(
     if charge_now and stays:
         stays[0] = replace(stays[0], urgent=True, wish_kwh=battery.grid_kwh(battery.capacity_kwh))
     if car.plugged and from_s <= max(utc_s, car.resting_until_s):
-        # With no trip in sight, nothing else would bring back the reserve.
+        # With no trip in sight, the reserve is charged as a minimum, since no departure would ask for it.
         reserve = 0.0 if near or battery.fuel else schedule.reserve
         stays = with_minimum(battery, stays, max(schedule.minimum, reserve))
     return needs_of(battery, soc_kwh, stays, utc_s, limits.max_w)
 
 
 def journeys_near(schedule: Schedule, car: CarSnapshot, utc_s: float, until_s: float) -> list[Journey]:
-    """Those lately due and those to come. Once the schedule has run out, a car that is here gets the default."""
+    """The journeys lately due and those to come. Once the schedule has run out, a car that is here gets the default."""
     near = journeys(schedule, car.zone, utc_s - _OVERDUE_S, until_s)
     if not has_run_out(schedule, car, utc_s):
         return near
@@ -83,6 +84,7 @@ def journeys_near(schedule: Schedule, car: CarSnapshot, utc_s: float, until_s: f
 
 
 def has_run_out(schedule: Schedule, car: CarSnapshot, utc_s: float) -> bool:
+    """Whether the car is here, and the schedule has no trip left for it, not even an overdue one."""
     if not car.plugged or last_trip_s(schedule, car.zone) >= utc_s:
         return False
     lately = journeys(replace(schedule, changes=()), car.zone, utc_s - _OVERDUE_S, utc_s)
@@ -90,7 +92,7 @@ def has_run_out(schedule: Schedule, car: CarSnapshot, utc_s: float) -> bool:
 
 
 def departures(schedule: Schedule, car: CarSnapshot, utc_s: float, until_s: float) -> list[Journey]:
-    """Those to come, after the one that the car is late for, if it is."""
+    """The journeys to come, led by the one that the car is late for, if there is one."""
     near = journeys_near(schedule, car, utc_s, until_s)
     late = [
         journey
@@ -103,7 +105,7 @@ def departures(schedule: Schedule, car: CarSnapshot, utc_s: float, until_s: floa
 
 
 def is_overdue(journey: Journey, plugged_since_s: float, utc_s: float) -> bool:
-    """The car should have left, and has not. One that was plugged in after the departure is back early."""
+    """Whether the car should have left, and has not. One that was plugged in after the departure is back early."""
     return plugged_since_s < journey.leave_s and utc_s < (journey.back_s or journey.leave_s + _OVERDUE_S)
 
 

@@ -1,10 +1,12 @@
-"""When to ask the car for its level. A request keeps its control units awake, so a parked car is left alone."""
+"""When to ask the car for its state of charge. Asking keeps it awake, so a parked car is left alone."""
 
 _EVERY_S = 300.0
 _LONGEST_S = 3600.0
 
 
 class SocPolling:
+    """The timer for questions to an OBD adapter."""
+
     def __init__(self) -> None:
         self._plugged = False
         self._charging = False
@@ -30,7 +32,7 @@ class SocPolling:
         return how
 
     def answered(self, percent: float | None, mono_s: float) -> None:
-        """Silence, or a level that stands still, doubles the wait, so that asking is never what keeps a car on."""
+        """Take the answer. Silence or an unchanged figure doubles the wait, so that asking lets the car fall asleep."""
         moved = percent is not None and percent != self._percent
         self._wait_s = _EVERY_S if moved else min(2 * self._wait_s, _LONGEST_S)
         self._busy = False

@@ -31,6 +31,8 @@ _TRAITS = Traits(1.0, WATCHDOG_S)
 
 
 class AgentNode:
+    """One vehicle of a fault run. It is the `AgentShell` of the real runner, and may die before any effect."""
+
     def __init__(self, world: World, network: Network, name: str, info: ChargerInfo, leave_s: float) -> None:
         self._world = world
         self.name = name
@@ -70,7 +72,7 @@ class AgentNode:
 
     @property
     def can_be_told(self) -> bool:
-        """The agent would hear its driver, and keep what it hears."""
+        """Whether the agent would hear its driver, and save what it hears."""
         return self.agent is not None and not (self.machine.disk_full or self.machine.frozen)
 
     def snapshot(self) -> AgentSnapshot | None:

@@ -1,4 +1,7 @@
-"""Vehicles with the agent's booking and planning, and with no charger and no disk."""
+"""The vehicles of a load test. Each has the agent's `BookingClient` and planner, but not its whole core.
+
+They have no charger, meter, clock or disk, which would cost too much for 100,000 in one process.
+"""
 
 import heapq
 import itertools
@@ -37,18 +40,22 @@ _OPEN_MOST = 200  # questions, before the generator holds back the next arrival 
 
 @dataclass(slots=True, eq=False)
 class LoadVehicle:
+    """One vehicle of the load test."""
+
     name: str
     driver: Driver
     needs: Needs
     booking_client: BookingClient
     cluster: int = 0
-    told: bool = False
+    told: bool = False  # the aggregator has been sent its needs
     tariff: int = 0  # the last that it has planned by
-    last_grant: bytes = b""  # for its room; decoded, it is ten times the size
+    last_grant: bytes = b""  # kept for the free room in it, and packed since that takes a tenth of the memory
     review_s: float = math.inf
 
 
 class LoadFleet:
+    """All the vehicles, which share one connection and take turns to plan and to ask."""
+
     def __init__(self, count: int, connection: SharedConnection, checker: CapChecker, start_s: float) -> None:
         self._connection = connection
         self._checker = checker

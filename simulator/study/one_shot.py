@@ -45,7 +45,8 @@ def _in_turn(
     tariff_of = tariffs(scenario)
     result = []
     for number, vehicle in enumerate(scenario.vehicles):
-        # Room only shrinks, so a twin's plan that still fits is still the cheapest. Before its first trip it is a twin.
+        # Vehicles with one routine share a plan, if they report together or before their first trip.
+        # Room only shrinks, so a shared plan that still fits is still the cheapest.
         key = vehicle.routine, max(vehicle.report_s, vehicle.routine.needs.stays[0].end_s)
         if key not in known or (capped and any(watts > free_w[slot] for slot, watts in known[key][0].items())):
             known[key] = _plan(scenario, vehicle, guide_of(vehicle), tariff_of(vehicle), room, by_primal)

@@ -1,4 +1,4 @@
-"""What is worth a notice to the driver now. A cause with no end to its wait is not told, nor taken back."""
+"""What is worth a notice to the driver now: a fault, a shortfall, a car that is not plugged in, low fuel."""
 
 import math
 from collections.abc import Mapping
@@ -22,6 +22,7 @@ _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 
 def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, Cause]:
+    """The causes that hold now, by key. One with an endless wait starts no notice, and takes none back."""
     car = snapshot.car
     plan = live_status.plan_now(snapshot)
     activity = snapshot.activity
@@ -30,7 +31,7 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
     }
     told = {notice.key: Cause(notice.text, math.inf) for notice in car.notices}
     pressing = car.plugged and any(charge.start_s < plan.needs.at_s + HOUR_S for charge in plan.charges)
-    # A vehicle on the road is out of reach of both, as a matter of course.
+    # An agent that is mounted on the vehicle reaches neither charger nor fleet on the road, which is no fault.
     at_home = car.plugged or not snapshot.settings.on_vehicle
     if activity in (ChargerActivity.FAULT, ChargerActivity.NO_CHARGER):
         what = "reports a fault" if activity is ChargerActivity.FAULT else "does not answer"
@@ -46,11 +47,11 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         return told | found
     if not snapshot.time_trusted:
         return told | found | {"clock": Cause(f"{ready_and_why.NO_TIME} Check the network.", _WHILE_S)}
-    # One refusal may be a car that is slow to wake, and a second offer follows.
+    # A car that has not drawn may only be slow to wake, so its notice waits for the second offer.
     for text in car_warnings.refusal(snapshot, plan.needs):
         found["stopped" if car.has_drawn else "asleep"] = Cause(text, _SOON_S if car.has_drawn else _WHILE_S * 0.75)
     if car.plugged and not car.has_drawn:
-        # A restart forgets the refusals, but that is no news.
+        # A restart forgets the refusals, which is no reason to take their notice back.
         found = {key: told[key] for key in ("stopped", "asleep") if key in told} | found
     for text in car_warnings.low_fuel(snapshot, plan):
         found["fuel"] = Cause(text, _SOON_S)
@@ -58,7 +59,7 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         found["plug"] = Cause(text, _WHILE_S)
     kwh = {stay.due_s or stay.end_s: kwh for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True)}
     if not car.plugged:
-        # It left short, so there is nothing to take back.
+        # The car did leave short, so its notice is dropped and not taken back.
         gone = [key for key in told if key.startswith("short ") and float(key.split()[1]) <= plan.needs.at_s]
         found |= dict.fromkeys(gone, Cause("", math.inf))
     # A car that is not here may yet be plugged in, and gets its reminder in good time.
@@ -68,12 +69,12 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         if kwh[leave_s] >= _WORTH_KWH:
             unsure = f" {live_status.UNKNOWN_SOC}" if car.source == SocSource.UNKNOWN else ""
             found[f"short {leave_s:.0f}"] = Cause(text + unsure, math.inf if quiet else _SOON_S)
-            quiet = True  # about later departures
+            quiet = True  # only the first short departure gets a notice
     return found
 
 
 def _plug_in(snapshot: AgentSnapshot, plan: Plan) -> str:
-    """If the car should be at its charger by now, is not, and has a use for it."""
+    """A reminder, if the car should be at its charger by now, is not, and needs to charge."""
     needs = plan.needs
     utc_s = plan.needs.at_s
     if snapshot.car.plugged or not needs.stays or snapshot.activity is ChargerActivity.FAULT:

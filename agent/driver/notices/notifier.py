@@ -17,6 +17,8 @@ _TIMEOUT_S = 120.0
 
 
 class Notifier:
+    """Looks for causes every few seconds, and sends the notices that are due in the background."""
+
     def __init__(self, urls: Sequence[str], host: Host, agent: Agent, fault_log: FaultLog) -> None:
         self._urls = urls
         self._host = host
@@ -52,7 +54,7 @@ class Notifier:
 
 
 def send(urls: Sequence[str], title: str, texts: Sequence[tuple[str, bool]]) -> tuple[int, str]:
-    """How many of the (text, good news) arrived, and what went wrong. With none, it only checks the URLs."""
+    """Send each (text, good news). Returns how many arrived, and what went wrong. With none, it checks the URLs."""
     # On standard input, since a URL holds a secret that other users could read in a command line.
     order = json.dumps({"urls": list(urls), "title": title, "texts": list(texts)}).encode()
     command = [sys.executable, "-P", "-m", "agent.driver.notices.sender"]

@@ -18,7 +18,7 @@ def main() -> None:
         arrived = [bool(s.notify(text, order["title"], kind, apprise.NotifyFormat.TEXT)) for s in services if len(s)]
         if not all(arrived):
             print("a service refused a notice, or is out of reach. Check [notify] and the network.", flush=True)
-        # One is enough: another try would repeat it on those that work.
+        # One service is enough to count as sent, since another try would repeat it on those that work.
         if not any(arrived):
             return
         print("sent", flush=True)

@@ -11,16 +11,22 @@ _RETRY_S = (60.0, 1800.0)
 
 
 class Cause(NamedTuple):
-    text: str  # empty for one that events have overtaken, which is dropped without a word
-    wait_s: float  # until it matters
+    """A reason for a notice."""
+
+    text: str  # if empty, an earlier notice is dropped without being taken back
+    wait_s: float  # how long it must last before it is told
 
 
 class Delivery(NamedTuple):
+    """A notice to send, or to take back if it is `cleared`."""
+
     notice: Notice
     cleared: bool
 
 
 class NoticeTiming:
+    """Compares the causes that hold with what the driver has been told, and says what to send."""
+
     def __init__(self, told: tuple[Notice, ...] = ()) -> None:
         self.told = told  # sent, and not yet taken back
         self._since_s: dict[str, float] = {}  # when each came to differ from what the driver was told
@@ -29,7 +35,7 @@ class NoticeTiming:
         self._retry_s = _RETRY_S[0]
 
     def due(self, causes: Mapping[str, Cause], mono_s: float) -> list[Delivery]:
-        """Call `on_sent` for any that it returns."""
+        """What to send now. If there is any, call `on_sent` afterwards."""
         self.told = tuple(old for old in self.told if old.key not in causes or causes[old.key].text)
         told = {notice.key: notice for notice in self.told}
         differing = {key for key in causes.keys() ^ told.keys() if key in told or causes[key].wait_s < math.inf}

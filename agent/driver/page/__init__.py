@@ -1,1 +1,1 @@
-"""The driver's page."""
+"""The driver's web page, for a phone."""

@@ -41,7 +41,7 @@ class PageServer(socketserver.ThreadingTCPServer):
         self.address_family = socket.AF_INET6 if ":" in page.host else socket.AF_INET
         super().__init__((page.host, page.port), _PageHandler)
         port = self.server_address[1]
-        # Cookies know no ports, and one machine may run several agents.
+        # The port is in the cookie's name, since browsers share cookies between ports and a machine may run several.
         self.cookie = f"valleyfill{port}={hashlib.sha256(self.token.encode()).hexdigest()}"
         _log.info("The page is at http://%s:%d/", f"[{page.host}]" if ":" in page.host else page.host, port)
         threading.Thread(target=self.serve_forever, daemon=True).start()
@@ -83,7 +83,7 @@ class _PageHandler(BaseHTTPRequestHandler):
         form = dict(parse_qsl(self.rfile.read(int(length)).decode(errors="replace")))
         control = form.get("control", "")
         value = form.get("value", "")
-        # A browser names the site that is posting.
+        # Posts from other sites are refused, by the origin that the browser names.
         own = urlsplit(self.headers.get("Origin", "")).netloc == self.headers.get("Host")
         if not (own or self.headers.get("Sec-Fetch-Site") == "same-origin"):
             self._reply(403, view.error_page("Only the page itself may post."))
@@ -96,7 +96,7 @@ class _PageHandler(BaseHTTPRequestHandler):
                 self._show(400 if isinstance(error, InputError) else 503, str(error))
 
     def log_message(self, format: str, *args: Any) -> None:
-        """A phone asks every few seconds, which would wear the card."""
+        """Log nothing: a phone asks every few seconds, which would wear the SD card."""
 
     def _is_let_in(self) -> bool:
         if self.server.token:
@@ -104,7 +104,7 @@ class _PageHandler(BaseHTTPRequestHandler):
             if any(hmac.compare_digest(cookie.strip().encode(), self.server.cookie.encode()) for cookie in cookies):
                 return True
             self._reply(401, view.login(""))
-        # Another site can point a name of its own at loopback, and would then count as this page.
+        # The host's name is checked, since another site could point a name of its own at loopback (DNS rebinding).
         elif is_loopback(urlsplit(f"//{self.headers.get('Host', '')}").hostname or ""):
             return True
         else:

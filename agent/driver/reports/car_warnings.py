@@ -28,7 +28,7 @@ def fuel_left_l(snapshot: AgentSnapshot) -> float:
 
 
 def low_fuel(snapshot: AgentSnapshot, plan: Plan) -> list[str]:
-    """If the trips of the next two days would leave less than the reserve in the tank."""
+    """A warning, if the trips of the next two days would leave less than the reserve in the tank."""
     battery = plan.battery
     left_l = fuel_left_l(snapshot)
     if battery.fuel is None:

@@ -11,7 +11,7 @@ from valleyfill.runtime.command_socket import Json
 def charger_json(
     installed: Installed, reading: Reading | None, info: ChargerInfo | None, fixes: list[str], armed: bool = False
 ) -> Json:
-    """`armed` says that an agent has made its start-up writes."""
+    """The report of `valleyfill probe`. `armed` says that an agent has made its start-up writes."""
     model = installed.model
     supply = installed.supply
     measured = reading if reading and not reading.estimated else None
@@ -58,7 +58,7 @@ def _failsafe_fixes(info: ChargerInfo) -> list[str]:
 
 
 def _fixes_before_arming(installed: Installed, info: ChargerInfo) -> list[str]:
-    """What the agent will set by itself is nothing to fix yet."""
+    """The fixes for a charger that no agent has set up yet, leaving out what the agent will set by itself."""
     model = installed.model
     notes = []
     if info.lapsed and not info.watchdog_s:

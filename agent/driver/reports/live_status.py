@@ -1,4 +1,4 @@
-"""What a running agent tells the driver."""
+"""The status and the plan of a running agent, as the JSON that the terminal, the page and Home Assistant show."""
 
 from datetime import tzinfo
 

@@ -1,4 +1,4 @@
-"""Planning alone: no broker, no charger, no cap, and the config's figures taken as exact."""
+"""The plan of `valleyfill plan --prices`: with no broker, charger or cap, and the config's figures as exact."""
 
 import math
 from dataclasses import replace
@@ -89,7 +89,7 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
 def _unbroken(
     energy: dict[tuple[int, int], float], needs: Needs, limits: Limits, outlook: Outlook, room: Room, from_stay: int
 ) -> dict[tuple[int, int], float]:
-    """With one run in each stay, where that costs next to nothing."""
+    """The energy with each stay's charging joined into one run, where that costs next to nothing."""
     spare_cost = _UNBROKEN_COST
     for index in range(from_stay, len(needs.stays)):
         stay = needs.stays[index]

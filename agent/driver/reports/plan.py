@@ -32,6 +32,8 @@ class Charge:
 
 @dataclass(frozen=True, slots=True)
 class Plan:
+    """The planned charges, and all that is needed to say what they cost and where they fall short."""
+
     zone: tzinfo
     battery: Battery
     needs: Needs
@@ -48,7 +50,7 @@ class Plan:
         return int(self.needs.at_s // self.slot_s)
 
     def lacking_kwh(self) -> list[float]:
-        """At each departure. A hybrid burns fuel for it, and lacks only what the trip itself takes."""
+        """What is missing at each departure. For a hybrid, it is the part of the trip that runs on fuel."""
         needs = self.needs
         gains = [sum(c.kwh for c in self.charges if c.stay == index) for index in range(len(needs.stays))]
         if self.battery.fuel:
@@ -112,7 +114,7 @@ class Plan:
         ]
 
     def _cost_on_arrival(self, tariff: Tariff) -> float:
-        """Of the same energy, taken as soon as the car is there and has space for it."""
+        """What the same energy would cost if it were taken as soon as the car is there and has space for it."""
         left_kwh = sum(charge.kwh for charge in self.charges)
         soc_kwh = self.needs.soc_kwh
         cost = 0.0
@@ -124,7 +126,7 @@ class Plan:
         return cost
 
     def _hours(self) -> list[Json]:
-        """For the chart."""
+        """The price and the planned energy of each hour, for the chart."""
         needs = self.needs
         tariff = self.tariff
         step = max(1, HOUR_S // self.slot_s)
@@ -142,6 +144,7 @@ class Plan:
         return hours
 
     def _short(self, index: int, kwh: float, at_best_kwh: float) -> str:
+        """The warning for a stay that ends `kwh` short, and would end `at_best_kwh` short with all the power."""
         needs = self.needs
         stay = self.needs.stays[index]
         beyond_kwh = max(0.0, stay.need_kwh - needs.capacity_kwh)

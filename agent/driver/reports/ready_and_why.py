@@ -18,7 +18,7 @@ _FIXED_REASONS = {
 
 
 def objection(snapshot: AgentSnapshot) -> str:
-    """What the aggregator holds against this vehicle, if anything."""
+    """Why the aggregator refuses or limits this vehicle, if it does."""
     protocol = snapshot.protocol
     if not (why := protocol.refused or protocol.cut_down):
         return ""
@@ -28,6 +28,7 @@ def objection(snapshot: AgentSnapshot) -> str:
 
 
 def outlook(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> str:
+    """Whether the car will be ready for its next journey."""
     if not snapshot.time_trusted:
         return "Whether the car will be ready is not known until the clock is trusted."
     if journey is None:
@@ -59,6 +60,7 @@ def outlook(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> str
 
 
 def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
+    """Why the car is charging, or why it is not."""
     activity = snapshot.activity
     needs = plan.needs
     car = snapshot.car

@@ -26,7 +26,7 @@ def dates(value: Any) -> frozenset[date]:
 
 
 def periods(days: frozenset[date]) -> list[str]:
-    """As `dates` reads them."""
+    """The days joined into periods, in the form that `dates` reads."""
     firsts = sorted(day for day in days if day - timedelta(1) not in days)
     lasts = sorted(day for day in days if day + timedelta(1) not in days)
     return [str(first) if first == last else f"{first} to {last}" for first, last in zip(firsts, lasts, strict=True)]

@@ -41,14 +41,14 @@ def trip_text(values: Mapping[str, object]) -> str:
 
 
 def add_trip(path: Path, values: Mapping[str, object]) -> Schedule:
-    """`values` are the command's options, and an error names them so."""
+    """Add a trip from the command's options. An error names the option that is wrong."""
     for key, value in values.items():
         try:
             ScheduleText.of(trip_text({key: value}), "")
         except (InputError, UnicodeError):
             fix = "Shorten it, and leave out curly quotes and unusual characters."
             raise InputError(_option(key), f"{quoted(value)} cannot be written in the schedule", fix) from None
-    # A wrong value is named before a missing one.
+    # First with stand-ins for what is missing, so that a wrong value is named before a missing one.
     stand_ins = {"days": not values.get("date") and "Mon", "charge_to": "80%"}
     for trial in (stand_ins | {key: value for key, value in values.items() if value}, values):
         _TypedTrip.of(trip_text(trial), "trip add").schedule()
@@ -78,7 +78,7 @@ def remove_trip(path: Path, index: int) -> Schedule:
 
 
 def skip_days(path: Path, days: frozenset[date], index: int | None) -> Schedule:
-    """Of one trip, or else of all: as holidays, and on each dated trip that falls on them."""
+    """Skip one trip on these days. With no `index`, skip all: the days become holidays, and dated trips skip too."""
     root = ScheduleText.read(path)
     schedule = root.schedule()
     document = tomlkit.parse(root.content)
@@ -97,7 +97,7 @@ def _trip_places(root: ScheduleText) -> list[str]:
 
 
 def _checked(content: str, source: str, places: Sequence[str]) -> Schedule:
-    """The user never sees this text, so an error gives no line of it, but each trip's place in `places`."""
+    """Read the edited text. The user never sees it, so an error names each trip by `places` and not by its line."""
 
     class Draft(ScheduleText):
         def place(self, key: str = "") -> str:

@@ -37,7 +37,10 @@ _BARE_VALUE = re.compile(
 
 
 class ScheduleText(Section):
-    """The file, with quotes around the values that people type without: TOML would refuse 7:30 and misread 7.30."""
+    """The text of schedule.toml.
+
+    Values that people type without quotes are given them first, since TOML would refuse 7:30 and misread 7.30.
+    """
 
     @classmethod
     def read(cls, path: Path) -> "ScheduleText":
@@ -110,7 +113,7 @@ def _trip(section: Section) -> Trip:
 
 
 def _back(value: Any, leave: time, days: frozenset[int], on: date | None) -> tuple[time, int]:
-    """The time, and the nights away if a day is named."""
+    """The time of the return, and the nights away if a day is named."""
     parts = re.fullmatch(r"(?i)(\d{4}-\d\d-\d\d|[a-z]{2,9})[T, ]\s*(\d.*)", str(value).strip())
     if not parts:
         back = clock_time("00:00" if value == "24:00" else value)
