@@ -19,7 +19,7 @@ from agent.protocol.status import StatusReporter, presence
 from agent.settings import Settings
 from agent.snapshot import AgentSnapshot
 from agent.state import AgentState, Notice
-from agent.timers import PAST_S, AgentTimers
+from agent.core.timers import PAST_S, AgentTimers
 from agent.vehicle import driver_commands
 from agent.vehicle.needs import needs_now
 from agent.vehicle.soc import SocEstimator
