@@ -74,6 +74,19 @@ def test_no_shell_or_simulator_reaches_a_private_part_of_the_core(lone):
     assert found == []
 
 
+def test_shells_and_simulators_import_nothing_of_the_core_but_the_agent():
+    imported = {
+        f"{node.module}.{alias.name}"
+        for folder in ("agent", "simulator")
+        for path in (ROOT / folder).rglob("*.py")
+        if path.parent != ROOT / "agent/core"
+        for node in ast.walk(ast.parse(path.read_text()))
+        if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("agent.core")
+        for alias in node.names
+    }
+    assert imported == {"agent.core.Agent"}
+
+
 def test_a_snapshot_is_frozen_but_for_power_schedules_which_nobody_changes(lone):
     assert set(changeable_parts(lone.snapshot())) == {
         "snapshot.protocol.booking.firm",

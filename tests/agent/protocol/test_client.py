@@ -171,9 +171,9 @@ def test_a_busy_aggregator_puts_a_question_off_and_changes_no_grant(charging, re
 def test_busy_is_ignored_when_nothing_was_asked(charging):
     charging.step(6)
     charging.grant(Stamp(5, 2), FULL_POWER, nonce=charging.sent[-1].nonce, taken=True)
-    due_s = charging.agent._booking_client.due_s
+    due_s = charging.agent._parts.booking_client.due_s
     charging.busy(5)
-    assert charging.agent._booking_client.due_s == due_s
+    assert charging.agent._parts.booking_client.due_s == due_s
 
 
 def test_after_a_restart_the_grant_holds_only_if_the_time_is_known(charging):

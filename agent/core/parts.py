@@ -1,0 +1,91 @@
+"""All that the agent's core keeps. Only the modules of this folder may touch it."""
+
+from dataclasses import replace
+
+from agent.charger.limits import ChargerView
+from agent.charger.outage_fallback import OutageFallback
+from agent.charger.setpoint import Setpoint
+from agent.core.timers import AgentTimers
+from agent.effects import AgentEffect
+from agent.planning.cluster import ClusterChoice
+from agent.planning.prices import FleetPrices
+from agent.protocol.client import BookingClient
+from agent.protocol.clock import AgentClock
+from agent.protocol.meter_log import MeterLog
+from agent.protocol.requests import RequestPolicy
+from agent.protocol.status import StatusReporter
+from agent.settings import Settings
+from agent.state import AgentState
+from agent.vehicle.soc import SocEstimator
+from valleyfill.model.slots import Now
+from valleyfill.model.trips import Schedule
+
+
+class AgentParts:
+    """The parts of one agent, and the figures that follow from several of them together."""
+
+    def __init__(
+        self, settings: Settings, schedule: Schedule, state: AgentState, boot_id: str, cluster: int | None
+    ) -> None:
+        same_boot = bool(boot_id) and state.boot_id == boot_id
+        self.settings = settings
+        self.schedule = replace(schedule, changes=state.driver.changes)
+        self.loaded = replace(state, boot_id=boot_id)  # each save takes the owner and the origin from here
+        self.clock = AgentClock(state.clock_offset_s if same_boot else None, state.heard)
+        self.car = SocEstimator(settings, replace(state.car), replace(state.driver))
+        self.charger = ChargerView(settings)
+        self.booking_client = BookingClient(state)
+        self.meter_log = MeterLog(state.installation, state.meter)
+        self.fleet_prices = FleetPrices(settings.jitter)
+        self.cluster = ClusterChoice(settings.zone, cluster)
+        self.request_policy = RequestPolicy(self.fleet_prices)
+        self.status_reporter = StatusReporter()
+        self.fallback = OutageFallback()
+        self.timers = AgentTimers()
+        self.shortfall_kwh = 0.0
+        self.goal_kwh = 0.0  # the state of charge beyond which more serves no trip
+        self.prices_awaited_s = 0.0
+        self.saved_metered_kwh = state.car.metered_kwh
+        self.has_twin = False
+        self.effects: list[AgentEffect] = []
+
+    def wants_power(self) -> bool:
+        return self.car.state.plugged and self.car.soc_kwh < self.goal_kwh - 1e-6
+
+    def is_on_fallback(self, now: Now) -> bool:
+        if not self.booking_client.fallback_w:
+            return False
+        short = self.wants_power() and self.shortfall_kwh > 0
+        return self.fallback.is_needed(now.mono_s, self.clock.trusted, short, self.charger.activity())
+
+    def setpoint(self, utc_s: float) -> Setpoint:
+        client = self.booking_client
+        return Setpoint(
+            settings=self.settings,
+            view=self.charger,
+            grid=client.grid,
+            drawable=client.drawable,
+            reserve=client.failsafe,
+            fallback_w=client.fallback_w,
+            utc_s=utc_s,
+            time_trusted=self.clock.trusted,
+            doubt_s=self.clock.doubt_s(utc_s),
+        )
+
+    def state(self) -> AgentState:
+        client = self.booking_client
+        return replace(
+            self.loaded,
+            installation=client.installation,
+            car=replace(self.car.state),
+            driver=replace(self.car.driver),
+            seq=client.seq,
+            stamp=client.stamp,
+            grid=client.grid,
+            booking=client.booking,
+            clock_offset_s=self.clock.offset_s,
+            failsafe=client.failsafe,
+            meter=self.meter_log.state,
+            fallback_w=client.fallback_w,
+            heard=self.clock.heard,
+        )
