@@ -267,7 +267,7 @@ class FaultRun:
     def _release_the_replaced(self) -> None:
         """After a clone or a wiped card, the operator frees what the old one held, and drivers give their level."""
         assert self.aggregator.fleet
-        in_use = {vehicle.agent.booking_client.installation for vehicle in self.vehicles if vehicle.agent}
+        in_use = {agent.protocol.installation for vehicle in self.vehicles if (agent := vehicle.snapshot())}
         replaced = (car.vehicle for car in self.aggregator.fleet.snapshot().cars if car.installation not in in_use)
         for name in dict.fromkeys(replaced):
             self.aggregator.release(name)

@@ -66,19 +66,19 @@ class PromiseChecker:
     def check_cars(self, leave_s: float) -> None:
         """Promises 2 and 4, for each agent that runs, knows the time and reaches its charger."""
         for vehicle in self._vehicles:
-            agent = vehicle.agent
+            agent = vehicle.snapshot()
             machine = vehicle.machine
             self._note_if_heard(vehicle)
-            if not agent or machine.frozen or vehicle.wallbox.cut_off or not agent.time.trusted:
+            if not agent or machine.frozen or vehicle.wallbox.cut_off or not agent.time_trusted:
                 vehicle.disturbed_s = self._world.time_s
                 continue
             if self._world.time_s - vehicle.disturbed_s < _SETTLED_S or not vehicle.wallbox.outlet.car:
                 continue
-            if agent.booking_client.stamp != vehicle.basis[1]:
+            if agent.protocol.stamp != vehicle.basis[1]:
                 continue  # a grant so new that no poll has shown it yet
-            utc_s = agent.time.corrected(machine.now()).utc_s
+            utc_s = agent.utc_s
             lacking_kwh = NEED_KWH - vehicle.soc_kwh
-            power = agent.booking_client.drawable
+            power = agent.protocol.drawable
             slot = GRID.slot_at(utc_s)
             end_s = START_S + leave_s
             if lacking_kwh < _NOISE_KWH or not 0 < end_s - utc_s < (GRID.slots - 1) * GRID.slot_s:
@@ -88,7 +88,7 @@ class PromiseChecker:
             if lacking_kwh - booked_kwh > agent.shortfall_kwh + 2 * _NOISE_KWH + MAX_W * _SETTLED_S / 3.6e6:
                 raise BreachError(f"promise 2: {vehicle.name} will be short, and its driver is not told")
             mid_slot = 20 < utc_s % GRID.slot_s < GRID.slot_s - WATCHDOG_S - 15
-            if mid_slot and power.get(slot) and not (vehicle.draw_w or agent.view.contested):
+            if mid_slot and power.get(slot) and not (vehicle.draw_w or agent.contested):
                 raise BreachError(f"promise 4: {vehicle.name} does not draw what it has booked")
 
     def check_presences(self, network: Network) -> None:
@@ -101,10 +101,9 @@ class PromiseChecker:
             return
         offline = {(car.vehicle, car.installation) for car in fleet.cars if car.state not in ONLINE}
         for vehicle in self._vehicles:
-            if vehicle.agent and vehicle.client.connected:
-                said = vehicle.agent.presence(online=True)
-                key = (vehicle.name, vehicle.agent.booking_client.installation)
-                if key in offline and network.retained.get(said.topic) == said:
+            if vehicle.client.connected and (agent := vehicle.snapshot()):
+                said = agent.presence(online=True)
+                if (vehicle.name, agent.protocol.installation) in offline and network.retained.get(said.topic) == said:
                     raise BreachError(f"promise 1: {vehicle.name} is connected, and counts as out of reach")
 
     def check_served(self) -> None:
@@ -159,15 +158,15 @@ class PromiseChecker:
     def _is_heard(self, vehicle: AgentNode, fleet: FleetSnapshot) -> bool:
         """The broker gave the new ledger this vehicle's latest holdings, and both go by the same time."""
         status = next((car.heard for car in fleet.cars if car.vehicle == vehicle.name), None)
-        agent = vehicle.agent
+        agent = vehicle.snapshot()
         disk = vehicle.disk
         if not (status and agent and disk) or vehicle.client.in_flight:
             return False
-        same_time = abs(agent.time.corrected(vehicle.machine.now()).utc_s - fleet.utc_s) < 2
+        same_time = abs(agent.utc_s - fleet.utc_s) < 2
         grants = {
             vehicle.basis,
             (disk.installation, disk.stamp),
-            (agent.booking_client.installation, agent.booking_client.stamp),
+            (agent.protocol.installation, agent.protocol.stamp),
         }
         return same_time and grants == {(status.installation, status.holdings.stamp)}
 

@@ -76,7 +76,7 @@ def to_agent(random, folder):
     config = _agent_config()
     core = FleetCore()
     van = Agent(config.settings, read_schedule(SAMPLES / "schedule.toml"), AgentState("card", ""), "boot")
-    van.set_kernel_synchronised(True, core.now)
+    van.on_kernel_clock(True, core.now)
     van.on_link(Connected(), core.now)
     van.on_charger(_plugged(), core.now)
     asked = [c.payload for c in van.step(core.now) if isinstance(c, Publish) and c.topic.endswith("request")]
@@ -86,14 +86,16 @@ def to_agent(random, folder):
     damaged = random.choice((0, 1, 2, 2))
     data = yield mutate.packed(messages[damaged][1], random)
     for index, (topic, payload) in enumerate(messages):
-        own = topics.prices(van.cluster or 0) if index == 1 else topic
+        own = topics.prices(van.snapshot(core.now).cluster or 0) if index == 1 else topic
         van.on_link(Received(own, data if index == damaged else payload), core.now)
         with _no_refusal():
             van.step(core.now)
     with _no_refusal():
         core.wait(10)
         van.step(core.now), van.granted_amps(core.now), van.due_s(core.now)
-        codec.unpack(codec.pack(van.state()), AgentState)
+        van.on_stop(core.now)
+        (save,) = van.step(core.now)
+        codec.unpack(codec.pack(save.state), AgentState)
 
 
 def pushes(random, folder):

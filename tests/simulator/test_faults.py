@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from agent.charger.setpoint import Setpoint
-from agent.core import Agent
+from agent.core import Agent, plan_review
 from agent.protocol import identity
 from agent.protocol.client import BookingClient
 from aggregator.allocation import shedding
@@ -58,11 +58,17 @@ BUGS = {
     "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 15),
     "take a refusal for a grant": (Subscriptions, "on_answer", take_a_refusal_for_a_grant, "promise", 1),
     "forget what came before the SUBACK": (Fleet, "_on_connection", forget_what_came_early, "out of reach", 29),
-    "hide a shortfall": (Agent, "_classify", lambda _, agent, __: setattr(agent, "shortfall_kwh", 0), "promise 2", 2),
+    "hide a shortfall": (
+        plan_review,
+        "_classify",
+        lambda _, parts, __: setattr(parts, "shortfall_kwh", 0),
+        "promise 2",
+        2,
+    ),
     "stop when alone": (
         Agent,
         "granted_amps",
-        lambda real, a, now: real(a, now) * a.booking_client.connected,
+        lambda real, a, now: real(a, now) * a._parts.booking_client.connected,
         "promise 4",
         1,
     ),

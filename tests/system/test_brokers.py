@@ -131,7 +131,7 @@ def test_a_level_under_the_fleets_own_login_shares_its_link(processes):
     path = fleet.folder / "vehicles/van/agent.toml"
     login = tomllib.loads(path.read_text())["broker"]
     path.write_text(path.read_text() + toml({"level": {"source": "mqtt", "topic": "car/soc", "broker": login}}))
-    assert read_config(path).level.broker is None
+    assert read_config(path).soc_source.broker is None
 
 
 def test_check_warns_of_another_zone_and_fails_a_fleet_that_nobody_serves(depot):

@@ -30,7 +30,7 @@ def test_a_car_with_a_larger_battery_than_enrolled_is_told_that_it_is_short_and_
     van = site.add_car("van", due(at("7:00"), 90), 10)
     site.run_for(120)
     assert van.ask("status")["shortfall_kwh"] > 15
-    assert van.seat.daemon._agent.booking_client.seq < 15
+    assert van.seat.daemon._snapshot().protocol.seq < 15
 
 
 def test_a_silent_vehicles_power_stays_held_after_it_is_retired_until_it_has_run_out(site):

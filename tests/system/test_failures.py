@@ -153,7 +153,7 @@ def test_a_restored_backup_first_hears_what_was_granted_since(site):
     site.start_fleet()
     a = site.add_car("a", due(at("21:00"), 20), 0)
     site.run_for(30)
-    stamp = a.seat.daemon._agent.booking_client.stamp
+    stamp = a.seat.daemon._snapshot().protocol.stamp
     cut_off(a)
     site.stop_fleet()
     shutil.rmtree(state)
