@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks import echo
 from benchmarks.figure import Figure
-from simulator.load import drivers
+from simulator.load import commuters
 from simulator.load.servers import Servers
 from simulator.load.shared_connection import SharedConnection
 from simulator.study.full_program import foresight
@@ -38,9 +38,9 @@ def echoes_each_s(count: int) -> float:
 def full_program_s(count: int) -> float:
     """The time to solve the paper's full program. Its slots are hours, not quarters, which favours this baseline."""
     first = int(time.time() // HOUR_S)
-    fleet = [drivers.commuter(number, first * HOUR_S) for number in range(count)]
+    fleet = [commuters.commuter(number, first * HOUR_S) for number in range(count)]
     vehicles = [Vehicle(str(n), 0, Routine(each.needs, each.limits, each.needs)) for n, each in enumerate(fleet)]
-    prices = drivers.hourly_prices(5, 0.3)[:120]
+    prices = commuters.hourly_prices(5, 0.3)[:120]
     start_s = time.monotonic()
     foresight(
         Scenario(
@@ -48,7 +48,7 @@ def full_program_s(count: int) -> float:
             slot_s=HOUR_S,
             first=first,
             prices=prices,
-            cap_w=[count * drivers.CAP_W_EACH] * 120,
+            cap_w=[count * commuters.CAP_W_EACH] * 120,
             vehicles=vehicles,
         ),
         lambda _: None,

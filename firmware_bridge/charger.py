@@ -90,7 +90,7 @@ class ChargerInfo:
     lacks_watchdog: bool = False  # unlike others of its model, so arming will not help
 
     @property
-    def unattended_amps(self) -> float:
+    def failsafe_draw_amps(self) -> float:
         """The failsafe draw: what it may come to offer without its agent, whatever it was last told."""
         return max(self.failsafe_amps, self.boot_amps)
 

@@ -20,11 +20,11 @@ def declared(
     w_per_amp: float,
 ) -> FailsafeDraw:
     """The failsafe draw to declare with a request for `wanted`. `w_per_amp` is on every phase that is wired."""
-    info = seen.box
+    info = seen.info
     if info is None:
         return FailsafeDraw(booked.watts, 0, booked.from_slot) if car.plugged or car.lost else FailsafeDraw()
     # A current that another controller imposes counts too, since this agent cannot stop it.
-    fixed_w = whole_w(max(info.unattended_amps, seen.imposed_amps) * w_per_amp)
+    fixed_w = whole_w(max(info.failsafe_draw_amps, seen.imposed_amps) * w_per_amp)
     if car.lost:
         return FailsafeDraw(min(booked.watts, max(fixed_w, whole_w(seen.may_draw_amps * w_per_amp))))
     if not (fixed_w or info.keeps_setpoint):
@@ -45,10 +45,10 @@ def declared(
 
 def ceiling_w(seen: Observation | None, booked: FailsafeReserve, slot: int, w_per_amp: float) -> float:
     """The most that the charger may be given, so that what it would go on giving stays within the reserve."""
-    info = seen.box if seen else None
-    if info is None or not (info.unattended_amps or info.keeps_setpoint):
+    info = seen.info if seen else None
+    if info is None or not (info.failsafe_draw_amps or info.keeps_setpoint):
         return math.inf
     watts = booked.at(slot)
-    if watts < whole_w(info.unattended_amps * w_per_amp):
+    if watts < whole_w(info.failsafe_draw_amps * w_per_amp):
         return 0.0
     return watts if info.keeps_setpoint else math.inf

@@ -27,8 +27,8 @@ class ChargerView:
         draw_changed = seen.reading and draw_tracker.observe(seen.reading, offered_amps, mono_s, usual_amps)
         if before and not draw_changed and _has_same_limits(before, seen):
             return False
-        watchdog_s = seen.box.watchdog_s if seen.box else 0.0
-        self.limits = settings.limits(min(seen.box_amps, draw_tracker.most_amps), watchdog_s, draw_tracker.phases)
+        watchdog_s = seen.info.watchdog_s if seen.info else 0.0
+        self.limits = settings.limits(min(seen.rating_amps, draw_tracker.most_amps), watchdog_s, draw_tracker.phases)
         self.w_per_amp = settings.w_per_amp * draw_tracker.phases / settings.phases
         return True
 
@@ -44,4 +44,4 @@ class ChargerView:
 def _has_same_limits(a: Observation, b: Observation) -> bool:
     if (a.contested, a.imposed_amps) != (b.contested, b.imposed_amps):
         return False
-    return a.box is b.box and a.box_amps == b.box_amps and (a.reading is None) == (b.reading is None)
+    return a.info is b.info and a.rating_amps == b.rating_amps and (a.reading is None) == (b.reading is None)

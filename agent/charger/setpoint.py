@@ -38,7 +38,7 @@ class Setpoint(NamedTuple):
         allowed = max(self._booked_w(), self.fallback_w)
         if seen.reading is None or seen.imposed_amps:
             allowed = max(allowed, self.reserve.at(self.grid.slot_at(self.utc_s)))
-        elif seen.box and seen.box.keeps_setpoint:
+        elif seen.info and seen.info.keeps_setpoint:
             allowed = min(allowed, self.reserve.watts)
         return seen.may_draw_amps * self.view.w_per_amp <= allowed + 1e-3
 

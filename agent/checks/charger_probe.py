@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TypeVar
 
-from agent.driver.reports.charger import charger_json, unattended_text
+from agent.driver.reports.charger import charger_json, failsafe_text
 from firmware_bridge import models
 from firmware_bridge.address import Address
 from firmware_bridge.charger import (
@@ -100,9 +100,9 @@ def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[
     seen = _charge(controller, amps, DRAWING_AMPS, _START_S)
     if seen.reading and seen.reading.state is State.UNPLUGGED:
         return False, "No car is plugged in."
-    if not (_draws(seen, DRAWING_AMPS) and seen.box):
+    if not (_draws(seen, DRAWING_AMPS) and seen.info):
         return False, f"The car took no power. Is it full, or waiting for a timer of its own? {seen.advice}".strip()
-    info = seen.box
+    info = seen.info
     if info.keeps_setpoint:
         return False, "It charges, but no watchdog would stop it. The fleet books what it could be left on."
     above_amps = info.failsafe_amps + 2 * _TOLERANCE_AMPS
@@ -119,7 +119,7 @@ def _test(charger: Charger, controller: Controller, amps: float, say: Callable[[
     if not info.failsafe_amps or (reading.amps > info.failsafe_amps + _TOLERANCE_AMPS and not reading.estimated):
         return False, f"The watchdog did NOT stop the charge: the car still draws {reading.amps:.1f} A."
     if (_draws(seen, above_amps) and not reading.estimated) or _finish(charger.survey()).lapsed:
-        return True, f"The watchdog works: it falls back to {info.failsafe_amps:g} A. {unattended_text(info)}"
+        return True, f"The watchdog works: it falls back to {info.failsafe_amps:g} A. {failsafe_text(info)}"
     return (
         False,
         f"The test cannot tell: the car was not seen to draw more than the fallback of {info.failsafe_amps:g} A.",

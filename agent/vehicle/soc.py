@@ -107,7 +107,7 @@ class SocEstimator:
             offered_amps = 0.0 if seen.contested else seen.offered_amps
             return self.observe(seen.reading, offered_amps, schedule, now, seen.unoffered_share)
         # An agent that is mounted on the vehicle stops hearing the charger when the car drives off.
-        watchdog_s = (seen.box and seen.box.watchdog_s) or self._settings.traits.watchdog_s
+        watchdog_s = (seen.info and seen.info.watchdog_s) or self._settings.traits.watchdog_s
         if self._settings.on_vehicle and seen.silent_s > watchdog_s and self.set_plugged(False, schedule, now.utc_s):
             self.state.lost = True
             return True

@@ -57,7 +57,7 @@ def reprice(snapshot: PricingInput) -> Pricing:
     clusters = snapshot.forecast.clusters
     first = grid.slot_at(utc_s)
     tariff = tariff_of(snapshot.prices, snapshot.zone, first, grid.slots, grid.slot_s)
-    prices = np.array(tariff.leaning())
+    prices = np.array(tariff.planning_prices())
     scale = price_scale(tariff.prices)
 
     starts_s = (first + np.arange(grid.slots)) * grid.slot_s

@@ -35,10 +35,10 @@ class Observation:
     reading: Reading | None  # None while the charger does not answer
     offered_amps: float
     may_draw_amps: float  # the most that could be flowing
-    box_amps: float  # the charger's rating, or the lower current that a second controller holds it to
+    rating_amps: float  # the charger's rating, or the lower current that a second controller holds it to
     silent_s: float = 0.0
     problem: str = ""
-    box: ChargerInfo | None = None  # None until it has been armed once
+    info: ChargerInfo | None = None  # None until it has been armed once
     resume_s: float = 0.0  # no current before this monotonic time
     contested: str = ""  # for the user, while something else controls the charger
     imposed_amps: float = 0.0  # the most that has lately flowed, or could have, against what was written
@@ -254,7 +254,7 @@ class Controller:
         self._watchdog_s = info.watchdog_s or self._traits.watchdog_s
         self._armed = True
         self._audited_s = self._now_s
-        if info.needs_heartbeat or info.unattended_amps or info.keeps_setpoint:
+        if info.needs_heartbeat or info.failsafe_draw_amps or info.keeps_setpoint:
             self._polls_s = (min(_POLL_S, self._watchdog_s / 4),) * 2
         else:
             # A missed poll matters less while the charger is off: its watchdog would only keep it so.
@@ -314,10 +314,10 @@ class Controller:
             reading=self._last,
             offered_amps=self._offered_amps,
             may_draw_amps=max(may_draw_amps, imposed_amps),
-            box_amps=self._rating_amps if stopped else min(self._rating_amps, contest.ceiling_amps),
+            rating_amps=self._rating_amps if stopped else min(self._rating_amps, contest.ceiling_amps),
             silent_s=silent_s,
             problem=problem,
-            box=self._info,
+            info=self._info,
             resume_s=max(self._resume_s, contest.rest_until_s) if stopped else self._resume_s,
             contested=contest.text(self._now_s),
             imposed_amps=imposed_amps,
@@ -355,5 +355,5 @@ class Controller:
         if not (info and info.keeps_setpoint) and mono_s - self._may_draw_at_s > self._watchdog_s + CAR_REACTION_S:
             # Since then only zeros were sent: either one arrived, or the watchdog ran out.
             self._may_draw_amps = 0.0
-        may_amps = max(self._may_draw_amps, info.unattended_amps if info else 0.0)
+        may_amps = max(self._may_draw_amps, info.failsafe_draw_amps if info else 0.0)
         return self._observation(may_amps, mono_s - self._answered_s, problem)

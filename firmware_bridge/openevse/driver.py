@@ -50,7 +50,7 @@ _LEVEL_ADVICE = (
 )
 
 
-class _Status(NamedTuple):
+class _RapiStatus(NamedTuple):
     code: int
     flags: int
 
@@ -80,7 +80,7 @@ class OpenEvseDriver:
         self._disarmed = False
         self._state_base = 0
         self._surveyed = (0, 0)  # the stored maximum, and the flag of an unknown service level
-        self._fault: _Status | None = None  # the last one, until the charger shows a normal state
+        self._fault: _RapiStatus | None = None  # the last one, until the charger shows a normal state
         self._asleep_until_s = -math.inf
         self._timer = ""
         self._timer_is_on = False
@@ -210,13 +210,13 @@ class OpenEvseDriver:
         limits = self._rapi.numbers("GC", 2)
         return limits[1], limits[3] if len(limits) > 3 else limits[1]
 
-    def _status(self) -> _Status:
+    def _status(self) -> _RapiStatus:
         try:
             if not self._state_base:
                 self._state_base = 16 if int(self._rapi.ask("GV")[1].split(".")[0]) >= 5 else 10
             values = self._rapi.ask("GS")
             # Old firmware has no flags, and so does not say whether a car is there while it sleeps.
-            status = _Status(
+            status = _RapiStatus(
                 int(values[0], self._state_base), int(values[3], 16) if len(values) > 3 else _CAR_CONNECTED
             )
         except (ValueError, IndexError):
@@ -229,7 +229,7 @@ class OpenEvseDriver:
             self._asleep_until_s = -math.inf
         return status
 
-    def _state(self, status: _Status) -> State:
+    def _state(self, status: _RapiStatus) -> State:
         if status.flags & _HARD_FAULT or self._clock() < self._asleep_until_s:
             return State.FAULT
         # Behind its boot lock it has not looked for a car yet.

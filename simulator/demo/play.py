@@ -60,15 +60,15 @@ def playing(
             session = case.sessions[index]
             home = folder / f"car-{index}"
             outlet = Outlet(volts_of(session), session.arrive_s, lambda *change: traces[index].append(change))
-            box = Heidelberg(outlet, math.ceil(amps_of(session)))
+            device = Heidelberg(outlet, math.ceil(amps_of(session)))
             outlet.plug(Car(session.kwh, amps_of(session)))
-            with server.on_tcp(box) as charger_url:
+            with server.on_tcp(device) as charger_url:
                 config = agent.config.read_config(write_agent(case, session, home, url, charger_url))
                 seat = world.start(lambda host: AgentDaemon(config, host))
                 try:
                     yield
                     with server.lock:
-                        box.advance(session.depart_s)
+                        device.advance(session.depart_s)
                         outlet.plug(None)
                     yield
                 finally:

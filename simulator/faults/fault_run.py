@@ -35,7 +35,7 @@ class FaultRun:
         mixed = dice.random() < 0.4
         boxes = [dice.choice((STOPS, STOPS, FAILSAFE, NO_WATCHDOG)) if mixed else STOPS for _ in range(count)]
         self.vehicles = [AgentNode(world, self._network, f"car-{n}", box, _LEAVE_S) for n, box in enumerate(boxes)]
-        trusted = frozenset(v.name for v in self.vehicles if v.wallbox.box is FAILSAFE and dice.random() < 0.3)
+        trusted = frozenset(v.name for v in self.vehicles if v.wallbox.info is FAILSAFE and dice.random() < 0.3)
         self._fallbacks_w = {v.name: _FALLBACK_W for v in self.vehicles[:1] if mixed and v.name not in trusted}
         failsafes_w = _FALLBACK_W * (len(self._fallbacks_w) + count - boxes.count(STOPS))
         self._cap_kw = (max(MAX_W, 0.5 * count * MAX_W) + failsafes_w // 2) // 100 / 10

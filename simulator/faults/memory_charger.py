@@ -20,9 +20,9 @@ _T = TypeVar("_T")
 class MemoryCharger:
     """A `Charger` with a watchdog and an outlet, which can be cut off, rebooted or overruled."""
 
-    def __init__(self, world: World, box: ChargerInfo, on_power: Callable[[float, float], None]) -> None:
+    def __init__(self, world: World, info: ChargerInfo, on_power: Callable[[float, float], None]) -> None:
         self._world = world
-        self.box = box
+        self.info = info
         self.outlet = Outlet(VOLTS, world.time_s, on_power)
         self.cut_off = False
         self.heard_s = world.time_s
@@ -46,8 +46,8 @@ class MemoryCharger:
     def reboot(self) -> None:
         self._setpoint_amps = 0.0
         self._rebooted = True
-        self._offer(self.box.boot_amps)
-        self.on_its_own |= self.box.boot_amps > 0
+        self._offer(self.info.boot_amps)
+        self.on_its_own |= self.info.boot_amps > 0
 
     def stop(self) -> None:
         self._hear(0.0)
@@ -58,7 +58,7 @@ class MemoryCharger:
 
     def arm(self) -> Job[ChargerInfo]:
         self._hear()
-        return _done(self.box)
+        return _done(self.info)
 
     survey = arm
 
@@ -90,17 +90,17 @@ class MemoryCharger:
         self._setpoint_amps = self._setpoint_amps if amps is None else amps
         self._rebooted &= amps is None
         self._offer(self._setpoint_amps)
-        if self.box.watchdog_s and not self._watching:
+        if self.info.watchdog_s and not self._watching:
             self._watching = True
-            self._world.after(self.box.watchdog_s, self._watch)
+            self._world.after(self.info.watchdog_s, self._watch)
 
     def _watch(self) -> None:
-        if (left_s := self.heard_s + self.box.watchdog_s - self._world.time_s) > 1e-6:
+        if (left_s := self.heard_s + self.info.watchdog_s - self._world.time_s) > 1e-6:
             self._world.after(left_s, self._watch)
             return
         self._watching = False
-        self._offer(self.box.failsafe_amps)
-        self.on_its_own |= self.box.failsafe_amps > 0
+        self._offer(self.info.failsafe_amps)
+        self.on_its_own |= self.info.failsafe_amps > 0
 
     def _offer(self, amps: float) -> None:
         self.settle()

@@ -128,7 +128,7 @@ class PromiseChecker:
         if vehicle.wallbox.turned_up:
             return True
         if vehicle.name in self._aggregator.config.trusted:
-            return vehicle.wallbox.on_its_own or not vehicle.wallbox.box.watchdog_s
+            return vehicle.wallbox.on_its_own or not vehicle.wallbox.info.watchdog_s
         return vehicle.wallbox.on_its_own and not (
             vehicle.basis_failsafe.watts and not vehicle.basis_failsafe.from_slot
         )

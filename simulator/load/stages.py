@@ -12,7 +12,7 @@ from pathlib import Path
 
 from aggregator.commands.serve import GC_THRESHOLD
 from aggregator.storage.sqlite import sample_entries
-from simulator.load import drivers
+from simulator.load import commuters
 from simulator.load.cap_check import CapChecker, lost_grants
 from simulator.load.servers import Servers
 from simulator.load.shared_connection import SharedConnection
@@ -47,7 +47,7 @@ class _Stages:
         self._servers = servers
         self._connection = connection
         self._start_s = time.time()
-        self._checker = CapChecker(count * drivers.CAP_W_EACH)
+        self._checker = CapChecker(count * commuters.CAP_W_EACH)
         self._fleet = LoadFleet(count, connection, self._checker, self._start_s)
         self._aggregator = servers.start_aggregator(self._checker.cap_w)
         self._turns = itertools.cycle(self._fleet.vehicles.values())
@@ -174,7 +174,7 @@ class _Stages:
         """One vehicle asks five times a second, where an agent's pauses would hide when it was ready."""
         (probe,) = self._revisions(1)
         start_s = time.monotonic()
-        self._aggregator = self._servers.start_aggregator(self._count * drivers.CAP_W_EACH)
+        self._aggregator = self._servers.start_aggregator(self._count * commuters.CAP_W_EACH)
         while time.monotonic() < start_s + self._patience_s():
             self._aggregator.check()
             self._connection.send(probe)
@@ -190,7 +190,7 @@ class _Stages:
     def _push_prices(self) -> None:
         """Tables are told apart by their dearest price."""
         self._dearest += 0.0001
-        table = drivers.price_file(self._start_s, drivers.hourly_prices(self._cheapest_h, self._dearest))
+        table = commuters.price_file(self._start_s, commuters.hourly_prices(self._cheapest_h, self._dearest))
         self._connection.send(Publish(topics.OPERATOR_PRICES, table))
 
     def _is_repriced(self) -> bool:

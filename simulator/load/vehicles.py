@@ -18,7 +18,7 @@ from agent.planning.prices import FleetPrices
 from agent.protocol.client import BookingClient
 from agent.state import AgentState
 from simulator.load.cap_check import CapChecker
-from simulator.load.drivers import Driver, commuter
+from simulator.load.commuters import Driver, commuter
 from simulator.load.shared_connection import SharedConnection
 from valleyfill.model.limits import NO_DRAW
 from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh

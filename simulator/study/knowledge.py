@@ -47,7 +47,7 @@ class Knowledge:
 
     def prices(self, slot: int, slots: int) -> list[float]:
         """As they are known in a slot, from that one on. Those not yet published are estimates."""
-        return tariff_of(self._published(slot, slots), self._zone, slot, slots, self._slot_s).leaning()
+        return tariff_of(self._published(slot, slots), self._zone, slot, slots, self._slot_s).planning_prices()
 
     def caps_w(self, slot: int, slots: int) -> list[int]:
         """Past the study's end the lowest cap of its last day holds, as it does past the end of a cap table."""

@@ -34,7 +34,7 @@ _RESERVE_KWH = 2.5 * SHORT_KWH  # what the ledger takes for rounding must not st
 
 
 @dataclass(slots=True)
-class _Driver:
+class _PresentCar:
     car: ParkedCar
     account: Account  # only read
     cluster: int
@@ -97,7 +97,7 @@ class Rolling:
     def _play(self) -> Iterator[int]:
         scenario = self._scenario
         coming = deque(enumerate(self._cars))
-        present: list[_Driver] = []
+        present: list[_PresentCar] = []
         for slot in scenario.slots:
             self._begin(slot)
             present = [driver for driver in present if self._stays_on(driver)]
@@ -129,12 +129,12 @@ class Rolling:
         self._ledger.set_time(Now(slot * scenario.slot_s, offset * scenario.slot_s))
         self._ledger.set_caps(self._knowledge.caps_w(slot, self._grid.slots))
 
-    def _arrive(self, number: int, car: ParkedCar) -> _Driver:
+    def _arrive(self, number: int, car: ParkedCar) -> _PresentCar:
         self._handler.on_request(str(number), Hello(_INSTALLATION, 0, Holdings()))
         account = self._ledger.accounts[str(number), _INSTALLATION]
-        return _Driver(car, account, self._cluster(car.vehicle.routine), number * 0.6180339887 % 1)
+        return _PresentCar(car, account, self._cluster(car.vehicle.routine), number * 0.6180339887 % 1)
 
-    def _stays_on(self, driver: _Driver) -> bool:
+    def _stays_on(self, driver: _PresentCar) -> bool:
         if driver.car.gone_s > self._ledger.now.utc_s:
             return True
         while not self._request(driver, Needs(self._ledger.now.utc_s, 0.0, 0.0), Booking(), plugged=False):
@@ -142,7 +142,7 @@ class Rolling:
         self._handler.close([driver.account])
         return False
 
-    def _is_overdue(self, driver: _Driver) -> bool:
+    def _is_overdue(self, driver: _PresentCar) -> bool:
         stays = driver.account.needs.stays
         return (not stays or stays[-1].end_s <= self._ledger.now.utc_s) and driver.car.wants_more()
 
@@ -159,7 +159,7 @@ class Rolling:
         if sent := self._prices.finish(pricing, connected=True):
             self._published = [prices for prices, _ in sent]
 
-    def _replan(self, drivers: list[_Driver], news: bool) -> None:
+    def _replan(self, drivers: list[_PresentCar], news: bool) -> None:
         if not drivers:
             return
         prices_slot = self._knowledge.prices_published_slot(self._priced_slot)
@@ -170,7 +170,7 @@ class Rolling:
             driver.prices_slot = prices_slot
         self._serve()
 
-    def _plan(self, driver: _Driver, news: bool) -> None:
+    def _plan(self, driver: _PresentCar, news: bool) -> None:
         """On the room that was published, and again on that of the answer if another vehicle was quicker."""
         ledger = self._ledger
         account = driver.account
@@ -180,7 +180,7 @@ class Rolling:
             fleet_prices.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))
             self._ask(driver, fleet_prices, news=False)
 
-    def _ask(self, driver: _Driver, fleet_prices: FleetPrices, news: bool) -> bool:
+    def _ask(self, driver: _PresentCar, fleet_prices: FleetPrices, news: bool) -> bool:
         """Whether the vehicle now has the plan that it wants."""
         first = self._ledger.first
         needs = _with_reserve(driver.car.stated_needs(first))
@@ -195,7 +195,7 @@ class Rolling:
             if self._request(driver, needs, wanted, plugged=True):
                 return driver.account.grant.since(first).total() == wanted.total()
 
-    def _request(self, driver: _Driver, needs: Needs, wanted: Booking, plugged: bool) -> bool:
+    def _request(self, driver: _PresentCar, needs: Needs, wanted: Booking, plugged: bool) -> bool:
         """Ask, and confirm the answer. False if the request was stale, because the vehicle was moved meanwhile."""
         account = driver.account
         request = Request(

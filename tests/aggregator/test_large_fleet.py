@@ -21,7 +21,7 @@ from aggregator.storage.sqlite import SqliteStore, sample_entries
 from aggregator.stored import Changes
 from simulator.demo.lockstep import VirtualClock
 from simulator.faults.fault_run import FaultRun
-from simulator.load.drivers import commuter, hourly_prices, price_file
+from simulator.load.commuters import commuter, hourly_prices, price_file
 from tests.aggregator.allocation.test_booking import LIMITS, Book
 from tests.files import BERLIN, at, unwritable_ledger, write_fleet
 from tests.samples import FIRST, REQUEST

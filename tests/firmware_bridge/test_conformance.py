@@ -97,15 +97,15 @@ def test_after_a_reboot_all_is_written_again(rig):
 
 @on(USUAL)
 def test_a_killed_agent_leaves_no_more_than_was_declared(rig):
-    info = rig.seen.box
-    assert (info.unattended_amps, info.keeps_setpoint) == LEFT.get(rig.name, (0, False))
+    info = rig.seen.info
+    assert (info.failsafe_draw_amps, info.keeps_setpoint) == LEFT.get(rig.name, (0, False))
     rig.charger.close()
     rig.wait(info.watchdog_s + 5)
     assert rig.amps == (near(rig.usual) if info.keeps_setpoint else info.failsafe_amps)
     if rig.name != "keba-p30":  # which runs free from a reboot until its failsafe trips
         rig.device.reboot()
         rig.wait(5)
-        assert rig.amps <= info.unattended_amps
+        assert rig.amps <= info.failsafe_draw_amps
     rig.wait(30)
     rig.start()
     rig.drive(rig.usual, 45)

@@ -42,7 +42,7 @@ def test_a_heidelberg_whose_watchdog_tripped_is_not_unplugged(make):
 @pytest.mark.parametrize(("bits", "written"), [(0, 10), (0x80, 1000)])
 def test_an_evse_din_that_boots_at_32_amps_is_set_right_within_a_cycle(make, bits, written):
     rig = make("evse-din", prepare=lambda device: device.stored.update({2005: bits}))
-    assert rig.drive(10, 15).box.boot_amps == 32
+    assert rig.drive(10, 15).info.boot_amps == 32
     rig.device.reboot()
     rig.drive(10, 4)
     assert (rig.device.setpoint, rig.device.stored_writes) == (written, 0)
@@ -66,7 +66,7 @@ def test_a_phoenix_em_cp_with_no_meter_gives_an_estimate(make, word):
 
 def test_an_alfen_with_a_short_validity_time_is_refreshed_in_time(make):
     rig = make("alfen", prepare=lambda device: setattr(device, "validity_s", 10))
-    assert rig.drive(16, 120).box.watchdog_s == 10
+    assert rig.drive(16, 120).info.watchdog_s == 10
     assert rig.draws == [16]
 
 
@@ -122,8 +122,8 @@ def test_a_mennekes_leaves_its_error_state_and_is_never_left_without_a_limit(mak
 
 @pytest.mark.parametrize(("fallback", "left"), [(0, (0, True)), (1, (0, False)), (8, (8, False))])
 def test_a_mennekes_declares_its_own_fallback(make, fallback, left):
-    info = make("mennekes-compact", prepare=lambda device: setattr(device, "fallback", fallback)).drive(0, 2).box
-    assert (info.unattended_amps, info.keeps_setpoint) == left
+    info = make("mennekes-compact", prepare=lambda device: setattr(device, "fallback", fallback)).drive(0, 2).info
+    assert (info.failsafe_draw_amps, info.keeps_setpoint) == left
 
 
 def test_an_abl_gets_the_vendors_frames_and_a_second_try(make):

@@ -31,7 +31,7 @@ def once(code, function, address):
 def test_one_failed_write_of_the_failsafe_does_not_raise_it(code):
     with Rig("heidelberg", behind=ConvertingGateway) as rig:
         rig.front.fails = once(code, 6, 262)
-        assert (rig.drive(10, 20).box.unattended_amps, rig.device.holding[262], rig.amps) == (0, 0, 10)
+        assert (rig.drive(10, 20).info.failsafe_draw_amps, rig.device.holding[262], rig.amps) == (0, 0, 10)
 
 
 @pytest.mark.parametrize("code", NO_VERDICT)
@@ -59,7 +59,7 @@ def test_one_failed_block_read_does_not_split_it(code):
 def test_a_charger_that_always_calls_one_request_a_failure_is_taken_to_refuse_it():
     with Rig("heidelberg", behind=ConvertingGateway) as rig:
         rig.front.fails = lambda request: 4 if request == struct.pack(">BHH", 6, 262, 0) else None
-        assert (rig.drive(10, 20).box.unattended_amps, rig.amps) == (6, 10)
+        assert (rig.drive(10, 20).info.failsafe_draw_amps, rig.amps) == (6, 10)
 
 
 @pytest.mark.parametrize("name", ["heidelberg", "abl-emh1"])

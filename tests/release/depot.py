@@ -27,7 +27,7 @@ def answer(program, *arguments, cwd, codes=(0,)):
     return json.loads(done.stdout)
 
 
-class AggregatorNode:
+class Depot:
     """`bin` is where the operator's commands come from. The broker's config and ACL are always the release's."""
 
     def __init__(self, processes, released, cap_kw):

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from tests.processes import BIN, wait_for
-from tests.release.depot import FULL_KW, AggregatorNode
+from tests.release.depot import FULL_KW, Depot
 
 
 def test_the_release_does_not_run_todays_code(released, tmp_path):
@@ -18,7 +18,7 @@ def test_the_release_does_not_run_todays_code(released, tmp_path):
 def test_old_and_new_agents_share_a_cap_obey_a_recall_and_are_billed(processes, released, aggregator_is_released):
     own, other = (released, BIN) if aggregator_is_released else (BIN, released)
     vans = {"old": released, "new": BIN}
-    depot = AggregatorNode(processes, released, cap_kw=23)
+    depot = Depot(processes, released, cap_kw=23)
     for name in vans:
         depot.enrol(name)
     depot.start_broker()

@@ -9,7 +9,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.closed_fleet import Client
 from tests.files import iso
 from tests.processes import BIN, Processes, wait_for
-from tests.release.depot import FULL_KW, AggregatorNode, answer
+from tests.release.depot import FULL_KW, Depot, answer
 from valleyfill.protocol.link_events import Publish, Received
 from valleyfill.runtime.broker_config import Broker
 from valleyfill.runtime.mqtt_link import Login
@@ -58,7 +58,7 @@ def live_fleet(folder, released, bin):
     """What a running fleet answers, publishes and serves."""
     folder.mkdir()
     with Processes(folder) as processes:
-        depot = AggregatorNode(processes, released, cap_kw=20)
+        depot = Depot(processes, released, cap_kw=20)
         said = {}
         depot.enrol("van")
         # A login of the aggregator's own would throw it out.

@@ -15,7 +15,7 @@ from aggregator.operator.caps_and_prices import Inputs
 from tests.files import iso
 from tests.formats.test_formats import assert_nothing_is_lost
 from tests.processes import BIN, wait_for
-from tests.release.depot import AggregatorNode
+from tests.release.depot import Depot
 from valleyfill.protocol import codec
 
 WEEKLY = 'price = 0.3\n[[band]]\nfrom = "22:00"\nuntil = "06:00"\nprice = 0.2\n'
@@ -46,7 +46,7 @@ def operators_view(depot):
 
 
 def test_state_folders_and_backups_open_whole(processes, released):
-    depot = AggregatorNode(processes, released, cap_kw=20)
+    depot = Depot(processes, released, cap_kw=20)
     depot.enrol("van")
     depot.fleet("enrol", "gone")
     depot.fleet("retire", "gone")

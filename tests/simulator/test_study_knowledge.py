@@ -114,7 +114,7 @@ def priced_live(case, hour, published_h):
 )
 def test_a_study_prices_as_the_daemon_would(case, hour, published_h):
     live = priced_live(case, hour, published_h)
-    assert max(live.common - live.tariff.leaning()) > 0.01, "the cap binds"
+    assert max(live.common - live.tariff.planning_prices()) > 0.01, "the cap binds"
     assert Rolling(case).published_by(FIRST + hour) == pytest.approx(live.common[: HOURS - hour], abs=1e-6)
 
 

@@ -14,7 +14,7 @@ from tests.files import at, due, toml, write_agent, write_fleet
 from tests.processes import report, run, wait_for
 
 
-class AggregatorNode:
+class ProxiedDepot:
     """Only the aggregator goes through the proxy, unless a test says otherwise. Each van takes 10 kW."""
 
     def __init__(self, processes):
@@ -51,7 +51,7 @@ class AggregatorNode:
 
 @pytest.fixture
 def depot(processes):
-    return AggregatorNode(processes)
+    return ProxiedDepot(processes)
 
 
 def warnings(van):

@@ -12,7 +12,7 @@ ONE_PHASE = {"max_amps": 16, "phases": 1, "volts": 230, "watchdog_s": 6}
 FULL_KW = 3.68
 
 
-class AggregatorNode:
+class KillableDepot:
     """Both daemons have their files in one folder. The cap has room for one car."""
 
     def __init__(self, processes, *charger_options):
@@ -53,7 +53,7 @@ class AggregatorNode:
 
 
 def test_kill_9_of_each_part_and_of_all(processes):
-    depot = AggregatorNode(processes)
+    depot = KillableDepot(processes)
     status = ("valleyfill", "status", "--config", depot.agent)
     wait_for(lambda: report(*status)["state"] == "charging", 30, "the agent's next poll sees the current")
     rival = processes.charger("--phases", 1)
@@ -88,7 +88,7 @@ def test_kill_9_of_each_part_and_of_all(processes):
 
 
 def test_a_frozen_agent_a_pulled_line_a_full_disk_and_truncated_files(processes):
-    depot = AggregatorNode(processes, "--pty")
+    depot = KillableDepot(processes, "--pty")
     agent = depot.running["agent"]
     line = depot.charger.process
     agent.send_signal(signal.SIGSTOP)

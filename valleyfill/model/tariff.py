@@ -21,7 +21,7 @@ class Tariff:
     estimated: tuple[bool, ...]
     averaged: int = 0  # how many slots got the table's mean, since no day near by has a price at that time
 
-    def leaning(self) -> list[float]:
+    def planning_prices(self) -> list[float]:
         """The prices to plan by: estimates are made a little dearer, so that known prices win a near tie."""
         markup = _ESTIMATE_MARKUP * price_scale(self.prices)
         return [

@@ -17,13 +17,13 @@ def charger_json(
     measured = reading if reading and not reading.estimated else None
     if reading and reading.state is State.FAULT:
         fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
-    failsafe_kw = None if info is None else round(info.unattended_amps * supply.phases * supply.volts / 1000, 2)
+    failsafe_kw = None if info is None else round(info.failsafe_draw_amps * supply.phases * supply.volts / 1000, 2)
     if info:
         fixes = [*fixes, *(_failsafe_fixes(info) if armed else _fixes_before_arming(installed, info))]
     if info and info.rating_amps < supply.amps:
         fixes = [*fixes, f"It gives {info.rating_amps:g} A at most, which is less than max_amps."]
-    if info and info.unattended_amps > supply.amps:
-        over = f"By itself, as after a reboot, it can give {info.unattended_amps:g} A, which is more than max_amps"
+    if info and info.failsafe_draw_amps > supply.amps:
+        over = f"By itself, as after a reboot, it can give {info.failsafe_draw_amps:g} A, which is more than max_amps"
         fixes = [*fixes, f"{over}. Lower that on the box to what the circuit can carry."]
     return {
         "model": model.name,
@@ -38,10 +38,10 @@ def charger_json(
     }
 
 
-def unattended_text(info: ChargerInfo) -> str:
+def failsafe_text(info: ChargerInfo) -> str:
     parts = []
-    if info.unattended_amps:
-        parts.append(f"up to {info.unattended_amps:g} A")
+    if info.failsafe_draw_amps:
+        parts.append(f"up to {info.failsafe_draw_amps:g} A")
     if info.keeps_setpoint:
         parts.append("its last setpoint")
     return f"If the agent dies, the charger may go on giving {' or '.join(parts)}, which takes room under the cap."
@@ -54,7 +54,7 @@ def _watchdog_s(info: ChargerInfo | None) -> float | None:
 
 
 def _failsafe_fixes(info: ChargerInfo) -> list[str]:
-    return [f"{unattended_text(info)} {info.advice}".strip()] if info.unattended_amps or info.keeps_setpoint else []
+    return [f"{failsafe_text(info)} {info.advice}".strip()] if info.failsafe_draw_amps or info.keeps_setpoint else []
 
 
 def _fixes_before_arming(installed: Installed, info: ChargerInfo) -> list[str]:

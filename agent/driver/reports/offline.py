@@ -51,7 +51,7 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
     limits = Limits(round(settings.traits.min_amps * settings.w_per_amp), round(settings.max_amps * settings.w_per_amp))
     stays = with_minimum(battery, stays_before(battery, schedule, ahead, from_s), schedule.minimum)
     needs = needs_of(battery, soc_kwh, stays, at_s, limits.max_w)
-    outlook = Outlook(slot_s, first, tariff.leaning())
+    outlook = Outlook(slot_s, first, tariff.planning_prices())
     worthwhile = beating_fuel(lambda _: math.inf, needs, tariff.prices, first)
     at_once_kwh = stays[0].at_once_kwh - needs.soc_kwh if stays else 0.0
     at_once_s = from_s + at_once_kwh * 1000 / limits.max_w * HOUR_S if at_once_kwh > 0 else 0.0

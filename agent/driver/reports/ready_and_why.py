@@ -1,7 +1,7 @@
 """The driver's two questions, each answered in a sentence: will the car be ready, and why is it not charging?"""
 
 from agent.charger.activity import ChargerActivity
-from agent.driver.reports.charger import unattended_text
+from agent.driver.reports.charger import failsafe_text
 from agent.driver.reports.plan import Charge, Plan, amount
 from agent.snapshot import AgentSnapshot
 from agent.state import SocSource
@@ -96,9 +96,9 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     offers = plan.offers(0, plan.tariff) if plan.tariff else []
     if needs.fuel_price is not None and not car.charge_now and all(p >= needs.fuel_price for p, _ in offers):
         return "Fuel is cheaper than electricity until the next departure."
-    if snapshot.charger and snapshot.charger.box and not snapshot.ceiling_w():
-        info = snapshot.charger.box
-        return f"{unattended_text(info)} The cap has no such room, so the car waits. {info.advice}".strip()
+    if snapshot.charger and snapshot.charger.info and not snapshot.ceiling_w():
+        info = snapshot.charger.info
+        return f"{failsafe_text(info)} The cap has no such room, so the car waits. {info.advice}".strip()
     if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
     waiting = " The car is on the waiting list." if any(plan.shortfalls()) else ""

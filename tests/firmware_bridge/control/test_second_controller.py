@@ -123,7 +123,7 @@ def test_a_lowered_current_is_left_so():
         rig.drive(16, 30)
         assert fight(rig, 16, 8, 200)[-1].contested
         rig.draws.clear()
-        assert (fight(rig, 16, 8, 200)[-1].box_amps, rig.draws, rig.amps) == (8, [], 8)
+        assert (fight(rig, 16, 8, 200)[-1].rating_amps, rig.draws, rig.amps) == (8, [], 8)
 
 
 def test_a_charger_that_drops_each_setpoint_at_once_is_reported():

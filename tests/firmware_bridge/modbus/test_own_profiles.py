@@ -14,7 +14,7 @@ def test_a_copy_of_a_released_profile_drives_its_charger_as_it_did(name):
     with Rig(name, profile=path.read_text()) as rig:
         seen = rig.drive(16, 50)
         assert (seen.problem, seen.contested, seen.advice, round(rig.amps)) == ("", "", "", 16)
-        assert (seen.box.unattended_amps, seen.box.keeps_setpoint) == LEFT.get(name, (0, False))
+        assert (seen.info.failsafe_draw_amps, seen.info.keeps_setpoint) == LEFT.get(name, (0, False))
         assert (rig.drive(0, 20).may_draw_amps, rig.amps) == (0, 0)
 
 
@@ -44,4 +44,4 @@ def test_an_optional_failsafe_with_no_word_on_its_absence_counts_as_all_that_the
         registers.failsafe_amps = { address = 262, scale = 0.1, optional = true }
     """
     with Rig("heidelberg", profile=text, prepare=having(lacks={262})) as rig:
-        assert (rig.drive(10, 20).box.unattended_amps, rig.amps) == (16, 10)
+        assert (rig.drive(10, 20).info.failsafe_draw_amps, rig.amps) == (16, 10)

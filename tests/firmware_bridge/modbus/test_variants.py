@@ -24,9 +24,9 @@ def test_a_charger_that_lacks_registers_charges_and_declares_what_it_would_leave
         rig.draws.clear()
         seen = rig.drive(10, 130)
         assert (seen.problem, seen.contested, seen.reading.power_w, rig.draws) == ("", "", 6900, [])
-        assert (seen.box.unattended_amps, seen.box.keeps_setpoint) == left
+        assert (seen.info.failsafe_draw_amps, seen.info.keeps_setpoint) == left
         rig.wait(300)
-        assert rig.amps <= (10 if seen.box.keeps_setpoint else 0)
+        assert rig.amps <= (10 if seen.info.keeps_setpoint else 0)
 
 
 def test_a_register_that_is_not_optional_is_still_demanded():
@@ -69,7 +69,7 @@ def test_a_wrong_voltage_alone_is_forgiven_once_the_rest_agrees():
 
 def test_an_alfen_with_a_long_validity_time_is_told_to_shorten_it():
     with Rig("alfen", prepare=having(validity_s=300)) as rig:
-        info = rig.drive(10, 20).box
+        info = rig.drive(10, 20).info
         assert (info.keeps_setpoint, "validity time, is 300 s" in info.advice) == (True, True)
 
 
@@ -110,12 +110,12 @@ def test_a_heidelberg_that_is_locked_again_and_again_is_not_cycled():
 def test_the_chargers_own_rating_limits_the_plan_and_the_offer(name):
     with Rig(name, circuit_amps=32) as rig:
         seen = rig.drive(32, 60)
-        assert (seen.box_amps, seen.offered_amps) == (16, 16)
+        assert (seen.rating_amps, seen.offered_amps) == (16, 16)
 
 
 def test_a_rating_that_goes_by_the_cable_is_read_again_for_each_car():
     with Rig("keba-p30", prepare=having(rating_amps=13)) as rig:
-        assert rig.drive(16, 60).box_amps == 13
+        assert rig.drive(16, 60).rating_amps == 13
         rig.device.outlet.plug(None)
         rig.drive(0, 20)
         rig.device.rating_amps = 20

@@ -74,17 +74,17 @@ def test_a_charge_starts_by_itself_once_the_wait_is_over():
 def test_a_charger_that_has_not_measured_its_voltage_declares_the_higher_failsafe_draw(stored_amps, circuit_amps):
     prepare = having(detects_level=True, stored_amps=stored_amps, rating_amps=80)
     with Rig("openevse", prepare=prepare, circuit_amps=circuit_amps) as rig:
-        info = rig.drive(0, 40).box
-        assert (info.unattended_amps, "service level" in info.advice) == (stored_amps, True)
+        info = rig.drive(0, 40).info
+        assert (info.failsafe_draw_amps, "service level" in info.advice) == (stored_amps, True)
         seen = rig.drive(16, 40)
-        assert (seen.box.unattended_amps, "service level" in seen.box.advice, rig.amps) == (stored_amps, False, 16)
+        assert (seen.info.failsafe_draw_amps, "service level" in seen.info.advice, rig.amps) == (stored_amps, False, 16)
 
 
 def test_a_stored_maximum_that_is_raised_raises_the_failsafe_draw():
     with Rig("openevse") as rig:
         rig.drive(10, 10)
         rig.device.stored_amps = 32
-        assert rig.drive(10, 10).box.unattended_amps == 32
+        assert rig.drive(10, 10).info.failsafe_draw_amps == 32
 
 
 def test_its_self_test_is_not_taken_for_silence():

@@ -20,4 +20,4 @@ def test_past_its_end_a_table_is_estimated_from_the_last_similar_day():
     weekend = Span(at("00:00", -2), at("00:00"), 0.1)
     tariff = tariff_of(Table((friday, weekend)), BERLIN, int(at("23:00", -1) // 3600), 2, 3600)
     assert (tariff.prices, tariff.estimated) == ((0.1, 0.3), (False, True))
-    assert tariff.leaning()[1] > 0.3
+    assert tariff.planning_prices()[1] > 0.3

@@ -37,7 +37,7 @@ class CapFile:
 
 
 @dataclass(frozen=True, slots=True)
-class _Entry:
+class _CapRow:
     """One row. Its end is None unless the row gives one."""
 
     row: int
@@ -134,7 +134,7 @@ class _Entries:
         self._has_both = set(self._repeated.values()) == {2} and falls <= len({s // DAY_S for s in self._repeated})
         self._has_both = self._has_both and len(rows) > 2 * len(self._repeated)
 
-    def read(self, power: Quantity | None, lowest_kw: float) -> list[_Entry]:
+    def read(self, power: Quantity | None, lowest_kw: float) -> list[_CapRow]:
         entries = []
         seen: set[float] = set()
         for row, (first_s, second_s) in enumerate(self._starts_s):
@@ -145,7 +145,7 @@ class _Entries:
             kw = power.at(row, lowest_kw) if power else 0.0
             if kw is None:
                 raise InputError(self._sheet.place(row), "it gives no kW", "Give a number, or remove the row.")
-            entries.append(_Entry(row, start_s, self._end_s(row, start_s), kw, self._walls[row]))
+            entries.append(_CapRow(row, start_s, self._end_s(row, start_s), kw, self._walls[row]))
         return entries
 
     def _end_s(self, row: int, start_s: float) -> float | None:
@@ -174,8 +174,8 @@ class _Entries:
             raise InputError(self._sheet.place(row), cause, TIME_FIX)
 
 
-def _in_order(sheet: Sheet, entries: list[_Entry]) -> list[_Entry]:
-    by_start: dict[float, _Entry] = {}
+def _in_order(sheet: Sheet, entries: list[_CapRow]) -> list[_CapRow]:
+    by_start: dict[float, _CapRow] = {}
     for entry in entries:
         first = by_start.setdefault(entry.start_s, entry)
         if (entry.kw, entry.end_s) != (first.kw, first.end_s):
@@ -184,12 +184,12 @@ def _in_order(sheet: Sheet, entries: list[_Entry]) -> list[_Entry]:
     return [by_start[start_s] for start_s in sorted(by_start)]
 
 
-def _periods(entries: list[_Entry], spans: tuple[Span, ...]) -> list[weekdays.Period]:
+def _periods(entries: list[_CapRow], spans: tuple[Span, ...]) -> list[weekdays.Period]:
     by_start = {span.start_s: span for span in spans}
     return [weekdays.Period(e.row, e.start, by_start[e.start_s], has_own_end=e.end_s is not None) for e in entries]
 
 
-def _spans(sheet: Sheet, entries: list[_Entry], end_dates: list[int]) -> tuple[Span, ...]:
+def _spans(sheet: Sheet, entries: list[_CapRow], end_dates: list[int]) -> tuple[Span, ...]:
     starts = [entry.start_s for entry in entries]
     usual_ends = [*starts[1:], starts[-1] + usual_step_s(starts) if starts[1:] else OPEN_END_S]
     spans: list[Span] = []
@@ -206,7 +206,7 @@ def _spans(sheet: Sheet, entries: list[_Entry], end_dates: list[int]) -> tuple[S
 
 
 def _rows_with_end_dates(
-    sheet: Sheet, times: RowTimes, finder: EdgeFinder, end: Edge | None, entries: list[_Entry]
+    sheet: Sheet, times: RowTimes, finder: EdgeFinder, end: Edge | None, entries: list[_CapRow]
 ) -> list[int]:
     if end is None:
         return []
@@ -216,7 +216,7 @@ def _rows_with_end_dates(
     return [row for row in rows if has_dates or times.wall(row, end).second is None]
 
 
-def _order_notes(sheet: Sheet, entries: list[_Entry]) -> list[str]:
+def _order_notes(sheet: Sheet, entries: list[_CapRow]) -> list[str]:
     """A note on rows out of order: a mistyped date moves its row, and stretches the one before it."""
     early = [entry.row for above, entry in itertools.pairwise(entries) if entry.start_s < above.start_s]
     if not early:
@@ -224,7 +224,7 @@ def _order_notes(sheet: Sheet, entries: list[_Entry]) -> list[str]:
     return [f"In {counted(sheet, early)}, the start is earlier than in the row above. The rows are sorted by time."]
 
 
-def _last_row_notes(spans: tuple[Span, ...], last: _Entry, times: RowTimes, start: Edge) -> list[str]:
+def _last_row_notes(spans: tuple[Span, ...], last: _CapRow, times: RowTimes, start: Edge) -> list[str]:
     if last.end_s is not None or len(spans) < 2:
         return []
     step_s = spans[-1].end_s - spans[-1].start_s
