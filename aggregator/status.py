@@ -42,7 +42,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     if over_kw:
         since = spoken(max(snapshot.utc_s, (first + next(i for i, w in enumerate(over_w) if w > 0)) * slot_s), zone)
         warnings.append(
-            f"From {since}, chargers' floors, or vehicles that are silent or yet to confirm, "
+            f"From {since}, chargers' failsafe reserves, or vehicles that are silent or yet to confirm, "
             f"hold up to {over_kw:g} kW over the cap."
         )
     if snapshot.listening:

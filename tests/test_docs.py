@@ -9,6 +9,7 @@ import pytest
 import agent.cli
 import aggregator.cli
 import simulator.cli
+from agent.protocol import states
 from aggregator.ledger import account_states
 from aggregator.protocol import link_states
 
@@ -54,6 +55,8 @@ def test_no_link_is_broken():
 @pytest.mark.parametrize(
     ("heading", "transitions"),
     [
+        ("The agent's side, for its questions", states.TRANSITIONS),
+        ("The agent's side, for its confirmations", states.CONFIRM_TRANSITIONS),
         ("The aggregator's side, for each vehicle", account_states.TRANSITIONS),
         ("The aggregator's side, for its link to the broker", link_states.TRANSITIONS),
     ],
@@ -61,13 +64,14 @@ def test_no_link_is_broken():
 def test_the_protocol_page_shows_each_table_of_the_code(heading, transitions):
     section = (ROOT / "docs/protocol.md").read_text().split(f"### {heading}\n")[1].split("\n#")[0]
     _, *rows = re.findall(r"(?m)^\| ([^|]+) \| ([^|]+) \| ([^|]+) \| [^|]+ \|$", section)
-    states = {state for state, _ in transitions}
+    coded = {(state.value, event.value): after.value for (state, event), after in transitions.items()}
+    every = {state for state, _ in coded}
     shown = {
         (each, event): next_state
         for state, event, next_state in rows
-        for each in (states if state == "any" else [state])
+        for each in (every if state == "any" else [state])
     }
-    assert shown == transitions
+    assert shown == coded
 
 
 def test_every_source_path_that_a_page_names_exists():

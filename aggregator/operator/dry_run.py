@@ -65,6 +65,6 @@ class DryRun:
         else:
             message += " No vehicle would be short."
         if left_w := worst_overload_w(ledger.headroom):
-            message += f" Vehicles out of reach, and chargers' floors, would keep {left_w / 1000:g} kW over the cap."
+            message += f" Vehicles out of reach and failsafe reserves would keep {left_w / 1000:g} kW over the cap."
         rows = [{"vehicle": a.vehicle, "shortfall_kwh": round(a.missing_kwh, 2)} for a in short[:MOST_LISTED]]
         return self.result | {"message": message, "shed_kw": shed_w / 1000, "short": rows}

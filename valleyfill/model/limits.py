@@ -52,7 +52,7 @@ class FailsafeDraw:
 
     def __post_init__(self) -> None:
         if max(self.fixed_w, self.left_on_w) > MAX_POWER_W:
-            raise ValueError("a floor is out of range")
+            raise ValueError("a failsafe power is out of range")
 
     @property
     def most_w(self) -> int:
@@ -71,7 +71,7 @@ class FailsafeReserve:
 
     def __post_init__(self) -> None:
         if self.watts > MAX_POWER_W:
-            raise ValueError("a floor is out of range")
+            raise ValueError("a failsafe power is out of range")
 
     def at(self, slot: int) -> int:
         return self.watts if slot >= self.from_slot else 0

@@ -17,7 +17,7 @@ def print_status(status: Json) -> None:
         power = f"{status['power_kw']:.2f} kW{' (an estimate: there is no meter)' if status['power_estimated'] else ''}"
         rows.append(("Power", f"{power}, with {status['offered_amps']:g} A offered"))
     if status["floor_kw"]:
-        rows.append(("Floor", f"{status['floor_kw']:.2f} kW, which the charger could give if the agent died"))
+        rows.append(("Failsafe", f"{status['floor_kw']:.2f} kW, which the charger could give if the agent died"))
     _print(status, [*rows, ("Fleet", "in reach" if status["fleet_reachable"] else "out of reach")])
 
 

@@ -85,13 +85,13 @@ function drawCharts() {
 function vehicleRow(row) {
   const state = row.online || row.state === "replaced" ? row.state : "away";
   const plan = row.plan.start ? `from ${when(row.plan.start)}` : "nothing booked";
-  const floor = row.floor_kw ? `, ${kw(row.floor_kw)} if unattended` : "";
+  const failsafe = row.floor_kw ? `, ${kw(row.floor_kw)} if unattended` : "";
   return element("tr", "",
     element("td", "", row.vehicle),
     element("td", row.trouble && "trouble", row.trouble && row.online ? `${row.trouble}, ${state}` : row.trouble || state),
     element("td", "spare", row.power_kw === null ? "-" : `${row.estimated ? "about " : ""}${kw(row.power_kw)}`),
     element("td", "", when(row.next_departure)),
-    element("td", "", strip(row.plan.runs), element("small", "", plan, floor)));
+    element("td", "", strip(row.plan.runs), element("small", "", plan, failsafe)));
 }
 
 function clusterRow(row) {
