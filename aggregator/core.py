@@ -32,13 +32,13 @@ from valleyfill.protocol.messages import Busy, Confirm, Presence, Request, Statu
 from valleyfill.protocol.metering import Records
 
 SUBSCRIPTIONS = (*(topics.vehicle("+", leaf) for leaf in ("request", "status", "online")), topics.OPERATOR_CAP)
-"""Without any one of these, a grant could pass the cap."""
+"""The subscriptions that the broker must have granted before any power is, since the cap depends on each."""
 
 _QUESTIONS_AT_ONCE = 250
 _RECHECK_S = 2.0  # while the cap is exceeded, a grant is pending or the clock is awaited
 _DISK_RETRY_S = 5.0
 _ASK_AGAIN_S = 20.0  # after a refusal, which the operator may be mending
-_PAST_S = 1e-3
+_PAST_S = 1e-3  # a timer fires just after its instant, whatever the rounding
 _UNSAVED = "A lower cap is obeyed, but a restart would lose this push. Saving is retried."
 
 
@@ -138,7 +138,7 @@ class Fleet:
         return min(timers)
 
     def snapshot(self) -> FleetSnapshot:
-        """It visits every account."""
+        """The whole fleet as it is now. The time that this takes grows with the fleet."""
         ledger = self._ledger
         statuses = self._handler.statuses
         gone = self._admission.gone()
@@ -169,6 +169,7 @@ class Fleet:
         )
 
     def sample(self) -> Sample:
+        """The cap, and the booked and the metered load, as they are now."""
         ledger = self._ledger
         metered_w = 0
         for vehicle, status in self._handler.statuses.items():
@@ -179,6 +180,7 @@ class Fleet:
         return Sample(ledger.now.utc_s, headroom.cap_w(ledger.first), headroom.bound_w(ledger.first), metered_w)
 
     def holding(self, vehicle: str) -> Holding:
+        """How much power one vehicle still counts for, and until when."""
         ledger = self._ledger
         holders = ledger.holders(vehicle)
         powers = [ledger.bound(account) for account in holders]
@@ -234,9 +236,9 @@ class Fleet:
                     self._messages.append(Publish(topics.vehicle(error.vehicle, "grant"), answer))
 
     def _on_vehicle(self, event: Received, now: Now) -> None:
-        listening = not self._link.granting
-        vehicle, message = self._admission.admit(event, listening)
-        if listening and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
+        holding_back = not self._link.granting
+        vehicle, message = self._admission.admit(event, holding_back)
+        if holding_back and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
             self._link.listen_longer(event.retained, now.mono_s)
         if isinstance(message, Presence):
             self._handler.on_presence(vehicle, message)
@@ -244,7 +246,7 @@ class Fleet:
             self._handler.on_status(vehicle, message)
         elif isinstance(message, Records):
             self._effects.append(events.KeepRecords(vehicle, message))
-        elif listening and isinstance(message, Request):
+        elif holding_back and isinstance(message, Request):
             self._held_back[vehicle] = message
         elif not (self._clock.in_doubt and isinstance(message, Confirm)):
             self._handler.on_request(vehicle, message)
@@ -314,7 +316,7 @@ class Fleet:
             self._effects.append(tariff_change)
 
     def _on_commit_failed(self, problem: str) -> None:
-        """Recalls go out all the same. No grant in them is more than the disk knows of."""
+        """Recalls go out all the same. None of them exceeds the vehicle's last saved grant."""
         self._disk_problem = problem
         refusal = {"ok": False, "message": f"{problem} {_UNSAVED}", "final": True}
         self._send(self._safe_without_saving(), [result | refusal for result in self._results])
@@ -322,7 +324,8 @@ class Fleet:
     def _safe_without_saving(self) -> list[Publish]:
         saved_clock = self._saved.clock_epoch
         if saved_clock is None or saved_clock.number != self._clock.clock_epoch.number:
-            # What is held by the old time must be saved, not undone, before any vehicle hears of the new time.
+            # The clock has stepped, and the ledger now holds power by the old time too. Going back to the disk would
+            # forget that, so nothing is undone or blocked, and nothing is sent until a commit succeeds.
             self._allocator.resume_granting()
             return []
         if self._allocator.recalls_only:

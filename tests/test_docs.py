@@ -12,6 +12,7 @@ import simulator.cli
 from agent.protocol import states
 from aggregator.ledger import account_states
 from aggregator.protocol import link_states
+from firmware_bridge import models
 
 ROOT = Path(__file__).parents[1]
 PROGRAMS = {"valleyfill": agent.cli.cli, "valleyfill-fleet": aggregator.cli.cli, "valleyfill-sim": simulator.cli.cli}
@@ -35,6 +36,12 @@ def test_the_reference_has_each_command_with_just_its_options(program):
     listed = {name: set(re.findall(r"--[a-z-]+", options)) for name, options in rows}
     assert listed
     assert listed == dict(offered(PROGRAMS[program]))
+
+
+def test_every_charger_model_has_its_row_and_is_counted():
+    rows = re.findall(r"(?m)^\| `([a-z0-9-]+)` \|", (ROOT / "docs/chargers.md").read_text())
+    assert set(models.names()) <= set(rows)
+    assert f"[{len(models.names())} charger models]" in (ROOT / "README.md").read_text()
 
 
 def anchors(page):

@@ -33,7 +33,7 @@ _CHARGE_S = 3.0
 _ABOVE_FAILSAFE_AMPS = 4.0
 _TOLERANCE_AMPS = 1.0
 _RAMP_S = 20.0
-_SERIAL_MODELS = (
+SERIAL_MODELS = (
     "heidelberg",
     "evse-din",
     "phoenix-ev-cc",
@@ -63,7 +63,7 @@ def scan(port: str) -> Json:
     """Look on a serial port for every serial model, at its usual settings and then at others."""
     usual = [
         Installed(model, Address(port, 0, model.unit, model.line), Supply(16, 3, 230), model.traits.watchdog_s)
-        for model in map(models.load_model, _SERIAL_MODELS)
+        for model in map(models.load_model, SERIAL_MODELS)
     ]
     others = [list(_variations(installed)) for installed in usual]
     in_turns = (row[turn] for turn in range(max(map(len, others))) for row in others if turn < len(row))

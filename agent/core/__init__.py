@@ -57,7 +57,10 @@ class Agent:
         self._parts.timers.review_and_save_now()
 
     def on_soc_reading(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
-        """The car's reader has given its state of charge. See `SocEstimator.hear_soc`."""
+        """The car's reader has given its state of charge.
+
+        A `relayed` one may be repeated long after it was read, and one that is not `dated` may be of any age.
+        """
         parts = self._parts
         utc_s = parts.clock.corrected(now).utc_s if parts.clock.trusted else 0.0
         if parts.car.hear_soc(share, utc_s, dated, relayed):

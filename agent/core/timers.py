@@ -9,7 +9,8 @@ SOON_S = 1.0
 REVIEW_S = 60.0  # between reviews while charging
 SAVE_S = 300.0  # between saves while charging, to spare the SD card
 PAST_S = 1e-3  # a timer fires just after its instant, whatever the rounding
-_LAST_LOOK_S = 10.0  # before turning down for a slot's edge, so that a slow car can book more and go on without a break
+# A review comes this long before the current is turned down, so that a slow car can book more and go on unbroken.
+_LAST_LOOK_S = 10.0
 
 
 class AgentTimers:

@@ -81,7 +81,11 @@ class Account(Entry):
         return self.limits.round_down_w(min(self.fallback_w, self.failsafe.at(0)))
 
     def lacks(self, stamp: Stamp) -> bool:
-        """Whether a vehicle's grant is from a ledger before this one, or from a later copy of it."""
+        """Whether a vehicle holds a grant that this ledger has no record of, because it was lost or restored.
+
+        That is so if this account has granted nothing, if the stamp is ahead of the account's, or if it is of an
+        earlier epoch and yet newer than the last one known from then.
+        """
         never_granted = self.stamp.revision == 0 and stamp not in (Stamp(), self.stamp)
         return never_granted or stamp > self.stamp or (stamp > self.known and stamp.epoch < self.stamp.epoch)
 

@@ -23,7 +23,7 @@ class Ledger(Accounts):
     """
 
     def trust(self, vehicles: Collection[str]) -> None:
-        """These book no failsafe reserve in advance. It counts once they fall silent, and may then pass the cap."""
+        """Set the trusted vehicles, whose failsafe reserves count only while they are silent, even past the cap."""
         changed = self.trusted ^ frozenset(vehicles)
         self.trusted = frozenset(vehicles)
         for account in [account for account in self.with_failsafe.values() if account.vehicle in changed]:
@@ -49,7 +49,8 @@ class Ledger(Accounts):
     def follow_step(self, by_s: float | None, now: Now) -> None:
         """The clock has stepped. Until a vehicle confirms, it may be drawing its grant by the old time.
 
-        So the slots in which that falls by the new time are held, and its grant becomes a pending one.
+        After a step of an hour forward, power that was granted for 22:00 may flow at 23:00. So 23:00 is held, and
+        the grant for 22:00 becomes a pending one.
         """
         self.set_time(now)
         for account in self.accounts.values():
@@ -202,7 +203,7 @@ class Ledger(Accounts):
         self.failsafes_changed = True
         self._set(account, Booking(), None, {})
         self._set_failsafes(account, NO_RESERVE, ())
-        self._tell(account, asked=True)
+        self._tell(account, asked=True)  # as if asked, since a confirmation will never come
 
     def _part_that_fits(self, account: Account, wanted: Booking) -> Booking:
         round_down_w = account.limits.round_down_w

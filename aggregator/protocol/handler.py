@@ -54,7 +54,7 @@ class RequestHandler:
             self._ledger.set_fallback(account, fallbacks_w.get(account.vehicle, 0))
 
     def on_request(self, vehicle: str, message: Hello | Request | Confirm) -> None:
-        """Raises FormatError if no account can be opened for it."""
+        """Take a message from a vehicle's `request` topic. Raises FormatError if no account can be opened for it."""
         account = self._account(vehicle, message.installation)
         # A late message from an installation that has been replaced does not bring it back.
         presence = self._presences.get(vehicle)
@@ -77,7 +77,7 @@ class RequestHandler:
         self._statuses[vehicle] = status if account.key in self._ledger.unsaved else replace(status, holdings=_NOTHING)
 
     def on_presence(self, vehicle: str, presence: Presence) -> None:
-        # A broker may publish a last will long after the successor has logged in. It speaks only for its own.
+        # A last will may come long after a successor has logged in, so it counts only for its own installation.
         known = self._presences.get(vehicle)
         if presence.online:
             self._first_online_s = min(self._first_online_s, self._ledger.now.mono_s)
@@ -87,7 +87,7 @@ class RequestHandler:
             if presence.online or presence.installation == account.installation:
                 self._ledger.set_online(account, presence == Presence(account.installation, True))
             if account.online and account.confirm_owed:
-                # A vehicle behind a bridge never noticed the break, so it will not ask for its grant.
+                # A vehicle behind an MQTT bridge never noticed the break, so it will not ask for its grant.
                 self._ledger.tell_again(account)
 
     def forget_presences(self) -> None:
@@ -111,7 +111,7 @@ class RequestHandler:
         return adopted
 
     def online_without_status(self) -> list[str]:
-        """Mosquitto grants a subscription that its ACL forbids, and then sends nothing."""
+        """The vehicles online, if no status has come from any. Mosquitto drops forbidden topics without a word."""
         if self._statuses or self._ledger.now.mono_s - self._first_online_s < _STATUS_WITHIN_S:
             return []
         return [vehicle for vehicle, presence in self._presences.items() if presence.online]

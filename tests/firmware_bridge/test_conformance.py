@@ -4,6 +4,7 @@ import time
 
 import pytest
 
+from agent.checks.charger_probe import SERIAL_MODELS
 from firmware_bridge.charger import State
 from firmware_bridge.models import names
 from simulator.devices.models import MODELS
@@ -51,7 +52,10 @@ def near(amps):
 
 def test_every_model_has_a_simulator():
     assert sorted(MODELS) == names()
-    assert len(MODELS) == 13
+
+
+def test_the_scan_of_a_serial_port_tries_every_serial_model_that_can_be_told_apart():
+    assert {*SERIAL_MODELS, "relay"} == set(SERIAL)
 
 
 @on(EVERY)

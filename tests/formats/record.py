@@ -61,4 +61,6 @@ def record(out):
 
 
 if __name__ == "__main__":
+    if len(sys.argv) != 2 or (Path(__file__).parent / sys.argv[1]).exists():
+        sys.exit("Give the name of a new set, such as the coming release's number. A set is never recorded again.")
     record(Path(__file__).parent / sys.argv[1])

@@ -1,9 +1,13 @@
 """What the release's own daemons stored opens, whole."""
 
 import contextlib
+import json
 import shutil
 import sqlite3
+import subprocess
+import sys
 import time
+from pathlib import Path
 
 import msgpack
 import pytest
@@ -98,3 +102,14 @@ def test_state_folders_and_backups_open_whole(processes, released):
     depot.fleet("restore", "backup.sqlite")
     depot.start_aggregator(BIN)
     assert operators_view(depot) == view
+
+
+def test_every_sent_or_stored_field_keeps_its_key_and_its_default(released, tmp_path):
+    """A field at its default is in no recorded sample, so only this would notice that it was renamed."""
+    script = Path(__file__).with_name("list_fields.py")
+    before, today = (
+        json.loads(subprocess.check_output([python, "-P", script], cwd=tmp_path))
+        for python in (released / "python", sys.executable)
+    )
+    assert before["agentstate.floor.watts"] == "0"
+    assert {key: today.get(key) for key in before} == before

@@ -96,6 +96,8 @@ def _make_converters(hint: Any) -> tuple[_Convert, _Convert]:
         return _record_converters(hint)
     if hint is float:
         return float, _read_float
+    if hint not in (int, str, bool):
+        raise TypeError(f"a field of type {hint} could be written, but not read again")
     return hint, functools.partial(_exactly, hint)
 
 
@@ -173,11 +175,11 @@ def _read_power(runs: Any) -> PowerSchedule:
             raise ValueError("a run is not three whole numbers")
         slots += count
         if not (0 <= first < _LARGEST and count >= 0 and slots <= MAX_SLOTS and 0 < watts <= MAX_POWER_W):
-            raise ValueError("a profile is out of range")
+            raise ValueError("a power schedule is out of range")
         for slot in map(_interned_slot, range(first, first + count)):
             power[slot] = watts
     if power and max(power) - min(power) > MAX_SLOTS:
-        raise ValueError("a profile is longer than any horizon")
+        raise ValueError("a power schedule is longer than any horizon")
     return power
 
 
