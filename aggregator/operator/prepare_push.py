@@ -9,7 +9,6 @@ from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import KEPT_S
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.needs import OPEN_END_S
-from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
 from valleyfill.parsing import text
 from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, CapFile
@@ -82,7 +81,8 @@ def draft_cap(kw: str, start: str, end: str, utc_s: float, zone: tzinfo) -> str:
 def period(start: str, end: str, utc_s: float, zone: tzinfo) -> tuple[str, str]:
     """As ISO times, empty where none is given. Times of day mean the period that is under way, or else the next."""
     ends_s = None
-    start_s = when_s(start, "--from", utc_s - DAY_S if end and _is_clock(end) else utc_s - 60, zone) if start else None
+    yesterday_s = (datetime.fromtimestamp(utc_s, zone) - timedelta(1)).timestamp()  # at this time of day
+    start_s = when_s(start, "--from", yesterday_s if end and _is_clock(end) else utc_s - 60, zone) if start else None
     if end:
         ends_s = when_s(end, "--until", start_s or utc_s, zone)
         if start and ends_s <= utc_s and _is_clock(start):
