@@ -73,6 +73,7 @@ class Traits:
     pause_s: float = 0.0  # the shortest pause between two charges
     change_s: float = 0.0  # the longest that a lower current waits on pacing
     audit_s: float = 60.0  # between read-backs of the settings
+    sees_car: bool = True  # False for a bare contactor, which reports a car whether or not there is one
 
 
 @dataclass(frozen=True, slots=True)

@@ -160,6 +160,7 @@ def parse_profile(values: dict[str, Any]) -> Profile:
             pause_s=pace.number("pause_s", 0, 3600, 0),
             change_s=max(paced.change_s, paced.write_s),
             audit_s=pace.number("audit_s", 0, 600, 0),
+            sees_car="state" in readings,
         ),
         pace=paced,
         watchdog_range_s=range_s,

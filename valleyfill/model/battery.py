@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from valleyfill.model.needs import MAX_ENERGY_KWH, MAX_STAYS, OPEN_END_S, Needs, Stay
+from valleyfill.model.needs import MAX_ENERGY_KWH, MAX_STAYS, OPEN_END_S, SHORT_KWH, Needs, Stay
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.trips import Journey, Schedule
+
+_SURE_RATE = 0.8  # of a later stay's full rate, what is counted on before an earlier one is let pass a limit
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +58,8 @@ def stays_before(battery: Battery, schedule: Schedule, ahead: Sequence[Journey],
         use_kwh = battery.used_kwh(journey)
         end_s = max(journey.leave_s, stays[-1].end_s if stays else 0.0)
         from_s = min(start_s, end_s) if charger else end_s
-        stays.append(Stay(from_s, end_s, battery.grid_kwh(need_kwh), battery.grid_kwh(use_kwh), wish_kwh))
+        stay = Stay(from_s, end_s, battery.grid_kwh(need_kwh), battery.grid_kwh(use_kwh), wish_kwh)
+        stays.append(replace(stay, preheat_s=schedule.preheat_s) if schedule.preheat_s else stay)
         if journey.back_s is None:
             return stays
         start_s = max(start_s, journey.back_s, end_s)
@@ -89,3 +92,21 @@ def needs_of(battery: Battery, soc_kwh: float, stays: Sequence[Stay], at_s: floa
         slowed.append(stay)
         arrival_kwh = max(0.0, target_kwh - stay.use_kwh)
     return replace(needs, stays=tuple(slowed))
+
+
+def with_limit(needs: Needs, limit_kwh: float, max_w: int) -> Needs:
+    """The same needs, charging no higher than a limit.
+
+    A trip that needs more may pass it, in the last stay before that trip. An earlier stay passes it only by what the
+    later ones have no time for.
+    """
+    stays = []
+    onward_kwh = 0.0  # what the next stay must begin with
+    for stay in reversed(needs.stays):
+        required_kwh = min(needs.capacity_kwh, max(stay.need_kwh, stay.use_kwh + onward_kwh))
+        most_kwh = max(limit_kwh, required_kwh, SHORT_KWH)
+        wish_kwh = min(stay.wish_kwh, most_kwh)
+        stays.append(replace(stay, limit_kwh=most_kwh, wish_kwh=wish_kwh, at_once_kwh=min(stay.at_once_kwh, most_kwh)))
+        hours = (stay.end_s - needs.start_s(stay)) / HOUR_S
+        onward_kwh = max(0.0, required_kwh - _SURE_RATE * stay.rate_share * hours * max_w / 1000)
+    return replace(needs, stays=tuple(reversed(stays)))

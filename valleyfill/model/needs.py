@@ -31,9 +31,11 @@ class Stay:
     urgent: bool = False  # its need and its wish are charged as early as possible, whatever the price
     due_s: float = 0.0  # the departure, if that is overdue; `end_s` is then only when the charge should be done
     at_once_kwh: float = 0.0  # a state of charge to reach as early as possible; missing it is no shortfall
+    limit_kwh: float = 0.0  # a state of charge not to pass in this stay; 0 for none
+    preheat_s: float = 0.0  # for this long before the departure, the least current is booked whatever the need
 
     def __post_init__(self) -> None:
-        energies = (self.need_kwh, self.use_kwh, self.wish_kwh, self.at_once_kwh)
+        energies = (self.need_kwh, self.use_kwh, self.wish_kwh, self.at_once_kwh, self.limit_kwh, self.preheat_s)
         if not (0 <= self.start_s <= self.end_s <= OPEN_END_S and 0.01 <= self.rate_share <= 1):
             raise ValueError("a stay is out of range")
         if min(energies) < 0 or max(energies) > MAX_ENERGY_KWH or self.use_kwh > self.need_kwh + 1e-9:
@@ -49,6 +51,7 @@ class Needs:
     capacity_kwh: float
     stays: tuple[Stay, ...] = ()
     fuel_price: float | None = None  # a hybrid's cost of fuel in place of one kWh; none of its energy is firm
+    soc_unknown: bool = False  # `soc_kwh` is only a lower bound
 
     def __post_init__(self) -> None:
         if not 0 <= self.soc_kwh <= self.capacity_kwh <= MAX_ENERGY_KWH:
@@ -59,6 +62,10 @@ class Needs:
     @property
     def current_stay(self) -> Stay | None:
         return next((stay for stay in self.stays[:1] if stay.start_s <= self.at_s < stay.end_s), None)
+
+    def most_kwh(self, stay: Stay) -> float:
+        """The highest state of charge that a stay may charge to."""
+        return min(self.capacity_kwh, stay.limit_kwh or self.capacity_kwh)
 
     def start_s(self, stay: Stay) -> float:
         """When what is left of a stay begins."""
@@ -162,7 +169,7 @@ def advanced(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, to
         if stay.end_s <= to_s:
             soc_kwh = max(0.0, soc_kwh - stay.use_kwh)
     stays = tuple(stay for stay in needs.stays if stay.end_s > to_s)
-    return Needs(to_s, soc_kwh, needs.capacity_kwh, stays, needs.fuel_price)
+    return Needs(to_s, soc_kwh, needs.capacity_kwh, stays, needs.fuel_price, needs.soc_unknown)
 
 
 def lowered_to(needs: Needs, departures_kwh: list[float]) -> Needs:
@@ -191,6 +198,6 @@ def useful_soc_kwh(needs: Needs) -> float:
     """The state of charge beyond which charging in the first stay helps no trip and meets no wish."""
     soc_kwh = 0.0
     for stay in reversed(needs.stays):
-        soc_kwh = min(needs.capacity_kwh, max(stay.need_kwh, stay.use_kwh + soc_kwh))
-    wishes = (min(needs.capacity_kwh, max(stay.wish_kwh, stay.at_once_kwh)) for stay in needs.stays[:1])
+        soc_kwh = min(needs.most_kwh(stay), max(stay.need_kwh, stay.use_kwh + soc_kwh))
+    wishes = (min(needs.most_kwh(stay), max(stay.wish_kwh, stay.at_once_kwh)) for stay in needs.stays[:1])
     return max((soc_kwh, *wishes))

@@ -1,6 +1,7 @@
 """The exact planner: take each shortfall in time order, and cover it from the cheapest earlier slot with room."""
 
 import heapq
+import operator
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass
 
@@ -84,6 +85,7 @@ def _cheapest_kwh(
     added: dict[tuple[int, int], float] = {}
     departures_kwh: list[float] = []
     offers: list[Offer] = []
+    most_kwh = [needs.most_kwh(stay) for stay in needs.stays]
 
     def buy(heap: list[Offer], target_kwh: float) -> None:
         while heap and (wanted_kwh := min(target_kwh, needs.capacity_kwh) - departures_kwh[-1]) > _NOTHING_KWH:
@@ -93,10 +95,9 @@ def _cheapest_kwh(
                 heapq.heappop(heap)
                 continue
             hours = needs.hours(needs.stays[index], slot, slot_s)
-            # Energy bought early must fit in the battery at every departure on the way.
-            kwh = min(
-                spare_w / 1000 * hours - added.get((index, slot), 0.0), needs.capacity_kwh - max(departures_kwh[index:])
-            )
+            # Energy bought early must fit in the battery, and under its limit, at every departure on the way.
+            fits_kwh = min(map(operator.sub, most_kwh[index:], departures_kwh[index:]))
+            kwh = min(spare_w / 1000 * hours - added.get((index, slot), 0.0), fits_kwh)
             if kwh <= wanted_kwh:
                 heapq.heappop(heap)
             if kwh > _NOTHING_KWH:

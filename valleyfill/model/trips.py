@@ -42,6 +42,8 @@ class Schedule:
     reserve: float = 0.2  # share of the battery left after every trip
     top_up: float = 0.0  # share of the battery to charge to with optional energy
     minimum: float = 0.0  # share of the battery that is charged at once, whatever the price
+    limit: float = 0.0  # share of the battery not to charge above, unless a trip needs more; 0 for none
+    preheat_s: float = 0.0  # the least current is on offer for this long before each departure
     holidays: frozenset[date] = frozenset()  # with no weekly trips
     changes: tuple[TripChange, ...] = field(default=(), compare=False)
 
