@@ -81,6 +81,26 @@ def charge_now(cancel: bool, config_path: Path, as_json: bool) -> None:
     _tell(config_path, as_json, "charge-now", on=not cancel)
 
 
+@cli.command()
+@click.option("--cancel", is_flag=True, help="Go back to the plan.")
+@_config_option
+@json_option
+def pause(cancel: bool, config_path: Path, as_json: bool) -> None:
+    """Stop charging until this is cancelled, even if a trip needs it."""
+    _tell(config_path, as_json, "pause", on=not cancel)
+
+
+@cli.command()
+@click.option("--kwh", metavar="N", help="How much it gets. Default: all that it takes.")
+@click.option("--until", metavar="TIME", help="When it leaves. With --kwh, it charges in the cheapest hours.")
+@click.option("--cancel", is_flag=True, help="It is your own car after all.")
+@_config_option
+@json_option
+def guest(kwh: str | None, until: str | None, cancel: bool, config_path: Path, as_json: bool) -> None:
+    """Say that the car now plugged in is another one. It is billed apart, and leaves your car's level alone."""
+    _tell(config_path, as_json, "guest", on=not cancel, kwh=kwh and client.kwh(kwh, "--kwh"), until=until)
+
+
 def _config_in_use(path: Path) -> AgentConfig:
     return config_in_use(path, read_config, client.DAEMON)
 

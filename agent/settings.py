@@ -1,5 +1,6 @@
 """What the agent's decisions need to know of its vehicle and charger."""
 
+import math
 import zlib
 from dataclasses import dataclass, replace
 from datetime import tzinfo
@@ -25,6 +26,8 @@ class Settings:
     traits: Traits
     on_vehicle: bool = False
     phases: float = 1.0
+    min_amps: float = 0.0  # the least that the car charges on; 0 for whatever the charger gives
+    stops_at: float = 0.0  # the limit that is set in the car itself; 0 if nobody has said
 
     @property
     def jitter(self) -> float:
@@ -39,16 +42,20 @@ class Settings:
     def with_phases(self, phases: float) -> "Settings":
         return replace(self, phases=phases, w_per_amp=self.w_per_amp * phases / self.phases)
 
-    def limits(self, charger_amps: float, watchdog_s: float = 0.0, phases: float = 0.0) -> Limits:
+    def limits(
+        self, charger_amps: float, watchdog_s: float = 0.0, phases: float = 0.0, least_amps: float = 0.0
+    ) -> Limits:
         """The limits that a plan must keep to.
 
         `watchdog_s` and `phases` are as the charger has shown them. Where one is 0, the configured value counts.
+        `least_amps` is what the car seems to need.
         """
         traits = self.traits
         w_per_amp = self.w_per_amp * (phases or self.phases) / self.phases
         most_amps = max(traits.min_amps, guard(self.max_amps, self.max_amps, charger_amps, traits.step_amps, True).amps)
+        least_amps = math.ceil(max(self.min_amps, least_amps) / traits.step_amps - 1e-6) * traits.step_amps
         return Limits(
-            min_w=whole_w(traits.min_amps * w_per_amp),
+            min_w=whole_w(max(traits.min_amps, min(least_amps, most_amps)) * w_per_amp),
             max_w=whole_w(most_amps * w_per_amp),
             step_w=max(1.0, traits.step_amps * w_per_amp),
             lag_s=self.stagger_s + traits.change_s + CAR_REACTION_S,

@@ -30,11 +30,13 @@ class AgentSnapshot(NamedTuple):
     protocol: BookingSnapshot
     charger: Observation | None  # None until the first poll
     limits: Limits
+    phases: float  # that `limits` count on
     prices: Prices | None
     free_room: FreeRoom
     cluster: int | None
     fleet_timezone: str
     shortfall_kwh: float  # as of the last review of the plan
+    preheating: bool
     on_fallback: bool
     has_twin: bool
 
@@ -48,10 +50,12 @@ class AgentSnapshot(NamedTuple):
         return bool(self.charger and self.charger.contested)
 
     def needs(self) -> Needs:
-        return needs_now(self.settings, self.schedule, self.car, self.limits, self.protocol.grid, self.utc_s)
+        """Those of the driver's own car."""
+        grid = self.protocol.grid
+        return needs_now(self.settings, self.schedule, self.car, self.limits, grid, self.utc_s, self.phases)
 
     def tariff(self) -> Tariff | None:
-        return tariff_from_now(self.prices, self.protocol.grid, self.utc_s)
+        return tariff_from_now(self.prices, self.protocol.grid, self.utc_s, self.settings.zone)
 
     def ceiling_w(self) -> float:
         """The most that the failsafe reserve lets the charger be given."""

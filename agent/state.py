@@ -21,11 +21,52 @@ class SocSource(StrEnum):
     CAR = "car"  # the car ended its own charge
 
 
+@dataclass(frozen=True, slots=True)
+class Learnt:
+    """What the meter has shown of the car. Each figure is 0 until it has been seen."""
+
+    most_amps: float = 0.0  # of a car that takes less than the charger gives
+    efficiency: float = 0.0
+    taper_above: float = 0.0
+    taper_rate: float = 0.0
+    least_amps: float = 0.0  # of a car that has refused less
+    phases: float = 0.0  # of a car that uses fewer than are wired
+    use_factor: float = 0.0  # what its trips really take, against the configured consumption
+    stops_at: float = 0.0  # the share at which it has ended its own charge
+    stops_at_least: float = 0.0  # a lower bound of that, from a stop at a state of charge that was not known
+
+
+@dataclass(frozen=True, slots=True)
+class BeforePlugIn:
+    """What was known just before the last plug-in, in case that turns out to have been another car's."""
+
+    soc_kwh: float = 0.0
+    doubt_kwh: float = 0.0
+    source: str = SocSource.UNKNOWN
+    known_s: float = 0.0
+    counted_s: float = 0.0
+    unchecked_kwh: float = 0.0
+    stay_s: float = 0.0
+    lent_s: float = 0.0
+    metered_kwh: float = 0.0
+    burnt_l: float = 0.0
+    learnt: Learnt = Learnt()
+
+
+@dataclass(frozen=True, slots=True)
+class Guest:
+    """Another car than the driver's is plugged in."""
+
+    kwh: float = 0.0  # that it is to get; 0 for all that it takes
+    until_s: float = 0.0
+    from_kwh: float = 0.0  # the meter's total when it came
+
+
 @dataclass(slots=True)
 class CarState:
     """What is known of the car and its meter."""
 
-    soc_kwh: float = field(default=0.0, metadata={"key": "level_kwh"})  # in the battery
+    soc_kwh: float = field(default=0.0, metadata={"key": "level_kwh"})  # in the battery, as best known
     source: str = SocSource.UNKNOWN  # stored as text, so that a source of a later release still loads
     known_s: float = 0.0  # `soc_kwh` includes every trip before this time
     counted_s: float = 0.0  # the departure of the last trip counted
@@ -37,16 +78,17 @@ class CarState:
     told_s: float = 0.0  # when the driver or the car last gave the state of charge; 0 if that is not known
     reported: float | None = None  # the share that the car's reader last gave
     ahead_kwh: float = 0.0  # counted from the power while the counter stood still, so as not to count it twice
-
-
-@dataclass(frozen=True, slots=True)
-class Learnt:
-    """What the meter has shown of the car. Each figure is 0 until it has been seen."""
-
-    most_amps: float = 0.0  # of a car that takes less than the charger gives
-    efficiency: float = 0.0
-    taper_above: float = 0.0
-    taper_rate: float = 0.0
+    doubt_kwh: float = 0.0  # how far below `soc_kwh` the truth may lie
+    unchecked_kwh: float = 0.0  # what scheduled trips have taken since the state of charge was last checked
+    excess_kwh: float = 0.0  # what the car has taken since then beyond what the estimate had space for
+    typed: bool = False  # the last one to give the state of charge was the driver
+    stay_s: float = 0.0  # when the stay began. An absence that was no trip does not end one
+    left_s: float = 0.0  # when the driver's own car was last unplugged
+    lent_s: float = 0.0  # for how long a guest has had its place since
+    stopped: bool = False  # the car has ended its own charge in this stay
+    stop_added_kwh: float = 0.0  # by how much that raised the low end
+    maybe_swapped: bool = False  # the cable was out just long enough to have gone to another car
+    before_plug_in: BeforePlugIn | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,6 +108,8 @@ class DriverState:
     burnt_l: float = 0.0  # missing from a hybrid's tank
     learnt: Learnt = Learnt()
     told: tuple[Notice, ...] = ()  # sent, and not yet taken back
+    paused: bool = False
+    guest: Guest | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -99,6 +143,7 @@ class MeterState:
     last_number: int = 0
     growing: Record | None = None  # still being added to, and not yet numbered
     unsent: tuple[Record, ...] = ()
+    guest: bool = False  # the stay under way is a guest's
 
 
 @dataclass(frozen=True, slots=True)

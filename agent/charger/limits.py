@@ -12,12 +12,16 @@ class ChargerView:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self._draw_tracker = DrawTracker(settings.phases)
+        self._least_amps = 0.0
         self.seen: Observation | None = None
         self.limits = settings.limits(settings.max_amps)
         self.w_per_amp = settings.w_per_amp  # on the phases that the car uses
 
-    def observe(self, seen: Observation, usual_amps: float, mono_s: float) -> bool:
-        """True if the limits were worked out anew. `usual_amps` is what the car took in earlier stays."""
+    def observe(self, seen: Observation, usual_amps: float, least_amps: float, mono_s: float) -> bool:
+        """True if the limits were worked out anew.
+
+        `usual_amps` is what the car took in earlier stays, and `least_amps` the least that it seems to start on.
+        """
         before = self.seen
         self.seen = seen
         settings = self._settings
@@ -25,12 +29,19 @@ class ChargerView:
         # While something else sets the current, a car that takes less than the offer has not chosen to.
         offered_amps = 0.0 if seen.contested else seen.offered_amps
         draw_changed = seen.reading and draw_tracker.observe(seen.reading, offered_amps, mono_s, usual_amps)
-        if before and not draw_changed and _has_same_limits(before, seen):
+        if before and not draw_changed and least_amps == self._least_amps and _has_same_limits(before, seen):
             return False
+        self._least_amps = least_amps
         watchdog_s = seen.info.watchdog_s if seen.info else 0.0
-        self.limits = settings.limits(min(seen.rating_amps, draw_tracker.most_amps), watchdog_s, draw_tracker.phases)
+        most_amps = min(seen.rating_amps, max(draw_tracker.most_amps, least_amps, settings.min_amps))
+        self.limits = settings.limits(most_amps, watchdog_s, draw_tracker.phases, least_amps)
         self.w_per_amp = settings.w_per_amp * draw_tracker.phases / settings.phases
         return True
+
+    @property
+    def phases(self) -> float:
+        """Those that the limits count on."""
+        return self._draw_tracker.phases
 
     @property
     def contested(self) -> str:

@@ -46,6 +46,8 @@ _SCHEDULE = """\
 reserve = "20%"          # left in the battery after every trip
 # minimum = "30%"        # charged at once, whatever the price
 # top_up = "80%"         # also fill up to here when power is cheap and spare
+# limit = "80%"          # charge no higher, unless a trip needs more
+# preheat = "30 min"     # keep power on offer for this long before each departure
 """
 
 

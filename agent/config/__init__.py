@@ -8,12 +8,14 @@ from agent.config.charger import read_charger
 from agent.config.driver import SECTIONS, DriverChannels, read_channels, read_fuel
 from agent.config.soc_source import Adapter, Topic, read_soc_source
 from agent.settings import Settings
+from firmware_bridge.charger import MIN_AMPS
 from firmware_bridge.models import Installed
 from valleyfill.model.battery import Battery
 from valleyfill.runtime.broker_config import Broker, read_broker
 from valleyfill.runtime.config import Section
 
 _KEYS = ("vehicle", "fleet", "timezone", "schedule", "state_dir", "mounted", "broker", "battery", "charger")
+_BATTERY_KEYS = ("capacity_kwh", "consumption", "efficiency", "taper_above", "min_amps", "stops_at")
 _OPTIONAL_SECTIONS = ("meter", "level", *SECTIONS)
 
 
@@ -34,15 +36,18 @@ def read_config(path: Path) -> AgentConfig:
     root = Section.load(path, _KEYS + _OPTIONAL_SECTIONS)
     charger = read_charger(root)
     supply = charger.supply
+    battery = root.section("battery", _BATTERY_KEYS)
     settings = Settings(
         vehicle=root.name("vehicle"),
         zone=root.zone("timezone"),
-        battery=_battery(root),
+        battery=_battery(root, battery),
         max_amps=supply.amps,
         w_per_amp=supply.phases * supply.volts,
         traits=charger.model.traits,
         phases=supply.phases,
         on_vehicle=root.choice("mounted", ("charger", "vehicle"), "charger") == "vehicle",
+        min_amps=battery.number("min_amps", MIN_AMPS, supply.amps, MIN_AMPS),
+        stops_at=battery.parsed("stops_at", typed_values.limit, 'Write it like "80%", from 20% up.', 0.0),
     )
     schedule_path = root.file("schedule", "schedule.toml")
     state_dir = root.file("state_dir", "state")
@@ -59,8 +64,7 @@ def read_config(path: Path) -> AgentConfig:
     )
 
 
-def _battery(root: Section) -> Battery:
-    section = root.section("battery", ("capacity_kwh", "consumption", "efficiency", "taper_above"))
+def _battery(root: Section, section: Section) -> Battery:
     usual = Battery(1, 1)
     consumption_fix = 'Write it like "18 kWh/100km", "0.30 kWh/mi" or "3.5 mi/kWh".'
     return Battery(

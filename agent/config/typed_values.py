@@ -7,7 +7,13 @@ from typing import Any
 from valleyfill.runtime.config import to_number, within
 
 _KM_PER = {"km": 1.0, "mi": 1.609344, "mile": 1.609344, "miles": 1.609344}
+_SECONDS_PER = {
+    **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), 1.0),
+    **dict.fromkeys(("m", "min", "mins", "minute", "minutes"), 60.0),
+    **dict.fromkeys(("h", "hr", "hrs", "hour", "hours"), 3600.0),
+}
 MAX_DISTANCE_KM = 10_000
+MAX_PREHEAT_S = 7200
 
 
 def share(value: Any) -> float:
@@ -17,6 +23,21 @@ def share(value: Any) -> float:
     if 0 < percent <= 1 and not marked:
         raise ValueError("which could be a percentage or a fraction")
     return within(percent, 0, 100) / 100
+
+
+def limit(value: Any) -> float:
+    """A share at which charging stops."""
+    return within(share(value), 0.2, 1)
+
+
+def duration_s(value: Any) -> float:
+    """From "30 min", "0.5 h" or "90 s". A bare number could be any of them, unless it is 0."""
+    if value in (0, "0") and value is not False:
+        return 0.0
+    amount, unit = _amount_and_unit(value)
+    if unit.rstrip(".") not in _SECONDS_PER:
+        raise ValueError("which has no unit that is known")
+    return within(amount * _SECONDS_PER[unit.rstrip(".")], 0, MAX_PREHEAT_S)
 
 
 def efficiency(value: Any) -> float:

@@ -50,6 +50,7 @@ class Agent:
         parts = self._parts
         utc_s = parts.clock.corrected(now).utc_s
         driver_commands.apply(command, parts.car, parts.schedule, utc_s, parts.clock.trusted)
+        parts.meter_log.set_guest(parts.car.driver.guest is not None, parts.settings.traits.sees_car, utc_s)
         self.on_schedule(parts.schedule)
 
     def on_schedule(self, schedule: Schedule) -> None:
@@ -118,7 +119,12 @@ class Agent:
     def granted_amps(self, now: Now) -> float:
         """The current to offer the car."""
         parts = self._parts
-        return parts.setpoint(parts.clock.corrected(now).utc_s).amps(parts.wants_power(), parts.is_on_fallback(now))
+        utc_s = parts.clock.corrected(now).utc_s
+        if parts.car.driver.paused:
+            return 0.0
+        wants_power = parts.wants_power()
+        amps = parts.setpoint(utc_s).amps(wants_power or parts.is_preheating(utc_s), parts.is_on_fallback(now))
+        return min(amps, parts.charger.limits.min_w / parts.charger.w_per_amp) if parts.is_preheating(utc_s) else amps
 
     def due_s(self, now: Now) -> float:
         """The monotonic time of the next timer, or of the next instant at which the current may change."""
@@ -139,11 +145,13 @@ class Agent:
             protocol=parts.booking_client.snapshot(),
             charger=parts.charger.seen,
             limits=parts.charger.limits,
+            phases=parts.charger.phases,
             prices=parts.fleet_prices.prices,
             free_room=parts.fleet_prices.free_room,
             cluster=parts.cluster.number,
             fleet_timezone=clusters.timezone if clusters else "",
             shortfall_kwh=parts.shortfall_kwh,
+            preheating=parts.is_preheating(parts.clock.corrected(now).utc_s),
             on_fallback=parts.is_on_fallback(now),
             has_twin=parts.has_twin,
         )

@@ -1,18 +1,26 @@
 """What the core does with each poll of the charger: it follows the limits, the car and the meter."""
 
+from dataclasses import replace
+
 from agent.charger.limits import ChargerView
 from agent.core import outgoing
 from agent.core.parts import AgentParts
 from agent.core.timers import REVIEW_S, SAVE_S
 from agent.vehicle.soc import SocEstimator
+from agent.vehicle.unseen_car import by_the_schedule
+from firmware_bridge.charger import Reading
 from firmware_bridge.control.loop import Observation
 from valleyfill.model.slots import Now
 
 
 def on_charger(parts: AgentParts, seen: Observation, now: Now) -> None:
+    driver = parts.car.driver
+    if seen.reading and not parts.settings.traits.sees_car and parts.clock.trusted:
+        seen = replace(seen, reading=_with_unseen_car(parts, seen.reading, parts.clock.corrected(now).utc_s))
     if seen.reading and seen.reading.phases > parts.settings.phases:
         _on_more_phases(parts, seen.reading.phases)
-    if parts.charger.observe(seen, parts.car.driver.learnt.most_amps, now.mono_s):
+    usual_amps = 0.0 if driver.guest else driver.learnt.most_amps
+    if parts.charger.observe(seen, usual_amps, parts.car.refusals.least_amps, now.mono_s):
         parts.timers.review_now()
     if parts.status_reporter.lags_charger(parts.charger):
         outgoing.publish_status(parts)
@@ -26,6 +34,16 @@ def on_time_change(parts: AgentParts, now: Now) -> None:
     parts.timers.review_and_save_now()
 
 
+def _with_unseen_car(parts: AgentParts, reading: Reading, utc_s: float) -> Reading:
+    """A driver who asks for a charge says that a car is there. No unplug ends "charge now", so a full battery does."""
+    driver = parts.car.driver
+    if driver.charge_now and parts.car.state.plugged and parts.goal_kwh and not parts.wants_power():
+        driver.charge_now = False
+    if driver.charge_now or driver.guest:
+        return reading
+    return by_the_schedule(reading, parts.schedule, parts.settings.zone, utc_s)
+
+
 def _on_more_phases(parts: AgentParts, phases: int) -> None:
     """The meter shows more phases than the config, so each amp is more power."""
     parts.settings = parts.settings.with_phases(phases)
@@ -36,10 +54,11 @@ def _on_more_phases(parts: AgentParts, phases: int) -> None:
 
 def _follow_car(parts: AgentParts, seen: Observation, now: Now) -> None:
     wanted_power = parts.wants_power()
-    changed = parts.car.on_charger(seen, parts.schedule, now)
+    changed = parts.car.on_charger(seen, parts.schedule, now, parts.is_preheating(now.utc_s))
     car = parts.car.state
     if seen.reading is not None or changed:
         drawing = seen.reading is not None and seen.reading.power_w > 0
+        parts.meter_log.set_guest(parts.car.driver.guest is not None, since_plug_in=True, utc_s=now.utc_s)
         if parts.meter_log.observe(car.metered_kwh, car.plugged, drawing, parts.charger.limits.max_w, now.utc_s):
             parts.timers.save_now()
     paused = parts.car.refusals.on_charger_pause(seen.resume_s, now)

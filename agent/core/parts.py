@@ -36,7 +36,7 @@ class AgentParts:
         self.charger = ChargerView(settings)
         self.booking_client = BookingClient(state)
         self.meter_log = MeterLog(state.installation, state.meter)
-        self.fleet_prices = FleetPrices(settings.jitter)
+        self.fleet_prices = FleetPrices(settings.jitter, settings.zone)
         self.cluster = ClusterChoice(settings.zone, cluster)
         self.request_policy = RequestPolicy(self.fleet_prices)
         self.status_reporter = StatusReporter()
@@ -44,16 +44,28 @@ class AgentParts:
         self.timers = AgentTimers()
         self.shortfall_kwh = 0.0
         self.goal_kwh = 0.0  # the state of charge beyond which more serves no trip
+        self.preheat_s = (0.0, 0.0)  # from when, and until when
         self.prices_awaited_s = 0.0
         self.saved_metered_kwh = state.car.metered_kwh
         self.has_twin = False
         self.effects: list[AgentEffect] = []
 
     def wants_power(self) -> bool:
-        return self.car.state.plugged and self.car.soc_kwh < self.goal_kwh - 1e-6
+        """For its battery."""
+        car = self.car
+        if guest := car.driver.guest:
+            return (
+                car.state.plugged and self.goal_kwh > 0 and not 0 < guest.kwh <= car.state.metered_kwh - guest.from_kwh
+            )
+        return car.state.plugged and car.soc_kwh < self.goal_kwh - 1e-6
+
+    def is_preheating(self, utc_s: float) -> bool:
+        """Whether power is on offer only to warm the car."""
+        in_time = self.preheat_s[0] <= utc_s < self.preheat_s[1]
+        return in_time and self.car.state.plugged and not self.wants_power()
 
     def is_on_fallback(self, now: Now) -> bool:
-        if not self.booking_client.fallback_w:
+        if not self.booking_client.fallback_w or self.car.driver.paused:
             return False
         short = self.wants_power() and self.shortfall_kwh > 0
         return self.fallback.is_needed(now.mono_s, self.clock.trusted, short, self.charger.activity())

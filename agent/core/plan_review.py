@@ -2,14 +2,16 @@
 
 from agent.core import outgoing
 from agent.core.parts import AgentParts
-from agent.core.timers import SOON_S
+from agent.core.timers import PAST_S, REVIEW_S, SOON_S
 from agent.effects import Follow
-from agent.vehicle.needs import needs_now
-from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, useful_soc_kwh
-from valleyfill.model.slots import Now
+from agent.vehicle.car_snapshot import CarSnapshot
+from agent.vehicle.needs import beyond_own_limit_kwh, needs_to_book
+from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, slack_h, useful_soc_kwh
+from valleyfill.model.slots import HOUR_S, Now
 from valleyfill.protocol import topics
 
 _SHORT_CHECK_IN_S = 300.0
+_TIME_IN_HAND_S = 900.0
 
 
 def review(parts: AgentParts, now: Now) -> None:
@@ -19,11 +21,20 @@ def review(parts: AgentParts, now: Now) -> None:
     parts.timers.restart_review(now, client.grid.slot_s, limits.lead_s)
     if not parts.clock.trusted or parts.charger.seen is None:
         return
+    needs = _needs(parts, now.utc_s)
     car = parts.car.snapshot()
-    needs = needs_now(parts.settings, parts.schedule, car, limits, client.grid, now.utc_s)
-    parts.goal_kwh = useful_soc_kwh(needs) * car.battery.efficiency if needs.current_stay else 0.0
+    stay = needs.current_stay
+    parts.goal_kwh = useful_soc_kwh(needs) * car.battery.efficiency if stay else 0.0
+    parts.preheat_s = (stay.end_s - stay.preheat_s, stay.end_s) if stay else (0.0, 0.0)
     gains = gains_kwh(needs, limits, client.drawable, client.grid.slot_s)
-    parts.shortfall_kwh = sum(shortfalls_kwh(needs, gains)) if needs.fuel_price is None else 0.0
+    lacking = shortfalls_kwh(needs, gains) if needs.fuel_price is None else []
+    if not car.guest:
+        lacking = list(map(max, lacking, beyond_own_limit_kwh(car, needs)))
+    parts.shortfall_kwh = sum(lacking)
+    if stay and parts.shortfall_kwh and not gains[0] and parts.car.refusals.on_no_room(now.utc_s):
+        parts.timers.review_by(now.mono_s + REVIEW_S)
+    if parts.preheat_s[0] > now.utc_s:
+        parts.timers.review_by(now.mono_s + parts.preheat_s[0] - now.utc_s + PAST_S)
     parts.timers.review_when_needs_change(now, needs, car.resting_until_s)
     if parts.request_policy.declared_left_on:
         # So that the failsafe reserve is handed back as soon as the last booked slot has ended.
@@ -37,6 +48,22 @@ def review(parts: AgentParts, now: Now) -> None:
         _ask_if_due(parts, needs, now.mono_s)
     elif client.in_step:
         parts.timers.review_by(now.mono_s + SOON_S)
+
+
+def _needs(parts: AgentParts, utc_s: float) -> Needs:
+    """A car that has refused an offer gets the next one in time for its charge to fit."""
+    limits = parts.charger.limits
+    grid = parts.booking_client.grid
+
+    def needs_of(car: CarSnapshot) -> Needs:
+        return needs_to_book(parts.settings, parts.schedule, car, limits, parts.charger.phases, grid, utc_s)
+
+    car = parts.car.snapshot()
+    if car.resting_until_s > utc_s:
+        unrested = needs_of(car._replace(resting_until_s=0.0, soc_kwh=car.soc.low_kwh))
+        parts.car.refusals.offer_again_by(utc_s + slack_h(unrested, limits) * HOUR_S - _TIME_IN_HAND_S)
+        car = parts.car.snapshot()
+    return needs_of(car)
 
 
 def _classify(parts: AgentParts, needs: Needs) -> None:

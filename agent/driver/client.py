@@ -6,6 +6,7 @@ from agent.config import typed_values
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.runtime import command_socket
 from valleyfill.runtime.command_socket import Json
+from valleyfill.runtime.config import to_number
 
 DAEMON = "valleyfill run"
 
@@ -26,12 +27,21 @@ def percent(text: str, place: str) -> float:
         raise InputError(place, f"{quoted(text)} is not a level", "Give a percentage from 0 to 100.") from None
 
 
+def kwh(text: str, place: str) -> float:
+    try:
+        return to_number(text.strip().lower().removesuffix("kwh"))
+    except ValueError:
+        raise InputError(place, f"{quoted(text)} is not an amount", "Give a number of kWh, such as 20.") from None
+
+
 def use_control(state_dir: Path, name: str, value: str) -> Json:
     """Send the agent the command for one of the controls that the page and Home Assistant share."""
     if name in ("level", "fuel"):
         return ask(state_dir, "soc" if name == "level" else name, percent=percent(value, name.capitalize()))
     if name == "charge_now" and value in ("ON", "OFF"):
         return ask(state_dir, "charge-now", on=value == "ON")
+    if name == "pause" and value in ("ON", "OFF"):
+        return ask(state_dir, "pause", on=value == "ON")
     if name == "leave_at":
         return ask(state_dir, "leave", at=value[:40])
     if name == "skip":

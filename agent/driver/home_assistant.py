@@ -42,6 +42,7 @@ _CONTROLS: dict[str, tuple[str, str, str, Json]] = {
     "level": ("number", "Set level", "level_percent", _PERCENT),
     "leave_at": ("text", "Leave at", "leave_at", {"max": 12}),
     "charge_now": ("switch", "Charge now", "charge_now", {}),
+    "pause": ("switch", "Pause", "pause", {}),
     "skip": ("button", "Skip the next trip", "", {}),
     "undo": ("button", "Undo changes to trips", "", {}),
     "fuel": ("number", "Set tank", "tank_percent", _PERCENT),
@@ -112,6 +113,7 @@ def state_of(status: Json, outlook: str, answer: str | None) -> Json:
         "ready_by": status["next_departure"],
         "leave_at": (status["next_departure"] or "")[11:16],
         "charge_now": "ON" if status["charge_now"] else "OFF",
+        "pause": "ON" if status["paused"] else "OFF",
     }
 
 

@@ -3,7 +3,9 @@
 from dataclasses import replace
 
 from agent.planning.hybrid import hybrid_booking
+from agent.planning.preheat import preheat_power, with_preheat, without_preheat
 from agent.planning.prices import FleetPrices, cheap_slots
+from agent.planning.unknown_soc import from_best_start
 from agent.planning.worth_asking import REAL_ENERGY_KWH, held_kwh, is_gain
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, missing_kwh
@@ -22,6 +24,16 @@ def next_booking(
     `running` says that the car is charging, and `news` that the tariff, the schedule or the car has changed.
     """
     outlook = fleet_prices.outlook(grid, needs.at_s, held if running else None)
+    if not (preheat := preheat_power(needs, limits, outlook, fleet_prices.room(held))):
+        return _for_the_battery(held, needs, limits, grid, outlook, fleet_prices, news)
+    booking = _for_the_battery(without_preheat(held, preheat), needs, limits, grid, outlook, fleet_prices, news)
+    booking = with_preheat(booking, preheat)
+    return held if (booking.firm, booking.optional) == (held.firm, held.optional) else booking
+
+
+def _for_the_battery(
+    held: Booking, needs: Needs, limits: Limits, grid: Grid, outlook: Outlook, fleet_prices: FleetPrices, news: bool
+) -> Booking:
     if needs.fuel_price is not None:
         return hybrid_booking(held, needs, limits, outlook, fleet_prices, fleet_prices.tariff(grid, needs.at_s))
     wishes = any(stay.wish_kwh for stay in needs.stays)
@@ -30,9 +42,12 @@ def next_booking(
         cheap.add(outlook.first)  # even with no tariff
     # Only news gives up the slot under way. Shifts of the adjusted price alone would stop and start the car.
     fixed = with_slot({}, outlook.first, 0 if news else held.firm.get(outlook.first, 0))
-    best = _best_booking(needs, limits, outlook, fleet_prices.room(held), fixed, cheap)
+    room = fleet_prices.room(held)
+    if not fixed:
+        room = from_best_start(room, needs, limits, outlook)
+    best = _best_booking(needs, limits, outlook, room, fixed, cheap)
     if limits.lag_s or limits.lead_s:
-        best = _unbroken(best, needs, limits, outlook, fleet_prices.room(held), fixed, _START_COST * fleet_prices.scale)
+        best = _unbroken(best, needs, limits, outlook, room, fixed, _START_COST * fleet_prices.scale)
     kept = _trimmed(held, needs, limits, outlook, fixed)
     return best if is_gain(best, kept, needs, limits, outlook, fleet_prices.scale) else kept
 

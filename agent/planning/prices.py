@@ -1,12 +1,14 @@
 """The prices and the free room that the aggregator has published, and the tie-breakers added for planning."""
 
+import bisect
 import math
 from collections.abc import Sequence
+from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
 from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.planner import Outlook, Room
-from valleyfill.model.slots import DAY_S, Booking, Grid
+from valleyfill.model.slots import DAY_S, HOUR_S, Booking, Grid
 from valleyfill.model.tariff import Tariff, price_scale
 from valleyfill.protocol.messages import Prices
 
@@ -21,6 +23,8 @@ _EARLY_HASTE = 30.0  # more haste for each share above that
 _BINDING = 0.05  # an adjusted price this far above the tariff shows that the cap binds
 _BINDING_SHARE = 0.3  # of the slots
 _SMOOTH_SLOTS = 4
+_SAME_PRICE = 0.02  # of the price scale
+_MOSTLY = 0.1  # of the horizon: by this much more of a run of equal prices must lie outside the quarter than in it
 _CHEAP_QUANTILE = 0.25
 
 
@@ -47,7 +51,8 @@ class FreeRoom(NamedTuple):
 class FleetPrices:
     """The latest prices and room, and the planner's outlook that is made from them."""
 
-    def __init__(self, jitter: float) -> None:
+    def __init__(self, jitter: float, zone: tzinfo = UTC) -> None:
+        self._zone = zone
         self._jitter = jitter
         self.prices: Prices | None = None
         self.scale = 1.0
@@ -96,7 +101,7 @@ class FleetPrices:
     def outlook(self, grid: Grid, utc_s: float, running: Booking | None) -> Outlook:
         """The prices to plan by, from the current slot. `running` is the booking of a charge that is under way."""
         first = grid.slot_at(utc_s)
-        prices = _from_now(self.prices, self._steered, grid, utc_s, 0.0)
+        prices = _from_now(self.prices, self._steered, grid, utc_s, 0.0, self._zone)
         if running is not None:
             for index in range(grid.slots):
                 prices[index] -= _GOING_ON * self.scale
@@ -107,27 +112,42 @@ class FleetPrices:
         )
 
     def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:
-        return tariff_from_now(self.prices, grid, utc_s)
+        return tariff_from_now(self.prices, grid, utc_s, self._zone)
 
 
-def tariff_from_now(prices: Prices | None, grid: Grid, utc_s: float) -> Tariff | None:
+def tariff_from_now(prices: Prices | None, grid: Grid, utc_s: float, zone: tzinfo) -> Tariff | None:
     """The published tariff from the current slot on. What lies past its end counts as an estimate."""
     if prices is None:
         return None
     known = max(0, prices.grid.slot_at(prices.time_s) + prices.grid.slots - grid.slot_at(utc_s))
-    guesses = _from_now(prices, prices.estimated, grid, utc_s, 1.0)
+    guesses = _from_now(prices, prices.estimated, grid, utc_s, 1.0, zone)
     estimated = tuple(bool(guess) or index >= known for index, guess in enumerate(guesses))
-    return Tariff(tuple(_from_now(prices, prices.tariff, grid, utc_s, 0.0)), estimated)
+    return Tariff(tuple(_from_now(prices, prices.tariff, grid, utc_s, 0.0, zone)), estimated)
 
 
-def _from_now(prices: Prices | None, values: Sequence[float], grid: Grid, utc_s: float, default: float) -> list[float]:
-    """A series of these prices, moved on to the current slot. Past its end, its last day repeats."""
+def _from_now(
+    prices: Prices | None, values: Sequence[float], grid: Grid, utc_s: float, default: float, zone: tzinfo
+) -> list[float]:
+    """A series of these prices, moved on to the current slot. Past its end, its last day repeats by the local clock."""
     if prices is None or prices.grid.slot_s != grid.slot_s:
         return [default] * grid.slots
     skipped = grid.slot_at(utc_s) - grid.slot_at(prices.time_s)
     known = ([values[0]] * min(-skipped, grid.slots) + list(values[max(0, skipped) :]))[: grid.slots]
-    day = values[-(DAY_S // grid.slot_s) :]
-    return known + [day[(skipped + index - len(values)) % len(day)] for index in range(len(known), grid.slots)]
+    if len(known) == grid.slots:
+        return known
+    slot_s = grid.slot_s
+    day = values[-(DAY_S // slot_s) :]
+    end = grid.slot_at(prices.time_s) + len(values)
+
+    def local_slot(slot: int) -> int:
+        offset = datetime.fromtimestamp(slot * slot_s // HOUR_S * HOUR_S, zone).utcoffset()
+        return slot + int(offset.total_seconds() if offset else 0) // slot_s
+
+    later = range(grid.slot_at(utc_s) + len(known), grid.slot_at(utc_s) + grid.slots)
+    if len({local_slot(slot) - slot for slot in (end - len(day), later[0], later[-1])}) == 1:
+        return known + [day[(slot - end) % len(day)] for slot in later]
+    by_clock = {local_slot(slot) % len(day): value for slot, value in enumerate(day, end - len(day))}
+    return known + [by_clock.get(local_slot(slot) % len(day), day[(slot - end) % len(day)]) for slot in later]
 
 
 def _fullness(prices: Prices, booking: Booking) -> list[float]:
@@ -144,8 +164,17 @@ def _fullness(prices: Prices, booking: Booking) -> list[float]:
 
 
 def cheap_slots(tariff: Tariff | None, first: int) -> set[int]:
-    """Where a top-up is worth buying: the cheapest quarter of the horizon, by the tariff itself."""
+    """Where a top-up is worth buying: the cheapest quarter of the horizon, by the tariff itself.
+
+    A price that most slots share is no bargain, even if the cheaper ones make up less than a quarter.
+    """
     if tariff is None:
         return set()
-    highest = sorted(tariff.prices)[int(len(tariff.prices) * _CHEAP_QUANTILE)]
+    prices = sorted(tariff.prices)
+    quarter = int(len(prices) * _CHEAP_QUANTILE)
+    highest = prices[quarter]
+    near = _SAME_PRICE * price_scale(prices)
+    cheaper = bisect.bisect_left(prices, highest - near)
+    if cheaper and cheaper + bisect.bisect_right(prices, highest + near) > 2 * quarter + len(prices) * _MOSTLY:
+        highest = prices[cheaper - 1]
     return {first + index for index, price in enumerate(tariff.prices) if price <= highest}

@@ -13,6 +13,7 @@ _HOURLY_FROM = 600
 _BY_STAY_FROM = 1000
 _MOST = 1800
 _WORTH_SENDING = 3  # fewer wait while the charge goes on
+_ANNOUNCED_WITHIN_S = 3 * HOUR_S
 _REPEAT_S = (5.0, 300.0)
 
 
@@ -36,7 +37,13 @@ class MeterLog:
         growing = state.growing
         if kwh > 0 or left:
             growing = growing or Record(
-                number=0, arrive_s=arrive_s or from_s, start_s=from_s, end_s=utc_s, kwh=0.0, max_w=max_w
+                number=0,
+                arrive_s=arrive_s or from_s,
+                start_s=from_s,
+                end_s=utc_s,
+                kwh=0.0,
+                max_w=max_w,
+                guest=state.guest,
             )
             end_s = max(growing.end_s, utc_s)
             growing = replace(
@@ -52,6 +59,17 @@ class MeterLog:
         if ended or utc_s // step_s != growing.start_s // step_s:
             self.seal()
         return ended
+
+    def set_guest(self, guest: bool, since_plug_in: bool, utc_s: float) -> None:
+        """Whose car it is. A guest that is announced soon after its plug-in is billed from then, or else from now."""
+        state = self.state
+        if guest == state.guest:
+            return
+        if guest and since_plug_in and state.arrive_s and utc_s - state.arrive_s < _ANNOUNCED_WITHIN_S:
+            self.state = replace(state, guest=True, growing=state.growing and replace(state.growing, guest=True))
+            return
+        self.seal()
+        self.state = replace(self.state, guest=guest, arrive_s=utc_s if state.arrive_s else None)
 
     def seal(self) -> None:
         """Close the growing record, and give it its number."""

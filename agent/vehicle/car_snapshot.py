@@ -3,7 +3,8 @@
 from datetime import tzinfo
 from typing import NamedTuple
 
-from agent.state import Notice
+from agent.state import Guest, Notice
+from agent.vehicle.soc_range import TRIP_DOUBT, SocRange
 from valleyfill.model.battery import Battery
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.trips import Journey, Schedule, journeys
@@ -15,21 +16,33 @@ class CarSnapshot(NamedTuple):
     zone: tzinfo
     battery: Battery  # corrected by what has been learnt
     full_amps: float  # the most that it takes
-    plugged: bool
-    since_s: float
-    soc_kwh: float  # the whole capacity while the car counts as full
-    source: str  # of `soc_kwh`: a SocSource
-    stored_soc_kwh: float
+    phases: float  # that it used last time; 0 if that is not known, or is all that are wired
+    plugged: bool  # False while a guest has its place
+    since_s: float  # when it was unplugged, or when its stay began
+    soc: SocRange
+    soc_kwh: float  # to plan by: the low end, or the estimate while the car will take no more
+    source: str  # of `soc`: a SocSource
+    stored: SocRange  # leaving aside a stop that is yet to be confirmed
+    unchecked_kwh: float
+    has_reader: bool
+    can_check: bool  # the charger would show the car ending its charge
+    stops_at: float  # the car's own limit; 0 if it is not known
+    has_stopped: bool  # it seems to have ended its own charge
+    is_done: bool  # and that was no pause
+    limit_unknown: bool  # it has done so before, at a state of charge that nobody gave
+    maybe_swapped: bool
+    passed_over: float | None  # the reader's last share, if it cannot be true
     known_s: float
     counted_s: float
     told_s: float
     metered_kwh: float
     charge_now: bool
+    paused: bool
+    guest: Guest | None
     burnt_l: float
     notices: tuple[Notice, ...]
     has_drawn: bool
     refusals: int
-    seemed_full: int
     resting_until_s: float
 
     def journeys_away(self, schedule: Schedule, utc_s: float) -> list[Journey]:
@@ -43,14 +56,15 @@ class CarSnapshot(NamedTuple):
         away = [] if self.plugged else self.journeys_away(schedule, utc_s)
         return [journey for journey in away if (journey.back_s or 0) <= utc_s]
 
-    def soc_after_kwh(self, made: list[Journey]) -> float:
-        return max(0.0, self.stored_soc_kwh - self._used_kwh(made))
+    def soc_after(self, made: list[Journey]) -> SocRange:
+        used_kwh = self.used_kwh(made)
+        return self.stored.after(used_kwh, TRIP_DOUBT * used_kwh)
 
     def burnt_after_l(self, made: list[Journey]) -> float:
         """What is missing from a hybrid's tank after these journeys."""
         battery = self.battery
-        burnt_l = self.burnt_l + battery.fuel_l(max(0.0, self._used_kwh(made) - self.stored_soc_kwh))
+        burnt_l = self.burnt_l + battery.fuel_l(max(0.0, self.used_kwh(made) - self.stored.best_kwh))
         return min(burnt_l, battery.fuel.tank_l) if battery.fuel else 0.0
 
-    def _used_kwh(self, made: list[Journey]) -> float:
+    def used_kwh(self, made: list[Journey]) -> float:
         return sum(self.battery.used_kwh(journey) for journey in made if journey.leave_s > self.counted_s)

@@ -35,6 +35,26 @@ class ChargeNow:
 
 
 @dataclass(frozen=True, slots=True)
+class Pause:
+    """Charge nothing until this is taken back."""
+
+    on: bool
+
+
+@dataclass(frozen=True, slots=True)
+class StartGuest:
+    """The car that is plugged in is another's. Either figure is 0 if it was not given."""
+
+    kwh: float
+    until_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class EndGuest:
+    """The car that is plugged in is the driver's own."""
+
+
+@dataclass(frozen=True, slots=True)
 class ChangeTrip:
     """Move, skip or add one departure. `change` names it by its present time, even if it was moved before."""
 
@@ -46,7 +66,7 @@ class UndoTripChanges:
     """Go back to the trips of the schedule."""
 
 
-DriverCommand = SetSoc | SetTank | ChargeNow | ChangeTrip | UndoTripChanges
+DriverCommand = SetSoc | SetTank | ChargeNow | Pause | StartGuest | EndGuest | ChangeTrip | UndoTripChanges
 
 
 def apply(command: DriverCommand, car: SocEstimator, schedule: Schedule, utc_s: float, time_trusted: bool) -> None:
@@ -59,12 +79,21 @@ def apply(command: DriverCommand, car: SocEstimator, schedule: Schedule, utc_s: 
         case ChargeNow(on):
             car.driver.charge_now = on
             if on:
+                car.driver.paused = False
                 car.refusals.offer_again_now()
+        case Pause(on):
+            car.driver.paused = on
+            if on:
+                car.driver.charge_now = False
+        case StartGuest(kwh, until_s):
+            car.lend(kwh, until_s, utc_s)
+        case EndGuest():
+            car.end_lending(schedule, utc_s)
         case ChangeTrip(change):
             _change_trip(car.driver, change, utc_s)
         case UndoTripChanges():
             # Past changes stay, or a skipped trip would count as driven.
-            since_s = car.state.since_s if car.state.plugged else utc_s
+            since_s = car.snapshot().since_s if car.state.plugged else utc_s
             car.driver.changes = tuple(change for change in car.driver.changes if _last_s(change) < since_s)
         case _:
             assert_never(command)

@@ -1,4 +1,4 @@
-"""Learns a car's real rate, taper and losses from the meter."""
+"""Learns a car's real rate, phases, taper, losses, consumption and own limit."""
 
 from dataclasses import replace
 
@@ -18,6 +18,10 @@ _LATER_TAPER = 0.02
 _TAPER_MARGIN = 0.9  # plans count on this share of the rate seen in the taper
 _EVIDENCE_SHARE = 0.2  # of the battery, between two states of charge that were given
 _PLAUSIBLE_EFFICIENCY = (0.6, 1.0)
+_LOWEST_STOP = 0.45
+_PHASES_S = 120.0  # of drawing, since some cars start on one phase
+_USE_EVIDENCE_SHARE = 0.1  # of the battery, driven between two checks
+_PLAUSIBLE_USE = (0.5, 2.0)  # times what was expected; beyond that, the car was charged or driven elsewhere
 
 
 class Learner:
@@ -26,7 +30,8 @@ class Learner:
     def __init__(self, settings: Settings, state: DriverState) -> None:
         self._settings = settings
         self._state = state
-        self.start_stay()
+        self._told: tuple[float, float] | None = None  # a state of charge, and the meter then
+        self.start_stay(keep_told=False)
 
     @property
     def battery(self) -> Battery:
@@ -37,14 +42,20 @@ class Learner:
             battery = replace(battery, efficiency=learnt.efficiency)
         if learnt.taper_rate:
             battery = replace(battery, taper_above=learnt.taper_above, taper_rate=learnt.taper_rate * _TAPER_MARGIN)
+        if learnt.use_factor:
+            battery = replace(battery, kwh_per_km=battery.kwh_per_km * learnt.use_factor)
         return battery
 
     @property
     def full_amps(self) -> float:
         return self._state.learnt.most_amps or self._settings.max_amps
 
-    def start_stay(self) -> None:
-        self._told: tuple[float, float] | None = None  # a state of charge, and the meter then
+    def start_stay(self, keep_told: bool) -> None:
+        """A state of charge that was given just before the plug-in belongs to the new stay."""
+        if not keep_told:
+            self._told = None
+        self._peak_phases = 0
+        self._drawn_s = 0.0
         self._peak_amps = 0.0
         self._modest_s = 0.0
         self._gap_s = 0.0
@@ -65,12 +76,40 @@ class Learner:
                 self._learn(efficiency=min(seen, (seen + battery.efficiency) / 2))
         self._told = soc_kwh, metered_kwh
 
+    def hear_use(self, expected_kwh: float, more_kwh: float) -> None:
+        """Learn the consumption from a check that finds `more_kwh` gone than the trips since the last one explain.
+
+        It rises fast and falls slowly, and never below the config's, so that plans err towards ready.
+        """
+        if expected_kwh < _USE_EVIDENCE_SHARE * self._settings.battery.capacity_kwh:
+            return
+        if _PLAUSIBLE_USE[0] <= (seen := 1 + more_kwh / expected_kwh) <= _PLAUSIBLE_USE[1]:
+            factor = (self._state.learnt.use_factor or 1.0) * (1 + (seen - 1) * (0.5 if seen > 1 else 0.25))
+            factor = round(min(factor, _PLAUSIBLE_USE[1]), 2)
+            self._learn(use_factor=factor if factor > 1 else 0.0)
+
+    def hear_stop(self, share: float, exact: bool) -> None:
+        """The car has ended its own charge at this share, or at least at it."""
+        if exact and share >= _LOWEST_STOP:
+            self._learn(stops_at=round(share, 2), stops_at_least=0.0)
+        elif not exact:
+            self._learn(stops_at_least=round(share, 3))
+
+    def forget_stop(self) -> None:
+        if self._state.learnt.stops_at:
+            self._learn(stops_at=0.0)
+
+    def hear_least_amps(self, amps: float) -> None:
+        if amps != self._state.learnt.least_amps:
+            self._learn(least_amps=amps)
+
     def observe(self, reading: Reading, offered_amps: float, step_s: float, soc_share: float | None) -> None:
         """Learn the rate and the taper from a reading. `soc_share` is from 0 to 1, or None if it is unknown."""
         if reading.estimated:
             self._told = None
         if reading.estimated or reading.amps < DRAWING_AMPS or step_s > _LONGEST_STEP_S:
             return
+        self._watch_phases(reading.phases, step_s)
         amps = reading.amps
         most_amps = self._state.learnt.most_amps
         self._peak_amps = max(self._peak_amps, amps)
@@ -89,6 +128,14 @@ class Learner:
             self._modest_s += step_s
             if self._modest_s >= _EVIDENCE_S and self._peak_amps < self._settings.max_amps - _MODEST_AMPS:
                 self._learn(most_amps=self._peak_amps)
+
+    def _watch_phases(self, phases: int, step_s: float) -> None:
+        self._peak_phases = max(self._peak_phases, phases)
+        self._drawn_s += step_s
+        learnt = self._state.learnt.phases
+        fewer = self._peak_phases if self._peak_phases < self._settings.phases else 0
+        if fewer != learnt and (self._drawn_s >= _PHASES_S or self._peak_phases > learnt > 0):
+            self._learn(phases=fewer)
 
     def _watch_taper(self, amps: float, step_s: float, soc_share: float) -> None:
         # In whole percent, since each change of a learnt figure sends a new request.

@@ -1,52 +1,71 @@
-"""A car that takes no current although some is offered: it is full, asleep, or at a charge limit of its own."""
+"""A car that takes no current although some is offered: when to offer again, and with how much."""
 
-from agent.settings import Settings
-from agent.state import CarState, SocSource
-from valleyfill.model.slots import DAY_S, HOUR_S, Now
-from valleyfill.model.trips import Schedule, journeys
+from valleyfill.model.slots import HOUR_S, Now
 
 _REFUSAL_S = 180  # of an offer that is not taken
 _RESTS_S = (300.0, 900.0, HOUR_S)  # between offers to a car that sleeps: a fresh offer is what wakes one
-_NEARLY_FULL = 0.85
-_SURELY_FULL = 0.95
-_RECHECKS_S = (1200.0, 2.0 * HOUR_S)  # between offers to a car that seems full, since it may only have paused
+_RECHECKS_S = (1200.0, 2.0 * HOUR_S)  # between offers to a car that seems done, since it may only have paused
+_DONE_S = 12 * HOUR_S  # and after those
+_HIGHER_AMPS = (8.0, 10.0, 13.0)  # least currents that cars are known to have
+_NO_ROOM_S = 900.0  # after this long with no offer at a higher current, a low one is better than none
 
 
 class RefusalTracker:
-    """Notices that the car refuses an offer, and decides whether it is full or when to offer again."""
+    """Notices that the car refuses an offer, and times the next.
 
-    def __init__(self, settings: Settings, state: CarState) -> None:
-        self._settings = settings
-        self._state = state
-        self.count = 0  # refusals in a row by a car that does not seem full
-        self.seemed_full = 0  # refusals in a row by one that does
+    The car may sleep, wait for its own timer, need a higher current, or be done. All but the last can end by
+    themselves, so the offers go on for as long as the car needs energy.
+    """
+
+    def __init__(self, max_amps: float, least_amps: float) -> None:
+        self._max_amps = max_amps
+        self.count = 0  # refusals in a row by a car that does not seem done
+        self.seemed_done = 0  # refusals in a row by one that does
         self.has_drawn = False  # in this stay
         self.resting_until_s = 0.0  # nothing is offered before then
-        self._full_until_s = 0.0
+        self.least_amps = least_amps  # that is worth offering; 0 for the charger's own least
+        self._lowest_taken_amps = max_amps  # of the offers in this stay
+        self._refused_s = 0.0
+        self._hurried = False  # an offer has been made at the last moment
         self._refusing_since_s: float | None = None  # monotonic, so that a step of the clock is no refusal
 
     @property
-    def counts_as_full(self) -> bool:
-        """Whether the car is taken to be full until the next offer. The stored state of charge is left as it was."""
-        return bool(self._full_until_s)
+    def is_sure_of_stop(self) -> bool:
+        return self.seemed_done > len(_RECHECKS_S)
 
-    def start_stay(self) -> None:
+    def start_stay(self, least_amps: float) -> None:
         self.forget_refusals()
-        self.forget_seeming_full()
         self.has_drawn = False
+        self.least_amps = least_amps
+        self._lowest_taken_amps = self._max_amps
 
     def forget_refusals(self) -> None:
         self.count = 0
+        self.seemed_done = 0
         self.resting_until_s = 0.0
-
-    def forget_seeming_full(self) -> None:
-        self.seemed_full = 0
-        self._full_until_s = 0.0
+        self._hurried = False
 
     def offer_again_now(self) -> None:
         """End a rest that followed a refusal. A pause that the charger needs goes on."""
-        if self.count:
+        if self.count or self.seemed_done:
             self.resting_until_s = 0.0
+
+    def offer_again_by(self, latest_s: float) -> None:
+        """Shorten a rest, since the charge would no longer fit if it began after `latest_s`."""
+        soonest_s = self._refused_s + _RESTS_S[1]
+        if self.resting_until_s <= max(latest_s, soonest_s) or not (self.count or self.seemed_done):
+            return
+        # A car that has charged and stopped is awake, so one such offer is enough.
+        if not (self.has_drawn and self._hurried):
+            self.resting_until_s = max(latest_s, soonest_s)
+            self._hurried = True
+
+    def on_no_room(self, utc_s: float) -> bool:
+        """The car is short and has no grant. True if it is time to give up asking for a higher least current."""
+        if not self.least_amps or utc_s < max(self._refused_s, self.resting_until_s) + _NO_ROOM_S:
+            return False
+        self.least_amps = 0.0
+        return True
 
     def on_charger_fault(self) -> None:
         """Time in which the charger gives nothing is not the car's refusal."""
@@ -60,53 +79,47 @@ class RefusalTracker:
         self.resting_until_s = until_s
         return True
 
-    def observe(self, drawing: bool, offered_amps: float, schedule: Schedule, now: Now) -> bool:
-        """Take one reading of the charger. True if the plan must follow at once."""
-        no_longer_full = self.counts_as_full and (drawing or now.utc_s >= self._full_until_s)
-        if no_longer_full:
-            self._full_until_s = 0.0
+    def observe(self, drawing: bool, offered_amps: float, mono_s: float) -> bool:
+        """Take one reading. True if an offer has now been refused: call `try_higher` or `rest` then."""
         if drawing:
             self.has_drawn = True
             self.count = 0
-            self.seemed_full = 0
-        if drawing or self.counts_as_full or not offered_amps or not self._state.plugged:
+            self.seemed_done = 0
+            self._hurried = False
+        if drawing or not offered_amps:
             self._refusing_since_s = None
-            return no_longer_full
+            return False
         if self._refusing_since_s is None:
-            self._refusing_since_s = now.mono_s
-        if now.mono_s - self._refusing_since_s < _REFUSAL_S:
-            return no_longer_full
+            self._refusing_since_s = mono_s
+        if mono_s - self._refusing_since_s < _REFUSAL_S:
+            return False
         self._refusing_since_s = None
-        if self._may_be_full():
-            self._count_as_full(now.utc_s)
-        else:
-            self._rest(schedule, now.utc_s)
         return True
 
-    def _may_be_full(self) -> bool:
-        """A car that stops far below full has met a limit of its own, which says nothing about its battery."""
-        nearly_full = self._state.soc_kwh >= _NEARLY_FULL * self._settings.battery.capacity_kwh
-        return self.has_drawn and (self._state.source == SocSource.UNKNOWN or nearly_full)
+    def on_taken(self, offered_amps: float) -> None:
+        """The car has been drawing on this offer for longer than it takes to react."""
+        self._lowest_taken_amps = min(self._lowest_taken_amps, offered_amps)
 
-    def _count_as_full(self, utc_s: float) -> None:
-        """For a while at first, and for good once the rechecks are used up or there is little doubt."""
-        state = self._state
-        capacity_kwh = self._settings.battery.capacity_kwh
-        if self.seemed_full < len(_RECHECKS_S) and state.soc_kwh < _SURELY_FULL * capacity_kwh:
-            self._full_until_s = utc_s + _RECHECKS_S[self.seemed_full]
-            self.seemed_full += 1
-        else:
-            state.soc_kwh = capacity_kwh
-            state.source = SocSource.CAR
-            self.seemed_full = 0
+    def try_higher(self, refused_amps: float) -> bool:
+        """Raise the least current, if the refused one may have been too low for the car."""
+        higher = [amps for amps in _HIGHER_AMPS if amps > refused_amps + 0.05]
+        if not higher or refused_amps >= self._lowest_taken_amps - 0.05:
+            return False
+        self.least_amps = min(higher[0], self._lowest_taken_amps)
+        return True
 
-    def _rest(self, schedule: Schedule, utc_s: float) -> None:
-        """Offer nothing for a while. After the last try, that is until the next departure."""
-        # A car that has charged and stopped is awake, so a single further offer is enough.
-        rests_s = _RESTS_S[-1:] if self.has_drawn else _RESTS_S
-        if self.count < len(rests_s):
-            self.resting_until_s = utc_s + rests_s[self.count]
+    def rest_for_good(self) -> None:
+        """The car is surely done, so no recheck is needed."""
+        self.resting_until_s = self._refused_s + _DONE_S
+
+    def rest(self, utc_s: float, seems_done: bool, higher_next: bool) -> None:
+        """Offer nothing for a while."""
+        self._refused_s = utc_s
+        if seems_done:
+            rest_s = _RECHECKS_S[self.seemed_done] if self.seemed_done < len(_RECHECKS_S) else _DONE_S
+            self.seemed_done += 1
         else:
-            ahead = journeys(schedule, self._settings.zone, utc_s, utc_s + DAY_S)
-            self.resting_until_s = next((j.leave_s for j in ahead if j.leave_s > utc_s), utc_s + DAY_S)
-        self.count += 1
+            first = len(_RESTS_S) - 1 if self.has_drawn else self.count
+            rest_s = _RESTS_S[0 if higher_next else min(first, len(_RESTS_S) - 1)]
+            self.count += 1
+        self.resting_until_s = utc_s + rest_s

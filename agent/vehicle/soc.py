@@ -2,110 +2,152 @@
 
 from agent.charger.energy_counter import EnergyCounter
 from agent.settings import Settings
-from agent.state import CarState, DriverState, SocSource
-from agent.vehicle.absence import could_be_driven, is_explained
+from agent.state import CarState, DriverState, Guest, SocSource
+from agent.vehicle import own_limit, plugging
+from agent.vehicle.absence import GLITCH_S
 from agent.vehicle.car_snapshot import CarSnapshot
+from agent.vehicle.implausible_readings import ReadingCheck
 from agent.vehicle.learning import Learner
 from agent.vehicle.refusals import RefusalTracker
+from agent.vehicle.soc_range import SocRange
 from firmware_bridge.charger import DRAWING_AMPS, Reading, State
 from firmware_bridge.control.loop import Observation
 from valleyfill.model.battery import Battery
-from valleyfill.model.slots import HOUR_S, Now
+from valleyfill.model.slots import Now
 from valleyfill.model.trips import Schedule
 
-_NO_TRIP_S = 600  # an absence this short is a replug
-_UNSCHEDULED_S = 1800  # a longer one that the schedule does not explain was a drive of unknown length
-_TYPED_GOOD_S = 12 * HOUR_S  # how long a state of charge that was given for an unplugged car is believed
+_UNWATCHED_S = 600.0  # with no reading for this long, the car may have made a trip unseen
 _LAST_SHARE = 0.01  # of a battery that slows down near full: it counts as filled only when the car stops
 _TOLD = (SocSource.DRIVER, SocSource.READER)
+_SAME_KWH = 1.5
+_FOLLOWS_AMPS = 1.0  # a car that draws no more than this above an offer has followed it
 
 
 class SocEstimator:
-    """Follows the car: whether it is plugged in, and how much is in its battery.
+    """Follows the car: whether it is plugged in, and how much is in its battery, as a range.
 
     It changes `state` and `driver` in place, and the core saves copies of them.
     """
 
     def __init__(self, settings: Settings, state: CarState, driver: DriverState | None = None) -> None:
         self._settings = settings
+        self._capacity_kwh = settings.battery.capacity_kwh
         self.state = state
         self.driver = driver or DriverState()
-        self.refusals = RefusalTracker(settings, state)
+        self.refusals = RefusalTracker(settings.max_amps, self.driver.learnt.least_amps)
         self._learner = Learner(settings, self.driver)
         self._counter = EnergyCounter(settings, state)
+        self._readings = ReadingCheck()
         self._read_s = state.known_s
+        self._stop: SocRange | None = None  # if the car has ended its charge, and has not only paused
+        self._can_check = settings.traits.sees_car
 
     @property
     def battery(self) -> Battery:
         return self._learner.battery
 
     @property
+    def soc(self) -> SocRange:
+        return self._stop if self._stop and self.refusals.seemed_done > 1 else self._stored()
+
+    @property
     def soc_kwh(self) -> float:
-        return self._settings.battery.capacity_kwh if self.refusals.counts_as_full else self.state.soc_kwh
+        """To plan by. While the car will take no more, asking for what it only may lack would keep room from others."""
+        if self._stop and self.refusals.resting_until_s > self._read_s:
+            return self._stop.best_kwh
+        return self._stored().best_kwh if self.state.stopped else self._stored().low_kwh
 
     @property
     def source(self) -> str:
-        return SocSource.CAR if self.refusals.counts_as_full else self.state.source
+        return SocSource.CAR if self._stop else self.state.source
 
     def snapshot(self) -> CarSnapshot:
         state = self.state
+        driver = self.driver
+        plugged = state.plugged and not driver.guest
+        soc = self.soc
+        stops_at = own_limit.known_limit(self._settings.stops_at, driver.learnt)
         return CarSnapshot(
             zone=self._settings.zone,
             battery=self.battery,
             full_amps=self._learner.full_amps,
-            plugged=state.plugged,
-            since_s=state.since_s,
+            phases=driver.learnt.phases,
+            plugged=plugged,
+            since_s=plugging.since_s(state, plugged),
+            soc=SocRange(soc.low_kwh, self._stop.best_kwh, self._stop.high_kwh) if self._stop else soc,
             soc_kwh=self.soc_kwh,
             source=self.source,
-            stored_soc_kwh=state.soc_kwh,
+            stored=self._stored(),
+            unchecked_kwh=state.unchecked_kwh,
+            has_reader=state.reported is not None and not state.typed,
+            can_check=self._can_check,
+            stops_at=stops_at,
+            has_stopped=plugged and (state.stopped or self._stop is not None),
+            is_done=plugged and state.stopped,
+            limit_unknown=driver.learnt.stops_at_least > 0 and not stops_at,
+            maybe_swapped=state.maybe_swapped and plugged,
+            passed_over=self._readings.passed_over,
             known_s=state.known_s,
             counted_s=state.counted_s,
             told_s=state.told_s,
             metered_kwh=state.metered_kwh,
-            charge_now=self.driver.charge_now,
-            burnt_l=self.driver.burnt_l,
-            notices=self.driver.told,
+            charge_now=driver.charge_now and state.plugged,
+            paused=driver.paused,
+            guest=driver.guest if state.plugged else None,
+            burnt_l=driver.burnt_l,
+            notices=driver.told,
             has_drawn=self.refusals.has_drawn,
             refusals=self.refusals.count,
-            seemed_full=self.refusals.seemed_full,
             resting_until_s=self.refusals.resting_until_s,
         )
 
     def set_soc(self, share: float, utc_s: float | None) -> None:
         """Take the state of charge that the driver typed. With no time, it is dated at the next reading."""
-        self.state.soc_kwh = share * self._settings.battery.capacity_kwh
-        self.state.source = SocSource.DRIVER
-        self.state.known_s = utc_s or 0.0
-        self.state.told_s = utc_s or 0.0
+        self._readings.forget()
+        self._take_soc(share, SocSource.DRIVER, utc_s or 0.0, fresh=True)
         self.refusals.forget_refusals()
-        self._on_soc_told(fresh=True)
 
     def hear_soc(self, share: float, utc_s: float, dated: bool, relayed: bool) -> bool:
-        """Take a state of charge from the car's reader, unless it seems old. True if it is taken.
+        """Take a state of charge from the car's reader, unless it seems old or cannot be true. True if it is taken.
 
         A `relayed` one may be repeated long after it was read, and one that is not `dated` may be of any age.
         """
         state = self.state
-        soc_kwh = share * self._settings.battery.capacity_kwh
         if relayed and share == state.reported:
             return False
         driven = state.counted_s > state.told_s or (state.source == SocSource.UNKNOWN and state.reported is not None)
-        if not dated and soc_kwh > state.soc_kwh and (driven or state.source == SocSource.DRIVER):
+        if not dated and share * self._capacity_kwh > state.soc_kwh and (driven or state.source == SocSource.DRIVER):
             return False
-        state.soc_kwh = soc_kwh
-        state.source = SocSource.READER
+        if not self._readings.believes(share, state, self._capacity_kwh, self.battery.efficiency, utc_s):
+            return False
+        self._take_soc(share, SocSource.READER, utc_s, fresh=dated)
         state.reported = share
-        state.known_s = utc_s
-        state.told_s = utc_s if dated else 0.0
-        self._on_soc_told(dated)
         return True
 
-    def on_charger(self, seen: Observation, schedule: Schedule, now: Now) -> bool:
+    def lend(self, kwh: float, until_s: float, utc_s: float) -> None:
+        """The car that is plugged in is a guest's. What it has drawn so far is taken off the driver's own car again."""
+        guest = self.driver.guest
+        if guest is None:
+            from_kwh = plugging.undo_plug_in(self.state, self.driver, utc_s, self._settings.traits.sees_car)
+            self.state.plugged = True
+            guest = Guest(from_kwh=from_kwh)
+            self.driver.guest = guest
+            self._start_stay()
+        self.driver.guest = Guest(kwh, until_s, guest.from_kwh)
+
+    def end_lending(self, schedule: Schedule, utc_s: float) -> None:
+        """The car that is plugged in is the driver's own after all."""
+        if self.driver.guest and self.state.plugged:
+            self.set_plugged(False, schedule, utc_s)
+            self.driver.guest = None
+            self.set_plugged(True, schedule, utc_s)
+
+    def on_charger(self, seen: Observation, schedule: Schedule, now: Now, preheating: bool = False) -> bool:
         """Take one poll of the charger, answered or not. True if the plan must follow at once."""
         if seen.reading is not None:
-            # What a car takes while something else controls the charger says nothing about the car.
-            offered_amps = 0.0 if seen.contested else seen.offered_amps
-            return self.observe(seen.reading, offered_amps, schedule, now, seen.unoffered_share)
+            # What a car takes while something else controls the charger, or for its heater, says nothing about it.
+            offered_amps = 0.0 if seen.contested or preheating else seen.offered_amps
+            return self.observe(seen.reading, offered_amps, schedule, now, seen.unoffered_share, preheating)
         # An agent that is mounted on the vehicle stops hearing the charger when the car drives off.
         watchdog_s = (seen.info and seen.info.watchdog_s) or self._settings.traits.watchdog_s
         if self._settings.on_vehicle and seen.silent_s > watchdog_s and self.set_plugged(False, schedule, now.utc_s):
@@ -114,7 +156,13 @@ class SocEstimator:
         return False
 
     def observe(
-        self, reading: Reading, offered_amps: float, schedule: Schedule, now: Now, unoffered_share: float = 0.0
+        self,
+        reading: Reading,
+        offered_amps: float,
+        schedule: Schedule,
+        now: Now,
+        unoffered_share: float = 0.0,
+        preheating: bool = False,
     ) -> bool:
         """Take one reading. True if the plan must follow at once.
 
@@ -127,78 +175,151 @@ class SocEstimator:
             self.refusals.on_charger_fault()
             return False
         state.lost = False
+        self._can_check = self._settings.traits.sees_car or not reading.estimated
         changed = self.set_plugged(reading.state is not State.UNPLUGGED, schedule, utc_s)
-        soc_share = None if state.source == SocSource.UNKNOWN else state.soc_kwh / self._settings.battery.capacity_kwh
-        self._learner.observe(reading, offered_amps, utc_s - self._read_s, soc_share)
-        self._add_energy(reading, utc_s, unoffered_share)
-        return self.refusals.observe(reading.amps >= DRAWING_AMPS, offered_amps, schedule, now) or changed
+        if not self.driver.guest:
+            soc_share = None if state.source == SocSource.UNKNOWN else state.soc_kwh / self._capacity_kwh
+            self._learner.observe(reading, offered_amps, utc_s - self._read_s, soc_share)
+        rested = self._stop is not None and self._read_s < self.refusals.resting_until_s <= utc_s
+        self._add_energy(reading, utc_s, unoffered_share, preheating)
+        drawing = reading.amps >= DRAWING_AMPS
+        if drawing and offered_amps:
+            changed |= self._on_drawing(reading.amps, offered_amps)
+        if self.refusals.observe(drawing and not preheating, offered_amps if state.plugged else 0.0, now.mono_s):
+            self._on_refusal(offered_amps, utc_s)
+            return True
+        return changed or rested
 
     def set_plugged(self, plugged: bool, schedule: Schedule, utc_s: float) -> bool:
         """True if a stay has begun or ended, which it may also have done while the agent was not looking."""
         state = self.state
+        driver = self.driver
         changed = plugged != state.plugged
-        if changed and self.refusals.seemed_full > 1:
-            state.soc_kwh = self._settings.battery.capacity_kwh
-            state.source = SocSource.CAR
-        if plugged and utc_s - state.known_s >= _NO_TRIP_S:
-            changed = self._count_absence(schedule, utc_s) or changed
-        if changed:
-            if state.plugged:
-                self.driver.charge_now = False
-            if state.plugged or utc_s - state.told_s >= _NO_TRIP_S:
-                self._learner.start_stay()
-            self.refusals.start_stay()
-            state.plugged = plugged
-            state.since_s = utc_s
-        if plugged:
+        if changed and not plugged:
+            if self.refusals.seemed_done > 1:
+                self._confirm_stop()
+            self._stop = None
+            self.refusals.forget_refusals()
+            plugging.unplug(state, driver, utc_s)
+        elif changed:
+            if utc_s - state.since_s >= GLITCH_S:
+                driver.charge_now &= not self._settings.traits.sees_car
+                driver.guest = None
+                self._start_stay()
+            if driver.guest:
+                state.plugged = True
+            else:
+                plugging.plug_in(state, driver, self.snapshot(), schedule, utc_s)
+        elif plugged and not driver.guest and utc_s - state.known_s >= _UNWATCHED_S:
+            changed = plugging.count_unseen_trips(state, driver, self.snapshot(), schedule, utc_s)
+            if changed:
+                driver.charge_now = False
+                self._start_stay()
+        if plugged and not driver.guest:
             state.known_s = utc_s
         return changed
 
-    def _on_soc_told(self, fresh: bool) -> None:
-        self.refusals.forget_seeming_full()
-        if fresh:
-            self._learner.hear_soc(self.state.soc_kwh, self.state.metered_kwh)
+    def _stored(self) -> SocRange:
+        return SocRange.of(self.state, self._capacity_kwh)
 
-    def _count_absence(self, schedule: Schedule, utc_s: float) -> bool:
-        """Subtract the trips made while the car was unplugged, or the agent or the charger was down. True if any."""
+    def _start_stay(self) -> None:
+        self._stop = None
+        self.state.stopped = False
+        self._readings.forget()
+        self._learner.start_stay(keep_told=self._read_s - self.state.told_s < _UNWATCHED_S)
+        self.refusals.start_stay(0.0 if self.driver.guest else self.driver.learnt.least_amps)
+
+    def _take_soc(self, share: float, source: SocSource, utc_s: float, fresh: bool) -> None:
         state = self.state
-        before = self.snapshot()
-        away_s = utc_s - state.known_s
-        made = [journey for journey in before.journeys_away(schedule, utc_s) if journey.leave_s > state.counted_s]
-        if state.plugged:
-            # Nobody saw it leave. When in doubt the trip counts, since that errs towards charging more.
-            made = [j for j in made if j.leave_s > state.since_s and could_be_driven(j, away_s)]
-        typed_since = state.source in _TOLD and state.known_s >= state.since_s
-        if made:
-            unexplained = not is_explained(made, state.known_s, utc_s, _TYPED_GOOD_S if typed_since else 0)
-            self.driver.burnt_l = before.burnt_after_l(made)
-            self._estimate(before.soc_after_kwh(made))
-            state.counted_s = made[-1].leave_s
-        else:
-            unexplained = not state.plugged and away_s > (_TYPED_GOOD_S if typed_since else _UNSCHEDULED_S)
-        if unexplained:
-            state.soc_kwh = 0.0
-            state.source = SocSource.UNKNOWN
-        return bool(made)
+        soc_kwh = share * self._capacity_kwh
+        if fresh and (self._stop or state.stopped):
+            self._learner.hear_stop(share, exact=True)
+        elif fresh and state.source != SocSource.UNKNOWN and state.plugged and not self.driver.guest:
+            self._learner.hear_use(state.unchecked_kwh, state.soc_kwh + state.excess_kwh - soc_kwh)
+        if fresh and not self.driver.guest:
+            self._learner.hear_soc(soc_kwh, state.metered_kwh)
+        # A reader that repeats the level of a stopped car must not start the offers all over.
+        still_stopped = abs(soc_kwh - state.soc_kwh) < _SAME_KWH
+        state.stopped = (state.stopped or self._stop is not None) and source == SocSource.READER and still_stopped
+        state.stop_added_kwh = 0.0
+        self._stop = None
+        if self.refusals.seemed_done and not state.stopped:
+            self.refusals.forget_refusals()
+        state.source = source
+        state.typed = source == SocSource.DRIVER
+        state.told_s = utc_s if fresh else 0.0
+        plugging.set_checked(state, soc_kwh, utc_s)
 
-    def _add_energy(self, reading: Reading, utc_s: float, unoffered_share: float) -> None:
+    def _on_drawing(self, amps: float, offered_amps: float) -> bool:
+        """True if the car had seemed to be done."""
+        was_done = self._stop is not None or self.state.stopped
+        self._stop = None
+        if self.state.stopped:
+            plugging.take_back_stop(self.state)
+        if amps <= offered_amps + _FOLLOWS_AMPS:
+            self.refusals.on_taken(offered_amps)
+        if not self.driver.guest:
+            self._learner.hear_least_amps(self.refusals.least_amps)
+            if own_limit.has_passed(self.driver.learnt.stops_at, self._stored(), self._capacity_kwh):
+                self._learner.forget_stop()
+        return was_done
+
+    def _on_refusal(self, offered_amps: float, utc_s: float) -> None:
+        state = self.state
+        own_car = not self.driver.guest
+        if own_car and self._readings.passed_over == 1.0:
+            # The reader was right after all.
+            self._readings.forget()
+            self._take_soc(1.0, SocSource.READER, utc_s, fresh=True)
+            return
+        learnt = self.driver.learnt
+        limit = own_limit.known_limit(self._settings.stops_at, learnt)
+        stored = self._stored()
+        is_estimate = state.source != SocSource.UNKNOWN
+        stop = own_limit.soc_at_stop(stored, is_estimate, self._capacity_kwh, limit, learnt.stops_at_least)
+        expected = stop is not None and own_limit.is_expected(stored, self._capacity_kwh, limit)
+        # A car that never drew may be asleep, so only a narrow range can say that it is done.
+        expected &= self.refusals.has_drawn or own_limit.is_narrow(stored, self._capacity_kwh)
+        higher_next = not (own_car and expected) and self.refusals.try_higher(offered_amps)
+        seems_done = own_car and not higher_next and (self.refusals.has_drawn or state.stopped or expected)
+        self._stop = stop if seems_done else None
+        self.refusals.rest(utc_s, self._stop is not None, higher_next)
+        if self._stop and (expected or self.refusals.is_sure_of_stop):
+            self._confirm_stop()
+            self.refusals.rest_for_good()
+
+    def _confirm_stop(self) -> None:
+        if (stop := self._stop) is None:
+            return
+        state = self.state
+        exact = own_limit.is_narrow(stop, self._capacity_kwh)
+        if exact and state.source != SocSource.UNKNOWN:
+            self._learner.hear_use(state.unchecked_kwh, state.soc_kwh + state.excess_kwh - stop.best_kwh)
+        self._learner.hear_stop(stop.low_kwh / self._capacity_kwh, exact)
+        plugging.set_stopped(state, self._stored(), stop)
+        self._stop = None
+
+    def _add_energy(self, reading: Reading, utc_s: float, unoffered_share: float, preheating: bool) -> None:
         """Add what has flowed since the last reading, to the meter's total and to the battery."""
         state = self.state
-        hours = max(0.0, utc_s - self._read_s) / HOUR_S if self._read_s else 0.0
-        kwh = self._counter.take(reading, hours * HOUR_S)
+        seconds = max(0.0, utc_s - self._read_s) if self._read_s else 0.0
+        kwh = self._counter.take(reading, seconds)
         self._read_s = utc_s
         state.metered_kwh += kwh * (1 - unoffered_share)
         # A state of charge that was given during a gap in the readings may already include this energy.
-        told_since = state.source in _TOLD and hours * HOUR_S > self._settings.traits.watchdog_s
-        if kwh and state.plugged and not told_since:
-            battery = self.battery
-            full_kwh = battery.capacity_kwh
-            if battery.taper_above < 1 and not reading.estimated:
-                full_kwh *= 1 - _LAST_SHARE
-            self._estimate(max(state.soc_kwh, min(full_kwh, state.soc_kwh + kwh * battery.efficiency)))
-
-    def _estimate(self, soc_kwh: float) -> None:
-        """An estimate that starts from an unknown state of charge is still only a lower bound."""
-        self.state.soc_kwh = soc_kwh
-        if self.state.source != SocSource.UNKNOWN:
-            self.state.source = SocSource.ESTIMATE
+        told_since = state.source in _TOLD and seconds > self._settings.traits.watchdog_s
+        if not kwh or not state.plugged or told_since or self.driver.guest:
+            return
+        battery = self.battery
+        full_kwh = battery.capacity_kwh
+        if not self._can_check:
+            full_kwh *= self._settings.stops_at or 1.0
+        elif battery.taper_above < 1 and not reading.estimated:
+            full_kwh *= 1 - _LAST_SHARE
+        before = self._stored()
+        gain_kwh = kwh * battery.efficiency
+        best_kwh = max(before.best_kwh, min(full_kwh, before.best_kwh + gain_kwh))
+        state.excess_kwh += before.best_kwh + gain_kwh - best_kwh
+        # The heater may take all that flows for it.
+        low_kwh = before.low_kwh if preheating else min(best_kwh, before.low_kwh + gain_kwh)
+        plugging.set_estimate(state, low_kwh, best_kwh)

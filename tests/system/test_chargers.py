@@ -119,7 +119,7 @@ def test_a_counter_that_resets_jumps_or_reads_all_ones_never_becomes_energy(site
     assert car.ask("status")["level_percent"] == pytest.approx(20 + 2 * car.kwh(), abs=0.15)
 
 
-def test_f10_a_sleeping_car_gets_a_few_fresh_offers_and_a_warning(site):
+def test_f10_a_sleeping_car_gets_fresh_offers_and_a_warning(site):
     site.open(at("01:55"), cap_kw=10)
     car = site.add_car("car", due(at("07:00"), 80), 40, car=Car(0), charger=SLOW)
     offers = []
@@ -135,7 +135,11 @@ def test_f10_a_sleeping_car_gets_a_few_fresh_offers_and_a_warning(site):
     assert "at risk" in warnings(car)
     site.run_until(at("06:50"))
     status = car.ask("status")
-    assert (status["state"], status["level_percent"], status["shortfall_kwh"], len(offers)) == ("plugged", 40, 20, 4)
+    assert (status["state"], status["level_percent"], status["ready"]) == ("plugged", 40, False)
+    assert status["shortfall_kwh"] > 18
+    # Three to wake it, hourly while there is time, and then every quarter of an hour.
+    assert offers[:4] == [40] * 4
+    assert 10 <= len(offers) <= 13
 
 
 def test_f11_the_car_ends_a_charge_to_full_and_not_the_estimate(site):

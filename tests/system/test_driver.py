@@ -25,7 +25,7 @@ def test_a_commute_booked_ahead_is_charged_with_the_aggregator_gone(site):
     site.run_for(60)
     assert car.ask("status")["level_percent"] == pytest.approx(20, abs=1)
     site.run_until(at("07:30", 1))
-    assert car.ask("status")["level_percent"] == pytest.approx(40.5, abs=0.55)
+    assert car.ask("status")["level_low_percent"] == pytest.approx(40.5, abs=0.55)
     assert car.kwh(at("05:00"), at("02:00", 1)) == 0
 
 
@@ -61,7 +61,7 @@ def test_an_unknown_soc_counts_as_empty_until_the_car_ends_its_charge(site):
     assert sum(slot["kwh"] for slot in car.ask("plan")["slots"]) == pytest.approx(40, abs=0.1)
     site.run_until(at("22:40"))
     status = car.ask("status")
-    assert (status["level_percent"], status["level_source"]) == (100, "car")
+    assert (status["level_percent"], status["level_source"]) == (80, "car")
     assert site.fleet_status()["booked_kw"] == 0
 
 

@@ -53,7 +53,7 @@ def test_charge_now_takes_spare_room_until_cancelled_or_unplugged(site):
     site.run_for(15)
     assert car.kw == 6
     car.plug(False)
-    site.run_for(15)
+    site.run_for(60)
     assert "not plugged in" in car.ask("charge-now")["refused"]
     car.plug(True)
     site.run_for(15)
@@ -112,7 +112,7 @@ def test_a_reminder_to_plug_in_comes_once_and_is_taken_back(site, sent):
     site.run_until(at("18:00"))
     restart(car)
     site.run_until(at("18:50"))
-    assert [text[:68] for text in sent] == ["Plug the car in by Tue 12 Jan 06:30 at the latest: it needs 10.0 kWh"]
+    assert [text[:68] for text in sent] == ["Plug the car in by Tue 12 Jan 06:12 at the latest: it needs 13.0 kWh"]
     car.plug(True)
     site.run_for(300)
     assert sent[1:] == [f"No longer so: {sent[0]}"]

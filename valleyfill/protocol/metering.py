@@ -20,6 +20,7 @@ class Record:
     kwh: float
     max_w: int  # the most that the car could have drawn
     left: bool = False  # the stay ended at `end_s`
+    guest: bool = False  # the whole stay was another car's, and is billed apart
 
     def __post_init__(self) -> None:
         if not (0 <= self.start_s <= self.end_s <= _LAST_S and 0 <= self.arrive_s <= _LAST_S):

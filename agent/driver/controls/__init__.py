@@ -6,7 +6,7 @@ Each control checks its call, hands the core an event of `agent/vehicle/driver_c
 from collections.abc import Callable
 
 from agent.core import Agent
-from agent.driver.controls import charge_now, soc_and_fuel, trip_changes
+from agent.driver.controls import charge_now, pause_and_guest, soc_and_fuel, trip_changes
 from valleyfill.model.slots import Now
 from valleyfill.runtime.command_socket import Json
 
@@ -17,6 +17,8 @@ _CONTROLS: dict[str, Callable[[Agent, Json, Now], Json]] = {
     "skip": trip_changes.skip,
     "undo": trip_changes.undo,
     "charge-now": charge_now.switch,
+    "pause": pause_and_guest.pause,
+    "guest": pause_and_guest.guest,
 }
 COMMANDS = tuple(_CONTROLS)
 

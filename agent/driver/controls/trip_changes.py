@@ -21,20 +21,29 @@ def leave_at(agent: Agent, call: Json, now: Now) -> Json:
     snapshot = agent.snapshot(now)
     _require_the_time(snapshot)
     zone = snapshot.settings.zone
-    typed = str(call.get("at"))
-    try:
-        clock = clock_time(typed)
-    except ValueError:
-        raise InputError("Leave at", f"{quoted(typed)} is not a time", TIME_FIX) from None
-    leave = datetime.combine(datetime.fromtimestamp(snapshot.utc_s, zone), clock, zone)
-    if leave.timestamp() <= snapshot.utc_s:
-        leave += timedelta(days=1)
-    leave_s = leave.timestamp()
-    coming = departures(snapshot.schedule, snapshot.car, snapshot.utc_s, leave_s + DAY_S)
+    leave_s = next_time_s(str(call.get("at")), "Leave at", snapshot)
+    leave = datetime.fromtimestamp(leave_s, zone)
+    coming = departures(snapshot.schedule, snapshot.car, snapshot.utc_s, leave_s + 2 * DAY_S)
     same_day = [each.leave_s for each in coming if datetime.fromtimestamp(each.leave_s, zone).date() == leave.date()]
     change = TripChange(min(same_day, key=lambda each_s: abs(each_s - leave_s), default=0.0), leave_s)
     agent.on_driver(ChangeTrip(change), now)
     return {"message": live_status.change_text(change, zone)}
+
+
+def next_time_s(typed: str, place: str, snapshot: AgentSnapshot) -> float:
+    """When the driver's clock next shows a typed time of day. In autumn it shows one hour twice."""
+    try:
+        clock = clock_time(typed)
+    except ValueError:
+        raise InputError(place, f"{quoted(typed)} is not a time", TIME_FIX) from None
+    zone = snapshot.settings.zone
+    today = datetime.fromtimestamp(snapshot.utc_s, zone).date()
+    times_s = (
+        datetime.combine(today + timedelta(days), clock.replace(fold=fold), zone).timestamp()
+        for days in (0, 1)
+        for fold in (0, 1)
+    )
+    return min(time_s for time_s in times_s if time_s > snapshot.utc_s)
 
 
 def skip(agent: Agent, call: Json, now: Now) -> Json:

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 from agent.charger.activity import ChargerActivity
 from agent.driver.notices.timing import Cause
-from agent.driver.reports import car_warnings, live_status, ready_and_why
+from agent.driver.reports import car_warnings, live_status, reason
 from agent.driver.reports.plan import Plan, amount
+from agent.driver.reports.readiness import readiness
 from agent.snapshot import AgentSnapshot
 from agent.state import SocSource
 from agent.vehicle.needs import NO_SHOW_S
@@ -39,17 +40,24 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         wait_s = _WHILE_S / 5 if pressing else _WHILE_S
         found["charger"] = Cause(text, wait_s if at_home or activity is ChargerActivity.FAULT else math.inf)
     if snapshot.protocol.refused:
-        found["fleet"] = Cause(ready_and_why.objection(snapshot), _SOON_S)
+        found["fleet"] = Cause(reason.objection(snapshot), _SOON_S)
     elif snapshot.protocol.out_of_reach:
         text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
         found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
     if not snapshot.time_trusted and snapshot.protocol.refused:
         return told | found
     if not snapshot.time_trusted:
-        return told | found | {"clock": Cause(f"{ready_and_why.NO_TIME} Check the network.", _WHILE_S)}
+        return told | found | {"clock": Cause(f"{reason.NO_TIME} Check the network.", _WHILE_S)}
     # A car that has not drawn may only be slow to wake, so its notice waits for the second offer.
     for text in car_warnings.refusal(snapshot, plan.needs):
-        found["stopped" if car.has_drawn else "asleep"] = Cause(text, _SOON_S if car.has_drawn else _WHILE_S * 0.75)
+        stopped = car.has_drawn or car.has_stopped
+        found["stopped" if stopped else "asleep"] = Cause(text, _SOON_S if stopped else _WHILE_S * 0.75)
+    for text in car_warnings.own_limit(snapshot, plan.needs):
+        found["own limit"] = Cause(text, _SOON_S)
+    # A doubt is worth a notice only while it keeps the car from being called ready. It is taken back once it is gone.
+    unsure_of_trip = car.plugged and readiness(snapshot, plan, live_status.next_journey(snapshot)).ready is None
+    for key, text in car_warnings.doubts(snapshot).items():
+        found[key] = Cause(text, _WHILE_S if unsure_of_trip and key != "reader" else math.inf)
     if car.plugged and not car.has_drawn:
         # A restart forgets the refusals, which is no reason to take their notice back.
         found = {key: told[key] for key in ("stopped", "asleep") if key in told} | found
@@ -63,8 +71,8 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         gone = [key for key in told if key.startswith("short ") and float(key.split()[1]) <= plan.needs.at_s]
         found |= dict.fromkeys(gone, Cause("", math.inf))
     # A car that is not here may yet be plugged in, and gets its reminder in good time.
-    absent = not car.plugged and any(stay.start_s >= stay.end_s for stay in plan.needs.stays[:1])
-    quiet = bool(absent or car.seemed_full or found.keys() & {"plug", "stopped", "asleep"})
+    absent = not (car.plugged or car.paused) and any(stay.start_s >= stay.end_s for stay in plan.needs.stays[:1])
+    quiet = bool(absent or car.has_stopped or found.keys() & {"plug", "stopped", "asleep"})
     for leave_s, text in plan.shortfalls().items():
         if kwh[leave_s] >= _WORTH_KWH:
             unsure = f" {live_status.UNKNOWN_SOC}" if car.source == SocSource.UNKNOWN else ""

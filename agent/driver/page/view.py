@@ -39,6 +39,7 @@ def home(status: Json, message: str) -> str:
     buttons = _button(
         "charge_now", "Stop charging now" if charging_now else "Charge now", "OFF" if charging_now else "ON"
     )
+    buttons += _button("pause", *(("Go on charging", "OFF") if status["paused"] else ("Pause charging", "ON")))
     if departure:
         buttons += _button("skip", f"Skip {status['next_trip'] or 'the trip'}, {summary.when(departure)}", departure)
     if changes:

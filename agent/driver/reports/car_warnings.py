@@ -1,23 +1,67 @@
-"""Warnings about the car itself: it takes no power, or a hybrid's tank runs low."""
+"""Warnings about the car itself: it takes no power, its level is in doubt, or a hybrid's tank runs low."""
 
 from agent.driver.reports.plan import Plan, amount
 from agent.snapshot import AgentSnapshot
+from agent.vehicle.needs import beyond_own_limit_kwh, is_worth_filling
+from agent.vehicle.soc_range import WIDE
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import DAY_S
 from valleyfill.parsing.text import spoken
 
+_GIVE_IT = 'give the level with "valleyfill soc"'
+_NARROW = 0.05  # of the battery
+
 
 def refusal(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
-    if not (snapshot.car.refusals and needs.stays):
+    """A warning, if the car takes no power that it needs."""
+    car = snapshot.car
+    if not (car.plugged and needs.stays and (car.refusals or car.has_stopped)):
         return []
-    if not snapshot.car.has_drawn:
+    if not (car.has_drawn or car.has_stopped):
         return [
-            "The car takes no power and may be asleep, so the departure is at risk. Unlock it, or plug it in again."
+            "The car takes no power, so the departure is at risk. It may be asleep, full, or waiting for its own "
+            "timer: unlock it, or plug it in again."
         ]
-    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - needs.soc_kwh) * snapshot.car.battery.efficiency
+    has_kwh = car.battery.grid_kwh(car.soc.best_kwh) if car.has_stopped else needs.soc_kwh
+    short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - has_kwh) * car.battery.efficiency
     if short_kwh > 0.05:
-        return [f"The car stopped by itself, {amount(short_kwh)} short. Check its own charge limit."]
+        about = "perhaps " if car.soc.high_kwh > car.soc.best_kwh + short_kwh / 2 else ""
+        return [f"The car stopped by itself, {about}{amount(short_kwh)} short. Check its own charge limit."]
     return []
+
+
+def own_limit(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
+    """A warning, if a coming trip needs more than the limit that is set in the car."""
+    car = snapshot.car
+    for index, (stay, kwh) in enumerate(zip(needs.stays, beyond_own_limit_kwh(car, needs), strict=True)):
+        if kwh and not (index == 0 and car.has_stopped):
+            trip = f"The trip of {spoken(stay.due_s or stay.end_s, car.zone)}"
+            share = min(1.0, stay.need_kwh / needs.capacity_kwh)
+            return [f"{trip} needs {share:.0%}, and the car stops by itself at {car.stops_at:.0%}. Raise its limit."]
+    return []
+
+
+def doubts(snapshot: AgentSnapshot) -> dict[str, str]:
+    """What makes the state of charge doubtful and the driver could settle, by the key of its notice."""
+    car = snapshot.car
+    capacity_kwh = car.battery.capacity_kwh
+    found = {}
+    if car.maybe_swapped:
+        found["swapped"] = (
+            "The plug was out for a moment, so the level is in doubt. "
+            f'If this is another car, run "valleyfill guest". Or else, {_GIVE_IT}.'
+        )
+    if car.passed_over is not None:
+        found["reader"] = f"The car's reader says {car.passed_over:.0%}, which cannot be true, so it is passed over."
+    if car.limit_unknown or (car.has_stopped and car.soc.high_kwh - car.soc.low_kwh > _NARROW * capacity_kwh):
+        found["limit"] = (
+            "The car has ended a charge by itself, at a level that is not known. When it has stopped, "
+            f'{_GIVE_IT}. Or write its own limit in agent.toml, such as stops_at = "80%" or "100%" under [battery].'
+        )
+    elif car.soc.best_kwh - car.soc.low_kwh > WIDE * capacity_kwh and not is_worth_filling(car, snapshot.schedule):
+        shares = f"{car.soc.best_kwh / capacity_kwh:.0%}, but may be as low as {car.soc.low_kwh / capacity_kwh:.0%}"
+        found["level"] = f"The level is about {shares}. Please {_GIVE_IT}."
+    return found
 
 
 def fuel_left_l(snapshot: AgentSnapshot) -> float:

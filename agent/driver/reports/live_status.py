@@ -2,12 +2,13 @@
 
 from datetime import tzinfo
 
-from agent.driver.reports import ready_and_why
-from agent.driver.reports.car_warnings import fuel_left_l, low_fuel, refusal
+from agent.driver.reports import car_warnings, reason
+from agent.driver.reports.car_warnings import fuel_left_l
 from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan
+from agent.driver.reports.readiness import readiness
 from agent.snapshot import AgentSnapshot
 from agent.state import SocSource
-from agent.vehicle.needs import departures, has_run_out
+from agent.vehicle.needs import beyond_own_limit_kwh, departures, has_run_out
 from valleyfill.model.limits import slot_kwh
 from valleyfill.model.needs import Needs, useful_soc_kwh
 from valleyfill.model.slots import DAY_S
@@ -15,7 +16,7 @@ from valleyfill.model.trips import Journey, TripChange
 from valleyfill.parsing.text import iso, spoken
 from valleyfill.runtime.command_socket import Json
 
-UNKNOWN_SOC = 'The level is unknown, so the battery counts as empty. Set it with "valleyfill soc".'
+UNKNOWN_SOC = 'The level is unknown, so the plan is for the least that it can be. Set it with "valleyfill soc".'
 _LOOK_AHEAD_S = 14 * DAY_S
 
 
@@ -24,11 +25,13 @@ def plan_now(snapshot: AgentSnapshot) -> Plan:
     grid = snapshot.protocol.grid
     needs = snapshot.needs()
     cause = NOT_GRANTED
-    if car.refusals:
+    if car.paused:
+        cause = reason.PAUSED
+    elif car.refusals or car.has_stopped:
         cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
     elif snapshot.contested:
         cause = "Something else controls the charger: switch that off."
-    elif objected := ready_and_why.objection(snapshot):
+    elif objected := reason.objection(snapshot):
         cause = objected
     elif snapshot.protocol.out_of_reach:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
@@ -42,7 +45,8 @@ def plan_now(snapshot: AgentSnapshot) -> Plan:
         tariff=snapshot.tariff(),
         charges=_charges(snapshot, needs),
         cause=cause,
-        hindered=car.refusals > 0,
+        hindered=car.refusals > 0 or car.has_stopped,
+        paused=car.paused,
     )
 
 
@@ -60,10 +64,20 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
     reading = snapshot.charger.reading if snapshot.charger else None
     journey = next_journey(snapshot)
     fuel = plan.battery.fuel
+    ready = readiness(snapshot, plan, journey)
+    warnings = [
+        *problems,
+        *car_warnings.refusal(snapshot, needs),
+        *car_warnings.own_limit(snapshot, needs),
+        *car_warnings.low_fuel(snapshot, plan),
+        *shown["warnings"],
+        *car_warnings.doubts(snapshot).values(),
+    ]
     return {
         "vehicle": snapshot.settings.vehicle,
         "state": snapshot.activity.value,
-        "outlook": ready_and_why.outlook(snapshot, plan, journey),
+        "outlook": ready.text,
+        "ready": ready.ready,
         **shown,
         "level_age_s": max(0, round(needs.at_s - told_s)) if told_s and car.source != SocSource.UNKNOWN else None,
         "offered_amps": snapshot.charger.offered_amps if snapshot.charger else 0.0,
@@ -73,6 +87,8 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
         "floor_kw": snapshot.protocol.failsafe.watts / 1000,
         "next_trip": journey.trip.name if journey else None,
         "charge_now": car.charge_now,
+        "paused": car.paused,
+        "guest": car.guest is not None,
         "changes": [
             change_text(change, zone)
             for change in snapshot.schedule.changes
@@ -81,7 +97,7 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
         "tank_percent": round(100 * fuel_left_l(snapshot) / fuel.tank_l, 1) if fuel else None,
         "fleet_reachable": not snapshot.protocol.out_of_reach,
         "cluster": snapshot.cluster,
-        "warnings": problems + refusal(snapshot, needs) + low_fuel(snapshot, plan) + shown["warnings"],
+        "warnings": warnings,
     }
 
 
@@ -106,22 +122,26 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
     if not snapshot.schedule.trips or has_run_out(snapshot.schedule, car, utc_s):
         shown["warnings"].append(NO_TRIPS)
     if not snapshot.time_trusted:
-        shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [ready_and_why.NO_TIME]
-    if (objected := ready_and_why.objection(snapshot)) and not any(objected in text for text in shown["warnings"]):
+        shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [reason.NO_TIME]
+    if (objected := reason.objection(snapshot)) and not any(objected in text for text in shown["warnings"]):
         shown["warnings"].append(objected)
-    soc_kwh = car.soc_kwh
+    if not plan.battery.fuel:
+        lacking = map(max, plan.lacking_kwh(), beyond_own_limit_kwh(car, plan.needs))
+        shown["shortfall_kwh"] = round(sum(lacking), 4)
+    soc = car.soc
     source = car.source
     if (
         snapshot.time_trusted
         and source != SocSource.UNKNOWN
         and (ended := car.journeys_ended(snapshot.schedule, utc_s))
     ):
-        soc_kwh = car.soc_after_kwh(ended)
+        soc = car.soc_after(ended)
         source = SocSource.ESTIMATE
     journey = next_journey(snapshot)
     return {
-        "reason": ready_and_why.reason(snapshot, plan),
-        "level_percent": round(100 * soc_kwh / plan.battery.capacity_kwh, 1),
+        "reason": reason.reason(snapshot, plan),
+        "level_percent": round(100 * soc.best_kwh / plan.battery.capacity_kwh, 1),
+        "level_low_percent": round(100 * soc.low_kwh / plan.battery.capacity_kwh, 1),
         "level_source": str(source),
         "next_departure": iso(journey.leave_s, plan.zone) if journey else None,
     } | shown
@@ -129,7 +149,7 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
 
 def _charges(snapshot: AgentSnapshot, needs: Needs) -> list[Charge]:
     """What the grant will deliver: the car draws all of it, in order, until more would serve no trip."""
-    power = snapshot.protocol.booking.total()
+    power = {} if snapshot.car.guest else snapshot.protocol.booking.total()
     grid = snapshot.protocol.grid
     charges = []
     soc_kwh = needs.soc_kwh

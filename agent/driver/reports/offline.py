@@ -7,7 +7,7 @@ from agent.driver.reports.plan import NO_TRIPS, Charge, Plan
 from agent.planning.hybrid import beating_fuel
 from agent.planning.prices import cheap_slots
 from agent.settings import Settings
-from valleyfill.model.battery import needs_of, stays_before, with_minimum
+from valleyfill.model.battery import needs_of, stays_before, with_limit, with_minimum
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
 from valleyfill.model.planner import Outlook, Room, cheapest_kwh
@@ -48,9 +48,12 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
         if not last.trip.charger_after and ahead:
             from_s = ahead[0].leave_s
 
-    limits = Limits(round(settings.traits.min_amps * settings.w_per_amp), round(settings.max_amps * settings.w_per_amp))
+    least_amps = max(settings.traits.min_amps, settings.min_amps)
+    limits = Limits(round(least_amps * settings.w_per_amp), round(settings.max_amps * settings.w_per_amp))
     stays = with_minimum(battery, stays_before(battery, schedule, ahead, from_s), schedule.minimum)
     needs = needs_of(battery, soc_kwh, stays, at_s, limits.max_w)
+    if limit := min(filter(None, (schedule.limit, settings.stops_at)), default=0.0):
+        needs = with_limit(needs, battery.grid_kwh(limit * battery.capacity_kwh), limits.max_w)
     outlook = Outlook(slot_s, first, tariff.planning_prices())
     worthwhile = beating_fuel(lambda _: math.inf, needs, tariff.prices, first)
     at_once_kwh = stays[0].at_once_kwh - needs.soc_kwh if stays else 0.0
@@ -78,6 +81,12 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
         tariff=tariff,
         charges=charges,
     ).as_json()
+    if settings.stops_at and any(
+        stay.need_kwh > (settings.stops_at + 0.01) * needs.capacity_kwh for stay in needs.stays
+    ):
+        notes.append(
+            f"A trip needs more than the {settings.stops_at:.0%} at which the car stops. Raise that in the car."
+        )
     return plan | {
         "level_percent": round(100 * soc_share, 1),
         "level_source": "driver",

@@ -44,6 +44,7 @@ class Plan:
     charges: Sequence[Charge]
     cause: str = NOT_GRANTED  # of a shortfall that more power would put right
     hindered: bool = False  # the cause is at the car or the charger, and so comes before any other
+    paused: bool = False  # so the cause holds for every stay
 
     @property
     def first(self) -> int:
@@ -153,7 +154,7 @@ class Plan:
         gets_nothing = not any(charge.stay == index for charge in self.charges)
         if beyond_kwh > kwh - SHORT_KWH:
             remedy = ""
-        elif self.hindered and index == 0:
+        elif self.paused or (self.hindered and index == 0):
             remedy = self.cause
         elif stay.due_s:
             remedy = self.cause if gets_nothing else f"{more}: leave later, or charge on the way."

@@ -24,6 +24,9 @@ def facts(report: Json) -> list[tuple[str, str]]:
     age = ""
     if age_s is not None:
         age = f"; last given {f'{age_s / 60:.0f} min' if age_s < 7200 else f'{age_s / 3600:.0f} h'} ago"
+    low = report.get("level_low_percent", report["level_percent"])
+    if low < report["level_percent"] - 0.5:
+        age = f"; at least {low:.0f}%{age}"
     rows = [("Level", f"{report['level_percent']:g}% ({_SOURCES.get(report['level_source'], 'estimated')}{age})")]
     if report.get("tank_percent") is not None:
         rows.append(("Tank", f"about {report['tank_percent']:.0f}%"))

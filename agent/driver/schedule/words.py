@@ -35,6 +35,12 @@ def week_words(schedule: Schedule, settings: Settings, utc_s: float) -> list[str
         lines.append(f"Up to {schedule.minimum:.0%} the car charges at once, whatever the price.")
     if schedule.top_up:
         lines.append(f"It tops up to {schedule.top_up:.0%} when power is cheap and spare.")
+    if schedule.limit:
+        lines.append(f"It charges no higher than {schedule.limit:.0%}, unless a trip needs more.")
+    if schedule.preheat_s:
+        lines.append(
+            f"For {schedule.preheat_s / 60:g} minutes before each departure, power is on offer to warm the car."
+        )
     return lines
 
 

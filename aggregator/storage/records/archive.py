@@ -16,7 +16,7 @@ from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Span, Table
 from valleyfill.parsing.logs.sessions import MAX_STAY_DAYS
-from valleyfill.protocol.metering import Records
+from valleyfill.protocol.metering import Record, Records
 
 NAME = "records.sqlite"
 VERSION = 1
@@ -68,10 +68,7 @@ class Archive:
             db.executemany("REPLACE INTO pushes VALUES (?, ?, ?, ?, ?, ?)", map(astuple, pushes))
             for vehicle, batch in metered:
                 for record in batch.records:
-                    key = (vehicle, batch.installation, record.arrive_s)
-                    db.execute("INSERT OR IGNORE INTO stays (vehicle, installation, arrive_s) VALUES (?, ?, ?)", key)
-                    find = "SELECT id FROM stays WHERE (vehicle, installation, arrive_s) = (?, ?, ?)"
-                    (stay,) = db.execute(find, key).fetchone()
+                    stay = self._stay_of(vehicle, batch.installation, record)
                     row = (stay, record.start_s, record.number, record.end_s, record.kwh)
                     if db.execute("INSERT OR IGNORE INTO records VALUES (?, ?, ?, ?, ?)", row).rowcount:
                         db.execute(
@@ -79,6 +76,18 @@ class Archive:
                             " depart_s = coalesce(?, depart_s) WHERE id = ?",
                             (record.kwh, record.end_s, record.max_w, record.end_s if record.left else None, stay),
                         )
+
+    def _stay_of(self, vehicle: str, installation: str, record: Record) -> int:
+        """A guest is announced after it has plugged in, so its stay moves, with the records that came before."""
+        guest = f"{vehicle} (guest)"
+        find = "SELECT id FROM stays WHERE vehicle IN (?, ?) AND installation = ? AND arrive_s = ?"
+        found = self._db.execute(find, (vehicle, guest, installation, record.arrive_s)).fetchone()
+        if found is None:
+            add = "INSERT INTO stays (vehicle, installation, arrive_s) VALUES (?, ?, ?)"
+            found = (self._db.execute(add, (vehicle, installation, record.arrive_s)).lastrowid,)
+        if record.guest:
+            self._db.execute("UPDATE stays SET vehicle = ? WHERE id = ?", (guest, found[0]))
+        return int(found[0])
 
     def set_tariff(self, tariff: Table, since_s: float) -> None:
         """Store the tariff. Before `since_s` it only fills gaps: a new fee does not change last week's bill."""

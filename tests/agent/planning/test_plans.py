@@ -139,3 +139,45 @@ def test_plans_cost_what_a_linear_program_finds(
         start_s, end_s = (datetime.fromisoformat(slot[key]).timestamp() for key in ("start", "end"))
         assert any(from_s <= start_s and end_s <= leave_s for from_s, leave_s, _, _ in legs)
         assert slot["kw"] <= 10.001
+
+
+NIGHTS = price_table({(at("01:00", day), at("05:00", day)): 0.10 if day == 1 else 0.12 for day in range(1, 7)})
+WORK = '[[trip]]\ndays = "Mon-Fri"\nleave = "07:30"\nback = "17:30"\ndistance = "50 km"\ncharge_to = "80%"\n'
+
+
+def kwh_by_day(result):
+    days = itertools.groupby(result["slots"], lambda slot: datetime.fromisoformat(slot["start"]).strftime("%a"))
+    return {day: round(sum(slot["kwh"] for slot in slots), 2) for day, slots in days}
+
+
+def test_a_limit_is_not_passed_to_save_money():
+    result = plan(f"limit = 80%\n{WORK}", NIGHTS, at("18:00"), 60)
+    assert (kwh_by_day(result), result["cost"]) == ({"Tue": 10, "Wed": 10, "Thu": 10, "Fri": 10}, 4.6)
+
+
+def test_a_trip_that_needs_more_passes_the_limit_in_its_last_stay():
+    long_trip = due(at("06:00", 4), 100) + "replaces_usual = true\n"
+    result = plan(f"limit = 80%\n{WORK}{long_trip}", NIGHTS, at("18:00"), 60)
+    assert kwh_by_day(result) == {"Tue": 10, "Wed": 10, "Thu": 10, "Fri": 20}
+
+
+def test_an_earlier_stay_passes_the_limit_if_the_last_one_is_too_short():
+    first = '[[trip]]\ndate = 2027-01-12\nleave = "07:00"\nback = "08:00"\ndistance = "10 km"\n'
+    result = plan(f"limit = 60%\n{first}{due(at('08:30', 1), 90)}", NIGHTS, at("18:00"), 60)
+    assert result["shortfall_kwh"] == 0
+
+
+@pytest.mark.parametrize("ripple", [0, 0.001], ids=["two rates", "a day rate that varies a little"])
+def test_a_top_up_waits_for_a_cheap_band_that_is_under_a_quarter_of_the_day(ripple):
+    prices = [0.09 if 1 <= hour % 24 < 6 else 0.30 + ripple * (hour % 3) for hour in range(24 * 7)]
+    table = "time,price\n" + "".join(f"{iso(at('00:00') + 3600 * n)},{price}\n" for n, price in enumerate(prices))
+    trip = '[[trip]]\ndays = "daily"\nleave = "18:00"\nback = "20:00"\ndistance = "25 km"\n'
+    result = plan(f"top_up = 80%\n{trip}", table, at("09:00"), 50)
+    assert ({slot["price"] for slot in result["slots"]}, kwh_by_day(result)["Tue"]) == ({0.09}, 20)
+
+
+def test_a_top_up_is_bought_at_a_flat_price_too():
+    assert (
+        sum(kwh_by_day(plan(f"top_up = 80%\n{due(at('07:00', 1), 20)}", price_table({}), at("09:00"), 50)).values())
+        == 15
+    )

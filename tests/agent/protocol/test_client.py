@@ -227,7 +227,7 @@ def test_f16_a_clock_that_says_1970_books_nothing_and_its_jump_counts_for_nothin
     woken.wall_error_s = 0
     woken.agent.on_kernel_clock(True, woken.now)
     assert woken.step() == 16
-    assert (woken.sent, woken.snapshot().car.stored_soc_kwh) == ([], charging.saved.car.soc_kwh)
+    assert (woken.sent, woken.snapshot().car.stored.best_kwh) == ([], charging.saved.car.soc_kwh)
 
 
 def test_with_no_time_it_draws_only_its_fallback(charging):

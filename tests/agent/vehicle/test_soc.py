@@ -38,7 +38,8 @@ def test_a_trip_explains_only_its_own_time(gone_s, back_s, soc_kwh):
     car = plugged_car(100, gone_s - 1)
     car.set_plugged(False, COMMUTE, gone_s)
     car.set_plugged(True, COMMUTE, back_s)
-    assert (car.soc_kwh, car.source) == (soc_kwh, "estimate" if soc_kwh else "unknown")
+    assert (car.soc.best_kwh, car.source) == (soc_kwh, "estimate" if soc_kwh else "unknown")
+    assert car.soc.low_kwh <= max(0, 50 - 1.3 * (50 - soc_kwh))
 
 
 def charge(car, from_s, minutes, amps_at, offered_amps=40):

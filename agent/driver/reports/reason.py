@@ -1,15 +1,14 @@
-"""The driver's two questions, each answered in a sentence: will the car be ready, and why is it not charging?"""
+"""Why the car is charging or not, in a sentence."""
 
 from agent.charger.activity import ChargerActivity
 from agent.driver.reports.charger import failsafe_text
-from agent.driver.reports.plan import Charge, Plan, amount
+from agent.driver.reports.plan import Charge, Plan
 from agent.snapshot import AgentSnapshot
-from agent.state import SocSource
-from valleyfill.model.needs import SHORT_KWH
-from valleyfill.model.trips import Journey
+from agent.state import Guest
 from valleyfill.parsing.text import spoken
 
 NO_TIME = "The clock is not trusted: the kernel is not synchronised and the aggregator has not answered."
+PAUSED = 'Charging is paused. Run "valleyfill pause --cancel" to go on.'
 _FIXED_REASONS = {
     ChargerActivity.NO_CHARGER: "The charger does not answer.",
     ChargerActivity.FAULT: "The charger reports a fault.",
@@ -27,56 +26,35 @@ def objection(snapshot: AgentSnapshot) -> str:
     return f"The fleet {what} ({said}). Ask its operator to look at the enrolment."
 
 
-def outlook(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> str:
-    """Whether the car will be ready for its next journey."""
-    if not snapshot.time_trusted:
-        return "Whether the car will be ready is not known until the clock is trusted."
-    if journey is None:
-        return "No departure is due in the next two weeks."
-    needs = plan.needs
-    stays = plan.needs.stays
-    trip = spoken(journey.leave_s, plan.zone) + (f" ({journey.trip.name})" if journey.trip.name else "")
-    index = next((at for at, stay in enumerate(stays) if (stay.due_s or stay.end_s) == journey.leave_s), None)
-    if index is None:
-        late = snapshot.car.plugged and journey.leave_s <= needs.at_s + plan.slot_s
-        return f"The car is ready for {trip}." if late else f"Nothing is planned yet for {trip}."
-    if kwh := plan.lacking_kwh()[index]:
-        if plan.battery.fuel:
-            litres = plan.battery.fuel_l(kwh * plan.battery.efficiency)
-            return f"The trip of {trip} will burn about {litres:.1f} l of fuel."
-        verb = "may be up to" if snapshot.car.source == SocSource.UNKNOWN else "is" if stays[index].due_s else "will be"
-        return f"The car {verb} {amount(kwh)} short for {trip}."
-    if needs.soc_kwh >= (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH:
-        return f"The car {'is ready' if snapshot.car.plugged else 'should have enough'} for {trip}."
-    activity = snapshot.activity
-    if not snapshot.car.plugged:
-        return f"The car will be ready for {trip} if it is plugged in by {spoken(plan.charges[0].start_s, plan.zone)}."
-    if snapshot.contested:
-        return f"The car may not be ready for {trip}, since something else controls the charger."
-    if activity in _FIXED_REASONS or snapshot.car.refusals:
-        who = "car takes" if snapshot.car.refusals else "charger gives"
-        return f"The car will be ready for {trip} only if the {who} power again."
-    return f"The car will be ready for {trip}."
-
-
 def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     """Why the car is charging, or why it is not."""
     activity = snapshot.activity
     needs = plan.needs
     car = snapshot.car
     stay = needs.current_stay
+    if activity is ChargerActivity.UNPLUGGED and not snapshot.settings.traits.sees_car:
+        return 'By the schedule the car is away, and this charger cannot see it. If it is here, run "charge-now".'
     if activity in _FIXED_REASONS:
         return _FIXED_REASONS[activity]
     if snapshot.contested:
         return "Something else controls the charger."
     if not snapshot.time_trusted:
         return objection(snapshot) if snapshot.protocol.refused else NO_TIME
+    if car.paused:
+        return PAUSED
+    if car.guest:
+        return _of_guest(snapshot, car.guest)
+    if snapshot.preheating and snapshot.charger and snapshot.charger.offered_amps:
+        return "Power is on offer to warm the car."
     if activity is ChargerActivity.CHARGING:
         if car.charge_now:
             return "Charging now, as asked."
         if stay and stay.due_s:
             return "Charging, since the departure is overdue."
         return "Charging to the minimum level." if stay and stay.at_once_kwh > needs.soc_kwh else "Charging as planned."
+    if car.has_stopped and not (snapshot.charger and snapshot.charger.offered_amps):
+        at = "and is full" if car.soc.low_kwh >= car.battery.capacity_kwh else "at its own limit or because it is full"
+        return f"The car has ended its own charge, {at}."
     if car.resting_until_s > needs.at_s:
         cause = "The car took no power when offered" if car.refusals else "The charger must pause"
         return f"{cause}. The next try is from {spoken(car.resting_until_s, plan.zone)}."
@@ -84,8 +62,6 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
         return "Power is offered; waiting for the car to take it."
     if stay and (coming := [charge for charge in plan.charges if charge.stay == 0]):
         return _waiting(snapshot, plan, coming)
-    if car.source == SocSource.CAR:
-        return "The car has ended its own charge, and counts as full."
     wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh if stay.urgent else 0.0) if stay else 0.0
     if needs.soc_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
         return "The car has what it needs."
@@ -103,6 +79,32 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
         return "Asking the fleet for power."
     waiting = " The car is on the waiting list." if any(plan.shortfalls()) else ""
     return f"The fleet's cap leaves no room.{waiting}"
+
+
+def why_no_power_now(snapshot: AgentSnapshot, plan: Plan) -> str:
+    """What keeps a car that wants power at once from getting any, if anything does."""
+    if snapshot.contested:
+        return "Something else controls the charger."
+    if snapshot.activity is ChargerActivity.CHARGING:
+        return ""
+    if snapshot.protocol.refused:
+        return objection(snapshot)
+    info = snapshot.charger.info if snapshot.charger else None
+    if info and info.failsafe_draw_amps and not snapshot.ceiling_w():
+        return f"{failsafe_text(info)} The cap has no such room."
+    room = snapshot.free_room.room_for(snapshot.protocol.booking)
+    if room(plan.first) >= plan.limits.min_w:
+        return ""
+    slots = range(plan.first, int(plan.end_s // plan.slot_s))
+    free = next((slot for slot in slots if room(slot) >= plan.limits.min_w), None)
+    return f"The fleet's cap leaves no room{f' before {spoken(free * plan.slot_s, plan.zone)}' if free else ''}."
+
+
+def _of_guest(snapshot: AgentSnapshot, guest: Guest) -> str:
+    taken_kwh = max(0.0, snapshot.car.metered_kwh - guest.from_kwh)
+    so_far = f"{taken_kwh:.1f} kWh" + (f" of {guest.kwh:g}" if guest.kwh else "")
+    doing = "charging" if snapshot.activity is ChargerActivity.CHARGING else "plugged in"
+    return f"A guest's car is {doing}, and has had {so_far}."
 
 
 def _waiting(snapshot: AgentSnapshot, plan: Plan, coming: list[Charge]) -> str:

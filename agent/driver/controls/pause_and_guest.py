@@ -1,0 +1,50 @@
+"""The driver pauses the charging, or says that the car now plugged in is a guest's."""
+
+from agent.charger.activity import ChargerActivity
+from agent.core import Agent
+from agent.driver.controls.trip_changes import next_time_s
+from agent.driver.reports.plan import amount
+from agent.vehicle.driver_commands import EndGuest, Pause, StartGuest
+from valleyfill.model.errors import InputError, quoted
+from valleyfill.model.slots import Now
+from valleyfill.parsing.text import spoken
+from valleyfill.runtime.command_socket import Json
+
+_MAX_GUEST_KWH = 1000
+
+
+def pause(agent: Agent, call: Json, now: Now) -> Json:
+    on = call.get("on") is not False
+    agent.on_driver(Pause(on), now)
+    if on:
+        return {"message": 'Charging is paused until you run "valleyfill pause --cancel", even for a trip.'}
+    return {"message": "The car charges by its plan again."}
+
+
+def guest(agent: Agent, call: Json, now: Now) -> Json:
+    snapshot = agent.snapshot(now)
+    if call.get("on") is False:
+        agent.on_driver(EndGuest(), now)
+        return {"message": "The car that is plugged in counts as your own."}
+    if not snapshot.time_trusted:
+        raise InputError("guest", "no power can be booked while the clock is not trusted", "Try again later.")
+    has_car = snapshot.activity in (ChargerActivity.PLUGGED, ChargerActivity.CHARGING)
+    if not has_car and snapshot.settings.traits.sees_car:
+        raise InputError("guest", "no car is plugged in", "Plug the guest's car in first.")
+    if snapshot.settings.on_vehicle:
+        raise InputError("guest", "this agent travels with its own car", "It can charge no other.")
+    kwh = call.get("kwh")
+    if kwh is not None and not (isinstance(kwh, int | float) and 0.1 <= kwh <= _MAX_GUEST_KWH):
+        raise InputError("--kwh", f"{quoted(kwh)} is not an amount", f"Give 0.1 to {_MAX_GUEST_KWH} kWh.")
+    until_s = next_time_s(str(call["until"]), "--until", snapshot) if call.get("until") else 0.0
+    agent.on_driver(StartGuest(kwh or 0.0, until_s), now)
+    until = spoken(until_s, snapshot.settings.zone) if until_s else ""
+    if kwh:
+        how = f"gets {amount(kwh)} " + (f"by {until}, in the cheapest hours" if until else "at once")
+    else:
+        how = f"charges at once until {f'{until}, or until ' if until else ''}it is full"
+    ends = "when it is unplugged" if snapshot.settings.traits.sees_car else 'with "valleyfill guest --cancel"'
+    paused = " Charging is paused, though." if snapshot.car.paused else ""
+    return {
+        "message": f"The guest's car {how}, as far as the cap allows. It is billed apart. This ends {ends}.{paused}"
+    }

@@ -1,0 +1,29 @@
+"""Books the least current for the last minutes before a departure, so that the car can warm itself from the grid."""
+
+from valleyfill.model.limits import Limits
+from valleyfill.model.needs import Needs
+from valleyfill.model.planner import Outlook, Room
+from valleyfill.model.slots import Booking, PowerSchedule, above, upper
+
+
+def preheat_power(needs: Needs, limits: Limits, outlook: Outlook, room: Room) -> PowerSchedule:
+    """The least power in each slot of those minutes that has room for it."""
+    return {
+        slot: limits.min_w
+        for stay in needs.stays
+        if stay.preheat_s
+        for slot in outlook.slots(needs, stay)
+        if (slot + 1) * outlook.slot_s > stay.end_s - stay.preheat_s and room(slot) >= limits.min_w
+    }
+
+
+def without_preheat(booking: Booking, preheat: PowerSchedule) -> Booking:
+    """The booking that the battery can count on. The heater may take all the rest."""
+    firm = {slot: watts for slot, watts in booking.firm.items() if watts > preheat.get(slot, 0)}
+    optional = {slot: watts for slot, watts in booking.optional.items() if slot in firm or slot not in booking.firm}
+    return booking if firm == booking.firm else Booking(firm, optional, booking.tentative_from)
+
+
+def with_preheat(booking: Booking, preheat: PowerSchedule) -> Booking:
+    firm = upper(booking.firm, preheat)
+    return Booking(firm, above(booking.total(), firm), booking.tentative_from)
