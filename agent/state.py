@@ -34,6 +34,7 @@ class Learnt:
     use_factor: float = 0.0  # what its trips really take, against the configured consumption
     stops_at: float = 0.0  # the share at which it has ended its own charge
     stops_at_least: float = 0.0  # a lower bound of that, from a stop at a state of charge that was not known
+    waits: tuple[float, ...] = ()  # from and until which second of the day it has refused power, as on a timer
 
 
 @dataclass(frozen=True, slots=True)
@@ -81,6 +82,7 @@ class CarState:
     doubt_kwh: float = 0.0  # how far below `soc_kwh` the truth may lie
     unchecked_kwh: float = 0.0  # what scheduled trips have taken since the state of charge was last checked
     excess_kwh: float = 0.0  # what the car has taken since then beyond what the estimate had space for
+    unseen_s: float = 0.0  # for how long since then it was unplugged or not watched, up to its last plug-in
     typed: bool = False  # the last one to give the state of charge was the driver
     stay_s: float = 0.0  # when the stay began. An absence that was no trip does not end one
     left_s: float = 0.0  # when the driver's own car was last unplugged

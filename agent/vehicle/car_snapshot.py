@@ -26,6 +26,7 @@ class CarSnapshot(NamedTuple):
     unchecked_kwh: float
     has_reader: bool
     can_check: bool  # the charger would show the car ending its charge
+    waits: tuple[float, ...]  # see `own_timer`
     stops_at: float  # the car's own limit; 0 if it is not known
     has_stopped: bool  # it seems to have ended its own charge
     is_done: bool  # and that was no pause

@@ -1,9 +1,11 @@
 """Learns a car's real rate, phases, taper, losses, consumption and own limit."""
 
 from dataclasses import replace
+from typing import Any
 
 from agent.settings import Settings
 from agent.state import DriverState
+from agent.vehicle import own_timer
 from firmware_bridge.charger import DRAWING_AMPS, Reading
 from valleyfill.model.battery import Battery
 
@@ -99,6 +101,16 @@ class Learner:
         if self._state.learnt.stops_at:
             self._learn(stops_at=0.0)
 
+    def hear_start(self, waited_from_s: float, utc_s: float) -> None:
+        """The car draws. If it had been refusing, that was since `waited_from_s`."""
+        zone = self._settings.zone
+        waits = self._state.learnt.waits
+        if waited_from_s and utc_s - waited_from_s >= own_timer.EVIDENCE_S:
+            hours = (own_timer.second_of_day(waited_from_s, zone), own_timer.second_of_day(utc_s, zone))
+            self._learn(waits=hours)
+        elif waits and own_timer.is_disproved(waits, utc_s, zone):
+            self._learn(waits=())
+
     def hear_least_amps(self, amps: float) -> None:
         if amps != self._state.learnt.least_amps:
             self._learn(least_amps=amps)
@@ -155,5 +167,5 @@ class Learner:
                 rate = max(0.1, round(20 * self._slow_amp_s / self._slow_s / self.full_amps) / 20)
                 self._learn(taper_above=self._slow_from, taper_rate=rate)
 
-    def _learn(self, **figures: float) -> None:
+    def _learn(self, **figures: Any) -> None:
         self._state.learnt = replace(self._state.learnt, **figures)

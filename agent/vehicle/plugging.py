@@ -38,6 +38,7 @@ def plug_in(state: CarState, driver: DriverState, car: CarSnapshot, schedule: Sc
     state.since_s = utc_s
     if unplugged_s < GLITCH_S and not state.lent_s:
         return
+    state.unseen_s += utc_s - state.known_s
     due = [journey for journey in car.journeys_away(schedule, utc_s) if journey.leave_s > state.counted_s]
     standing_s = _TYPED_GOOD_S if state.typed and state.told_s >= car.since_s else 0.0
     away = absence(due, state.known_s, utc_s, seen_leaving=True, standing_s=standing_s, lent_s=state.lent_s)
@@ -62,6 +63,7 @@ def count_unseen_trips(
 
     Nobody saw the car leave. When in doubt a trip counts, since that errs towards charging more.
     """
+    state.unseen_s += utc_s - state.known_s
     due = [j for j in car.journeys_away(schedule, utc_s) if j.leave_s > max(state.counted_s, car.since_s)]
     standing_s = _TYPED_GOOD_S if state.typed and state.told_s >= state.known_s else 0.0
     away = absence(due, state.known_s, utc_s, seen_leaving=False, standing_s=standing_s, lent_s=0.0)
@@ -101,6 +103,7 @@ def set_checked(state: CarState, soc_kwh: float, utc_s: float) -> None:
     state.doubt_kwh = 0.0
     state.unchecked_kwh = 0.0
     state.excess_kwh = 0.0
+    state.unseen_s = 0.0
     state.known_s = utc_s
     state.maybe_swapped = False
     if before := state.before_plug_in:

@@ -25,6 +25,7 @@ class RefusalTracker:
         self.resting_until_s = 0.0  # nothing is offered before then
         self.least_amps = least_amps  # that is worth offering; 0 for the charger's own least
         self._lowest_taken_amps = max_amps  # of the offers in this stay
+        self.waited_from_s = 0.0  # when a car that has not drawn since first refused
         self._refused_s = 0.0
         self._hurried = False  # an offer has been made at the last moment
         self._refusing_since_s: float | None = None  # monotonic, so that a step of the clock is no refusal
@@ -36,6 +37,7 @@ class RefusalTracker:
     def start_stay(self, least_amps: float) -> None:
         self.forget_refusals()
         self.has_drawn = False
+        self.waited_from_s = 0.0
         self.least_amps = least_amps
         self._lowest_taken_amps = self._max_amps
 
@@ -86,6 +88,7 @@ class RefusalTracker:
             self.count = 0
             self.seemed_done = 0
             self._hurried = False
+            self.waited_from_s = 0.0
         if drawing or not offered_amps:
             self._refusing_since_s = None
             return False
@@ -115,6 +118,8 @@ class RefusalTracker:
     def rest(self, utc_s: float, seems_done: bool, higher_next: bool) -> None:
         """Offer nothing for a while."""
         self._refused_s = utc_s
+        if not (self.has_drawn or higher_next):
+            self.waited_from_s = self.waited_from_s or utc_s - _REFUSAL_S
         if seems_done:
             rest_s = _RECHECKS_S[self.seemed_done] if self.seemed_done < len(_RECHECKS_S) else _DONE_S
             self.seemed_done += 1

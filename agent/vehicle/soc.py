@@ -81,6 +81,7 @@ class SocEstimator:
             unchecked_kwh=state.unchecked_kwh,
             has_reader=state.reported is not None and not state.typed,
             can_check=self._can_check,
+            waits=driver.learnt.waits,
             stops_at=stops_at,
             has_stopped=plugged and (state.stopped or self._stop is not None),
             is_done=plugged and state.stopped,
@@ -184,7 +185,7 @@ class SocEstimator:
         self._add_energy(reading, utc_s, unoffered_share, preheating)
         drawing = reading.amps >= DRAWING_AMPS
         if drawing and offered_amps:
-            changed |= self._on_drawing(reading.amps, offered_amps)
+            changed |= self._on_drawing(reading.amps, offered_amps, utc_s)
         if self.refusals.observe(drawing and not preheating, offered_amps if state.plugged else 0.0, now.mono_s):
             self._on_refusal(offered_amps, utc_s)
             return True
@@ -250,7 +251,7 @@ class SocEstimator:
         state.told_s = utc_s if fresh else 0.0
         plugging.set_checked(state, soc_kwh, utc_s)
 
-    def _on_drawing(self, amps: float, offered_amps: float) -> bool:
+    def _on_drawing(self, amps: float, offered_amps: float, utc_s: float) -> bool:
         """True if the car had seemed to be done."""
         was_done = self._stop is not None or self.state.stopped
         self._stop = None
@@ -260,6 +261,7 @@ class SocEstimator:
             self.refusals.on_taken(offered_amps)
         if not self.driver.guest:
             self._learner.hear_least_amps(self.refusals.least_amps)
+            self._learner.hear_start(self.refusals.waited_from_s, utc_s)
             if own_limit.has_passed(self.driver.learnt.stops_at, self._stored(), self._capacity_kwh):
                 self._learner.forget_stop()
         return was_done

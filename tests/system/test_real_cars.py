@@ -139,6 +139,33 @@ def test_offers_go_on_until_the_cars_own_timer_lets_it_charge(site, timer):
     assert car.kwh() == pytest.approx(20, abs=0.1)
 
 
+def test_a_timer_that_would_leave_the_car_short_is_told_beforehand_the_next_night(site):
+    site.open(at("02:00"), price_table({}), cap_kw=50)
+    timed = FussyCar(30, 40)
+    timed.waits = lambda: at("00:00") < site.now_s < at("03:30")
+    car = site.add_car("car", due(at("05:00"), 50), 40, car=timed, charger=SLOW)
+    site.run_until(at("04:59"))
+    assert car.kwh() == pytest.approx(5, abs=0.1)
+    car.path.with_name("schedule.toml").write_text(due(at("05:00", 1), 100))
+    site.look_at_files(car.seat)
+    site.run_for(60)
+    status = car.ask("status")
+    assert (status["ready"], "own timer" in status["outlook"]) == (None, True)
+
+
+def test_a_bad_contact_does_not_make_a_false_reading_possible(site):
+    site.open(at("20:00"), price_table({(at("01:00", 1), at("07:00", 1)): 0.1}), cap_kw=50)
+    car = site.add_car("car", due(at("07:00", 1), 40), None)
+    for reading in (0.24, 0.41):
+        car.seat.daemon._agent.on_soc_reading(reading, site.world.clock.now())
+        site.run_for(1800)
+        car.plug(False)
+        site.run_for(20)
+        car.plug(True)
+        site.run_for(20)
+    assert car.ask("status")["level_percent"] == 24
+
+
 def test_a_cars_phases_are_remembered_and_the_cap_holds_if_the_next_has_more(site):
     cheap = {(at("04:00", day), at("07:00", day)): 0.1 for day in (1, 2)}
     site.open(at("03:00", 1), price_table(cheap), cap_kw=12)

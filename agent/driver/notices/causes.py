@@ -19,6 +19,9 @@ _WORTH_KWH = 0.5
 _SOON_S = 30.0
 _WHILE_S = 600.0
 _LONG_S = 1800.0
+_LATE_HOME_S = 2700.0  # a driver who is this late, with time to spare, is reminded
+_PRESSING_S = 3 * HOUR_S
+_ERRAND_SHARE = 0.15  # of the battery, that a car may have used if it left with no trip due
 _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 
@@ -54,6 +57,8 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         found["stopped" if stopped else "asleep"] = Cause(text, _SOON_S if stopped else _WHILE_S * 0.75)
     for text in car_warnings.own_limit(snapshot, plan.needs):
         found["own limit"] = Cause(text, _SOON_S)
+    for text in car_warnings.own_timer(snapshot, plan):
+        found["own timer"] = Cause(text, _SOON_S)
     # A doubt is worth a notice only while it keeps the car from being called ready. It is taken back once it is gone.
     unsure_of_trip = car.plugged and readiness(snapshot, plan, live_status.next_journey(snapshot)).ready is None
     for key, text in car_warnings.doubts(snapshot).items():
@@ -63,8 +68,8 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         found = {key: told[key] for key in ("stopped", "asleep") if key in told} | found
     for text in car_warnings.low_fuel(snapshot, plan):
         found["fuel"] = Cause(text, _SOON_S)
-    if text := _plug_in(snapshot, plan):
-        found["plug"] = Cause(text, _WHILE_S)
+    if reminder := _plug_in(snapshot, plan):
+        found["plug"] = reminder
     kwh = {stay.due_s or stay.end_s: kwh for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True)}
     if not car.plugged:
         # The car did leave short, so its notice is dropped and not taken back.
@@ -81,24 +86,34 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
     return found
 
 
-def _plug_in(snapshot: AgentSnapshot, plan: Plan) -> str:
+def _plug_in(snapshot: AgentSnapshot, plan: Plan) -> Cause | None:
     """A reminder, if the car should be at its charger by now, is not, and needs to charge."""
+    car = snapshot.car
     needs = plan.needs
     utc_s = plan.needs.at_s
-    if snapshot.car.plugged or not needs.stays or snapshot.activity is ChargerActivity.FAULT:
-        return ""
+    if car.plugged or not needs.stays or snapshot.activity is ChargerActivity.FAULT:
+        return None
     stay = needs.stays[0]
     lately = journeys(snapshot.schedule, plan.zone, utc_s - DAY_S, utc_s)
     if any((last.back_s or 0) > utc_s or not last.trip.charger_after for last in lately[-1:]):
-        return ""
+        return None
     lacking_kwh = min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh
+    on_errand = car.told_s < car.since_s and not car.guest and not car.journeys_away(snapshot.schedule, utc_s)
+    maybe = on_errand and lacking_kwh < _WORTH_KWH and needs.fuel_price is None
+    if maybe:
+        lacking_kwh += _ERRAND_SHARE * needs.capacity_kwh
     leave = spoken(stay.end_s, plan.zone)
-    takes_s = lacking_kwh * 1000 / plan.limits.max_w * HOUR_S
+    takes_s = lacking_kwh * 1000 / (plan.limits.max_w * stay.rate_share) * HOUR_S
     if lacking_kwh < _WORTH_KWH or stay.end_s - utc_s > max(_DAYTIME_NOTICE_S, takes_s + 4 * NO_SHOW_S):
-        return ""
+        return None
+    latest_s = stay.end_s - takes_s
+    wait_s = _WHILE_S if latest_s - utc_s < _PRESSING_S else _LATE_HOME_S
     if needs.fuel_price is not None:
         cheaper = plan.tariff and min(plan.tariff.prices[: int((stay.end_s - utc_s) // plan.slot_s) + 1])
-        return f"Plug the car in, or the trip of {leave} burns fuel." if (cheaper or 0.0) < needs.fuel_price else ""
-    latest_s = stay.end_s - takes_s
+        text = f"Plug the car in, or the trip of {leave} burns fuel."
+        return Cause(text, wait_s) if (cheaper or 0.0) < needs.fuel_price else None
+    if maybe:
+        return Cause(f"Plug the car in when it is back: after a drive it may not have enough for {leave}.", 2 * wait_s)
     by = f"by {spoken(latest_s, plan.zone)} at the latest" if latest_s > utc_s + _WHILE_S else "now"
-    return f"Plug the car in {by}: it needs {amount(lacking_kwh)} for {leave}. Sooner leaves more choice of hours."
+    text = f"Plug the car in {by}: it needs {amount(lacking_kwh)} for {leave}. Sooner leaves more choice of hours."
+    return Cause(text, wait_s)

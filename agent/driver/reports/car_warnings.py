@@ -3,9 +3,10 @@
 from agent.driver.reports.plan import Plan, amount
 from agent.snapshot import AgentSnapshot
 from agent.vehicle.needs import beyond_own_limit_kwh, is_worth_filling
+from agent.vehicle.own_timer import last_end_s
 from agent.vehicle.soc_range import WIDE
-from valleyfill.model.needs import Needs
-from valleyfill.model.slots import DAY_S
+from valleyfill.model.needs import OPEN_END_S, Needs
+from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing.text import spoken
 
 _GIVE_IT = 'give the level with "valleyfill soc"'
@@ -39,6 +40,21 @@ def own_limit(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
             share = min(1.0, stay.need_kwh / needs.capacity_kwh)
             return [f"{trip} needs {share:.0%}, and the car stops by itself at {car.stops_at:.0%}. Raise its limit."]
     return []
+
+
+def own_timer(snapshot: AgentSnapshot, plan: Plan) -> list[str]:
+    """A warning, if the car has waited for its own timer before, and would be short if it did so again."""
+    car = snapshot.car
+    needs = plan.needs
+    stay = needs.current_stay
+    if not (car.waits and car.plugged and stay and stay.end_s < OPEN_END_S):
+        return []
+    from_s = last_end_s(car.waits, stay.end_s, car.zone)
+    could_kwh = (stay.end_s - from_s) / HOUR_S * stay.rate_share * plan.limits.max_w / 1000
+    if from_s <= needs.at_s or needs.soc_kwh + could_kwh >= min(stay.need_kwh, needs.capacity_kwh):
+        return []
+    until = spoken(from_s, car.zone)
+    return [f"The car has waited for its own timer before. Switch that off: a wait until {until} leaves it short."]
 
 
 def doubts(snapshot: AgentSnapshot) -> dict[str, str]:

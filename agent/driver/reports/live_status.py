@@ -69,6 +69,7 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
         *problems,
         *car_warnings.refusal(snapshot, needs),
         *car_warnings.own_limit(snapshot, needs),
+        *car_warnings.own_timer(snapshot, plan),
         *car_warnings.low_fuel(snapshot, plan),
         *shown["warnings"],
         *car_warnings.doubts(snapshot).values(),

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from agent.charger.activity import ChargerActivity
+from agent.driver.reports.car_warnings import own_timer
 from agent.driver.reports.plan import Plan, amount
 from agent.snapshot import AgentSnapshot
 from agent.state import SocSource
@@ -44,7 +45,7 @@ def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> R
         return Readiness(False, f"The car {verb} {amount(kwh)} short for {trip}.")
     charges = plan.needs.soc_kwh < (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH
     if not car.plugged and not charges:
-        return Readiness(None, f"The car should have enough for {trip}.")
+        return Readiness(None, f"The car should have enough for {trip}, if it has made only its scheduled trips.")
     if not car.plugged or (charges and not car.can_check):
         start = spoken(plan.charges[0].start_s, plan.zone)
         return Readiness(None, f"The car will be ready for {trip} if it is plugged in by {start}.")
@@ -53,6 +54,8 @@ def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> R
     if charges and (snapshot.activity not in _HAS_CAR or car.refusals):
         who = "car takes" if car.refusals else "charger gives"
         return Readiness(None, f"The car will be ready for {trip} only if the {who} power again.")
+    if own_timer(snapshot, plan):
+        return Readiness(None, f"The car will be ready for {trip} only if its own timer lets it charge in time.")
     return _if_sure(snapshot, plan, journey, trip, charges)
 
 
