@@ -56,7 +56,11 @@ def test_a_guest_is_billed_apart_from_its_plug_in(site):
 
 @pytest.mark.parametrize(
     ("order", "kwh", "from_clock"),
-    [({"kwh": 7}, 7, "18:00"), ({"kwh": 7, "until": "23:00"}, 7, "21:00"), ({"until": "19:00"}, 10, "18:00")],
+    [
+        ({"kwh": 7}, 7, "18:00"),
+        ({"kwh": 7, "until": "23:00"}, 7, "21:00"),
+        ({"until": "2027-01-11 19:00"}, 10, "18:00"),
+    ],
 )
 def test_a_guest_gets_what_was_said_also_across_a_restart(site, order, kwh, from_clock):
     site.open(at("18:00"), price_table({(at("21:00"), at("23:00")): 0.1}), cap_kw=50)

@@ -1,16 +1,20 @@
 """The driver pauses the charging, or says that the car now plugged in is a guest's."""
 
+import re
+
 from agent.charger.activity import ChargerActivity
 from agent.core import Agent
 from agent.driver.controls.trip_changes import next_time_s
 from agent.driver.reports.plan import amount
+from agent.snapshot import AgentSnapshot
 from agent.vehicle.driver_commands import EndGuest, Pause, StartGuest
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.slots import Now
-from valleyfill.parsing.text import spoken
+from valleyfill.model.slots import DAY_S, Now
+from valleyfill.parsing.text import instant_s, spoken
 from valleyfill.runtime.command_socket import Json
 
 _MAX_GUEST_KWH = 1000
+_MAX_GUEST_DAYS = 14
 
 
 def pause(agent: Agent, call: Json, now: Now) -> Json:
@@ -35,8 +39,8 @@ def guest(agent: Agent, call: Json, now: Now) -> Json:
         raise InputError("guest", "this agent travels with its own car", "It can charge no other.")
     kwh = call.get("kwh")
     if kwh is not None and not (isinstance(kwh, int | float) and 0.1 <= kwh <= _MAX_GUEST_KWH):
-        raise InputError("--kwh", f"{quoted(kwh)} is not an amount", f"Give 0.1 to {_MAX_GUEST_KWH} kWh.")
-    until_s = next_time_s(str(call["until"]), "--until", snapshot) if call.get("until") else 0.0
+        raise InputError("--kwh", f"{quoted(kwh)} is out of range", f"Give 0.1 to {_MAX_GUEST_KWH} kWh.")
+    until_s = _until_s(str(call["until"])[:60], snapshot) if call.get("until") else 0.0
     agent.on_driver(StartGuest(kwh or 0.0, until_s), now)
     until = spoken(until_s, snapshot.settings.zone) if until_s else ""
     if kwh:
@@ -48,3 +52,13 @@ def guest(agent: Agent, call: Json, now: Now) -> Json:
     return {
         "message": f"The guest's car {how}, as far as the cap allows. It is billed apart. This ends {ends}.{paused}"
     }
+
+
+def _until_s(typed: str, snapshot: AgentSnapshot) -> float:
+    """From a time of day, or from a date and a time."""
+    if not re.search(r"\d{4}", typed):
+        return next_time_s(typed, "--until", snapshot)
+    until_s = instant_s(typed, snapshot.settings.zone, "--until")
+    if not 0 < until_s - snapshot.utc_s <= _MAX_GUEST_DAYS * DAY_S:
+        raise InputError("--until", f"{quoted(typed)} is not within the next {_MAX_GUEST_DAYS} days", "Check the date.")
+    return until_s
