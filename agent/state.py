@@ -33,7 +33,7 @@ class Learnt:
     phases: float = 0.0  # of a car that uses fewer than are wired
     use_factor: float = 0.0  # what its trips really take, against the configured consumption
     stops_at: float = 0.0  # the share at which it has ended its own charge
-    stops_at_least: float = 0.0  # a lower bound of that, from a stop at a state of charge that was not known
+    stops_at_least: float = 0.0  # what a stop is sure to mean, since a driver may change that limit
     waits: tuple[float, ...] = ()  # from and until which second of the day it has refused power, as on a timer
 
 

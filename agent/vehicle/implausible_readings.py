@@ -38,6 +38,8 @@ class ReadingCheck:
         low, best, high = (kwh / capacity_kwh for kwh in SocRange.of(state, capacity_kwh))
         if share == state.reported and state.source != SocSource.READER and abs(share - best) > _MOVED:
             return False
+        if share == 0 and state.source == SocSource.UNKNOWN and low <= _TOLERANCE:
+            return False  # it may be true, but would change no plan
         other = self._other
         borne_out = False
         if other and 0 < share < _FULL and share != self.passed_over and utc_s - other.at_s < _SECOND_OPINION_S:
@@ -55,6 +57,8 @@ class ReadingCheck:
 def _is_possible(share: float, low: float, high: float, state: CarState, utc_s: float) -> bool:
     if share == 0:
         return low <= _TOLERANCE
+    if share >= _FULL and state.source == SocSource.UNKNOWN and state.left_s and not state.maybe_swapped:
+        return low >= _FULL - _TOLERANCE  # no car is full after driving home
     if share <= high + _TOLERANCE:
         return True
     if share >= _FULL:

@@ -5,7 +5,7 @@ from typing import Any
 
 from agent.settings import Settings
 from agent.state import DriverState
-from agent.vehicle import own_timer
+from agent.vehicle import own_limit, own_timer
 from firmware_bridge.charger import DRAWING_AMPS, Reading
 from valleyfill.model.battery import Battery
 
@@ -20,7 +20,6 @@ _LATER_TAPER = 0.02
 _TAPER_MARGIN = 0.9  # plans count on this share of the rate seen in the taper
 _EVIDENCE_SHARE = 0.2  # of the battery, between two states of charge that were given
 _PLAUSIBLE_EFFICIENCY = (0.6, 1.0)
-_LOWEST_STOP = 0.45
 _PHASES_S = 120.0  # of drawing, since some cars start on one phase
 _USE_EVIDENCE_SHARE = 0.1  # of the battery, driven between two checks
 _PLAUSIBLE_USE = (0.5, 2.0)  # times what was expected; beyond that, the car was charged or driven elsewhere
@@ -92,14 +91,11 @@ class Learner:
 
     def hear_stop(self, share: float, exact: bool) -> None:
         """The car has ended its own charge at this share, or at least at it."""
-        if exact and share >= _LOWEST_STOP:
-            self._learn(stops_at=round(share, 2), stops_at_least=0.0)
-        elif not exact:
-            self._learn(stops_at_least=round(share, 3))
+        self._state.learnt = own_limit.learnt_from_stop(self._state.learnt, share, exact)
 
-    def forget_stop(self) -> None:
+    def hear_limit_passed(self) -> None:
         if self._state.learnt.stops_at:
-            self._learn(stops_at=0.0)
+            self._learn(stops_at=1.0)
 
     def hear_start(self, waited_from_s: float, utc_s: float) -> None:
         """The car draws. If it had been refusing, that was since `waited_from_s`."""

@@ -1,5 +1,7 @@
 """What it says of the battery when a car ends its own charge: it is full, or at a limit that is set in the car."""
 
+from dataclasses import replace
+
 from agent.state import Learnt
 from agent.vehicle.soc_range import SocRange
 
@@ -10,25 +12,31 @@ _TOLERANCE = 0.05
 
 
 def known_limit(configured: float, learnt: Learnt) -> float:
-    """The share at which the car stops, or 0 if nobody knows. What was seen counts over what was written."""
-    return learnt.stops_at or configured
+    """The share at which the car stops, or 0 if nobody knows. A limit that is raised for one trip soon comes back."""
+    return min(filter(None, (configured, learnt.stops_at)), default=0.0)
+
+
+def learnt_from_stop(learnt: Learnt, share: float, exact: bool) -> Learnt:
+    """After a stop at this share, or at least at it. Later stops count for no more than the lowest, or the usual."""
+    if exact and share >= _LOWEST_LIMIT - _TOLERANCE:
+        lowest = min(learnt.stops_at_least if learnt.stops_at else 1.0, share, _USUAL_LIMIT)
+        return replace(learnt, stops_at=round(share, 2), stops_at_least=round(lowest, 2))
+    return learnt if exact or learnt.stops_at else replace(learnt, stops_at_least=round(min(share, _USUAL_LIMIT), 3))
 
 
 def soc_at_stop(
-    soc: SocRange, is_estimate: bool, capacity_kwh: float, limit: float, at_least: float
+    soc: SocRange, is_estimate: bool, capacity_kwh: float, configured: float, learnt: Learnt
 ) -> SocRange | None:
-    """The state of charge of a car that has ended its charge. None if it cannot be at any limit, so it has paused.
-
-    `limit` is 0 if it is not known, and is then `at_least` what the battery surely held at an earlier stop.
-    """
+    """The state of charge of a car that has ended its charge. None if it cannot be at any limit, so it has paused."""
+    limit = known_limit(configured, learnt)
+    at_least = learnt.stops_at_least
     low, best, high = (kwh / capacity_kwh for kwh in soc)
     if low >= _SURELY_FULL:
         return SocRange(capacity_kwh, capacity_kwh, capacity_kwh)
-    if limit and high < limit - _TOLERANCE:
-        return None
-    if limit and low <= limit + _TOLERANCE:
+    if limit and low - _TOLERANCE <= limit <= high + _TOLERANCE:
+        sure = limit if limit == configured else at_least
         kwh = max(limit, low) * capacity_kwh
-        return SocRange(kwh, kwh, kwh)
+        return SocRange(max(sure, low) * capacity_kwh, kwh, kwh)
     if high < _LOWEST_LIMIT - _TOLERANCE:
         return None
     low = max(low, min(best if is_estimate else high, max(_LOWEST_LIMIT, at_least if at_least <= high else 0.0)))

@@ -51,7 +51,7 @@ def plug_in(state: CarState, driver: DriverState, car: CarSnapshot, schedule: Sc
     short_absence = unplugged_s <= _SWAP_S and bool(state.left_s) and not state.lent_s
     state.maybe_swapped = short_absence and not (away.made or told_just_now)
     # A car that was gone too briefly for its trip is still late for it.
-    if away.made or not state.stay_s:
+    if away.made or not state.stay_s or _had_time_for_a_trip(car, schedule, utc_s):
         state.stay_s = utc_s
     state.lent_s = 0.0
 
@@ -140,6 +140,12 @@ def take_back_stop(state: CarState) -> None:
     """The car draws again, so it may only have paused, far below any limit."""
     state.stopped = False
     state.doubt_kwh = min(state.soc_kwh, state.doubt_kwh + state.stop_added_kwh)
+
+
+def _had_time_for_a_trip(car: CarSnapshot, schedule: Schedule, utc_s: float) -> bool:
+    """Over its whole absence, even if its reader spoke a moment ago and left nothing to subtract."""
+    due = car._replace(known_s=car.since_s).journeys_away(schedule, utc_s)
+    return bool(absence(due, car.since_s, utc_s, seen_leaving=True, standing_s=0.0, lent_s=0.0).made)
 
 
 def _before_plug_in(state: CarState, driver: DriverState) -> BeforePlugIn:

@@ -263,7 +263,7 @@ class SocEstimator:
             self._learner.hear_least_amps(self.refusals.least_amps)
             self._learner.hear_start(self.refusals.waited_from_s, utc_s)
             if own_limit.has_passed(self.driver.learnt.stops_at, self._stored(), self._capacity_kwh):
-                self._learner.forget_stop()
+                self._learner.hear_limit_passed()
         return was_done
 
     def _on_refusal(self, offered_amps: float, utc_s: float) -> None:
@@ -278,7 +278,7 @@ class SocEstimator:
         limit = own_limit.known_limit(self._settings.stops_at, learnt)
         stored = self._stored()
         is_estimate = state.source != SocSource.UNKNOWN
-        stop = own_limit.soc_at_stop(stored, is_estimate, self._capacity_kwh, limit, learnt.stops_at_least)
+        stop = own_limit.soc_at_stop(stored, is_estimate, self._capacity_kwh, self._settings.stops_at, learnt)
         expected = stop is not None and own_limit.is_expected(stored, self._capacity_kwh, limit)
         # A car that never drew may be asleep, so only a narrow range can say that it is done.
         expected &= self.refusals.has_drawn or own_limit.is_narrow(stored, self._capacity_kwh)
@@ -295,7 +295,8 @@ class SocEstimator:
             return
         state = self.state
         exact = own_limit.is_narrow(stop, self._capacity_kwh)
-        if exact and state.source != SocSource.UNKNOWN:
+        # A limit that is known is good enough to learn the consumption by, though not to call a car ready.
+        if stop.high_kwh == stop.best_kwh and state.source != SocSource.UNKNOWN and (exact or self.snapshot().stops_at):
             self._learner.hear_use(state.unchecked_kwh, state.soc_kwh + state.excess_kwh - stop.best_kwh)
         self._learner.hear_stop(stop.low_kwh / self._capacity_kwh, exact)
         plugging.set_stopped(state, self._stored(), stop)

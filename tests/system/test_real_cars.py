@@ -153,6 +153,21 @@ def test_a_timer_that_would_leave_the_car_short_is_told_beforehand_the_next_nigh
     assert (status["ready"], "own timer" in status["outlook"]) == (None, True)
 
 
+def test_a_full_battery_after_a_drive_is_believed_only_once_the_car_refuses(site):
+    site.open(at("18:00"), price_table({(at("21:00"), at("07:00", 1)): 0.1}), cap_kw=50)
+    car = site.add_car("car", due(at("07:00", 1), 80), 80, car=Car(0), charger=SLOW)
+    site.run_for(60)
+    car.plug(False)
+    site.run_until(at("20:30"))
+    car.plug(True)
+    site.run_for(60)
+    car.seat.daemon._agent.on_soc_reading(1.0, site.world.clock.now())
+    site.run_for(60)
+    assert car.ask("status")["level_source"] == "unknown"
+    site.run_until(at("21:10"))
+    assert (car.ask("status")["level_percent"], car.ask("status")["ready"]) == (100, True)
+
+
 def test_a_bad_contact_does_not_make_a_false_reading_possible(site):
     site.open(at("20:00"), price_table({(at("01:00", 1), at("07:00", 1)): 0.1}), cap_kw=50)
     car = site.add_car("car", due(at("07:00", 1), 40), None)

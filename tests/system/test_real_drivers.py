@@ -86,6 +86,19 @@ def test_an_absence_too_short_for_the_trip_is_not_the_trip(site, seconds):
     assert (car.kw, status["ready"], status["next_departure"][:16]) == (10, False, "2027-01-11T07:00")
 
 
+def test_a_car_that_is_back_early_with_a_fresh_level_is_not_late_for_that_trip(site):
+    site.open(at("06:50"), price_table({(at("01:00", 1), at("05:00", 1)): 0.1}), cap_kw=50)
+    car = site.add_car("car", COMMUTE, 80, charger=SLOW)
+    site.run_until(at("07:00"))
+    car.plug(False)
+    site.run_until(at("09:00"))
+    car.ask("soc", percent=40)
+    car.plug(True)
+    site.run_for(120)
+    status = car.ask("status")
+    assert (car.kw, status["ready"], status["next_departure"][:16]) == (0, True, "2027-01-12T07:00")
+
+
 def test_a_bad_contact_does_not_end_charge_now(site):
     site.open(at("18:00"), price_table({(at("01:00", 1), at("05:00", 1)): 0.1}), cap_kw=50)
     car = site.add_car("car", COMMUTE, 40, charger={"watchdog_s": 15})

@@ -3,6 +3,7 @@
 from agent.driver.reports.plan import Plan, amount
 from agent.snapshot import AgentSnapshot
 from agent.vehicle.needs import beyond_own_limit_kwh, is_worth_filling
+from agent.vehicle.own_limit import is_narrow
 from agent.vehicle.own_timer import last_end_s
 from agent.vehicle.soc_range import WIDE
 from valleyfill.model.needs import OPEN_END_S, Needs
@@ -10,7 +11,6 @@ from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing.text import spoken
 
 _GIVE_IT = 'give the level with "valleyfill soc"'
-_NARROW = 0.05  # of the battery
 
 
 def refusal(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
@@ -69,7 +69,7 @@ def doubts(snapshot: AgentSnapshot) -> dict[str, str]:
         )
     if car.passed_over is not None:
         found["reader"] = f"The car's reader says {car.passed_over:.0%}, which cannot be true, so it is passed over."
-    if car.limit_unknown or (car.has_stopped and car.soc.high_kwh - car.soc.low_kwh > _NARROW * capacity_kwh):
+    if car.limit_unknown or (car.has_stopped and not car.stops_at and not is_narrow(car.soc, capacity_kwh)):
         found["limit"] = (
             "The car has ended a charge by itself, at a level that is not known. When it has stopped, "
             f'{_GIVE_IT}. Or write its own limit in agent.toml, such as stops_at = "80%" or "100%" under [battery].'

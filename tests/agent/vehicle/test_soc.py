@@ -5,8 +5,10 @@ import pytest
 from agent.driver.schedule.file import ScheduleText
 from agent.settings import Settings
 from agent.state import CarState, Learnt
+from agent.vehicle import own_limit
 from agent.vehicle.needs import needs_now
 from agent.vehicle.soc import SocEstimator
+from agent.vehicle.soc_range import SocRange
 from firmware_bridge.charger import Reading, State, Traits
 from tests.files import BERLIN, at, due
 from valleyfill.model.battery import Battery
@@ -80,3 +82,23 @@ def test_losses_are_learnt_from_two_states_of_charge(percent, efficiency):
     charge(car, at("20:00"), 120, lambda _: 40)
     car.set_soc(percent / 100, at("22:00"))
     assert car.battery.efficiency == pytest.approx(efficiency, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("configured", "seen_stops", "sure"),
+    [
+        pytest.param(0, [], 0.6, id="nothing known"),
+        pytest.param(1.0, [], 1.0, id="no limit, says the config"),
+        pytest.param(0.8, [1.0], 0.8, id="raised once for a trip"),
+        pytest.param(0, [1.0], 0.8, id="seen full once"),
+        pytest.param(0, [0.7, 1.0], 0.7, id="seen at its limit, and then full"),
+        pytest.param(1.0, [0.7], 0.7, id="lower than the config says"),
+    ],
+)
+def test_what_a_stop_is_sure_to_mean(configured, seen_stops, sure):
+    learnt = Learnt()
+    for share in seen_stops:
+        learnt = own_limit.learnt_from_stop(learnt, share, exact=True)
+    assert own_limit.soc_at_stop(SocRange(60, 90, 100), True, 100, configured, learnt).low_kwh == pytest.approx(
+        100 * sure
+    )
