@@ -50,12 +50,14 @@ class AgentDaemon:
         outside = (
             [config.soc_source.name] if isinstance(config.soc_source, Topic) and not config.soc_source.broker else []
         )
+        first = self._agent.snapshot(now)
+        self._installation = first.protocol.installation
         login = Login(
             broker=config.broker,
             fleet=config.fleet,
             client=f"vehicle:{settings.vehicle}",
             topics=[topics.vehicle(settings.vehicle, "grant")],
-            will=self._agent.snapshot(now).presence(online=False),
+            will=first.presence(online=False),
             outside=outside,
             optional=[topics.CLUSTERS, topics.vehicle(settings.vehicle, "receipt")],
         )
@@ -107,6 +109,9 @@ class AgentDaemon:
         now = self._clock.now()
         snapshot = self._agent.snapshot(now)
         self._report_faults(snapshot)
+        if snapshot.protocol.installation != self._installation:  # it has parted from a cloned card
+            self._installation = snapshot.protocol.installation
+            self._link.set_will(snapshot.presence(online=False))
         if self._reader:
             self._reader.step(snapshot)
         return min(self._driver.step(snapshot), self._runner.due_s(now))

@@ -143,6 +143,7 @@ def read_config(path: Path) -> FleetConfig:
         figures=Configured(
             cap_kw=root.number("cap_kw", 0, MAX_CAP_KW) if "cap_kw" in root else None,
             hard_limit_kw=root.number("hard_limit_kw", 0, MAX_CAP_KW, math.inf),
+            cap_is_share="cap_share" in root,
             fee_per_kwh=root.number("fee_per_kwh", -MAX_PRICE, MAX_PRICE, 0.0),
             trusted=trusted,
             policy=root.choice("policy", POLICIES, POLICIES[0]),

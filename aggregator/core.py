@@ -10,6 +10,7 @@ from aggregator.events import FleetEffect, FleetEvent
 from aggregator.ledger.clock_steps import FleetClock
 from aggregator.ledger.ledger import Ledger
 from aggregator.operator.alarms import alarms
+from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import AHEAD_S, Configured
 from aggregator.operator.in_force import InForce
 from aggregator.operator.push_results import Result, result_message
@@ -131,6 +132,8 @@ class Fleet:
             timers += [self._handler.due_s(), allocator.due_s(), now.mono_s if self._held_back else math.inf]
         else:
             timers.append(self._link.quiet_at_s())
+        if self._hears_vehicles:
+            timers.append(self._handler.silences.due_s())
         if allocator.shedding and self._may_only_recall(now):
             timers.append(now.mono_s)
         if ledger.pending or ledger.headroom.overloads_w():
@@ -156,6 +159,8 @@ class Fleet:
             caps_w=tuple(map(ledger.headroom.cap_w, ledger.slots)),
             booked_w=tuple(map(ledger.headroom.bound_w, ledger.slots)),
             taken_w=tuple(map(ledger.headroom.taken_w, ledger.slots)),
+            overloads_w=ledger.headroom.overloads_w(),
+            at_risk=AtRisk.of(ledger),
             tariff=self._in_force.tariff,
             pricing=self._prices.pricing,
             clusters=self._prices.forecast.clusters,
@@ -164,6 +169,7 @@ class Fleet:
                 for account in ledger.accounts.values()
                 if account.vehicle not in gone
             ),
+            never_heard=tuple(self._admission.never_heard()),
             alarms=tuple(alarms(ledger, self._handler)),
             refusals=self._admission.warning(),
         )
@@ -174,7 +180,7 @@ class Fleet:
         metered_w = 0
         for vehicle, status in self._handler.statuses.items():
             account = ledger.accounts.get((vehicle, status.installation)) if status.power_w else None
-            if account and ledger.is_reachable(account):
+            if account and ledger.is_reachable(account) and not account.silence:
                 metered_w += status.power_w
         headroom = ledger.headroom
         return Sample(ledger.now.utc_s, headroom.cap_w(ledger.first), headroom.bound_w(ledger.first), metered_w)
@@ -241,9 +247,9 @@ class Fleet:
         if holding_back and (isinstance(message, Status) or (event.retained and isinstance(message, Presence))):
             self._link.listen_longer(event.retained, now.mono_s)
         if isinstance(message, Presence):
-            self._handler.on_presence(vehicle, message)
+            self._handler.on_presence(vehicle, message, event.retained)
         elif isinstance(message, Status):
-            self._handler.on_status(vehicle, message)
+            self._handler.on_status(vehicle, message, event.retained)
         elif isinstance(message, Records):
             self._effects.append(events.KeepRecords(vehicle, message))
         elif holding_back and isinstance(message, Request):
@@ -260,6 +266,8 @@ class Fleet:
         self._set_time(now)
         if not self._clock.in_doubt and self._link.stop_listening_if_quiet(now.mono_s):
             allocator.settle()
+        if self._hears_vehicles:
+            self._handler.silences.look()
         if self._link.granting:
             self._book()
         elif self._may_only_recall(now):
@@ -347,6 +355,10 @@ class Fleet:
     def _grants(self) -> list[Publish]:
         grants = ((name, self._admission.with_own_room(name, grant)) for name, grant in self._handler.grants())
         return [Publish(topics.vehicle(name, "grant"), codec.pack(grant)) for name, grant in grants]
+
+    @property
+    def _hears_vehicles(self) -> bool:
+        return self._link.state is FleetLinkState.BOOKING
 
     def _may_only_recall(self, now: Now) -> bool:
         return self._link.may_only_recall(now.mono_s) and not self._clock.in_doubt

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 from datetime import tzinfo
 from typing import NamedTuple
 
-from aggregator.ledger.account import Account
+from aggregator.ledger.account import Account, LastWord, Silence
 from aggregator.ledger.account_states import IN_REACH, AccountState
 from aggregator.ledger.ledger import Ledger
+from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import Configured, Inputs
 from aggregator.operator.push_results import LoggedPush
 from aggregator.pricing.reprice import Pricing
@@ -35,6 +36,8 @@ class VehicleSnapshot(NamedTuple):
     failsafe: FailsafeReserve
     held_failsafes: tuple[FailsafeReserve, ...]
     served: bool  # its grant meets as much of its needs as fits in its battery
+    last_word: LastWord
+    silence: Silence | None  # also while it is only offline, as after the aggregator has connected anew
 
     @classmethod
     def of(cls, account: Account, ledger: Ledger, heard: Status | None) -> "VehicleSnapshot":
@@ -52,6 +55,8 @@ class VehicleSnapshot(NamedTuple):
             failsafe=account.failsafe,
             held_failsafes=account.held_failsafes,
             served=account.pending_grant is None and account.key not in ledger.waiting,
+            last_word=account.last_word,
+            silence=account.silence or (None if account.online else ledger.silence(account, None)),
         )
 
     @property
@@ -94,10 +99,13 @@ class FleetSnapshot:
     caps_w: Sequence[int]  # these three by slot, from now
     booked_w: Sequence[int]
     taken_w: Sequence[int]  # booked, or set aside for pending grants
+    overloads_w: PowerSchedule
+    at_risk: AtRisk
     tariff: Table
     pricing: Pricing | None
     clusters: Clusters
     cars: Sequence[VehicleSnapshot]  # but not retired ones that hold nothing
+    never_heard: Sequence[str]  # enrolled vehicles with no account
     alarms: Sequence[str]
     refusals: str  # a warning of vehicles whose messages were refused or cut down
     # The rest is known only to the daemon, which fills it in.

@@ -1,6 +1,5 @@
 """What a running aggregator tells the operator, in the terminal and on the dashboard."""
 
-import functools
 from collections.abc import Iterable
 from datetime import tzinfo
 
@@ -8,27 +7,28 @@ from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import Configured, Inputs
 from aggregator.operator.push_results import LoggedPush
 from aggregator.snapshot import FleetSnapshot, Holding, VehicleSnapshot
+from aggregator.vehicle_rows import VehicleRows, never_heard_row
 from aggregator.wording import named
-from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, gains_kwh, shortfalls_kwh
 from valleyfill.model.slots import DAY_S
 from valleyfill.parsing.text import iso, spoken
-from valleyfill.protocol.messages import Quirk
 from valleyfill.runtime.command_socket import Json
-
-_departure = functools.lru_cache(maxsize=4096)(iso)
 
 
 def status(snapshot: FleetSnapshot) -> Json:
     return summary(snapshot, [row for row, _ in vehicles(snapshot)])
 
 
-def vehicles(snapshot: FleetSnapshot) -> list[tuple[Json, VehicleSnapshot]]:
-    """A row for each vehicle, with those in trouble first."""
-    rows = [(row, car) for car in snapshot.cars if (row := _vehicle(snapshot, car))]
-    rows.sort(
-        key=lambda pair: (-pair[0]["shortfall_kwh"], not pair[0]["trouble"], not pair[0]["online"], pair[1].vehicle)
-    )
+def vehicles(snapshot: FleetSnapshot) -> list[tuple[Json, VehicleSnapshot | None]]:
+    """A row for each vehicle, with those in trouble first. One that has never been heard from has no account."""
+    row_of = VehicleRows(snapshot).row
+    rows: list[tuple[Json, VehicleSnapshot | None]] = [(row, car) for car in snapshot.cars if (row := row_of(car))]
+    rows += [(never_heard_row(vehicle), None) for vehicle in snapshot.never_heard]
+    rows.sort(key=lambda pair: _rank(pair[0]))
     return rows
+
+
+def _rank(row: Json) -> tuple[float, bool, bool, str]:
+    return -row["shortfall_kwh"], not row["trouble"], not row["online"], row["vehicle"]
 
 
 def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
@@ -36,11 +36,10 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     slot_s = snapshot.grid.slot_s
     first = snapshot.grid.slot_at(snapshot.utc_s)
     trusted = snapshot.config.trusted
-    over_w = [booked_w - cap_w for booked_w, cap_w in zip(snapshot.booked_w, snapshot.caps_w, strict=True)]
-    over_kw = max(0, *over_w) / 1000
+    over_kw = max(snapshot.overloads_w.values(), default=0) / 1000
     warnings = list(snapshot.problems)
     if over_kw:
-        since = spoken(max(snapshot.utc_s, (first + next(i for i, w in enumerate(over_w) if w > 0)) * slot_s), zone)
+        since = spoken(max(snapshot.utc_s, min(snapshot.overloads_w) * slot_s), zone)
         warnings.append(
             f"From {since}, chargers' failsafe reserves, or vehicles that are silent or yet to confirm, "
             f"hold up to {over_kw:g} kW over the cap."
@@ -49,10 +48,9 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
         warnings.append("The aggregator grants nothing until it has heard what the vehicles hold.")
     if short := sum(row["shortfall_kwh"] > 0 for row in rows):
         warnings.append(f"{short} of {len(rows)} vehicles will be short.")
-    if others := [
-        f"{row['vehicle']} ({row['trouble']})" for row in rows if row["trouble"] and not row["shortfall_kwh"]
-    ]:
+    if others := [f"{row['vehicle']} ({row['trouble']})" for row in rows if _has_more_trouble(row)]:
         warnings.append(f"Look at {named(others)}.")
+    warnings.append(snapshot.at_risk.sentence(zone))
     warnings.append(price_checks.running_out(snapshot.tariff, snapshot.utc_s, zone))
     warnings.append(price_checks.gaps_note(snapshot.tariff, zone, snapshot.utc_s, snapshot.utc_s + DAY_S))
     warnings = list(filter(None, warnings))
@@ -70,6 +68,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
         "booked_kw": snapshot.booked_w[0] / 1000,
         "metered_kw": round(sum(row["power_kw"] or 0.0 for row in rows), 3),
         "over_cap_kw": over_kw,
+        **snapshot.at_risk.as_json(),
         "trusted_kw": sum(row["floor_kw"] for row in rows if row["vehicle"] in trusted and row["online"]),
         "prices_until": iso(snapshot.tariff.spans[-1].end_s, zone) if snapshot.tariff.spans else None,
         "next_day": [
@@ -80,6 +79,11 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
         "pushes": pushes(snapshot.pushes, zone),
         "warnings": warnings,
     }
+
+
+def _has_more_trouble(row: Json) -> bool:
+    """More than a shortfall, of which there is a warning of its own."""
+    return bool(row["silent"] or (row["trouble"] and not row["shortfall_kwh"]))
 
 
 def pushes(log: Iterable[LoggedPush], zone: tzinfo) -> list[Json]:
@@ -101,46 +105,4 @@ def holding(held: Holding, zone: tzinfo) -> Json:
         "kw": held.most_w / 1000,
         "until": None if held.until_s is None else iso(held.until_s, zone),
         "confirming": held.confirming,
-    }
-
-
-def _vehicle(snapshot: FleetSnapshot, car: VehicleSnapshot) -> Json | None:
-    """None for an earlier installation that holds nothing any more."""
-    first = snapshot.grid.slot_at(snapshot.utc_s)
-    needs = car.needs
-    replaced = car.heard is not None and car.heard.installation != car.installation
-    if replaced and not car.held_failsafes and not any(slot >= first for slot in car.held):
-        return None
-    live = car.heard if car.reachable and not replaced else None
-    ahead = [stay for stay in needs.stays if stay.end_s > snapshot.utc_s]
-    short_kwh = 0.0
-    too_long = needs.fuel_price is None and any(stay.need_kwh > needs.capacity_kwh for stay in ahead)
-    if ahead and ahead[0].due_s:
-        short_kwh = live.shortfall_kwh if live else max(0.0, ahead[0].need_kwh - needs.soc_kwh)
-    elif ahead and (not car.served or too_long):
-        gains = gains_kwh(needs, car.limits, car.grant.firm, snapshot.grid.slot_s)
-        short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
-    leave_s = (ahead[0].due_s or ahead[0].end_s) if ahead else OPEN_END_S
-    state = "replaced" if replaced else "unknown"
-    if live:
-        state = live.state
-    booked_w = car.held.get(first, 0)
-    booked_w = max([booked_w, *(failsafe.at(first) for failsafe in car.held_failsafes)])
-    # On the road, a vehicle reaches neither its charger nor the broker. That matters only while it holds power.
-    trouble = "out of reach" if booked_w and not car.reachable else ""
-    if state == "fault" or (state == "no-charger" and booked_w):
-        trouble = "charger fault" if state == "fault" else "charger silent"
-    elif live and Quirk.CONTESTED in live.quirks:
-        trouble = "something else controls its charger"
-    return {
-        "vehicle": car.vehicle,
-        "online": car.reachable,
-        "state": state,
-        "trouble": f"{short_kwh:.1f} kWh short" if short_kwh > SHORT_KWH else trouble,
-        "booked_kw": booked_w / 1000,
-        "floor_kw": max(failsafe.watts for failsafe in (car.failsafe, *car.held_failsafes)) / 1000,
-        "estimated": bool(live and live.estimated),
-        "power_kw": live.power_w / 1000 if live else None,
-        "next_departure": _departure(leave_s, snapshot.zone) if leave_s < OPEN_END_S else None,
-        "shortfall_kwh": round(short_kwh, 2) if short_kwh > SHORT_KWH else 0.0,
     }

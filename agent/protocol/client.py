@@ -16,6 +16,7 @@ from valleyfill.protocol.messages import Busy, Confirm, Grant, Hello, Holdings, 
 _FIRST_RETRY_S = 2.0
 _LAST_RETRY_S = 20.0
 _PUT_OFF_S = (1.0, 600.0)  # the least and the most that a busy aggregator can ask for
+_LEAST_PULSE_S = 10.0
 _CHECK_IN_S = HOUR_S  # between the hellos of an idle agent, whose answers keep its clock right
 
 
@@ -41,6 +42,7 @@ class BookingSnapshot(NamedTuple):
     fallback_w: int
     refused: str
     cut_down: str
+    failsafe_room_w: int | None
 
     @property
     def free_to_ask(self) -> bool:
@@ -68,6 +70,8 @@ class BookingClient:
         self.saved_stamp = state.stamp
         self.refused = ""  # why the aggregator will not take the open question
         self.cut_down = ""  # why it took only a part of the last request
+        self.failsafe_room_w: int | None = None  # these two as in the last grant
+        self.pulse_s = 0.0
         self.asked_s = 0.0
         self.due_s = math.inf  # when the next question goes out
         self._run = Run()
@@ -107,6 +111,7 @@ class BookingClient:
             fallback_w=self.fallback_w,
             refused=self.refused,
             cut_down=self.cut_down,
+            failsafe_room_w=self.failsafe_room_w,
         )
 
     def is_for_us(self, grant: Grant) -> bool:
@@ -200,6 +205,8 @@ class BookingClient:
         if grant.stamp < self.stamp:
             return False
         self._move_confirmation(AgentEvent.GRANT_TO_CONFIRM if grant.confirm else AgentEvent.PLAIN_GRANT)
+        self.failsafe_room_w = grant.failsafe_room_w
+        self.pulse_s = max(_LEAST_PULSE_S, grant.pulse_s) if grant.pulse_s > 0 else 0.0
         if grant.stamp == self.stamp:
             return False
         # The slot just ended is kept, so that a charge that runs on across its edge is not taken for a new one.

@@ -1,10 +1,14 @@
 """The vehicle's two retained messages: whether it is online, and its status."""
 
+import math
+
 from agent.charger.limits import ChargerView
 from agent.protocol.client import BookingClient
+from valleyfill.model.needs import SHORT_KWH, Needs
+from valleyfill.model.readiness import is_still_to_charge
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Publish
-from valleyfill.protocol.messages import Presence, Quirk, Status
+from valleyfill.protocol.messages import Mounted, Presence, Quirk, Status
 
 _WORTH_TELLING_W = 500
 _WORTH_TELLING_KWH = 0.1
@@ -15,12 +19,34 @@ def presence(vehicle: str, installation: str, online: bool) -> Publish:
 
 
 class StatusReporter:
-    """Makes the status, and says when the last one sent is out of date."""
+    """Makes the status, and says when the last one sent is out of date.
 
-    def __init__(self) -> None:
+    While the car is still to charge, it also times the *pulse*: the presence is repeated, so that the aggregator misses
+    a dead agent sooner than the broker does.
+    """
+
+    def __init__(self, on_vehicle: bool = False) -> None:
+        self._mounted = Mounted.ON_VEHICLE if on_vehicle else Mounted.AT_CHARGER
+        self._to_charge: bool | None = None  # until the plan has been reviewed
+        self._pulsed_s = -math.inf
         self.last: Status | None = None  # on this connection
         self.more_phases = False
         self.disk_fails = False
+
+    def on_review(self, needs: Needs, plugged: bool, booking_client: BookingClient) -> None:
+        firm = booking_client.booking.firm
+        self._to_charge = plugged and is_still_to_charge(needs, firm, booking_client.grid.slot_s)
+
+    def pulse_due_s(self) -> float:
+        """The monotonic time of the next pulse that the last status has promised."""
+        return self._pulsed_s + self.last.pulse_s if self.last and self.last.pulse_s else math.inf
+
+    def take_pulse(self, mono_s: float) -> bool:
+        """True if a pulse is due, which from here on counts as sent."""
+        if mono_s < self.pulse_due_s():
+            return False
+        self._pulsed_s = mono_s
+        return True
 
     def lags_charger(self, view: ChargerView) -> bool:
         """Whether the charger has changed enough for a new status."""
@@ -35,6 +61,10 @@ class StatusReporter:
         """Whether the grant or the shortfall has changed enough for a new status."""
         last = self.last
         if last is None or (last.state, last.holdings.stamp) != (view.activity(), booking_client.stamp):
+            return True
+        if (last.to_charge, last.pulse_s) != (self._to_charge, self._pulse_s(booking_client)):
+            return True
+        if last.shortfall_kwh > SHORT_KWH and not shortfall_kwh:
             return True
         return abs(last.shortfall_kwh - shortfall_kwh) >= _WORTH_TELLING_KWH
 
@@ -52,8 +82,14 @@ class StatusReporter:
             holdings=booking_client.holdings(),
             estimated=reading.estimated if reading else False,
             quirks=self._quirks(view),
+            mounted=self._mounted,
+            to_charge=self._to_charge,
+            pulse_s=self._pulse_s(booking_client),
         )
         return self.last
+
+    def _pulse_s(self, booking_client: BookingClient) -> float:
+        return booking_client.pulse_s if self._to_charge else 0.0
 
     def _quirks(self, view: ChargerView) -> tuple[str, ...]:
         found = {

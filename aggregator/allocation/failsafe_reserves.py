@@ -1,11 +1,15 @@
-"""Shares the cap out as failsafe reserves: room for the power that a charger would go on giving if its agent died.
+"""Shares out failsafe reserves: room for the power that a charger would go on giving if its agent died.
 
-A reserve has no end, so it must fit under the lowest cap of the horizon. Bookings give way to it, since they can move.
+A reserve has no end, so it must fit under the physical limit throughout the horizon. Bookings give way to it, since they
+can move. A dip in the cap holds no reserve back, or it would stop the car for longer than it lasts.
 """
+
+import statistics
 
 from aggregator.allocation.time_slicing import CHANGE_MS, LOOK_MS, Work
 from aggregator.ledger.account import Account
 from aggregator.ledger.ledger import Ledger
+from aggregator.ledger.reserves import stay_in_question
 from valleyfill.model.needs import slack_h
 from valleyfill.model.slots import HOUR_S
 
@@ -19,71 +23,123 @@ def allot(ledger: Ledger) -> Work:
     """
     for account in ledger.with_failsafe.values():
         ledger.count_if_silent(account)
+    ledger.follow_attendance()
     in_reach = [a for a in ledger.with_failsafe.values() if a.vehicle not in ledger.trusted and ledger.is_reachable(a)]
-    left_w, others = _budget_w(ledger, set(in_reach))
-    reserves_w = {}
+    shares = _Shares(ledger, in_reach)
     for account in in_reach:
         ledger.catch_up(account)
         # A current that the charger falls back to, whatever it is told, cannot be taken from a car that is there.
-        there = max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first
-        reserves_w[account] = min(account.failsafe.watts, account.failsafe_draw.fixed_w) if there else 0
-    left_w -= sum(reserves_w.values())
+        if max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first:
+            shares.raise_to(account, min(account.failsafe.watts, account.failsafe_draw.fixed_w))
     in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), slack_h(a.needs, a.limits)))
-    raisable = []
-    for account in in_reach:
-        if (extra_w := account.least_failsafe_w - reserves_w[account]) <= max(0, left_w):
-            reserves_w[account] = account.least_failsafe_w
-            left_w -= extra_w
-            if account.failsafe_draw.left_on_w > reserves_w[account]:
-                raisable.append(account)
-
-    def raise_to(account: Account, watts: float) -> int:
-        most_w = min(watts, account.failsafe_draw.left_on_w, reserves_w[account] + left_w)
-        extra_w = max(0, account.limits.round_down_w(most_w) - reserves_w[account])
-        reserves_w[account] += extra_w
-        return extra_w
-
+    rooms_w = {account: shares.give_least(account) for account in in_reach}
+    served = [account for account in in_reach if rooms_w[account] is None]
+    raisable = [account for account in served if account.failsafe_draw.left_on_w > shares.reserves_w[account]]
     for account in raisable:
-        left_w -= raise_to(account, _steady_w(account))
-    for account in in_reach:
-        extra_w = (
-            account.limits.round_down_w(min(account.fallback_w, reserves_w[account] + left_w)) - reserves_w[account]
-        )
-        if extra_w > 0 and reserves_w[account] >= account.least_failsafe_w:
-            reserves_w[account] += extra_w
-            left_w -= extra_w
-    needed_w = sum(map(_steady_w, others)) if raisable else 0
+        shares.raise_setpoint(account, _steady_w(account, shares.usable_share(account)))
+    fallbacks_w = {account: shares.give_fallback(account) for account in served if account.fallback_w}
+    others = _others(ledger, set(in_reach)) if raisable else []
+    needed_w = sum(map(_steady_w, others))
     for done, account in enumerate(raisable):
         sharing = len(raisable) - done
+        left_w = shares.usually_left_w(account)
         share_w = min(left_w / (sharing + len(others)), (left_w - needed_w) / sharing)
-        left_w -= raise_to(account, reserves_w[account] + share_w)
+        shares.raise_setpoint(account, shares.reserves_w[account] + share_w)
     yield len(ledger.accounts) * LOOK_MS / 10
-    for account, watts in reserves_w.items():
+    for account, watts in shares.reserves_w.items():
         if ledger.is_reachable(account):
-            ledger.aim_failsafe(account, watts)
+            ledger.aim_failsafe(account, watts, fallbacks_w.get(account, 0), rooms_w[account])
         yield CHANGE_MS
 
 
-def _budget_w(ledger: Ledger, in_reach: set[Account]) -> tuple[int, list[Account]]:
-    """What the reserves may take in all, and the vehicles that want power but would take none of that."""
-    headroom = ledger.headroom.copy(empty=True)
-    others = []
-    for account in ledger.accounts.values():
-        if account not in in_reach and not ledger.is_reachable(account):
-            headroom.add_bound(account, ledger.bound(account), 1)
-        elif account in in_reach and account.failsafe_draw.left_on_w:
-            continue
-        elif account.grant.firm or account.key in ledger.waiting:
-            others.append(account)
-    return min(headroom.spare_w(None, slot) for slot in ledger.slots), others
+class _Shares:
+    """The reserves of the vehicles in reach, as they are handed out of what the headroom has beside all others."""
+
+    def __init__(self, ledger: Ledger, in_reach: list[Account]) -> None:
+        self._ledger = ledger
+        self.reserves_w = dict.fromkeys(in_reach, 0)
+        headroom = ledger.headroom.copy(empty=True)
+        for account in ledger.accounts.values():
+            if not ledger.is_reachable(account):
+                power = ledger.power(account)
+                headroom.add_bound(account, power, 1)
+                if account.held_failsafes:
+                    headroom.add_reserves(account, account.reserves, power, 1)
+        self._spares_w = [headroom.spare_w(None, slot) for slot in ledger.slots]
+        self._physical_left_w = min(headroom.physical_spare_w(None, slot) for slot in ledger.slots)
+        self._given_w = 0
+
+    def raise_to(self, account: Account, watts: int) -> None:
+        extra_w = max(0, watts - self.reserves_w[account])
+        self.reserves_w[account] += extra_w
+        self._physical_left_w -= extra_w
+        # What a full battery would not take keeps nobody's setpoint down.
+        is_full = account.held_failsafes and not (account.reserves.exposed or account.failsafe_draw.left_on_w)
+        if account.fallback_w or not is_full:
+            self._given_w += extra_w
+
+    def give_least(self, account: Account) -> int | None:
+        """Give the least reserve with which a car may charge. If that does not fit, returns the largest that would."""
+        own_w = self.reserves_w[account]
+        least_w = account.least_failsafe_w
+        # Holding a car back does not lower a current that its charger gives by itself, so the cap has no say in that.
+        is_fixed = least_w <= account.failsafe_draw.fixed_w
+        if least_w - own_w <= max(0, self._physical_left_w if is_fixed else self._left_w(account)):
+            self.raise_to(account, least_w)
+            return None
+        return max(0, min(own_w + self._physical_left_w, max(self._in_stay_w(account))))
+
+    def raise_setpoint(self, account: Account, watts: float) -> None:
+        most_w = min(watts, account.failsafe_draw.left_on_w, self.reserves_w[account] + self._left_w(account))
+        self.raise_to(account, account.limits.round_down_w(most_w))
+
+    def give_fallback(self, account: Account) -> int:
+        """A live agent may draw its fallback at any time, so that must fit under the lowest cap of the horizon."""
+        left_w = min(self._physical_left_w, min(self._spares_w) - self._given_w)
+        fallback_w = account.limits.round_down_w(min(account.fallback_w, self.reserves_w[account] + left_w))
+        self.raise_to(account, fallback_w)
+        return fallback_w
+
+    def usually_left_w(self, account: Account) -> float:
+        """What is left for most of the time in which a car can charge. More would crowd the others out."""
+        return min(self._physical_left_w, statistics.median_low(self._usable_w(account) or [0]) - self._given_w)
+
+    def usable_share(self, account: Account) -> float:
+        """The share of its stay in which the cap lets a car charge."""
+        return max(1, len(self._usable_w(account))) / len(self._in_stay_w(account))
+
+    def _left_w(self, account: Account) -> int:
+        """Setpoints that are left on share the highest cap of the stay. Under a lower one, their bookings take turns."""
+        return min(self._physical_left_w, max(self._in_stay_w(account)) - self._given_w)
+
+    def _usable_w(self, account: Account) -> list[int]:
+        return [watts for watts in self._in_stay_w(account) if watts >= account.limits.min_w]
+
+    def _in_stay_w(self, account: Account) -> list[int]:
+        """What the vehicles out of reach leave in each slot of a car's stay, or of the horizon if it has none there."""
+        ledger = self._ledger
+        stay = stay_in_question(account.needs)
+        slots = account.needs.slots(stay, ledger.grid.slot_s, ledger.slots.stop) if stay else range(0)
+        return self._spares_w[max(0, slots.start - ledger.first) : max(0, slots.stop - ledger.first)] or self._spares_w
 
 
-def _steady_w(account: Account) -> int:
+def _others(ledger: Ledger, sharing: set[Account]) -> list[Account]:
+    """The vehicles in reach that want power, and whose setpoints need no reserve."""
+    return [
+        account
+        for account in ledger.accounts.values()
+        if (account.grant.firm or account.key in ledger.waiting)
+        and not (account in sharing and account.failsafe_draw.left_on_w)
+        and ledger.is_reachable(account)
+    ]
+
+
+def _steady_w(account: Account, usable_share: float = 1.0) -> int:
     """The constant power that would meet the need of an account's first stay, with a margin."""
     needs = account.needs
     if not needs.stays:
         return 0
     stay = needs.stays[0]
-    hours = max(1.0, stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share
+    hours = max(1.0, stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share * usable_share
     kwh = max(0.0, min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh)
     return account.limits.round_up_w(min(account.limits.max_w, _MARGIN * 1000 * kwh / hours))

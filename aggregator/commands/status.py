@@ -42,7 +42,9 @@ def _print_status(status: Json) -> None:
     table = Table("Vehicle", "State", "Booked kW", "Metered kW", "Leaves", "Trouble", box=None)
     for row in status["vehicles"][:_ROWS_SHOWN]:
         figures = ("-" if row[key] is None else f"{row[key]:.2f}" for key in ("booked_kw", "power_kw"))
-        state = row["state"] if row["online"] or row["state"] == "replaced" else "out of reach"
+        state = row["state"]
+        if not row["online"] and state != "replaced":
+            state = "silent" if row.get("silent") else "out of reach"  # an aggregator of release 0.1 lacks the key
         table.add_row(row["vehicle"], state, *figures, when(row["next_departure"]), row["trouble"])
     if status["vehicles"]:
         out.print("", table)

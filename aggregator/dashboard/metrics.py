@@ -32,6 +32,12 @@ class _Figures(Collector):
             ("booked_watts", "What vehicles may draw now.", status["booked_kw"] * 1000),
             ("metered_watts", "What the chargers last reported.", status["metered_kw"] * 1000),
             ("over_cap_watts", "The most held over the cap, in any slot.", status["over_cap_kw"] * 1000),
+            (
+                "at_risk_watts",
+                "The most by which chargers with no agent could pass a cap.",
+                status["at_risk_kw"] * 1000,
+            ),
+            ("silent_vehicles", "Vehicles whose agents are missed.", sum(row["silent"] for row in rows)),
             ("short_vehicles", "Vehicles that will be short.", sum(row["shortfall_kwh"] > 0 for row in rows)),
             ("shortfall_kwh", "What they will lack.", sum(row["shortfall_kwh"] for row in rows)),
             ("prices_end_timestamp_seconds", "When the prices run out.", tariff.spans[-1].end_s if tariff.spans else 0),

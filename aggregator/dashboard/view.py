@@ -31,7 +31,7 @@ class View:
 
     def page(self, search: str, offset: int) -> Json:
         search = search.strip().lower()
-        found = [(row, car) for row, car in self.vehicles if search in car.vehicle.lower()]
+        found = [(row, car) for row, car in self.vehicles if search in row["vehicle"].lower()]
         offset = max(0, min(offset, (len(found) - 1) // PAGE_ROWS * PAGE_ROWS))
         rows = [row | {"plan": self._plan(car)} for row, car in found[offset : offset + PAGE_ROWS]]
         counts = {"total": len(self.vehicles), "found": len(found), "offset": offset, "page_rows": PAGE_ROWS}
@@ -82,15 +82,17 @@ class View:
         }
 
     def _clusters(self) -> list[Json]:
-        counts = Counter(car.cluster for row, car in self.vehicles if row["online"] or row["next_departure"])
+        counts = Counter(car.cluster for row, car in self.vehicles if car and (row["online"] or row["next_departure"]))
         rows = [
             {"cluster": n, "vehicles": counts[n], "kwh": round(sum(day[:24]), 1), "plugged": day[24:]}
             for n, day in enumerate(self.snapshot.clusters.centroids)
         ]
         return sorted(rows, key=lambda row: -counts[row["cluster"]])
 
-    def _plan(self, car: VehicleSnapshot) -> Json:
+    def _plan(self, car: VehicleSnapshot | None) -> Json:
         """Runs of [start, length, height], as shares of the next day and of the car's most power."""
+        if car is None:
+            return {"runs": [], "start": None}
         snapshot = self.snapshot
         count = DAY_S // self.snapshot.grid.slot_s
         slots = range(self._first, self._first + count)

@@ -7,19 +7,44 @@ An account has up to three power schedules:
 - a *pending grant*, which comes once others have confirmed giving up the power for it.
 
 A charger that would go on without its agent also has a *failsafe reserve*, which is granted, held and pending in the
-same way but has no end. In each slot the account counts for the larger of its reserve and its power.
+same way but has no end. In each slot the account counts for the larger of its reserve and its power. `reserves.py` says
+against which limits.
 """
 
 import operator
 from dataclasses import dataclass, field, fields
 from typing import ClassVar
 
+from aggregator.ledger.reserves import Reserves
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import Booking, PowerSchedule
 from valleyfill.protocol.messages import Stamp
 
 Key = tuple[str, str]
+
+
+@dataclass(frozen=True, slots=True)
+class LastWord:
+    """What an agent's last status said of its situation. It is stored, since the broker may lose that status."""
+
+    mounted: str = ""
+    plugged: bool = False
+    to_charge: bool | None = None
+    in_control: bool = True  # its charger answers, and nothing else controls it
+
+
+@dataclass(frozen=True, slots=True)
+class Silence:
+    """How things stood when an agent fell silent. An account's own needs move on, as if it drew its grant."""
+
+    since_s: float
+    needs: Needs
+    to_charge: bool  # by those needs, if the car was plugged in
+    booked_from_s: float | None = None  # the start of its first booking for a later stay
+
+
+NO_RESERVES = Reserves()
 
 
 @dataclass(eq=False, slots=True)
@@ -42,6 +67,8 @@ class Entry:
     held_failsafes: tuple[FailsafeReserve, ...] = field(default=(), metadata={"key": "held_floors"})
     fallback_w: int = 0  # as the operator wishes it; it is booked as part of the failsafe reserve
     known: Stamp = field(default_factory=Stamp)  # the last grant that the vehicle is known to have had: see `lacks`
+    last_word: LastWord = LastWord()
+    silence: Silence | None = None
 
 
 _stored = operator.attrgetter(*(column.name for column in fields(Entry)))
@@ -57,10 +84,13 @@ class Account(Entry):
     pending_since_s: float = 0.0
     missing_kwh: float = 0.0
     pending_failsafe: FailsafeReserve = NO_RESERVE
+    reserves: Reserves = NO_RESERVES  # the held ones, as the headroom counts them
+    failsafe_room_w: int | None = None  # see `Grant`
     key: Key = field(init=False)
 
     def __post_init__(self) -> None:
         self.key = self.vehicle, self.installation
+        self._name_fallbacks()
 
     @classmethod
     def of(cls, entry: Entry) -> "Account":
@@ -78,7 +108,7 @@ class Account(Entry):
 
     @property
     def booked_fallback_w(self) -> int:
-        return self.limits.round_down_w(min(self.fallback_w, self.failsafe.at(0)))
+        return self.limits.round_down_w(min(self.fallback_w, self.failsafe.fallback_w or 0))
 
     def lacks(self, stamp: Stamp) -> bool:
         """Whether a vehicle holds a grant that this ledger has no record of, because it was lost or restored.
@@ -97,3 +127,9 @@ class Account(Entry):
             setattr(self, column.name, getattr(saved, column.name))
         self.pending_grant = None
         self.pending_failsafe = NO_RESERVE
+        self._name_fallbacks()
+
+    def _name_fallbacks(self) -> None:
+        if self.fallback_w:
+            self.failsafe = self.failsafe.with_fallback(self.fallback_w)
+            self.held_failsafes = tuple(held.with_fallback(self.fallback_w) for held in self.held_failsafes)

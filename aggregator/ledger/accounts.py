@@ -4,11 +4,13 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from aggregator.ledger import account_states
-from aggregator.ledger.account import Account, Entry, Key
+from aggregator.ledger.account import NO_RESERVES, Account, Entry, Key, LastWord, Silence
 from aggregator.ledger.account_states import CONFIRM_WITHIN_S, IN_REACH, TRANSITIONS, AccountEvent, AccountState
 from aggregator.ledger.headroom import Headroom, SingleCap
+from aggregator.ledger.reserves import Reserves, exposed_until_s, slot_after
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, advanced, missing_kwh
+from valleyfill.model.readiness import is_still_to_charge
 from valleyfill.model.slots import Booking, Grid, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Stamp
 
@@ -78,9 +80,10 @@ class Accounts:
             self._count(account, 1)
         return True
 
-    def set_caps(self, caps_w: Sequence[int]) -> None:
-        """One for each slot of the horizon."""
-        if self.headroom.set_caps(dict(zip(self.slots, caps_w, strict=True))):
+    def set_caps(self, caps_w: Sequence[int], physical_w: Sequence[int] | None = None) -> None:
+        """One of each for each slot of the horizon. The physical limit is no lower than the cap, and by default is it."""
+        physical = dict(zip(self.slots, physical_w, strict=True)) if physical_w else None
+        if self.headroom.set_caps(dict(zip(self.slots, caps_w, strict=True)), physical):
             self.caps_version += 1
         self.room_changed = True
         self.failsafes_changed = True
@@ -93,11 +96,15 @@ class Accounts:
         return [account for account in self.installations(vehicle) if self.bound(account)]
 
     def bound(self, account: Account) -> PowerSchedule:
-        """What an account counts for in each slot: the largest of its grant, what it holds and its reserves."""
-        bound = since(upper(account.held, account.grant.total()), self.first)
+        """The most that an account counts for in each slot: the largest of its power and its reserves."""
+        bound = self.power(account)
         for failsafe in account.held_failsafes:
             bound = upper(self.spread(failsafe), bound)
         return bound
+
+    def power(self, account: Account) -> PowerSchedule:
+        """The larger of an account's grant and what it holds."""
+        return since(upper(account.held, account.grant.total()), self.first)
 
     def spread(self, failsafe: FailsafeReserve) -> PowerSchedule:
         """A failsafe reserve as power in each slot, up to the end of the horizon."""
@@ -117,6 +124,10 @@ class Accounts:
 
     def is_reachable(self, account: Account) -> bool:
         return self.state(account) in IN_REACH
+
+    def is_attended(self, account: Account) -> bool:
+        """Whether its charger does as the agent says, and the agent as the ledger says."""
+        return account.silence is None and account.last_word.in_control and self.is_reachable(account)
 
     def books_failsafe(self, account: Account) -> bool:
         return account.key in self.with_failsafe and account.vehicle not in self.trusted
@@ -147,6 +158,48 @@ class Accounts:
         if online != account.online:
             self._move(account, AccountEvent.HEARD if online else AccountEvent.LOST)
             self.room_changed |= online
+
+    def note_status(self, account: Account, last_word: LastWord) -> None:
+        if last_word != account.last_word:
+            account.last_word = last_word
+            self._unsaved[account.key] = account
+
+    def begin_silence(self, account: Account, heard_s: float | None) -> None:
+        """Keep how things stood when the agent was last heard. If that time is unknown, its needs count as they are."""
+        if account.silence is None:
+            account.silence = self.silence(account, heard_s)
+            self._unsaved[account.key] = account
+            self.recount_reserves(account)
+
+    def end_silence(self, account: Account) -> None:
+        if account.silence is not None:
+            account.silence = None
+            self._unsaved[account.key] = account
+            self.recount_reserves(account)
+
+    def silence(self, account: Account, heard_s: float | None) -> Silence:
+        slot_s = self.grid.slot_s
+        firm = account.grant.firm
+        needs = advanced(account.needs, account.limits, firm, slot_s, heard_s or 0.0)
+        left_s = needs.current_stay.end_s if needs.current_stay else needs.at_s
+        return Silence(
+            since_s=heard_s or self.now.utc_s,
+            needs=needs,
+            to_charge=is_still_to_charge(needs, firm, slot_s),
+            booked_from_s=min((slot * slot_s for slot in firm if slot * slot_s >= left_s), default=None),
+        )
+
+    def follow_attendance(self) -> None:
+        """Count anew the reserves of chargers that have lost their agents, or have them back."""
+        for account in self.with_failsafe.values():
+            if account.held_failsafes and account.reserves.attended != self.is_attended(account):
+                self.recount_reserves(account)
+
+    def recount_reserves(self, account: Account) -> None:
+        if account.held_failsafes and account.reserves != self._reserves(account):
+            self._count(account, -1)
+            self._count(account, 1)
+            self.room_changed = True
 
     def catch_up(self, account: Account) -> None:
         """Move an account's needs on to now, as if it had drawn its grant."""
@@ -185,7 +238,9 @@ class Accounts:
         """Go back to what is on disk. No vehicle may have been told of anything newer."""
         for key, account in self.unsaved.items():
             self._count(account, -1)
+            heard = account.last_word, account.silence  # these grant nothing, and would not be heard again
             account.restore(self._saved.get(key) or Entry(*key, Stamp(self.epoch, 0)))
+            account.last_word, account.silence = heard
             self._count(account, 1)
             self._assess(account)
             self._index_failsafe(account)
@@ -265,17 +320,43 @@ class Accounts:
         _file(self._waiting, account, account.missing_kwh > SHORT_KWH)
         self.room_changed |= account.missing_kwh > before_kwh + SHORT_KWH / 2
 
+    def _reserves(self, account: Account) -> Reserves:
+        """How an account's reserves count from now on. While its agent is heard, it could die in any slot."""
+        if not (account.held_failsafes or account.pending_failsafe.watts):
+            return NO_RESERVES
+        slot_s = self.grid.slot_s
+        attended = self.is_attended(account)
+        start = self.first
+        if attended and account.failsafe_draw.left_on_w and not account.failsafe_draw.fixed_w:
+            # A charger that only keeps its setpoint stays off until it has been switched on.
+            start = min(self.power(account), default=self.slots.stop)
+        if account.silence:
+            needs = account.silence.needs
+            from_s = account.silence.since_s
+        else:
+            needs = advanced(account.needs, account.limits, account.grant.firm, slot_s, self.now.utc_s)
+            from_s = (start + 1) * slot_s
+        reserve_w = max(failsafe.watts for failsafe in (*account.held_failsafes, account.pending_failsafe))
+        stop = slot_after(exposed_until_s(needs, account.limits, reserve_w, from_s), slot_s)
+        return Reserves(account.held_failsafes, self.slots, range(start, min(stop, self.slots.stop)), attended)
+
     def _count(self, account: Account, sign: int) -> PowerSchedule:
         """Add an account to the headroom, or with -1 take it out. Returns its bound and pending power together."""
-        bound = self.bound(account)
-        self.headroom.add_bound(account, bound, sign)
-        taken = bound
+        headroom = self.headroom
+        power = self.power(account)
+        headroom.add_bound(account, power, sign)
+        taken = power
         if account.pending_grant:
             taken = upper(taken, since(account.pending_grant.total(), self.first))
-        if account.pending_failsafe.watts:
-            taken = upper(self.spread(account.pending_failsafe), taken)
-        if taken is not bound:
-            self.headroom.add_pending(account, above(taken, bound), sign)
+            headroom.add_pending(account, above(taken, power), sign)
+        if sign > 0:
+            account.reserves = self._reserves(account)
+        if (reserves := account.reserves) is not NO_RESERVES:
+            headroom.add_reserves(account, reserves, power, sign)
+            if taken is not power or account.pending_failsafe.watts:
+                with_pending = reserves._replace(held=(*reserves.held, account.pending_failsafe))
+                headroom.add_reserves(account, reserves, power, -sign, pending=True)
+                headroom.add_reserves(account, with_pending, taken, sign, pending=True)
         return taken
 
 

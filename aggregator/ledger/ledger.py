@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 
-from aggregator.ledger.account import Account
+from aggregator.ledger.account import Account, Silence
 from aggregator.ledger.account_states import AccountEvent
 from aggregator.ledger.accounts import Accounts
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve
@@ -18,8 +18,8 @@ _PENDING_LAPSES_S = 30.0
 class Ledger(Accounts):
     """The record of who may draw what in each slot, with one account for each installation of a vehicle.
 
-    Whatever its callers ask, it never grants past the cap. Power that it takes back stays counted until the vehicle
-    confirms that it has stopped drawing it.
+    Whatever its callers ask, it never grants power past the cap, nor a failsafe reserve past the physical limit. Power
+    that it takes back stays counted until the vehicle confirms that it has stopped drawing it.
     """
 
     def trust(self, vehicles: Collection[str]) -> None:
@@ -42,8 +42,7 @@ class Ledger(Accounts):
         failsafe_w = account.failsafe.at(slot)
         if failsafe_w < account.least_failsafe_w:
             return 0
-        if self.headroom.spare_w(account, slot) >= 0:
-            own_w = max(own_w, failsafe_w) + self.headroom.free_w(account, slot)
+        own_w = max(own_w, self._most_w(account, slot, own_w, with_pending=True))
         return min(own_w, failsafe_w) if account.failsafe_draw.left_on_w else own_w
 
     def follow_step(self, by_s: float | None, now: Now) -> None:
@@ -61,7 +60,8 @@ class Ledger(Accounts):
             self._set(account, Booking(), Booking(wanted) if wanted else None, held)
             account.pending_since_s = now.mono_s
             if most_w := max((failsafe.watts for failsafe in account.held_failsafes), default=0):
-                self._set_failsafes(account, account.failsafe, (FailsafeReserve(most_w),))
+                fallback_w = max(failsafe.fallback_w or 0 for failsafe in account.held_failsafes)
+                self._set_failsafes(account, account.failsafe, (FailsafeReserve(most_w, 0, fallback_w or None),))
             self._tell(account, asked=False)
 
     def ping(self, account: Account) -> None:
@@ -86,6 +86,7 @@ class Ledger(Accounts):
         power = {slot: watts for slot, watts in power.items() if slot in self.slots}
         self._set(account, Booking(power), None, upper(account.held, power))
         if failsafe.watts:
+            failsafe = failsafe.with_fallback(account.fallback_w)
             account.failsafe_draw = FailsafeDraw(failsafe.watts, 0, failsafe.from_slot)
             self.failsafes_changed = True
             self._set_failsafes(account, failsafe, _with(account.held_failsafes, failsafe))
@@ -109,10 +110,20 @@ class Ledger(Accounts):
             held = () if self.is_reachable(account) else _with((), account.failsafe)
             self._set_failsafes(account, account.failsafe, held)
 
-    def aim_failsafe(self, account: Account, watts: int) -> None:
-        """A lower reserve is granted at once, with the old held until confirmed. A higher one waits until it fits."""
-        from_slot = 0 if account.fallback_w else account.failsafe_draw.from_slot
-        failsafe = FailsafeReserve(watts, from_slot) if watts else NO_RESERVE
+    def aim_failsafe(self, account: Account, watts: int, fallback_w: int = 0, room_w: int | None = None) -> None:
+        """A lower reserve is granted at once, with the old held until confirmed. A higher one waits until it fits.
+
+        `fallback_w` of it is the standing fallback. If the reserve that the charger needs does not fit, `room_w` would.
+        """
+        account.failsafe_room_w = room_w
+        if not watts:
+            failsafe = NO_RESERVE
+        elif account.fallback_w:
+            failsafe = FailsafeReserve(watts, 0, fallback_w)
+        else:
+            failsafe = FailsafeReserve(watts, account.failsafe_draw.from_slot)
+        if watts > account.failsafe.watts and fallback_w < (account.failsafe.fallback_w or 0):
+            self._grant_failsafe(account, replace(account.failsafe, fallback_w=fallback_w))
         pending = NO_RESERVE if failsafe == account.failsafe else failsafe
         self._set_failsafes(account, account.failsafe, account.held_failsafes, pending)
         if failsafe != account.failsafe:
@@ -129,6 +140,7 @@ class Ledger(Accounts):
         account.limits = request.limits
         account.needs = request.needs
         account.known = account.stamp
+        self.recount_reserves(account)
 
     def book(self, account: Account, wanted: Booking) -> None:
         """Grant as much of a vehicle's own plan as fits in what it has and what is free.
@@ -200,6 +212,7 @@ class Ledger(Accounts):
         """Free all of an account's power unconfirmed. Only the operator can know that this is safe."""
         account.needs = Needs(self.now.utc_s, 0.0, 0.0)
         account.failsafe_draw = NO_DRAW
+        account.silence = account.silence and Silence(account.silence.since_s, account.needs, to_charge=False)
         self.failsafes_changed = True
         self._set(account, Booking(), None, {})
         self._set_failsafes(account, NO_RESERVE, ())
@@ -235,11 +248,31 @@ class Ledger(Accounts):
         late = math.ceil(by_s / self.grid.slot_s)
         return upper(*({slot + by: watts for slot, watts in account.held.items()} for by in (early, late)))
 
-    def _grant_failsafe(self, account: Account, failsafe: FailsafeReserve) -> None:
+    def _most_w(self, account: Account, slot: int, own_w: int, with_pending: bool = False) -> int:
+        """The most power that fits for an account that counts with `own_w`. Under an overload it is less than that."""
+        if not account.held_failsafes:
+            spare_w = self.headroom.free_w if with_pending else self.headroom.spare_w
+            return own_w + spare_w(account, slot)
+        return min(
+            self.headroom.beside_reserves_w(account, slot, own_w, account.reserves, with_pending),
+            self.headroom.beside_power_w(account, slot, own_w, account.reserves, with_pending),
+        )
+
+    def _failsafe_fits(self, account: Account, failsafe: FailsafeReserve) -> bool:
+        """A reserve must fit under the physical limit. A live agent draws its fallback, so that must fit the cap."""
         own_w = self.bound(account)
         for slot, watts in self.spread(failsafe).items():
-            if watts - own_w.get(slot, 0) > max(0, self.headroom.spare_w(account, slot)):
-                return
+            if watts - own_w.get(slot, 0) > max(0, self.headroom.physical_spare_w(account, slot)):
+                return False
+        fallback_w = failsafe.fallback_w or 0
+        if fallback_w <= max((held.fallback_w or 0 for held in account.held_failsafes), default=0):
+            return True
+        power = self.power(account)
+        return all(fallback_w <= self._most_w(account, slot, power.get(slot, 0)) for slot in self.slots)
+
+    def _grant_failsafe(self, account: Account, failsafe: FailsafeReserve) -> None:
+        if not self._failsafe_fits(account, failsafe):
+            return
         self._set_failsafes(account, failsafe, _with(account.held_failsafes, failsafe))
         booking = self._within_failsafe(account, account.grant)
         if booking != account.grant or account.pending_grant:
@@ -264,10 +297,10 @@ class Ledger(Accounts):
     def _grant_what_fits(self, account: Account) -> None:
         pending_grant = account.plan.since(self.first)
         grant = account.grant
-        own_w = self.bound(account)
+        own_w = self.power(account)
         most_w = {}
         for slot, watts in pending_grant.total().items():
-            fits_w = min(watts, self.headroom.spare_w(account, slot) + own_w.get(slot, 0))
+            fits_w = min(watts, self._most_w(account, slot, own_w.get(slot, 0)))
             most_w[slot] = watts if fits_w == watts else max(grant.total_w(slot), account.limits.round_down_w(fits_w))
         if all(most_w[slot] >= watts for slot, watts in pending_grant.total().items()):
             self._grant(account, pending_grant, None, asked=False)

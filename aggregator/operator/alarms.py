@@ -23,7 +23,7 @@ def alarms(ledger: Ledger, handler: RequestHandler) -> list[str]:
     live = {
         vehicle: status
         for vehicle, status in handler.statuses.items()
-        if (account := ledger.accounts.get((vehicle, status.installation))) and account.online
+        if (account := ledger.accounts.get((vehicle, status.installation))) and account.online and not account.silence
     }
     metered_w = sum(status.power_w for status in live.values())
     cap_w = ledger.headroom.cap_w(ledger.first)

@@ -3,7 +3,7 @@
 import hashlib
 import math
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.slots import DAY_S
@@ -25,6 +25,17 @@ def digest(payload: bytes) -> str:
     return hashlib.sha256(payload).hexdigest()[:16]
 
 
+def _whole_w(kw: float) -> int:
+    return math.floor(kw * 1000 + 1e-6)
+
+
+class SlotLimits(NamedTuple):
+    """The two kinds of limit, in each slot of the horizon."""
+
+    caps_w: list[int]
+    physical_w: list[int]
+
+
 @dataclass(frozen=True, slots=True)
 class Configured:
     """What fleet.toml says."""
@@ -35,6 +46,7 @@ class Configured:
     weekly_prices: Weekly | None = None
     weekly_cap: Weekly | None = None
     hard_limit_kw: float = math.inf
+    cap_is_share: bool = False  # `cap` is the room that another load leaves
     fee_per_kwh: float = 0.0
     tax_share: float = 0.0
     trusted: frozenset[str] = frozenset()  # vehicles that book no failsafe reserve in advance
@@ -48,6 +60,12 @@ class Configured:
             return self.cap_kw or 0.0
         end_s = self.cap.spans[-1].end_s
         return min(span.value for span in self.cap.within(end_s - DAY_S, end_s))
+
+    def highest_kw(self) -> float:
+        """The highest value of the cap's table or weekly pattern."""
+        weekly = self.weekly_cap
+        values = [weekly.usual, *(band.value for band in weekly.bands)] if weekly else []
+        return max([0.0, *values, *(span.value for span in self.cap.spans)])
 
     def gross(self, price: float) -> float:
         return (price + self.fee_per_kwh) * (1 + self.tax_share)
@@ -234,7 +252,23 @@ class Inputs:
         """The lowest cap in what is left of each slot."""
         cap = self._cap(min(utc_s, slots.start * slot_s), slots.stop * slot_s)
         caps_kw = (cap.lowest(max(utc_s, slot * slot_s), (slot + 1) * slot_s, fallback_kw) for slot in slots)
-        return [math.floor(min(kw, most_kw) * 1000 + 1e-6) for kw in caps_kw]
+        return [_whole_w(min(kw, most_kw)) for kw in caps_kw]
+
+    def limits(self, config: Configured, slots: range, slot_s: int, utc_s: float) -> SlotLimits:
+        """A cap above what the config gives as physical is the operator's word that the supply carries that too."""
+        caps_w = self.caps_w(config.fallback_kw(), slots, slot_s, utc_s, config.hard_limit_kw)
+        if config.hard_limit_kw < math.inf:
+            return SlotLimits(caps_w, [_whole_w(config.hard_limit_kw)] * len(slots))
+        if config.cap_is_share:
+            configured_w = Inputs(cap=config.cap).caps_w(config.fallback_kw(), slots, slot_s, utc_s)
+        else:
+            configured_w = [_whole_w(config.highest_kw() if config.cap_kw is None else config.cap_kw)] * len(slots)
+        # A dip uncovers no lower limit than the push with no end that it interrupts.
+        spans = (layer.table.spans for layer in reversed(self.pushed_caps))
+        lasting = next((each for each in spans if each and each[-1].end_s >= OPEN_END_S), None)
+        pushed = Table((Span(lasting[0].start_s, OPEN_END_S, min(span.value for span in lasting)),) if lasting else ())
+        pushed_w = Inputs(cap=pushed).caps_w(0.0, slots, slot_s, utc_s) if lasting else caps_w
+        return SlotLimits(caps_w, list(map(max, caps_w, configured_w, pushed_w)))
 
     def next_cap_change_s(self, utc_s: float) -> float:
         span = next(iter(self._cap(utc_s, utc_s + DAY_S).spans), None)

@@ -1,11 +1,14 @@
 """What a cap would do to the fleet, tried out on a copy of the ledger."""
 
 from dataclasses import dataclass
+from datetime import tzinfo
 
 from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.account import Entry, Key
 from aggregator.ledger.headroom import Headroom, worst_overload_w
 from aggregator.ledger.ledger import Ledger
+from aggregator.operator.at_risk import AtRisk
+from aggregator.operator.caps_and_prices import SlotLimits
 from aggregator.operator.push_results import MOST_LISTED, Result
 from aggregator.wording import named
 from valleyfill.model.needs import SHORT_KWH
@@ -28,10 +31,11 @@ class DryRun:
     trusted: frozenset[str]
     headroom: Headroom  # with no power counted in it
     outlook: Outlook
-    caps_w: list[int]
+    limits: SlotLimits
+    zone: tzinfo
 
     @classmethod
-    def of(cls, result: Result, ledger: Ledger, outlook: Outlook, caps_w: list[int]) -> "DryRun":
+    def of(cls, result: Result, ledger: Ledger, outlook: Outlook, limits: SlotLimits, zone: tzinfo) -> "DryRun":
         return cls(
             result=result,
             grid=ledger.grid,
@@ -42,7 +46,8 @@ class DryRun:
             trusted=ledger.trusted,
             headroom=ledger.headroom.copy(empty=True),
             outlook=outlook,
-            caps_w=caps_w,
+            limits=limits,
+            zone=zone,
         )
 
     def run(self) -> Result:
@@ -53,7 +58,8 @@ class DryRun:
         ledger.trust(self.trusted)
         allocator = Allocator(ledger)
         allocator.set_outlook(self.outlook)
-        ledger.set_caps(self.caps_w)
+        ledger.follow_attendance()
+        ledger.set_caps(*self.limits)
         shed_w = worst_overload_w(ledger.headroom)
         allocator.settle_with_confirmations(_ROUNDS)
         short = sorted(ledger.waiting.values(), key=lambda account: -account.missing_kwh)
@@ -67,4 +73,5 @@ class DryRun:
         if left_w := worst_overload_w(ledger.headroom):
             message += f" Vehicles out of reach and failsafe reserves would keep {left_w / 1000:g} kW over the cap."
         rows = [{"vehicle": a.vehicle, "shortfall_kwh": round(a.missing_kwh, 2)} for a in short[:MOST_LISTED]]
-        return self.result | {"message": message, "shed_kw": shed_w / 1000, "short": rows}
+        result = self.result | {"message": message, "shed_kw": shed_w / 1000, "short": rows}
+        return AtRisk.of(ledger).added_to(result, self.zone)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from aggregator.ledger.ledger import Ledger
-from aggregator.operator.caps_and_prices import Configured, Inputs
+from aggregator.operator.caps_and_prices import Configured, Inputs, SlotLimits
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
 
@@ -40,7 +40,7 @@ class InForce:
     def apply(self, inputs: Inputs, repriced_since_s: float = math.inf) -> None:
         utc_s = self._ledger.now.utc_s
         self.inputs = inputs
-        self._ledger.set_caps(self.caps_w(inputs))
+        self._ledger.set_caps(*self.limits(inputs))
         self.next_cap_change_s = inputs.next_cap_change_s(utc_s)
         self._repriced_since_s = min(self._repriced_since_s, repriced_since_s)
         # A year of prices takes long to add fees to, so that is done only when something has changed.
@@ -55,13 +55,10 @@ class InForce:
         utc_s = self._ledger.now.utc_s
         self.inputs = self.inputs.after_step_back(utc_s - by_s, utc_s)
 
-    def caps_w(self, inputs: Inputs) -> list[int]:
-        """What some inputs would make the cap, in each slot of the horizon."""
+    def limits(self, inputs: Inputs) -> SlotLimits:
+        """What some inputs would make the cap and the physical limit."""
         ledger = self._ledger
-        config = self.config
-        return inputs.caps_w(
-            config.fallback_kw(), ledger.slots, ledger.grid.slot_s, ledger.now.utc_s, config.hard_limit_kw
-        )
+        return inputs.limits(self.config, ledger.slots, ledger.grid.slot_s, ledger.now.utc_s)
 
     def take_tariff_change(self) -> TariffChanged | None:
         """None if the tariff is the same as when this was last asked."""

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.headroom import worst_overload_w
 from aggregator.ledger.ledger import Ledger
-from aggregator.operator.caps_and_prices import digest
+from aggregator.operator.at_risk import AtRisk
+from aggregator.operator.caps_and_prices import SlotLimits, digest
 from aggregator.operator.dry_run import DryRun
 from aggregator.operator.envelope import Envelope, change_cap, change_prices, open_envelope
 from aggregator.operator.in_force import InForce
@@ -64,7 +65,7 @@ class Pushes:
             self._answer(event, envelope, result | {"ok": False, "message": message, "questions": change.questions})
             return False
         if envelope.dry_run:
-            self._try(event, result, self._in_force.caps_w(change.inputs))
+            self._try(event, result, self._in_force.limits(change.inputs))
             return False
         self._in_force.apply(change.inputs.with_push(push), change.since_s)
         if event.topic == topics.OPERATOR_CAP:
@@ -89,6 +90,7 @@ class Pushes:
         """Call it once the allocator has settled, since it also looks whether lowered caps have been obeyed."""
         for followed in list(self._followed):
             if result := followed.report.report(self._allocator.shedding):
+                result = AtRisk.of(self._ledger).added_to(result, self._zone)
                 self._followed.remove(followed)
                 self._log.append(replace(followed.logged, message=result["message"]))
                 if followed.operator_waits:
@@ -107,7 +109,8 @@ class Pushes:
         if not (excess_kw := worst_overload_w(self._ledger.headroom) / 1000):
             nothing = {"shed_kw": 0.0, "seconds": 0.0, "unconfirmed": [], "over_cap_kw": 0.0}
             message = f"{result['message']} Nothing had to be shed."
-            self._answer(event, envelope, result | nothing | {"message": message})
+            result |= nothing | {"message": message}
+            self._answer(event, envelope, AtRisk.of(self._ledger).added_to(result, self._zone))
             return
         followed = len(self._followed) < _MAX_FOLLOWED
         message = f"{result['message']} Up to {excess_kw:g} kW is being recalled."
@@ -115,11 +118,11 @@ class Pushes:
         if followed:
             self._followed.append(_Followed(ShedReport(self._ledger, result), self._log[-1], envelope.report))
 
-    def _try(self, event: Received, result: Result, caps_w: list[int]) -> None:
+    def _try(self, event: Received, result: Result, limits: SlotLimits) -> None:
         if event.topic == topics.OPERATOR_PRICES:
             self._results.append(result | {"message": f"Dry run, so nothing is changed. {result['message']}"})
         else:
-            self._dry_runs.append(DryRun.of(result, self._ledger, self._allocator.outlook, caps_w))
+            self._dry_runs.append(DryRun.of(result, self._ledger, self._allocator.outlook, limits, self._zone))
 
     def _answer(self, event: Received, envelope: Envelope, result: Result) -> None:
         self._results.append(result)

@@ -58,6 +58,7 @@ class ShedReport:
     def _owes(self, account: Account) -> bool:
         """Whether it may still be drawing power that it has been, or would be, asked to give back."""
         if not self._ledger.is_reachable(account):
-            return not self._ledger.bound(account).keys().isdisjoint(self._over)
+            power = self._ledger.power(account)
+            return any(slot in power or account.reserves.at(slot).scheduled_w for slot in self._over)
         lower = any(account.held.get(slot, 0) > account.grant.total_w(slot) for slot in self._over)
         return account.confirm_owed and (lower or not all(map(account.failsafe.covers, account.held_failsafes)))

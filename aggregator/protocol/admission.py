@@ -95,6 +95,11 @@ class Admission:
         """The retired vehicles that hold no power any more."""
         return {vehicle for vehicle in self._retired if not self._ledger.holders(vehicle)}
 
+    def never_heard(self) -> list[str]:
+        """The enrolled vehicles of which the ledger knows nothing."""
+        known = self._ledger.by_vehicle
+        return [name for name, enrolled in self._roster.items() if name not in known and not enrolled.retired]
+
     def warning(self) -> str:
         since_s = self._ledger.now.mono_s - _WARN_S
         self._faults = {name: fault for name, fault in self._faults.items() if fault[0] > since_s}

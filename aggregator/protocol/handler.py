@@ -6,16 +6,16 @@ from dataclasses import replace
 
 from aggregator.allocation import time_slicing
 from aggregator.allocation.allocator import Allocator
-from aggregator.ledger.account import Account
+from aggregator.ledger.account import Account, LastWord
 from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.ledger.ledger import Ledger
 from aggregator.pricing.early_departures import EarlyDepartures
 from aggregator.protocol.cloned_cards import CloneWatch
 from aggregator.protocol.outbox import Outbox
+from aggregator.protocol.silence import SilenceWatch
 from valleyfill.model.errors import FormatError
-from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.slots import DAY_S, Booking
-from valleyfill.protocol.messages import Confirm, Grant, Hello, Holdings, Presence, Request, Status
+from valleyfill.protocol.messages import Confirm, Grant, Hello, Holdings, Mounted, Presence, Quirk, Request, Status
 from valleyfill.protocol.topics import is_name
 
 _NOTHING = Holdings()
@@ -36,6 +36,7 @@ class RequestHandler:
         self._allocator = allocator
         self._outbox = Outbox(ledger)
         self.clones = CloneWatch()
+        self.silences = SilenceWatch(ledger)
         self.early_departures = EarlyDepartures()
         self._statuses: dict[str, Status] = {}
         self.statuses: Mapping[str, Status] = self._statuses
@@ -60,6 +61,7 @@ class RequestHandler:
         presence = self._presences.get(vehicle)
         replaced = presence is not None and presence.online and presence.installation != account.installation
         self._ledger.set_online(account, not replaced)
+        self.silences.on_heard(account)
         if isinstance(message, Confirm):
             self._ledger.confirm(account, message.stamp)
             return
@@ -70,13 +72,16 @@ class RequestHandler:
         elif not self._allocator.recalls_only:  # or else it gets no answer, and asks again
             self._outbox.answer(account, message.nonce, taken=self._take(account, message))
 
-    def on_status(self, vehicle: str, status: Status) -> None:
+    def on_status(self, vehicle: str, status: Status, retained: bool = False) -> None:
         account = self._account(vehicle, status.installation)
         self._adopt(account, status.holdings)
         # Holdings are large, and needed again only if they were adopted and saving that should fail.
         self._statuses[vehicle] = status if account.key in self._ledger.unsaved else replace(status, holdings=_NOTHING)
+        self._ledger.note_status(account, _last_word(status))
+        self.silences.on_promise(account, status.pulse_s)
+        self._on_sign_of_life(account, retained or not account.online)
 
-    def on_presence(self, vehicle: str, presence: Presence) -> None:
+    def on_presence(self, vehicle: str, presence: Presence, retained: bool = False) -> None:
         # A last will may come long after a successor has logged in, so it counts only for its own installation.
         known = self._presences.get(vehicle)
         if presence.online:
@@ -86,6 +91,10 @@ class RequestHandler:
         for account in self._ledger.installations(vehicle):
             if presence.online or presence.installation == account.installation:
                 self._ledger.set_online(account, presence == Presence(account.installation, True))
+                if account.online:
+                    self._on_sign_of_life(account, retained)
+                else:
+                    self.silences.on_lost(account, retained or presence.online)
             if account.online and account.confirm_owed:
                 # A vehicle behind an MQTT bridge never noticed the break, so it will not ask for its grant.
                 self._ledger.tell_again(account)
@@ -95,6 +104,7 @@ class RequestHandler:
         self._presences = {}
         for account in self._ledger.accounts.values():
             self._ledger.set_online(account, False)
+        self.silences.on_new_connection()
 
     def after_undo(self) -> None:
         """The accounts have gone back to what is on disk. Fallbacks and what the vehicles hold still count."""
@@ -130,6 +140,7 @@ class RequestHandler:
             if self._ledger.close(account):
                 self._outbox.forget(account)
                 self.clones.forget(account)
+                self.silences.forget(account)
 
     def grants(self) -> Iterator[tuple[str, Grant]]:
         """What to send to which vehicle, once the ledger's changes are on disk."""
@@ -137,6 +148,7 @@ class RequestHandler:
         told = self._outbox.take()
         free_w = [ledger.headroom.free_w(None, slot) for slot in ledger.slots] if told else []
         rooms_w: dict[int, tuple[int, ...]] = {}  # by most power: equal chargers are shown the same room
+        pulse_s = self.silences.pulse_s
         for account, answer in told:
             most_w = account.limits.max_w
             if account.key in ledger.with_failsafe:
@@ -161,12 +173,20 @@ class RequestHandler:
                 clock=self._clock_epoch.number,
                 synchronised=self._clock_epoch.synchronised,
                 run=self.clones.latest_run(account),
+                failsafe_room_w=account.failsafe_room_w,
+                pulse_s=pulse_s,
             )
             yield account.vehicle, grant
 
     def due_s(self) -> float:
         """When `grants` next has something to send."""
         return self._outbox.due_s()
+
+    def _on_sign_of_life(self, account: Account, may_be_old: bool) -> None:
+        if may_be_old:
+            self.silences.on_replayed(account)
+        else:
+            self.silences.on_heard(account)
 
     def _account(self, vehicle: str, installation: str) -> Account:
         ledger = self._ledger
@@ -188,7 +208,7 @@ class RequestHandler:
         if account.lacks(holdings.stamp) and holdings.stamp.epoch < _MAX_EPOCH:
             self._adopted += 1
             slot_s = self._ledger.grid.slot_s
-            failsafe = FailsafeReserve(holdings.failsafe.watts, holdings.failsafe.from_slot * holdings.slot_s // slot_s)
+            failsafe = replace(holdings.failsafe, from_slot=holdings.failsafe.from_slot * holdings.slot_s // slot_s)
             self._ledger.adopt(account, holdings.stamp, _in_slots_of(holdings, slot_s), failsafe)
 
     def _take(self, account: Account, request: Request) -> bool:
@@ -212,6 +232,15 @@ class RequestHandler:
         stay_end = math.ceil(stay.end_s / ledger.grid.slot_s) if stay and request.plugged else 0
         ledger.book(account, Booking(request.firm, request.optional, stay_end if request.optional else 0))
         return True
+
+
+def _last_word(status: Status) -> LastWord:
+    return LastWord(
+        mounted=status.mounted if status.mounted in (Mounted.AT_CHARGER, Mounted.ON_VEHICLE) else "",
+        plugged=status.state not in ("unplugged", "no-charger"),
+        to_charge=status.to_charge,
+        in_control=status.state != "no-charger" and Quirk.CONTESTED not in status.quirks,
+    )
 
 
 def _in_slots_of(holdings: Holdings, slot_s: int) -> dict[int, int]:

@@ -1,7 +1,7 @@
 """The power that a charger can give, what it would give without its agent, and the seconds lost at slot edges."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from valleyfill.model.slots import MAX_POWER_W, PowerSchedule
 
@@ -68,6 +68,7 @@ class FailsafeReserve:
 
     watts: int = 0
     from_slot: int = 0
+    fallback_w: int | None = None  # the part that a live agent may draw as its standing fallback, if it has one
 
     def __post_init__(self) -> None:
         if self.watts > MAX_POWER_W:
@@ -77,7 +78,15 @@ class FailsafeReserve:
         return self.watts if slot >= self.from_slot else 0
 
     def covers(self, other: "FailsafeReserve") -> bool:
+        if (other.fallback_w or 0) > (self.fallback_w or 0):
+            return False
         return not other.watts or self.at(other.from_slot) >= other.watts
+
+    def with_fallback(self, wished_w: int) -> "FailsafeReserve":
+        """With its fallback named, and within its watts. Release 0.1 named none, and granted all that those held."""
+        if not self.watts or (self.fallback_w is None and not wished_w):
+            return self
+        return replace(self, fallback_w=min(wished_w if self.fallback_w is None else self.fallback_w, self.at(0)))
 
 
 NO_RESERVE = FailsafeReserve()

@@ -108,6 +108,8 @@ class Grant:
     synchronised: bool = True  # the aggregator's kernel says that this clock is synchronised
     run: Run = Run()  # the agent's latest process that has spoken under this installation
     cut_down: str = ""  # why the last request was cut down, for the driver
+    failsafe_room_w: int | None = None  # if its failsafe reserve does not fit: the largest that would
+    pulse_s: float = 0.0  # how often to repeat its `Presence` while its car is still to charge; 0 for never
 
 
 @dataclass(frozen=True, slots=True)
@@ -169,6 +171,13 @@ class Quirk:
     CONTESTED = "contested"
 
 
+class Mounted:
+    """The words of `Status.mounted`."""
+
+    AT_CHARGER = "charger"
+    ON_VEHICLE = "vehicle"
+
+
 @dataclass(frozen=True, slots=True)
 class Status:
     """An agent's report of what its charger and car are doing, and of what it holds."""
@@ -182,6 +191,9 @@ class Status:
     holdings: Holdings
     estimated: bool = False  # the charger has no meter
     quirks: tuple[str, ...] = ()
+    mounted: str = ""  # where the agent is; empty if it does not say
+    to_charge: bool | None = None  # a car is plugged in and has charging left to do; None if it does not say
+    pulse_s: float = 0.0  # until its next status, the agent speaks at least this often; 0 promises nothing
 
     def __post_init__(self) -> None:
         if not is_name(self.state):

@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 from paho.mqtt import client as mqtt
@@ -50,6 +50,8 @@ class Link(Protocol):
 
     def unsubscribe(self, topic: str) -> None: ...
 
+    def set_will(self, will: Publish) -> None: ...
+
     def close(self) -> None: ...
 
 
@@ -85,6 +87,7 @@ class MqttLink:
         self._stuck = False
         self._flushing = False
         self._closed = False
+        self._will_is_old = False
         self._client = self._new_client()
         self._thread = threading.Thread(target=self._stay_connected, daemon=True)
         self._thread.start()
@@ -124,6 +127,14 @@ class MqttLink:
                 self._client.unsubscribe(self._root + topic)
             self._follow_subscriptions()
 
+    def set_will(self, will: Publish) -> None:
+        """A broker takes a will only with a login, so the link logs out, which discards the old one, and in again."""
+        self.flush(_PATIENCE_S)
+        with self._lock:
+            self._login = replace(self._login, will=will)
+            self._will_is_old = True
+            self._changed.notify_all()
+
     def flush(self, timeout_s: float, but: int = 0) -> bool:
         """Wait until the broker has answered every subscription, and at most `but` messages are unacknowledged."""
 
@@ -145,6 +156,7 @@ class MqttLink:
 
     def _new_client(self) -> Connection:
         login = self._login
+        self._will_is_old = False
         client = Connection(f"valleyfill:{login.fleet}:{login.client}", self._tls, self._on_end)
         if login.broker.username:
             client.username_pw_set(login.broker.username, self._password)
@@ -181,7 +193,7 @@ class MqttLink:
             return explain(error), False
         started_s = time.monotonic()
         with self._lock:
-            while not (client.ended or self._closed):
+            while not (client.ended or self._closed or self._will_is_old):
                 wait_s = self._subscriptions.due_s() - time.monotonic()
                 if wait_s <= 0 or not self._changed.wait(min(wait_s, threading.TIMEOUT_MAX)):
                     self._follow_subscriptions()
@@ -191,6 +203,8 @@ class MqttLink:
             if not client.ended:
                 client.disconnect()
                 self._changed.wait_for(lambda: client.ended, _PATIENCE_S)
+        if self._will_is_old:
+            return "logging in again, with a new last will", True
         if not was_logged_in:
             return client.fault or explain_close(broker.tls, bool(broker.certificate)), False
         return client.fault or explain_hang_up(unanswered), not unanswered

@@ -148,3 +148,16 @@ def test_old_connections_leave_no_socket_open(proxy):
     while proxy.connections < 12:
         time.sleep(0.05)
     assert len(list(Path("/proc/self/fd").iterdir())) - before < 12
+
+
+def test_a_new_will_takes_the_place_of_the_old_one_which_is_never_sent(proxy, processes):
+    heard = []
+    direct = mqtt_link.Login(Broker("127.0.0.1", processes.port), "depot", "listener", ["will"])
+    proxy.callback(mqtt_link.MqttLink(direct, heard.append).close)
+    link, events = connect(proxy, will=Publish("will", b"old"))
+    wait_for(lambda: Connected() in events and Connected() in heard, 20, "both connect")
+    link.set_will(Publish("will", b"new"))
+    wait_for(lambda: events.count(Connected()) == 2, 20, "it logs in again")
+    proxy.hang_up()
+    wills = wait_for(lambda: [event for event in heard if isinstance(event, Received)], 20, "a will comes")
+    assert wills == [Received("will", b"new")]
