@@ -111,6 +111,7 @@ class Agent:
             outgoing.send(parts, "request", confirm)
         if question := client.question(now.mono_s):
             outgoing.send(parts, "request", question)
+        outgoing.pulse_if_due(parts, now.mono_s)
         parts.fallback.observe(client.out_of_reach, now.mono_s)
         effects = [*parts.effects, *outgoing.due_records(parts, now.mono_s)]
         parts.effects = []
@@ -131,7 +132,8 @@ class Agent:
         parts = self._parts
         edge_s = now.mono_s + parts.setpoint(parts.clock.corrected(now).utc_s).lasts_s() + PAST_S
         records_s = parts.meter_log.due_s() if parts.booking_client.connected else math.inf
-        return min(edge_s, parts.timers.review_s, parts.timers.save_s, parts.booking_client.due_s, records_s)
+        send_s = min(parts.booking_client.due_s, records_s, parts.status_reporter.pulse_due_s())
+        return min(edge_s, parts.timers.review_s, parts.timers.save_s, send_s)
 
     def snapshot(self, now: Now) -> AgentSnapshot:
         parts = self._parts

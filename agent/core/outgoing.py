@@ -20,6 +20,11 @@ def publish_status(parts: AgentParts) -> None:
         send(parts, "status", status, retain=True)
 
 
+def pulse_if_due(parts: AgentParts, mono_s: float) -> None:
+    if parts.status_reporter.take_pulse(mono_s):
+        parts.effects.append(presence(parts.settings.vehicle, parts.booking_client.installation, online=True))
+
+
 def due_records(parts: AgentParts, mono_s: float) -> list[Publish]:
     records = parts.meter_log.to_send(mono_s) if parts.booking_client.connected else None
     return [Publish(topics.vehicle(parts.settings.vehicle, "meter"), codec.pack(records))] if records else []

@@ -39,7 +39,7 @@ class AgentParts:
         self.fleet_prices = FleetPrices(settings.jitter, settings.zone)
         self.cluster = ClusterChoice(settings.zone, cluster)
         self.request_policy = RequestPolicy(self.fleet_prices)
-        self.status_reporter = StatusReporter()
+        self.status_reporter = StatusReporter(settings.on_vehicle)
         self.fallback = OutageFallback()
         self.timers = AgentTimers()
         self.shortfall_kwh = 0.0

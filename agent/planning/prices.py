@@ -91,7 +91,7 @@ class FleetPrices:
         first = prices.grid.slot_at(prices.time_s)
         room_w = []
         for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
-            own_w = max(0, failsafe.at(slot) - booking.total_w(slot))
+            own_w = max(0, min(failsafe.at(slot), cap_w) - booking.total_w(slot))
             room_w.append(0.0 if booked_w > cap_w else own_w if left_on else own_w + cap_w - booked_w)
         self.hear_room(prices.time_s, prices.grid, tuple(room_w))
 

@@ -72,9 +72,8 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     offers = plan.offers(0, plan.tariff) if plan.tariff else []
     if needs.fuel_price is not None and not car.charge_now and all(p >= needs.fuel_price for p, _ in offers):
         return "Fuel is cheaper than electricity until the next departure."
-    if snapshot.charger and snapshot.charger.info and not snapshot.ceiling_w():
-        info = snapshot.charger.info
-        return f"{failsafe_text(info)} The cap has no such room, so the car waits. {info.advice}".strip()
+    if no_reserve := _no_reserve(snapshot):
+        return no_reserve
     if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
     waiting = " The car is on the waiting list." if any(plan.shortfalls()) else ""
@@ -105,6 +104,23 @@ def _of_guest(snapshot: AgentSnapshot, guest: Guest) -> str:
     so_far = f"{taken_kwh:.1f} kWh" + (f" of {guest.kwh:g}" if guest.kwh else "")
     doing = "charging" if snapshot.activity is ChargerActivity.CHARGING else "plugged in"
     return f"A guest's car is {doing}, and has had {so_far}."
+
+
+def _no_reserve(snapshot: AgentSnapshot) -> str:
+    """Why the car waits, if that is for lack of a failsafe reserve and not because the cap is too low for any car."""
+    info = snapshot.charger.info if snapshot.charger else None
+    if info is None or snapshot.ceiling_w():
+        return ""
+    least_w = snapshot.limits.min_w
+    caps_w = snapshot.prices.cap_w if snapshot.prices else (least_w,)
+    room_w = snapshot.protocol.failsafe_room_w
+    # An aggregator of release 0.1 names no room. It holds a reserve to the lowest cap of its horizon.
+    could_fit = (min(caps_w) if room_w is None else room_w) >= least_w
+    if not could_fit and caps_w[0] < least_w:
+        return ""
+    return (
+        f"{failsafe_text(info)} The cap has no such room, so the car waits. {info.advice if could_fit else ''}".strip()
+    )
 
 
 def _waiting(snapshot: AgentSnapshot, plan: Plan, coming: list[Charge]) -> str:
