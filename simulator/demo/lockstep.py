@@ -9,6 +9,7 @@ import itertools
 import queue
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
 
 from paho.mqtt.client import topic_matches_sub
 
@@ -109,6 +110,7 @@ class LockstepHost:
         self._early: list[LinkEvent] = []
 
     def connect(self, login: Login) -> "LockstepHost":
+        self._login = login
         self._link = MqttLink(login, self._arrived.put)
         self._expect(lambda event: isinstance(event, Subscribing))
         self._expect(lambda event: isinstance(event, Connected))
@@ -138,6 +140,13 @@ class LockstepHost:
         self._link.unsubscribe(topic)
         self._topics.remove(topic)
         self._wanted.clear()
+
+    def set_will(self, will: Publish) -> None:
+        required = self._login.topics
+        optional = [topic for topic in dict.fromkeys(self._topics) if topic not in required]
+        self._link.close()
+        self._topics = []
+        self.connect(replace(self._login, will=will, optional=optional))
 
     def close(self) -> None:
         self._link.close()
