@@ -88,7 +88,7 @@ class VehicleRows:
 
     def _other_trouble(self, car: VehicleSnapshot, live: Status | None, booked_w: int, replaced: bool) -> str:
         mounted = car.last_word.mounted
-        # On the road, a vehicle reaches neither its charger nor the broker, and may have left a failsafe reserve behind.
+        # On the road, a vehicle reaches neither its charger nor the broker, and may leave a failsafe reserve behind.
         matters = booked_w > 0 and (replaced or mounted != Mounted.ON_VEHICLE or car.silence is None)
         if live is None:
             return "out of reach" if matters and (car.silence or not car.reachable) else ""

@@ -1,7 +1,7 @@
 """Shares out failsafe reserves: room for the power that a charger would go on giving if its agent died.
 
-A reserve has no end, so it must fit under the physical limit throughout the horizon. Bookings give way to it, since they
-can move. A dip in the cap holds no reserve back, or it would stop the car for longer than it lasts.
+A reserve has no end, so it must fit under the physical limit throughout the horizon. Bookings give way to it, since
+they can move. A dip in the cap holds no reserve back, or it would stop the car for longer than it lasts.
 """
 
 import statistics
@@ -109,7 +109,7 @@ class _Shares:
         return max(1, len(self._usable_w(account))) / len(self._in_stay_w(account))
 
     def _left_w(self, account: Account) -> int:
-        """Setpoints that are left on share the highest cap of the stay. Under a lower one, their bookings take turns."""
+        """Setpoints that are left on share the highest cap of the stay. Under a lower one, bookings take turns."""
         return min(self._physical_left_w, max(self._in_stay_w(account)) - self._given_w)
 
     def _usable_w(self, account: Account) -> list[int]:

@@ -34,7 +34,7 @@ class _Figures(Collector):
             ("over_cap_watts", "The most held over the cap, in any slot.", status["over_cap_kw"] * 1000),
             (
                 "at_risk_watts",
-                "The most by which chargers with no agent could pass a cap.",
+                "What chargers with no agent could draw over a cap.",
                 status["at_risk_kw"] * 1000,
             ),
             ("silent_vehicles", "Vehicles whose agents are missed.", sum(row["silent"] for row in rows)),

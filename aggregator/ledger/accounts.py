@@ -81,7 +81,7 @@ class Accounts:
         return True
 
     def set_caps(self, caps_w: Sequence[int], physical_w: Sequence[int] | None = None) -> None:
-        """One of each for each slot of the horizon. The physical limit is no lower than the cap, and by default is it."""
+        """For each slot of the horizon. The physical limit is no lower than the cap, and by default equals it."""
         physical = dict(zip(self.slots, physical_w, strict=True)) if physical_w else None
         if self.headroom.set_caps(dict(zip(self.slots, caps_w, strict=True)), physical):
             self.caps_version += 1
