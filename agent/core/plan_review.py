@@ -40,7 +40,7 @@ def review(parts: AgentParts, now: Now) -> None:
         # So that the failsafe reserve is handed back as soon as the last booked slot has ended.
         parts.timers.review_at_next_slot(now, client.grid.slot_s)
     _classify(parts, needs)
-    parts.status_reporter.on_review(needs, car.plugged, client)
+    parts.status_reporter.on_review(needs, car.plugged, car.resting_until_s, client)
     if parts.status_reporter.lags_plan(parts.charger, client, parts.shortfall_kwh):
         outgoing.publish_status(parts)
     if parts.fleet_prices.prices is None and now.mono_s < parts.prices_awaited_s:
