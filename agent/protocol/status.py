@@ -33,9 +33,9 @@ class StatusReporter:
         self.more_phases = False
         self.disk_fails = False
 
-    def on_review(self, needs: Needs, plugged: bool, booking_client: BookingClient) -> None:
+    def on_review(self, needs: Needs, plugged: bool, resting_until_s: float, booking_client: BookingClient) -> None:
         firm = booking_client.booking.firm
-        self._to_charge = plugged and is_still_to_charge(needs, firm, booking_client.grid.slot_s)
+        self._to_charge = plugged and is_still_to_charge(needs, firm, booking_client.grid.slot_s, resting_until_s)
 
     def pulse_due_s(self) -> float:
         """The monotonic time of the next pulse that the last status has promised."""

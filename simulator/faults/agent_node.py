@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 from agent.core import Agent
 from agent.protocol import identity
 from agent.runner import AgentRunner
-from agent.settings import Settings
+from agent.settings import CLOCK_SKEW_S, Settings
 from agent.snapshot import AgentSnapshot
 from agent.state import AgentState, StateOrigin
 from agent.vehicle.driver_commands import SetSoc
@@ -60,6 +60,7 @@ class AgentNode:
         self.agent: Agent | None = None
         self.basis = ("", Stamp())  # the grant that the charger was last driven by
         self.basis_failsafe = NO_RESERVE
+        self.followed_s = 0.0  # the true time in UTC when a poll last showed that, if the agent's clock was right
         self.disturbed_s = 0.0
         self.scrapped = False
         self._inbox: list[LinkEvent] = []
@@ -156,6 +157,7 @@ class AgentNode:
         """The node hears no clusters, so it keeps to the prices of the first."""
 
     def on_poll(self, seen: Observation) -> None:
+        self.followed_s = 0.0
         self.machine.may_die()
         if seen.reading and seen.reading.amps <= seen.offered_amps and (snapshot := self.snapshot()):
             held = snapshot.protocol
@@ -163,6 +165,9 @@ class AgentNode:
                 self.disturbed_s = self._world.time_s
             self.basis = (held.installation, held.stamp)
             self.basis_failsafe = held.failsafe
+            utc_s = START_S + self._world.time_s
+            if abs(snapshot.utc_s - utc_s) < CLOCK_SKEW_S and not (snapshot.on_fallback and held.fallback_w):
+                self.followed_s = utc_s
 
     def _handle(self, event: LinkEvent) -> None:
         self._inbox.append(event)

@@ -1,7 +1,7 @@
 """A shell around the aggregator's core, whose disk is in memory and whose process can die at any step."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import UTC
 
@@ -19,6 +19,7 @@ from aggregator.stored import Changes, Stored
 from simulator.faults.network import Client, Network
 from simulator.faults.world import BreachError, CrashError, Machine, World
 from valleyfill.model.slots import Grid, above
+from valleyfill.model.tables import Span, Table
 from valleyfill.model.tariff import Tariff
 from valleyfill.protocol import codec
 from valleyfill.protocol.link_events import Publish
@@ -81,8 +82,11 @@ class AggregatorNode:
         self.client.hang_up()
 
     def set_cap(self, cap_kw: float) -> None:
-        self.config = replace(self.config, cap_kw=cap_kw)
-        self.step()
+        self._configure(cap_kw, self.config.cap.spans)
+
+    def add_dip(self, dip: Span) -> None:
+        """Put a row in the cap table. It may overlap no other."""
+        self._configure(self.config.cap_kw or 0.0, sorted([*self.config.cap.spans, dip], key=lambda s: s.start_s))
 
     def release(self, vehicle: str) -> None:
         self._on_event(events.Release(vehicle))
@@ -126,6 +130,11 @@ class AggregatorNode:
             self._world.after(self._world.dice.expovariate(1 / 10), self.start)
             return
         machine.wake_at(fleet.due_s(machine.now()))
+
+    def _configure(self, cap_kw: float, dips: Sequence[Span]) -> None:
+        """No row of the table is above `cap_kw`, which is the physical limit."""
+        self.config = replace(self.config, cap_kw=cap_kw, cap=Table(tuple(dips)).mapped(lambda kw: min(kw, cap_kw)))
+        self.step()
 
     def _on_event(self, event: FleetEvent) -> None:
         if not self._inbox:

@@ -6,11 +6,12 @@ from functools import partial
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.stored import Stored
 from simulator.faults.agent_node import CAPACITY_KWH, MAX_W, AgentNode
-from simulator.faults.aggregator_node import AggregatorNode, Disk
+from simulator.faults.aggregator_node import GRID, AggregatorNode, Disk
 from simulator.faults.memory_charger import FAILSAFE, MAX_AMPS, NO_WATCHDOG, STOPS
 from simulator.faults.network import Network
 from simulator.faults.promise_checks import PromiseChecker
-from simulator.faults.world import World
+from simulator.faults.world import START_S, World
+from valleyfill.model.tables import Span
 
 _STORM_S = 1800.0
 _LEAVE_S = 4200.0
@@ -43,6 +44,8 @@ class FaultRun:
             world, self._network, Configured(cap_kw=self._cap_kw, trusted=trusted), self._fallbacks_w
         )
         self._checker = PromiseChecker(world, self.aggregator, self.vehicles)
+        if dice.random() < 0.5:  # after every car has left, so it must stop none of them
+            self.aggregator.add_dip(Span(START_S + _LEAVE_S + 300, START_S + _LEAVE_S + 600, 0.0))
         self._backup: Disk = Stored(), {}
         self._most_vehicles = min(count + 2, max(count, 50))
         # Each run leaves some kinds out, so that the others go deep and no exception hides a breach.
@@ -108,6 +111,7 @@ class FaultRun:
             ("ledger lost", 0.1, partial(self._lose_ledger, False)),
             ("old backup restored", 0.1, partial(self._lose_ledger, True)),
             ("cap lowered", 2, self._lower_cap),
+            ("dip scheduled", 2, self._schedule_dip),
         ]
 
     def _strike(self) -> None:
@@ -119,6 +123,7 @@ class FaultRun:
     def _audit(self) -> None:
         self._checker.check_cars(_LEAVE_S)
         self._checker.check_presences(self._network)
+        self._checker.check_risk_shown()
         if self.world.stormy and self._dice.random() < 0.2:
             self.aggregator.reprice()
         if self._dice.random() < 0.1:
@@ -248,6 +253,16 @@ class FaultRun:
             return False
         self.aggregator.set_cap(cap_kw)
         return self._later(partial(self.aggregator.set_cap, self._cap_kw))
+
+    def _schedule_dip(self) -> bool:
+        """For one slot, which is one of the next two. At least one slot lies between two dips."""
+        slot_s = GRID.slot_s
+        start_s = (GRID.slot_at(START_S + self.world.time_s) + self._dice.choice((1, 2))) * slot_s
+        near = self.aggregator.config.cap.clipped(start_s - slot_s, start_s + 2 * slot_s)
+        if near or start_s + slot_s > START_S + _STORM_S:
+            return False
+        self.aggregator.add_dip(Span(start_s, start_s + slot_s, round(self._cap_kw * self._dice.choice((0, 0.3)), 1)))
+        return True
 
     def _calm(self) -> None:
         self.world.stormy = False

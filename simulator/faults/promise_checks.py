@@ -2,6 +2,7 @@
 
 import math
 
+from agent.settings import CLOCK_SKEW_S
 from aggregator.ledger.account_states import ONLINE
 from aggregator.snapshot import FleetSnapshot
 from simulator.faults.agent_node import MAX_W, NEED_KWH, AgentNode
@@ -9,6 +10,7 @@ from simulator.faults.aggregator_node import GRID, AggregatorNode
 from simulator.faults.memory_charger import WATCHDOG_S
 from simulator.faults.network import Network
 from simulator.faults.world import START_S, BreachError, World
+from valleyfill.model.tables import Span
 from valleyfill.protocol import topics
 from valleyfill.protocol.messages import Stamp
 
@@ -31,6 +33,7 @@ class PromiseChecker:
         self._unheard_until_s: dict[AgentNode, float] = {}
         self._lost = False
         self._epoch = 0
+        self._dips_s: dict[Span, float] = {}  # when the ledger had made its recalls for each
         aggregator.on_decided = self._on_decided
 
     def on_ledger_lost(self) -> None:
@@ -44,6 +47,7 @@ class PromiseChecker:
         A vehicle that has yet to follow a recall goes by an earlier cap. So for each time, those whose grant was still
         the ledger's latest then must together fit under the highest cap since.
         """
+        self._check_dips()
         if self._world.draw_w <= self._cap_w + _NOISE_W:
             return
         drawing = [(self._basis_s(v), v.draw_w) for v in self._vehicles if v.draw_w and not self._is_excused(v)]
@@ -62,6 +66,22 @@ class PromiseChecker:
             up_to_date = fleet.now == aggregator.machine.now() and not fleet.awaits_clock
             if total_w > max(shown_w, self._cap_w) + _NOISE_W and up_to_date:
                 raise BreachError(f"promise 1: {total_w:.0f} W is over the cap, and the operator sees {shown_w} W")
+
+    def check_risk_shown(self) -> None:
+        """A charger that passes a dip by itself, on the reserve that it has booked, is named to the operator."""
+        aggregator = self._aggregator
+        if not aggregator.fleet or aggregator.has_lost_track or not (dips := self._dips_under_way()):
+            return
+        fleet = aggregator.fleet.snapshot()
+        if not any(dip.start_s <= fleet.utc_s < dip.end_s for dip in dips):
+            return
+        held = {car.installation for car in fleet.cars if any(not each.from_slot for each in car.held_failsafes)}
+        named = dict(fleet.at_risk.vehicles)
+        for vehicle in self._vehicles:
+            over = vehicle.wallbox.on_its_own and vehicle.draw_w > fleet.caps_w[0] + _NOISE_W
+            booked = vehicle.basis[0] in held and not self._is_excused(vehicle)
+            if over and booked and vehicle.name not in named:
+                raise BreachError(f"promise 1: {vehicle.name} passes a dip, and the operator was not shown the risk")
 
     def check_cars(self, leave_s: float) -> None:
         """Promises 2 and 4, for each agent that runs, knows the time and reaches its charger."""
@@ -117,6 +137,27 @@ class PromiseChecker:
         if (most_w := max(self._aggregator.fleet.snapshot().taken_w)) > standing_w:
             raise BreachError(f"{most_w - standing_w} W stays booked for nobody")
 
+    def _check_dips(self) -> None:
+        """Live agents obey a dip, whatever their reserves, once they follow a grant that the ledger has kept for it."""
+        if self._aggregator.has_lost_track:
+            return
+        for dip in self._dips_under_way():
+            if self._world.draw_w <= 1000 * dip.value + _NOISE_W:
+                continue
+            total_w = sum(
+                vehicle.draw_w
+                for vehicle in self._vehicles
+                if vehicle.followed_s >= dip.start_s
+                and not (vehicle.wallbox.on_its_own or vehicle.wallbox.turned_up)
+                and self._replaced_s.get(vehicle.basis, math.inf) > self._dips_s[dip]
+            )
+            if total_w > 1000 * dip.value + _NOISE_W:
+                raise BreachError(f"promise 1: live agents draw {total_w:.0f} W in a dip to {1000 * dip.value:.0f} W")
+
+    def _dips_under_way(self) -> list[Span]:
+        utc_s = START_S + self._world.time_s
+        return [dip for dip in self._dips_s if dip.start_s <= utc_s < dip.end_s - CLOCK_SKEW_S]
+
     def _basis_s(self, vehicle: AgentNode) -> float:
         """Until when the ledger stood by what this charger gives. A failsafe reserve is not recalled with the grant."""
         if vehicle.basis_failsafe.watts:
@@ -145,6 +186,9 @@ class PromiseChecker:
         if cap_w > self._cap_w or (cap_w < self._cap_w and not mute):
             self._past_caps.append((time_s, self._cap_w))
             self._cap_w = cap_w
+        if not mute:
+            for dip in fleet.config.cap.within(fleet.utc_s, GRID.end_s(fleet.utc_s)):
+                self._dips_s.setdefault(dip, time_s)
         if self._lost and not fleet.listening:
             self._lost = self._aggregator.machine.disk_full
             self._epoch = fleet.epoch

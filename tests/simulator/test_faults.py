@@ -11,6 +11,8 @@ from agent.protocol import identity
 from agent.protocol.client import BookingClient
 from aggregator.allocation import shedding
 from aggregator.core import Fleet
+from aggregator.ledger import accounts
+from aggregator.ledger.headroom import SingleCap
 from aggregator.ledger.ledger import Ledger
 from simulator.cli import cli
 from simulator.faults.fault_run import FaultRun
@@ -58,6 +60,9 @@ BUGS = {
     "take a clone for the original": (identity, "is_copy", lambda *_: False, "promise 1", 15),
     "take a refusal for a grant": (Subscriptions, "on_answer", take_a_refusal_for_a_grant, "promise", 1),
     "forget what came before the SUBACK": (Fleet, "_on_connection", forget_what_came_early, "out of reach", 29),
+    "take a dip for a physical limit": (SingleCap, "set_caps", lambda real, h, caps, _: real(h, caps), "promise 2", 1),
+    "draw a reserve in a dip": (SingleCap, "beside_power_w", lambda *_: 10**6, "in a dip", 1),
+    "count no reserve in a dip": (accounts, "exposed_until_s", lambda *_: 0.0, "shown the risk", 1),
     "hide a shortfall": (
         plan_review,
         "_classify",

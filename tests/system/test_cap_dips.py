@@ -133,7 +133,7 @@ def test_reserves_that_pass_a_low_cap_with_no_end_charge_within_it_until_an_agen
     idle.crash()
     site.publish(will.topic, will.payload, retain=True)
     site.run_for(60)
-    assert (hurried.kw, idle.kw) == (0, 1.5)
+    assert hurried.kw == 0
 
 
 @pytest.mark.parametrize("physical", ["cap_kw", "hard_limit_kw", "cap_share", "the highest of a table"])

@@ -131,7 +131,7 @@ def test_an_idle_agent_sends_no_pulse_and_is_missed_when_it_does_not_check_in(si
     for _ in range(12):
         site.run_for(600)
         assert site.fleet_status()["ok"]
-    assert sent == ["vehicle/car/request"] * 2
+    assert sent == ["vehicle/car/request"] * 4, "a hello and a request in each hour"
     car.crash()
     site.run_for(4500)
     assert row(site)["silent"]

@@ -4,9 +4,12 @@ from valleyfill.model.needs import SHORT_KWH, Needs
 from valleyfill.model.slots import PowerSchedule
 
 
-def is_still_to_charge(needs: Needs, firm: PowerSchedule, slot_s: int) -> bool:
-    """Whether it lacks energy for its next departure, or has firm power booked for a later slot before then."""
-    if not needs.stays:
+def is_still_to_charge(needs: Needs, firm: PowerSchedule, slot_s: int, resting_until_s: float = 0.0) -> bool:
+    """Whether it lacks energy for its next departure, or has firm power booked for a later slot before then.
+
+    A stay that starts later, other than after a rest, follows a trip that is due. The car may be gone at any moment.
+    """
+    if not needs.stays or needs.stays[0].start_s > max(needs.at_s, resting_until_s):
         return False
     stay = needs.stays[0]
     if needs.soc_kwh < min(max(stay.need_kwh, stay.at_once_kwh), needs.capacity_kwh) - SHORT_KWH:
