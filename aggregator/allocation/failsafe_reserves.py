@@ -83,11 +83,11 @@ class _Shares:
         own_w = self.reserves_w[account]
         least_w = account.least_failsafe_w
         # Holding a car back does not lower a current that its charger gives by itself, so the cap has no say in that.
-        is_fixed = least_w <= account.failsafe_draw.fixed_w
-        if least_w - own_w <= max(0, self._physical_left_w if is_fixed else self._left_w(account)):
+        left_w = self._physical_left_w if least_w <= account.failsafe_draw.fixed_w else self._left_w(account)
+        if least_w - own_w <= max(0, left_w):
             self.raise_to(account, least_w)
             return None
-        return max(0, min(own_w + self._physical_left_w, max(self._in_stay_w(account))))
+        return max(0, min(own_w + left_w, max(self._in_stay_w(account))))
 
     def raise_setpoint(self, account: Account, watts: float) -> None:
         most_w = min(watts, account.failsafe_draw.left_on_w, self.reserves_w[account] + self._left_w(account))
