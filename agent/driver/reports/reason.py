@@ -1,5 +1,7 @@
 """Why the car is charging or not, in a sentence."""
 
+from collections.abc import Sequence
+
 from agent.charger.activity import ChargerActivity
 from agent.driver.reports.charger import failsafe_text
 from agent.driver.reports.plan import Charge, Plan
@@ -112,7 +114,10 @@ def _no_reserve(snapshot: AgentSnapshot) -> str:
     if info is None or snapshot.ceiling_w():
         return ""
     least_w = snapshot.limits.min_w
-    caps_w = snapshot.prices.cap_w if snapshot.prices else (least_w,)
+    caps_w: Sequence[float] = (least_w,)
+    if prices := snapshot.prices:
+        passed = prices.grid.slot_at(snapshot.utc_s) - prices.grid.slot_at(prices.time_s)
+        caps_w = prices.cap_w[max(0, passed) :] or caps_w
     room_w = snapshot.protocol.failsafe_room_w
     # An aggregator of release 0.1 names no room. It holds a reserve to the lowest cap of its horizon.
     could_fit = (min(caps_w) if room_w is None else room_w) >= least_w
