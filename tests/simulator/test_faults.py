@@ -75,7 +75,7 @@ BUGS = {
         "granted_amps",
         lambda real, a, now: real(a, now) * a._parts.booking_client.connected,
         "promise 4",
-        1,
+        88,
     ),
 }
 
