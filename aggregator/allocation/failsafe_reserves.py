@@ -102,18 +102,18 @@ class _Shares:
 
     def usually_left_w(self, account: Account) -> float:
         """What is left for most of the time in which a car can charge. More would crowd the others out."""
-        return min(self._physical_left_w, statistics.median_low(self._usable_w(account) or [0]) - self._given_w)
+        usable_w = [watts for watts in self._in_stay_w(account) if watts >= account.limits.min_w]
+        return min(self._physical_left_w, statistics.median_low(usable_w or [0]) - self._given_w)
 
     def usable_share(self, account: Account) -> float:
-        """The share of its stay in which the cap lets a car charge."""
-        return max(1, len(self._usable_w(account))) / len(self._in_stay_w(account))
+        """The share of its stay in which the cap lets a car charge, beside the others' reserves."""
+        needed_w = account.limits.min_w + self._given_w - self.reserves_w[account]
+        in_stay_w = self._in_stay_w(account)
+        return max(1, sum(watts >= needed_w for watts in in_stay_w)) / len(in_stay_w)
 
     def _left_w(self, account: Account) -> int:
         """Setpoints that are left on share the highest cap of the stay. Under a lower one, bookings take turns."""
         return min(self._physical_left_w, max(self._in_stay_w(account)) - self._given_w)
-
-    def _usable_w(self, account: Account) -> list[int]:
-        return [watts for watts in self._in_stay_w(account) if watts >= account.limits.min_w]
 
     def _in_stay_w(self, account: Account) -> list[int]:
         """What the vehicles out of reach leave in each slot of a car's stay, or of the horizon if it has none there."""

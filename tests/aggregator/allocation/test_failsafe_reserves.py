@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import pytest
 
+from aggregator.ledger.account import Entry
 from aggregator.ledger.ledger import Ledger
 from tests.aggregator.allocation.test_booking import HOURS, Book
 from valleyfill.model.limits import FailsafeDraw, FailsafeReserve
-from valleyfill.model.slots import Now
+from valleyfill.model.slots import Grid, Now
 from valleyfill.protocol import codec
 from valleyfill.protocol.messages import Hello, Holdings, Stamp
 
@@ -120,3 +121,36 @@ def test_a_failsafe_reserve_beyond_its_cars_need_leaves_the_others_theirs():
     book.confirm("other", "a")
     assert sum(book.power("other").values()) == 24_000
     assert 1500 < book.told["a"].failsafe.watts <= 4000
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_under_changing_dips_grants_keep_the_cap_and_reserves_the_physical_limit(seed):
+    dice = random.Random(seed)
+    book = Book()
+    ledger = book.ledger
+    kinds = {"a": FailsafeDraw(2000), "b": FailsafeDraw(0, 10_000), "c": FailsafeDraw(3000), "d": FailsafeDraw()}
+    for _ in range(40):
+        name = dice.choice("abcd")
+        if dice.random() < 0.3:
+            ledger.set_caps([dice.choice((0, 3500, 6000, 10_000)) for _ in range(HOURS)], [10_000] * HOURS)
+            book.settle()
+        elif name in book.told and dice.random() < 0.2:
+            book.lose(name)
+        else:
+            ask(book, name, kinds[name], {dice.randrange(4): dice.randrange(1500, 10_000)}, dice.randrange(30))
+        for _ in range(4):
+            book.confirm(*(each.vehicle for each in ledger.accounts.values() if each.online and each.confirm_owed))
+        recounted = Ledger(ledger.grid, 1, [account.entry() for account in ledger.accounts.values()], ledger.now)
+        recounted.set_caps([0] * HOURS, [10_000] * HOURS)
+        for slot in range(HOURS):
+            grants = book.told.values()
+            assert sum(grant.booking.total_w(slot) for grant in grants) <= ledger.headroom.cap_w(slot)
+            assert sum(max(grant.booking.total_w(slot), grant.failsafe.at(slot)) for grant in grants) <= 10_000
+            assert ledger.headroom.physical_spare_w(None, slot) == recounted.headroom.physical_spare_w(None, slot)
+
+
+def test_a_fallback_that_release_0_1_stored_counts_against_a_dip():
+    entry = Entry("a", "a", failsafe=FailsafeReserve(3000), held_failsafes=(FailsafeReserve(3000),), fallback_w=2000)
+    ledger = Ledger(Grid(3600, HOURS), 1, [entry], Now(0, 0))
+    ledger.set_caps([0] + [10_000] * (HOURS - 1), [10_000] * HOURS)
+    assert (ledger.accounts["a", "a"].booked_fallback_w, ledger.headroom.overloads_w()) == (2000, {0: 2000})
