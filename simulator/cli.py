@@ -5,6 +5,7 @@ import click
 from simulator.demo.command import demo
 from simulator.devices.command import charger
 from simulator.faults.command import faults
+from simulator.life.command import life
 from simulator.load.command import load
 from simulator.study.command import study
 
@@ -18,5 +19,6 @@ def cli() -> None:
 cli.add_command(charger)
 cli.add_command(demo)
 cli.add_command(faults)
+cli.add_command(life)
 cli.add_command(load)
 cli.add_command(study)
