@@ -154,10 +154,13 @@ class DepartureJudge:
         tally.counts["ready_unaided"] += 1
         bedtime = self._bedtime
         if bedtime and abs(bedtime.for_s - due.leave_s) < 1:
-            tally.counts["ready_unaided_seen_at_bedtime"] += 1
             tally.counts["doubted_at_bedtime"] += not bedtime.ready
         tally.counts["doubted_on_leaving"] += bool(self._last_look and not self._left_called_ready)
-        keys = [s.key for s in self._diary.warnings() if s.from_s > self.judged_s and s.key != OPERATOR]
+        raised = [spell.key for spell in self._diary.warnings() if spell.from_s > self.judged_s]
+        keys = [key for key in raised if key != OPERATOR]
+        tally.counts["falsely_named"] += (
+            OPERATOR in raised and self._vehicle.agent.started_s < self.judged_s and bool(self._last_look)
+        )
         tally.counts["falsely_notified"] += bool(keys)
         tally.false_notices.update(key.split()[0] for key in keys)
 

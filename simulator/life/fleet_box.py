@@ -19,6 +19,9 @@ from valleyfill.protocol.metering import Receipt
 from valleyfill.runtime.command_socket import Json
 
 _TICK_S = 1e-3
+_BUSY_S = 2.5
+_BUSY_TICKS = 30
+_RESTED_S = 30.0
 
 
 class FleetBox:
@@ -37,6 +40,7 @@ class FleetBox:
             now=self._now(),
         )
         self._alarm = Alarm(calendar, self._tick)
+        self._busy_ticks = 0
         for topic in (*SUBSCRIPTIONS, topics.OPERATOR_PRICES, topics.vehicle("+", "meter")):
             broker.subscribe(topic, self._on_message)
         for event in (events.RosterChanged(roster, config.fallbacks_w), Subscribing(), Connected()):
@@ -58,8 +62,11 @@ class FleetBox:
 
     def _tick(self) -> None:
         self._tell(events.Tick())
-        due_s = self._fleet.due_s(self._now()) + self._calendar.start_s
-        self._alarm.set(max(due_s, self._calendar.now_s) + _TICK_S)
+        now = self._now()
+        wait_s = max(0.0, self._fleet.due_s(now) - now.mono_s)
+        # While the cap is overbooked the core looks again every two seconds, which can go on for days.
+        self._busy_ticks = self._busy_ticks + 1 if wait_s < _BUSY_S else 0
+        self._alarm.set(now.utc_s + (_RESTED_S if self._busy_ticks > _BUSY_TICKS else wait_s) + _TICK_S)
 
     def _tell(self, event: events.FleetEvent) -> None:
         for effect in self._fleet.handle(event, self._now()):

@@ -30,6 +30,13 @@ _PLACES = (
     ("America/New_York", date(2027, 1, 17), date(2027, 3, 14), date(2027, 11, 7)),
     ("Australia/Adelaide", date(2027, 7, 11), date(2027, 10, 3), date(2027, 4, 4)),
 )
+_GRIDS = (
+    (60, 24),
+    (60, 24),
+    (30, 24),
+    (60, 24),
+    (60, 60),
+)  # the slot's minutes and the horizon's hours, by seed in turn
 _UNMETERED = ("evse-din", "phoenix-ev-cc", "relay")
 _KITS = (*map(Kit, MODELS), *(Kit(model, added_meter=True) for model in _UNMETERED))
 
@@ -52,7 +59,7 @@ class LifeRun:
         cap_kw = round(dice.choice((17, 23, 34)) + sum(map(_failsafe_kw, homes)), 1)
         broker = MemoryBroker(calendar)
         roster = {home.name: Enrolled(max(_full_kw(home), _failsafe_kw(home)), home.capacity_kwh) for home in homes}
-        fleet = FleetBox(calendar, broker, _fleet_toml(dice, zone, cap_kw), roster)
+        fleet = FleetBox(calendar, broker, _fleet_toml(dice, zone, cap_kw, *_GRIDS[seed % len(_GRIDS)]), roster)
         self.vehicles = [LivedVehicle(calendar, broker, home, self._tally, every_poll) for home in homes]
         market = Market(calendar, broker, self._on_dip_pushed)
         CapJudge(calendar, self.vehicles, cap_kw * 1000, market.dips, fleet.status, self._tally)
@@ -95,13 +102,13 @@ def _failsafe_kw(home: Household) -> float:
     return survey(home.kit).info.failsafe_draw_amps * RATED_VOLTS * home.wired_phases / 1000
 
 
-def _fleet_toml(dice: random.Random, zone: str, cap_kw: float) -> str:
+def _fleet_toml(dice: random.Random, zone: str, cap_kw: float, slot_minutes: int, horizon_hours: int) -> str:
     return f"""
 fleet = "life"
 timezone = "{zone}"
 cap_kw = {cap_kw}
 {dice.choice(("", f"hard_limit_kw = {cap_kw}"))}
-slot_minutes = 30
-horizon_hours = 48
+slot_minutes = {slot_minutes}
+horizon_hours = {horizon_hours}
 broker.url = "mqtt://127.0.0.1"
 """

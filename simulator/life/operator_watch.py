@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from simulator.life.calendar import Calendar, Script
 from simulator.life.departure_judge import OPERATOR, DepartureJudge
@@ -14,6 +15,13 @@ _FIRST_S = 420.0  # away from the edges of the slots
 _PARTICULARS = re.compile(r"car-\d+|\b(Mon|Tue|Wed|Thu|Fri|Sat|Sun) \d+ \w+ [\d:]+|\d[\d.]*")
 
 
+class _Look(NamedTuple):
+    at_s: float
+    warning: str  # the first
+    named: list[str]
+    names_the_dead: bool
+
+
 class OperatorWatch:
     """Notes in each car's diary when the status names it, and counts the time for which it was not ok in vain."""
 
@@ -21,18 +29,20 @@ class OperatorWatch:
         self._calendar = calendar
         self._vehicles = vehicles
         self._status = status
-        self._looks: list[tuple[float, str]] = []  # with the first warning; only while every agent ran
+        self._looks: list[_Look] = []
         calendar.play(self._watch())
 
     def count_false_alarms(self, judges: Sequence[DepartureJudge], tally: LifeTally) -> None:
-        """All was well if every agent ran, and every car went on to leave ready with nothing done about it."""
+        """A warning is in vain unless it names a car whose agent is dead, or that goes on to be short or helped."""
         judged_s = min(judge.judged_s for judge in judges)
-        troubled = [period for judge in judges for period in judge.troubled]
-        for at_s, warning in self._looks:
-            if at_s < judged_s and not any(from_s <= at_s <= until_s for from_s, until_s in troubled):
-                tally.counts["well_minutes"] += _EVERY_MINUTES
-                if warning:
-                    tally.false_alarm_minutes[_PARTICULARS.sub("_", warning)[:70]] += _EVERY_MINUTES
+        troubled = {vehicle.home.name: judge.troubled for vehicle, judge in zip(self._vehicles, judges, strict=True)}
+        for look in self._looks:
+            if look.at_s > judged_s:
+                break
+            tally.counts["watched_minutes"] += _EVERY_MINUTES
+            rightly = any(start_s <= look.at_s <= end_s for name in look.named for start_s, end_s in troubled[name])
+            if look.warning and not (rightly or look.names_the_dead):
+                tally.false_alarm_minutes[_PARTICULARS.sub("_", look.warning)[:70]] += _EVERY_MINUTES
 
     def _watch(self) -> Script:
         yield self._calendar.now_s + _FIRST_S
@@ -53,5 +63,11 @@ class OperatorWatch:
             elif not trouble and diary.is_standing(OPERATOR):
                 diary.note("The operator sees no trouble with this car any more.")
                 diary.end_warning(OPERATOR)
-        if all(vehicle.agent.is_alive for vehicle in self._vehicles):
-            self._looks.append((self._calendar.now_s, "" if status["ok"] else status["warnings"][0]))
+        flagged = [vehicle for vehicle in self._vehicles if vehicle.diary.is_standing(OPERATOR)]
+        look = _Look(
+            at_s=self._calendar.now_s,
+            warning="" if status["ok"] else status["warnings"][0],
+            named=[vehicle.home.name for vehicle in flagged],
+            names_the_dead=not all(vehicle.agent.is_alive for vehicle in flagged),
+        )
+        self._looks.append(look)

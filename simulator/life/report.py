@@ -19,6 +19,7 @@ _COUNTS = {
 _FALSE_ALARMS = {
     "ready_unaided": "cars left ready with nothing done about it",
     "falsely_notified": "of them had been the subject of a notice",
+    "falsely_named": "had been named to the operator",
     "doubted_at_bedtime": "were not called ready at bedtime",
     "doubted_on_leaving": "were not called ready on leaving",
 }
@@ -33,7 +34,7 @@ def as_json(tally: LifeTally) -> Json:
         "false_alarms": {
             **{key: counts[key] for key in _FALSE_ALARMS},
             "notices": _sorted(tally.false_notices),
-            "well_hours": counts["well_minutes"] / 60,
+            "watched_hours": counts["watched_minutes"] / 60,
             "not_ok_hours": tally.false_alarm_minutes.total() / 60,
         },
         "exceptions": _sorted(tally.exceptions),
@@ -53,9 +54,7 @@ def in_words(tally: LifeTally) -> Iterator[str]:
     yield from (_row(counts[key], words) for key, words in _FALSE_ALARMS.items())
     yield from (_row(count, f'notices of the kind "{key}"') for key, count in _sorted(tally.false_notices).items())
     not_ok_h = round(tally.false_alarm_minutes.total() / 60)
-    yield _row(
-        not_ok_h, f"of the {counts['well_minutes'] / 60:,.0f} hours in which all was well were not ok to the operator"
-    )
+    yield _row(not_ok_h, f"of {counts['watched_minutes'] / 60:,.0f} hours had the operator's status not ok in vain")
     for warning, minutes in tally.false_alarm_minutes.most_common(5):
         yield _row(round(minutes / 60), f'hours of "{warning}"')
     yield "\nExceptions"
