@@ -42,6 +42,7 @@ class _Outlook(NamedTuple):
     already: bool  # it said that the car is ready now
     text: str
     level: float
+    true_level: float
 
     def calls_ready(self, due: DueTrip) -> bool:
         return self.ready and abs(self.for_s - due.leave_s) < 1
@@ -110,7 +111,8 @@ class DepartureJudge:
         if last and last.calls_ready(due) and diary.upset.at_s <= last.at_s:
             broken.append(("false ready", f'The status said "{last.text}"'))
         elif bedtime and bedtime.calls_ready(due):
-            if diary.upset.at_s > bedtime.at_s:
+            untrue_then = bedtime.already and bedtime.true_level < self._vehicle.home.asked(due.trip) - TOLERANCE
+            if diary.upset.at_s > bedtime.at_s and not untrue_then:
                 exceptions[f"ready at bedtime, and then {diary.upset.what}"] += 1
             else:
                 broken.append(("false ready at bedtime", f'At bedtime the status said "{bedtime.text}"'))
@@ -170,7 +172,8 @@ class DepartureJudge:
         vehicle = self._vehicle
         if not (last := self._last_look):
             return "an agent that is dead"
-        if last.level - vehicle.car.level < lack - TOLERANCE:
+        looks = [look for look in (last, self._bedtime) if look and look.at_s > self.judged_s]
+        if max(look.level - look.true_level for look in looks) < lack - TOLERANCE:
             lately = (what for what in (*_CARS_DOING, "its taper") if diary.mishaps.get(what, 0) > self.judged_s)
             return f"a charge held back by {next(lately, 'something outside the car')}"
         if not vehicle.home.facts.sees_car:
@@ -193,6 +196,7 @@ class DepartureJudge:
             already=_is_ready(status) and " is ready for" in status["outlook"],
             text=status["outlook"],
             level=status["level_percent"] / 100,
+            true_level=self._vehicle.car.level,
         )
 
 

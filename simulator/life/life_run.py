@@ -14,7 +14,7 @@ from simulator.life.charger_survey import RATING_AMPS, Kit, survey
 from simulator.life.departure_judge import DepartureJudge
 from simulator.life.fleet_box import FleetBox
 from simulator.life.household import Household, draw_household
-from simulator.life.market import Market
+from simulator.life.market import Dip, Market
 from simulator.life.operator_watch import OperatorWatch
 from simulator.life.tally import LifeTally
 from simulator.life.true_driver import TrueDriver
@@ -30,13 +30,9 @@ _PLACES = (
     ("America/New_York", date(2027, 1, 17), date(2027, 3, 14), date(2027, 11, 7)),
     ("Australia/Adelaide", date(2027, 7, 11), date(2027, 10, 3), date(2027, 4, 4)),
 )
-_GRIDS = (
-    (60, 24),
-    (60, 24),
-    (30, 24),
-    (60, 24),
-    (60, 60),
-)  # the slot's minutes and the horizon's hours, by seed in turn
+# The minutes of a slot and the hours of the horizon, by seed in turn.
+_GRIDS = ((60, 24), (60, 24), (30, 24), (60, 24), (60, 60))
+_SHORT_NOTICE_S = 12 * 3600
 _UNMETERED = ("evse-din", "phoenix-ev-cc", "relay")
 _KITS = (*map(Kit, MODELS), *(Kit(model, added_meter=True) for model in _UNMETERED))
 
@@ -82,10 +78,13 @@ class LifeRun:
         tally.counts["car_days"] = CARS * round((calendar.now_s - calendar.start_s) / 86_400)
         return tally
 
-    def _on_dip_pushed(self, period: str) -> None:
+    def _on_dip_pushed(self, dip: Dip) -> None:
+        calendar = self._calendar
+        period = " until ".join(map(calendar.words, dip))
         for vehicle in self.vehicles:
-            vehicle.diary.note(f"A cap of zero is pushed, {period}.")
-            vehicle.diary.note_upset("the cap was lowered")
+            vehicle.diary.note(f"A cap of zero is pushed, from {period}.")
+            if dip.start_s - calendar.now_s < _SHORT_NOTICE_S:
+                vehicle.diary.note_upset("the cap was lowered")
 
 
 def _kits(seed: int) -> list[Kit]:

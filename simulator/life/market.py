@@ -27,7 +27,7 @@ class Dip(NamedTuple):
 class Market:
     """Pushes prices and caps as an operator's script would."""
 
-    def __init__(self, calendar: Calendar, broker: MemoryBroker, on_dip_pushed: Callable[[str], None]) -> None:
+    def __init__(self, calendar: Calendar, broker: MemoryBroker, on_dip_pushed: Callable[[Dip], None]) -> None:
         self._calendar = calendar
         self._broker = broker
         self._on_dip_pushed = on_dip_pushed
@@ -58,7 +58,7 @@ class Market:
 
     def _push_dip(self, dip: Dip) -> None:
         self._broker.publish(Publish(topics.OPERATOR_CAP, f"start,end,kw\n{self._period(*dip)},0".encode()))
-        self._on_dip_pushed(f"from {self._calendar.words(dip.start_s)} until {self._calendar.words(dip.end_s)}")
+        self._on_dip_pushed(dip)
 
     def _period(self, start_s: float, end_s: float) -> str:
         return f"{self._calendar.local(start_s).isoformat()},{self._calendar.local(end_s).isoformat()}"
