@@ -42,6 +42,7 @@ class TrueCar:
         self._diary = diary
         self._dice = calendar.dice(diary and diary.vehicle, "sleep")
         self.build = build
+        self.own_limit = build.own_limit  # the driver may raise it for a trip
         self._level = level
         self._level_s = calendar.now_s
         self._power_w = 0.0
@@ -82,7 +83,7 @@ class TrueCar:
         build = self.build
         level = self.level
         self._follow_pilot(pilot_amps > 0)
-        self._ended = level >= build.own_limit - (_RESUMES_BELOW if self._ended else 1e-6)
+        self._ended = level >= self.own_limit - (_RESUMES_BELOW if self._ended else 1e-6)
         amps, hindrance = self._charges_amps(pilot_amps, level) if pilot_amps else (0.0, "")
         if self._heating and pilot_amps >= build.min_amps:
             amps = max(amps, min(pilot_amps, (_HEATER_W + build.overhead_w) / build.efficiency / volts / build.phases))
@@ -108,7 +109,7 @@ class TrueCar:
         if (rise := self._rise_a_second()) > 0 and not self._ended:
             level = self.level
             step = build.taper_from + _TAPER_STEP * max(0, self._taper_steps(level))
-            until_s = calendar.now_s + (min(step, build.own_limit) - level) / rise + 0.01
+            until_s = calendar.now_s + (min(step, self.own_limit) - level) / rise + 0.01
         if build.timer_h:
             today = calendar.local(calendar.now_s).date()
             edges_s = (calendar.local_s(today + timedelta(days), hour) for days in (0, 1) for hour in build.timer_h)
@@ -128,7 +129,7 @@ class TrueCar:
         """The current for the battery, and what keeps that below the offer."""
         build = self.build
         if self._ended:
-            return 0.0, "its own limit" if build.own_limit < 1 else ""
+            return 0.0, "its own limit" if self.own_limit < 1 else ""
         if self._asleep:
             return 0.0, "its sleep"
         if build.timer_h:

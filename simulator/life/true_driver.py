@@ -84,6 +84,7 @@ class TrueDriver:
         if leave_s > calendar.now_s + 10 * _MINUTE_S and dice.random() < 0.3:
             yield from self._pull_plug(dice)
         yield leave_s
+        self._vehicle.car.own_limit = self._home.build.own_limit
         yield from self._make_trip(due, dice)
 
     def _make_trip(self, due: DueTrip, dice: random.Random) -> Script:
@@ -179,6 +180,8 @@ class TrueDriver:
         yield calendar.now_s + dice.uniform(0.7, 3) * HOUR_S
         self._diary.note("The guest leaves.")
         vehicle.box.plug(None)
+        if dice.random() < 0.85 and not self._home.facts.sees_car:
+            vehicle.agent.command("guest" if says_so else "charge-now", on=False)
         yield from self._come_home(dice)
 
     def _pause(self, dice: random.Random) -> Script:
@@ -219,12 +222,16 @@ class TrueDriver:
             calendar.after(20 * _MINUTE_S, partial(self._act_on, notice))
             return
         text = notice.text.lower()
-        if "plug" in text and not box.car:
+        if "pause" in text and self._paused:
+            self._resume()
+        elif "plug" in text and not box.car:
             self._plug_in()
         elif "plug it in again" in text:
             calendar.play(self._pull_plug(self._moods))
-        elif "pause" in text and self._paused:
-            self._resume()
+        elif ("raise its limit" in text or "check its own charge limit" in text) and self._vehicle.car.own_limit < 1:
+            self._diary.note("The driver lifts the car's own limit, until the next trip.")
+            self._vehicle.car.own_limit = 1.0
+            box.let_car_follow()
         elif "valleyfill soc" not in text:
             return
         self._diary.acted_s = calendar.now_s
