@@ -55,6 +55,7 @@ class AgentBox:
         self._agent: Agent | None = None
         self.disk = AgentState(f"{calendar.dice(home.name, 'installation').getrandbits(64):016x}", "owner")
         self.started_s = calendar.now_s
+        self.died_s = 0.0
         self.phone = Phone(calendar, diary, self.now)
         self.phone.on_sent = self._step
         self._alarm = Alarm(calendar, self._step)
@@ -89,6 +90,7 @@ class AgentBox:
         will = self._agent.snapshot(self.now()).presence(online=False)
         self._calendar.after(_WILL_AFTER_S, partial(self._send_will, will, self.started_s))
         self._agent = None
+        self.died_s = self._calendar.now_s
         self.phone.attach(None)
         for topic in self._topics:
             self._broker.unsubscribe(topic, self._on_message)

@@ -49,7 +49,7 @@ class CapJudge:
         elif verdict == "dead":
             self._fail("with a charger whose agent is dead")
         elif verdict == "unbooked":
-            self._tally.exceptions["over the cap: a charger started by itself, with no reserve booked"] += 1
+            self._tally.exceptions["over the cap: a car that a dead agent had not expected"] += 1
         elif verdict == "dip":
             self._tally.exceptions["over the cap: a dead agent's charger drew in a dip"] += 1
             self._calendar.after(_SHOWN_WITHIN_S, self._check_shown)
@@ -71,11 +71,11 @@ class CapJudge:
         return vehicle.agent.is_alive and self._calendar.now_s - vehicle.agent.started_s > _TAKES_OVER_S
 
     def _lacks_reserve(self, vehicle: LivedVehicle) -> bool:
-        """Its car came when the dead agent's plan did not expect it, or the cap had no room for the reserve."""
+        """Its car came while the agent was dead, and was not expected."""
         disk = vehicle.agent.disk
         reserved_w = disk.failsafe.at(disk.grid.slot_at(self._calendar.now_s))
         alone = not self._is_attended(vehicle) and (vehicle.box.self_started or vehicle.agent.is_alive)
-        return alone and not reserved_w
+        return alone and not reserved_w and vehicle.box.plugged_s > vehicle.agent.died_s - _TAKES_OVER_S
 
     def _check_shown(self) -> None:
         if self._verdict == "dip" and self._status()["ok"]:

@@ -45,7 +45,7 @@ class LifeRun:
         dice = random.Random(seed)
         zone, winter_day, *change_days = dice.choice(_PLACES)
         season = seed % 3
-        first_day = (*change_days, winter_day)[season] - timedelta(dice.randint(4, 10))
+        first_day = (*change_days, winter_day)[season] - timedelta(3 + seed % 8)
         calendar = Calendar(seed, ZoneInfo(zone), first_day, 7 * _WEEKS[seed % len(_WEEKS)])
         if days:
             calendar.end_s = min(calendar.end_s, calendar.local_s(first_day + timedelta(days), 12))

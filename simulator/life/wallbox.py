@@ -31,6 +31,7 @@ class Wallbox:
         self.car: TrueCar | None = None
         self.pilot_amps = 0.0
         self.power_w = 0.0
+        self.plugged_s = calendar.now_s
         self.changed_s = calendar.now_s  # the plug or the offer
         self.self_started = False  # the offer is one that no agent chose
         self.should_be_home = True  # by the schedule
@@ -58,6 +59,7 @@ class Wallbox:
         if self.car:
             self.car.take(0.0, self._volts)
         self.car = car
+        self.plugged_s = self._calendar.now_s
         self._set_draw(0.0)
         if car:
             car.on_plug()
