@@ -18,7 +18,15 @@ _TIME_TO_ACT_S = HOUR_S
 _TIME_TO_NOTICE_S = 1800.0  # after something that nobody could foresee
 _STORY_S = 3 * DAY_S
 _READY = re.compile(r"The car (is|will be) ready for (?!.* if )")
-_CARS_DOING = ("its own limit", "its timer", "its least current", "its sleep", "its fewer phases", "its small charger")
+_CARS_DOING = (
+    "its own limit",
+    "its timer",
+    "its least current",
+    "its sleep",
+    "its fewer phases",
+    "its small charger",
+    "its taper",
+)
 _MISLEADING = (
     *("a false reading", "a guest that was not declared", "a guest", "an agent that was dead", "its own limit"),
     *("an errand", "a car that was not plugged in", "a trip that was not made", "a reader that slept"),
@@ -128,7 +136,7 @@ class DepartureJudge:
         for check, said in broken:
             text = f"{diary.vehicle} was {lack:.1%} of its battery short on {self._calendar.words(now_s)}. {said}"
             story = (*self._vehicle.home.describe(), *diary.story(now_s - _STORY_S))
-            self._tally.fail(self._calendar.seed, check, self._circumstance(lack), text, story)
+            self._tally.fail(self._calendar.seed, check, self._circumstance(check, lack), text, story)
 
     def _hidden_by(self, lack: float) -> str:
         """What has kept the lack from any controller, if anything."""
@@ -166,16 +174,16 @@ class DepartureJudge:
         tally.counts["falsely_notified"] += bool(keys)
         tally.false_notices.update(key.split()[0] for key in keys)
 
-    def _circumstance(self, lack: float) -> str:
+    def _circumstance(self, check: str, lack: float) -> str:
         """A guess at the cause, by which failures are sorted. No verdict rests on it."""
         diary = self._diary
         vehicle = self._vehicle
         if not (last := self._last_look):
             return "an agent that is dead"
-        looks = [look for look in (last, self._bedtime) if look and look.at_s > self.judged_s]
-        if max(look.level - look.true_level for look in looks) < lack - TOLERANCE:
-            lately = (what for what in (*_CARS_DOING, "its taper") if diary.mishaps.get(what, 0) > self.judged_s)
-            return f"a charge held back by {next(lately, 'something outside the car')}"
+        held_back = [what for what in _CARS_DOING if diary.mishaps.get(what, 0) > self.judged_s]
+        look = self._bedtime if self._bedtime and check == "false ready at bedtime" else last
+        if look.level - look.true_level < lack - TOLERANCE or (held_back and not (last.ready or look.already)):
+            return f"a charge held back by {held_back[0] if held_back else 'something outside the car'}"
         if not vehicle.home.facts.sees_car:
             return "a level too high, at a charger that cannot see the car"
         since = (

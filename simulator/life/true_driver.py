@@ -5,7 +5,6 @@ from collections.abc import Generator, Iterator, Mapping
 from datetime import date
 from functools import partial
 
-from agent.driver import controls
 from agent.state import Notice
 from simulator.life.calendar import Calendar, Script
 from simulator.life.departure_judge import DepartureJudge, DueTrip
@@ -168,7 +167,7 @@ class TrueDriver:
     def _lend(self, dice: random.Random) -> Script:
         calendar = self._calendar
         vehicle = self._vehicle
-        says_so = dice.random() < 0.5 and "guest" in controls.COMMANDS
+        says_so = dice.random() < 0.5
         guest = TrueCar(calendar, CarBuild(60, self._home.wired_phases), dice.uniform(0.1, 0.6))
         self._busy = True
         self._unplug()
@@ -185,7 +184,7 @@ class TrueDriver:
         yield from self._come_home(dice)
 
     def _pause(self, dice: random.Random) -> Script:
-        if "pause" in controls.COMMANDS and self._vehicle.agent.command("pause"):
+        if self._vehicle.agent.command("pause"):
             self._paused = True
             self._diary.note("Charging is paused.", "a pause")
             self._diary.note_upset("the driver paused")
