@@ -9,6 +9,7 @@ from agent.config import read_config
 from firmware_bridge.charger import ChargerInfo, Reading
 from firmware_bridge.control.loop import Controller, Observation
 from firmware_bridge.models import Installed, load_model, open_charger
+from simulator.devices.bare_controllers import EvseDin
 from simulator.devices.car import Car
 from simulator.devices.eastron import Eastron
 from simulator.devices.models import MODELS
@@ -17,6 +18,7 @@ from simulator.devices.server import DeviceServer
 from simulator.life.config_text import read_text
 
 RATING_AMPS = 16
+_BOOT_CURRENT = 2000  # an EVSE DIN's register
 _SETTLE_S = 45.0
 _SILENCE_S = 400.0
 _TIMEOUT_S = 1.0
@@ -109,6 +111,8 @@ class _Bench(contextlib.ExitStack):
         super().__init__()
         self._now_s = 0.0
         self.device = MODELS[kit.model](Outlet(230, 0.0, lambda *_: None), RATING_AMPS)
+        if isinstance(self.device, EvseDin):
+            self.device.stored[_BOOT_CURRENT] = 6  # as the manual says to
         self._server = self.enter_context(contextlib.closing(DeviceServer(lambda: self._now_s)))
         url = self.enter_context(self._server.on_tcp(self.device))
         profile = load_model(kit.model).profile

@@ -32,6 +32,8 @@ _PLACES = (
 )
 # The minutes of a slot and the hours of the horizon, by seed in turn.
 _GRIDS = ((60, 24), (60, 24), (30, 24), (60, 24), (60, 60))
+_CAP_KW_EACH = (1.6, 2.3, 3.2)  # beside the failsafe reserves
+_LEAST_CAP_KW = 11.1
 _SHORT_NOTICE_S = 12 * 3600
 _UNMETERED = ("evse-din", "phoenix-ev-cc", "relay")
 _KITS = (*map(Kit, MODELS), *(Kit(model, added_meter=True) for model in _UNMETERED))
@@ -52,7 +54,7 @@ class LifeRun:
         self._calendar = calendar
         self._tally = LifeTally()
         homes = [draw_household(calendar.dice(n), f"car-{n}", kit) for n, kit in enumerate(_kits(seed), 1)]
-        cap_kw = round(dice.choice((17, 23, 34)) + sum(map(_failsafe_kw, homes)), 1)
+        cap_kw = round(max(_LEAST_CAP_KW, CARS * dice.choice(_CAP_KW_EACH)) + sum(map(_failsafe_kw, homes)), 1)
         broker = MemoryBroker(calendar)
         roster = {home.name: Enrolled(max(_full_kw(home), _failsafe_kw(home)), home.capacity_kwh) for home in homes}
         fleet = FleetBox(calendar, broker, _fleet_toml(dice, zone, cap_kw, *_GRIDS[seed % len(_GRIDS)]), roster)

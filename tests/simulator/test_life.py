@@ -8,13 +8,16 @@ import pytest
 from click.testing import CliRunner
 
 from agent.charger.energy_counter import EnergyCounter
+from agent.charger.setpoint import Setpoint
 from agent.core import Agent
 from agent.driver.notices.timing import Cause, NoticeTiming
 from agent.driver.reports import live_status
+from agent.protocol.client import BookingClient
 from aggregator import status as fleet_status
+from aggregator.operator.caps_and_prices import Inputs
 from simulator.cli import cli
 from simulator.devices.models import MODELS
-from simulator.life import life_run, phone
+from simulator.life import life_run, market, phone
 from simulator.life.charger_survey import Kit, survey
 from simulator.life.life_run import LifeRun
 from simulator.life.tally import LifeTally
@@ -53,7 +56,7 @@ BUGS = {
     "take it back at dawn": ([NO_POWER, (live_status, "status", ready_until_the_last_hour)], "false ready at bedtime"),
     "tell nobody": ([NO_POWER, BLIND_OPERATOR, (NoticeTiming, "due", lambda *_: [])], "not told"),
     "tell too late": ([NO_POWER, BLIND_OPERATOR, (phone, "causes", tell_at_the_last_minute)], "not told"),
-    "draw without a grant": ([(Agent, "granted_amps", lambda *_: 16.0)], "over the cap"),
+    "draw without a grant": ([(Setpoint, "amps", lambda real, *given: 16.0 * given[1])], "over the cap"),
     "divide by zero": ([(live_status, "status", lambda *_: 1 / 0)], "crash"),
 }
 
@@ -79,6 +82,11 @@ def simulate(*arguments):
 
 
 @pytest.fixture
+def four_cars(monkeypatch):
+    monkeypatch.setattr(life_run, "CARS", 4)
+
+
+@pytest.fixture
 def short_runs(monkeypatch):
     monkeypatch.setattr(life_run, "CARS", 2)
     monkeypatch.setattr(life_run, "_WEEKS", (1,))
@@ -93,14 +101,31 @@ def test_the_promises_hold_in_a_quick_set(seed):
 
 
 @pytest.mark.parametrize("bug", BUGS)
-def test_a_planted_bug_is_caught(bug, monkeypatch):
+def test_a_planted_bug_is_caught(bug, monkeypatch, four_cars):
     bugs, check = BUGS[bug]
     before = failed(unplanted(), check)
     plant(monkeypatch, *bugs)
     assert failed(LifeRun(SEED, DAYS).run(), check) > before
 
 
-def test_a_warning_on_every_car_counts_as_false_alarms(monkeypatch):
+def test_a_dip_that_the_aggregator_ignores_is_caught(monkeypatch, four_cars):
+    monkeypatch.setattr(market, "_DIPS_A_DAY", 1.0)
+    plant(monkeypatch, (Inputs, "with_cap", lambda _, inputs, *__: inputs))
+    assert failed(LifeRun(SEED, days=4).run(), "over the cap")
+
+
+def test_an_agent_that_asks_without_end_is_caught(monkeypatch, four_cars):
+    def ask_again(real, client, grant, mono_s):
+        result = real(client, grant, mono_s)
+        if mono_s < 60:
+            client.check_in()
+        return result
+
+    plant(monkeypatch, (BookingClient, "on_grant", ask_again))
+    assert failed(LifeRun(SEED, days=1).run(), "runaway") >= 4
+
+
+def test_a_warning_on_every_car_counts_as_false_alarms(monkeypatch, four_cars):
     before = unplanted()
     plant(
         monkeypatch,
