@@ -81,6 +81,9 @@ class DepartureJudge:
         vehicle = self._vehicle
         counts = self._tally.counts
         now_s = self._calendar.now_s
+        if not vehicle.home.writes_trips:
+            self._pass_unwritten(due)
+            return
         asked = vehicle.home.asked(due.trip)
         lack = asked - vehicle.car.level
         self._diary.note(f"The trip asks for {asked:.1%}, and the battery is at {vehicle.car.level:.1%}.")
@@ -103,11 +106,21 @@ class DepartureJudge:
         self.judged_s = now_s
 
     def on_run_out(self) -> None:
+        if not self._vehicle.home.writes_trips:
+            self._tally.counts["unwritten_ran_out"] += 1
+            return
         self._tally.counts["ran_out"] += 1
         self._tally.counts["ran_out_called_ready"] += self._left_called_ready
 
     def on_errand_run_out(self) -> None:
         self._tally.counts["ran_out_on_errands"] += 1
+
+    def _pass_unwritten(self, due: DueTrip) -> None:
+        """Nothing was asked for, so nothing was promised. But a warning of a car that lacks its need is not false."""
+        self._tally.counts["unwritten"] += 1
+        if self._vehicle.home.asked(due.trip) - self._vehicle.car.level > TOLERANCE:
+            self.troubled.append((self.judged_s, self._calendar.now_s))
+        self.judged_s = self._calendar.now_s
 
     def _judge_short(self, due: DueTrip, lack: float) -> None:
         diary = self._diary

@@ -1,7 +1,7 @@
 """One household, drawn at random: its car, its charger, its week, and the two files that it has written."""
 
 import random
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -44,6 +44,7 @@ class Household:
     capacity_kwh: float
     kwh_per_km: float
     reserve: float
+    writes_trips: bool  # if not, the agent has only what it learns
     preheats: bool
     battery_lines: tuple[str, ...]
     schedule_lines: tuple[str, ...]
@@ -74,7 +75,7 @@ class Household:
 
     def schedule_toml(self) -> str:
         lines = [f'reserve = "{self.reserve:.0%}"', *self.schedule_lines]
-        for trip in self.trips:
+        for trip in self.trips if self.writes_trips else ():
             lines.append(f'[[trip]]\ndays = "{", ".join(_DAY_NAMES[day] for day in trip.days)}"')
             lines.append(f'leave = "{clock(trip.leave_h)}"\nback = "{clock(trip.back_h)}"\ndistance = "{trip.km} km"')
             if trip.charge_to:
@@ -124,7 +125,7 @@ def draw_household(dice: random.Random, name: str, kit: Kit) -> Household:
     schedule_lines = tuple(
         filter(offered.in_schedule, [line for line, share in wishes.items() if dice.random() < share])
     )
-    return Household(
+    household = Household(
         name=name,
         kit=kit,
         build=build,
@@ -140,10 +141,14 @@ def draw_household(dice: random.Random, name: str, kit: Kit) -> Household:
         capacity_kwh=capacity_kwh,
         kwh_per_km=kwh_per_km,
         reserve=dice.choice((0.15, 0.2, 0.2)),
+        writes_trips=True,
         preheats=any(line.startswith("preheat") for line in schedule_lines),
         battery_lines=tuple(filter(offered.in_battery, battery_lines)),
         schedule_lines=schedule_lines,
     )
+    if "learn = true" in schedule_lines and facts.sees_car and dice.random() < 0.4:
+        return replace(household, writes_trips=False, preheats=False)
+    return household
 
 
 def _build(dice: random.Random, facts: ChargerFacts, capacity_kwh: float, phases: int, leave_h: float) -> CarBuild:

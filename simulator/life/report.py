@@ -15,6 +15,8 @@ _COUNTS = {
     "ran_out": "trips ran out",
     "ran_out_called_ready": "of them had been called ready",
     "ran_out_on_errands": "errands ran out",
+    "unwritten": "more trips were of drivers who write none down",
+    "unwritten_ran_out": "of those ran out",
 }
 _FALSE_ALARMS = {
     "ready_unaided": "cars left ready with nothing done about it",

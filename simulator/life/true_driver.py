@@ -59,7 +59,7 @@ class TrueDriver:
         calendar = self._calendar
         agent = self._vehicle.agent
         way = dice.choices(("on time", "early", "late", "not at all"), (72, 10, 11, 7))[0]
-        tells = dice.random() < 0.4 and HOUR_S * 4 < due.leave_s - calendar.now_s < DAY_S
+        tells = dice.random() < 0.4 and self._home.writes_trips and HOUR_S * 4 < due.leave_s - calendar.now_s < DAY_S
         late_min = {"early": -dice.randint(10, 75), "late": dice.randint(5, 60)}.get(way, dice.uniform(0, 4))
         leave_s = max(due.leave_s + late_min * _MINUTE_S, calendar.now_s)
         if tells and way == "early" and agent.command("leave", at=clock(calendar.hour(leave_s))):
