@@ -1,6 +1,5 @@
 """Judges each departure of one car: what was called ready must be ready, and a short car must have been told of."""
 
-import re
 from datetime import datetime
 from typing import NamedTuple
 
@@ -10,14 +9,12 @@ from simulator.life.household import UsualTrip
 from simulator.life.tally import LifeTally
 from simulator.life.vehicle import LivedVehicle
 from valleyfill.model.slots import DAY_S, HOUR_S
-from valleyfill.runtime.command_socket import Json
 
 TOLERANCE = 0.02  # of the battery: levels are read and typed in whole percent
 OPERATOR = "operator"  # the key of the operator's warnings in a diary
 _TIME_TO_ACT_S = HOUR_S
 _TIME_TO_NOTICE_S = 1800.0  # after something that nobody could foresee
 _STORY_S = 3 * DAY_S
-_READY = re.compile(r"The car (is|will be) ready for (?!.* if )")
 _CARS_DOING = (
     "its own limit",
     "its timer",
@@ -185,7 +182,7 @@ class DepartureJudge:
             OPERATOR in raised and self._vehicle.agent.started_s < self.judged_s and bool(self._last_look)
         )
         tally.counts["falsely_notified"] += bool(keys)
-        tally.false_notices.update(key.split()[0] for key in keys)
+        tally.false_notices.update(key.rstrip(" 0123456789") for key in keys)
 
     def _circumstance(self, check: str, lack: float) -> str:
         """A guess at the cause, by which failures are sorted. No verdict rests on it."""
@@ -213,16 +210,12 @@ class DepartureJudge:
         return _Outlook(
             at_s=self._calendar.now_s,
             for_s=datetime.fromisoformat(status["next_departure"]).timestamp() if status["next_departure"] else 0.0,
-            ready=_is_ready(status),
-            already=_is_ready(status) and " is ready for" in status["outlook"],
+            ready=status["ready"] is True,
+            already=status["ready"] is True and " is ready for" in status["outlook"],
             text=status["outlook"],
             level=status["level_percent"] / 100,
             true_level=self._vehicle.car.level,
         )
-
-
-def _is_ready(status: Json) -> bool:
-    return status["ready"] is True if "ready" in status else bool(_READY.match(status["outlook"]))
 
 
 def _concerns(spell: Spell, due: DueTrip) -> bool:

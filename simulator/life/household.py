@@ -143,7 +143,7 @@ def draw_household(dice: random.Random, name: str, kit: Kit) -> Household:
         reserve=dice.choice((0.15, 0.2, 0.2)),
         writes_trips=True,
         preheats=any(line.startswith("preheat") for line in schedule_lines),
-        battery_lines=tuple(filter(offered.in_battery, battery_lines)),
+        battery_lines=tuple(battery_lines),
         schedule_lines=schedule_lines,
     )
     if "learn = true" in schedule_lines and facts.sees_car and dice.random() < 0.4:

@@ -5,10 +5,9 @@ from collections import deque
 from simulator.life.calendar import Calendar
 from simulator.life.diary import Diary
 from simulator.life.tally import LifeTally
-from valleyfill.model.slots import DAY_S
+from valleyfill.model.slots import DAY_S, HOUR_S
 
-_MESSAGES = 120
-_WITHIN_S = 180.0
+_TOO_MANY = ((120, 180.0), (600, 3 * HOUR_S))  # messages, within seconds
 _ANSWERED_S = 1.0
 _REST_S = 600.0
 
@@ -20,19 +19,19 @@ class RunawayGuard:
         self._calendar = calendar
         self._diary = diary
         self._tally = tally
-        self._sent_s: deque[float] = deque(maxlen=_MESSAGES)
+        self._sent_s: deque[float] = deque(maxlen=_TOO_MANY[-1][0])
         self._tripped = False
 
     def on_request(self) -> None:
         calendar = self._calendar
         sent_s = self._sent_s
         sent_s.append(calendar.now_s)
-        if not self._tripped and len(sent_s) == _MESSAGES and calendar.now_s - sent_s[0] < _WITHIN_S:
-            self._tripped = True
-            seconds = calendar.now_s - sent_s[0]
-            text = f"On {calendar.words(calendar.now_s)} {self._diary.vehicle} had sent {_MESSAGES} in {seconds:.0f} s."
-            story = self._diary.story(calendar.now_s - DAY_S)
-            self._tally.fail(calendar.seed, "runaway", "requests and confirmations without end", text, story)
+        for count, within_s in _TOO_MANY:
+            if not self._tripped and len(sent_s) >= count and (seconds := calendar.now_s - sent_s[-count]) < within_s:
+                self._tripped = True
+                text = f"On {calendar.words(calendar.now_s)} {self._diary.vehicle} had sent {count} in {seconds:.0f} s."
+                story = self._diary.story(calendar.now_s - DAY_S)
+                self._tally.fail(calendar.seed, "runaway", "requests and confirmations without end", text, story)
 
     def rests_until_s(self, slot_s: int) -> float:
         """For an agent that offers no current. No rest goes past the start of a slot."""
