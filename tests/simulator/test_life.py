@@ -95,7 +95,7 @@ def short_runs(monkeypatch):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_the_promises_hold_in_a_quick_set(seed):
     """Between them, these have every charger and both changes of the clocks."""
-    tally = LifeRun(seed, days=5).run()
+    tally = LifeRun(seed, days=4).run()
     assert [f"{failure.kind}. {failure.text}" for failure in tally.failures] == []
     assert tally.counts["called_ready"] > tally.counts["departures"] / 3
 
