@@ -1,5 +1,6 @@
 """The aggregator's computer: a shell around its core and its real pricing, whose disk never fails."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from aggregator import events, status
@@ -41,6 +42,7 @@ class FleetBox:
         )
         self._alarm = Alarm(calendar, self._tick)
         self._busy_ticks = 0
+        self.on_refusal: Callable[[str, str], None] = lambda *_: None
         for topic in (*SUBSCRIPTIONS, topics.OPERATOR_PRICES, topics.vehicle("+", "meter")):
             broker.subscribe(topic, self._on_message)
         for event in (events.RosterChanged(roster, config.fallbacks_w), Subscribing(), Connected()):
@@ -81,5 +83,5 @@ class FleetBox:
                 case events.KeepRecords(vehicle, records):
                     receipt = Receipt(records.installation, records.records[-1].number)
                     self._broker.publish(Publish(topics.vehicle(vehicle, "receipt"), codec.pack(receipt)))
-                case events.MessageRefused(_, error):
-                    raise error
+                case events.MessageRefused(message, error):
+                    self.on_refusal(message.topic, str(error))

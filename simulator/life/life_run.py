@@ -21,6 +21,7 @@ from simulator.life.true_driver import TrueDriver
 from simulator.life.vehicle import LivedVehicle
 from simulator.life.wallbox import RATED_VOLTS
 from simulator.life.weather import use_by_day
+from valleyfill.model.slots import DAY_S, HOUR_S
 
 CARS = 8
 _WEEKS = (2, 2, 2, 2, 2, 2, 4)  # by seed, in turn
@@ -34,7 +35,7 @@ _PLACES = (
 _GRIDS = ((60, 24), (60, 24), (30, 24), (60, 24), (60, 60))
 _CAP_KW_EACH = (1.6, 2.3, 3.2)  # beside the failsafe reserves
 _LEAST_CAP_KW = 11.1
-_SHORT_NOTICE_S = 12 * 3600
+_SHORT_NOTICE_S = 12 * HOUR_S
 _UNMETERED = ("evse-din", "phoenix-ev-cc", "relay")
 _KITS = (*map(Kit, MODELS), *(Kit(model, added_meter=True) for model in _UNMETERED))
 
@@ -58,6 +59,7 @@ class LifeRun:
         broker = MemoryBroker(calendar)
         roster = {home.name: Enrolled(max(_full_kw(home), _failsafe_kw(home)), home.capacity_kwh) for home in homes}
         fleet = FleetBox(calendar, broker, _fleet_toml(dice, zone, cap_kw, *_GRIDS[seed % len(_GRIDS)]), roster)
+        fleet.on_refusal = self._on_refusal
         self.vehicles = [LivedVehicle(calendar, broker, home, self._tally, every_poll) for home in homes]
         market = Market(calendar, broker, self._on_dip_pushed)
         CapJudge(calendar, self.vehicles, cap_kw * 1000, market.dips, fleet.status, self._tally)
@@ -77,8 +79,16 @@ class LifeRun:
             tally.fail(calendar.seed, "crash", type(error).__name__, text, tuple(traceback.format_exc().splitlines()))
         self._operator.count_false_alarms(self._judges, tally)
         tally.counts["runs"] = 1
-        tally.counts["car_days"] = CARS * round((calendar.now_s - calendar.start_s) / 86_400)
+        tally.counts["car_days"] = CARS * max(1, round((calendar.now_s - calendar.start_s) / DAY_S))
         return tally
+
+    def _on_refusal(self, topic: str, cause: str) -> None:
+        """No message of a sound agent is refused. Each cause counts once in a run."""
+        calendar = self._calendar
+        if all(failure.circumstance != cause for failure in self._tally.failures):
+            diary = next(vehicle.diary for vehicle in self.vehicles if vehicle.home.name in topic.split("/"))
+            text = f"On {calendar.words(calendar.now_s)} the aggregator refused a message on {topic}."
+            self._tally.fail(calendar.seed, "refused", cause, text, diary.story(calendar.now_s - DAY_S))
 
     def _on_dip_pushed(self, dip: Dip) -> None:
         calendar = self._calendar

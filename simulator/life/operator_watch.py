@@ -55,7 +55,8 @@ class OperatorWatch:
         troubles = {row["vehicle"]: row["trouble"] for row in status["vehicles"]}
         for vehicle in self._vehicles:
             diary = vehicle.diary
-            named = (warning for warning in status["warnings"] if diary.vehicle in warning)
+            # A car that is named as a risk to the cap is not thereby said to be short.
+            named = (text for text in status["warnings"] if diary.vehicle in text and "over the cap" not in text)
             trouble = "" if status["ok"] else troubles.get(diary.vehicle) or next(named, "")
             if trouble and not diary.is_standing(OPERATOR):
                 diary.note(f'The operator sees: "{trouble}"')
