@@ -16,10 +16,12 @@ from simulator.life.config_text import read_text
 from valleyfill.model.slots import Now
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Connected, Publish, Received, Subscribing
+from valleyfill.protocol.messages import Busy, Grant
 from valleyfill.protocol.metering import Receipt
 from valleyfill.runtime.command_socket import Json
 
 _TICK_S = 1e-3
+_PULSE_S = 1800.0
 _BUSY_S = 2.5
 _BUSY_TICKS = 30
 _RESTED_S = 30.0
@@ -74,7 +76,7 @@ class FleetBox:
         for effect in self._fleet.handle(event, self._now()):
             match effect:
                 case Publish():
-                    self._broker.publish(effect)
+                    self._broker.publish(_with_slow_pulse(effect) if effect.topic.endswith("grant") else effect)
                 case events.Commit():
                     self._tell(events.Committed())
                 case events.Reprice(work):
@@ -85,3 +87,11 @@ class FleetBox:
                     self._broker.publish(Publish(topics.vehicle(vehicle, "receipt"), codec.pack(receipt)))
                 case events.MessageRefused(message, error):
                     self.on_refusal(message.topic, str(error))
+
+
+def _with_slow_pulse(message: Publish) -> Publish:
+    """Ask for few signs of life, as a vast fleet would. A dead agent is then missed by its last will."""
+    grant = codec.unpack(message.payload, Grant, Busy)
+    if not isinstance(grant, Grant):
+        return message
+    return replace(message, payload=codec.pack(replace(grant, pulse_s=_PULSE_S)))
