@@ -155,6 +155,7 @@ class Prices:
     expected_w: Series  # of vehicles yet to announce themselves
     spread_s: float  # the time over which agents spread their re-plans
     early_share: float = 0.0  # of drivers who leave over an hour before the time that they stated
+    missing_price: float = 0.0  # of a kWh that a car leaves without; 0 if the operator has set none
 
     def __post_init__(self) -> None:
         series = (self.adjusted, self.tariff, self.estimated, self.cap_w, self.booked_w, self.expected_w)
