@@ -83,6 +83,7 @@ def price_messages(pricing: Pricing, load: FleetLoad) -> list[Prices]:
             expected_w=expected_w,
             spread_s=min(_LEAST_SPREAD_S + _SPREAD_S_EACH * load.vehicles, _MOST_SPREAD_S),
             early_share=load.early_share,
+            missing_price=pricing.missing_price,
         )
         for own in pricing.own
     ]
@@ -92,6 +93,8 @@ def _is_news(old: Prices, new: Prices) -> bool:
     """Whether more has changed than the steering and the room, or the clock has stepped."""
     skipped = new.grid.slot_at(new.time_s) - old.grid.slot_at(old.time_s)
     if old.clusters_version != new.clusters_version or not 0 <= skipped < new.grid.slots // 2:
+        return True
+    if old.missing_price != new.missing_price:
         return True
     pairs = ((old.tariff, new.tariff), (old.estimated, new.estimated), (old.cap_w, new.cap_w))
     return any(before[skipped:] != after[: len(after) - skipped] for before, after in pairs)

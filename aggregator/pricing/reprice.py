@@ -10,16 +10,18 @@ from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.groups import Group, Member, expected_group, reported_groups
 from aggregator.pricing.solver import SolverError
 from aggregator.pricing.vector import Vector
-from valleyfill.model.needs import advanced
+from valleyfill.model.needs import OPEN_END_S, Needs, advanced
 from valleyfill.model.slots import DAY_S, HOUR_S, Grid, PowerSchedule
 from valleyfill.model.tables import Table
 from valleyfill.model.tariff import Tariff, price_scale, tariff_of
 
 _FINE_S = 1 * HOUR_S  # the program has every slot this far ahead; after that, hours and changes of price or cap
+_OPEN_STAY_S = 36 * HOUR_S  # for which a stay with no known end is planned
 _GROUPS = 40  # of reported needs
 _GROUPS_EACH = 12  # of them where there are several scenarios
 _FILL_FIRST = 0.04  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
 _UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the dearest slot
+_LEAST_UNMET_SCALES = 0.1
 _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
 
 
@@ -35,6 +37,7 @@ class PricingInput:
     forecast: Forecast
     members: list[tuple[Member, PowerSchedule]] | None  # from `sampling`; None if still to be read from the disk
     policy: str = "rolling"
+    missing_price: float = 0.0  # of a kWh that a car leaves without; 0 if the operator has set none
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,6 +52,7 @@ class Pricing:
     expected_w: Vector
     charge_w: Vector  # by cluster: the program's own plan
     problem: str = ""
+    missing_price: float = 0.0
 
 
 def reprice(snapshot: PricingInput) -> Pricing:
@@ -74,6 +78,9 @@ def reprice(snapshot: PricingInput) -> Pricing:
     own, charge_w = np.zeros((2, len(clusters.centroids), grid.slots))
     try:
         unmet_price = prices.max() + _UNMET_SCALES * scale
+        if snapshot.missing_price:
+            # Never below a slot's price, since agents book what a trip needs at any price.
+            unmet_price = max(snapshot.missing_price, prices.max() + _LEAST_UNMET_SCALES * scale)
         duals = program.solve(
             *_groups(snapshot, edges_s), by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price
         )
@@ -87,6 +94,7 @@ def reprice(snapshot: PricingInput) -> Pricing:
             expected_w=np.zeros(grid.slots),
             charge_w=charge_w,
             problem=f"Re-pricing failed ({error}), so vehicles plan by the tariff alone.",
+            missing_price=snapshot.missing_price,
         )
 
     rolling = snapshot.policy == "rolling"
@@ -107,7 +115,13 @@ def reprice(snapshot: PricingInput) -> Pricing:
         own=own,
         expected_w=expected_w[period_of],
         charge_w=charge_w,
+        missing_price=snapshot.missing_price,
     )
+
+
+def _planned_until_s(needs: Needs, utc_s: float) -> float:
+    ends_s = [stay.end_s for stay in needs.stays[-2:]]
+    return max((end_s if end_s < OPEN_END_S else utc_s + _OPEN_STAY_S for end_s in ends_s), default=0.0)
 
 
 def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[list[Group]]]:
@@ -123,7 +137,7 @@ def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[
     coming = [(s.start_s, m.weight) for m in members for s in m.needs.stays if s.end_s > s.start_s > utc_s]
     announced = np.array(coming).reshape(-1, 2)
     # Arrivals matter as far ahead as some vehicle plans, or one that comes soon might.
-    last_s = max((stay.end_s for member in members for stay in member.needs.stays[-1:]), default=0.0)
+    last_s = max((_planned_until_s(member.needs, utc_s) for member in members), default=0.0)
     scenarios = forecast.scenarios(utc_s, min(edges_s[-1], max(last_s, utc_s + DAY_S)), announced)
     expected = [[expected_group(arrivals, edges_s) for arrivals in scenario] for scenario in scenarios]
     return reported_groups(members, edges_s, _GROUPS_EACH if scenarios[1:] else _GROUPS), expected

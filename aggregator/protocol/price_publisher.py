@@ -59,7 +59,7 @@ class PricePublisher:
     def due_s(self) -> float:
         return math.inf if self._running else self._next_s
 
-    def start(self, tariff: Table, policy: str) -> PricingInput:
+    def start(self, tariff: Table, policy: str, missing_price: float = 0.0) -> PricingInput:
         """Work for `pricing.reprice`. No more is due until `finish` has its result."""
         ledger = self._ledger
         self._running = True
@@ -76,6 +76,7 @@ class PricePublisher:
             forecast=self.forecast,
             members=None if large else sampling.members_of(ledger.accounts.values(), ledger.now.utc_s),
             policy=policy,
+            missing_price=missing_price,
         )
 
     def finish(self, pricing: Pricing | None, connected: bool) -> list[tuple[Prices, Publish]]:

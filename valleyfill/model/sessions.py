@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from valleyfill.model.needs import Needs, Stay
+from valleyfill.model.slots import HOUR_S
 
 SERVED_WITHIN_KWH = 0.1  # a session that misses more counts as short
 
@@ -18,6 +19,9 @@ class ChargingSession:
     max_kw: float
     min_kw: float = 0.0
     stated_depart_s: float | None = None  # what its driver announced, where that is known
+
+    def hours_in(self, slot: int, slot_s: int) -> float:
+        return max(0.0, min(self.depart_s, (slot + 1) * slot_s) - max(self.arrive_s, slot * slot_s)) / HOUR_S
 
     def needs(self) -> Needs:
         return Needs(self.arrive_s, 0.0, self.kwh, (Stay(self.arrive_s, self.depart_s, self.kwh),))
