@@ -58,7 +58,7 @@ def workplace(data):
         compare(f"workplace, {name[:-4]}", load(data / "cases/workplace" / name, Options()), "rolling", "least-laxity")
 
 
-def street(night, homes, seed):
+def street(night, homes, seed, nights=_HISTORY_NIGHTS):
     random = np.random.default_rng([homes, seed])
 
     def some(items):
@@ -66,7 +66,7 @@ def street(night, homes, seed):
 
     vehicles = some(night.vehicles)
     past = []
-    for back_s in range(0, _HISTORY_NIGHTS * DAY_S, DAY_S):
+    for back_s in range(0, nights * DAY_S, DAY_S):
         past += [
             replace(p, arrive_s=p.arrive_s - back_s, depart_s=p.depart_s - back_s) for p in some(night.past_sessions)
         ]

@@ -16,6 +16,7 @@ CAP = ("cap.csv", "cap-100.csv")
 PRICES = "prices.csv"
 HISTORY = "history.csv"
 LOAD = "load.csv"
+CARS = "cars.csv"
 
 
 def find(folder: Path, *names: str) -> Path | None:
@@ -23,7 +24,7 @@ def find(folder: Path, *names: str) -> Path | None:
 
 
 def all_in(folder: Path) -> list[Path]:
-    return [folder / name for name in (*FLEET, *CAP, PRICES, HISTORY, LOAD)]
+    return [folder / name for name in (*FLEET, *CAP, PRICES, HISTORY, LOAD, CARS)]
 
 
 def read(path: Path) -> tuple[bytes, str]:

@@ -6,10 +6,12 @@ from pathlib import Path
 
 import click
 
+from simulator.options import batteries_options, level_of
 from valleyfill.model.errors import InputError, quoted, suggest
 from valleyfill.parsing.columns.roles import typed_columns
 from valleyfill.parsing.logs.sessions import USUAL_MAX_KW
-from valleyfill.parsing.prices.price_file import DATE_ORDERS
+from valleyfill.parsing.prices.price_file import DATE_ORDERS, MAX_PRICE
+from valleyfill.parsing.sheets.rows import Row
 from valleyfill.parsing.text import typed_zone
 from valleyfill.runtime.commands import json_option, print_json
 
@@ -32,6 +34,8 @@ _METRIC_RUNS = 50
 @click.option("--dates", type=click.Choice(DATE_ORDERS), help="For dates like 01/02/2027.")
 @click.option("--column", "columns", multiple=True, metavar="ROLE=HEADING", help="Such as arrive=Begin or kwh=Amount.")
 @click.option("--max-kw", type=click.FloatRange(0.1, 1000), default=USUAL_MAX_KW, help="For plug-ins that give none.")
+@batteries_options
+@click.option("--missing-price", metavar="PRICE", help="What a kWh that a car leaves without costs.")
 @click.option("--schedule", "schedule_path", type=_PATH, help="Write the charging here, as vehicle,time,kwh.")
 @click.option("--report", "report_path", type=_PATH, help="Write a page with the table and plots here.")
 @json_option
@@ -49,6 +53,9 @@ def study(
     dates: str | None,
     columns: tuple[str, ...],
     max_kw: float,
+    batteries: bool,
+    level: str | None,
+    missing_price: str | None,
     schedule_path: Path | None,
     report_path: Path | None,
     as_json: bool,
@@ -60,7 +67,11 @@ def study(
     from simulator.study.results import carry_out
     from simulator.study.scenario import NO_CAP
 
-    policies = _policies(chosen, everything=compare or (find_cap and not chosen))
+    policies = _policies(chosen, everything=compare or (find_cap and not chosen), batteries=batteries)
+    if batteries and case is None:
+        raise InputError("--batteries", "it needs a case", "Name a folder that has sessions.csv and cars.csv.")
+    if batteries and fleets > 1:
+        raise InputError("--batteries", "it is for one fleet", "Leave out --fleets.")
     if find_cap and fleets > 1:
         raise InputError("--find-cap", "it is for one fleet", "Leave out --fleets.")
     if schedule_path and (len(policies) > 1 or fleets > 1 or find_cap):
@@ -74,6 +85,8 @@ def study(
         dates=dates or "",
         max_kw=max_kw,
         columns=typed_columns(columns, loading.ROLES),
+        level=level_of(batteries, level),
+        missing_price=None if missing_price is None else _price(missing_price),
     )
     with tempfile.TemporaryDirectory(prefix="valleyfill-") as folder:
         if case is None:
@@ -107,10 +120,19 @@ def study(
     (print_json if as_json else terminal.print_result)(findings.result)
 
 
-def _policies(chosen: tuple[str, ...], everything: bool) -> list[str]:
-    from simulator.study.policies import POLICIES
+def _price(typed: str) -> float:
+    return Row("--missing-price", {"the price": typed}).number("the price", 0.001, MAX_PRICE)
 
+
+def _policies(chosen: tuple[str, ...], everything: bool, batteries: bool) -> list[str]:
+    from simulator.study.policies import POLICIES, WITH_BATTERIES
+
+    known = WITH_BATTERIES if batteries else POLICIES
     for name in chosen:
-        if name not in POLICIES:
-            raise InputError("--policy", f"{quoted(name)} is not a policy", suggest(name, POLICIES))
-    return list(dict.fromkeys([*chosen, *(POLICIES if everything else () if chosen else ["rolling"])]))
+        if batteries and name in POLICIES and name not in known:
+            raise InputError("--policy", f"{name} needs to be told each departure", f"Choose from {', '.join(known)}.")
+        if name in WITH_BATTERIES and name not in known:
+            raise InputError("--policy", f"{name} goes by the batteries' levels", "Add --batteries.")
+        if name not in known:
+            raise InputError("--policy", f"{quoted(name)} is not a policy", suggest(name, known))
+    return list(dict.fromkeys([*chosen, *(known if everything else () if chosen else ["rolling"])]))

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from aggregator.pricing.solver import Indices, Program, SolverError
+from aggregator.pricing.solver import Indices, Program, Solution, SolverError
 from aggregator.pricing.vector import Vector
 from simulator.study.driving import GALLONS_PER_KWH, TANK_GALLONS
 from simulator.study.parked_car import ParkedCar
@@ -95,7 +95,7 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
     prices = np.array(scenario.prices)
     cap_kwh = np.array(scenario.cap_w) / 1000 * scenario.slot_h
     scale = price_scale(scenario.prices)
-    unmet_price = prices.max() + _UNMET_SCALES * scale
+    unmet_price = scenario.missing_price or prices.max() + _UNMET_SCALES * scale
     legs = [(unit, leg) for unit in units for leg in unit.legs]
     weight, start_kwh, capacity_kwh, fuel_price, need_kwh, use_kwh = np.array(
         [(u.weight, u.soc_kwh, u.capacity_kwh, u.fuel_price or np.nan, leg.need_kwh, leg.use_kwh) for u, leg in legs]
@@ -141,13 +141,7 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
     caps = program.rows(-np.inf, cap_kwh)
     program.put(caps[slot_of], charge, 1)
 
-    try:
-        solution = program.solve(corner=corner)
-    except SolverError as error:
-        raise UnavailableError(
-            f"The solver found no optimum for this case ({error}). "
-            "Look for extreme prices, caps or energies in it, or choose another policy with --policy."
-        ) from error
+    solution = solved(program, corner)
     kwh = np.clip(solution.values[charge], 0, offers[:, 2] * weight[leg_of])
     # The solver may pass the cap by a rounding error.
     kwh *= np.minimum(1, cap_kwh / np.maximum(np.bincount(slot_of, kwh, len(cap_kwh)), 1e-12))[slot_of]
@@ -157,6 +151,16 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
         charging[unit][int(slot_of[index]) + scenario.first] = float(kwh[index] / weight[leg_of[index]])
     theta = np.where(cap_kwh > 0, np.clip(-solution.duals[caps] * scale, 0, unmet_price), unmet_price)
     return Optimum(charging, theta, np.split(solution.duals[battery] * scale, ends[:-1]))
+
+
+def solved(program: Program, corner: bool) -> Solution:
+    try:
+        return program.solve(corner=corner)
+    except SolverError as error:
+        raise UnavailableError(
+            f"The solver found no optimum for this case ({error}). "
+            "Look for extreme prices, caps or energies in it, or choose another policy with --policy."
+        ) from error
 
 
 def _carry(program: Program, balance: Indices, store: Indices, first: _Mask) -> None:

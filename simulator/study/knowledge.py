@@ -26,6 +26,7 @@ class Knowledge:
         self._slots = scenario.slots
         self._cap_w = scenario.cap_w
         self._history = scenario.past_sessions
+        self._missing_price = scenario.missing_price or 0.0
         self._notes = scenario.notes
         prices = zip(scenario.slots, scenario.prices, strict=True)
         self._prices = Table(tuple(Span(n * self._slot_s, (n + 1) * self._slot_s, price) for n, price in prices))
@@ -68,6 +69,7 @@ class Knowledge:
             forecast=self.forecast,
             members=sampling.members_of(sample, utc_s, weight),
             policy=policy,
+            missing_price=self._missing_price,
         )
         pricing = reprice(snapshot)
         if pricing.problem:

@@ -1,6 +1,7 @@
 """From a case folder, or a log of a user's own, to a scenario."""
 
 import math
+import statistics
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta, timezone, tzinfo
 from pathlib import Path
@@ -10,6 +11,7 @@ import numpy as np
 
 from aggregator.operator.caps_and_prices import Configured
 from simulator import case_files
+from simulator.batteries import mean_price, read_batteries
 from simulator.case_files import find, read
 from simulator.study import driving
 from simulator.study import prices as study_prices
@@ -45,6 +47,8 @@ class Options:
     dates: str = ""
     max_kw: float = USUAL_MAX_KW
     columns: Named = ()
+    level: str | None = None  # one of `batteries.LEVELS`, for a case that is played with batteries
+    missing_price: float | None = None
 
     @property
     def log_columns(self) -> Named:
@@ -65,7 +69,19 @@ def load(case: Path, options: Options) -> Scenario:
     fleet = log_sheet.open_log(*read(fleet_path), options.log_columns, sessions.USUAL_HEADER)
     build = _of_driving if driving_days.holds_driving(fleet, options.log_columns) else _of_sessions
     scenario = build(fleet, fleet_path, find(folder, case_files.HISTORY), prices, options)
-    scenario = replace(scenario, cap_w=_caps_w(scenario, folder, options))
+    scenario = replace(scenario, cap_w=_caps_w(scenario, folder, options), missing_price=options.missing_price)
+    if options.level:
+        if scenario.is_driving:
+            raise InputError(str(fleet_path), "it has days of driving, not plug-ins", "Leave out --batteries.")
+        end_s = scenario.slots.stop * scenario.slot_s
+        end_price = statistics.fmean(scenario.prices)
+        if (
+            prices.table
+            and any(prices.table.within(scenario.start_s, end_s))
+            and sum(to_s - from_s for from_s, to_s in prices.table.gaps(scenario.start_s, end_s)) < DAY_S
+        ):
+            end_price = mean_price(prices.table, scenario.start_s, end_s)
+        scenario = replace(scenario, batteries=read_batteries(folder, scenario.sessions, options.level, end_price))
     if load_path := find(folder, case_files.LOAD):
         other = cap_file.read_load(*read(load_path), scenario.zone, options.dates)
         scenario.notes.extend(other.notes)

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
-from simulator.study import full_program, one_shot, rolling, unplanned
+from simulator.study import battery_policies, full_program, one_shot, rolling, unplanned
 from simulator.study.scenario import Charging, Progress, Scenario
 
-POLICIES: dict[str, Callable[[Scenario, Progress], list[Charging]]] = {
+Policy = Callable[[Scenario, Progress], list[Charging]]
+POLICIES: dict[str, Policy] = {
     "rolling": rolling.rolling,
     "foresight": full_program.foresight,
     "adjusted": one_shot.adjusted,
@@ -15,4 +16,14 @@ POLICIES: dict[str, Callable[[Scenario, Progress], list[Charging]]] = {
     "lowest-cost": one_shot.lowest_cost,
     "standard": unplanned.standard,
 }
+WITH_BATTERIES: dict[str, Policy] = {
+    "rolling": rolling.rolling,
+    "foresight": battery_policies.foresight,
+    "load-balancer": battery_policies.load_balancer,
+    "standard": battery_policies.standard,
+}
 IGNORE_THE_CAP = ("relative-primal", "lowest-cost", "standard")
+
+
+def play(scenario: Scenario, policy: str, progress: Progress = lambda _: None) -> list[Charging]:
+    return (WITH_BATTERIES if scenario.batteries else POLICIES)[policy](scenario, progress)

@@ -19,7 +19,7 @@ from valleyfill.runtime.command_socket import Json
 
 _COLOURS = dict(
     zip(POLICIES, ("#0072b2", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#8c6d31", "#7b3294", "#d55e00"), strict=True)
-)
+) | {"load-balancer": "#56b4e9"}
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; max-width: 72rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c }
 h1 { font-size: 1.5rem } h2 { font-size: 1.15rem; margin: 2rem 0 0 } .wide { overflow-x: auto }

@@ -8,7 +8,7 @@ import numpy as np
 
 from aggregator.pricing.vector import Vector
 from simulator.study import runs, summary
-from simulator.study.policies import POLICIES
+from simulator.study.policies import play
 from simulator.study.scenario import Charging, Scenario
 from simulator.study.scoring import score
 from simulator.study.terminal import progress_bar
@@ -29,7 +29,7 @@ def carry_out(scenario: Scenario, policies: Sequence[str], fleets: int, find_cap
     findings = StudyResults(
         {"vehicles": len(scenario.vehicles), "fleets": fleets, "policies": rows, "notes": scenario.notes}
     )
-    standard = score(scenario, POLICIES["standard"](scenario, lambda _: None)).figures
+    standard = score(scenario, play(scenario, "standard")).figures
     if fleets > 1:
         with progress_bar(f"{fleets} fleets") as progress:
             by_policy = runs.over_fleets(scenario, list(dict.fromkeys([*policies, "standard"])), fleets, progress)
@@ -43,7 +43,7 @@ def carry_out(scenario: Scenario, policies: Sequence[str], fleets: int, find_cap
             if find_cap:
                 rows.append({"policy": policy, "smallest_cap_kw": runs.smallest_cap_kw(scenario, policy, progress)})
                 continue
-            findings.charging = POLICIES[policy](scenario, progress)
+            findings.charging = play(scenario, policy, progress)
         scored = score(scenario, findings.charging)
         findings.loads_kw[policy] = scored.load_kw
         rows.append({"policy": policy, **{name: round(value, 6) for name, value in scored.figures.items()}})

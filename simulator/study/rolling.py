@@ -6,20 +6,19 @@ docs/study.md lists what it leaves out of the daemons, for speed.
 import math
 from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from agent.planning import plan
 from agent.planning.prices import FleetPrices
 from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.account import Account
 from aggregator.ledger.ledger import Ledger
 from aggregator.protocol.handler import RequestHandler
 from aggregator.protocol.price_publisher import PricePublisher
+from simulator.study.agents import StudyAgent, agents_of
 from simulator.study.knowledge import Knowledge
-from simulator.study.parked_car import ParkedCar
-from simulator.study.scenario import Charging, Progress, Routine, Scenario
-from valleyfill.model.needs import SHORT_KWH, Needs
+from simulator.study.scenario import Charging, Progress, Scenario
+from valleyfill.model.needs import Needs
 from valleyfill.model.slots import DAY_S, HOUR_S, MAX_SLOTS, Booking, Grid, Now
 from valleyfill.protocol import cluster_matching
 from valleyfill.protocol.messages import Confirm, Hello, Holdings, Prices, Request
@@ -30,12 +29,11 @@ _REPLANNED_STAYS = 8000  # a slot, on average: a larger fleet is re-priced and r
 _GROWTH = 1.25  # a fleet that has grown this many times since it last re-planned does so at once
 _SERVE_EVERY = 500  # requests
 _SERVE_ROUNDS = 30
-_RESERVE_KWH = 2.5 * SHORT_KWH  # what the ledger takes for rounding must not strand a car
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _PresentCar:
-    car: ParkedCar
+    agent: StudyAgent
     account: Account  # only read
     cluster: int
     jitter: float
@@ -72,7 +70,7 @@ class Rolling:
         self._grid = _grid(scenario)
         self._ledger = Ledger(self._grid, 1, [], Now(scenario.start_s, 0.0))
         self._knowledge = Knowledge(scenario)
-        self._clusters: dict[Routine, int] = {}
+        self._clusters: dict[Needs, int] = {}
         self._allocator = Allocator(self._ledger)
         self._handler = RequestHandler(self._ledger, self._allocator)
         self._prices = PricePublisher(
@@ -81,12 +79,12 @@ class Rolling:
         self._published: list[Prices] = []
         self._priced_slot = 0
         self._rounds = _Rounds()
-        self._cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
+        self._agents, self._charging = agents_of(scenario)
 
     def run(self, progress: Progress) -> list[Charging]:
         for slot in self._play():
             progress((slot - self._scenario.first) / len(self._scenario.slots))
-        return [car.charging for car in self._cars]
+        return self._charging
 
     def published_by(self, slot: int) -> list[float]:
         """Play up to a slot, and give the adjusted prices that then stand, as far as the study goes."""
@@ -96,31 +94,36 @@ class Rolling:
 
     def _play(self) -> Iterator[int]:
         scenario = self._scenario
-        coming = deque(enumerate(self._cars))
+        coming = deque(enumerate(self._agents))
         present: list[_PresentCar] = []
         for slot in scenario.slots:
             self._begin(slot)
             present = [driver for driver in present if self._stays_on(driver)]
             arrived = []
-            while coming and coming[0][1].vehicle.report_s < (slot + 1) * scenario.slot_s:
+            while coming and coming[0][1].report_s < (slot + 1) * scenario.slot_s:
                 arrived.append(self._arrive(*coming.popleft()))
+            news_s = {driver: driver.agent.report_s for driver in arrived}
+            present += arrived
+            news_s |= {driver: at_s for driver in present if (at_s := driver.agent.begin(slot)) is not None}
             # The others plan, and the slot is priced, before anyone knows who will come during it.
-            late = [driver for driver in arrived if driver.car.vehicle.report_s > slot * scenario.slot_s]
-            punctual = arrived[: len(arrived) - len(late)]
-            if arrived and (not self._prices.pricing or slot - self._priced_slot > 1):
+            late = [driver for driver, at_s in news_s.items() if at_s > slot * scenario.slot_s]
+            punctual = [driver for driver, at_s in news_s.items() if at_s <= slot * scenario.slot_s]
+            if news_s and (not self._prices.pricing or slot - self._priced_slot > 1):
                 self._reprice()
-            self._replan(punctual + [driver for driver in present if self._is_overdue(driver)], news=True)
-            present += punctual
+            self._replan(punctual + [d for d in present if d not in news_s and self._is_overdue(d)], news=True)
             # In the order in which live agents answer new prices.
-            planning_on = sorted((d for d in present if d.car.wants_more()), key=lambda d: d.jitter)
+            waiting = set(late)
+            planning_on = sorted(
+                (d for d in present if d not in waiting and d.agent.wants_more()), key=lambda d: d.jitter
+            )
             if self._rounds.is_due(sum(len(driver.account.needs.stays) for driver in planning_on)):
                 self._reprice()
                 self._replan(planning_on, news=False)
             self._replan(late, news=True)
-            present += late
             for driver in present:
-                watts = driver.account.grant.total_w(slot)
-                driver.was_on = bool(watts and driver.car.charge(slot, watts))
+                grant = driver.account.grant
+                watts = grant.total_w(slot) if slot < grant.tentative_from else grant.firm.get(slot, 0)
+                driver.was_on = driver.agent.charge(watts)
             yield slot
 
     def _begin(self, slot: int) -> None:
@@ -129,13 +132,13 @@ class Rolling:
         self._ledger.set_time(Now(slot * scenario.slot_s, offset * scenario.slot_s))
         self._ledger.set_caps(self._knowledge.caps_w(slot, self._grid.slots))
 
-    def _arrive(self, number: int, car: ParkedCar) -> _PresentCar:
+    def _arrive(self, number: int, agent: StudyAgent) -> _PresentCar:
         self._handler.on_request(str(number), Hello(_INSTALLATION, 0, Holdings()))
         account = self._ledger.accounts[str(number), _INSTALLATION]
-        return _PresentCar(car, account, self._cluster(car.vehicle.routine), number * 0.6180339887 % 1)
+        return _PresentCar(agent, account, self._cluster(agent.day()), number * 0.6180339887 % 1)
 
     def _stays_on(self, driver: _PresentCar) -> bool:
-        if driver.car.gone_s > self._ledger.now.utc_s:
+        if driver.agent.gone_s > self._ledger.now.utc_s:
             return True
         while not self._request(driver, Needs(self._ledger.now.utc_s, 0.0, 0.0), Booking(), plugged=False):
             pass
@@ -144,13 +147,14 @@ class Rolling:
 
     def _is_overdue(self, driver: _PresentCar) -> bool:
         stays = driver.account.needs.stays
-        return (not stays or stays[-1].end_s <= self._ledger.now.utc_s) and driver.car.wants_more()
+        is_past = not stays or stays[-1].end_s <= self._ledger.now.utc_s
+        return is_past and driver.agent.is_plugged() and driver.agent.wants_more()
 
-    def _cluster(self, routine: Routine) -> int:
-        if routine not in self._clusters:
-            day = cluster_matching.day_of(routine.stated, self._scenario.zone)
-            self._clusters[routine] = cluster_matching.nearest(self._knowledge.forecast.clusters, day)
-        return self._clusters[routine]
+    def _cluster(self, needs: Needs) -> int:
+        if needs not in self._clusters:
+            day = cluster_matching.day_of(needs, self._scenario.zone)
+            self._clusters[needs] = cluster_matching.nearest(self._knowledge.forecast.clusters, day)
+        return self._clusters[needs]
 
     def _reprice(self) -> None:
         ledger = self._ledger
@@ -183,16 +187,14 @@ class Rolling:
     def _ask(self, driver: _PresentCar, fleet_prices: FleetPrices, news: bool) -> bool:
         """Whether the vehicle now has the plan that it wants."""
         first = self._ledger.first
-        needs = _with_reserve(driver.car.stated_needs(first))
+        agent = driver.agent
         may_change_now = not driver.was_on or news
         while True:
             held = driver.account.grant.since(first)
-            wanted = plan.next_booking(
-                held, needs, driver.car.limits, self._grid, fleet_prices, driver.was_on, may_change_now
-            )
-            if wanted is held and not news:
+            needs, wanted = agent.next_plan(held, self._grid, fleet_prices, driver.was_on, may_change_now)
+            if wanted is held and not news and agent.has_told(needs, driver.account.needs):
                 return True
-            if self._request(driver, needs, wanted, plugged=True):
+            if self._request(driver, needs, wanted, agent.is_plugged()):
                 return driver.account.grant.since(first).total() == wanted.total()
 
     def _request(self, driver: _PresentCar, needs: Needs, wanted: Booking, plugged: bool) -> bool:
@@ -206,7 +208,7 @@ class Rolling:
             cluster=driver.cluster,
             plugged=plugged,
             needs=needs,
-            limits=driver.car.limits,
+            limits=driver.agent.limits,
             firm=wanted.firm,
             optional=wanted.optional,
         )
@@ -233,13 +235,8 @@ class _Free(Sequence[float]):
 
 def _grid(scenario: Scenario) -> Grid:
     """A short study gets a shorter horizon, for speed. It rolls past the study's end, which is the last departure."""
+    if scenario.batteries:
+        return Grid(scenario.slot_s, min(MAX_SLOTS, _HORIZON_S // scenario.slot_s))
     stated_s = max(vehicle.routine.stated.stays[-1].end_s for vehicle in scenario.vehicles) - scenario.start_s
     horizon_s = min(_HORIZON_S, max(DAY_S, len(scenario.slots) * scenario.slot_s, stated_s))
     return Grid(scenario.slot_s, min(MAX_SLOTS, math.ceil(horizon_s / scenario.slot_s)))
-
-
-def _with_reserve(needs: Needs) -> Needs:
-    if needs.fuel_price is not None or not any(stay.use_kwh for stay in needs.stays):
-        return needs
-    stays = (replace(stay, need_kwh=stay.need_kwh + _RESERVE_KWH) if stay.use_kwh else stay for stay in needs.stays)
-    return replace(needs, stays=tuple(stays))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from simulator.study import driving
-from simulator.study.policies import IGNORE_THE_CAP, POLICIES
+from simulator.study.policies import IGNORE_THE_CAP, play
 from simulator.study.scenario import Progress, Scenario
 from simulator.study.scoring import score
 
@@ -39,7 +39,7 @@ def over_fleets(
     for number in range(fleets):
         fleet = resampled(scenario, number)
         for policy in policies:
-            figures[policy].append(score(fleet, POLICIES[policy](fleet, lambda _: None)).figures)
+            figures[policy].append(score(fleet, play(fleet, policy)).figures)
         progress((number + 1) / fleets)
     return figures
 
@@ -52,7 +52,7 @@ def smallest_cap_kw(scenario: Scenario, policy: str, progress: Progress) -> floa
 
     def run(cap_w: float) -> dict[str, float]:
         capped = replace(scenario, cap_w=[math.ceil(cap_w)] * len(scenario.slots))
-        return score(capped, POLICIES[policy](capped, lambda _: None)).figures
+        return score(capped, play(capped, policy)).figures
 
     free = run(scenario.uncapped_w)
     if policy in IGNORE_THE_CAP or not free["energy_kwh"]:

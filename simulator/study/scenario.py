@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import tzinfo
 
 from aggregator.pricing.vector import Vector
+from simulator.batteries import ROAD_PRICE, Batteries
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
 from valleyfill.model.sessions import ChargingSession
@@ -35,6 +36,7 @@ class Vehicle:
     name: str
     report_s: float
     routine: Routine
+    session: ChargingSession | None = None  # in a case of plug-ins
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -57,6 +59,16 @@ class Scenario:
     seed: int = 0
     price_slot_s: int = HOUR_S  # of the schedule that is written
     notes: list[str] = field(default_factory=list)
+    batteries: Batteries | None = None  # with these, the vehicles of one name are the stays of one car
+    missing_price: float | None = None  # of a kWh that a car leaves without
+
+    @property
+    def sessions(self) -> list[ChargingSession]:
+        return [vehicle.session for vehicle in self.vehicles if vehicle.session]
+
+    @property
+    def road_price(self) -> float:
+        return ROAD_PRICE if self.missing_price is None else self.missing_price
 
     @property
     def slots(self) -> range:
@@ -82,4 +94,4 @@ class Scenario:
 
 def session_vehicle(session: ChargingSession) -> Vehicle:
     limits = Limits(round(session.min_kw * 1000), round(session.max_kw * 1000))
-    return Vehicle(session.vehicle, session.arrive_s, Routine(session.needs(), limits, session.stated_needs()))
+    return Vehicle(session.vehicle, session.arrive_s, Routine(session.needs(), limits, session.stated_needs()), session)

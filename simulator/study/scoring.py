@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aggregator.pricing.vector import Vector
+from simulator import batteries
 from simulator.study import driving
 from simulator.study.scenario import Charging, Routine, Scenario
 from valleyfill.model.needs import shortfalls_kwh
@@ -51,6 +52,15 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
         "over_cap_kw": max(0.0, float((load_kw - np.array(scenario.cap_w) / 1000).max())),
         "starts_per_vehicle": totals["starts"] / len(vehicles),
     }
+    if scenario.batteries:
+        taken = zip(scenario.sessions, (sum(plan.values()) for plan in charging), strict=True)
+        figures |= batteries.figures(scenario.batteries, taken, electricity_cost, scenario.road_price)
+        figures["short"] = figures["ran_out"]
+        figures["unmet_kwh"] = figures["road_kwh"]
+        figures["unmet_percent"] = 100 * figures["road_kwh"] / max(totals["asked_kwh"], 1e-9)
+    elif scenario.missing_price is not None:
+        figures["electricity_cost"] = electricity_cost
+        figures["cost"] += totals["unmet_kwh"] * scenario.missing_price
     if scenario.other_load_kw is not None:
         peak_kw = float(scenario.other_load_kw.max())
         rise_kw = max(0.0, float((scenario.other_load_kw + load_kw).max()) - peak_kw)

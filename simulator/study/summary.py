@@ -46,10 +46,12 @@ def sentence(result: Json, standard: Json) -> str:
             f"With {row['policy']}, {row['smallest_cap_kw']:,.1f} kW serves these {result['vehicles']:,} cars{beside}."
         )
     ready = f"{result['vehicles'] - row['short']:,.0f} of {result['vehicles']:,} cars are ready"
+    if "ran_out" in row:
+        ready = f"{row['ran_out']:,.0f} of {result['vehicles']:,} trips run out"
     cap = f"the cap is passed by {row['over_cap_kw']:,.1f} kW" if row["over_cap_kw"] > 1e-3 else "the cap holds"
     text = f"With {row['policy']}, {ready if NO_CAP in result['notes'] else f'{cap} and {ready}'}"
-    # By the price of what was delivered, so that a car left short is no saving.
-    measure = "cost_per_mile" if "cost_per_mile" in row else "mean_price"
+    # By the price of what was delivered, unless the cost counts what is missing: a car left short is no saving.
+    measure = "cost_per_mile" if "cost_per_mile" in row else "cost" if "electricity_cost" in row else "mean_price"
     if row["policy"] != "standard" and standard[measure] > 0 and row["energy_kwh"]:
         saving = 1 - row[measure] / standard[measure]
         text += f", for {abs(saving):.0%} {'less' if saving >= 0 else 'more'} than charging on arrival"
