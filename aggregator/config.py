@@ -28,7 +28,7 @@ SHARE_FIX = 'Write a percentage, like "90%".'
 _FILES = ("cap", "prices", "history")
 _FIGURES = (
     *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "trusted", "fallback_kw"),
-    *("price_unit", "fee_per_kwh", "tax", "policy"),
+    *("price_unit", "fee_per_kwh", "tax", "policy", "missing_price_per_kwh"),
 )
 _SECTIONS = ("broker", "operator", "dashboard")
 _KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
@@ -147,6 +147,7 @@ def read_config(path: Path) -> FleetConfig:
             fee_per_kwh=root.number("fee_per_kwh", -MAX_PRICE, MAX_PRICE, 0.0),
             trusted=trusted,
             policy=root.choice("policy", POLICIES, POLICIES[0]),
+            missing_price=root.number("missing_price_per_kwh", 0, MAX_PRICE, 0.0),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
         ),
         cap_share=root.optional("cap_share", share, SHARE_FIX),

@@ -318,7 +318,8 @@ class Fleet:
         self._send(self._messages, self._results)
         if ledger.now.mono_s >= self._prices.due_s():
             tariff = Table(tuple(in_force.tariff.within(-math.inf, ledger.now.utc_s + AHEAD_S)))
-            self._effects.append(events.Reprice(self._prices.start(tariff, in_force.config.policy)))
+            work = self._prices.start(tariff, in_force.config.policy, in_force.config.missing_price)
+            self._effects.append(events.Reprice(work))
         self._effects += self._pushes.take_dry_runs_and_log()
         if tariff_change := in_force.take_tariff_change():
             self._effects.append(tariff_change)

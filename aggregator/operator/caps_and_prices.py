@@ -51,6 +51,7 @@ class Configured:
     tax_share: float = 0.0
     trusted: frozenset[str] = frozenset()  # vehicles that book no failsafe reserve in advance
     policy: str = POLICIES[0]
+    missing_price: float = 0.0  # of a kWh that a car leaves without; 0 leaves it to the usual prices
     cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
     prices_unreadable: bool = False
 
