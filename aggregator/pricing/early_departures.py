@@ -1,23 +1,55 @@
-"""How often drivers leave well before the time that they stated."""
+"""How many drivers leave well before the time that they stated.
+
+An agent that learns takes this as its first guess for its own driver. Agents of release 0.1 all charge early once it is
+over a tenth, so a few unplugs must not move it.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
 
 from valleyfill.model.needs import OPEN_END_S, Needs
 from valleyfill.model.slots import HOUR_S
+from valleyfill.model.trips import DEFAULT_TRIP
 
 _EARLY_S = HOUR_S
-_BENEFIT_OF_DOUBT = 10  # punctual departures assumed at the start, so that one early one changes little
-_MEMORY = 200
+_BRIEF_S = HOUR_S  # a car that is back within this time had not left for its trip
+_FORGIVEN = 2  # early departures that count for nothing
+_BENEFIT_OF_DOUBT = 10  # punctual departures that are always assumed
+_MEMORY = 200  # vehicles
+
+
+class _Departure(NamedTuple):
+    at_s: float
+    is_early: bool
 
 
 class EarlyDepartures:
-    """A running share of the departures that came over an hour early."""
+    """The last departure of each vehicle that has left lately, so that one driver counts only once."""
 
     def __init__(self) -> None:
-        self.early_share = 0.0
-        self._seen = _BENEFIT_OF_DOUBT
+        self._last: dict[str, _Departure] = {}
 
-    def note_departure(self, stated: Needs, utc_s: float) -> None:
-        """Only a car with no later stay counts: one that is off on an errand will be back to charge."""
-        if len(stated.stays) == 1 and stated.stays[0].end_s < OPEN_END_S:
-            self._seen = min(self._seen + 1, _MEMORY)
-            early = 1.0 if stated.stays[0].end_s - utc_s > _EARLY_S else 0.0
-            self.early_share += (early - self.early_share) / self._seen
+    @property
+    def early_share(self) -> float:
+        early = sum(departure.is_early for departure in self._last.values())
+        return max(0, early - _FORGIVEN) / (len(self._last) + _BENEFIT_OF_DOUBT)
+
+    def note_request(self, vehicle: str, stated: Needs, plugged: bool, utc_s: float) -> None:
+        """`stated` are the needs of the vehicle's request before this one."""
+        if plugged:
+            if vehicle in self._last and utc_s - self._last[vehicle].at_s < _BRIEF_S:
+                del self._last[vehicle]
+        elif stated.current_stay and (leave_s := _stated_departure_s(stated)):
+            self._last.pop(vehicle, None)
+            self._last[vehicle] = _Departure(utc_s, leave_s - utc_s > _EARLY_S)
+            if len(self._last) > _MEMORY:
+                del self._last[next(iter(self._last))]
+
+
+def _stated_departure_s(needs: Needs) -> float | None:
+    """Only a car with no later stay has one: a car that is off on an errand will be back to charge."""
+    last = needs.stays[-1]
+    is_one_stay = all(a.end_s == b.start_s and not a.use_kwh for a, b in itertools.pairwise(needs.stays))
+    is_default = not last.use_kwh and math.isclose(last.need_kwh, DEFAULT_TRIP.charge_to * needs.capacity_kwh)
+    return last.end_s if is_one_stay and last.end_s < OPEN_END_S and not is_default else None

@@ -222,8 +222,7 @@ class RequestHandler:
         # A plan made before the last grant would undo a recall or an offer that the vehicle has not seen.
         if request.seq < account.seq or request.basis != account.stamp:
             return False
-        if account.needs.current_stay and not request.plugged:
-            self.early_departures.note_departure(account.needs, ledger.now.utc_s)
+        self.early_departures.note_request(account.vehicle, account.needs, request.plugged, ledger.now.utc_s)
         ledger.note_request(account, request)
         if request.failsafe_draw != account.failsafe_draw:
             ledger.declare(account, request.failsafe_draw)
