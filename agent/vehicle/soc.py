@@ -233,7 +233,7 @@ class SocEstimator:
     def _take_soc(self, share: float, source: SocSource, utc_s: float, fresh: bool) -> None:
         state = self.state
         soc_kwh = share * self._capacity_kwh
-        if fresh and (self._stop or state.stopped):
+        if fresh and state.plugged and (self._stop or state.stopped):
             self._learner.hear_stop(share, exact=True)
         elif fresh and state.source != SocSource.UNKNOWN and state.plugged and not self.driver.guest:
             self._learner.hear_use(state.unchecked_kwh, state.soc_kwh + state.excess_kwh - soc_kwh)
