@@ -20,6 +20,7 @@ _NEAR_S = 12 * HOUR_S  # later arrivals make one group a day, which keeps the pr
 _NEAR_GROUPS = 5
 _SCENARIOS = 8
 _STEADY_ARRIVALS = 4000  # a day with this many is so close to the mean that one scenario will do
+_TRUSTED_SESSIONS = 100
 _MEAN = -1
 
 
@@ -46,6 +47,8 @@ class Forecast:
         self._zone = zone
         self._weight = weight
         self._days: dict[date, Vector] = {}
+        self.trust = min(1.0, len(history) / _TRUSTED_SESSIONS)
+        """From 0 to 1: how far so many sessions can be taken for what is to come."""
         if not history:
             self.clusters: Clusters = clustering.cluster(clustering.prior_days())
             return

@@ -106,12 +106,16 @@ def reprice(snapshot: PricingInput) -> Pricing:
         own[label] = -(_OWN_WEIGHT if rolling else 1.0) * worth[period_of]
         charge_w[label] = (duals.charge_kwh[labels == label].sum(axis=0) / kwh_per_w)[period_of]
     expected_w = duals.charge_kwh[np.array([g.expected for g in duals.groups], dtype=bool)].sum(axis=0) / kwh_per_w
+    theta = duals.theta
+    if rolling and any(group.expected for group in duals.groups):
+        # Scenarios drawn from a few sessions hold crowds that never come, so little history makes a weak price.
+        theta = snapshot.forecast.trust * theta
     discount = _FILL_FIRST * scale if rolling else 0.0
     return Pricing(
         utc_s=utc_s,
         clusters_version=clusters.version,
         tariff=tariff,
-        common=prices + np.maximum(duals.theta - discount, 0)[period_of],
+        common=prices + np.maximum(theta - discount, 0)[period_of],
         own=own,
         expected_w=expected_w[period_of],
         charge_w=charge_w,
