@@ -30,6 +30,11 @@ class Settings:
     stops_at: float = 0.0  # the limit that is set in the car itself; 0 if nobody has said
 
     @property
+    def can_learn(self) -> bool:
+        """A hybrid cannot run out, and a charger that cannot see the car has nothing to learn from."""
+        return self.traits.sees_car and not self.battery.fuel
+
+    @property
     def jitter(self) -> float:
         """A fixed number from 0 to 1, so that vehicles do not all do the same at once."""
         return zlib.crc32(self.vehicle.encode()) / 2**32

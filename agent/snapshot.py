@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from agent.charger import failsafe
 from agent.charger.activity import ChargerActivity, activity_of
+from agent.planning.by_chance import Driver
 from agent.planning.prices import FreeRoom, tariff_from_now
 from agent.protocol.client import BookingSnapshot
 from agent.protocol.status import presence
@@ -39,6 +40,8 @@ class AgentSnapshot(NamedTuple):
     preheating: bool
     on_fallback: bool
     has_twin: bool
+    driver: Driver | None  # if the plan goes by their habits
+    likely_leave_s: float | None  # by those, as of the last plan
 
     @property
     def activity(self) -> ChargerActivity:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import ClassVar
 
+from valleyfill.model.habits import PastStay
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
 from valleyfill.model.slots import Booking, Grid
 from valleyfill.model.trips import TripChange
@@ -115,6 +116,29 @@ class DriverState:
 
 
 @dataclass(frozen=True, slots=True)
+class OpenStay:
+    """The stay that is not yet in the record: the car is here, or has been gone for only minutes."""
+
+    since_s: float
+    from_kwh: float  # the meter's total then
+    is_whole: bool = True  # the agent has watched all of it
+    seen_s: float = 0.0  # when the car was last seen here. The next three are as of then
+    metered_kwh: float = 0.0
+    soc_kwh: float = 0.0  # on the grid's side of the losses
+    is_level_known: bool = False
+    written_s: float | None = None  # the departure that the driver had written for it
+    left_s: float = 0.0
+
+
+@dataclass(frozen=True, slots=True)
+class HabitState:
+    """What an agent that learns has seen of its driver."""
+
+    record: tuple[PastStay, ...] = ()
+    stay: OpenStay | None = None
+
+
+@dataclass(frozen=True, slots=True)
 class HeardClock:
     """What is known of the aggregator's clock. It stays true across a reboot."""
 
@@ -168,3 +192,4 @@ class AgentState:
     fallback_w: int = 0
     heard: HeardClock = field(default_factory=HeardClock)
     origin: StateOrigin = field(default_factory=StateOrigin, metadata={"key": "home"})
+    habits: HabitState = HabitState()

@@ -43,6 +43,8 @@ _TRIP = ("days", "leave", "back", "distance")
 _SCHEDULE = """\
 # The only file that a driver touches. An edit takes effect within seconds; "valleyfill check" reads it back.
 
+learn = true             # also charge for trips like the past ones
+# caution = "balanced"   # or "cheap", or "safe": how much it pays to be ready for those
 reserve = "20%"          # left in the battery after every trip
 # minimum = "30%"        # charged at once, whatever the price
 # top_up = "80%"         # also fill up to here when power is cheap and spare

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 from agent.core import charger_polls, incoming, outgoing, plan_review
 from agent.core.parts import AgentParts
@@ -54,7 +53,7 @@ class Agent:
         self.on_schedule(parts.schedule)
 
     def on_schedule(self, schedule: Schedule) -> None:
-        self._parts.schedule = replace(schedule, changes=self._parts.car.driver.changes)
+        self._parts.set_schedule(schedule)
         self._parts.timers.review_and_save_now()
 
     def on_soc_reading(self, share: float, now: Now, dated: bool = True, relayed: bool = False) -> None:
@@ -156,4 +155,6 @@ class Agent:
             preheating=parts.is_preheating(parts.clock.corrected(now).utc_s),
             on_fallback=parts.is_on_fallback(now),
             has_twin=parts.has_twin,
+            driver=parts.stay_log.driver,
+            likely_leave_s=parts.request_policy.likely_leave_s,
         )

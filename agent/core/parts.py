@@ -17,6 +17,7 @@ from agent.protocol.status import StatusReporter
 from agent.settings import Settings
 from agent.state import AgentState
 from agent.vehicle.soc import SocEstimator
+from agent.vehicle.stay_log import StayLog
 from valleyfill.model.slots import Now
 from valleyfill.model.trips import Schedule
 
@@ -29,10 +30,12 @@ class AgentParts:
     ) -> None:
         same_boot = bool(boot_id) and state.boot_id == boot_id
         self.settings = settings
-        self.schedule = replace(schedule, changes=state.driver.changes)
+        self.schedule = schedule
         self.loaded = replace(state, boot_id=boot_id)  # each save takes the owner and the origin from here
         self.clock = AgentClock(state.clock_offset_s if same_boot else None, state.heard)
         self.car = SocEstimator(settings, replace(state.car), replace(state.driver))
+        self.set_schedule(schedule)
+        self.stay_log = StayLog(state.habits)
         self.charger = ChargerView(settings)
         self.booking_client = BookingClient(state)
         self.meter_log = MeterLog(state.installation, state.meter)
@@ -49,6 +52,10 @@ class AgentParts:
         self.saved_metered_kwh = state.car.metered_kwh
         self.has_twin = False
         self.effects: list[AgentEffect] = []
+
+    def set_schedule(self, schedule: Schedule) -> None:
+        by_habit = schedule.learn and self.settings.can_learn
+        self.schedule = replace(schedule, changes=self.car.driver.changes, by_habit=by_habit)
 
     def wants_power(self) -> bool:
         """For its battery."""
@@ -67,7 +74,7 @@ class AgentParts:
     def is_on_fallback(self, now: Now) -> bool:
         if not self.booking_client.fallback_w or self.car.driver.paused:
             return False
-        short = self.wants_power() and self.shortfall_kwh > 0
+        short = self.wants_power() and (self.shortfall_kwh > 0 or self.stay_log.may_run_out)
         return self.fallback.is_needed(now.mono_s, self.clock.trusted, short, self.charger.activity())
 
     def setpoint(self, utc_s: float) -> Setpoint:
@@ -100,4 +107,5 @@ class AgentParts:
             meter=self.meter_log.state,
             fallback_w=client.fallback_w,
             heard=self.clock.heard,
+            habits=self.stay_log.state,
         )

@@ -23,6 +23,8 @@ def review(parts: AgentParts, now: Now) -> None:
         return
     needs = _needs(parts, now.utc_s)
     car = parts.car.snapshot()
+    if parts.stay_log.review(parts.schedule, car, needs, limits.max_w):
+        parts.timers.save_now()
     stay = needs.current_stay
     parts.goal_kwh = useful_soc_kwh(needs) * car.battery.efficiency if stay else 0.0
     parts.preheat_s = (stay.end_s - stay.preheat_s, stay.end_s) if stay else (0.0, 0.0)
@@ -76,7 +78,9 @@ def _ask_if_due(parts: AgentParts, needs: Needs, mono_s: float) -> None:
     client = parts.booking_client
     car = parts.car.state
     cluster = parts.cluster.number or 0
-    parts.request_policy.review(client, needs, parts.charger, car, cluster, parts.settings.w_per_amp)
+    parts.request_policy.review(
+        client, needs, parts.charger, car, cluster, parts.settings.w_per_amp, parts.stay_log.driver
+    )
     if car.plugged and parts.shortfall_kwh > SHORT_KWH:
         # Spare room is offered only to vehicles in reach, and a late last will can make this one seem gone.
         if mono_s >= client.asked_s + _SHORT_CHECK_IN_S:

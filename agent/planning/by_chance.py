@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from agent.planning import plan
+from agent.planning.preheat import preheat_power, with_preheat, without_preheat
 from agent.planning.prices import FleetPrices
 from agent.planning.worth import Chance, Stakes, Worth, best_kwh, gain_of, worth_of
 from agent.planning.worth_asking import DRIFT_KWH, held_kwh
@@ -18,18 +19,16 @@ from valleyfill.model.limits import Limits
 from valleyfill.model.needs import MAX_STAYS, OPEN_END_S, SHORT_KWH, Needs, Stay, missing_kwh
 from valleyfill.model.planner import Outlook, Room, cover
 from valleyfill.model.slots import DAY_S, HOUR_S, Booking, Grid, PowerSchedule, above, upper, with_slot
-
-CAUTIONS = {"cheap": 1.0, "balanced": 3.0, "safe": 10.0}
-"""The driver's dial: how many times its price a kWh counts that a trip lacks."""
-USUAL_CAUTION = "balanced"
+from valleyfill.model.trips import CAUTIONS, USUAL_CAUTION
 
 _ROAD_SCALES = 3.0  # a kWh on the road costs this many usual prices, unless the operator says what it costs
 _AHEAD_S = 36 * HOUR_S  # for which a stay is planned
 _LATER_S = 3 * DAY_S  # whose prices say what energy would cost later
 _SOON_S = 30 * HOUR_S  # a written trip that is further off is not the one that a driver might make early
+_IN_HAND = 0.02  # of a usual price: by this much energy now beats the same price later
 _GONE = 0.02  # a slot with less chance than this is not booked
-_FIRM_SCALES = 0.5  # energy is firm if waiting for it is expected to lose this share of a usual price
-_LEFT_SHARES = (0.1, 0.25, 0.5, 0.75)  # a part of the stay ends when the car has left with each of these chances
+_FIRM_SCALES = 0.2  # energy is firm if waiting for it is expected to lose this share of a usual price
+_LEFT_SHARES = (0.03, 0.1, 0.25, 0.5)  # a part of the stay ends when the car has left with each of these chances
 _REACH = 0.9  # of its charger's power: no part asks for more
 _WISH_RANK = 0.25  # among the coming prices: a top-up is worth that much
 _REAL_GAIN = 0.015  # on each kWh moved, as a share of a usual price: more than the tie-breakers can make
@@ -96,6 +95,7 @@ class ChancePlanner:
         self._rates: tuple[object, DepartureRates] | None = None
         self._parts: list[tuple[float, float]] = []  # the end of each, and the level that it needs
         self._parts_by: object = None
+        self.likely_leave_s: float | None = None  # by when the car has left with an even chance
 
     def next_plan(
         self,
@@ -109,6 +109,7 @@ class ChancePlanner:
         news: bool,
     ) -> Plan:
         """Like `plan.next_booking`. `written` are the needs by the schedule alone, which are always met first."""
+        self.likely_leave_s = None
         if driver.stay is None:
             written = _with_coming_stay(written, driver.habits)
         if driver.stay is None or not _is_open_to_chance(written):
@@ -116,6 +117,7 @@ class ChancePlanner:
         outlook = _outlook(fleet_prices, grid, written.at_s, held if running else None)
         prospect = self._prospect(written, driver, driver.stay, limits, outlook, fleet_prices)
         needs = self._needs(prospect, driver, driver.stay)
+        self.likely_leave_s = _likely_leave_s(prospect)
         room = fleet_prices.room(held)
         # Only news gives up the slot under way. Shifts of the adjusted price alone would stop and start the car.
         fixed = with_slot({}, outlook.first, held.total_w(outlook.first) if running and not news else 0)
@@ -126,8 +128,12 @@ class ChancePlanner:
         )
         power = upper(fixed, {slot: limits.round_down_w(room(slot)) for slot, kwh in offered if kwh})
         best = _booking(prospect, needs, prospect.fitted(power), room)
-        kept = _kept(prospect, needs, held)
-        return Plan(needs, best if _is_gain(prospect, needs, best, kept) else kept)
+        preheat = preheat_power(written, limits, outlook, room)
+        kept = _kept(prospect, needs, without_preheat(held, preheat) if preheat else held)
+        booking = best if _is_gain(prospect, needs, best, kept) else kept
+        if preheat:
+            booking = with_preheat(booking, preheat)
+        return Plan(needs, held if (booking.firm, booking.optional) == (held.firm, held.optional) else booking)
 
     def _prospect(
         self, needs: Needs, driver: Driver, stay: StayUnderWay, limits: Limits, outlook: Outlook, prices: FleetPrices
@@ -143,15 +149,15 @@ class ChancePlanner:
         there = there[:1] + [chance for chance in there[1:] if chance > _GONE]
         missing_price = (prices.prices and prices.prices.missing_price) or _ROAD_SCALES * prices.scale
         caution = CAUTIONS[driver.caution]
-        later_prices = sorted(outlook.prices[: _LATER_S // slot_s])
+        later_prices = sorted(price + _IN_HAND * prices.scale for price in outlook.prices[: _LATER_S // slot_s])
         stakes = Stakes(
             later_prices=later_prices,
             run_out_price=missing_price * caution,
             written_kwh=first.need_kwh if is_soon else 0.0,
             wish_kwh=first.wish_kwh,
-            wish_price=later_prices[int(_WISH_RANK * len(later_prices))] + _REAL_GAIN * prices.scale,
+            wish_price=later_prices[int(_WISH_RANK * len(later_prices))],
         )
-        most_kwh = needs.capacity_kwh
+        most_kwh = needs.most_kwh(first)
         slot_kwh = limits.max_w / 1000 * slot_s / HOUR_S * first.rate_share
         worth = worth_of(driver.habits, stay, most_kwh, slot_kwh, stakes)
         return _Prospect(needs, limits, outlook, prices.scale, there, worth, most_kwh - needs.soc_kwh)
@@ -174,9 +180,9 @@ class ChancePlanner:
             self._parts = _parts(prospect)
         stays = []
         start_s = first.start_s
-        for end_s, need_kwh in self._parts:
-            if need_kwh > needs.soc_kwh + SHORT_KWH:
-                stays.append(Stay(start_s, end_s, min(need_kwh, needs.capacity_kwh), rate_share=first.rate_share))
+        for end_s, level_kwh in self._parts:
+            if (need_kwh := min(level_kwh, needs.most_kwh(first))) > needs.soc_kwh + SHORT_KWH:
+                stays.append(Stay(start_s, end_s, need_kwh, rate_share=first.rate_share, limit_kwh=first.limit_kwh))
                 start_s = end_s
         return replace(needs, stays=(*stays, replace(first, start_s=start_s), *needs.stays[1:])[:MAX_STAYS])
 
@@ -190,11 +196,19 @@ def _outlook(fleet_prices: FleetPrices, grid: Grid, utc_s: float, running: Booki
 
 
 def _is_open_to_chance(needs: Needs) -> bool:
-    """A hybrid cannot run out, and a charge that is wanted at once has no time to choose."""
+    """A charge that is wanted at once has no time to choose."""
     stay = needs.current_stay
-    if stay is None or needs.fuel_price is not None:
+    if stay is None or not stay.by_chance:
         return False
     return not stay.urgent and stay.at_once_kwh <= needs.soc_kwh + SHORT_KWH
+
+
+def _likely_leave_s(prospect: _Prospect) -> float | None:
+    slots = sum(there > 0.5 for there in prospect.there)
+    end_s = prospect.needs.stays[0].end_s
+    if slots < len(prospect.there):
+        return min(end_s, (prospect.outlook.first + slots + 1) * prospect.outlook.slot_s)
+    return end_s if end_s < OPEN_END_S else None
 
 
 def _with_coming_stay(needs: Needs, habits: Habits) -> Needs:
@@ -234,6 +248,7 @@ def _booking(prospect: _Prospect, needs: Needs, power: PowerSchedule, room: Room
     firm = cover(needs, prospect.limits, prospect.outlook, lambda s: power.get(s, 0) if s in slots else room(s), {})
     if missing_kwh(needs, prospect.limits, firm, prospect.outlook.slot_s) > SHORT_KWH / 2:
         firm = cover(needs, prospect.limits, prospect.outlook, room, firm)
+        power = prospect.fitted(upper(power, firm))
     return Booking(firm, above(power, firm))
 
 

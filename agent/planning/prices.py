@@ -18,8 +18,6 @@ _HASTE = 0.007  # late in a stay against early, which keeps time in hand
 _CARRY = 0.02  # a day early, so that no battery is filled days ahead for nothing
 _GOING_ON = 0.01  # the discount for a charge that is running
 
-_FEW_EARLY = 0.1  # a share of drivers who leave early that is still ignored
-_EARLY_HASTE = 30.0  # more haste for each share above that
 _BINDING = 0.05  # an adjusted price this far above the tariff shows that the cap binds
 _BINDING_SHARE = 0.3  # of the slots
 _SMOOTH_SLOTS = 4
@@ -57,7 +55,6 @@ class FleetPrices:
         self.prices: Prices | None = None
         self.scale = 1.0
         self.tariff_changed = False
-        self._haste = _HASTE
         self._carry = _CARRY
         self._steered: list[float] = []
         self.free_room = FreeRoom()
@@ -72,7 +69,6 @@ class FleetPrices:
         self.scale = price_scale(prices.tariff)
         crowding = zip(prices.adjusted, _fullness(prices, booking), strict=True)
         self._steered = [price + _CROWDING * self.scale * (fullness - 1) for price, fullness in crowding]
-        self._haste = _HASTE + _EARLY_HASTE * min(max(0.0, prices.early_share - _FEW_EARLY), _FEW_EARLY)
         # Where the cap binds much of the time, room that is left unused now is missed later.
         pairs = zip(prices.adjusted, prices.tariff, strict=True)
         binds = sum(adjusted - tariff > _BINDING * self.scale for adjusted, tariff in pairs)
@@ -108,7 +104,7 @@ class FleetPrices:
                 if not running.total_w(first + index):
                     break
         return Outlook(
-            grid.slot_s, first, prices, self._haste * self.scale * (0.75 + self._jitter / 2), self._carry * self.scale
+            grid.slot_s, first, prices, _HASTE * self.scale * (0.75 + self._jitter / 2), self._carry * self.scale
         )
 
     def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:

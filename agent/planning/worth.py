@@ -58,7 +58,8 @@ def worth_of(habits: Habits, stay: StayUnderWay, most_kwh: float, slot_kwh: floa
                 break
             middle_kwh = soc_kwh + step * step_kwh + kwh / 2
             rank = _LATER_RANK_EMPTY + (_LATER_RANK_FULL - _LATER_RANK_EMPTY) * middle_kwh / habits.capacity_kwh
-            later = prices[int(rank * len(prices))]
+            # Filling a battery of unknown level also shows the level, so that is not put off.
+            later = prices[int((rank if stay.is_level_known else _LATER_RANK_EMPTY) * len(prices))]
             least_kwh = stay.soc_kwh + step * step_kwh
             needed = 1.0 if least_kwh < stakes.written_kwh else habits.run_out_chance(middle_kwh)
             loss = needed * max(0.0, stakes.run_out_price - later)

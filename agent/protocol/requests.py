@@ -3,6 +3,7 @@
 from agent.charger import failsafe
 from agent.charger.limits import ChargerView
 from agent.planning import plan
+from agent.planning.by_chance import ChancePlanner, Driver
 from agent.planning.prices import FleetPrices
 from agent.planning.worth_asking import DRIFT_KWH
 from agent.protocol.client import BookingClient
@@ -17,8 +18,10 @@ class RequestPolicy:
 
     def __init__(self, fleet_prices: FleetPrices) -> None:
         self._fleet_prices = fleet_prices
+        self._planner = ChancePlanner()
         # What the aggregator was last told.
         self._needs: Needs | None = None
+        self._written: Needs | None = None  # those of the schedule alone, at that time
         self._limits: Limits | None = None
         self._declared: FailsafeDraw | None = None
         # Whether the tariff, the schedule or the car has changed since a request was last taken.
@@ -28,6 +31,10 @@ class RequestPolicy:
     def declared_left_on(self) -> bool:
         """Whether the last request declared a charger that would keep its last setpoint."""
         return bool(self._declared and self._declared.left_on_w)
+
+    @property
+    def likely_leave_s(self) -> float | None:
+        return self._planner.likely_leave_s
 
     def on_taken(self) -> None:
         self._news = False
@@ -39,6 +46,7 @@ class RequestPolicy:
     def on_drawn(self, power: PowerSchedule, limits: Limits, slot_s: int, until_s: float) -> None:
         """Move the told needs on as the aggregator does, which assumes that the car has drawn its grant."""
         self._needs = self._needs and advanced(self._needs, limits, power, slot_s, until_s)
+        self._written = self._written and advanced(self._written, limits, power, slot_s, until_s)
 
     def review(
         self,
@@ -48,8 +56,12 @@ class RequestPolicy:
         car: CarState,
         cluster: int,
         w_per_amp: float,
+        driver: Driver | None = None,
     ) -> None:
-        """Hand the client a request, if one is due. `w_per_amp` is on every phase that is wired."""
+        """Hand the client a request, if one is due.
+
+        `needs` are the schedule's, and with a `driver` their habits count too. `w_per_amp` is on every wired phase.
+        """
         fleet_prices = self._fleet_prices
         grid = booking_client.grid
         limits = view.limits
@@ -58,17 +70,29 @@ class RequestPolicy:
         held = booking_client.booking.since(grid.slot_at(needs.at_s))
         self.on_drawn(booking_client.drawable, limits, grid.slot_s, needs.at_s)
         told = self._needs
-        self._news |= (told is not None and _is_news(told, needs)) or fleet_prices.tariff_changed
+        written = needs
+        self._news |= (
+            told is not None and self._written is not None and _is_news(self._written, written)
+        ) or fleet_prices.tariff_changed
         fleet_prices.tariff_changed = False
         usable = plan.within(held, limits)
-        wanted = plan.next_booking(usable, needs, limits, grid, fleet_prices, seen.offered_amps > 0, self._news)
+        running = seen.offered_amps > 0
+        if driver:
+            needs, wanted = self._planner.next_plan(
+                written, driver, usable, limits, grid, fleet_prices, running, self._news
+            )
+        else:
+            wanted = plan.next_booking(usable, needs, limits, grid, fleet_prices, running, self._news)
         stay = needs.current_stay if car.plugged else None
         tentative = stay and any(held.tentative_from <= slot < stay.end_s / grid.slot_s for slot in held.optional)
-        declared = failsafe.declared(seen, car, needs, limits, grid, wanted, booking_client.failsafe, w_per_amp)
+        declared = failsafe.declared(
+            seen, car, written if stay else needs, limits, grid, wanted, booking_client.failsafe, w_per_amp
+        )
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
         if wanted is not held or drifted or tentative or (declared, limits) != (self._declared, self._limits):
             booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared)
             self._needs = needs
+            self._written = written
             self._declared = declared
             self._limits = limits
         else:

@@ -132,9 +132,11 @@ def _stays(
         stays[0] = replace(stays[0], urgent=True, wish_kwh=full_kwh)
     elif car.is_done and stays:
         stays[0] = replace(stays[0], wish_kwh=0.0)
+    if schedule.by_habit and car.plugged and stays and not (car.is_done or due_s):
+        stays[0] = replace(stays[0], by_chance=True)
     if car.plugged and from_s <= max(utc_s, car.resting_until_s):
         # With no trip in sight, the reserve is charged as a minimum, since no departure would ask for it.
-        reserve = 0.0 if near or battery.fuel else schedule.reserve
+        reserve = 0.0 if near or battery.fuel or schedule.by_habit else schedule.reserve
         stays = with_minimum(battery, stays, max(schedule.minimum, reserve))
     return soc_kwh, stays
 

@@ -6,7 +6,7 @@ from agent.state import Learnt
 from agent.vehicle.soc_range import SocRange
 
 _LOWEST_LIMIT = 0.5  # that cars let their drivers set
-_USUAL_LIMIT = 0.8
+USUAL_LIMIT = 0.8
 _SURELY_FULL = 0.95
 _TOLERANCE = 0.05
 
@@ -40,7 +40,7 @@ def soc_at_stop(
     if high < _LOWEST_LIMIT - _TOLERANCE:
         return None
     low = max(low, min(best if is_estimate else high, max(_LOWEST_LIMIT, at_least if at_least <= high else 0.0)))
-    best = max(low, best if is_estimate else _USUAL_LIMIT)
+    best = max(low, best if is_estimate else USUAL_LIMIT)
     return SocRange(low * capacity_kwh, best * capacity_kwh, max(best, high) * capacity_kwh)
 
 

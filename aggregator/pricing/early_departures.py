@@ -4,11 +4,10 @@ An agent that learns takes this as its first guess for its own driver. Agents of
 over a tenth, so a few unplugs must not move it.
 """
 
-import itertools
 import math
 from typing import NamedTuple
 
-from valleyfill.model.needs import OPEN_END_S, Needs
+from valleyfill.model.needs import OPEN_END_S, Needs, as_written
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.trips import DEFAULT_TRIP
 
@@ -49,7 +48,6 @@ class EarlyDepartures:
 
 def _stated_departure_s(needs: Needs) -> float | None:
     """Only a car with no later stay has one: a car that is off on an errand will be back to charge."""
-    last = needs.stays[-1]
-    is_one_stay = all(a.end_s == b.start_s and not a.use_kwh for a, b in itertools.pairwise(needs.stays))
+    *others, last = as_written(needs).stays
     is_default = not last.use_kwh and math.isclose(last.need_kwh, DEFAULT_TRIP.charge_to * needs.capacity_kwh)
-    return last.end_s if is_one_stay and last.end_s < OPEN_END_S and not is_default else None
+    return last.end_s if not others and last.end_s < OPEN_END_S and not is_default else None

@@ -115,7 +115,8 @@ class WaryAgent(ScheduledAgent):
 
     def next_plan(self, held: Booking, grid: Grid, fleet_prices: FleetPrices, running: bool, news: bool) -> Plan:
         needs = self._car.stated_needs(self._slot)
-        needs = replace(needs, at_s=max(needs.at_s, self.report_s))
+        stays = tuple(replace(stay, by_chance=True) for stay in needs.stays)
+        needs = replace(needs, at_s=max(needs.at_s, self.report_s), stays=stays)
         driver = Driver(self._habits, StayUnderWay(self.report_s, needs.soc_kwh, needs.soc_kwh, True))
         return self._planner.next_plan(needs, driver, held, self.limits, grid, fleet_prices, running, news)
 
@@ -190,7 +191,7 @@ class LearningAgent:
         stay = self._stay(self._plugged) if self._plugged else None
         written = Needs(self._at_s, 0.0, self._battery.capacity_kwh)
         if stay:
-            written = replace(written, soc_kwh=stay.soc_kwh, stays=(Stay(self._at_s, OPEN_END_S, 0.0),))
+            written = replace(written, soc_kwh=stay.soc_kwh, stays=(Stay(self._at_s, OPEN_END_S, 0.0, by_chance=True),))
         driver = Driver(self._habits, stay)
         made = self._planner.next_plan(written, driver, held, self.limits, grid, fleet_prices, running, news)
         self._needs = made.needs

@@ -75,11 +75,8 @@ def load(case: Path, options: Options) -> Scenario:
             raise InputError(str(fleet_path), "it has days of driving, not plug-ins", "Leave out --batteries.")
         end_s = scenario.slots.stop * scenario.slot_s
         end_price = statistics.fmean(scenario.prices)
-        if (
-            prices.table
-            and any(prices.table.within(scenario.start_s, end_s))
-            and sum(to_s - from_s for from_s, to_s in prices.table.gaps(scenario.start_s, end_s)) < DAY_S
-        ):
+        # Prices of other dates only stand in, slot by slot.
+        if prices.table and any(prices.table.within(scenario.start_s, end_s)):
             end_price = mean_price(prices.table, scenario.start_s, end_s)
         scenario = replace(scenario, batteries=read_batteries(folder, scenario.sessions, options.level, end_price))
     if load_path := find(folder, case_files.LOAD):

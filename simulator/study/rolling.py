@@ -178,7 +178,7 @@ class Rolling:
         """On the room that was published, and again on that of the answer if another vehicle was quicker."""
         ledger = self._ledger
         account = driver.account
-        fleet_prices = FleetPrices(driver.jitter)
+        fleet_prices = FleetPrices(driver.jitter, self._scenario.zone)
         fleet_prices.hear_prices(self._published[driver.cluster], account.grant.since(ledger.first))
         if not self._ask(driver, fleet_prices, news):
             fleet_prices.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))

@@ -33,6 +33,7 @@ class Stay:
     at_once_kwh: float = 0.0  # a state of charge to reach as early as possible; missing it is no shortfall
     limit_kwh: float = 0.0  # a state of charge not to pass in this stay; 0 for none
     preheat_s: float = 0.0  # for this long before the departure, the least current is booked whatever the need
+    by_chance: bool = False  # the driver's habits decide how far it charges beyond its need
 
     def __post_init__(self) -> None:
         energies = (self.need_kwh, self.use_kwh, self.wish_kwh, self.at_once_kwh, self.limit_kwh, self.preheat_s)
@@ -172,6 +173,16 @@ def advanced(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int, to
     return Needs(to_s, soc_kwh, needs.capacity_kwh, stays, needs.fuel_price, needs.soc_unknown)
 
 
+def as_written(needs: Needs) -> Needs:
+    """The needs without the parts that a plan by chance cuts from the front of a stay. Those end in no departure."""
+    index = next((index for index, stay in enumerate(needs.stays) if stay.by_chance), 0)
+    if not index:
+        return needs
+    return replace(
+        needs, stays=(replace(needs.stays[index], start_s=needs.stays[0].start_s), *needs.stays[index + 1 :])
+    )
+
+
 def lowered_to(needs: Needs, departures_kwh: list[float]) -> Needs:
     """The same needs, asking no departure for more than the given state of charge."""
     stays = (
@@ -200,4 +211,4 @@ def useful_soc_kwh(needs: Needs) -> float:
     for stay in reversed(needs.stays):
         soc_kwh = min(needs.most_kwh(stay), max(stay.need_kwh, stay.use_kwh + soc_kwh))
     wishes = (min(needs.most_kwh(stay), max(stay.wish_kwh, stay.at_once_kwh)) for stay in needs.stays[:1])
-    return max((soc_kwh, *wishes))
+    return max((soc_kwh, *wishes, *(needs.most_kwh(stay) for stay in needs.stays[:1] if stay.by_chance)))

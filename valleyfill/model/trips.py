@@ -4,6 +4,10 @@ import math
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, time, timedelta, tzinfo
 
+CAUTIONS = {"cheap": 1.0, "balanced": 3.0, "safe": 10.0}
+"""The driver's dial: how many times its price a kWh counts that a trip lacks."""
+USUAL_CAUTION = "balanced"
+
 
 @dataclass(frozen=True, slots=True)
 class Trip:
@@ -45,7 +49,10 @@ class Schedule:
     limit: float = 0.0  # share of the battery not to charge above, unless a trip needs more; 0 for none
     preheat_s: float = 0.0  # the least current is on offer for this long before each departure
     holidays: frozenset[date] = frozenset()  # with no weekly trips
+    learn: bool = False  # expect departures and trips like the past ones, beside those that are written
+    caution: str = USUAL_CAUTION
     changes: tuple[TripChange, ...] = field(default=(), compare=False)
+    by_habit: bool = field(default=False, compare=False)  # `learn` is in force, so no default trip stands in
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,7 +93,7 @@ def journeys_on(schedule: Schedule, zone: tzinfo, day: date) -> list[Journey]:
         instead = [trip for trip in schedule.trips if trip.replaces_usual]
         trips += [
             trip
-            for trip in schedule.trips or (DEFAULT_TRIP,)
+            for trip in schedule.trips or (() if schedule.by_habit else (DEFAULT_TRIP,))
             if day.weekday() in trip.days and not any(_replaces(other, day, trip.leave) for other in instead)
         ]
     made = (_journey(trip, zone, day) for trip in trips if day not in trip.skip)

@@ -4,6 +4,7 @@ from datetime import tzinfo
 
 from agent.driver.reports import car_warnings, reason
 from agent.driver.reports.car_warnings import fuel_left_l
+from agent.driver.reports.expectation import expectation
 from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan
 from agent.driver.reports.readiness import readiness
 from agent.snapshot import AgentSnapshot
@@ -17,6 +18,7 @@ from valleyfill.parsing.text import iso, spoken
 from valleyfill.runtime.command_socket import Json
 
 UNKNOWN_SOC = 'The level is unknown, so the plan is for the least that it can be. Set it with "valleyfill soc".'
+_USUAL_SOC = 'The level is unknown, so the plan goes by what trips usually take. Set it with "valleyfill soc".'
 _LOOK_AHEAD_S = 14 * DAY_S
 
 
@@ -79,6 +81,7 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
         "state": snapshot.activity.value,
         "outlook": ready.text,
         "ready": ready.ready,
+        "expects": expectation(snapshot, plan),
         **shown,
         "level_age_s": max(0, round(needs.at_s - told_s)) if told_s and car.source != SocSource.UNKNOWN else None,
         "offered_amps": snapshot.charger.offered_amps if snapshot.charger else 0.0,
@@ -119,8 +122,9 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
     utc_s = plan.needs.at_s
     shown = plan.as_json()
     if car.source == SocSource.UNKNOWN:
-        shown["warnings"].append(UNKNOWN_SOC)
-    if not snapshot.schedule.trips or has_run_out(snapshot.schedule, car, utc_s):
+        shown["warnings"].append(_USUAL_SOC if snapshot.driver and not next_journey(snapshot) else UNKNOWN_SOC)
+    schedule = snapshot.schedule
+    if not schedule.by_habit and (not schedule.trips or has_run_out(schedule, car, utc_s)):
         shown["warnings"].append(NO_TRIPS)
     if not snapshot.time_trusted:
         shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [reason.NO_TIME]

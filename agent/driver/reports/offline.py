@@ -40,6 +40,9 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
     soc_kwh = soc_share * battery.capacity_kwh
     from_s = at_s
     notes = [] if schedule.trips else [NO_TRIPS]
+    if schedule.learn and settings.can_learn:
+        planned = "only the written trips" if schedule.trips else "80% by 07:00 each day"
+        notes = [f"This plan is for {planned}. The running agent also goes by what it has learnt."]
     for last in [journey for journey in near if journey.leave_s < at_s][-1:]:
         if last.back_s and last.back_s > at_s:
             soc_kwh = max(0.0, soc_kwh - battery.used_kwh(last) / 2)

@@ -24,6 +24,8 @@ class Readiness(NamedTuple):
 def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> Readiness:
     if not snapshot.time_trusted:
         return Readiness(None, "Whether the car will be ready is not known until the clock is trusted.")
+    if journey is None and snapshot.schedule.by_habit:
+        return Readiness(None, "No departure is written, so the car charges for the trips that are likely.")
     if journey is None:
         return Readiness(None, "No departure is due in the next two weeks.")
     car = snapshot.car

@@ -65,6 +65,8 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     if stay and (coming := [charge for charge in plan.charges if charge.stay == 0]):
         return _waiting(snapshot, plan, coming)
     wanted_kwh = max(stay.need_kwh, stay.at_once_kwh, stay.wish_kwh if stay.urgent else 0.0) if stay else 0.0
+    if stay and stay.by_chance and wanted_kwh <= needs.soc_kwh < needs.most_kwh(stay) - 0.05:
+        return _not_by_chance(snapshot)
     if needs.soc_kwh >= min(wanted_kwh, needs.capacity_kwh) - 0.05:
         return "The car has what it needs."
     if objected := objection(snapshot):
@@ -99,6 +101,15 @@ def why_no_power_now(snapshot: AgentSnapshot, plan: Plan) -> str:
     slots = range(plan.first, int(plan.end_s // plan.slot_s))
     free = next((slot for slot in slots if room(slot) >= plan.limits.min_w), None)
     return f"The fleet's cap leaves no room{f' before {spoken(free * plan.slot_s, plan.zone)}' if free else ''}."
+
+
+def _not_by_chance(snapshot: AgentSnapshot) -> str:
+    """Why an agent that learns has booked nothing, although the battery has room."""
+    if objected := objection(snapshot):
+        return objected
+    if snapshot.protocol.out_of_reach:
+        return "Nothing is booked, and the aggregator is out of reach."
+    return "Nothing is booked: more is not worth its price just now, or the fleet's cap leaves no room."
 
 
 def _of_guest(snapshot: AgentSnapshot, guest: Guest) -> str:

@@ -32,6 +32,8 @@ def facts(report: Json) -> list[tuple[str, str]]:
         rows.append(("Tank", f"about {report['tank_percent']:.0f}%"))
     if report["next_departure"]:
         rows.append(("Departure", when(report["next_departure"])))
+    if report.get("expects"):
+        rows.append(("Habits", report["expects"]))
     if spells:
         more = ""
         if len(spells) > 1:

@@ -9,7 +9,7 @@ from typing import Any
 from agent.config import typed_values
 from agent.driver.schedule.dates import dates
 from valleyfill.model.errors import InputError
-from valleyfill.model.trips import Journey, Schedule, Trip, journeys_on
+from valleyfill.model.trips import CAUTIONS, USUAL_CAUTION, Journey, Schedule, Trip, journeys_on
 from valleyfill.parsing import text
 from valleyfill.parsing.typed_times import clock_time, weekdays
 from valleyfill.runtime.config import MAX_BYTES, Section
@@ -23,7 +23,7 @@ TIME_FIX = 'Write a time of day, like "07:30" or "7:30 pm".'
 DAYS_FIX = 'Write "Mon-Fri", "Sat, Sun" or "daily".'
 DISTANCE_FIX = 'Write it like "68 km" or "42.5 mi".'
 DATES_FIX = 'Write dates with the year first, like [2027-01-06, "2027-07-05 to 2027-07-16"].'
-_KEYS = ("reserve", "top_up", "minimum", "limit", "preheat", "holidays", "trip")
+_KEYS = ("reserve", "top_up", "minimum", "limit", "preheat", "learn", "caution", "holidays", "trip")
 _TRIP_KEYS = (
     *("name", "days", "date", "leave", "back", "distance", "charge_to"),
     *("replaces_usual", "skip", "no_charger_after"),
@@ -31,7 +31,7 @@ _TRIP_KEYS = (
 _BACK_FIX = f'{TIME_FIX} After more than a night, write "Sun 20:00" or "2027-01-12 20:00".'
 _A_MONDAY = date(1996, 1, 1)  # before any dated trip, to check the usual week on
 _BARE_VALUE = re.compile(
-    r"(\s*(?:leave|back|days|distance|charge_to|reserve|top_up|minimum|limit|preheat)\s*=\s*)"
+    r"(\s*(?:leave|back|days|distance|charge_to|reserve|top_up|minimum|limit|preheat|caution)\s*=\s*)"
     r"""(\w[^#"'\\\u201c\u201d]{0,60}?)(\s{0,80}(?:#.*)?)"""
 )
 
@@ -69,6 +69,8 @@ class ScheduleText(Section):
             minimum=self.parsed("minimum", typed_values.share, SHARE_FIX, 0.0),
             limit=self.parsed("limit", typed_values.limit, 'Write it like "80%", from 20% up.', 0.0),
             preheat_s=self.parsed("preheat", typed_values.duration_s, 'Write it like "30 min", up to "2 h".', 0.0),
+            learn=self.flag("learn"),
+            caution=self.choice("caution", CAUTIONS, USUAL_CAUTION),
             holidays=self.parsed("holidays", dates, DATES_FIX, frozenset[date]()),
         )
         _refuse_overlaps(schedule, {id(trip): part for trip, part in zip(schedule.trips, sections, strict=True)})

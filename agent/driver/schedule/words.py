@@ -24,13 +24,18 @@ def week_words(schedule: Schedule, settings: Settings, utc_s: float) -> list[str
     """The seven days from today, then what holds for all of them."""
     today = datetime.fromtimestamp(utc_s, settings.zone).date()
     lines = []
+    learns = schedule.learn and settings.can_learn
     if not schedule.trips or last_trip_s(schedule, settings.zone) < utc_s:
-        lines.append(NO_TRIPS)
+        lines.append("The schedule has no trips to come." if learns else NO_TRIPS)
     else:
         lines += [_day_words(schedule, settings, today + timedelta(days)) for days in range(7)]
     if later := sum(trip.on is not None and (trip.on - today).days >= 7 for trip in schedule.trips):
         lines.append(f"{later} dated trip{'s come' if later > 1 else ' comes'} later.")
     lines.append(f"Every trip leaves {schedule.reserve:.0%} in the {'tank' if settings.battery.fuel else 'battery'}.")
+    if learns:
+        lines.append(f'It also charges for trips like the past ones, with caution "{schedule.caution}".')
+    elif schedule.learn:
+        lines.append("It learns nothing, since the car is a hybrid or the charger cannot see it.")
     if schedule.minimum:
         lines.append(f"Up to {schedule.minimum:.0%} the car charges at once, whatever the price.")
     if schedule.top_up:
