@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from aggregator.snapshot import FleetSnapshot, VehicleSnapshot
 from valleyfill.model.limits import Limits
-from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, gains_kwh, shortfalls_kwh
+from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, as_written, gains_kwh, shortfalls_kwh
 from valleyfill.model.slots import HOUR_S
 from valleyfill.parsing.text import iso, spoken
 from valleyfill.protocol.messages import Mounted, Quirk, Status
@@ -101,7 +101,7 @@ class VehicleRows:
 
     def _shortfall_kwh(self, car: VehicleSnapshot, live: Status | None) -> float:
         """By the ledger or by the agent's own word, whichever is worse. 0 while the car has time to come back."""
-        needs = car.needs
+        needs = as_written(car.needs)
         ahead = [stay for stay in needs.stays if stay.end_s > self._snapshot.utc_s]
         told_kwh = live.shortfall_kwh if live else 0.0
         if ahead and ahead[0].due_s:
