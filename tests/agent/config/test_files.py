@@ -52,7 +52,7 @@ def test_a_wrong_config_names_its_line(tmp_path, old, new, message):
         ('"Mon-Fri"', '"Mon-Fry"', "trip.days"),
         ('"20%"', "0.2", "could be a percentage or a fraction"),
         ('charge_to = "100%"', 'chargeto = "100%"', 'Did you mean "charge_to"'),
-        ('[[trip]]\ndate = 2027-01-09\nleave = "06', '[[trip]]\ndate = 2027-01-08\nleave = "09', "overlaps .* line 10"),
+        ('[[trip]]\ndate = 2027-01-09\nleave = "06', '[[trip]]\ndate = 2027-01-08\nleave = "09', "overlaps .* line 12"),
     ],
 )
 def test_a_wrong_schedule_names_its_line(tmp_path, old, new, message):
