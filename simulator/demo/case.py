@@ -1,6 +1,7 @@
 """A case as the demo plays it: sessions, prices and a cap."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import UTC
 from pathlib import Path
 from zoneinfo import ZoneInfo
@@ -9,6 +10,7 @@ import click
 
 from aggregator.operator.caps_and_prices import Configured
 from simulator import case_files
+from simulator.batteries import Batteries, mean_price, read_batteries
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
 from valleyfill.parsing.caps.cap_file import read_cap
@@ -27,6 +29,8 @@ class Case:
     zone: ZoneInfo
     sessions: list[ChargingSession]
     tables: Configured
+    batteries: Batteries | None = None  # with these, the sessions of one name are the stays of one car
+    history: Sequence[ChargingSession] = ()  # read only for cars with batteries
 
     @property
     def start_s(self) -> float:
@@ -40,8 +44,11 @@ class Case:
         return self.tables.cap.lowest(start_s, end_s, self.tables.fallback_kw())
 
 
-def read_case(folder: Path) -> Case:
-    """Read a case folder, more strictly than a study does: nothing stands in for a missing file or price."""
+def read_case(folder: Path, level: str | None = None) -> Case:
+    """Read a case folder, more strictly than a study does: nothing stands in for a missing file or price.
+
+    With a `level`, its cars have batteries.
+    """
     sessions_path, prices_path, cap_path = (_required(folder, name) for name in _REQUIRED)
     log = read_log(*case_files.read(sessions_path), None)
     sessions = log.sessions
@@ -53,7 +60,14 @@ def read_case(folder: Path) -> Case:
     if gap := next((gap for p in sessions for gap in prices.gaps(p.arrive_s, p.depart_s)), None):
         cause = f"there is no price at {iso(gap[0], zone)}, when a car is plugged in"
         raise InputError(str(prices_path), cause, "Add the missing rows.")
-    return Case(folder, zone, sessions, Configured(prices, cap))
+    case = Case(folder, zone, sessions, Configured(prices, cap))
+    if level is None:
+        return case
+    batteries = read_batteries(folder, sessions, level, mean_price(prices, case.start_s, case.end_s))
+    history = case_files.find(folder, case_files.HISTORY)
+    return replace(
+        case, batteries=batteries, history=read_log(*case_files.read(history), zone).sessions if history else ()
+    )
 
 
 def _required(folder: Path, name: str) -> Path:

@@ -29,13 +29,32 @@ def write_fleet(case: Case, folder: Path, broker_url: str) -> Path:
     return folder / "fleet.toml"
 
 
+def level_topic(vehicle: str) -> str:
+    return f"cars/{vehicle}/level"
+
+
 def write_agent(case: Case, session: ChargingSession, home: Path, broker_url: str, charger_url: str) -> Path:
     """The agent sees an empty battery just large enough for the energy asked, to be full by the departure."""
     leave = datetime.fromtimestamp(session.depart_s, case.zone)
+    schedule = f'[[trip]]\ndate = {leave.date()}\nleave = {leave.time()}\ncharge_to = "100%"\n'
+    return _write(case, session, home, broker_url, charger_url, schedule, f"capacity_kwh = {max(session.kwh, 0.01)}")
+
+
+def write_learning_agent(case: Case, session: ChargingSession, home: Path, broker_url: str, charger_url: str) -> Path:
+    """The agent knows the size of its car's battery, and no trips."""
+    assert case.batteries
+    battery = f'capacity_kwh = {case.batteries.capacities_kwh[session.vehicle]}\nstops_at = "100%"'
+    path = _write(case, session, home, broker_url, charger_url, "learn = true\n", battery)
+    if case.batteries.has_reader:
+        path.write_text(f'{path.read_text()}[level]\nsource = "mqtt"\ntopic = "{level_topic(home.name)}"\n')
+    return path
+
+
+def _write(
+    case: Case, session: ChargingSession, home: Path, broker_url: str, charger_url: str, schedule: str, battery: str
+) -> Path:
     home.mkdir()
-    (home / "schedule.toml").write_text(
-        f'[[trip]]\ndate = {leave.date()}\nleave = {leave.time()}\ncharge_to = "100%"\n'
-    )
+    (home / "schedule.toml").write_text(schedule)
     (home / "agent.toml").write_text(f"""
 vehicle = "{home.name}"
 fleet = "demo"
@@ -43,7 +62,7 @@ timezone = "{case.zone}"
 [broker]
 url = "{broker_url}"
 [battery]
-capacity_kwh = {max(session.kwh, 0.01)}
+{battery}
 consumption = "18 kWh/100km"
 efficiency = 1
 taper_above = "100%"

@@ -115,7 +115,7 @@ class LockstepHost:
         self._expect(lambda event: isinstance(event, Subscribing))
         self._expect(lambda event: isinstance(event, Connected))
         self._link.flush(_PATIENCE_S)
-        for topic in (*login.topics, *login.optional):
+        for topic in (*login.topics, *login.optional, *login.outside):
             self._listen(topic)
         return self
 
@@ -124,6 +124,13 @@ class LockstepHost:
 
     def publish(self, message: Publish) -> None:
         self._link.publish(message)
+        self._deliver(message)
+
+    def publish_outside(self, message: Publish) -> None:
+        self._link.publish_outside(message)
+        self._deliver(message)
+
+    def _deliver(self, message: Publish) -> None:
         self._link.flush(_PATIENCE_S)
         if message.retain:
             self._world.retained[message.topic] = message.payload

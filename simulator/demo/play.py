@@ -16,13 +16,13 @@ from simulator.demo.configs import amps_of, volts_of, write_agent, write_fleet
 from simulator.demo.cpu_affinity import on_cores, on_one_core
 from simulator.demo.lockstep import Lockstep
 from simulator.demo.page import DemoPage
+from simulator.demo.residents import Stage, resident, stays_by_car
 from simulator.demo.score import Trace
 from simulator.devices.car import Car
 from simulator.devices.heidelberg import Heidelberg
 from simulator.devices.outlet import Outlet
 from simulator.devices.server import DeviceServer
 from valleyfill.model.errors import InputError, quoted
-from valleyfill.model.sessions import ChargingSession
 
 MAX_AT_ONCE = 120
 """paho and pymodbus wait with select(), which fails past 1,023 open files, and each car here takes seven."""
@@ -75,8 +75,15 @@ def playing(
                     world.stop(seat)
             shutil.rmtree(home)
 
-        visits = [stack.enter_context(contextlib.closing(visit(index))) for index in range(len(traces))]  # type: ignore[type-var]
-        moments = [(at_s, index) for index, session in enumerate(case.sessions) for at_s in _moments_s(session)]
+        if case.batteries:
+            stage = Stage(case, folder, world, server, url, fleet, traces)
+            cars = [resident(stage, numbers) for numbers in stays_by_car(case)]
+            moments_s = [[case.start_s - _WARM_UP_S / 2, *_plugs_s(case, numbers)] for numbers in stays_by_car(case)]
+        else:
+            cars = [visit(index) for index in range(len(traces))]
+            moments_s = [[each.arrive_s, each.depart_s, each.depart_s + _LINGER_S] for each in case.sessions]
+        visits = [stack.enter_context(contextlib.closing(car)) for car in cars]  # type: ignore[type-var]
+        moments = [(at_s, index) for index, its_s in enumerate(moments_s) for at_s in its_s]
         moments += [
             (case.start_s + (n + 0.5) * _PROGRESS_S, -1) for n in range(int((case.end_s - case.start_s) / _PROGRESS_S))
         ]
@@ -84,12 +91,12 @@ def playing(
             world.run_until(at_s)
             on_progress(at_s) if index < 0 else next(visits[index], None)
             if page:
-                page.keep_up((at_s - case.start_s) / (case.end_s - case.start_s))
+                page.keep_up(max(0.0, at_s - case.start_s) / (case.end_s - case.start_s))
         yield traces
 
 
-def _moments_s(session: ChargingSession) -> tuple[float, ...]:
-    return session.arrive_s, session.depart_s, session.depart_s + _LINGER_S
+def _plugs_s(case: Case, numbers: list[int]) -> list[float]:
+    return [at_s for number in numbers for at_s in (case.sessions[number].arrive_s, case.sessions[number].depart_s)]
 
 
 def _check(case: Case) -> None:
@@ -98,6 +105,8 @@ def _check(case: Case) -> None:
         if not (90 <= volts_of(session) <= 750 and 6 - 1e-9 <= amps_of(session) <= 80):
             cause = f"{quoted(session.vehicle)} would charge at {amps_of(session):.0f} A and {volts_of(session):.0f} V"
             raise InputError(place, cause, "min_kw is 6 A: give 0.54 to 4.5 kW, and a max_kw of 6 to 80 A.")
+    if case.batteries and len(case.batteries.capacities_kwh) > MAX_AT_ONCE:
+        raise InputError(place, f"it has over {MAX_AT_ONCE} cars", "Play a part of the fleet.")
     present = 0
     changes = [(p.arrive_s, 1) for p in case.sessions] + [(p.depart_s + _LINGER_S, -1) for p in case.sessions]
     for _, change in sorted(changes):

@@ -4,6 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
+from simulator import batteries
 from simulator.demo.case import Case
 from valleyfill.model.sessions import SERVED_WITHIN_KWH, ChargingSession
 from valleyfill.model.slots import HOUR_S
@@ -22,7 +23,7 @@ def summary(case: Case, traces: Sequence[Trace]) -> Json:
     load = load_kw(traces)
     # The same energy, so that a car left short does not count as a saving.
     on_arrival = [_on_arrival(session, kwh) for session, kwh in zip(case.sessions, got_kwh, strict=True)]
-    return {
+    figures: Json = {
         "vehicles": len(traces),
         "ready": sum(kwh <= SERVED_WITHIN_KWH for kwh in missing_kwh),
         "short": sum(kwh > SERVED_WITHIN_KWH for kwh in missing_kwh),
@@ -40,6 +41,19 @@ def summary(case: Case, traces: Sequence[Trace]) -> Json:
             "peak_kw": _peak_kw(load_kw(on_arrival)),
             "over_cap_kw": _over_cap_kw(case, load_kw(on_arrival)),
         },
+    }
+    return figures | _with_batteries(case, got_kwh, figures["cost"], asked_kwh)
+
+
+def _with_batteries(case: Case, got_kwh: list[float], bill: float, asked_kwh: float) -> Json:
+    """For cars with batteries, the cost and the shortfalls are those that a study gives."""
+    if case.batteries is None:
+        return {}
+    figures = batteries.figures(case.batteries, zip(case.sessions, got_kwh, strict=True), bill, batteries.ROAD_PRICE)
+    return {name: round(value, 4) for name, value in figures.items()} | {
+        "ready": len(got_kwh) - figures["ran_out"],
+        "short": figures["ran_out"],
+        "unmet_percent": round(100 * figures["road_kwh"] / asked_kwh, 3) if asked_kwh else 0.0,
     }
 
 

@@ -47,7 +47,12 @@ def print_summary(console: Console, result: Json) -> None:
     table = Table("", "valleyfill", "Charging on arrival", box=None)
     table.add_row("The cap", against_cap(result), against_cap(plain))
     table.add_row("Peak", f"{result['peak_kw']:.1f} kW", f"{plain['peak_kw']:.1f} kW")
-    table.add_row(f"Cost of {result['delivered_kwh']:.0f} kWh", f"{result['cost']:.2f}", f"{plain['cost']:.2f}")
+    bill = result.get("electricity_cost", result["cost"])
+    table.add_row(f"Cost of {result['delivered_kwh']:.0f} kWh", f"{bill:.2f}", f"{plain['cost']:.2f}")
     console.print(table, "")
+    if "ran_out" in result:
+        cost = f"With the road and what the batteries lack at the end, the cost is {result['cost']:.2f}"
+        console.print(f"{result['ran_out']} of {result['vehicles']} trips ran out. {cost}.")
+        return
     unmet = f"{result['unmet_percent']:.1f}% of the energy asked for was not delivered"
     console.print(f"{result['ready']} of {result['vehicles']} cars were ready; {unmet}.")
