@@ -19,9 +19,9 @@ def known_limit(configured: float, learnt: Learnt) -> float:
 def learnt_from_stop(learnt: Learnt, share: float, exact: bool) -> Learnt:
     """After a stop at this share, or at least at it. Later stops count for no more than the lowest, or the usual."""
     if exact and share >= _LOWEST_LIMIT - _TOLERANCE:
-        lowest = min(learnt.stops_at_least if learnt.stops_at else 1.0, share, _USUAL_LIMIT)
+        lowest = min(learnt.stops_at_least if learnt.stops_at else 1.0, share, USUAL_LIMIT)
         return replace(learnt, stops_at=round(share, 2), stops_at_least=round(lowest, 2))
-    return learnt if exact or learnt.stops_at else replace(learnt, stops_at_least=round(min(share, _USUAL_LIMIT), 3))
+    return learnt if exact or learnt.stops_at else replace(learnt, stops_at_least=round(min(share, USUAL_LIMIT), 3))
 
 
 def soc_at_stop(
