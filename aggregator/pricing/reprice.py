@@ -22,6 +22,7 @@ _GROUPS_EACH = 12  # of them where there are several scenarios
 _FILL_FIRST = 0.04  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
 _UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the dearest slot
 _LEAST_UNMET_SCALES = 0.1
+_UNTRUSTED_SCALES = 0.25  # the most that arrivals add to theta, in usual prices, with next to no history
 _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
 
 
@@ -75,15 +76,21 @@ def reprice(snapshot: PricingInput) -> Pricing:
     def by_period(values: Vector) -> Vector:
         return np.bincount(period_of, values) / np.bincount(period_of)
 
+    rolling = snapshot.policy == "rolling"
     own, charge_w = np.zeros((2, len(clusters.centroids), grid.slots))
     try:
         unmet_price = prices.max() + _UNMET_SCALES * scale
         if snapshot.missing_price:
             # Never below a slot's price, since agents book what a trip needs at any price.
             unmet_price = max(snapshot.missing_price, prices.max() + _LEAST_UNMET_SCALES * scale)
-        duals = program.solve(
-            *_groups(snapshot, edges_s), by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price
-        )
+        known, scenarios = _groups(snapshot, edges_s)
+        market = (by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price)
+        duals = program.solve(known, scenarios, *market)
+        theta = duals.theta
+        if rolling and snapshot.forecast.trust < 1 and any(scenarios):
+            # Scenarios drawn from a few sessions hold crowds that never come, so they may add only a little.
+            most_added = _UNTRUSTED_SCALES * scale / (1 - snapshot.forecast.trust)
+            theta = np.minimum(theta, program.solve(known, [[]], *market).theta + most_added)
     except SolverError as error:
         return Pricing(
             utc_s=utc_s,
@@ -97,7 +104,6 @@ def reprice(snapshot: PricingInput) -> Pricing:
             missing_price=snapshot.missing_price,
         )
 
-    rolling = snapshot.policy == "rolling"
     labels = np.array([group.cluster for group in duals.groups])
     for label in np.intersect1d(labels, np.arange(len(own))).astype(int):
         # Energy is worth as much before a group arrives as when it does, and nothing once it has left.
@@ -106,10 +112,6 @@ def reprice(snapshot: PricingInput) -> Pricing:
         own[label] = -(_OWN_WEIGHT if rolling else 1.0) * worth[period_of]
         charge_w[label] = (duals.charge_kwh[labels == label].sum(axis=0) / kwh_per_w)[period_of]
     expected_w = duals.charge_kwh[np.array([g.expected for g in duals.groups], dtype=bool)].sum(axis=0) / kwh_per_w
-    theta = duals.theta
-    if rolling and any(group.expected for group in duals.groups):
-        # Scenarios drawn from a few sessions hold crowds that never come, so little history makes a weak price.
-        theta = snapshot.forecast.trust * theta
     discount = _FILL_FIRST * scale if rolling else 0.0
     return Pricing(
         utc_s=utc_s,

@@ -1,3 +1,4 @@
+from dataclasses import replace
 from datetime import UTC
 
 import numpy as np
@@ -142,3 +143,12 @@ def test_one_evening_that_runs_past_midnight_is_one_day_of_history():
     scenarios = Forecast(history, UTC).scenarios(at("12:00"), at("12:00", 1), np.empty((0, 2)))
     totals = [sum(group.weight @ group.kwh for group in scenario) for scenario in scenarios]
     assert (np.mean(totals), min(totals) < 110 < max(totals)) == (pytest.approx(110), True)
+
+
+def test_little_history_makes_a_weak_price_and_the_operator_can_price_a_missing_kwh():
+    def added(days, **more):
+        history = [car(20, 1, 3, -day) for day in range(1, days + 1) for _ in range(5)]
+        pricing = reprice(replace(snapshot_of([car(5)], 10, history), **more))
+        return max(pricing.common - PRICES)
+
+    assert 0 < added(1) < 0.3 * np.mean(PRICES) < added(21) < added(21, missing_price=5.0)
