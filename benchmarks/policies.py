@@ -112,8 +112,7 @@ def other(data):
 
 def garage(data):
     """A real week at spot prices, which are known only a day ahead."""
-    for name in ("sessions.csv", "sessions-stated.csv"):
-        compare(f"garage, {name[:-4]}", load(data / "cases/garage" / name, Options()), "rolling", "least-laxity")
+    compare("garage", load(data / "cases/garage", Options()), "rolling", "least-laxity")
 
 
 if __name__ == "__main__":

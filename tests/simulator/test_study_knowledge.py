@@ -51,7 +51,7 @@ def session_case(*sessions, prices=SPOT_PRICES):
         prices=prices,
         cap_w=[7000] * len(prices),
         vehicles=list(map(session_vehicle, sessions)),
-        past_sessions=history,
+        past_sessions=[replace(past, vehicle="other") for past in history],
     )
 
 
