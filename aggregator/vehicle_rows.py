@@ -40,7 +40,9 @@ class VehicleRows:
         troubles = [f"{short_kwh:.1f} kWh short"] if short_kwh else []
         if silent:
             troubles.append(self._silence(car))
-        leave_s = next((s.due_s or s.end_s for s in car.needs.stays if s.end_s > snapshot.utc_s), OPEN_END_S)
+        leave_s = next(
+            (s.due_s or s.end_s for s in as_written(car.needs).stays if s.end_s > snapshot.utc_s), OPEN_END_S
+        )
         return {
             "vehicle": car.vehicle,
             "online": online,
