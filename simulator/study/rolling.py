@@ -121,9 +121,7 @@ class Rolling:
                 self._replan(planning_on, news=False)
             self._replan(late, news=True)
             for driver in present:
-                grant = driver.account.grant
-                watts = grant.total_w(slot) if slot < grant.tentative_from else grant.firm.get(slot, 0)
-                driver.was_on = driver.agent.charge(watts)
+                driver.was_on = driver.agent.charge(driver.account.grant.total_w(slot))
             yield slot
 
     def _begin(self, slot: int) -> None:
