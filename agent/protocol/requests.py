@@ -85,9 +85,10 @@ class RequestPolicy:
             wanted = plan.next_booking(usable, needs, limits, grid, fleet_prices, running, self._news)
         stay = needs.current_stay if car.plugged else None
         tentative = stay and any(held.tentative_from <= slot < stay.end_s / grid.slot_s for slot in held.optional)
-        declared = failsafe.declared(
-            seen, car, written if stay else needs, limits, grid, wanted, booking_client.failsafe, w_per_amp
-        )
+        booked = booking_client.failsafe
+        awaits_reserve = bool(self._declared and self._declared.most_w) and not booked.watts
+        whole = written if stay else needs
+        declared = failsafe.declared(seen, car, whole, limits, grid, wanted, booked, w_per_amp, awaits_reserve)
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
         if wanted is not held or drifted or tentative or (declared, limits) != (self._declared, self._limits):
             booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared)

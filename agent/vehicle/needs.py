@@ -20,6 +20,8 @@ _LATE_EARLY_S = 15.0
 _STAYS_HOME_S = HOUR_S  # a car that is ready and this late may charge in the hours of its trip
 _WORTH_TELLING = 0.01  # of the battery
 _OVERDUE_S = 12 * HOUR_S  # how long a trip with no `back` is still waited for
+_MISSED_S = 4 * HOUR_S  # before the last moment at which a car with no time of return could be plugged in
+_LEAVES_LATE_S = 2 * HOUR_S
 _OVERDUE_RATE = 0.5  # a car that is late to leave is given the time that it needs at this share of its rate
 
 
@@ -102,9 +104,14 @@ def _stays(
         expected = back_s is not None and car.since_s < back_s and utc_s < back_s + NO_SHOW_S
         next_leave_s = ahead[0].leave_s if ahead else OPEN_END_S
         from_s = back_s if back_s and expected else next_leave_s
-        if not expected and ahead and _gone_for_good(car, schedule, utc_s):
-            ahead = []
-            from_s = OPEN_END_S
+        if not expected and ahead and (open_ended := _left_on_with_no_return(car, schedule, utc_s)):
+            if not all(journey.trip.distance_km for journey in open_ended):
+                soc_kwh = 0.0
+            takes_s = battery.grid_kwh(_wanted_kwh(ahead[0], schedule, car) - soc_kwh) * 1000 / max_w * HOUR_S
+            # Nothing is booked for it. Its next departure is reported as time runs out, so that it is missed.
+            is_missed = takes_s > 0 and ahead[0].leave_s - utc_s < takes_s + _MISSED_S
+            ahead = [replace(ahead[0], back_s=None)] if is_missed else []
+            from_s = next_leave_s if is_missed else OPEN_END_S
     elif left and is_overdue(late := left[-1], car.since_s, utc_s):
         lacking_kwh = battery.grid_kwh(_wanted_kwh(late, schedule, car) - soc_kwh)
         if lacking_kwh > SHORT_KWH and not battery.fuel:
@@ -234,5 +241,8 @@ def is_overdue(journey: Journey, plugged_since_s: float, utc_s: float) -> bool:
     return plugged_since_s < journey.leave_s and utc_s < (journey.back_s or journey.leave_s + _OVERDUE_S)
 
 
-def _gone_for_good(car: CarSnapshot, schedule: Schedule, utc_s: float) -> bool:
-    return any(journey.back_s is None for journey in car.journeys_away(schedule, utc_s))
+def _left_on_with_no_return(car: CarSnapshot, schedule: Schedule, utc_s: float) -> list[Journey]:
+    """The journeys with no `back` that a car that is away has begun, also if it left somewhat late."""
+    if car.known_s and car.told_s < car.since_s:
+        car = car._replace(known_s=min(car.known_s, car.since_s - _LEAVES_LATE_S))
+    return [journey for journey in car.journeys_away(schedule, utc_s) if journey.back_s is None]

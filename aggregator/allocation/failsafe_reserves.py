@@ -32,14 +32,19 @@ def allot(ledger: Ledger) -> Work:
         if max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first:
             shares.raise_to(account, min(account.failsafe.watts, account.failsafe_draw.fixed_w))
     in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), slack_h(a.needs, a.limits)))
-    rooms_w = {account: shares.give_least(account) for account in in_reach}
+    topping_up = [account for account in in_reach if _only_tops_up(account)]
+    rooms_w = {account: shares.give_least(account) for account in in_reach if not _only_tops_up(account)}
+    # Power within a reserve cannot be recalled, so a top-up gets one only out of what no trip needs.
+    others = _others(ledger, set(in_reach)) if any(account.failsafe_draw.left_on_w for account in in_reach) else []
+    needed_w = sum(map(_steady_w, others))
+    left_on = [account for account in rooms_w if account.failsafe_draw.left_on_w]
+    to_raise_w = sum(max(0, _steady_w(account) - shares.reserves_w[account]) for account in left_on)
+    rooms_w |= {account: shares.give_least(account, beside_w=needed_w + to_raise_w) for account in topping_up}
     served = [account for account in in_reach if rooms_w[account] is None]
     raisable = [account for account in served if account.failsafe_draw.left_on_w > shares.reserves_w[account]]
     for account in raisable:
         shares.raise_setpoint(account, _steady_w(account, shares.usable_share(account)))
     fallbacks_w = {account: shares.give_fallback(account) for account in served if account.fallback_w}
-    others = _others(ledger, set(in_reach)) if raisable else []
-    needed_w = sum(map(_steady_w, others))
     for done, account in enumerate(raisable):
         sharing = len(raisable) - done
         left_w = shares.usually_left_w(account)
@@ -78,12 +83,13 @@ class _Shares:
         if account.fallback_w or not is_full:
             self._given_w += extra_w
 
-    def give_least(self, account: Account) -> int | None:
+    def give_least(self, account: Account, beside_w: int = 0) -> int | None:
         """Give the least reserve with which a car may charge. If that does not fit, returns the largest that would."""
         own_w = self.reserves_w[account]
         least_w = account.least_failsafe_w
         # Holding a car back does not lower a current that its charger gives by itself, so the cap has no say in that.
         left_w = self._physical_left_w if least_w <= account.failsafe_draw.fixed_w else self._left_w(account)
+        left_w -= beside_w
         if least_w - own_w <= max(0, left_w):
             self.raise_to(account, least_w)
             return None
@@ -121,6 +127,14 @@ class _Shares:
         stay = stay_in_question(account.needs)
         slots = account.needs.slots(stay, ledger.grid.slot_s, ledger.slots.stop) if stay else range(0)
         return self._spares_w[max(0, slots.start - ledger.first) : max(0, slots.stop - ledger.first)] or self._spares_w
+
+
+def _only_tops_up(account: Account) -> bool:
+    """Whether its reserve is for a setpoint that is left on, and no trip needs any power from it."""
+    draw = account.failsafe_draw
+    if draw.fixed_w or not draw.left_on_w or account.fallback_w:
+        return False
+    return not account.grant.firm and not _steady_w(account)
 
 
 def _others(ledger: Ledger, sharing: set[Account]) -> list[Account]:

@@ -69,6 +69,8 @@ class _Round:
         yield len(ledger.accounts) * GLANCE_MS
         for account in holders:
             for slot in account.plan.optional:
+                if account.key in ledger.with_failsafe and not self._recallable_w(account, slot):
+                    continue
                 if slot >= account.plan.tentative_from:
                     self._optional_holders[slot].appendleft(account)
                 elif ledger.is_reachable(account):
@@ -130,9 +132,17 @@ class _Round:
             for holder in holders or ():
                 if reach_w >= self._enough_w:
                     break
-                reach_w += holder.plan.optional.get(slot, 0)
+                reach_w += self._recallable_w(holder, slot)
             self._reach[slot] = reach_w
         return self._reach[slot]
+
+    def _recallable_w(self, holder: Account, slot: int) -> int:
+        """The optional power whose recall would free room. Any within a failsafe reserve would not."""
+        plan = holder.plan
+        optional_w = plan.optional.get(slot, 0)
+        if not self._ledger.books_failsafe(holder):
+            return optional_w
+        return max(0, min(optional_w, plan.total_w(slot) - holder.failsafe.at(slot)))
 
     def _least_w(self, mover: Account, slot: int) -> int:
         """What a move must leave: a failsafe reserve, which nobody else could use, and some of the slot under way."""
@@ -261,22 +271,23 @@ class _Round:
         for account, firm in plans.items():
             old = account.plan.since(ledger.first)
             bookings[account] = _with_firm(old, since(firm, ledger.first), account.limits.min_w)
-            lacking_w.update(bookings[account].total())
             lacking_w.subtract(old.total())
-        lacking_w.subtract({slot: ledger.headroom.free_w(None, slot) for slot in lacking_w})
+        slots = {slot for booking in bookings.values() for slot in booking.total()}
+        lacking_w.subtract({slot: ledger.headroom.free_w(None, slot) for slot in slots})
         for account, booking in bookings.items():
             if booking != account.plan.since(ledger.first):
                 ledger.set_pending(account, booking)
+            # A failsafe reserve may have cut the plan down, and nothing is recalled for what was cut.
+            lacking_w.update(account.plan.since(ledger.first).total())
         recalled: dict[Account, None] = {}
         for slot, watts in lacking_w.items():
             for holder in self._optional_holders.get(slot, ()):
                 if watts <= 0:
                     break
-                if slot in holder.plan.optional:
+                if before_w := self._recallable_w(holder, slot):
                     recalled[holder] = None
-                    before_w = holder.plan.total_w(slot)
-                    ledger.set_pending(holder, less_optional(holder.plan, holder.limits, slot, watts))
-                    watts -= before_w - holder.plan.total_w(slot)
+                    ledger.set_pending(holder, less_optional(holder.plan, holder.limits, slot, min(watts, before_w)))
+                    watts -= before_w - self._recallable_w(holder, slot)
         ledger.grant_pending(dict.fromkeys([*recalled, *bookings]))
         self._reach.clear()
 

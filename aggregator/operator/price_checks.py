@@ -7,7 +7,7 @@ from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Table
 from valleyfill.parsing.text import spoken
 
-RUN_OUT_WARNING_S = 12 * HOUR_S
+RUN_OUT_WARNING_S = 9 * HOUR_S  # day-ahead prices come at about 13:00, when 11 hours of the last ones are left
 _TIMES_OFF = 200  # a thousandfold slip, on prices that have really moved fivefold the other way
 _SPIKE = 500
 _NEAR_ZERO = 0.02  # beside lower prices, an ordinary one is many times the usual

@@ -170,6 +170,17 @@ def test_an_unplugged_van_raises_the_alarm_only_as_time_runs_out(site, takes_its
     assert row(site)["shortfall_kwh"] == pytest.approx(20, abs=0.3)
 
 
+def test_a_van_that_never_comes_back_is_missed_before_its_next_departure(site):
+    site.open(at("6:50"), price_table({}), cap_kw=50)
+    van = site.add_car("car", SCHEDULE, 80, charger=SLOW)
+    site.run_until(at("7:01"))
+    van.plug(False)
+    site.run_until(at("20:00"))
+    assert site.fleet_status()["ok"]
+    site.run_until(at("3:00", 1))
+    assert "short" in row(site)["trouble"]
+
+
 def test_a_cap_that_leaves_an_unplugged_van_no_time_counts(site):
     site.open(at("22:00"), price_table({}), cap_kw=50)
     site.add_car("car", SCHEDULE, 40, charger=SLOW, plugged=False)

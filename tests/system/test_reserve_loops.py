@@ -1,0 +1,63 @@
+"""A charger that goes on without its agent, where its reserve is refused, unneeded or in another car's way."""
+
+import pytest
+
+from agent.protocol.client import BookingClient
+from tests.files import at, due, price_table
+
+FOUR_KW = {"max_amps": 16}
+CHEAP_NOW = price_table({(at("22:00"), at("2:00", 1)): 0.1})
+COMMUTE = '[[trip]]\ndays = "daily"\nleave = "07:00"\nback = "23:30"\ndistance = "100 km"\ncharge_to = "90%"\n'
+TOP_UP = 'top_up = "90%"\n' + due(at("7:00", 1), 30)
+
+
+@pytest.fixture
+def requests(monkeypatch):
+    asked = []
+    real = BookingClient.ask
+    monkeypatch.setattr(BookingClient, "ask", lambda *given: (asked.append(given), real(*given))[1])
+    return asked
+
+
+@pytest.mark.parametrize(
+    ("model", "schedule", "plugged"), [("alfen", COMMUTE, False), ("relay", TOP_UP, True)], ids=["away", "topping up"]
+)
+def test_a_reserve_that_does_not_fit_is_not_asked_for_again_and_again(site, requests, model, schedule, plugged):
+    site.open(at("21:50"), CHEAP_NOW, cap_kw=5)
+    late = COMMUTE.replace("23:30", "03:00")
+    first = site.add_car("first", late, 40, model="openevse", charger=FOUR_KW, plugged=False)
+    site.run_for(60)
+    first.stop()  # its reserve from 03:00 stays, and leaves room for power before then, but for no other reserve
+    site.run_for(30)
+    site.add_car("second", schedule, 40, model=model, charger=FOUR_KW, plugged=plugged)
+    site.run_for(600)
+    assert len(requests) < 20
+
+
+def test_a_relay_that_tops_up_gives_way_to_a_trip(site, requests):
+    site.open(at("21:50"), CHEAP_NOW, cap_kw=5)
+    relay = site.add_car("relay", TOP_UP, 40, model="relay", charger=FOUR_KW)
+    site.run_until(at("22:10"))
+    assert relay.kw == 4
+    needy = site.add_car("needy", due(at("0:30", 1), 56), 40, charger=FOUR_KW | {"watchdog_s": 60})
+    site.run_until(at("0:30", 1))
+    assert needy.kwh() > 7.9
+    assert len(requests) < 40
+
+
+def test_a_paused_relay_holds_no_reserve(site):
+    site.open(at("22:00"), CHEAP_NOW, cap_kw=5)
+    relay = site.add_car("relay", due(at("7:00", 1), 100), 20, model="relay", charger=FOUR_KW)
+    site.run_for(120)
+    relay.ask("pause", on=True)
+    site.run_for(120)
+    assert (relay.kw, site.fleet_status()["vehicles"][0]["floor_kw"]) == (0, 0)
+
+
+def test_a_relay_is_on_for_preheating(site):
+    site.open(at("6:00"), price_table({}), cap_kw=5)
+    relay = site.add_car("relay", 'preheat = "30 min"\n' + due(at("7:00"), 30), 60, model="relay", charger=FOUR_KW)
+    site.run_until(at("6:20"))
+    assert relay.kw == 0
+    site.run_until(at("6:40"))
+    assert relay.kw == 4
