@@ -1,5 +1,7 @@
 """When to send a request: for a better plan, or because the aggregator's picture of the vehicle is out of date."""
 
+from collections import deque
+
 from agent.charger import failsafe
 from agent.charger.limits import ChargerView
 from agent.planning import plan
@@ -10,7 +12,9 @@ from agent.protocol.client import BookingClient
 from agent.state import CarState
 from valleyfill.model.limits import FailsafeDraw, Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
-from valleyfill.model.slots import PowerSchedule
+from valleyfill.model.slots import Booking, Grid, PowerSchedule
+
+_PLANS_REMEMBERED = 6
 
 
 class RequestPolicy:
@@ -26,6 +30,8 @@ class RequestPolicy:
         self._declared: FailsafeDraw | None = None
         # Whether the tariff, the schedule or the car has changed since a request was last taken.
         self._news = True
+        self._given_up: deque[Booking] = deque(maxlen=_PLANS_REMEMBERED)  # since the last news, within one slot
+        self._slot = 0
 
     @property
     def declared_left_on(self) -> bool:
@@ -83,6 +89,8 @@ class RequestPolicy:
             )
         else:
             wanted = plan.next_booking(usable, needs, limits, grid, fleet_prices, running, self._news)
+        if wanted is not usable and self._goes_back(usable, wanted, needs, limits, grid):
+            wanted = usable
         stay = needs.current_stay if car.plugged else None
         tentative = stay and any(held.tentative_from <= slot < stay.end_s / grid.slot_s for slot in held.optional)
         booked = booking_client.failsafe
@@ -98,6 +106,18 @@ class RequestPolicy:
             self._limits = limits
         else:
             self._news = False
+
+    def _goes_back(self, held: Booking, wanted: Booking, needs: Needs, limits: Limits, grid: Grid) -> bool:
+        """Whether this plan was only just given up. Each of two plans can look the better while the other is held."""
+        slot = grid.slot_at(needs.at_s)
+        if self._news or slot != self._slot:
+            self._given_up.clear()
+        self._slot = slot
+        held_kwh, wanted_kwh = (missing_kwh(needs, limits, each.firm, grid.slot_s) for each in (held, wanted))
+        if Booking(wanted.firm, wanted.optional) in self._given_up and wanted_kwh > held_kwh - SHORT_KWH / 2:
+            return True
+        self._given_up.append(Booking(held.firm, held.optional))
+        return False
 
 
 def _is_news(told: Needs, actual: Needs) -> bool:

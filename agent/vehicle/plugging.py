@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from agent.state import BeforePlugIn, CarState, DriverState, SocSource
-from agent.vehicle.absence import GLITCH_S, NO_DRIVE_S, absence
+from agent.vehicle.absence import GLITCH_S, NO_DRIVE_S, Absence, absence
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.soc_range import TRIP_DOUBT, SocRange
 from valleyfill.model.slots import HOUR_S
@@ -51,7 +51,7 @@ def plug_in(state: CarState, driver: DriverState, car: CarSnapshot, schedule: Sc
     short_absence = unplugged_s <= _SWAP_S and bool(state.left_s) and not state.lent_s
     state.maybe_swapped = short_absence and not (away.made or told_just_now)
     # A car that was gone too briefly for its trip is still late for it.
-    if away.made or not state.stay_s or _had_time_for_a_trip(car, schedule, utc_s):
+    if away.made or not state.stay_s or whole_absence(car, schedule, utc_s).made:
         state.stay_s = utc_s
     state.lent_s = 0.0
 
@@ -142,10 +142,10 @@ def take_back_stop(state: CarState) -> None:
     state.doubt_kwh = min(state.soc_kwh, state.doubt_kwh + state.stop_added_kwh)
 
 
-def _had_time_for_a_trip(car: CarSnapshot, schedule: Schedule, utc_s: float) -> bool:
-    """Over its whole absence, even if its reader spoke a moment ago and left nothing to subtract."""
+def whole_absence(car: CarSnapshot, schedule: Schedule, utc_s: float) -> Absence:
+    """Since the car left, even if its reader spoke a moment ago and left nothing to subtract."""
     due = car._replace(known_s=car.since_s).journeys_away(schedule, utc_s)
-    return bool(absence(due, car.since_s, utc_s, seen_leaving=True, standing_s=0.0, lent_s=0.0).made)
+    return absence(due, car.since_s, utc_s, seen_leaving=True, standing_s=0.0, lent_s=0.0)
 
 
 def _before_plug_in(state: CarState, driver: DriverState) -> BeforePlugIn:

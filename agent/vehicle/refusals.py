@@ -111,6 +111,9 @@ class RefusalTracker:
         self.least_amps = min(higher[0], self._lowest_taken_amps)
         return True
 
+    def rest_no_longer_than(self, seconds: float) -> None:
+        self.resting_until_s = min(self.resting_until_s, self._refused_s + seconds)
+
     def rest_for_good(self) -> None:
         """The car is surely done, so no recheck is needed."""
         self.resting_until_s = self._refused_s + _DONE_S

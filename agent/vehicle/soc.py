@@ -10,6 +10,7 @@ from agent.vehicle.implausible_readings import ReadingCheck
 from agent.vehicle.learning import Learner
 from agent.vehicle.refusals import RefusalTracker
 from agent.vehicle.soc_range import SocRange
+from agent.vehicle.trip_use import TripUseWatch
 from firmware_bridge.charger import DRAWING_AMPS, Reading, State
 from firmware_bridge.control.loop import Observation
 from valleyfill.model.battery import Battery
@@ -20,6 +21,8 @@ _UNWATCHED_S = 600.0  # with no reading for this long, the car may have made a t
 _LAST_SHARE = 0.01  # of a battery that slows down near full: it counts as filled only when the car stops
 _TOLD = (SocSource.DRIVER, SocSource.READER)
 _SAME_KWH = 1.5
+_NEAR_SHARE = 0.02  # of the battery
+_LOOK_AGAIN_S = 3600.0
 _FOLLOWS_AMPS = 1.0  # a car that draws no more than this above an offer has followed it
 
 
@@ -38,6 +41,7 @@ class SocEstimator:
         self._learner = Learner(settings, self.driver)
         self._counter = EnergyCounter(settings, state)
         self._readings = ReadingCheck()
+        self._trip_use = TripUseWatch()
         self._read_s = state.known_s
         self._stop: SocRange | None = None  # if the car has ended its charge, and has not only paused
         self._can_check = settings.traits.sees_car
@@ -197,10 +201,13 @@ class SocEstimator:
         driver = self.driver
         changed = plugged != state.plugged
         if changed and not plugged:
-            if self.refusals.seemed_done > 1:
+            if self.refusals.seemed_done > 1 and self._settings.traits.sees_car:
                 self._confirm_stop()
             self._stop = None
             self.refusals.forget_refusals()
+            if not driver.guest:
+                is_known = state.source != SocSource.UNKNOWN and state.doubt_kwh <= _NEAR_SHARE * self._capacity_kwh
+                self._trip_use.on_leaving(state.soc_kwh if is_known else None)
             plugging.unplug(state, driver, utc_s)
         elif changed:
             if utc_s - state.since_s >= GLITCH_S:
@@ -210,6 +217,7 @@ class SocEstimator:
             if driver.guest:
                 state.plugged = True
             else:
+                self._check_trip_use(schedule, utc_s)
                 plugging.plug_in(state, driver, self.snapshot(), schedule, utc_s)
         elif plugged and not driver.guest and utc_s - state.known_s >= _UNWATCHED_S:
             changed = plugging.count_unseen_trips(state, driver, self.snapshot(), schedule, utc_s)
@@ -223,6 +231,25 @@ class SocEstimator:
     def _stored(self) -> SocRange:
         return SocRange.of(self.state, self._capacity_kwh)
 
+    def _check_trip_use(self, schedule: Schedule, utc_s: float) -> None:
+        """Call it as the car comes back."""
+        state = self.state
+        if state.told_s <= state.since_s:
+            return  # the next reading is checked against the estimate
+        car = self.snapshot()
+        away = plugging.whole_absence(car, schedule, utc_s)
+        expected_kwh = 0.0 if away.unknown or away.other_km else sum(map(car.battery.used_kwh, away.made))
+        self._trip_use.on_return(expected_kwh, state.metered_kwh)
+        if utc_s - state.told_s < _UNWATCHED_S:
+            self._learn_use(state.soc_kwh)
+
+    def _learn_use(self, soc_kwh: float) -> None:
+        state = self.state
+        if use := self._trip_use.take(soc_kwh, state.metered_kwh, self.battery.efficiency):
+            self._learner.hear_use(*use)
+        elif state.source != SocSource.UNKNOWN:
+            self._learner.hear_use(state.unchecked_kwh, state.soc_kwh + state.excess_kwh - soc_kwh)
+
     def _start_stay(self) -> None:
         self._stop = None
         self.state.stopped = False
@@ -235,8 +262,8 @@ class SocEstimator:
         soc_kwh = share * self._capacity_kwh
         if fresh and state.plugged and (self._stop or state.stopped):
             self._learner.hear_stop(share, exact=True)
-        elif fresh and state.source != SocSource.UNKNOWN and state.plugged and not self.driver.guest:
-            self._learner.hear_use(state.unchecked_kwh, state.soc_kwh + state.excess_kwh - soc_kwh)
+        elif fresh and state.plugged and not self.driver.guest:
+            self._learn_use(soc_kwh)
         if fresh and not self.driver.guest:
             self._learner.hear_soc(soc_kwh, state.metered_kwh)
         # A reader that repeats the level of a stopped car must not start the offers all over.
@@ -282,13 +309,24 @@ class SocEstimator:
         expected = stop is not None and own_limit.is_expected(stored, self._capacity_kwh, limit)
         # A car that never drew may be asleep, so only a narrow range can say that it is done.
         expected &= self.refusals.has_drawn or own_limit.is_narrow(stored, self._capacity_kwh)
+        # To a charger that cannot see the car, one that has driven off looks the same as one that has stopped.
+        may_be_gone = stop is not None and not self._settings.traits.sees_car and not self._is_near(stop)
+        if stop and may_be_gone:
+            stop = stop._replace(low_kwh=stored.low_kwh)
+            expected = False
         higher_next = not (own_car and expected) and self.refusals.try_higher(offered_amps)
         seems_done = own_car and not higher_next and (self.refusals.has_drawn or state.stopped or expected)
         self._stop = stop if seems_done else None
         self.refusals.rest(utc_s, self._stop is not None, higher_next)
-        if self._stop and (expected or self.refusals.is_sure_of_stop):
+        if may_be_gone:
+            self.refusals.rest_no_longer_than(_LOOK_AGAIN_S)
+        elif self._stop and (expected or self.refusals.is_sure_of_stop):
             self._confirm_stop()
             self.refusals.rest_for_good()
+
+    def _is_near(self, stop: SocRange) -> bool:
+        """Whether the meter alone has brought the low end to where the car seems to have stopped."""
+        return stop.best_kwh - self._stored().low_kwh <= _NEAR_SHARE * self._capacity_kwh
 
     def _confirm_stop(self) -> None:
         if (stop := self._stop) is None:

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 
 from valleyfill.model.errors import FormatError
-from valleyfill.model.needs import Needs
+from valleyfill.model.needs import SHORT_KWH, Needs
 from valleyfill.model.slots import DAY_S, HOUR_S, PowerSchedule, above, plus
 from valleyfill.protocol.messages import Holdings, Request
 from valleyfill.protocol.metering import Record
@@ -18,6 +18,7 @@ MAX_KW = 1000.0
 MAX_KWH = 20_000.0
 _VOLTS_MARGIN = 1.1  # "22 kW" is 23 at 240 V
 _LOSS_MARGIN = 1.25  # needs are on the grid's side of the charging losses
+_WORST_EFFICIENCY = 0.6  # the lowest that an agent learns, as of a cold car on 6 A
 _LEAST_POWER_W = 6000  # 8 A on three phases: a least power up to this is granted whatever the enrolment
 _BATTERIES_A_DAY = 3
 _LEAST_RATE_SHARE = 0.2
@@ -115,7 +116,7 @@ def _bounded(power: PowerSchedule, enrolled: Enrolled, most_w: int, slot_s: int,
 
 def _bounded_needs(needs: Needs, enrolled: Enrolled) -> Needs:
     """The aggregator makes offers and prices by these, so they are bounded as the bookings are."""
-    if needs.capacity_kwh > enrolled.most_kwh:
+    if needs.capacity_kwh > enrolled.capacity_kwh / _WORST_EFFICIENCY + SHORT_KWH:
         share = enrolled.most_kwh / needs.capacity_kwh
         scaled = (
             replace(stay, **{f.name: getattr(stay, f.name) * share for f in fields(stay) if f.name.endswith("_kwh")})

@@ -92,6 +92,14 @@ def short_runs(monkeypatch):
     monkeypatch.setattr(life_run, "_WEEKS", (1,))
 
 
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_promises_hold_in_a_quick_set(seed):
+    """Between them, these have every charger and both changes of the clocks."""
+    tally = LifeRun(seed, days=4).run()
+    assert [f"{failure.kind}. {failure.text}" for failure in tally.failures] == []
+    assert tally.counts["called_ready"] > tally.counts["departures"] / 3
+
+
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, monkeypatch, four_cars):
     bugs, check = BUGS[bug]

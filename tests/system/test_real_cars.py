@@ -77,6 +77,23 @@ def test_a_doubtful_level_is_checked_by_charging_until_the_car_stops(site):
     assert car.ask("status")["level_percent"] < 100 - 2 * 13.6 * 1.05, "the higher use is learnt"
 
 
+@pytest.mark.parametrize("read_on_arrival", [True, False])
+def test_a_higher_use_is_learnt_from_a_reader_that_reports_on_the_road(site, read_on_arrival):
+    site.open(at("01:50"), price_table({}), cap_kw=50)
+    car = site.add_car("car", shuttle(2, 5, km=68), 90, charger=SLOW)
+    agent = car.seat.daemon._agent
+    site.run_until(at("02:00"))
+    car.plug(False)
+    for clock, share in (("02:30", 0.7), ("02:59", 0.49))[: 1 + read_on_arrival]:
+        site.run_until(at(clock))
+        agent.on_soc_reading(share, site.world.clock.now())
+    site.run_until(at("03:00"))
+    car.plug(True)
+    site.run_for(120)
+    agent.on_soc_reading(0.49, site.world.clock.now())
+    assert agent.snapshot(site.world.clock.now()).car.battery.kwh_per_km == pytest.approx(0.2 * 1.25, rel=0.02)
+
+
 def test_a_stop_at_an_unknown_level_is_not_taken_for_full(site):
     site.open(at("00:05"), price_table({}), cap_kw=50)
     # At 60%, and set to stop at 70%.

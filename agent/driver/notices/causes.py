@@ -21,6 +21,8 @@ _WHILE_S = 600.0
 _LONG_S = 1800.0
 _LATE_HOME_S = 2700.0  # a driver who is this late, with time to spare, is reminded
 _PRESSING_S = 3 * HOUR_S
+_FAR_S = 12 * HOUR_S
+_ROOM_MAY_COME_S = 3 * HOUR_S
 _ERRAND_SHARE = 0.15  # of the battery, that a car may have used if it left with no trip due
 _DAYTIME_NOTICE_S = 18 * HOUR_S
 
@@ -81,7 +83,10 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
     for leave_s, text in plan.shortfalls().items():
         if kwh[leave_s] >= _WORTH_KWH:
             unsure = f" {live_status.UNKNOWN_SOC}" if car.source == SocSource.UNKNOWN else ""
-            found[f"short {leave_s:.0f}"] = Cause(text + unsure, math.inf if quiet else _SOON_S)
+            # Room for a stay that has not begun often turns up when other cars leave, and there is time to see.
+            is_far = not car.plugged and leave_s - plan.needs.at_s > _FAR_S
+            wait_s = math.inf if quiet else _ROOM_MAY_COME_S if is_far else _SOON_S
+            found[f"short {leave_s:.0f}"] = Cause(text + unsure, wait_s)
             quiet = True  # only the first short departure gets a notice
     return found
 

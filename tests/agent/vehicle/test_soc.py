@@ -1,5 +1,7 @@
 """The state of charge across absences, and what is learnt from the meter."""
 
+from dataclasses import replace
+
 import pytest
 
 from agent.driver.schedule.file import ScheduleText
@@ -58,6 +60,17 @@ def test_f11_a_taper_is_learnt_and_gets_its_time_in_the_next_stay():
     schedule = ScheduleText.of(due(at("07:00", 1), 100), "").schedule()
     (stay,) = needs_now(SETTINGS, schedule, again.snapshot(), SETTINGS.limits(40), Grid(), at("20:00")).stays
     assert 95 <= 60 / stay.rate_share <= 110, "minutes for 10 kWh"
+
+
+@pytest.mark.parametrize(("sees_car", "low_kwh"), [(True, 45), (False, 10)], ids=["a wallbox", "a relay with a meter"])
+def test_a_stop_raises_the_low_end_only_if_the_car_cannot_have_driven_off(sees_car, low_kwh):
+    settings = replace(SETTINGS, stops_at=0.9, traits=Traits(0.1, 60, sees_car=sees_car))
+    car = SocEstimator(settings, CarState(plugged=True))
+    charge(car, at("18:00"), 60, lambda _: 40)
+    for hour in range(4):
+        charge(car, at(f"{19 + hour}:00"), 60, lambda _: 0)
+    assert car.soc.low_kwh == pytest.approx(low_kwh, abs=0.2)
+    assert sees_car or car.refusals.resting_until_s <= at("23:00") + 3600, "so that a car that is back gets an offer"
 
 
 def test_a_modest_rate_is_learnt_and_forgotten():
