@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# These wait in real time for real servers, or install the last release.
-SLOW := tests/release tests/system/test_brokers.py tests/system/test_killed.py tests/system/test_synced.py
+# These wait in real time for real servers, play whole days through a broker, or install the last release.
+SLOW := tests/release tests/simulator/test_demo.py tests/system/test_brokers.py tests/system/test_killed.py tests/system/test_synced.py
 
 .PHONY: demo test test-slow bench
 

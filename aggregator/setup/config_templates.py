@@ -4,9 +4,7 @@ import json
 from pathlib import Path
 
 SCHEDULE = """\
-# The driver's trips. Edits take effect without a restart.
-learn = true                         # also charge for trips like the past ones
-# caution = "balanced"               # or "cheap", or "safe": how much it pays to be ready for those
+# The driver's trips. Edits take effect without a restart. With no trips, the car charges to 80% by 07:00.
 reserve = "20%"                      # left in the battery after every trip
 
 # [[trip]]

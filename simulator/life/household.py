@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from simulator.life import offered
 from simulator.life.charger_survey import RATING_AMPS, ChargerFacts, Kit, survey
 from simulator.life.true_car import CarBuild
 
@@ -122,9 +121,7 @@ def draw_household(dice: random.Random, name: str, kit: Kit) -> Household:
         battery_lines.append(f"min_amps = {build.min_amps:g}")
     wishes = {'top_up = "80%"': 0.2, 'minimum = "25%"': 0.15, 'limit = "80%"': 0.3, 'preheat = "30 min"': 0.2}
     wishes["learn = true"] = 0.3
-    schedule_lines = tuple(
-        filter(offered.in_schedule, [line for line, share in wishes.items() if dice.random() < share])
-    )
+    schedule_lines = tuple(line for line, share in wishes.items() if dice.random() < share)
     household = Household(
         name=name,
         kit=kit,

@@ -53,6 +53,16 @@ def test_a_regular_driver_is_expected_charged_at_night_and_remembered(site):
     assert car.kwh() > 10
 
 
+def test_a_driver_with_no_written_trip_is_warned_when_the_cap_starves_the_car(site):
+    site.open(at("18:00"), CHEAP_NIGHTS, cap_kw=50)
+    car = regular(site, car=Car(47, 40), percent=6)
+    site.run_for(60)
+    assert not any("usual trip" in warning for warning in car.ask("status")["warnings"])
+    site.push("cap", '{"kw": 0}')
+    site.run_for(120)
+    assert any("usual trip" in warning and "cap" in warning for warning in car.ask("status")["warnings"])
+
+
 def test_a_replug_a_guest_and_a_stay_that_nobody_watched_teach_nothing(site):
     site.open(at("18:00"), CHEAP_NIGHTS, cap_kw=50)
     car = site.add_car("car", LEARN, 90, charger=SLOW)

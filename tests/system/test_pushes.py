@@ -38,6 +38,8 @@ def test_f5_a_departure_beyond_the_known_prices(site):
     assert site.fleet_status()["ok"]
     site.run_until(at("13:01", -1))
     assert car.kwh(at("11:00", -1)) == pytest.approx(20, abs=MARGIN_KWH)
+    assert site.fleet_status()["ok"], "the next day's prices are only just due"
+    site.run_until(at("15:16", -1))
     assert "The prices run out on Mon 11 Jan 00:00" in site.fleet_status()["headline"]
     site.run_until(at("0:30"))
     late = site.add_car("late", due(at("2:00"), 60), 40)

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from agent.charger.activity import ChargerActivity
 from agent.driver.notices.timing import Cause
 from agent.driver.reports import car_warnings, live_status, reason
+from agent.driver.reports.expectation import likely_shortfall
 from agent.driver.reports.plan import Plan, amount
 from agent.driver.reports.readiness import readiness
 from agent.snapshot import AgentSnapshot
@@ -70,6 +71,8 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         found = {key: told[key] for key in ("stopped", "asleep") if key in told} | found
     for text in car_warnings.low_fuel(snapshot, plan):
         found["fuel"] = Cause(text, _SOON_S)
+    for text in likely_shortfall(snapshot, plan):
+        found["likely trip"] = Cause(text, _WHILE_S)
     if reminder := _plug_in(snapshot, plan):
         found["plug"] = reminder
     kwh = {stay.due_s or stay.end_s: kwh for stay, kwh in zip(plan.needs.stays, plan.lacking_kwh(), strict=True)}

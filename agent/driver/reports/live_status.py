@@ -4,7 +4,7 @@ from datetime import tzinfo
 
 from agent.driver.reports import car_warnings, reason
 from agent.driver.reports.car_warnings import fuel_left_l
-from agent.driver.reports.expectation import expectation
+from agent.driver.reports.expectation import expectation, likely_shortfall
 from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan
 from agent.driver.reports.readiness import readiness
 from agent.snapshot import AgentSnapshot
@@ -73,6 +73,7 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
         *car_warnings.own_limit(snapshot, needs),
         *car_warnings.own_timer(snapshot, plan),
         *car_warnings.low_fuel(snapshot, plan),
+        *likely_shortfall(snapshot, plan),
         *shown["warnings"],
         *car_warnings.doubts(snapshot).values(),
     ]
