@@ -63,8 +63,8 @@ def _is_possible(share: float, low: float, high: float, state: CarState, utc_s: 
         return True
     if share >= _FULL:
         return False
-    if state.typed or state.maybe_swapped or not state.told_s:
-        return True  # the reader knows better than a figure that was typed, or one of unknown age
+    if state.maybe_swapped or not state.told_s:
+        return True  # the reader knows better than a figure of unknown age, or of another car
     # Only while it was not seen can the car have charged elsewhere.
     away_s = state.unseen_s + max(0.0, utc_s - state.known_s)
     return away_s > NO_DRIVE_S and share <= high + _TOLERANCE + _FASTEST_CHARGE_EACH_S * away_s

@@ -22,6 +22,7 @@ _LAST_SHARE = 0.01  # of a battery that slows down near full: it counts as fille
 _TOLD = (SocSource.DRIVER, SocSource.READER)
 _SAME_KWH = 1.5
 _NEAR_SHARE = 0.02  # of the battery
+_FALL_SHARE = 0.1
 _LOOK_AGAIN_S = 3600.0
 _FOLLOWS_AMPS = 1.0  # a car that draws no more than this above an offer has followed it
 
@@ -261,7 +262,10 @@ class SocEstimator:
         state = self.state
         soc_kwh = share * self._capacity_kwh
         if fresh and state.plugged and (self._stop or state.stopped):
-            self._learner.hear_stop(share, exact=True)
+            # A reader's sudden fall is believed, since that is safe, but is no evidence of a limit.
+            metered_low_kwh = self._stored().low_kwh - (state.stop_added_kwh if state.stopped else 0.0)
+            if source == SocSource.DRIVER or soc_kwh >= metered_low_kwh - _FALL_SHARE * self._capacity_kwh:
+                self._learner.hear_stop(share, exact=True)
         elif fresh and state.plugged and not self.driver.guest:
             self._learn_use(soc_kwh)
         if fresh and not self.driver.guest:

@@ -73,6 +73,22 @@ def test_a_stop_raises_the_low_end_only_if_the_car_cannot_have_driven_off(sees_c
     assert sees_car or car.refusals.resting_until_s <= at("23:00") + 3600, "so that a car that is back gets an offer"
 
 
+def test_a_reader_overrules_a_typed_level_upwards_only_with_a_second_reading():
+    car = plugged_car(58, at("12:00"))
+    charge(car, at("12:00"), 30, lambda _: 0, offered_amps=0)
+    assert not car.hear_soc(0.90, at("12:30"), dated=True, relayed=False)
+    charge(car, at("12:30"), 6, lambda _: 40)
+    assert car.hear_soc(0.92, at("12:36"), dated=True, relayed=False)
+
+
+def test_a_readers_sudden_fall_is_not_learnt_as_the_cars_own_limit():
+    car = plugged_car(70, at("12:00"))
+    charge(car, at("12:00"), 30, lambda _: 40)
+    charge(car, at("12:30"), 5, lambda _: 0)
+    assert car.hear_soc(0.5, at("12:35"), dated=True, relayed=False)
+    assert car.snapshot().stops_at != 0.5
+
+
 def test_a_modest_rate_is_learnt_and_forgotten():
     car = plugged_car(20, at("20:00"))
     charge(car, at("20:00"), 15, lambda _: 28)
