@@ -6,6 +6,7 @@ from typing import ClassVar
 
 from valleyfill.model.habits import PastStay
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Grid
 from valleyfill.model.trips import TripChange
 from valleyfill.protocol.messages import Stamp
@@ -32,6 +33,7 @@ class Learnt:
     taper_rate: float = 0.0
     least_amps: float = 0.0  # of a car that has refused less
     phases: float = 0.0  # of a car that uses fewer than are wired
+    most_phases: int = 0  # that it has ever drawn on
     use_factor: float = 0.0  # what its trips really take, against the configured consumption
     stops_at: float = 0.0  # the share at which it has ended its own charge
     stops_at_least: float = 0.0  # what a stop is sure to mean, since a driver may change that limit
@@ -193,3 +195,4 @@ class AgentState:
     heard: HeardClock = field(default_factory=HeardClock)
     origin: StateOrigin = field(default_factory=StateOrigin, metadata={"key": "home"})
     habits: HabitState = HabitState()
+    phases: PhaseUse | None = None  # that the booking is for, in a fleet with circuits

@@ -107,7 +107,9 @@ class Fleet:
                 self._clock.set_synchronised(synchronised)
             case events.Repriced(pricing):
                 self._set_time(now)
-                self._messages += [message for _, message in self._prices.finish(pricing, self._link.connected)]
+                sent = self._prices.finish(pricing, self._link.connected)
+                self._messages += [message for _, message in sent]
+                self._handler.circuit_news.on_prices(pricing.circuits if pricing else None, bool(sent))
             case events.Release(vehicle):
                 self._effects.append(release(self._ledger, vehicle, self._link.state is FleetLinkState.LISTENING))
         effects = self._effects
@@ -204,6 +206,7 @@ class Fleet:
         self._follow_clock(now)
         self._ledger.trust(config.trusted)
         self._ledger.set_time(now)
+        self._ledger.rewire(config.wiring)
         if ended_pushes := self._in_force.configure(config):
             self._pushes.log_edit(ended_pushes)
         self._prices.reprice_now()

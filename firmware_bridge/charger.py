@@ -53,6 +53,7 @@ class Reading:
     energy_kwh: float | None  # a counter, which may jump or fall back
     phases: int = 0  # how many carry current; 0 if not known
     estimated: bool = False  # nothing was measured: the car is taken to draw what it is offered
+    on_phases: tuple[int, ...] | None = None  # which carry current, from 1; None unless each is measured
 
     @property
     def has_car(self) -> bool:
@@ -129,9 +130,9 @@ class Supply:
         if power_w is not None and not 0 <= power_w < _PLAUSIBLE_W:
             power_w = None
         if len(known) == 3:
-            a, b, c = known
-            phases = sum(amps >= DRAWING_AMPS for amps in known)
-            return Reading(state, max(known), (a + b + c) * self.volts if power_w is None else power_w, kwh, phases)
+            on_phases = tuple(phase for phase, amps in enumerate(known, 1) if amps >= DRAWING_AMPS)
+            power_w = sum(known) * self.volts if power_w is None else power_w
+            return Reading(state, max(known), power_w, kwh, len(on_phases), on_phases=on_phases)
         w_per_amp = self.volts * self.phases
         if known:
             return Reading(state, max(known), max(known) * w_per_amp if power_w is None else power_w, kwh)

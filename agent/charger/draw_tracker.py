@@ -10,23 +10,18 @@ _HEADROOM_AMPS = 1.0  # offered above the car's draw; if it takes this too, the 
 
 
 class DrawTracker:
-    """The most amps, and the phases, that the car has been seen to use in this stay."""
+    """The most amps that the car has been seen to use in this stay."""
 
-    def __init__(self, phases: float) -> None:
-        self._wired_phases = phases
-        self.phases = phases
+    def __init__(self) -> None:
         self.most_amps = math.inf
         self._usual_amps = 0.0
         self._has_drawn = False
         self._since_s: float | None = None
         self._peak_amps = 0.0
-        self._peak_phases = 0
 
     def observe(self, reading: Reading, offered_amps: float, mono_s: float, usual_amps: float = 0.0) -> bool:
-        """True if either has changed. Until the car draws, it goes by `usual_amps`, from earlier stays."""
-        before = self.most_amps, self.phases
-        if reading.state is State.UNPLUGGED or reading.phases > self.phases:
-            self.phases = self._wired_phases
+        """True if that has changed. Until the car draws, it goes by `usual_amps`, from earlier stays."""
+        before = self.most_amps
         if reading.state is State.UNPLUGGED or reading.amps > self.most_amps - _HEADROOM_AMPS / 2:
             self.most_amps = math.inf
         self._has_drawn = reading.state is not State.UNPLUGGED and (self._has_drawn or reading.amps >= DRAWING_AMPS)
@@ -35,20 +30,15 @@ class DrawTracker:
         self._usual_amps = usual_amps
         if usual_amps and not self._has_drawn:
             self.most_amps = max(MIN_AMPS, math.ceil(usual_amps)) + _HEADROOM_AMPS
-        modest = reading.amps < offered_amps - _UNUSED_AMPS or 0 < reading.phases < self.phases
-        if not modest or reading.amps < DRAWING_AMPS:
+        if not DRAWING_AMPS <= reading.amps < offered_amps - _UNUSED_AMPS:
             self._since_s = None
             self._peak_amps = 0.0
-            self._peak_phases = 0
-            return before != (self.most_amps, self.phases)
+            return before != self.most_amps
         self._since_s = mono_s if self._since_s is None else self._since_s
         self._peak_amps = max(self._peak_amps, reading.amps)
-        self._peak_phases = max(self._peak_phases, reading.phases)
         if mono_s - self._since_s >= _STEADY_S:
             if self._peak_amps < offered_amps - _UNUSED_AMPS:
                 self.most_amps = max(MIN_AMPS, math.ceil(self._peak_amps)) + _HEADROOM_AMPS
-            self.phases = min(self.phases, self._peak_phases or self.phases)
             self._since_s = None
             self._peak_amps = 0.0
-            self._peak_phases = 0
-        return before != (self.most_amps, self.phases)
+        return before != self.most_amps

@@ -2,8 +2,10 @@
 
 from agent.charger.activity import ChargerActivity, activity_of
 from agent.charger.draw_tracker import DrawTracker
+from agent.charger.phase_tracker import PhaseTracker
 from agent.settings import Settings
 from firmware_bridge.control.loop import Observation
+from valleyfill.model.phases import PhaseUse
 
 
 class ChargerView:
@@ -11,16 +13,20 @@ class ChargerView:
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
-        self._draw_tracker = DrawTracker(settings.phases)
+        self._draw_tracker = DrawTracker()
+        self._phase_tracker = PhaseTracker(settings.phases)
         self._least_amps = 0.0
         self.seen: Observation | None = None
         self.limits = settings.limits(settings.max_amps)
         self.w_per_amp = settings.w_per_amp  # on the phases that the car uses
 
-    def observe(self, seen: Observation, usual_amps: float, least_amps: float, mono_s: float) -> bool:
+    def observe(
+        self, seen: Observation, usual_amps: float, least_amps: float, least_phases: int, mono_s: float
+    ) -> bool:
         """True if the limits were worked out anew.
 
         `usual_amps` is what the car took in earlier stays, and `least_amps` the least that it seems to start on.
+        At least `least_phases` stay booked.
         """
         before = self.seen
         self.seen = seen
@@ -29,19 +35,27 @@ class ChargerView:
         # While something else sets the current, a car that takes less than the offer has not chosen to.
         offered_amps = 0.0 if seen.contested else seen.offered_amps
         draw_changed = seen.reading and draw_tracker.observe(seen.reading, offered_amps, mono_s, usual_amps)
+        draw_changed = (
+            seen.reading and self._phase_tracker.observe(seen.reading, mono_s, least_phases)
+        ) or draw_changed
         if before and not draw_changed and least_amps == self._least_amps and _has_same_limits(before, seen):
             return False
         self._least_amps = least_amps
         watchdog_s = seen.info.watchdog_s if seen.info else 0.0
         most_amps = min(seen.rating_amps, max(draw_tracker.most_amps, least_amps, settings.min_amps))
-        self.limits = settings.limits(most_amps, watchdog_s, draw_tracker.phases, least_amps)
-        self.w_per_amp = settings.w_per_amp * draw_tracker.phases / settings.phases
+        self.limits = settings.limits(most_amps, watchdog_s, self.phases, least_amps)
+        self.w_per_amp = settings.w_per_amp * self.phases / settings.phases
         return True
 
     @property
     def phases(self) -> float:
         """Those that the limits count on."""
-        return self._draw_tracker.phases
+        return self._phase_tracker.phases
+
+    @property
+    def phase_use(self) -> PhaseUse:
+        tracker = self._phase_tracker
+        return PhaseUse(self.w_per_amp, self._settings.w_per_amp, tracker.shown, tracker.may_show_fewer)
 
     @property
     def contested(self) -> str:

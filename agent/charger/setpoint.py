@@ -6,6 +6,7 @@ from agent.charger import failsafe
 from agent.charger.limits import ChargerView
 from agent.settings import Settings
 from valleyfill.model.limits import FailsafeReserve, allowed_w
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Grid, PowerSchedule
 
 
@@ -18,29 +19,30 @@ class Setpoint(NamedTuple):
     drawable: PowerSchedule
     reserve: FailsafeReserve
     fallback_w: int
+    phases: PhaseUse | None  # that the grant is for, in a fleet with circuits
     utc_s: float
     time_trusted: bool
     doubt_s: float  # how far the clock may be off, beyond the usual skew
 
     def amps(self, wants_power: bool, on_fallback: bool) -> float:
-        watts = self._booked_w() if wants_power else 0
+        amps = self._booked_amps() if wants_power else 0.0
         if on_fallback:
-            watts = max(watts, self.fallback_w)
+            amps = max(amps, self._reserve_amps(self.fallback_w))
         slot = self.grid.slot_at(self.utc_s)
         ceiling_w = failsafe.ceiling_w(self.view.seen, self.reserve, slot, self.settings.w_per_amp)
-        return min(watts, ceiling_w) / self.view.w_per_amp
+        return min(amps, self._reserve_amps(ceiling_w))
 
     def has_fallen(self) -> bool:
         """Whether the charger surely draws no more than the grant, so that the grant can be confirmed."""
         seen = self.view.seen
         if seen is None:
             return False
-        allowed = max(self._booked_w(), self.fallback_w)
+        amps = max(self._booked_amps(), self._reserve_amps(self.fallback_w))
         if seen.reading is None or seen.imposed_amps:
-            allowed = max(allowed, self.reserve.at(self.grid.slot_at(self.utc_s)))
+            amps = max(amps, self._reserve_amps(self.reserve.at(self.grid.slot_at(self.utc_s))))
         elif seen.info and seen.info.keeps_setpoint:
-            allowed = min(allowed, self.reserve.watts)
-        return seen.may_draw_amps * self.view.w_per_amp <= allowed + 1e-3
+            amps = min(amps, self._reserve_amps(self.reserve.watts))
+        return seen.may_draw_amps <= amps + 1e-6
 
     def lasts_s(self) -> float:
         """The seconds until the current may next change."""
@@ -48,6 +50,18 @@ class Setpoint(NamedTuple):
         lag_s, lead_s = self._margins_s()
         into_s = self.utc_s % slot_s
         return next(edge_s for edge_s in (lag_s, slot_s - lead_s, slot_s + lag_s) if edge_s > into_s) - into_s
+
+    def _booked_amps(self) -> float:
+        """With circuits, a car on fewer phases gets no more amps for its watts, and one on other phases gets none."""
+        if self.phases is None:
+            return self._booked_w() / self.view.w_per_amp
+        if not self.phases.covers(self.view.phase_use):
+            return 0.0
+        return self._booked_w() / max(self.phases.w_per_amp, self.view.w_per_amp)
+
+    def _reserve_amps(self, watts: float) -> float:
+        """With circuits, a failsafe reserve is counted as spread over all phases."""
+        return watts / (self.settings.w_per_amp if self.phases else self.view.w_per_amp)
 
     def _booked_w(self) -> int:
         if not self.time_trusted:

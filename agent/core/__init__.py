@@ -79,7 +79,7 @@ class Agent:
 
     def on_saved(self, state: AgentState) -> None:
         parts = self._parts
-        parts.booking_client.on_saved(state.stamp)
+        parts.booking_client.on_saved(state.stamp, state.phases)
         parts.saved_metered_kwh = state.car.metered_kwh
         parts.meter_log.on_saved(state.meter)
         parts.status_reporter.disk_fails = False

@@ -10,6 +10,7 @@ from agent.vehicle.soc import SocEstimator
 from agent.vehicle.unseen_car import by_the_schedule
 from firmware_bridge.charger import Reading
 from firmware_bridge.control.loop import Observation
+from valleyfill.model.phases import ALL_THREE
 from valleyfill.model.slots import Now
 
 
@@ -20,7 +21,7 @@ def on_charger(parts: AgentParts, seen: Observation, now: Now) -> None:
     if seen.reading and seen.reading.phases > parts.settings.phases:
         _on_more_phases(parts, seen.reading.phases)
     usual_amps = 0.0 if driver.guest else driver.learnt.most_amps
-    if parts.charger.observe(seen, usual_amps, parts.car.refusals.least_amps, now.mono_s):
+    if parts.charger.observe(seen, usual_amps, parts.car.refusals.least_amps, _least_phases(parts, seen), now.mono_s):
         parts.timers.review_now()
     if parts.status_reporter.lags_charger(parts.charger):
         outgoing.publish_status(parts)
@@ -42,6 +43,16 @@ def _with_unseen_car(parts: AgentParts, reading: Reading, utc_s: float) -> Readi
     if driver.charge_now or driver.guest:
         return reading
     return by_the_schedule(reading, parts.schedule, parts.settings.zone, utc_s)
+
+
+def _least_phases(parts: AgentParts, seen: Observation) -> int:
+    """How many phases stay booked, however few the car draws on."""
+    driver = parts.car.driver
+    # A line is given up only by a saved state. And a setpoint that is left on is there for any car, on every line.
+    cannot_free = parts.status_reporter.disk_fails or (seen.info is not None and seen.info.keeps_setpoint)
+    if parts.booking_client.phases and cannot_free:
+        return len(ALL_THREE)
+    return 0 if driver.guest else driver.learnt.most_phases
 
 
 def _on_more_phases(parts: AgentParts, phases: int) -> None:

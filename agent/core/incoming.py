@@ -85,7 +85,10 @@ def _on_grant(parts: AgentParts, grant: Grant, now: Now) -> None:
             parts.request_policy.on_drawn(before.drawable, parts.charger.limits, before.grid.slot_s, utc_s)
     if result.answered or result.applied:
         parts.timers.review_by(now.mono_s + REVIEW_S)
-        parts.fleet_prices.hear_room(grant.time_s, grant.grid, grant.room_w)
+        parts.fleet_prices.hear_grant(grant)
+    elif grant.phases and grant.stamp == client.stamp:  # it is repeated for the news of its circuits
+        parts.timers.review_by(now.mono_s + parts.settings.jitter * REVIEW_S)
+        parts.fleet_prices.hear_grant(grant)
 
 
 def _part_from_twin(parts: AgentParts, grant: Grant, now: Now) -> None:

@@ -86,6 +86,7 @@ class AgentParts:
             drawable=client.drawable,
             reserve=client.failsafe,
             fallback_w=client.fallback_w,
+            phases=client.phases,
             utc_s=utc_s,
             time_trusted=self.clock.trusted,
             doubt_s=self.clock.doubt_s(utc_s),
@@ -108,4 +109,5 @@ class AgentParts:
             fallback_w=client.fallback_w,
             heard=self.clock.heard,
             habits=self.stay_log.state,
+            phases=client.phases,
         )

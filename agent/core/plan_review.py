@@ -47,10 +47,20 @@ def review(parts: AgentParts, now: Now) -> None:
         outgoing.publish_status(parts)
     if parts.fleet_prices.prices is None and now.mono_s < parts.prices_awaited_s:
         parts.timers.review_by(parts.prices_awaited_s)
-    elif client.free_to_ask:
+    elif client.free_to_ask and _has_left_other_phases(parts, now.utc_s):
         _ask_if_due(parts, needs, now.mono_s)
     elif client.in_step:
         parts.timers.review_by(now.mono_s + SOON_S)
+
+
+def _has_left_other_phases(parts: AgentParts, utc_s: float) -> bool:
+    """In a fleet with circuits, a request frees what the grant held on other phases than the car's, unconfirmed."""
+    client = parts.booking_client
+    before = client.phases
+    is_saved = client.hold_to(parts.charger.phase_use)
+    if client.phases != before:
+        parts.timers.save_now()
+    return is_saved and (not client.awaits_other_phases or parts.setpoint(utc_s).has_fallen())
 
 
 def _needs(parts: AgentParts, utc_s: float) -> Needs:

@@ -10,7 +10,7 @@ from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.planner import Outlook, Room
 from valleyfill.model.slots import DAY_S, HOUR_S, Booking, Grid
 from valleyfill.model.tariff import Tariff, price_scale
-from valleyfill.protocol.messages import Prices
+from valleyfill.protocol.messages import Grant, Prices
 
 # Tie-breakers, as shares of the price scale.
 _CROWDING = 0.007  # a full slot against an empty one
@@ -58,6 +58,9 @@ class FleetPrices:
         self._carry = _CARRY
         self._steered: list[float] = []
         self.free_room = FreeRoom()
+        # Published prices and room are the whole fleet's. What the vehicle's own circuits add comes with its grants.
+        self._circuit_room = FreeRoom()
+        self._circuit_prices: dict[int, float] = {}
 
     def hear_prices(self, prices: Prices, booking: Booking) -> None:
         if self.prices is not None and 0 < self.prices.time_s - prices.time_s < prices.grid.slot_s:
@@ -77,7 +80,15 @@ class FleetPrices:
             free_w = [
                 cap - booked if cap > booked else 0.0 for cap, booked in zip(prices.cap_w, prices.booked_w, strict=True)
             ]
-            self.hear_room(prices.time_s, prices.grid, tuple(free_w))
+            self.hear_room(prices.time_s, prices.grid, self._within_circuits(prices, free_w))
+
+    def hear_grant(self, grant: Grant) -> None:
+        self.hear_room(grant.time_s, grant.grid, grant.room_w)
+        self._circuit_room = self.free_room if grant.phases else FreeRoom()
+        self.hear_circuit_prices(grant.grid.slot_at(grant.time_s), grant.circuit_prices)
+
+    def hear_circuit_prices(self, first: int, prices: Sequence[float]) -> None:
+        self._circuit_prices = {slot: price for slot, price in enumerate(prices, first) if price}
 
     def hear_room(self, time_s: float, grid: Grid, room_w: Sequence[float]) -> None:
         self.free_room = FreeRoom(time_s, grid.slot_at(time_s), room_w)
@@ -89,7 +100,7 @@ class FleetPrices:
         for slot, (cap_w, booked_w) in enumerate(zip(prices.cap_w, prices.booked_w, strict=True), first):
             own_w = max(0, min(failsafe.at(slot), cap_w) - booking.total_w(slot))
             room_w.append(0.0 if booked_w > cap_w else own_w if left_on else own_w + cap_w - booked_w)
-        self.hear_room(prices.time_s, prices.grid, tuple(room_w))
+        self.hear_room(prices.time_s, prices.grid, self._within_circuits(prices, room_w))
 
     def room(self, booking: Booking) -> Room:
         return self.free_room.room_for(booking)
@@ -98,6 +109,9 @@ class FleetPrices:
         """The prices to plan by, from the current slot. `running` is the booking of a charge that is under way."""
         first = grid.slot_at(utc_s)
         prices = _from_now(self.prices, self._steered, grid, utc_s, 0.0, self._zone)
+        for slot, price in self._circuit_prices.items():
+            if 0 <= slot - first < grid.slots:
+                prices[slot - first] += price
         if running is not None:
             for index in range(grid.slots):
                 prices[index] -= _GOING_ON * self.scale
@@ -109,6 +123,11 @@ class FleetPrices:
 
     def tariff(self, grid: Grid, utc_s: float) -> Tariff | None:
         return tariff_from_now(self.prices, grid, utc_s, self._zone)
+
+    def _within_circuits(self, prices: Prices, free_w: list[float]) -> tuple[float, ...]:
+        skipped = prices.grid.slot_at(prices.time_s) - self._circuit_room.first
+        on_circuits_w = self._circuit_room.free_w[skipped:] if skipped >= 0 else self._circuit_room.free_w
+        return (*map(min, free_w, on_circuits_w), *free_w[len(on_circuits_w) :])
 
 
 def tariff_from_now(prices: Prices | None, grid: Grid, utc_s: float, zone: tzinfo) -> Tariff | None:

@@ -10,6 +10,7 @@ from agent.protocol.states import AgentConfirmation, AgentEvent, AgentLink
 from agent.state import AgentState
 from valleyfill.model.limits import FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import HOUR_S, Booking, Grid, PowerSchedule, since
 from valleyfill.protocol.messages import Busy, Confirm, Grant, Hello, Holdings, Request, Run, Stamp
 
@@ -43,6 +44,7 @@ class BookingSnapshot(NamedTuple):
     refused: str
     cut_down: str
     failsafe_room_w: int | None
+    full_circuit: str
 
     @property
     def free_to_ask(self) -> bool:
@@ -67,10 +69,15 @@ class BookingClient:
         self.drawable = state.booking.drawable()
         self.failsafe = state.failsafe
         self.fallback_w = state.fallback_w
+        self.phases = state.phases  # that the grant is for, in a fleet with circuits
         self.saved_stamp = state.stamp
+        self.awaits_other_phases = False  # it has given up a grant that did not cover the car's
+        self._saved_phases = state.phases
+        self._taken_phases: PhaseUse | None = None  # of the last request that this ledger took
         self.refused = ""  # why the aggregator will not take the open question
         self.cut_down = ""  # why it took only a part of the last request
-        self.failsafe_room_w: int | None = None  # these two as in the last grant
+        self.failsafe_room_w: int | None = None  # these three as in the last grant
+        self.full_circuit = ""
         self.pulse_s = 0.0
         self.asked_s = 0.0
         self.due_s = math.inf  # when the next question goes out
@@ -96,7 +103,7 @@ class BookingClient:
         return self.link in states.OUT_OF_REACH
 
     def holdings(self) -> Holdings:
-        return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.failsafe)
+        return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.failsafe, self.phases)
 
     def snapshot(self) -> BookingSnapshot:
         return BookingSnapshot(
@@ -112,6 +119,7 @@ class BookingClient:
             refused=self.refused,
             cut_down=self.cut_down,
             failsafe_room_w=self.failsafe_room_w,
+            full_circuit=self.full_circuit,
         )
 
     def is_for_us(self, grant: Grant) -> bool:
@@ -134,8 +142,10 @@ class BookingClient:
     def on_grant(self, grant: Grant, mono_s: float) -> GrantResult:
         answered = self.is_answer(grant)
         taken = answered and self._request is not None and grant.taken
+        taken_phases = self._request.phases if self._request and taken else self._taken_phases
         if answered:
             self._take_answer(grant, mono_s)
+        self._taken_phases = taken_phases if grant.stamp.epoch == self.stamp.epoch else None
         return GrantResult(answered, taken, applied=self.apply(grant))
 
     def on_busy(self, busy: Busy, mono_s: float) -> None:
@@ -145,12 +155,34 @@ class BookingClient:
             least_s, most_s = _PUT_OFF_S
             self.due_s = mono_s + min(max(least_s, busy.retry_s), most_s)
 
-    def on_saved(self, stamp: Stamp) -> None:
+    def on_saved(self, stamp: Stamp, phases: PhaseUse | None = None) -> None:
         """The grant with this stamp is on disk, so it may be confirmed."""
         self.saved_stamp = stamp
+        self._saved_phases = phases
+
+    def hold_to(self, phases: PhaseUse) -> bool:
+        """Give up all of the grant that the aggregator will stop counting once it hears of these phases.
+
+        True if that is on disk, so that they may be asked for. The answer may be lost, so it cannot wait until then.
+        """
+        if self.phases is None or phases == self._taken_phases:
+            return True
+        if not self.phases.covers(phases):
+            self.awaits_other_phases = True
+            self.booking = Booking()
+            self.drawable = {}
+        self.phases = self.phases.held_to(phases)
+        return self._saved_phases == self.phases
 
     def ask(
-        self, wanted: Booking, needs: Needs, limits: Limits, cluster: int, plugged: bool, failsafe_draw: FailsafeDraw
+        self,
+        wanted: Booking,
+        needs: Needs,
+        limits: Limits,
+        cluster: int,
+        plugged: bool,
+        failsafe_draw: FailsafeDraw,
+        phases: PhaseUse | None = None,
     ) -> None:
         """Make a request for this plan the next question."""
         if not self._move(AgentEvent.NEW_PLAN):
@@ -168,6 +200,7 @@ class BookingClient:
             firm=wanted.firm,
             optional=wanted.optional,
             failsafe_draw=failsafe_draw,
+            phases=phases,
         )
         self._set_next_question(request, due_s=0.0)
 
@@ -206,13 +239,17 @@ class BookingClient:
             return False
         self._move_confirmation(AgentEvent.GRANT_TO_CONFIRM if grant.confirm else AgentEvent.PLAIN_GRANT)
         self.failsafe_room_w = grant.failsafe_room_w
+        self.full_circuit = grant.full_circuit
         self.pulse_s = max(_LEAST_PULSE_S, grant.pulse_s) if grant.pulse_s > 0 else 0.0
         if grant.stamp == self.stamp:
             return False
         # The slot just ended is kept, so that a charge that runs on across its edge is not taken for a new one.
         first = grant.grid.slot_at(grant.time_s)
         ended = {slot: watts for slot, watts in since(self.drawable, first - 1).items() if slot < first}
-        self.drawable = (ended if grant.grid.slot_s == self.grid.slot_s else {}) | grant.booking.drawable()
+        is_alike = grant.grid.slot_s == self.grid.slot_s and _w_per_amp(grant.phases) == _w_per_amp(self.phases)
+        self.drawable = (ended if is_alike else {}) | grant.booking.drawable()
+        self.phases = grant.phases
+        self.awaits_other_phases = False
         self.stamp = grant.stamp
         self.grid = grant.grid
         self.booking = grant.booking
@@ -253,3 +290,7 @@ class BookingClient:
         after = states.CONFIRM_TRANSITIONS.get((self.confirming, event))
         self.confirming = after or self.confirming
         return after is not None
+
+
+def _w_per_amp(phases: PhaseUse | None) -> float:
+    return phases.w_per_amp if phases else 0.0

@@ -12,6 +12,7 @@ from agent.protocol.client import BookingClient
 from agent.state import CarState
 from valleyfill.model.limits import FailsafeDraw, Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, advanced, missing_kwh
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Grid, PowerSchedule
 
 _PLANS_REMEMBERED = 6
@@ -28,6 +29,7 @@ class RequestPolicy:
         self._written: Needs | None = None  # those of the schedule alone, at that time
         self._limits: Limits | None = None
         self._declared: FailsafeDraw | None = None
+        self._phases: PhaseUse | None = None
         # Whether the tariff, the schedule or the car has changed since a request was last taken.
         self._news = True
         self._given_up: deque[Booking] = deque(maxlen=_PLANS_REMEMBERED)  # since the last news, within one slot
@@ -98,8 +100,11 @@ class RequestPolicy:
         whole = written if stay else needs
         declared = failsafe.declared(seen, car, whole, limits, grid, wanted, booked, w_per_amp, awaits_reserve)
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
-        if wanted is not held or drifted or tentative or (declared, limits) != (self._declared, self._limits):
-            booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared)
+        phases = view.phase_use if booking_client.phases else None
+        is_changed = (declared, limits, phases) != (self._declared, self._limits, self._phases)
+        if wanted is not held or drifted or tentative or is_changed:
+            booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared, phases)
+            self._phases = phases
             self._needs = needs
             self._written = written
             self._declared = declared

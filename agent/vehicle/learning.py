@@ -140,6 +140,8 @@ class Learner:
     def _watch_phases(self, phases: int, step_s: float) -> None:
         self._peak_phases = max(self._peak_phases, phases)
         self._drawn_s += step_s
+        if phases > self._state.learnt.most_phases:
+            self._learn(most_phases=phases)
         learnt = self._state.learnt.phases
         fewer = self._peak_phases if self._peak_phases < self._settings.phases else 0
         if fewer != learnt and (self._drawn_s >= _PHASES_S or self._peak_phases > learnt > 0):

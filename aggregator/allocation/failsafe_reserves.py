@@ -9,9 +9,10 @@ import statistics
 from aggregator.allocation.time_slicing import CHANGE_MS, LOOK_MS, Work
 from aggregator.ledger.account import Account
 from aggregator.ledger.ledger import Ledger
+from aggregator.ledger.reserve_room import ReserveRoom
 from aggregator.ledger.reserves import stay_in_question
 from valleyfill.model.needs import slack_h
-from valleyfill.model.slots import HOUR_S
+from valleyfill.model.slots import HOUR_S, MAX_POWER_W
 
 _MARGIN = 1.1  # on the steady power that would just meet a need
 
@@ -39,7 +40,10 @@ def allot(ledger: Ledger) -> Work:
     needed_w = sum(map(_steady_w, others))
     left_on = [account for account in rooms_w if account.failsafe_draw.left_on_w]
     to_raise_w = sum(max(0, _steady_w(account) - shares.reserves_w[account]) for account in left_on)
-    rooms_w |= {account: shares.give_least(account, beside_w=needed_w + to_raise_w) for account in topping_up}
+    for account in others:
+        shares.lines.want(account, _steady_w(account))
+    for account in topping_up:
+        rooms_w[account] = shares.give_least(account, needed_w + to_raise_w, shares.lines.unwanted_w(account))
     served = [account for account in in_reach if rooms_w[account] is None]
     raisable = [account for account in served if account.failsafe_draw.left_on_w > shares.reserves_w[account]]
     for account in raisable:
@@ -49,6 +53,7 @@ def allot(ledger: Ledger) -> Work:
         sharing = len(raisable) - done
         left_w = shares.usually_left_w(account)
         share_w = min(left_w / (sharing + len(others)), (left_w - needed_w) / sharing)
+        share_w = min(share_w, shares.lines.unwanted_w(account) / sharing)
         shares.raise_setpoint(account, shares.reserves_w[account] + share_w)
     yield len(ledger.accounts) * LOOK_MS / 10
     for account, watts in shares.reserves_w.items():
@@ -73,23 +78,25 @@ class _Shares:
         self._spares_w = [headroom.spare_w(None, slot) for slot in ledger.slots]
         self._physical_left_w = min(headroom.physical_spare_w(None, slot) for slot in ledger.slots)
         self._given_w = 0
+        self.lines = ReserveRoom(headroom)
 
     def raise_to(self, account: Account, watts: int) -> None:
         extra_w = max(0, watts - self.reserves_w[account])
         self.reserves_w[account] += extra_w
         self._physical_left_w -= extra_w
+        self.lines.take(account, extra_w)
         # What a full battery would not take keeps nobody's setpoint down.
         is_full = account.held_failsafes and not (account.reserves.exposed or account.failsafe_draw.left_on_w)
         if account.fallback_w or not is_full:
             self._given_w += extra_w
 
-    def give_least(self, account: Account, beside_w: int = 0) -> int | None:
+    def give_least(self, account: Account, beside_w: int = 0, most_w: int = MAX_POWER_W) -> int | None:
         """Give the least reserve with which a car may charge. If that does not fit, returns the largest that would."""
         own_w = self.reserves_w[account]
         least_w = account.least_failsafe_w
         # Holding a car back does not lower a current that its charger gives by itself, so the cap has no say in that.
         left_w = self._physical_left_w if least_w <= account.failsafe_draw.fixed_w else self._left_w(account)
-        left_w -= beside_w
+        left_w = min(left_w - beside_w, self.lines.left_w(account), most_w)
         if least_w - own_w <= max(0, left_w):
             self.raise_to(account, least_w)
             return None
@@ -101,7 +108,7 @@ class _Shares:
 
     def give_fallback(self, account: Account) -> int:
         """A live agent may draw its fallback at any time, so that must fit under the lowest cap of the horizon."""
-        left_w = min(self._physical_left_w, min(self._spares_w) - self._given_w)
+        left_w = min(self._physical_left_w, self.lines.left_w(account), min(self._spares_w) - self._given_w)
         fallback_w = account.limits.round_down_w(min(account.fallback_w, self.reserves_w[account] + left_w))
         self.raise_to(account, fallback_w)
         return fallback_w
@@ -119,7 +126,7 @@ class _Shares:
 
     def _left_w(self, account: Account) -> int:
         """Setpoints that are left on share the highest cap of the stay. Under a lower one, bookings take turns."""
-        return min(self._physical_left_w, max(self._in_stay_w(account)) - self._given_w)
+        return min(self._physical_left_w, self.lines.left_w(account), max(self._in_stay_w(account)) - self._given_w)
 
     def _in_stay_w(self, account: Account) -> list[int]:
         """What the vehicles out of reach leave in each slot of a car's stay, or of the horizon if it has none there."""

@@ -18,6 +18,7 @@ from typing import ClassVar
 from aggregator.ledger.reserves import Reserves
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, PowerSchedule
 from valleyfill.protocol.messages import Stamp
 
@@ -69,6 +70,7 @@ class Entry:
     known: Stamp = field(default_factory=Stamp)  # the last grant that the vehicle is known to have had: see `lacks`
     last_word: LastWord = LastWord()
     silence: Silence | None = None
+    phases: PhaseUse | None = None  # that its power is for, in a fleet with circuits
 
 
 _stored = operator.attrgetter(*(column.name for column in fields(Entry)))

@@ -6,10 +6,14 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from aggregator.ledger import account_states
 from aggregator.ledger.account import NO_RESERVES, Account, Entry, Key, LastWord, Silence
 from aggregator.ledger.account_states import CONFIRM_WITHIN_S, IN_REACH, TRANSITIONS, AccountEvent, AccountState
+from aggregator.ledger.circuit_headroom import CircuitHeadroom
 from aggregator.ledger.headroom import Headroom, SingleCap
 from aggregator.ledger.reserves import Reserves, exposed_until_s, slot_after
+from aggregator.wiring.circuits import Wiring
+from aggregator.wiring.loading import Loadings
 from valleyfill.model.limits import NO_RESERVE, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, advanced, missing_kwh
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.readiness import is_still_to_charge
 from valleyfill.model.slots import Booking, Grid, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Stamp
@@ -62,6 +66,15 @@ class Accounts:
     @property
     def slots(self) -> range:
         return range(self.first, self.first + self.grid.slots)
+
+    @property
+    def circuits(self) -> CircuitHeadroom | None:
+        """The headroom, if the site has circuits."""
+        return self.headroom if isinstance(self.headroom, CircuitHeadroom) else None
+
+    @property
+    def wiring(self) -> Wiring:
+        return self.circuits.loadings.wiring if self.circuits else Wiring()
 
     def set_time(self, now: Now) -> bool:
         """True if a new slot has begun, whose caps must then be set."""
@@ -248,6 +261,28 @@ class Accounts:
             self._untold.pop(key, None)
             self.room_changed = True
             self.failsafes_changed = True
+
+    def _count_on(self, wiring: Wiring) -> None:
+        """Count all accounts anew, on another wiring."""
+        supply = (self.circuits.supply if self.circuits else self.headroom).copy(empty=True)
+        self.headroom = CircuitHeadroom(supply, Loadings(wiring), self.slots) if wiring else supply
+        for account in self.accounts.values():
+            self._count(account, 1)
+        self.caps_version += 1
+        self.room_changed = True
+        self.failsafes_changed = True
+
+    def _set_phases(self, account: Account, phases: PhaseUse | None, grant: Booking, held: PowerSchedule) -> None:
+        """The one place where the phases of an account change, with its power as it is for those."""
+        self._set(account, account.grant, None, account.held)
+        self._count(account, -1)
+        account.phases = phases
+        account.grant = grant
+        account.held = held
+        self._count(account, 1)
+        self._assess(account)
+        self.room_changed = True
+        self.failsafes_changed |= account.key in self.with_failsafe
 
     def _add(self, account: Account) -> None:
         self._accounts[account.key] = account

@@ -44,6 +44,9 @@ class Headroom(Protocol):
     def physical_spare_w(self, account: Entry | None, slot: int) -> int:
         """Like `spare_w`, for the physical limits alone."""
 
+    def most_reserve_w(self, account: Entry, slot: int, power_w: int, reserve_w: int) -> int:
+        """The largest reserve that fits the physical limits, for an account that has this power and this reserve."""
+
     def beside_reserves_w(
         self, account: Entry, slot: int, own_w: int, reserves: Reserves, with_pending: bool = False
     ) -> int:
@@ -142,6 +145,9 @@ class SingleCap:
 
     def physical_spare_w(self, account: Entry | None, slot: int) -> int:
         return self._spares_w(slot, with_pending=False)[2]
+
+    def most_reserve_w(self, account: Entry, slot: int, power_w: int, reserve_w: int) -> int:
+        return max(power_w, reserve_w) + max(0, self.physical_spare_w(account, slot))
 
     def beside_reserves_w(
         self, account: Entry, slot: int, own_w: int, reserves: Reserves, with_pending: bool = False

@@ -7,8 +7,12 @@ from dataclasses import replace
 from aggregator.ledger.account import Account, Silence
 from aggregator.ledger.account_states import AccountEvent
 from aggregator.ledger.accounts import Accounts
+from aggregator.ledger.circuit_headroom import CircuitHeadroom
+from aggregator.wiring.circuits import Wiring
+from aggregator.wiring.loading import UNREPORTED, guessed_use
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Request, Stamp
 
@@ -33,6 +37,21 @@ class Ledger(Accounts):
                 # It was told that it has a reserve, so that reserve must now be counted.
                 self._set_failsafes(account, account.failsafe, _with((), account.failsafe))
         self.failsafes_changed = True
+
+    def rewire(self, wiring: Wiring) -> None:
+        """Take another wiring, or none. What no longer fits is recalled as under a lowered cap."""
+        if wiring != self.wiring:
+            self._count_on(wiring)
+        for account in self.accounts.values():
+            if bool(account.phases) != bool(wiring):
+                # Until it has heard of the circuits, it may put all its watts on one phase.
+                phases = guessed_use(account.limits) if wiring else None
+                self._set_phases(account, phases, account.grant, account.held)
+                self._tell(account, asked=False)
+
+    def phases(self, account: Account) -> PhaseUse | None:
+        """Those that a vehicle is told that its grant is for."""
+        return (account.phases or UNREPORTED) if self.circuits else None
 
     def room_w(self, account: Account, slot: int) -> int:
         """The most that an account may be granted: what it has and what is free, if its failsafe reserve allows."""
@@ -78,12 +97,21 @@ class Ledger(Accounts):
             self._tell(account, asked=False)
 
     def adopt(
-        self, account: Account, stamp: Stamp, power: PowerSchedule, failsafe: FailsafeReserve = NO_RESERVE
+        self,
+        account: Account,
+        stamp: Stamp,
+        power: PowerSchedule,
+        failsafe: FailsafeReserve = NO_RESERVE,
+        phases: PhaseUse | None = None,
     ) -> None:
         """Count what a vehicle holds from a ledger that is lost. It may be drawing that, cap or no cap."""
         account.stamp = max(account.stamp, Stamp(max(self.epoch, stamp.epoch + 1), 0))
         account.known = stamp
         power = {slot: watts for slot, watts in power.items() if slot in self.slots}
+        if self.circuits and phases != account.phases:
+            # It may be drawing either of two grants, and only the widest phases cover both.
+            is_alone = phases and not (self.power(account) or account.held_failsafes)
+            self._set_phases(account, phases if is_alone else _widest(phases, account.phases), Booking(), account.held)
         self._set(account, Booking(power), None, upper(account.held, power))
         if failsafe.watts:
             failsafe = failsafe.with_fallback(account.fallback_w)
@@ -135,6 +163,8 @@ class Ledger(Accounts):
 
     def note_request(self, account: Account, request: Request) -> None:
         """Keep what a vehicle says of itself. Call `book` after, with the power that it asks for."""
+        if self.circuits:
+            self._note_phases(account, request, self.circuits)
         account.seq = request.seq
         account.cluster = request.cluster
         account.limits = request.limits
@@ -218,6 +248,25 @@ class Ledger(Accounts):
         self._set_failsafes(account, NO_RESERVE, ())
         self._tell(account, asked=True)  # as if asked, since a confirmation will never come
 
+    def _note_phases(self, account: Account, request: Request, circuits: CircuitHeadroom) -> None:
+        """An agent has held its grant to the phases that it names before it asks, so they need no confirmation."""
+        old = account.phases or UNREPORTED
+        if request.phases is None:
+            if (guessed := guessed_use(request.limits)) != account.phases:
+                self._set_phases(account, guessed, account.grant, account.held)
+            return
+        if request.phases == account.phases:
+            return
+        new = circuits.loadings.plainest(account.vehicle, request.phases)
+        if new != account.phases:
+            # On fewer phases the same amps are fewer watts. On other ones the agent has given up its grant.
+            share = min(1.0, new.w_per_amp / old.w_per_amp) if old.covers(request.phases) else 0.0
+            firm, total, held = (
+                _scaled(each, share) for each in (account.grant.firm, account.grant.total(), account.held)
+            )
+            self._set_phases(account, new, Booking(firm, above(total, firm), account.grant.tentative_from), held)
+        self._tell(account, asked=True)
+
     def _part_that_fits(self, account: Account, wanted: Booking) -> Booking:
         round_down_w = account.limits.round_down_w
         free_w = self.headroom.free_w
@@ -260,14 +309,14 @@ class Ledger(Accounts):
 
     def _failsafe_fits(self, account: Account, failsafe: FailsafeReserve) -> bool:
         """A reserve must fit under the physical limit. A live agent draws its fallback, so that must fit the cap."""
-        own_w = self.bound(account)
+        power = self.power(account)
         for slot, watts in self.spread(failsafe).items():
-            if watts - own_w.get(slot, 0) > max(0, self.headroom.physical_spare_w(account, slot)):
+            held_w = max([0, *(held.at(slot) for held in account.held_failsafes)])
+            if watts > self.headroom.most_reserve_w(account, slot, power.get(slot, 0), held_w):
                 return False
         fallback_w = failsafe.fallback_w or 0
         if fallback_w <= max((held.fallback_w or 0 for held in account.held_failsafes), default=0):
             return True
-        power = self.power(account)
         return all(fallback_w <= self._most_w(account, slot, power.get(slot, 0)) for slot in self.slots)
 
     def _grant_failsafe(self, account: Account, failsafe: FailsafeReserve) -> None:
@@ -327,6 +376,16 @@ def _with(held: tuple[FailsafeReserve, ...], new: FailsafeReserve) -> tuple[Fail
     if not new.watts or any(failsafe.covers(new) for failsafe in held):
         return held
     return (*(failsafe for failsafe in held if not new.covers(failsafe)), new)
+
+
+def _widest(a: PhaseUse | None, b: PhaseUse | None) -> PhaseUse:
+    a = a or UNREPORTED
+    b = b or UNREPORTED
+    return PhaseUse(min(a.w_per_amp, b.w_per_amp), min(a.wired_w_per_amp, b.wired_w_per_amp))
+
+
+def _scaled(power: PowerSchedule, share: float) -> PowerSchedule:
+    return _used({slot: int(watts * share + 1e-6) for slot, watts in power.items()})
 
 
 def _used(power: PowerSchedule) -> PowerSchedule:

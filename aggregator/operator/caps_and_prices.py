@@ -5,6 +5,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
+from aggregator.wiring.circuits import Wiring
 from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Span, Table
@@ -16,6 +17,7 @@ AHEAD_S = 16 * DAY_S  # further than any horizon
 CONFIG = "fleet.toml"
 _KEPT_PUSHES = 1000
 _MAX_LAYERS = 100
+_NO_LIMIT_W = 10**12
 
 POLICIES = ("rolling", "adjusted")
 """`adjusted` is the paper's: prices from the history alone, with each cluster's own term at full weight."""
@@ -52,6 +54,7 @@ class Configured:
     trusted: frozenset[str] = frozenset()  # vehicles that book no failsafe reserve in advance
     policy: str = POLICIES[0]
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 leaves it to the usual prices
+    wiring: Wiring = field(default_factory=Wiring)
     cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
     prices_unreadable: bool = False
 
@@ -260,6 +263,8 @@ class Inputs:
         caps_w = self.caps_w(config.fallback_kw(), slots, slot_s, utc_s, config.hard_limit_kw)
         if config.hard_limit_kw < math.inf:
             return SlotLimits(caps_w, [_whole_w(config.hard_limit_kw)] * len(slots))
+        if config.wiring:  # the circuits are the physical limits
+            return SlotLimits(caps_w, [_NO_LIMIT_W] * len(slots))
         if config.cap_is_share:
             configured_w = Inputs(cap=config.cap).caps_w(config.fallback_kw(), slots, slot_s, utc_s)
         else:

@@ -11,6 +11,7 @@ from aggregator.pricing.forecast import Arrivals
 from aggregator.pricing.vector import Vector
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import SHORT_KWH, Needs, shortfalls_kwh
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import HOUR_S
 
 _CHUNK = 500  # members at a time, which bounds the memory
@@ -24,6 +25,8 @@ class Member:
     needs: Needs
     limits: Limits
     weight: float = 1.0
+    vehicle: str = ""
+    phases: PhaseUse | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +42,7 @@ class Group:
     rate_kwh: Vector
     least_kwh: Vector
     most_kwh: Vector
+    shares: tuple[float, ...] = ()  # of each circuit's limit in the program, that a kW of it takes
 
 
 _Stays = list[tuple[float, float, float, float, float]]

@@ -1,7 +1,8 @@
 """The linear program whose duals give the adjusted prices.
 
 For each group and period k: charge c, energy u that is unmet or comes from fuel, and the running total
-x = x[k-1] + c + u, between the group's least and most. The charges of a period share its cap. Unmet energy has a high
+x = x[k-1] + c + u, between the group's least and most. The charges of a period share its cap, and each line of
+a circuit that can bind. Unmet energy has a high
 price, so the program is never infeasible.
 
 There is one copy of this for each scenario of arrivals. Known groups charge the same in the first period of every
@@ -28,11 +29,18 @@ class Duals:
     groups: list[Group]  # of all scenarios
     value: Vector  # by group and period: what one more kWh in its batteries is worth
     charge_kwh: Vector  # by group and period, times its scenario's likelihood
+    lines: Vector  # by circuit's limit and period: the expected price of the whole limit for an hour
 
 
 def solve(
-    known: Sequence[Group], scenarios: Sequence[Sequence[Group]], prices: Vector, cap_kwh: Vector, unmet_price: float
+    known: Sequence[Group],
+    scenarios: Sequence[Sequence[Group]],
+    prices: Vector,
+    cap_kwh: Vector,
+    unmet_price: float,
+    hours: Vector | None = None,
 ) -> Duals:
+    """The `hours` of each period are needed only where groups have shares of circuits."""
     periods = len(prices)
     copies = len(scenarios)
     groups = [*known] * copies + [group for scenario in scenarios for group in scenario]
@@ -41,8 +49,10 @@ def solve(
     limits = np.array([(g.rate_kwh, g.least_kwh, g.most_kwh) for g in groups]).reshape(-1, 3, periods)
     # A period in which a group cannot charge needs no variables.
     group_of, period_of = np.nonzero(limits[:, 0] > 1e-9)
+    shares = np.array([group.shares for group in groups]) if groups else np.zeros((0, 0))
+    lines = np.zeros((shares.shape[1], periods))
     if not len(group_of):
-        return Duals(np.zeros(periods), groups, value, charge_kwh)
+        return Duals(np.zeros(periods), groups, value, charge_kwh, lines)
     rate_kwh, least_kwh, most_kwh = limits[group_of, :, period_of].T
     instead = np.array([unmet_price if g.fuel_price is None else min(g.fuel_price, unmet_price) for g in groups])
 
@@ -58,6 +68,19 @@ def solve(
     program.put(balance[follows + 1], total[follows], 1)
     caps = program.rows(-np.inf, np.tile(cap_kwh, copies)).reshape(copies, periods)
     program.put(caps[copy_of[group_of], period_of], charge, 1)
+    line_rows = []
+    for line in range(len(lines) if hours is not None else 0):
+        assert hours is not None
+        # In kWh of a usual vehicle on it, and only for the periods in which its vehicles could fill it.
+        usual = shares[:, line].max() or 1.0
+        takes = shares[group_of, line] / usual
+        place = copy_of[group_of] * periods + period_of
+        most_kwh = np.tile(hours / usual, copies)
+        binds = np.bincount(place, takes * rate_kwh, copies * periods) > most_kwh
+        rows = program.rows(-np.inf, most_kwh[binds])
+        on_it = binds[place] & (takes > 0)
+        program.put(rows[binds.cumsum()[place[on_it]] - 1], charge[on_it], takes[on_it])
+        line_rows.append((rows, np.flatnonzero(binds) % periods, usual))
     now = charge[(period_of == 0) & (group_of < len(known) * copies)].reshape(copies, -1)
     same = program.rows(np.zeros(now[1:].size), 0)
     program.put(same, now[1:].ravel(), 1)
@@ -67,5 +90,8 @@ def solve(
     value[group_of, period_of] = solution.duals[balance] * unmet_price
     charge_kwh[group_of, period_of] = solution.values[charge] / copies
     theta = -solution.duals[caps].mean(axis=0) * unmet_price
+    for line, (rows, its_periods, usual) in enumerate(line_rows):
+        worth = np.bincount(its_periods, -solution.duals[rows], periods) / copies * unmet_price
+        lines[line] = np.clip(worth, 0, unmet_price - prices) / usual
     # Where the cap is zero, its price has no bound.
-    return Duals(np.clip(theta, 0, unmet_price - prices), groups, value, charge_kwh)
+    return Duals(np.clip(theta, 0, unmet_price - prices), groups, value, charge_kwh, lines)

@@ -1,15 +1,19 @@
 """Adjusted prices from a snapshot of the fleet. This is the slow part, and it touches nothing that bookings use."""
 
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
 import numpy as np
 
 from aggregator.pricing import program
+from aggregator.pricing.circuit_prices import BindingLimits, CircuitPrices, Shares
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.groups import Group, Member, expected_group, reported_groups
 from aggregator.pricing.solver import SolverError
 from aggregator.pricing.vector import Vector
+from aggregator.wiring.circuits import Wiring
+from aggregator.wiring.loading import Limit, Loadings
 from valleyfill.model.needs import OPEN_END_S, Needs, advanced
 from valleyfill.model.slots import DAY_S, HOUR_S, Grid, PowerSchedule
 from valleyfill.model.tables import Table
@@ -19,6 +23,7 @@ _FINE_S = 1 * HOUR_S  # the program has every slot this far ahead; after that, h
 _OPEN_STAY_S = 36 * HOUR_S  # for which a stay with no known end is planned
 _GROUPS = 40  # of reported needs
 _GROUPS_EACH = 12  # of them where there are several scenarios
+_GROUPS_ALIKE = 2  # at least, for the vehicles on the same lines
 _FILL_FIRST = 0.04  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
 _UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the dearest slot
 _LEAST_UNMET_SCALES = 0.1
@@ -39,6 +44,7 @@ class PricingInput:
     members: list[tuple[Member, PowerSchedule]] | None  # from `sampling`; None if still to be read from the disk
     policy: str = "rolling"
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 if the operator has set none
+    wiring: Wiring = field(default_factory=Wiring)
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,6 +60,7 @@ class Pricing:
     charge_w: Vector  # by cluster: the program's own plan
     problem: str = ""
     missing_price: float = 0.0
+    circuits: CircuitPrices | None = None
 
 
 def reprice(snapshot: PricingInput) -> Pricing:
@@ -83,14 +90,17 @@ def reprice(snapshot: PricingInput) -> Pricing:
         if snapshot.missing_price:
             # Never below a slot's price, since agents book what a trip needs at any price.
             unmet_price = max(snapshot.missing_price, prices.max() + _LEAST_UNMET_SCALES * scale)
-        known, scenarios = _groups(snapshot, edges_s)
-        market = (by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price)
+        known, scenarios, limits = _groups(snapshot, edges_s)
+        market = (by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price, 1000 * kwh_per_w)
         duals = program.solve(known, scenarios, *market)
         theta = duals.theta
+        lines = duals.lines
         if rolling and snapshot.forecast.trust < 1 and any(scenarios):
             # Scenarios drawn from a few sessions hold crowds that never come, so they may add only a little.
             most_added = _UNTRUSTED_SCALES * scale / (1 - snapshot.forecast.trust)
-            theta = np.minimum(theta, program.solve(known, [[]], *market).theta + most_added)
+            sure = program.solve(known, [[]], *market)
+            theta = np.minimum(theta, sure.theta + most_added)
+            lines = snapshot.forecast.trust * lines + (1 - snapshot.forecast.trust) * (sure.lines if known else 0)
     except SolverError as error:
         return Pricing(
             utc_s=utc_s,
@@ -113,6 +123,8 @@ def reprice(snapshot: PricingInput) -> Pricing:
         charge_w[label] = (duals.charge_kwh[labels == label].sum(axis=0) / kwh_per_w)[period_of]
     expected_w = duals.charge_kwh[np.array([g.expected for g in duals.groups], dtype=bool)].sum(axis=0) / kwh_per_w
     discount = _FILL_FIRST * scale if rolling else 0.0
+    line_prices = {limit: line[period_of] for limit, line in zip(limits, lines, strict=False)}
+    circuits = CircuitPrices(first, scale, line_prices, np.maximum(discount - theta, 0)[period_of])
     return Pricing(
         utc_s=utc_s,
         clusters_version=clusters.version,
@@ -122,6 +134,7 @@ def reprice(snapshot: PricingInput) -> Pricing:
         expected_w=expected_w[period_of],
         charge_w=charge_w,
         missing_price=snapshot.missing_price,
+        circuits=circuits if snapshot.wiring else None,
     )
 
 
@@ -130,12 +143,12 @@ def _planned_until_s(needs: Needs, utc_s: float) -> float:
     return max((end_s if end_s < OPEN_END_S else utc_s + _OPEN_STAY_S for end_s in ends_s), default=0.0)
 
 
-def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[list[Group]]]:
-    """The program's groups: those of reported needs, and those of each scenario of arrivals."""
+def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[list[Group]], list[Limit]]:
+    """The program's groups of reported needs, those of each scenario of arrivals, and the circuits' limits."""
     utc_s = snapshot.utc_s
     forecast = snapshot.forecast
     if snapshot.policy == "adjusted":
-        return [], [[expected_group(arrivals, edges_s) for arrivals in forecast.by_cluster(utc_s, edges_s[-1])]]
+        return [], [[expected_group(arrivals, edges_s) for arrivals in forecast.by_cluster(utc_s, edges_s[-1])]], []
     members = [
         replace(member, needs=advanced(member.needs, member.limits, firm, snapshot.grid.slot_s, utc_s))
         for member, firm in snapshot.members or ()
@@ -146,4 +159,29 @@ def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[
     last_s = max((_planned_until_s(member.needs, utc_s) for member in members), default=0.0)
     scenarios = forecast.scenarios(utc_s, min(edges_s[-1], max(last_s, utc_s + DAY_S)), announced)
     expected = [[expected_group(arrivals, edges_s) for arrivals in scenario] for scenario in scenarios]
-    return reported_groups(members, edges_s, _GROUPS_EACH if scenarios[1:] else _GROUPS), expected
+    most = _GROUPS_EACH if scenarios[1:] else _GROUPS
+    if not snapshot.wiring:
+        return reported_groups(members, edges_s, most), expected, []
+    return _on_circuits(Loadings(snapshot.wiring), members, expected, edges_s, most)
+
+
+def _on_circuits(
+    loadings: Loadings, members: list[Member], expected: list[list[Group]], edges_s: Vector, most: int
+) -> tuple[list[Group], list[list[Group]], list[Limit]]:
+    """Only vehicles that load the lines alike share a group. Nobody knows at which charger a car will arrive."""
+    on_lines = [loadings.of(member.vehicle, member.phases) for member in members]
+    demands_w = [(each, m.weight * m.limits.max_w) for m, each in zip(members, on_lines, strict=True)]
+    hours = np.diff(edges_s) / HOUR_S
+    expected_kw = max((sum(g.rate_kwh for g in scenario) / hours).max() for scenario in expected or [[]])
+    binding = BindingLimits(loadings, demands_w, 1000 * expected_kw)
+    shares_of = {loading: binding.shares(loading) for loading in set(on_lines)}
+    alike: dict[Shares, list[Member]] = defaultdict(list)
+    for member, loading in zip(members, on_lines, strict=True):
+        alike[shares_of[loading]].append(member)
+    known = [
+        replace(group, shares=shares)
+        for shares, part in alike.items()
+        for group in reported_groups(part, edges_s, max(_GROUPS_ALIKE, most * len(part) // len(members)))
+    ]
+    spread = [[replace(group, shares=binding.usual_shares) for group in scenario] for scenario in expected]
+    return known, spread, binding.limits

@@ -10,6 +10,7 @@ from aggregator.ledger.account import Account, LastWord
 from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.ledger.ledger import Ledger
 from aggregator.pricing.early_departures import EarlyDepartures
+from aggregator.protocol.circuit_news import CircuitNews, full_circuit
 from aggregator.protocol.cloned_cards import CloneWatch
 from aggregator.protocol.outbox import Outbox
 from aggregator.protocol.silence import SilenceWatch
@@ -38,6 +39,7 @@ class RequestHandler:
         self.clones = CloneWatch()
         self.silences = SilenceWatch(ledger)
         self.early_departures = EarlyDepartures()
+        self.circuit_news = CircuitNews(ledger)
         self._statuses: dict[str, Status] = {}
         self.statuses: Mapping[str, Status] = self._statuses
         self._presences: dict[str, Presence] = {}
@@ -141,6 +143,7 @@ class RequestHandler:
                 self._outbox.forget(account)
                 self.clones.forget(account)
                 self.silences.forget(account)
+                self.circuit_news.forget(account)
 
     def grants(self) -> Iterator[tuple[str, Grant]]:
         """What to send to which vehicle, once the ledger's changes are on disk."""
@@ -157,6 +160,8 @@ class RequestHandler:
             elif not (room_w := rooms_w.get(most_w, ())):
                 room_w = tuple([watts if watts < most_w else most_w for watts in free_w])
                 rooms_w[most_w] = room_w
+            if ledger.circuits and account.key not in ledger.with_failsafe:
+                room_w = ledger.circuits.within_lines_w(account, room_w)
             grant = Grant(
                 installation=account.installation,
                 stamp=account.stamp,
@@ -175,6 +180,9 @@ class RequestHandler:
                 run=self.clones.latest_run(account),
                 failsafe_room_w=account.failsafe_room_w,
                 pulse_s=pulse_s,
+                phases=ledger.phases(account),
+                circuit_prices=self.circuit_news.prices_to_tell(account),
+                full_circuit=full_circuit(ledger, account),
             )
             yield account.vehicle, grant
 
@@ -209,7 +217,7 @@ class RequestHandler:
             self._adopted += 1
             slot_s = self._ledger.grid.slot_s
             failsafe = replace(holdings.failsafe, from_slot=holdings.failsafe.from_slot * holdings.slot_s // slot_s)
-            self._ledger.adopt(account, holdings.stamp, _in_slots_of(holdings, slot_s), failsafe)
+            self._ledger.adopt(account, holdings.stamp, _in_slots_of(holdings, slot_s), failsafe, holdings.phases)
 
     def _take(self, account: Account, request: Request) -> bool:
         """Book a request. False if it is stale."""

@@ -76,6 +76,7 @@ class PricePublisher:
             forecast=self.forecast,
             members=None if large else sampling.members_of(ledger.accounts.values(), ledger.now.utc_s),
             policy=policy,
+            wiring=ledger.wiring,
             missing_price=missing_price,
         )
 

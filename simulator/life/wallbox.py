@@ -128,7 +128,7 @@ class Wallbox:
             amps = self.pilot_amps if like.amps else 0.0
             return replace(like, amps=amps, power_w=amps * RATED_VOLTS * self._phases)
         phases = self._phases_in_use() if like.phases else 0
-        return replace(like, amps=round(self._amps, 2), power_w=self.power_w, phases=phases)
+        return replace(like, amps=round(self._amps, 2), power_w=self.power_w, phases=phases, on_phases=None)
 
     def _phases_in_use(self) -> int:
         return self.car.build.phases if self.car else 0

@@ -5,6 +5,7 @@ from typing import ClassVar
 
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import Needs
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Grid, PowerSchedule
 from valleyfill.protocol.codec import Series
 from valleyfill.protocol.topics import is_name
@@ -29,6 +30,7 @@ class Holdings:
     slot_s: int = Grid().slot_s
     power: PowerSchedule = field(default_factory=dict)
     failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
+    phases: PhaseUse | None = None  # that the power is for
 
     def __post_init__(self) -> None:
         Grid(self.slot_s)
@@ -73,6 +75,7 @@ class Request:
     optional: PowerSchedule
     failsafe_draw: FailsafeDraw = field(default=NO_DRAW, metadata={"key": "unattended"})
     run: Run = Run()
+    phases: PhaseUse | None = None  # told only once a grant has named some
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,6 +113,10 @@ class Grant:
     cut_down: str = ""  # why the last request was cut down, for the driver
     failsafe_room_w: int | None = None  # if its failsafe reserve does not fit: the largest that would
     pulse_s: float = 0.0  # how often to repeat its `Presence` while its car is still to charge; 0 for never
+    # The rest is only for a fleet with circuits.
+    phases: PhaseUse | None = None  # that the booking is for
+    circuit_prices: Series = ()  # what its circuits add to the adjusted prices, from the slot of `time_s`
+    full_circuit: str = ""  # the one that holds it back most, if one does
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,0 +1,151 @@
+"""Turns the wiring into linear limits, and says how much of each a vehicle's watt takes.
+
+Figures are whole numbers, so that what is added can be taken out again exactly. A limit in amps is counted in
+nanoamps, and one in kW in microwatts.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import replace
+from enum import Enum
+from typing import NamedTuple
+
+from aggregator.wiring.circuits import LINES, Circuit, Connection, Wiring
+from valleyfill.model.limits import Limits
+from valleyfill.model.phases import ALL_THREE, PhaseUse
+
+PER_AMP = 10**9
+PER_W = 10**6
+USUAL_VOLTS = 230.0
+_LEAST_VOLTS = 208.0
+_MOST_VOLTS = 240.0
+_LEAST_AMPS = 6
+# With x and y amps on the two pairs that touch it, a line carries the root of x² + xy + y². That is no more than the
+# larger of x + 0.733y and 0.733x + y, and at most 3.6% less.
+_OTHER_PAIR = 0.733
+
+UNREPORTED = PhaseUse(_LEAST_VOLTS, _LEAST_VOLTS)
+"""For a vehicle that has not said how it uses its phases. All its watts may be on any one of them."""
+
+
+class Kind(Enum):
+    LINE = "line"
+    POWER = "power"
+    UNBALANCE = "unbalance"
+
+
+class Limit(NamedTuple):
+    """One sum that must stay within a circuit's rating."""
+
+    circuit: str
+    kind: Kind
+    line: str
+    most: int
+    full_pair: str = ""  # of the two other lines, the one whose line-to-line chargers count in full
+
+
+class Loading(NamedTuple):
+    """What one watt of a vehicle takes of each limit on its way to the supply."""
+
+    limits: tuple[int, ...]  # as places in `Loadings.limits`
+    per_w: tuple[int, ...]
+    per_reserve_w: tuple[int, ...]  # a failsafe reserve is on all the lines that are wired
+
+
+class Loadings:
+    """The limits of one wiring, and each vehicle's loading of them."""
+
+    def __init__(self, wiring: Wiring) -> None:
+        self.wiring = wiring
+        self.limits: list[Limit] = []
+        self._of_circuit: dict[str, range] = {}
+        self._known: dict[tuple[Connection | None, PhaseUse], Loading] = {}
+        pairs: dict[str, set[frozenset[str]]] = defaultdict(set)
+        for connection in {each for each in wiring.chargers.values() if each.between_lines}:
+            for circuit in wiring.path(connection.circuit):
+                pairs[circuit.name].add(frozenset(connection.lines))
+        for circuit in wiring.circuits.values():
+            start = len(self.limits)
+            self.limits += _limits(circuit, pairs[circuit.name])
+            self._of_circuit[circuit.name] = range(start, len(self.limits))
+
+    def of(self, vehicle: str, use: PhaseUse | None) -> Loading:
+        """A vehicle that is on no circuit counts on every line of every one."""
+        key = self.wiring.chargers.get(vehicle), use or UNREPORTED
+        if key not in self._known:
+            if len(self._known) > 8 * (len(self.wiring.chargers) + 100):
+                self._known.clear()
+            self._known[key] = self._loading(*key)
+        return self._known[key]
+
+    def usual(self, vehicle: str) -> Loading:
+        """Of a car on all of its charger's lines, at the usual voltage."""
+        connection = self.wiring.chargers[vehicle]
+        w_per_amp = _LEAST_VOLTS if connection.between_lines else USUAL_VOLTS * (len(connection.lines) or 3)
+        return self.of(vehicle, PhaseUse(w_per_amp, w_per_amp))
+
+    def plainest(self, vehicle: str, use: PhaseUse) -> PhaseUse:
+        """Without the phases that were shown, where they free nothing. The grant then holds for the next car too."""
+        on_all = replace(use, shown=())
+        return on_all if use.shown and self.of(vehicle, use) == self.of(vehicle, on_all) else use
+
+    def _loading(self, connection: Connection | None, use: PhaseUse) -> Loading:
+        if connection is None:
+            places = list(range(len(self.limits)))
+            connection = Connection("")
+        else:
+            places = [place for each in self.wiring.path(connection.circuit) for place in self._of_circuit[each.name]]
+        rows = []
+        for place in places:
+            limit = self.limits[place]
+            if limit.kind is Kind.POWER:
+                rows.append((place, PER_W, PER_W))
+                continue
+            per_w = math.floor(PER_AMP * _share(limit, connection, use.shown) / use.w_per_amp)
+            # Unbalance trips no fuse, so it keeps no room for a charger whose agent may die.
+            reserve_share = _share(limit, connection, ()) if limit.kind is Kind.LINE else 0.0
+            per_reserve_w = math.floor(PER_AMP * reserve_share / use.wired_w_per_amp)
+            if per_w or per_reserve_w:
+                rows.append((place, per_w, per_reserve_w))
+        return Loading(*(tuple(row[column] for row in rows) for column in range(3)))
+
+
+def guessed_use(limits: Limits) -> PhaseUse:
+    """For an agent of release 0.1, which books only watts. Its least power shows the voltage, if that is for 6 A."""
+    voltages = (limits.min_w / _LEAST_AMPS / phases for phases in (1, 2, 3))
+    volts = next((volts for volts in voltages if 100 <= volts <= _MOST_VOLTS), _LEAST_VOLTS)
+    return PhaseUse(volts, volts)
+
+
+def _limits(circuit: Circuit, pairs: set[frozenset[str]]) -> list[Limit]:
+    limits = []
+    if circuit.amps is not None:
+        for line in LINES:
+            others = [other for other in LINES if frozenset((line, other)) in pairs]
+            most = round(circuit.amps * PER_AMP)
+            limits += [Limit(circuit.name, Kind.LINE, line, most, other) for other in (others if others[1:] else [""])]
+    if circuit.kw is not None:
+        limits.append(Limit(circuit.name, Kind.POWER, "", round(circuit.kw * 1000 * PER_W)))
+    if circuit.unbalance_amps is not None:
+        most = round(circuit.unbalance_amps * PER_AMP)
+        limits += [Limit(circuit.name, Kind.UNBALANCE, line, most) for line in LINES]
+    return limits
+
+
+def _share(limit: Limit, connection: Connection, shown: tuple[int, ...]) -> float:
+    """How much of a charger's current counts against a limit in amps."""
+    lines = connection.lines
+    if connection.between_lines:
+        if limit.line not in lines:
+            return 0.0
+        return _OTHER_PAIR if limit.full_pair and limit.full_pair not in lines else 1.0
+    if limit.kind is Kind.UNBALANCE and shown == ALL_THREE and len(lines) in (0, 3):
+        return 0.0
+    if not lines:
+        return 1.0
+    if shown and max(shown) <= len(lines):
+        lines = tuple(lines[phase - 1] for phase in shown)
+    elif limit.kind is Kind.UNBALANCE:
+        # Nobody can count on another car to fill the lowest line. One that is not balanced is on the first phases.
+        lines = lines[:2]
+    return float(limit.line in lines)
