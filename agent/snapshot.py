@@ -5,6 +5,7 @@ from typing import NamedTuple
 from agent.charger import failsafe
 from agent.charger.activity import ChargerActivity, activity_of
 from agent.planning.by_chance import Driver
+from agent.planning.closed_periods import closed_periods
 from agent.planning.prices import FreeRoom, tariff_from_now
 from agent.protocol.client import BookingSnapshot
 from agent.protocol.status import presence
@@ -42,6 +43,7 @@ class AgentSnapshot(NamedTuple):
     has_twin: bool
     driver: Driver | None  # if the plan goes by their habits
     likely_leave_s: float | None  # by those, as of the last plan
+    likely_short_kwh: float  # for the usual trip
 
     @property
     def activity(self) -> ChargerActivity:
@@ -55,7 +57,8 @@ class AgentSnapshot(NamedTuple):
     def needs(self) -> Needs:
         """Those of the driver's own car."""
         grid = self.protocol.grid
-        return needs_now(self.settings, self.schedule, self.car, self.limits, grid, self.utc_s, self.phases)
+        closed = closed_periods(self.prices, self.limits.min_w)
+        return needs_now(self.settings, self.schedule, self.car, self.limits, grid, self.utc_s, self.phases, closed)
 
     def tariff(self) -> Tariff | None:
         return tariff_from_now(self.prices, self.protocol.grid, self.utc_s, self.settings.zone)

@@ -15,6 +15,7 @@ from valleyfill.runtime.broker_config import Broker, read_broker
 from valleyfill.runtime.config import Section
 
 _KEYS = ("vehicle", "fleet", "timezone", "schedule", "state_dir", "mounted", "broker", "battery", "charger")
+_OVERHEAD_W = 300.0  # cars that are awake take 100 to 300 W, which is a fifth of 6 A on one phase
 _BATTERY_KEYS = ("capacity_kwh", "consumption", "efficiency", "taper_above", "min_amps", "stops_at")
 _OPTIONAL_SECTIONS = ("meter", "level", *SECTIONS)
 
@@ -48,6 +49,7 @@ def read_config(path: Path) -> AgentConfig:
         on_vehicle=root.choice("mounted", ("charger", "vehicle"), "charger") == "vehicle",
         min_amps=battery.number("min_amps", MIN_AMPS, supply.amps, MIN_AMPS),
         stops_at=battery.parsed("stops_at", typed_values.limit, 'Write it like "80%", from 20% up.', 0.0),
+        overhead_w=0.0 if "efficiency" in battery else _OVERHEAD_W,
     )
     schedule_path = root.file("schedule", "schedule.toml")
     state_dir = root.file("state_dir", "state")

@@ -157,4 +157,5 @@ class Agent:
             has_twin=parts.has_twin,
             driver=parts.stay_log.driver,
             likely_leave_s=parts.request_policy.likely_leave_s,
+            likely_short_kwh=parts.likely_short_kwh,
         )

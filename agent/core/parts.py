@@ -46,6 +46,7 @@ class AgentParts:
         self.fallback = OutageFallback()
         self.timers = AgentTimers()
         self.shortfall_kwh = 0.0
+        self.likely_short_kwh = 0.0
         self.goal_kwh = 0.0  # the state of charge beyond which more serves no trip
         self.preheat_s = (0.0, 0.0)  # from when, and until when
         self.prices_awaited_s = 0.0

@@ -4,6 +4,8 @@ from agent.core import outgoing
 from agent.core.parts import AgentParts
 from agent.core.timers import PAST_S, REVIEW_S, SOON_S
 from agent.effects import Follow
+from agent.planning.closed_periods import closed_periods
+from agent.planning.likely_trip import likely_lacking_kwh
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.needs import beyond_own_limit_kwh, needs_to_book
 from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, slack_h, useful_soc_kwh
@@ -32,7 +34,8 @@ def review(parts: AgentParts, now: Now) -> None:
     lacking = shortfalls_kwh(needs, gains) if needs.fuel_price is None else []
     if not car.guest:
         lacking = list(map(max, lacking, beyond_own_limit_kwh(car, needs)))
-    parts.shortfall_kwh = sum(lacking)
+    parts.likely_short_kwh = _likely_short_kwh(parts, needs, car)
+    parts.shortfall_kwh = max(sum(lacking), parts.likely_short_kwh)
     if stay and parts.shortfall_kwh and not gains[0] and parts.car.refusals.on_no_room(now.utc_s):
         parts.timers.review_by(now.mono_s + REVIEW_S)
     if parts.preheat_s[0] > now.utc_s:
@@ -67,9 +70,10 @@ def _needs(parts: AgentParts, utc_s: float) -> Needs:
     """A car that has refused an offer gets the next one in time for its charge to fit."""
     limits = parts.charger.limits
     grid = parts.booking_client.grid
+    closed = closed_periods(parts.fleet_prices.prices, limits.min_w)
 
     def needs_of(car: CarSnapshot) -> Needs:
-        return needs_to_book(parts.settings, parts.schedule, car, limits, parts.charger.phases, grid, utc_s)
+        return needs_to_book(parts.settings, parts.schedule, car, limits, parts.charger.phases, grid, utc_s, closed)
 
     car = parts.car.snapshot()
     if car.resting_until_s > utc_s:
@@ -77,6 +81,17 @@ def _needs(parts: AgentParts, utc_s: float) -> Needs:
         parts.car.refusals.offer_again_by(utc_s + slack_h(unrested, limits) * HOUR_S - _TIME_IN_HAND_S)
         car = parts.car.snapshot()
     return needs_of(car)
+
+
+def _likely_short_kwh(parts: AgentParts, needs: Needs, car: CarSnapshot) -> float:
+    """What the cap, a lost network or a pause leaves missing for the usual trip of a driver whose habits are known."""
+    wanted_kwh = parts.stay_log.lacks_for_usual_trip_kwh
+    if not wanted_kwh or car.has_stopped or car.paused:
+        return wanted_kwh if car.paused else 0.0
+    client = parts.booking_client
+    room = client.booking.total_w if client.out_of_reach else parts.fleet_prices.room(client.booking)
+    leave_s = parts.request_policy.likely_leave_s
+    return likely_lacking_kwh(wanted_kwh, leave_s, needs, parts.charger.limits, client.grid.slot_s, room)
 
 
 def _classify(parts: AgentParts, needs: Needs) -> None:
@@ -91,6 +106,8 @@ def _ask_if_due(parts: AgentParts, needs: Needs, mono_s: float) -> None:
     parts.request_policy.review(
         client, needs, parts.charger, car, cluster, parts.settings.w_per_amp, parts.stay_log.driver
     )
+    if parts.request_policy.is_held_back:
+        parts.timers.review_by(mono_s + REVIEW_S / 4)
     if car.plugged and parts.shortfall_kwh > SHORT_KWH:
         # Spare room is offered only to vehicles in reach, and a late last will can make this one seem gone.
         if mono_s >= client.asked_s + _SHORT_CHECK_IN_S:

@@ -16,6 +16,8 @@ from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Grid, PowerSchedule
 
 _PLANS_REMEMBERED = 6
+_BURST = 40.0  # requests
+_EARNED_IN_S = 15.0  # each further one
 
 
 class RequestPolicy:
@@ -34,6 +36,8 @@ class RequestPolicy:
         self._news = True
         self._given_up: deque[Booking] = deque(maxlen=_PLANS_REMEMBERED)  # since the last news, within one slot
         self._slot = 0
+        self._credit = _BURST
+        self._credit_s = 0.0
 
     @property
     def declared_left_on(self) -> bool:
@@ -43,6 +47,10 @@ class RequestPolicy:
     @property
     def likely_leave_s(self) -> float | None:
         return self._planner.likely_leave_s
+
+    @property
+    def is_held_back(self) -> bool:
+        return self._credit < 1
 
     def on_taken(self) -> None:
         self._news = False
@@ -103,6 +111,8 @@ class RequestPolicy:
         phases = view.phase_use if booking_client.phases else None
         is_changed = (declared, limits, phases) != (self._declared, self._limits, self._phases)
         if wanted is not held or drifted or tentative or is_changed:
+            if not self._may_ask(needs.at_s):
+                return
             booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared, phases)
             self._phases = phases
             self._needs = needs
@@ -111,6 +121,15 @@ class RequestPolicy:
             self._limits = limits
         else:
             self._news = False
+
+    def _may_ask(self, utc_s: float) -> bool:
+        """Should the agent and the aggregator ever undo each other's plans, they do so slowly."""
+        self._credit = min(_BURST, self._credit + abs(utc_s - self._credit_s) / _EARNED_IN_S)
+        self._credit_s = utc_s
+        if self._credit < 1:
+            return False
+        self._credit -= 1
+        return True
 
     def _goes_back(self, held: Booking, wanted: Booking, needs: Needs, limits: Limits, grid: Grid) -> bool:
         """Whether this plan was only just given up. Each of two plans can look the better while the other is held."""

@@ -4,7 +4,7 @@ from datetime import tzinfo
 from typing import NamedTuple
 
 from agent.state import Guest, Notice
-from agent.vehicle.soc_range import TRIP_DOUBT, SocRange
+from agent.vehicle.soc_range import SocRange
 from valleyfill.model.battery import Battery
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.trips import Journey, Schedule, journeys
@@ -24,7 +24,9 @@ class CarSnapshot(NamedTuple):
     source: str  # of `soc`: a SocSource
     stored: SocRange  # leaving aside a stop that is yet to be confirmed
     unchecked_kwh: float
+    trip_doubt: float  # the share by which a trip may take more than `battery` says
     has_reader: bool
+    sees_car: bool  # the charger knows whether a car is there
     can_check: bool  # the charger would show the car ending its charge
     waits: tuple[float, ...]  # see `own_timer`
     stops_at: float  # the car's own limit; 0 if it is not known
@@ -43,6 +45,7 @@ class CarSnapshot(NamedTuple):
     burnt_l: float
     notices: tuple[Notice, ...]
     has_drawn: bool
+    ended_charge: bool  # it stopped drawing while current was on offer
     refusals: int
     resting_until_s: float
 
@@ -59,7 +62,7 @@ class CarSnapshot(NamedTuple):
 
     def soc_after(self, made: list[Journey]) -> SocRange:
         used_kwh = self.used_kwh(made)
-        return self.stored.after(used_kwh, TRIP_DOUBT * used_kwh)
+        return self.stored.after(used_kwh, self.trip_doubt * used_kwh)
 
     def burnt_after_l(self, made: list[Journey]) -> float:
         """What is missing from a hybrid's tank after these journeys."""

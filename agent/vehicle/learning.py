@@ -6,6 +6,7 @@ from typing import Any
 from agent.settings import Settings
 from agent.state import DriverState
 from agent.vehicle import own_limit, own_timer
+from agent.vehicle.soc_range import TRIP_DOUBT
 from firmware_bridge.charger import DRAWING_AMPS, Reading
 from valleyfill.model.battery import Battery
 
@@ -39,8 +40,8 @@ class Learner:
         """The configured battery, corrected by what has been learnt."""
         battery = self._settings.battery
         learnt = self._state.learnt
-        if learnt.efficiency:
-            battery = replace(battery, efficiency=learnt.efficiency)
+        if learnt.efficiency or self._settings.overhead_w:
+            battery = replace(battery, efficiency=round(self.sure_efficiency(self._full_w), 3))
         if learnt.taper_rate:
             battery = replace(battery, taper_above=learnt.taper_above, taper_rate=learnt.taper_rate * _TAPER_MARGIN)
         if learnt.use_factor:
@@ -50,6 +51,28 @@ class Learner:
     @property
     def full_amps(self) -> float:
         return self._state.learnt.most_amps or self._settings.max_amps
+
+    @property
+    def likely_efficiency(self) -> float:
+        return self._state.learnt.efficiency or self._settings.battery.efficiency
+
+    @property
+    def trip_doubt(self) -> float:
+        """The share by which a trip may take more than the battery says. Half of it is spent on what was learnt."""
+        return max(TRIP_DOUBT / 2, (1 + TRIP_DOUBT) / (self._state.learnt.use_factor or 1.0) - 1)
+
+    def sure_efficiency(self, watts: float) -> float:
+        """The share of a power that surely reaches the battery. Plans count on that of the car's full power."""
+        overhead_w = self._settings.overhead_w
+        efficiency = self.likely_efficiency - overhead_w / max(1.0, min(watts, self._full_w))
+        if self._state.learnt.efficiency:
+            efficiency += overhead_w / self._full_w  # what was measured includes it
+        return max(efficiency, min(self.likely_efficiency, _PLAUSIBLE_EFFICIENCY[0]))
+
+    @property
+    def _full_w(self) -> float:
+        settings = self._settings
+        return self.full_amps * settings.w_per_amp * min(1.0, self._state.learnt.phases / settings.phases or 1.0)
 
     def start_stay(self, keep_told: bool) -> None:
         """A state of charge that was given just before the plug-in belongs to the new stay."""

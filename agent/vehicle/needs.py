@@ -1,13 +1,14 @@
 """What the car needs now, given where it really is: on time, late, early or not turned up."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from agent.settings import Settings
 from agent.state import SocSource
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.guest import guest_needs
-from agent.vehicle.soc_range import TRIP_DOUBT, WIDE
+from agent.vehicle.soc_range import WIDE
 from valleyfill.model.battery import Battery, needs_of, stays_before, with_limit, with_minimum
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, Stay
@@ -26,11 +27,18 @@ _OVERDUE_RATE = 0.5  # a car that is late to leave is given the time that it nee
 
 
 def needs_to_book(
-    settings: Settings, schedule: Schedule, car: CarSnapshot, limits: Limits, phases: float, grid: Grid, utc_s: float
+    settings: Settings,
+    schedule: Schedule,
+    car: CarSnapshot,
+    limits: Limits,
+    phases: float,
+    grid: Grid,
+    utc_s: float,
+    closed: Sequence[tuple[float, float]] = (),
 ) -> Needs:
     """Those of whichever car has the charger."""
     if car.guest is None:
-        return needs_now(settings, schedule, car, limits, grid, utc_s, phases)
+        return needs_now(settings, schedule, car, limits, grid, utc_s, phases, closed)
     usual_kwh = car.battery.grid_kwh(car.battery.capacity_kwh)
     needs = guest_needs(car.guest, car.metered_kwh, usual_kwh, limits, max(utc_s, car.resting_until_s), utc_s)
     return replace(needs, stays=()) if car.paused else needs
@@ -44,8 +52,12 @@ def needs_now(
     grid: Grid,
     utc_s: float,
     phases: float = 0.0,
+    closed: Sequence[tuple[float, float]] = (),
 ) -> Needs:
-    """The driver's own car's stays to come, and the energy that each must end with. `limits` are for `phases`."""
+    """The driver's own car's stays to come, and the energy that each must end with.
+
+    `limits` are for `phases`, and `closed` are the periods in which the cap lets no car charge.
+    """
     battery = car.battery
     # A stay is booked on all phases, in case the next car uses them. This one will take only its own.
     phase_share = min(1.0, car.phases / (phases or settings.phases)) if car.phases else 1.0
@@ -63,7 +75,7 @@ def needs_now(
         stays = _within_limit(battery, schedule, stays, doubt_kwh)
     needs = needs_of(battery, soc_kwh, stays, utc_s, max_w)
     if limit_kwh is not None:
-        needs = with_limit(needs, limit_kwh, max_w)
+        needs = with_limit(needs, limit_kwh, max_w, closed)
     if _is_left_alone(car, utc_s) and needs.stays:
         needs = replace(needs, stays=(_with_no_charging(needs.stays[0], needs.soc_kwh), *needs.stays[1:]))
     if phase_share < 1:
@@ -163,7 +175,7 @@ def _with_no_charging(stay: Stay, soc_kwh: float) -> Stay:
 def is_worth_filling(car: CarSnapshot, schedule: Schedule) -> bool:
     """Whether to charge in cheap hours until the car stops, which checks a state of charge that has grown doubtful."""
     allowed = not schedule.limit or 0 < car.stops_at <= schedule.limit
-    wide = car.unchecked_kwh * TRIP_DOUBT > WIDE * car.battery.capacity_kwh
+    wide = car.unchecked_kwh * car.trip_doubt > WIDE * car.battery.capacity_kwh
     return car.plugged and car.can_check and allowed and wide and car.source != SocSource.UNKNOWN
 
 

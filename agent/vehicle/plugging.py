@@ -5,7 +5,7 @@ from dataclasses import replace
 from agent.state import BeforePlugIn, CarState, DriverState, SocSource
 from agent.vehicle.absence import GLITCH_S, NO_DRIVE_S, Absence, absence
 from agent.vehicle.car_snapshot import CarSnapshot
-from agent.vehicle.soc_range import TRIP_DOUBT, SocRange
+from agent.vehicle.soc_range import SocRange
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.trips import Journey, Schedule
 
@@ -27,6 +27,8 @@ def unplug(state: CarState, driver: DriverState, utc_s: float) -> None:
     else:
         state.left_s = utc_s
         state.stay_s = state.stay_s or state.since_s
+        if state.maybe_swapped:
+            _doubt_last_stay(state)
     state.plugged = False
     state.since_s = utc_s
 
@@ -42,9 +44,6 @@ def plug_in(state: CarState, driver: DriverState, car: CarSnapshot, schedule: Sc
     due = [journey for journey in car.journeys_away(schedule, utc_s) if journey.leave_s > state.counted_s]
     standing_s = _TYPED_GOOD_S if state.typed and state.told_s >= car.since_s else 0.0
     away = absence(due, state.known_s, utc_s, seen_leaving=True, standing_s=standing_s, lent_s=state.lent_s)
-    if state.maybe_swapped and not away.made:
-        _doubt_last_stay(state)
-        car = car._replace(stored=SocRange.of(state, car.battery.capacity_kwh))
     state.before_plug_in = _before_plug_in(state, driver)
     _drive(state, driver, car, away.made, away.other_km, away.unknown)
     told_just_now = utc_s - state.told_s < unplugged_s
@@ -165,7 +164,7 @@ def _before_plug_in(state: CarState, driver: DriverState) -> BeforePlugIn:
 
 
 def _doubt_last_stay(state: CarState) -> None:
-    """The cable has been changed over twice, so the energy in between may have gone to another car."""
+    """The cable may have been changed over, so the energy since then may have gone to another car."""
     before = state.before_plug_in
     if before and state.soc_kwh - before.soc_kwh > _WORTH_DOUBTING_KWH:
         state.source = SocSource.UNKNOWN
@@ -179,7 +178,7 @@ def _drive(
         return
     used_kwh = car.used_kwh(made)
     other_kwh = other_km * car.battery.kwh_per_km
-    soc = car.stored.after(used_kwh, TRIP_DOUBT * used_kwh + (1 + TRIP_DOUBT) * other_kwh)
+    soc = car.stored.after(used_kwh, car.trip_doubt * used_kwh + (1 + car.trip_doubt) * other_kwh)
     driver.burnt_l = car.burnt_after_l(made)
     if unknown:
         state.source = SocSource.UNKNOWN

@@ -22,10 +22,12 @@ class RefusalTracker:
         self.count = 0  # refusals in a row by a car that does not seem done
         self.seemed_done = 0  # refusals in a row by one that does
         self.has_drawn = False  # in this stay
+        self.ended_charge = False  # it stopped drawing while the offer went on, and has not drawn since
+        self._was_drawing = False
         self.resting_until_s = 0.0  # nothing is offered before then
         self.least_amps = least_amps  # that is worth offering; 0 for the charger's own least
         self._lowest_taken_amps = max_amps  # of the offers in this stay
-        self.waited_from_s = 0.0  # when a car that has not drawn since first refused
+        self.waited_from_s = 0.0  # when it first refused a fresh offer, if it has not drawn since
         self._refused_s = 0.0
         self._hurried = False  # an offer has been made at the last moment
         self._refusing_since_s: float | None = None  # monotonic, so that a step of the clock is no refusal
@@ -37,6 +39,8 @@ class RefusalTracker:
     def start_stay(self, least_amps: float) -> None:
         self.forget_refusals()
         self.has_drawn = False
+        self.ended_charge = False
+        self._was_drawing = False
         self.waited_from_s = 0.0
         self.least_amps = least_amps
         self._lowest_taken_amps = self._max_amps
@@ -58,7 +62,7 @@ class RefusalTracker:
         if self.resting_until_s <= max(latest_s, soonest_s) or not (self.count or self.seemed_done):
             return
         # A car that has charged and stopped is awake, so one such offer is enough.
-        if not (self.has_drawn and self._hurried):
+        if not (self.ended_charge and self._hurried):
             self.resting_until_s = max(latest_s, soonest_s)
             self._hurried = True
 
@@ -83,6 +87,8 @@ class RefusalTracker:
 
     def observe(self, drawing: bool, offered_amps: float, mono_s: float) -> bool:
         """Take one reading. True if an offer has now been refused: call `try_higher` or `rest` then."""
+        self.ended_charge = not drawing and (self.ended_charge or (self._was_drawing and offered_amps > 0))
+        self._was_drawing = drawing and offered_amps > 0
         if drawing:
             self.has_drawn = True
             self.count = 0
@@ -121,13 +127,13 @@ class RefusalTracker:
     def rest(self, utc_s: float, seems_done: bool, higher_next: bool) -> None:
         """Offer nothing for a while."""
         self._refused_s = utc_s
-        if not (self.has_drawn or higher_next):
+        if not (self.ended_charge or higher_next):
             self.waited_from_s = self.waited_from_s or utc_s - _REFUSAL_S
         if seems_done:
             rest_s = _RECHECKS_S[self.seemed_done] if self.seemed_done < len(_RECHECKS_S) else _DONE_S
             self.seemed_done += 1
         else:
-            first = len(_RESTS_S) - 1 if self.has_drawn else self.count
+            first = len(_RESTS_S) - 1 if self.ended_charge else self.count
             rest_s = _RESTS_S[0 if higher_next else min(first, len(_RESTS_S) - 1)]
             self.count += 1
         self.resting_until_s = utc_s + rest_s

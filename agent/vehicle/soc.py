@@ -1,9 +1,11 @@
 """Estimates the car's state of charge, from what it is told, the meter and the scheduled trips."""
 
+import math
+
 from agent.charger.energy_counter import EnergyCounter
 from agent.settings import Settings
 from agent.state import CarState, DriverState, Guest, SocSource
-from agent.vehicle import own_limit, plugging
+from agent.vehicle import own_limit, own_timer, plugging
 from agent.vehicle.absence import GLITCH_S
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.implausible_readings import ReadingCheck
@@ -84,6 +86,8 @@ class SocEstimator:
             source=self.source,
             stored=self._stored(),
             unchecked_kwh=state.unchecked_kwh,
+            trip_doubt=self._learner.trip_doubt,
+            sees_car=self._settings.traits.sees_car,
             has_reader=state.reported is not None and not state.typed,
             can_check=self._can_check,
             waits=driver.learnt.waits,
@@ -103,6 +107,7 @@ class SocEstimator:
             burnt_l=driver.burnt_l,
             notices=driver.told,
             has_drawn=self.refusals.has_drawn,
+            ended_charge=self.refusals.ended_charge,
             refusals=self.refusals.count,
             resting_until_s=self.refusals.resting_until_s,
         )
@@ -119,12 +124,15 @@ class SocEstimator:
         A `relayed` one may be repeated long after it was read, and one that is not `dated` may be of any age.
         """
         state = self.state
+        if share == state.reported and self._is_unmoved_by_a_supposed_charge(share, dated):
+            self._take_soc(share, SocSource.READER, utc_s, fresh=False)
+            return True
         if relayed and share == state.reported:
             return False
         driven = state.counted_s > state.told_s or (state.source == SocSource.UNKNOWN and state.reported is not None)
         if not dated and share * self._capacity_kwh > state.soc_kwh and (driven or state.source == SocSource.DRIVER):
             return False
-        if not self._readings.believes(share, state, self._capacity_kwh, self.battery.efficiency, utc_s):
+        if not self._readings.believes(share, state, self._capacity_kwh, self._learner.likely_efficiency, utc_s):
             return False
         self._take_soc(share, SocSource.READER, utc_s, fresh=dated)
         state.reported = share
@@ -202,7 +210,7 @@ class SocEstimator:
         driver = self.driver
         changed = plugged != state.plugged
         if changed and not plugged:
-            if self.refusals.seemed_done > 1 and self._settings.traits.sees_car:
+            if self.refusals.seemed_done > 1 and self._stop and self._stop.low_kwh > self._stored().low_kwh:
                 self._confirm_stop()
             self._stop = None
             self.refusals.forget_refusals()
@@ -246,10 +254,14 @@ class SocEstimator:
 
     def _learn_use(self, soc_kwh: float) -> None:
         state = self.state
-        if use := self._trip_use.take(soc_kwh, state.metered_kwh, self.battery.efficiency):
+        if use := self._trip_use.take(soc_kwh, state.metered_kwh, self._learner.likely_efficiency):
             self._learner.hear_use(*use)
         elif state.source != SocSource.UNKNOWN:
             self._learner.hear_use(state.unchecked_kwh, state.soc_kwh + state.excess_kwh - soc_kwh)
+
+    def _is_unmoved_by_a_supposed_charge(self, share: float, dated: bool) -> bool:
+        """With no meter and no sight of the car, a reader that repeats itself is the better guess: nothing flowed."""
+        return dated and not self._can_check and self.state.soc_kwh > (share + _FALL_SHARE / 2) * self._capacity_kwh
 
     def _start_stay(self) -> None:
         self._stop = None
@@ -311,22 +323,27 @@ class SocEstimator:
         is_estimate = state.source != SocSource.UNKNOWN
         stop = own_limit.soc_at_stop(stored, is_estimate, self._capacity_kwh, self._settings.stops_at, learnt)
         expected = stop is not None and own_limit.is_expected(stored, self._capacity_kwh, limit)
-        # A car that never drew may be asleep, so only a narrow range can say that it is done.
-        expected &= self.refusals.has_drawn or own_limit.is_narrow(stored, self._capacity_kwh)
-        # To a charger that cannot see the car, one that has driven off looks the same as one that has stopped.
-        may_be_gone = stop is not None and not self._settings.traits.sees_car and not self._is_near(stop)
-        if stop and may_be_gone:
+        # A car that refuses a fresh offer may be asleep or on its timer, so only a narrow range can say that it is done.
+        expected &= self.refusals.ended_charge or own_limit.is_narrow(stored, self._capacity_kwh)
+        is_doubtful = stop is not None and self._could_be_no_stop(utc_s) and not self._is_near(stop)
+        if stop and is_doubtful:
             stop = stop._replace(low_kwh=stored.low_kwh)
             expected = False
         higher_next = not (own_car and expected) and self.refusals.try_higher(offered_amps)
-        seems_done = own_car and not higher_next and (self.refusals.has_drawn or state.stopped or expected)
+        seems_done = own_car and not higher_next and (self.refusals.ended_charge or state.stopped or expected)
         self._stop = stop if seems_done else None
         self.refusals.rest(utc_s, self._stop is not None, higher_next)
-        if may_be_gone:
+        if is_doubtful:
             self.refusals.rest_no_longer_than(_LOOK_AGAIN_S)
         elif self._stop and (expected or self.refusals.is_sure_of_stop):
             self._confirm_stop()
             self.refusals.rest_for_good()
+
+    def _could_be_no_stop(self, utc_s: float) -> bool:
+        """A car that drives off unseen, or whose timer ends, looks like one that is full."""
+        waits = self.driver.learnt.waits
+        may_wait = bool(waits) and not own_timer.surely_allows(waits, utc_s, self._settings.zone)
+        return may_wait or not self._settings.traits.sees_car
 
     def _is_near(self, stop: SocRange) -> bool:
         """Whether the meter alone has brought the low end to where the car seems to have stopped."""
@@ -357,14 +374,15 @@ class SocEstimator:
             return
         battery = self.battery
         full_kwh = battery.capacity_kwh
-        if not self._can_check:
+        if not self._settings.traits.sees_car:
             full_kwh *= self._settings.stops_at or 1.0
-        elif battery.taper_above < 1 and not reading.estimated:
-            full_kwh *= 1 - _LAST_SHARE
+        if battery.taper_above < 1 and not reading.estimated:
+            full_kwh = min(full_kwh, battery.capacity_kwh * (1 - _LAST_SHARE))
         before = self._stored()
-        gain_kwh = kwh * battery.efficiency
+        gain_kwh = kwh * self._learner.likely_efficiency
         best_kwh = max(before.best_kwh, min(full_kwh, before.best_kwh + gain_kwh))
         state.excess_kwh += before.best_kwh + gain_kwh - best_kwh
         # The heater may take all that flows for it.
-        low_kwh = before.low_kwh if preheating else min(best_kwh, before.low_kwh + gain_kwh)
+        sure_kwh = 0.0 if preheating else kwh * self._learner.sure_efficiency(reading.power_w or math.inf)
+        low_kwh = min(best_kwh, before.low_kwh + sure_kwh)
         plugging.set_estimate(state, low_kwh, best_kwh)

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from agent.state import CarState, SocSource
 
-TRIP_DOUBT = 0.3
-"""A trip may take this share more than its distance says, as it does in winter."""
+TRIP_DOUBT = 0.6
+"""A trip may take this share more than the configured consumption says, as it does in a frost."""
 
 WIDE = 0.25
 """A low end that lies this share of the battery below the estimate is worth checking."""

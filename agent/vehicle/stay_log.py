@@ -23,6 +23,7 @@ class StayLog:
     def __init__(self, state: HabitState) -> None:
         self.state = state
         self.driver: Driver | None = None  # to plan by; None if the agent does not learn, or not just now
+        self.lacks_for_usual_trip_kwh = 0.0  # of the car that is here, by the low end of its level
         self._habits: Habits | None = None
 
     @property
@@ -35,6 +36,7 @@ class StayLog:
     def review(self, schedule: Schedule, car: CarSnapshot, needs: Needs, max_w: int) -> bool:
         """`needs` are those of the schedule. True if the record has changed."""
         record = self.state.record
+        self.lacks_for_usual_trip_kwh = 0.0
         if not schedule.by_habit:
             self.state = HabitState()
             self.driver = None
@@ -52,6 +54,8 @@ class StayLog:
         self.state = replace(self.state, stay=stay)
         under_way = _under_way(stay) if stay and car.plugged else None
         self.driver = Driver(self._habits_of(car, max_w), under_way, schedule.caution)
+        if under_way:
+            self.lacks_for_usual_trip_kwh = max(0.0, self.driver.habits.usual_use_kwh - under_way.soc_kwh)
         if car.guest or car.paused:
             self.driver = None
         return self.state.record != record

@@ -116,7 +116,9 @@ class Allocator:
         self.outlook = outlook
         # Power within a vehicle's own failsafe reserve is free to it, and to nobody else.
         for account in [account for key, account in ledger.with_failsafe.items() if key in ledger.waiting]:
-            if not account.pending_grant and ledger.is_reachable(account):
+            # A reserve that it is giving up has been promised to others, and they would recall what it took of that.
+            gives_up_reserve = any(held != account.failsafe for held in account.held_failsafes)
+            if not (account.pending_grant or gives_up_reserve) and ledger.is_reachable(account):
                 ledger.catch_up(account)
                 room = functools.partial(ledger.room_w, account)
                 grant = account.grant

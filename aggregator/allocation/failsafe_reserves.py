@@ -4,6 +4,8 @@ A reserve has no end, so it must fit under the physical limit throughout the hor
 they can move. A dip in the cap holds no reserve back, or it would stop the car for longer than it lasts.
 """
 
+import bisect
+import itertools
 import statistics
 
 from aggregator.allocation.time_slicing import CHANGE_MS, LOOK_MS, Work
@@ -14,6 +16,7 @@ from aggregator.ledger.reserves import stay_in_question
 from valleyfill.model.needs import slack_h
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W
 
+_TURN_H = 1.0
 _MARGIN = 1.1  # on the steady power that would just meet a need
 
 
@@ -32,11 +35,12 @@ def allot(ledger: Ledger) -> Work:
         # A current that the charger falls back to, whatever it is told, cannot be taken from a car that is there.
         if max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first:
             shares.raise_to(account, min(account.failsafe.watts, account.failsafe_draw.fixed_w))
-    in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), slack_h(a.needs, a.limits)))
-    topping_up = [account for account in in_reach if _only_tops_up(account)]
-    rooms_w = {account: shares.give_least(account) for account in in_reach if not _only_tops_up(account)}
-    # Power within a reserve cannot be recalled, so a top-up gets one only out of what no trip needs.
+    in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), _turn_h(a)))
     others = _others(ledger, set(in_reach)) if any(account.failsafe_draw.left_on_w for account in in_reach) else []
+    urgent = _MoreUrgent(ledger, others)
+    topping_up = [account for account in in_reach if _only_tops_up(account)]
+    rooms_w = {a: shares.give_least(a, urgent.needed_w(a)) for a in in_reach if not _only_tops_up(a)}
+    # Power within a reserve cannot be recalled, so a top-up gets one only out of what no trip needs.
     needed_w = sum(map(_steady_w, others))
     left_on = [account for account in rooms_w if account.failsafe_draw.left_on_w]
     to_raise_w = sum(max(0, _steady_w(account) - shares.reserves_w[account]) for account in left_on)
@@ -47,14 +51,14 @@ def allot(ledger: Ledger) -> Work:
     served = [account for account in in_reach if rooms_w[account] is None]
     raisable = [account for account in served if account.failsafe_draw.left_on_w > shares.reserves_w[account]]
     for account in raisable:
-        shares.raise_setpoint(account, _steady_w(account, shares.usable_share(account)))
+        shares.raise_setpoint(account, _steady_w(account, shares.usable_share(account)), urgent.needed_w(account))
     fallbacks_w = {account: shares.give_fallback(account) for account in served if account.fallback_w}
     for done, account in enumerate(raisable):
         sharing = len(raisable) - done
         left_w = shares.usually_left_w(account)
         share_w = min(left_w / (sharing + len(others)), (left_w - needed_w) / sharing)
         share_w = min(share_w, shares.lines.unwanted_w(account) / sharing)
-        shares.raise_setpoint(account, shares.reserves_w[account] + share_w)
+        shares.raise_setpoint(account, min(shares.reserves_w[account] + share_w, _unbooked_w(ledger, account)))
     yield len(ledger.accounts) * LOOK_MS / 10
     for account, watts in shares.reserves_w.items():
         if ledger.is_reachable(account):
@@ -96,14 +100,17 @@ class _Shares:
         least_w = account.least_failsafe_w
         # Holding a car back does not lower a current that its charger gives by itself, so the cap has no say in that.
         left_w = self._physical_left_w if least_w <= account.failsafe_draw.fixed_w else self._left_w(account)
-        left_w = min(left_w - beside_w, self.lines.left_w(account), most_w)
+        if least_w > account.failsafe_draw.fixed_w:
+            left_w -= beside_w
+        left_w = min(left_w, self.lines.left_w(account), most_w)
         if least_w - own_w <= max(0, left_w):
             self.raise_to(account, least_w)
             return None
         return max(0, min(own_w + left_w, max(self._in_stay_w(account))))
 
-    def raise_setpoint(self, account: Account, watts: float) -> None:
-        most_w = min(watts, account.failsafe_draw.left_on_w, self.reserves_w[account] + self._left_w(account))
+    def raise_setpoint(self, account: Account, watts: float, beside_w: int = 0) -> None:
+        left_w = self._left_w(account) - beside_w
+        most_w = min(watts, account.failsafe_draw.left_on_w, self.reserves_w[account] + left_w)
         self.raise_to(account, account.limits.round_down_w(most_w))
 
     def give_fallback(self, account: Account) -> int:
@@ -136,6 +143,49 @@ class _Shares:
         return self._spares_w[max(0, slots.start - ledger.first) : max(0, slots.stop - ledger.first)] or self._spares_w
 
 
+class _MoreUrgent:
+    """What the vehicles with no setpoint to reserve need, by their slack.
+
+    A reserve holds its room until it is handed back, so it can leave them nowhere to move to.
+    """
+
+    def __init__(self, ledger: Ledger, others: list[Account]) -> None:
+        for account in others:
+            ledger.catch_up(account)
+        needing = sorted((_turn_h(each), _mean_w(each), _least_w(each)) for each in others if _steady_w(each))
+        self._turns_h = [turn_h for turn_h, _, _ in needing]
+        self._means_w = [0, *itertools.accumulate(mean_w for _, mean_w, _ in needing)]
+        self._least_w = [0, *itertools.accumulate((least_w for _, _, least_w in needing), max)]
+
+    def needed_w(self, account: Account) -> int:
+        """For those with less slack than this one."""
+        count = bisect.bisect_left(self._turns_h, _turn_h(account))
+        return max(self._means_w[count], self._least_w[count])
+
+
+def _turn_h(account: Account) -> float:
+    """Its slack, less an hour for one that has been served, so that two with the same slack do not swap to and fro."""
+    is_served = account.failsafe.watts if account.failsafe_draw.left_on_w else account.grant.firm
+    return slack_h(account.needs, account.limits) - (_TURN_H if is_served else 0.0)
+
+
+def _mean_w(account: Account) -> int:
+    """Beyond a reserve of its own."""
+    return max(0, round(_wanted_w(account)) - account.failsafe_draw.fixed_w)
+
+
+def _least_w(account: Account) -> int:
+    return max(0, account.limits.min_w - account.failsafe_draw.fixed_w)
+
+
+def _unbooked_w(ledger: Ledger, account: Account) -> int:
+    """The highest reserve that would displace no booking. Only a need may do that."""
+    held_w = account.failsafe.watts
+    power = ledger.power(account)
+    slots = range(max(ledger.first, account.failsafe_draw.from_slot), ledger.slots.stop)
+    return min((ledger.headroom.most_reserve_w(account, s, power.get(s, 0), held_w) for s in slots), default=held_w)
+
+
 def _only_tops_up(account: Account) -> bool:
     """Whether its reserve is for a setpoint that is left on, and no trip needs any power from it."""
     draw = account.failsafe_draw
@@ -157,10 +207,14 @@ def _others(ledger: Ledger, sharing: set[Account]) -> list[Account]:
 
 def _steady_w(account: Account, usable_share: float = 1.0) -> int:
     """The constant power that would meet the need of an account's first stay, with a margin."""
+    return account.limits.round_up_w(_wanted_w(account, usable_share))
+
+
+def _wanted_w(account: Account, usable_share: float = 1.0) -> float:
     needs = account.needs
     if not needs.stays:
         return 0
     stay = needs.stays[0]
     hours = max(1.0, stay.end_s - needs.start_s(stay)) / HOUR_S * stay.rate_share * usable_share
     kwh = max(0.0, min(stay.need_kwh, needs.capacity_kwh) - needs.soc_kwh)
-    return account.limits.round_up_w(min(account.limits.max_w, _MARGIN * 1000 * kwh / hours))
+    return min(account.limits.max_w, _MARGIN * 1000 * kwh / hours)

@@ -1,6 +1,7 @@
 """An operator who keeps an eye on the fleet's status, and does nothing about it."""
 
 import re
+import textwrap
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -42,7 +43,8 @@ class OperatorWatch:
             tally.counts["watched_minutes"] += _EVERY_MINUTES
             rightly = any(start_s <= look.at_s <= end_s for name in look.named for start_s, end_s in troubled[name])
             if look.warning and not (rightly or look.names_the_dead):
-                tally.false_alarm_minutes[_PARTICULARS.sub("_", look.warning)[:70]] += _EVERY_MINUTES
+                kind = textwrap.shorten(_PARTICULARS.sub("N", look.warning), 90, placeholder=" ...")
+                tally.false_alarm_minutes[kind] += _EVERY_MINUTES
 
     def _watch(self) -> Script:
         yield self._calendar.now_s + _FIRST_S

@@ -13,7 +13,7 @@ _COUNTS = {
     "missing_kwh": "kWh were missing in those",
     "short_by_leaving_early": "more were short only because the driver left early",
     "ran_out": "trips ran out",
-    "ran_out_called_ready": "of them had been called ready",
+    "ran_out_called_ready": "of them left with what was asked for, and used more than their distance and reserve",
     "ran_out_on_errands": "errands ran out",
     "unwritten": "more trips were of drivers who write none down",
     "unwritten_ran_out": "of those ran out",
@@ -58,7 +58,7 @@ def in_words(tally: LifeTally) -> Iterator[str]:
     not_ok_h = round(tally.false_alarm_minutes.total() / 60)
     yield _row(not_ok_h, f"of {counts['watched_minutes'] / 60:,.0f} hours had the operator's status not ok in vain")
     for warning, minutes in tally.false_alarm_minutes.most_common(5):
-        yield _row(round(minutes / 60), f'hours of "{warning}"')
+        yield _row(round(minutes / 60), f'hours of warnings like "{warning}"')
     yield "\nExceptions"
     yield from (_row(count, name) for name, count in _sorted(tally.exceptions).items())
     if not tally.failures:

@@ -61,6 +61,14 @@ def test_a_driver_with_no_written_trip_is_warned_when_the_cap_starves_the_car(si
     site.push("cap", '{"kw": 0}')
     site.run_for(120)
     assert any("usual trip" in warning and "cap" in warning for warning in car.ask("status")["warnings"])
+    assert not site.fleet_status()["ok"]
+    site.push("cap", '{"kw": 50}')
+    site.run_for(120)
+    assert site.fleet_status()["ok"]
+    car.ask("pause")
+    site.run_for(120)
+    assert any("usual trip" in warning and "paused" in warning for warning in car.ask("status")["warnings"])
+    assert not site.fleet_status()["ok"]
 
 
 def test_a_replug_a_guest_and_a_stay_that_nobody_watched_teach_nothing(site):

@@ -4,9 +4,10 @@ import json
 
 import pytest
 
+from agent.driver.notices.causes import causes
 from simulator.devices.car import Car
 from tests.closed_fleet import operate
-from tests.files import at, due, price_table
+from tests.files import at, due, iso, price_table
 from tests.system.test_real_cars import SLOW
 
 COMMUTE = '[[trip]]\ndays = "daily"\nleave = "07:00"\nback = "18:00"\ndistance = "100 km"\ncharge_to = "80%"\n'
@@ -146,12 +147,23 @@ def test_a_limit_is_kept_night_after_night(site):
         status = car.ask("status")
         assert (car.car.space_kwh, status["ready"]) == (pytest.approx(10, abs=0.1), ready)
         assert status["shortfall_kwh"] == 0
+        found = causes(car.seat.daemon._agent.snapshot(site.world.clock.now()), {})
+        assert ("unsure" in found) == (ready is None), "a level that is not sure is worth a notice"
         if day == 1:
             site.run_until(at("07:30", day))
             car.plug(False)
             site.run_until(at("23:30", day))
             car.car.space_kwh += 10
             car.plug(True)
+
+
+def test_a_limit_is_passed_for_trips_whose_own_stays_have_a_cap_of_zero(site):
+    site.open(at("20:00"), price_table({}), cap_kw=50)
+    trip = '[[trip]]\ndays = "daily"\nleave = "07:30"\nback = "17:00"\ndistance = "60 km"\n'
+    car = site.add_car("car", f'limit = "50%"\n{trip}', 50, charger=SLOW)
+    site.push("cap", json.dumps({"kw": 0, "start": iso(at("12:00", 1)), "end": iso(at("12:00", 3))}))
+    site.run_for(120)
+    assert car.ask("status")["shortfall_kwh"] < 0.1
 
 
 def test_power_is_booked_and_offered_to_warm_the_car(site):

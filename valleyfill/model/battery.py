@@ -94,11 +94,11 @@ def needs_of(battery: Battery, soc_kwh: float, stays: Sequence[Stay], at_s: floa
     return replace(needs, stays=tuple(slowed))
 
 
-def with_limit(needs: Needs, limit_kwh: float, max_w: int) -> Needs:
+def with_limit(needs: Needs, limit_kwh: float, max_w: int, closed: Sequence[tuple[float, float]] = ()) -> Needs:
     """The same needs, charging no higher than a limit.
 
     A trip that needs more may pass it, in the last stay before that trip. An earlier stay passes it only by what the
-    later ones have no time for.
+    later ones have no time for, outside the periods that are `closed` to charging.
     """
     stays = []
     onward_kwh = 0.0  # what the next stay must begin with
@@ -107,6 +107,8 @@ def with_limit(needs: Needs, limit_kwh: float, max_w: int) -> Needs:
         most_kwh = max(limit_kwh, required_kwh, SHORT_KWH)
         wish_kwh = min(stay.wish_kwh, most_kwh)
         stays.append(replace(stay, limit_kwh=most_kwh, wish_kwh=wish_kwh, at_once_kwh=min(stay.at_once_kwh, most_kwh)))
-        hours = (stay.end_s - needs.start_s(stay)) / HOUR_S
+        start_s = needs.start_s(stay)
+        closed_s = sum(max(0.0, min(stay.end_s, until_s) - max(start_s, from_s)) for from_s, until_s in closed)
+        hours = (stay.end_s - start_s - closed_s) / HOUR_S
         onward_kwh = max(0.0, required_kwh - _SURE_RATE * stay.rate_share * hours * max_w / 1000)
     return replace(needs, stays=tuple(reversed(stays)))

@@ -21,6 +21,7 @@ _SOON_S = 30.0
 _WHILE_S = 600.0
 _LONG_S = 1800.0
 _LATE_HOME_S = 2700.0  # a driver who is this late, with time to spare, is reminded
+_UNSURE_SHARE = 0.015  # of the battery
 _PRESSING_S = 3 * HOUR_S
 _FAR_S = 12 * HOUR_S
 _ROOM_MAY_COME_S = 3 * HOUR_S
@@ -56,14 +57,20 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         return told | found | {"clock": Cause(f"{reason.NO_TIME} Check the network.", _WHILE_S)}
     # A car that has not drawn may only be slow to wake, so its notice waits for the second offer.
     for text in car_warnings.refusal(snapshot, plan.needs):
-        stopped = car.has_drawn or car.has_stopped
+        stopped = car.ended_charge or car.has_stopped
         found["stopped" if stopped else "asleep"] = Cause(text, _SOON_S if stopped else _WHILE_S * 0.75)
     for text in car_warnings.own_limit(snapshot, plan.needs):
         found["own limit"] = Cause(text, _SOON_S)
     for text in car_warnings.own_timer(snapshot, plan):
         found["own timer"] = Cause(text, _SOON_S)
     # A doubt is worth a notice only while it keeps the car from being called ready. It is taken back once it is gone.
-    unsure_of_trip = car.plugged and readiness(snapshot, plan, live_status.next_journey(snapshot)).ready is None
+    journey = live_status.next_journey(snapshot)
+    ready = readiness(snapshot, plan, journey)
+    unsure_of_trip = car.plugged and ready.ready is None
+    if journey and ready.unsure_share > _UNSURE_SHARE and journey.leave_s - plan.needs.at_s < _DAYTIME_NOTICE_S:
+        found["unsure"] = Cause(f'{ready.text} Give the level with "valleyfill soc".', _WHILE_S)
+    elif "unsure" in told and car.source in (SocSource.ESTIMATE, SocSource.UNKNOWN):
+        found["unsure"] = told["unsure"]  # or it would be sent anew for each trip
     for key, text in car_warnings.doubts(snapshot).items():
         found[key] = Cause(text, _WHILE_S if unsure_of_trip and key != "reader" else math.inf)
     if car.plugged and not car.has_drawn:

@@ -18,7 +18,7 @@ def refusal(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
     car = snapshot.car
     if not (car.plugged and needs.stays and (car.refusals or car.has_stopped)):
         return []
-    if not (car.has_drawn or car.has_stopped):
+    if not (car.ended_charge or car.has_stopped):
         return [
             "The car takes no power, so the departure is at risk. It may be asleep, full, or waiting for its own "
             "timer: unlock it, or plug it in again."
@@ -27,7 +27,8 @@ def refusal(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
     short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - has_kwh) * car.battery.efficiency
     if short_kwh > 0.05:
         about = "perhaps " if car.soc.high_kwh > car.soc.best_kwh + short_kwh / 2 else ""
-        return [f"The car stopped by itself, {about}{amount(short_kwh)} short. Check its own charge limit."]
+        check = "its own charge limit" if car.sees_car else "that it is plugged in, and its own charge limit"
+        return [f"The car stopped by itself, {about}{amount(short_kwh)} short. Check {check}."]
     return []
 
 

@@ -1,6 +1,7 @@
 """What an agent that learns expects of its driver, and what its caution costs, in a sentence."""
 
 from agent.driver.reports.plan import Plan
+from agent.driver.reports.reason import PAUSED
 from agent.snapshot import AgentSnapshot
 from valleyfill.model.comings_and_goings import coming_stay
 from valleyfill.parsing.text import spoken
@@ -32,23 +33,14 @@ def expectation(snapshot: AgentSnapshot, plan: Plan) -> str | None:
 
 def likely_shortfall(snapshot: AgentSnapshot, plan: Plan) -> list[str]:
     """A warning, if no trip is written before then and the car cannot get enough for the one that is likely."""
-    driver = snapshot.driver
-    leave_s = snapshot.likely_leave_s
-    stay = plan.needs.current_stay
-    if driver is None or driver.stay is None or stay is None or leave_s is None:
+    if not snapshot.likely_short_kwh:
         return []
-    if not snapshot.utc_s < leave_s < stay.end_s:
-        return []
-    booked = snapshot.protocol.booking
-    room = booked.total_w if snapshot.protocol.out_of_reach else snapshot.free_room.room_for(booked)
-    hours = (
-        (slot, plan.needs.hours(stay, slot, plan.slot_s)) for slot in range(plan.first, int(leave_s // plan.slot_s))
-    )
-    could_kwh = sum(plan.limits.round_down_w(room(slot)) / 1000 * each for slot, each in hours)
-    if driver.stay.soc_kwh + could_kwh >= driver.habits.usual_use_kwh or snapshot.car.has_stopped:
-        return []
+    lacks = "The car may not have enough for its usual trip"
+    if snapshot.car.paused:
+        return [f"{lacks}. {PAUSED}"]
+    when = f", around {spoken(snapshot.likely_leave_s, plan.zone)}" if snapshot.likely_leave_s else ""
     why = "The fleet is out of reach" if snapshot.protocol.out_of_reach else "The fleet's cap leaves too little room"
-    return [f"The car may not have enough for its usual trip, around {spoken(leave_s, plan.zone)}. {why}."]
+    return [f"{lacks}{when}. {why}."]
 
 
 def _caution_cost(plan: Plan, leave_s: float) -> float | None:

@@ -19,6 +19,7 @@ _ROUNDING = 0.005  # of the battery
 class Readiness(NamedTuple):
     ready: bool | None  # None if it depends on something that the agent cannot know
     text: str
+    unsure_share: float = 0.0  # of the battery: what the trip needs beyond the low end, and the plan will not add
 
 
 def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> Readiness:
@@ -48,7 +49,10 @@ def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> R
     charges = plan.needs.soc_kwh < (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH
     if not car.plugged and not charges:
         return Readiness(None, f"The car should have enough for {trip}, if it has made only its scheduled trips.")
-    if not car.plugged or (charges and not car.can_check):
+    is_seen_drawing = car.can_check and snapshot.activity is ChargerActivity.CHARGING
+    if car.plugged and charges and not (car.sees_car or is_seen_drawing):
+        return Readiness(None, f"The car will be ready for {trip} if it is plugged in, which this charger cannot see.")
+    if not car.plugged:
         start = spoken(plan.charges[0].start_s, plan.zone)
         return Readiness(None, f"The car will be ready for {trip} if it is plugged in by {start}.")
     if charges and snapshot.contested:
@@ -71,7 +75,8 @@ def _if_sure(snapshot: AgentSnapshot, plan: Plan, journey: Journey, trip: str, c
     if not car.has_stopped:
         low_kwh += battery.efficiency * sum(charge.kwh for charge in plan.charges if charge.start_s < journey.leave_s)
     if low_kwh < needed_kwh - _ROUNDING * capacity_kwh:
-        return Readiness(None, f"The car should have enough for {trip}, but only {low_kwh / capacity_kwh:.0%} is sure.")
+        text = f"The car should have enough for {trip}, but only {low_kwh / capacity_kwh:.0%} is sure."
+        return Readiness(None, text, (needed_kwh - low_kwh) / capacity_kwh)
     if car.maybe_swapped:
         return Readiness(None, f"The car should have enough for {trip}, if it is still the same car.")
     if not car.can_check and car.source not in (SocSource.DRIVER, SocSource.READER):

@@ -6,7 +6,7 @@ import pytest
 
 from agent.driver.schedule.file import ScheduleText
 from agent.settings import Settings
-from agent.state import CarState, Learnt
+from agent.state import CarState, DriverState, Learnt
 from agent.vehicle import own_limit
 from agent.vehicle.needs import needs_now
 from agent.vehicle.soc import SocEstimator
@@ -87,6 +87,53 @@ def test_a_readers_sudden_fall_is_not_learnt_as_the_cars_own_limit():
     charge(car, at("12:30"), 5, lambda _: 0)
     assert car.hear_soc(0.5, at("12:35"), dated=True, relayed=False)
     assert car.snapshot().stops_at != 0.5
+
+
+@pytest.mark.parametrize("amps", [6, 16, 40])
+def test_the_low_end_allows_for_what_the_car_takes_for_itself(amps):
+    settings = replace(SETTINGS, battery=Battery(50, 0.2, 0.9, 1), overhead_w=300)
+    car = SocEstimator(settings, CarState(plugged=True))
+    car.set_soc(0.2, at("20:00"))
+    charge(car, at("20:00"), 120, lambda _: amps)
+    true_kwh = 10 + 2 * (0.9 * amps / 4 - 0.28)
+    assert true_kwh - 0.25 < car.soc.low_kwh < true_kwh < car.soc.best_kwh
+
+
+def test_a_fresh_offer_that_is_refused_says_nothing_of_the_level():
+    car = SocEstimator(replace(SETTINGS, stops_at=0.9), CarState(plugged=True))
+    charge(car, at("08:00"), 60, lambda _: 40)
+    charge(car, at("09:00"), 2, lambda _: 40, offered_amps=0)
+    charge(car, at("09:02"), 5, lambda _: 0, offered_amps=0)
+    charge(car, at("09:07"), 240, lambda _: 0)
+    assert (car.soc.low_kwh < 11, car.snapshot().has_stopped) == (True, False)
+
+
+@pytest.mark.parametrize(("start", "low_kwh"), [("00:30", 45), ("07:00", 10)], ids=["soon after it began", "later"])
+def test_a_car_with_a_timer_may_have_been_stopped_by_that(start, low_kwh):
+    driver = DriverState(learnt=Learnt(waits=(18 * 3600, 1800)))
+    car = SocEstimator(replace(SETTINGS, stops_at=0.9), CarState(plugged=True), driver)
+    charge(car, at(start), 60, lambda _: 40)
+    charge(car, at(start) + 3600, 15, lambda _: 0)
+    assert car.soc.low_kwh == pytest.approx(low_kwh, abs=0.2)
+
+
+def test_what_was_charged_after_a_change_of_cable_is_in_doubt_once_that_car_leaves():
+    car = plugged_car(40, at("19:00"))
+    car.set_plugged(False, COMMUTE, at("20:00"))
+    car.set_plugged(True, COMMUTE, at("20:03"))
+    charge(car, at("20:03"), 90, lambda _: 40)
+    car.set_plugged(False, COMMUTE, at("21:33"))
+    assert car.soc.low_kwh <= 20
+
+
+def test_with_no_meter_a_reader_that_repeats_itself_shows_that_nothing_flowed():
+    car = SocEstimator(replace(SETTINGS, traits=Traits(0.1, 60, sees_car=False)), CarState(plugged=True))
+    car.hear_soc(0.2, at("20:00"), dated=True, relayed=True)
+    for time_s in range(int(at("20:00")), int(at("21:00")), 30):
+        car.observe(Reading(State.CHARGING, 40, 10_000, None, estimated=True), 40, COMMUTE, Now(time_s, time_s))
+    assert car.soc.low_kwh > 19
+    car.hear_soc(0.2, at("21:00"), dated=True, relayed=True)
+    assert car.soc.best_kwh == pytest.approx(10)
 
 
 def test_a_modest_rate_is_learnt_and_forgotten():

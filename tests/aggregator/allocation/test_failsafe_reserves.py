@@ -48,6 +48,27 @@ def test_a_failsafe_reserve_waits_for_the_recall_that_makes_its_room():
     )
 
 
+def settle(book):
+    for _ in range(5):
+        book.confirm(*book.told)
+
+
+def test_a_setpoints_reserve_does_not_displace_a_car_with_less_slack():
+    book = Book()
+    book.ask("urgent", 27, 3, dict.fromkeys(range(3), 9000))
+    book.send("relay", replace(book.request("relay", 5, 8), failsafe_draw=FailsafeDraw(0, 10_000)))
+    settle(book)
+    assert book.power("urgent") == dict.fromkeys(range(3), 9000)
+
+
+def test_a_reserve_beyond_the_need_displaces_no_booking():
+    book = Book()
+    book.ask("other", 8, 8, {6: 8000})
+    book.send("relay", replace(book.request("relay", 3, 4), failsafe_draw=FailsafeDraw(0, 10_000)))
+    settle(book)
+    assert (book.power("other"), book.told["relay"].failsafe.watts) == ({6: 8000}, 2000)
+
+
 def test_a_cap_below_a_failsafe_reserve_stops_the_car_and_shows_as_exceeded():
     book = Book()
     ask(book, "a", FailsafeDraw(2000), {0: 6000})
