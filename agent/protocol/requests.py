@@ -16,6 +16,7 @@ from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Grid, PowerSchedule
 
 _PLANS_REMEMBERED = 6
+_DECLARED_FOR_S = 600.0  # at least, since the reserve itself may move the booking that it was declared for
 _BURST = 40.0  # requests
 _EARNED_IN_S = 15.0  # each further one
 
@@ -31,6 +32,7 @@ class RequestPolicy:
         self._written: Needs | None = None  # those of the schedule alone, at that time
         self._limits: Limits | None = None
         self._declared: FailsafeDraw | None = None
+        self._declared_s = 0.0  # when that last rose
         self._phases: PhaseUse | None = None
         # Whether the tariff, the schedule or the car has changed since a request was last taken.
         self._news = True
@@ -104,7 +106,8 @@ class RequestPolicy:
         stay = needs.current_stay if car.plugged else None
         tentative = stay and any(held.tentative_from <= slot < stay.end_s / grid.slot_s for slot in held.optional)
         booked = booking_client.failsafe
-        awaits_reserve = bool(self._declared and self._declared.most_w) and not booked.watts
+        is_recent = abs(needs.at_s - self._declared_s) < _DECLARED_FOR_S
+        awaits_reserve = bool(self._declared and self._declared.most_w) and (is_recent or not booked.watts)
         whole = written if stay else needs
         declared = failsafe.declared(seen, car, whole, limits, grid, wanted, booked, w_per_amp, awaits_reserve)
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
@@ -117,6 +120,8 @@ class RequestPolicy:
             self._phases = phases
             self._needs = needs
             self._written = written
+            if declared.most_w > (self._declared.most_w if self._declared else 0):
+                self._declared_s = needs.at_s
             self._declared = declared
             self._limits = limits
         else:

@@ -39,7 +39,13 @@ def allot(ledger: Ledger) -> Work:
     others = _others(ledger, set(in_reach)) if any(account.failsafe_draw.left_on_w for account in in_reach) else []
     urgent = _MoreUrgent(ledger, others)
     topping_up = [account for account in in_reach if _only_tops_up(account)]
-    rooms_w = {a: shares.give_least(a, urgent.needed_w(a)) for a in in_reach if not _only_tops_up(a)}
+    rooms_w: dict[Account, int | None] = {}
+    fixed_to_come_w = sum(shares.lacks_of_fixed_w(account) for account in in_reach)
+    for account in in_reach:
+        if not _only_tops_up(account):
+            fixed_to_come_w -= shares.lacks_of_fixed_w(account)
+            urgent_w = urgent.needed_w(account)
+            rooms_w[account] = shares.give_least(account, urgent_w + fixed_to_come_w if urgent_w else 0)
     # Power within a reserve cannot be recalled, so a top-up gets one only out of what no trip needs.
     needed_w = sum(map(_steady_w, others))
     left_on = [account for account in rooms_w if account.failsafe_draw.left_on_w]
@@ -93,6 +99,9 @@ class _Shares:
         is_full = account.held_failsafes and not (account.reserves.exposed or account.failsafe_draw.left_on_w)
         if account.fallback_w or not is_full:
             self._given_w += extra_w
+
+    def lacks_of_fixed_w(self, account: Account) -> int:
+        return max(0, account.failsafe_draw.fixed_w - self.reserves_w[account])
 
     def give_least(self, account: Account, beside_w: int = 0, most_w: int = MAX_POWER_W) -> int | None:
         """Give the least reserve with which a car may charge. If that does not fit, returns the largest that would."""
