@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from agent.config import typed_values
+from agent.config import keys, typed_values
 from agent.config.charger import read_charger
-from agent.config.driver import SECTIONS, DriverChannels, read_channels, read_fuel
+from agent.config.driver import DriverChannels, read_channels, read_fuel
 from agent.config.soc_source import Adapter, Topic, read_soc_source
 from agent.settings import Settings
 from firmware_bridge.charger import MIN_AMPS
@@ -14,10 +14,7 @@ from valleyfill.model.battery import Battery
 from valleyfill.runtime.broker_config import Broker, read_broker
 from valleyfill.runtime.config import Section
 
-_KEYS = ("vehicle", "fleet", "timezone", "schedule", "state_dir", "mounted", "broker", "battery", "charger")
 _OVERHEAD_W = 300.0  # cars that are awake take 100 to 300 W, which is a fifth of 6 A on one phase
-_BATTERY_KEYS = ("capacity_kwh", "consumption", "efficiency", "taper_above", "min_amps", "stops_at")
-_OPTIONAL_SECTIONS = ("meter", "level", *SECTIONS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,10 +31,10 @@ class AgentConfig:
 
 
 def read_config(path: Path) -> AgentConfig:
-    root = Section.load(path, _KEYS + _OPTIONAL_SECTIONS)
+    root = keys.DriverFile.load(path, keys.TOP + keys.SECTIONS)
     charger = read_charger(root)
     supply = charger.supply
-    battery = root.section("battery", _BATTERY_KEYS)
+    battery = root.section("battery", keys.BATTERY)
     settings = Settings(
         vehicle=root.name("vehicle"),
         zone=root.zone("timezone"),

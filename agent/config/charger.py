@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
+from agent.config.keys import CHARGER
 from firmware_bridge import models
 from firmware_bridge.address import Address, Line, parse_address
 from firmware_bridge.charger import MIN_AMPS, Supply
@@ -18,7 +19,7 @@ _T = TypeVar("_T")
 
 
 def read_charger(root: Section) -> Installed:
-    section = root.section("charger", ("model", "url", "max_amps", "phases", "volts", "watchdog_s"))
+    section = root.section("charger", CHARGER)
     model = _model(section)
     supply = Supply(
         section.number("max_amps", MIN_AMPS, profile.MAX_AMPS),

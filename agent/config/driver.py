@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from agent.config import keys
 from valleyfill.model.battery import Fuel
 from valleyfill.model.errors import InputError
 from valleyfill.parsing.text import decode
@@ -13,7 +14,6 @@ from valleyfill.runtime.broker_config import Broker, is_loopback, read_broker
 from valleyfill.runtime.config import Section, to_number, within
 from valleyfill.runtime.files import read_input
 
-SECTIONS = ("hybrid", "notify", "page", "home_assistant")
 _LITRES = {"l": 1.0, "litre": 1.0, "liter": 1.0, "usgal": 3.785411784, "ukgal": 4.54609}
 _KM_PER_MILE = 1.609344
 _MIN_TOKEN = 16
@@ -53,7 +53,7 @@ class DriverChannels:
 def read_channels(root: Section) -> DriverChannels:
     return DriverChannels(
         _urls(root.section("notify", ("url",))) if "notify" in root else (),
-        _page(root.section("page", ("listen", "token_file"))) if "page" in root else None,
+        _page(root.section("page", keys.PAGE)) if "page" in root else None,
         _home_assistant(root) if "home_assistant" in root else None,
     )
 
@@ -61,7 +61,7 @@ def read_channels(root: Section) -> DriverChannels:
 def read_fuel(root: Section) -> Fuel | None:
     if "hybrid" not in root:
         return None
-    section = root.section("hybrid", ("tank", "consumption", "fuel_price"))
+    section = root.section("hybrid", keys.HYBRID)
     return Fuel(
         section.parsed("tank", _tank_l, 'Write it like "40 l", "11 US gal" or "9 UK gal".'),
         section.parsed("consumption", _l_per_km, 'Write it like "6 l/100km", "17 km/l", "40 mpg US" or "48 mpg UK".'),

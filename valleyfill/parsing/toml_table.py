@@ -1,5 +1,6 @@
 """TOML whose errors name the file, the line, the key and the fix."""
 
+import contextlib
 import re
 import tomllib
 import zoneinfo
@@ -16,6 +17,8 @@ _T = TypeVar("_T")
 _HEADING = re.compile(r"\s*\[\[?\s*([\w.-]+)\s*\]")
 # What phones, word processors and web pages put in place of spaces and quotes.
 _PASTED = str.maketrans("\u00a0\u202f\u201c\u201d\u201e", '  """')
+_ASSIGNMENT = re.compile(r"\s*(\w{1,40})\s*=\s*([^\s\"'\[{#][^#]*)")  # of a value with no quotes or brackets
+_FLAGS = {"true": "true", "yes": "true", "false": "false", "no": "false"}
 _SYNTAX_FIX = 'Each line is like key = "text" or key = 1.5, and a key comes once.'
 
 
@@ -43,7 +46,9 @@ class TomlTable:
             parts = re.fullmatch(r"(.*) \(at (line \d+).*", str(error))
             cause = parts[1] if parts else str(error)
             place = f"{source}, {parts[2]}" if parts else source
-            raise InputError(place, f"this is not valid TOML ({cause})", _SYNTAX_FIX) from None
+            line = content.split("\n")[int(parts[2].split()[1]) - 1] if parts else content.rpartition("\n")[2]
+            cause, fix = _bare_value(line) or (cause, _SYNTAX_FIX)
+            raise InputError(place, f"this is not valid TOML ({cause})", fix) from None
         except RecursionError:
             raise InputError(source, "it is nested too deeply", _SYNTAX_FIX) from None
         return cls(source, content.split("\n"), values)._only(keys)
@@ -88,7 +93,7 @@ class TomlTable:
         def parse(value: Any) -> float:
             return within(to_number(value), lowest, highest)
 
-        return self.parsed(key, parse, f"Give a number from {lowest:g} to {highest:g}.", default)
+        return self.parsed(key, parse, f"Give a number from {lowest:.15g} to {highest:.15g}.", default)
 
     def choice(self, key: str, choices: Collection[str], default: str | None = None) -> str:
         word = self.text(key, suggest("", choices), default).lower()
@@ -127,14 +132,37 @@ class TomlTable:
                 place = f"{self.source}, line {number}" if inside else place
         return place
 
+    def home_of(self, key: str) -> str:
+        """The fix for a key that belongs in another section or file. Empty for one that is known nowhere."""
+        return ""
+
     def _only(self, keys: Collection[str]) -> Self:
         for key in self._values:
             if key not in keys:
+                if home := self.home_of(key):
+                    raise self.error(key, "is in the wrong place", home)
                 fix = suggest(key, keys)
                 if self._name and not fix.startswith("Did"):
                     fix += " A key of the whole file goes above its first [section]."
                 raise self.error(key, "is not a known key", fix)
         return self
+
+
+def _bare_value(line: str) -> tuple[str, str] | None:
+    """The cause and the fix, if what TOML refuses in this line is a value with no quotes."""
+    if not (parts := _ASSIGNMENT.match(line)):
+        return None
+    with contextlib.suppress(ValueError):
+        tomllib.loads(line)
+        return None
+    key = parts[1]
+    value = parts[2].strip()
+    if flag := _FLAGS.get(value.lower()):
+        return f"{key} is {value}", f"Write {key} = {flag}, in small letters."
+    if re.fullmatch(r"[\d.,]{1,8} ?%", value):
+        return f"{key} has no quotes", f'Write {key} = "{value}".'
+    # The value is left out: it may hold a password.
+    return f"{key} is neither a plain number nor in quotes", f'Write {key} = "text", or a number with no unit.'
 
 
 def to_number(value: Any) -> float:

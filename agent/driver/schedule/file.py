@@ -6,7 +6,7 @@ from datetime import UTC, date, time, timedelta
 from pathlib import Path
 from typing import Any
 
-from agent.config import typed_values
+from agent.config import keys, typed_values
 from agent.driver.schedule.dates import dates
 from valleyfill.model.errors import InputError
 from valleyfill.model.trips import CAUTIONS, USUAL_CAUTION, Journey, Schedule, Trip, journeys_on
@@ -23,11 +23,7 @@ TIME_FIX = 'Write a time of day, like "07:30" or "7:30 pm".'
 DAYS_FIX = 'Write "Mon-Fri", "Sat, Sun" or "daily".'
 DISTANCE_FIX = 'Write it like "68 km" or "42.5 mi".'
 DATES_FIX = 'Write dates with the year first, like [2027-01-06, "2027-07-05 to 2027-07-16"].'
-_KEYS = ("reserve", "top_up", "minimum", "limit", "preheat", "learn", "caution", "holidays", "trip")
-_TRIP_KEYS = (
-    *("name", "days", "date", "leave", "back", "distance", "charge_to"),
-    *("replaces_usual", "skip", "no_charger_after"),
-)
+_KEYS = (*keys.SCHEDULE, "trip")
 _BACK_FIX = f'{TIME_FIX} After more than a night, write "Sun 20:00" or "2027-01-12 20:00".'
 _A_MONDAY = date(1996, 1, 1)  # before any dated trip, to check the usual week on
 _BARE_VALUE = re.compile(
@@ -36,7 +32,7 @@ _BARE_VALUE = re.compile(
 )
 
 
-class ScheduleText(Section):
+class ScheduleText(keys.DriverFile):
     """The text of schedule.toml.
 
     Values that people type without quotes are given them first, since TOML would refuse 7:30 and misread 7.30.
@@ -59,7 +55,7 @@ class ScheduleText(Section):
         return "\n".join(self._lines)
 
     def schedule(self) -> Schedule:
-        sections = self.sections("trip", _TRIP_KEYS)
+        sections = self.sections("trip", keys.TRIP)
         if len(sections) > MAX_TRIPS:
             raise InputError(self.source, f"it has over {MAX_TRIPS} trips", "Remove those that are past.")
         schedule = Schedule(

@@ -108,7 +108,7 @@ class Quantity:
             value *= 1000
         if not lowest <= value * factor <= self._highest:
             reason = f"{self._role} is " + ("negative" if value < 0 else "out of range")
-            fix = f"Give a value from {lowest / factor:g} to {self._highest / factor:g}."
+            fix = f"Give a value from {lowest / factor:.12g} to {self._highest / factor:.12g}."
             raise UnusableRowError(sheet, row, reason, f"{self._role} is {value:g}", fix)
         return round(value * factor, 9)
 

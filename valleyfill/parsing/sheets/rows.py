@@ -36,7 +36,9 @@ class Row:
             fix = f"Write {cell.replace(',', '.')} or {cell.replace(',', '')}."
             raise InputError(self.place, f"{column} is {quoted(cell)}, which can be read in two ways", fix)
         if not lowest <= value <= highest:
-            raise InputError(self.place, f"{column} is {value:g}", f"Give a value from {lowest:g} to {highest:g}.")
+            raise InputError(
+                self.place, f"{column} is {value:g}", f"Give a value from {lowest:.15g} to {highest:.15g}."
+            )
         return value
 
 

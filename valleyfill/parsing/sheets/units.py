@@ -114,7 +114,7 @@ def amounts(sheet: Sheet, column: int, most: float) -> list[float | None]:
             fix = "Write it with no mark for thousands, and the decimal mark of the other rows."
         elif abs(value) > most:
             cause = "which is out of range"
-            fix = f"Give a value of at most {most:g}."
+            fix = f"Give a value of at most {most:.15g}."
         if value is None or cause:
             raise InputError(sheet.place(sheet.columns[column].index(cell)), f"price is {quoted(cell)}, {cause}", fix)
         values[cell] = value
