@@ -64,6 +64,7 @@ class Guest:
     kwh: float = 0.0  # that it is to get; 0 for all that it takes
     until_s: float = 0.0
     from_kwh: float = 0.0  # the meter's total when it came
+    replugged: bool = False  # the plug has been out, too briefly to end its stay
 
 
 @dataclass(slots=True)

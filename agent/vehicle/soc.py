@@ -1,6 +1,7 @@
 """Estimates the car's state of charge, from what it is told, the meter and the scheduled trips."""
 
 import math
+from dataclasses import replace
 
 from agent.charger.energy_counter import EnergyCounter
 from agent.settings import Settings
@@ -225,6 +226,7 @@ class SocEstimator:
                 self._start_stay()
             if driver.guest:
                 state.plugged = True
+                driver.guest = replace(driver.guest, replugged=True)
             else:
                 self._check_trip_use(schedule, utc_s)
                 plugging.plug_in(state, driver, self.snapshot(), schedule, utc_s)
