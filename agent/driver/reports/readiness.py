@@ -49,6 +49,8 @@ def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> R
     charges = plan.needs.soc_kwh < (stays[index].use_kwh if plan.battery.fuel else stays[index].need_kwh) - SHORT_KWH
     if not car.plugged and not charges:
         return Readiness(None, f"The car should have enough for {trip}, if it has made only its scheduled trips.")
+    if car.guest:
+        return Readiness(None, f"The car can be ready for {trip}, if it has the charger back from the guest in time.")
     is_seen_drawing = car.can_check and snapshot.activity is ChargerActivity.CHARGING
     if car.plugged and charges and not (car.sees_car or is_seen_drawing):
         return Readiness(None, f"The car will be ready for {trip} if it is plugged in, which this charger cannot see.")
