@@ -10,8 +10,9 @@ from agent.planning.prices import FreeRoom, tariff_from_now
 from agent.protocol.client import BookingSnapshot
 from agent.protocol.status import presence
 from agent.settings import Settings
+from agent.vehicle.after_guest import AfterGuest, after_guest
 from agent.vehicle.car_snapshot import CarSnapshot
-from agent.vehicle.needs import needs_now
+from agent.vehicle.needs import needs_now, needs_to_book
 from firmware_bridge.control.loop import Observation
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
@@ -59,6 +60,16 @@ class AgentSnapshot(NamedTuple):
         grid = self.protocol.grid
         closed = closed_periods(self.prices, self.limits.min_w)
         return needs_now(self.settings, self.schedule, self.car, self.limits, grid, self.utc_s, self.phases, closed)
+
+    def booked_needs(self) -> Needs:
+        """Those of whichever car has the charger."""
+        grid = self.protocol.grid
+        closed = closed_periods(self.prices, self.limits.min_w)
+        return needs_to_book(self.settings, self.schedule, self.car, self.limits, self.phases, grid, self.utc_s, closed)
+
+    def after_guest(self) -> AfterGuest:
+        grid = self.protocol.grid
+        return after_guest(self.settings, self.schedule, self.car, self.charger, self.prices, grid, self.utc_s)
 
     def tariff(self) -> Tariff | None:
         return tariff_from_now(self.prices, self.protocol.grid, self.utc_s, self.settings.zone)

@@ -6,14 +6,16 @@ from agent.core.timers import PAST_S, REVIEW_S, SOON_S
 from agent.effects import Follow
 from agent.planning.closed_periods import closed_periods
 from agent.planning.likely_trip import likely_lacking_kwh
+from agent.vehicle.after_guest import after_guest
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.needs import beyond_own_limit_kwh, needs_to_book
-from valleyfill.model.needs import SHORT_KWH, Needs, gains_kwh, shortfalls_kwh, slack_h, useful_soc_kwh
+from valleyfill.model.needs import SHORT_KWH, Needs, first_short_s, gains_kwh, shortfalls_kwh, slack_h, useful_soc_kwh
 from valleyfill.model.slots import HOUR_S, Now
 from valleyfill.protocol import topics
 
 _SHORT_CHECK_IN_S = 300.0
 _TIME_IN_HAND_S = 900.0
+_WORTH_A_DATE_KWH = 0.1  # a smaller lack comes and goes while a car charges, and would send a status each time
 
 
 def review(parts: AgentParts, now: Now) -> None:
@@ -36,6 +38,7 @@ def review(parts: AgentParts, now: Now) -> None:
         lacking = list(map(max, lacking, beyond_own_limit_kwh(car, needs)))
     parts.likely_short_kwh = _likely_short_kwh(parts, needs, car)
     parts.shortfall_kwh = max(sum(lacking), parts.likely_short_kwh)
+    _report_shortfall(parts, car, needs, lacking)
     if stay and parts.shortfall_kwh and not gains[0] and parts.car.refusals.on_no_room(now.utc_s):
         parts.timers.review_by(now.mono_s + REVIEW_S)
     if parts.preheat_s[0] > now.utc_s:
@@ -54,6 +57,19 @@ def review(parts: AgentParts, now: Now) -> None:
         _ask_if_due(parts, needs, now.mono_s)
     elif client.in_step:
         parts.timers.review_by(now.mono_s + SOON_S)
+
+
+def _report_shortfall(parts: AgentParts, car: CarSnapshot, needs: Needs, lacking: list[float]) -> None:
+    """The fleet is told only a guest's needs, so the status must speak for the driver's own car too."""
+    first_s = first_short_s(needs.stays, lacking) if sum(lacking) >= _WORTH_A_DATE_KWH else 0.0
+    own_lacking: list[float] = []
+    if car.guest and not car.battery.fuel:
+        grid = parts.booking_client.grid
+        prices = parts.fleet_prices.prices
+        own = after_guest(parts.settings, parts.schedule, car, parts.charger.seen, prices, grid, needs.at_s)
+        own_lacking = list(map(max, shortfalls_kwh(own.needs, own.gains_kwh), beyond_own_limit_kwh(car, own.needs)))
+        first_s = min(filter(None, (first_s, first_short_s(own.needs.stays, own_lacking))), default=0.0)
+    parts.status_reporter.on_shortfall(first_s, car.guest is not None, sum(own_lacking))
 
 
 def _has_left_other_phases(parts: AgentParts, utc_s: float) -> bool:

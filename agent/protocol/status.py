@@ -32,6 +32,15 @@ class StatusReporter:
         self.last: Status | None = None  # on this connection
         self.more_phases = False
         self.disk_fails = False
+        self._guest = False
+        self._waiting_kwh = 0.0
+        self._first_short_s = 0.0
+
+    def on_shortfall(self, first_s: float, guest: bool, waiting_kwh: float) -> None:
+        """`waiting_kwh` is what the driver's own car will lack, while a guest has the charger."""
+        self._first_short_s = first_s
+        self._guest = guest
+        self._waiting_kwh = waiting_kwh
 
     def on_review(self, needs: Needs, plugged: bool, resting_until_s: float, booking_client: BookingClient) -> None:
         firm = booking_client.booking.firm
@@ -64,6 +73,9 @@ class StatusReporter:
             return True
         if (last.to_charge, last.pulse_s) != (self._to_charge, self._pulse_s(booking_client)):
             return True
+        if (last.guest, last.first_short_s) != (self._guest, self._first_short_s):
+            return True
+        shortfall_kwh += self._waiting_kwh
         if last.shortfall_kwh > SHORT_KWH and not shortfall_kwh:
             return True
         return abs(last.shortfall_kwh - shortfall_kwh) >= _WORTH_TELLING_KWH
@@ -78,13 +90,15 @@ class StatusReporter:
             state=view.activity().value,
             power_w=max(0, round(reading.power_w)) if reading else 0,
             metered_kwh=metered_kwh,
-            shortfall_kwh=shortfall_kwh,
+            shortfall_kwh=shortfall_kwh + self._waiting_kwh,
             holdings=booking_client.holdings(),
             estimated=reading.estimated if reading else False,
             quirks=self._quirks(view),
             mounted=self._mounted,
             to_charge=self._to_charge,
             pulse_s=self._pulse_s(booking_client),
+            guest=self._guest,
+            first_short_s=self._first_short_s,
         )
         return self.last
 

@@ -5,6 +5,7 @@ All energy here is on the grid's side of the charging losses.
 
 import bisect
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from valleyfill.model.limits import Limits, slot_kwh
@@ -144,6 +145,12 @@ def shortfalls_kwh(needs: Needs, gains: list[float]) -> list[float]:
         shortfalls.append(max(0.0, stay.need_kwh - (arrival_kwh if stay.due_s else soc_kwh)))
         soc_kwh = max(soc_kwh, stay.need_kwh) - stay.use_kwh
     return shortfalls
+
+
+def first_short_s(stays: Sequence[Stay], shortfalls: Sequence[float]) -> float:
+    """The first departure that lacks energy, or 0 if none does."""
+    short = (stay for stay, kwh in zip(stays, shortfalls, strict=False) if kwh > SHORT_KWH)
+    return next((stay.due_s or stay.end_s for stay in short), 0.0)
 
 
 def missing_kwh(needs: Needs, limits: Limits, power: PowerSchedule, slot_s: int) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
-from valleyfill.model.needs import Needs
+from valleyfill.model.needs import OPEN_END_S, Needs
 from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Grid, PowerSchedule
 from valleyfill.protocol.codec import Series
@@ -202,10 +202,14 @@ class Status:
     mounted: str = ""  # where the agent is; empty if it does not say
     to_charge: bool | None = None  # a car is plugged in and has charging left to do; None if it does not say
     pulse_s: float = 0.0  # until its next status, the agent speaks at least this often; 0 promises nothing
+    guest: bool = False  # another car has the charger. `shortfall_kwh` then covers both
+    first_short_s: float = 0.0  # the first departure that is short; 0 if it does not say
 
     def __post_init__(self) -> None:
         if not is_name(self.state):
             raise ValueError("a state is one word")
+        if not 0 <= self.first_short_s <= OPEN_END_S:
+            raise ValueError("a departure is out of range")
 
 
 @dataclass(frozen=True, slots=True)
