@@ -109,6 +109,8 @@ def _tell(config_path: Path, as_json: bool, command: str, **details: object) -> 
     answer = client.ask(_config_in_use(config_path).state_dir, command, **details)
     if as_json:
         print_json(answer)
+    elif answer.get("unchanged"):
+        click.echo(answer["message"])
     else:
         click.echo(f'{answer["message"]} "valleyfill plan" shows the new plan.')
 

@@ -54,5 +54,7 @@ def _plan_alone(config: AgentConfig, prices: Path, at: str | None, percent: str 
         notes = file.notes
     soc_share = client.percent(percent or "0", "--soc") / 100
     result = offline_plan(config.settings, read_schedule(config.schedule_path), table, at_s, soc_share)
+    if hint := client.fraction_hint(100 * soc_share):
+        notes = (*notes, f"--soc is read as {100 * soc_share:g}%. {hint}")
     result["warnings"] = [*result["warnings"], *notes]
     return result if percent else result | {"level_source": "assumed", "warnings": [*result["warnings"], _NO_SOC]}

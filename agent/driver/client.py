@@ -27,6 +27,13 @@ def percent(text: str, place: str) -> float:
         raise InputError(place, f"{quoted(text)} is not a level", "Give a percentage from 0 to 100.") from None
 
 
+def fraction_hint(typed_percent: float) -> str:
+    """A sentence for a percentage that was likely meant as a fraction of 1. Empty for any other."""
+    if not 0 < typed_percent <= 1:
+        return ""
+    return f"That is nearly empty: if you meant {100 * typed_percent:g}%, give {100 * typed_percent:g}."
+
+
 def kwh(text: str, place: str) -> float:
     try:
         return to_number(text.strip().lower().removesuffix("kwh"))

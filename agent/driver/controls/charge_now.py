@@ -2,6 +2,7 @@
 
 from agent.charger.activity import ChargerActivity
 from agent.core import Agent
+from agent.driver.controls.unchanged import unchanged
 from agent.driver.reports import live_status, reason
 from agent.driver.reports.plan import amount, bought
 from agent.snapshot import AgentSnapshot
@@ -13,8 +14,9 @@ from valleyfill.runtime.command_socket import Json
 
 def switch(agent: Agent, call: Json, now: Now) -> Json:
     if call.get("on") is False:
+        was_on = agent.snapshot(now).car.charge_now
         agent.on_driver(ChargeNow(on=False), now)
-        return {"message": "The car charges by its plan again."}
+        return {"message": "The car charges by its plan again."} if was_on else unchanged('"Charge now" is not on')
     _require_a_car(agent.snapshot(now))
     agent.on_driver(ChargeNow(on=True), now)
     return _what_it_costs(agent.snapshot(now))

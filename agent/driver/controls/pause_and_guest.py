@@ -5,8 +5,12 @@ import re
 from agent.charger.activity import ChargerActivity
 from agent.core import Agent
 from agent.driver.controls.trip_changes import next_time_s
+from agent.driver.controls.unchanged import unchanged
+from agent.driver.reports import live_status
+from agent.driver.reports.guest import beyond_charger_kwh
 from agent.driver.reports.plan import amount
 from agent.snapshot import AgentSnapshot
+from agent.vehicle.absence import GLITCH_S
 from agent.vehicle.driver_commands import EndGuest, Pause, StartGuest
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, Now
@@ -19,6 +23,8 @@ _MAX_GUEST_DAYS = 14
 
 def pause(agent: Agent, call: Json, now: Now) -> Json:
     on = call.get("on") is not False
+    if on == agent.snapshot(now).car.paused:
+        return unchanged("Charging is paused already" if on else "Charging is not paused")
     agent.on_driver(Pause(on), now)
     if on:
         return {"message": 'Charging is paused until you run "valleyfill pause --cancel", even for a trip.'}
@@ -28,6 +34,8 @@ def pause(agent: Agent, call: Json, now: Now) -> Json:
 def guest(agent: Agent, call: Json, now: Now) -> Json:
     snapshot = agent.snapshot(now)
     if call.get("on") is False:
+        if not snapshot.car.guest:
+            return unchanged("No guest is plugged in")
         agent.on_driver(EndGuest(), now)
         return {"message": "The car that is plugged in counts as your own."}
     if not snapshot.time_trusted:
@@ -42,16 +50,28 @@ def guest(agent: Agent, call: Json, now: Now) -> Json:
         raise InputError("--kwh", f"{quoted(kwh)} is out of range", f"Give 0.1 to {_MAX_GUEST_KWH} kWh.")
     until_s = _until_s(str(call["until"])[:60], snapshot) if call.get("until") else 0.0
     agent.on_driver(StartGuest(kwh or 0.0, until_s), now)
+    return {"message": _promise(agent.snapshot(now), kwh or 0.0, until_s)}
+
+
+def _promise(snapshot: AgentSnapshot, kwh: float, until_s: float) -> str:
+    """What the guest will get, and what that costs the driver's own car."""
     until = spoken(until_s, snapshot.settings.zone) if until_s else ""
-    if kwh:
+    if beyond_kwh := beyond_charger_kwh(snapshot):
+        how = f"can get only {amount(kwh - beyond_kwh)} of its {amount(kwh)} by {until}, so it charges at once"
+    elif kwh:
         how = f"gets {amount(kwh)} " + (f"by {until}, in the cheapest hours" if until else "at once")
     else:
         how = f"charges at once until {f'{until}, or until ' if until else ''}it is full"
-    ends = "when it is unplugged" if snapshot.settings.traits.sees_car else 'with "valleyfill guest --cancel"'
-    paused = " Charging is paused, though." if snapshot.car.paused else ""
-    return {
-        "message": f"The guest's car {how}, as far as the cap allows. It is billed apart. This ends {ends}.{paused}"
-    }
+    unplugged = f"once the plug has been out for {GLITCH_S:g} seconds, or " if snapshot.settings.traits.sees_car else ""
+    sentences = [
+        f"The guest's car {how}, as far as the cap allows. It is billed apart.",
+        f'This ends {unplugged}with "valleyfill guest --cancel".',
+    ]
+    if snapshot.car.paused:
+        sentences.append("Charging is paused, though.")
+    elif short_s := min(live_status.plan_now(snapshot).shortfalls(), default=0.0):
+        sentences.append(f"Your own car will be short for {spoken(short_s, snapshot.settings.zone)}.")
+    return " ".join(sentences)
 
 
 def _until_s(typed: str, snapshot: AgentSnapshot) -> float:

@@ -3,6 +3,7 @@
 from datetime import datetime, timedelta
 
 from agent.core import Agent
+from agent.driver.controls.unchanged import unchanged
 from agent.driver.reports import live_status
 from agent.driver.schedule.file import TIME_FIX
 from agent.snapshot import AgentSnapshot
@@ -63,7 +64,10 @@ def skip(agent: Agent, call: Json, now: Now) -> Json:
 
 
 def undo(agent: Agent, _call: Json, now: Now) -> Json:
+    before = agent.snapshot(now).schedule.changes
     agent.on_driver(UndoTripChanges(), now)
+    if agent.snapshot(now).schedule.changes == before:
+        return unchanged("No trip to come is moved or skipped")
     return {"message": "The trips are as in the schedule again."}
 
 

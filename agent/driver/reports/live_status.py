@@ -1,11 +1,13 @@
 """The status and the plan of a running agent, as the JSON that the terminal, the page and Home Assistant show."""
 
+from dataclasses import replace
 from datetime import tzinfo
 
 from agent.driver.reports import car_warnings, reason
 from agent.driver.reports.car_warnings import fuel_left_l
 from agent.driver.reports.expectation import expectation, likely_shortfall
-from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan
+from agent.driver.reports.guest import guest_warnings
+from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan, preheat_periods
 from agent.driver.reports.readiness import readiness
 from agent.snapshot import AgentSnapshot
 from agent.state import SocSource
@@ -19,18 +21,40 @@ from valleyfill.runtime.command_socket import Json
 
 UNKNOWN_SOC = 'The level is unknown, so the plan is for the least that it can be. Set it with "valleyfill soc".'
 _USUAL_SOC = 'The level is unknown, so the plan goes by what trips usually take. Set it with "valleyfill soc".'
+_LOW_CAP = "The fleet's cap is too low for that: ask its operator, or charge on the way."
 _LOOK_AHEAD_S = 14 * DAY_S
 
 
 def plan_now(snapshot: AgentSnapshot) -> Plan:
+    """That of the driver's own car."""
+    plan = _booked_plan(snapshot)
+    if not snapshot.car.guest:
+        return plan
+    own = snapshot.after_guest()
+    return replace(
+        plan,
+        needs=own.needs,
+        limits=own.limits,
+        battery=snapshot.car.battery,
+        charges=(),
+        cause=reason.PAUSED if plan.paused else _LOW_CAP,
+        hindered=False,
+        lent_until_s=own.free_s,
+        to_book_kwh=own.gains_kwh,
+    )
+
+
+def _booked_plan(snapshot: AgentSnapshot) -> Plan:
+    """That of whichever car has the charger."""
     car = snapshot.car
     grid = snapshot.protocol.grid
-    needs = snapshot.needs()
+    needs = snapshot.booked_needs()
+    end_s = grid.end_s(snapshot.utc_s)
     cause = NOT_GRANTED
     if car.paused:
         cause = reason.PAUSED
     elif car.refusals or car.has_stopped:
-        cause = "The car takes no power: unlock it, check its own limit and timer, or plug it in again."
+        cause = "The car takes no power: unlock it, check the car's own limit and timer, or plug it in again."
     elif snapshot.contested:
         cause = "Something else controls the charger: switch that off."
     elif objected := reason.objection(snapshot):
@@ -39,16 +63,17 @@ def plan_now(snapshot: AgentSnapshot) -> Plan:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
     return Plan(
         zone=car.zone,
-        battery=car.battery,
+        battery=replace(car.battery, fuel=None) if car.guest else car.battery,
         needs=needs,
         limits=snapshot.limits,
         slot_s=grid.slot_s,
-        end_s=grid.end_s(snapshot.utc_s),
+        end_s=end_s,
         tariff=snapshot.tariff(),
         charges=_charges(snapshot, needs),
         cause=cause,
         hindered=car.refusals > 0 or car.has_stopped,
         paused=car.paused,
+        preheats=preheat_periods(needs, grid.slot_s, end_s, snapshot.protocol.booking.total()),
     )
 
 
@@ -66,22 +91,10 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
     reading = snapshot.charger.reading if snapshot.charger else None
     journey = next_journey(snapshot)
     fuel = plan.battery.fuel
-    ready = readiness(snapshot, plan, journey)
-    warnings = [
-        *problems,
-        *car_warnings.refusal(snapshot, needs),
-        *car_warnings.own_limit(snapshot, needs),
-        *car_warnings.own_timer(snapshot, plan),
-        *car_warnings.low_fuel(snapshot, plan),
-        *likely_shortfall(snapshot, plan),
-        *shown["warnings"],
-        *car_warnings.doubts(snapshot).values(),
-    ]
+    warnings = [*problems, *shown["warnings"], *car_warnings.doubts(snapshot).values()]
     return {
         "vehicle": snapshot.settings.vehicle,
         "state": snapshot.activity.value,
-        "outlook": ready.text,
-        "ready": ready.ready,
         "expects": expectation(snapshot, plan),
         **shown,
         "level_age_s": max(0, round(needs.at_s - told_s)) if told_s and car.source != SocSource.UNKNOWN else None,
@@ -93,7 +106,6 @@ def status(snapshot: AgentSnapshot, problems: list[str]) -> Json:
         "next_trip": journey.trip.name if journey else None,
         "charge_now": car.charge_now,
         "paused": car.paused,
-        "guest": car.guest is not None,
         "changes": [
             change_text(change, zone)
             for change in snapshot.schedule.changes
@@ -121,7 +133,7 @@ def change_text(change: TripChange, zone: tzinfo) -> str:
 def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
     car = snapshot.car
     utc_s = plan.needs.at_s
-    shown = plan.as_json()
+    shown = _with_guest(snapshot, plan.as_json()) if car.guest else plan.as_json()
     if car.source == SocSource.UNKNOWN:
         shown["warnings"].append(_USUAL_SOC if snapshot.driver and not next_journey(snapshot) else UNKNOWN_SOC)
     schedule = snapshot.schedule
@@ -131,6 +143,16 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
         shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [reason.NO_TIME]
     if (objected := reason.objection(snapshot)) and not any(objected in text for text in shown["warnings"]):
         shown["warnings"].append(objected)
+    shown["warnings"][:0] = [
+        *car_warnings.refusal(snapshot, plan.needs),
+        *car_warnings.own_limit(snapshot, plan.needs),
+        *car_warnings.own_timer(snapshot, plan),
+        *car_warnings.low_fuel(snapshot, plan),
+        *likely_shortfall(snapshot, plan),
+    ]
+    why = reason.reason(snapshot, plan)
+    if car.paused and not any(reason.PAUSED in text for text in (why, *shown["warnings"])):
+        shown["warnings"].append(reason.PAUSED)
     if not plan.battery.fuel:
         lacking = map(max, plan.lacking_kwh(), beyond_own_limit_kwh(car, plan.needs))
         shown["shortfall_kwh"] = round(sum(lacking), 4)
@@ -144,8 +166,12 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
         soc = car.soc_after(ended)
         source = SocSource.ESTIMATE
     journey = next_journey(snapshot)
+    ready = readiness(snapshot, plan, journey)
     return {
-        "reason": reason.reason(snapshot, plan),
+        "outlook": ready.text,
+        "ready": ready.ready,
+        "reason": why,
+        "guest": car.guest is not None,
         "level_percent": round(100 * soc.best_kwh / plan.battery.capacity_kwh, 1),
         "level_low_percent": round(100 * soc.low_kwh / plan.battery.capacity_kwh, 1),
         "level_source": str(source),
@@ -153,9 +179,17 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
     } | shown
 
 
+def _with_guest(snapshot: AgentSnapshot, own: Json) -> Json:
+    """The charging that is shown is the guest's. All else is still of the driver's own car."""
+    plan = _booked_plan(snapshot)
+    shown = plan.as_json()
+    charging = {key: shown[key] for key in ("slots", "cost", "saving", "hours")}
+    return own | charging | {"warnings": [*own["warnings"], *guest_warnings(snapshot, plan), *plan.price_notes()]}
+
+
 def _charges(snapshot: AgentSnapshot, needs: Needs) -> list[Charge]:
     """What the grant will deliver: the car draws all of it, in order, until more would serve no trip."""
-    power = {} if snapshot.car.guest else snapshot.protocol.booking.total()
+    power = snapshot.protocol.booking.total()
     grid = snapshot.protocol.grid
     charges = []
     soc_kwh = needs.soc_kwh

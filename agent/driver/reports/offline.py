@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from agent.driver.reports.plan import NO_TRIPS, Charge, Plan
+from agent.driver.reports.plan import NO_TRIPS, Charge, Plan, preheat_periods
 from agent.planning.hybrid import beating_fuel
 from agent.planning.prices import cheap_slots
 from agent.settings import Settings
@@ -83,13 +83,12 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
         end_s=end_s,
         tariff=tariff,
         charges=charges,
+        preheats=preheat_periods(needs, slot_s, end_s, range(first, end_s // slot_s)),
     ).as_json()
     if settings.stops_at and any(
         stay.need_kwh > (settings.stops_at + 0.01) * needs.capacity_kwh for stay in needs.stays
     ):
-        notes.append(
-            f"A trip needs more than the {settings.stops_at:.0%} at which the car stops. Raise that in the car."
-        )
+        notes.append(f"A trip needs more than the car's own limit of {settings.stops_at:.0%}. Raise that in the car.")
     return plan | {
         "level_percent": round(100 * soc_share, 1),
         "level_source": "driver",

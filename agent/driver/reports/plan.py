@@ -1,7 +1,7 @@
 """A plan as `valleyfill plan` reports it, live or offline."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 
@@ -15,6 +15,7 @@ from valleyfill.runtime.command_socket import Json
 
 NO_TRIPS = "The schedule has no trips to come, so the car charges to 80% by 07:00 each day."
 NOT_GRANTED = "It has not been granted enough power: ask the fleet's operator, or charge on the way."
+LENT = "A guest's car has the charger: plug your own in sooner, or charge on the way."
 _CHART_H = (24, 72)  # to the next departure, within these
 _WORTH_ASKING_KWH = 0.25
 
@@ -45,6 +46,9 @@ class Plan:
     cause: str = NOT_GRANTED  # of a shortfall that more power would put right
     hindered: bool = False  # the cause is at the car or the charger, and so comes before any other
     paused: bool = False  # so the cause holds for every stay
+    lent_until_s: float = 0.0  # a guest has the charger until then
+    to_book_kwh: Sequence[float] = ()  # what each stay could still be given after that
+    preheats: Sequence[tuple[float, float]] = ()  # from when and until when power is on offer to warm the car
 
     @property
     def first(self) -> int:
@@ -54,6 +58,7 @@ class Plan:
         """What is missing at each departure. For a hybrid, it is the part of the trip that runs on fuel."""
         needs = self.needs
         gains = [sum(c.kwh for c in self.charges if c.stay == index) for index in range(len(needs.stays))]
+        gains = list(self.to_book_kwh) or gains
         if self.battery.fuel:
             needs = lowered_to(needs, [stay.use_kwh for stay in needs.stays])
         return [kwh if kwh > SHORT_KWH else 0.0 for kwh in shortfalls_kwh(needs, gains)]
@@ -89,10 +94,7 @@ class Plan:
                     "estimated": tariff is None or tariff.estimated[charge.slot - self.first],
                 }
             )
-        warnings = list(self.shortfalls().values())
         lacking_kwh = sum(self.lacking_kwh())
-        if any(slot["estimated"] for slot in slots):
-            warnings.append("Some of this charging is at times with no known price, so its cost is an estimate.")
         fuel = {"fuel_l": round(self.battery.fuel_l(lacking_kwh * self.battery.efficiency), 3)}
         return {
             "timezone": str(self.zone),
@@ -101,9 +103,16 @@ class Plan:
             "saving": round(self._cost_on_arrival(tariff) - cost, 6) + 0.0 if tariff else None,
             "shortfall_kwh": 0.0 if self.battery.fuel else round(lacking_kwh, 4),
             **(fuel if self.battery.fuel else {}),
+            "preheat": [{"start": iso(a, self.zone), "end": iso(b, self.zone)} for a, b in self.preheats],
             "hours": self._hours(),
-            "warnings": warnings,
+            "warnings": [*self.shortfalls().values(), *self.price_notes()],
         }
+
+    def price_notes(self) -> list[str]:
+        tariff = self.tariff
+        if any(tariff is None or tariff.estimated[charge.slot - self.first] for charge in self.charges):
+            return ["Some of this charging is at times with no known price, so its cost is an estimate."]
+        return []
 
     def offers(self, index: int, tariff: Tariff) -> list[tuple[float, float]]:
         """The price, and the energy at full power, of each slot of a stay."""
@@ -156,6 +165,8 @@ class Plan:
             remedy = ""
         elif self.paused or (self.hindered and index == 0):
             remedy = self.cause
+        elif needs.start_s(stay) <= self.lent_until_s:
+            remedy = LENT
         elif stay.due_s:
             remedy = self.cause if gets_nothing else f"{more}: leave later, or charge on the way."
         elif kwh - at_best_kwh > min(_WORTH_ASKING_KWH, kwh / 2):
@@ -171,6 +182,21 @@ class Plan:
         when = spoken(stay.due_s or stay.end_s, self.zone)
         lead = f"The car is due to leave ({when}) and has" if stay.due_s else f"At {when} the car will have"
         return f"{lead} {percent:.0f}%, {amount(kwh)} short. {remedy}"
+
+
+def preheat_periods(needs: Needs, slot_s: int, end_s: float, booked: Container[int]) -> list[tuple[float, float]]:
+    """The booked part of the minutes before each departure in which the car may warm itself."""
+    periods: list[tuple[float, float]] = []
+    for stay in needs.stays:
+        from_s = max(needs.start_s(stay), stay.end_s - stay.preheat_s)
+        for slot in needs.slots(stay, slot_s, int(end_s // slot_s)) if stay.preheat_s else ():
+            start_s = max(from_s, slot * slot_s)
+            stop_s = min(stay.end_s, (slot + 1) * slot_s)
+            if start_s < stop_s and slot in booked:
+                if periods and periods[-1][1] == start_s:
+                    start_s = periods.pop()[0]
+                periods.append((start_s, stop_s))
+    return periods
 
 
 def amount(kwh: float) -> str:

@@ -35,10 +35,7 @@ def facts(report: Json) -> list[tuple[str, str]]:
     if report.get("expects"):
         rows.append(("Habits", report["expects"]))
     if spells:
-        more = ""
-        if len(spells) > 1:
-            more = f", and {len(spells) - 1} more time{'s' if len(spells) > 2 else ''}"
-        rows.append(("Charging", f"{when(spells[0]['start'])} to {spells[0]['end'][11:16]}{more}"))
+        rows.append(("Charging", _periods(spells)))
         cost = f"{sum(run['kwh'] for run in spells):.2f} kWh"
         if report["cost"] is not None:
             than = "less" if report["saving"] > -0.005 else "more"
@@ -46,9 +43,19 @@ def facts(report: Json) -> list[tuple[str, str]]:
         rows.append(("In all", cost))
     else:
         rows.append(("Charging", "none is planned"))
+    if report.get("guest"):
+        whose = "the charging shown is the guest's, and " if spells else ""
+        rows.append(("Guest", f"{whose}nothing is booked for your own car until the guest has left"))
+    if report.get("preheat"):
+        rows.append(("Preheat", f"power is on offer {_periods(report['preheat'])}"))
     if report.get("fuel_l"):
         rows.append(("Fuel", f"{report['fuel_l']:.1f} l for the planned trips"))
     return rows
+
+
+def _periods(periods: list[Json]) -> str:
+    more = f", and {len(periods) - 1} more time{'s' if len(periods) > 2 else ''}" if periods[1:] else ""
+    return f"{when(periods[0]['start'])} to {periods[0]['end'][11:16]}{more}"
 
 
 def runs(plan: Json, by_price: bool) -> list[Json]:

@@ -9,6 +9,8 @@ import click
 from agent.driver.reports import summary
 from valleyfill.runtime.command_socket import Json
 
+_GUESTS = "The guest's charging"
+
 
 def print_status(status: Json) -> None:
     click.echo(f"{status['vehicle']}: {status['outlook']}\n{status['reason']}")
@@ -22,10 +24,11 @@ def print_status(status: Json) -> None:
 
 
 def print_plan(plan: Json) -> None:
-    if "reason" in plan:
-        click.echo(plan["reason"])
+    for key in ("outlook", "reason"):
+        if key in plan:
+            click.echo(plan[key])
     if plan["slots"]:
-        click.echo(f"Charging, in {plan['timezone']} time:")
+        click.echo(f"{_GUESTS if plan.get('guest') else 'Charging'}, in {plan['timezone']} time:")
     for run in summary.runs(plan, by_price=True):
         start, end = (datetime.fromisoformat(run[key]) for key in ("start", "end"))
         price = "" if run["price"] is None else f" at {run['price']:.4g}{' (estimate)' if run['estimated'] else ''}"

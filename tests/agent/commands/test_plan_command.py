@@ -102,3 +102,9 @@ def test_planning_with_no_soc_says_what_it_assumes(tmp_path):
     done = run("valleyfill", "plan", "--config", write_agent(tmp_path / "car", due(at("07:00", -3), 50)), *options)
     assert "No --soc was given, so the battery counts as empty." in done.stdout
     assert "40.00 kWh for 12.00" in done.stdout, "a schedule that has run out gets the default"
+
+
+def test_a_plan_made_alone_shows_preheat_and_doubts_a_fraction(plan):
+    result = plan(f'preheat = "20 min"\n{due(at("7:00"), 80)}', price_table({}), at("0:00"), 0.45)
+    assert result["preheat"] == [{"start": iso(at("6:40")), "end": iso(at("7:00"))}]
+    assert result["warnings"] == ["--soc is read as 0.45%. That is nearly empty: if you meant 45%, give 45."]
