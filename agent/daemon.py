@@ -186,7 +186,8 @@ class AgentDaemon:
         fixes = [faults[subject] for subject in ("charger", "contested", "advice", "meter") if subject in faults]
         if seen.reading is None:
             fixes.append(self._config.charger.model.hint)
-        return charger_json(self._config.charger, seen.reading, seen.info, fixes, armed=True)
+        report = charger_json(self._config.charger, seen.reading, seen.info, fixes, armed=True)
+        return report | {"contested": bool(seen.contested)}
 
     def _report_faults(self, snapshot: AgentSnapshot) -> None:
         report = self._fault_log.report

@@ -10,7 +10,8 @@ from agent.checks import brokers, charger_probe
 from agent.config import read_config
 from agent.driver import client
 from agent.driver.notices import notifier
-from agent.driver.schedule.file import read_schedule
+from agent.driver.schedule.file import ScheduleText
+from agent.driver.schedule.remarks import remarks
 from agent.driver.schedule.words import week_words
 from valleyfill.runtime.command_socket import Json, NotRunningError
 from valleyfill.runtime.commands import config_option, json_option, print_json
@@ -23,19 +24,25 @@ from valleyfill.runtime.commands import config_option, json_option, print_json
 def check(config_path: Path, notify: bool, as_json: bool) -> None:
     """Read the week back in plain words, and try the brokers and the charger."""
     config = read_config(config_path)
-    week = week_words(read_schedule(config.schedule_path), config.settings, time.time())
+    schedule_text = ScheduleText.read(config.schedule_path)
+    week = week_words(schedule_text.schedule(), config.settings, time.time())
+    warnings = remarks(schedule_text, config.settings, time.time())
     if not as_json:
         click.echo(f"The week of {config.settings.vehicle}, in {config.settings.zone} time:\n  " + "\n  ".join(week))
+        for warning in warnings:
+            click.echo(f"! {warning}")
     try:
         # A second login would end the agent's, and a second reader would disturb its line.
         status = client.ask(config.state_dir, "status")
         charger = client.ask(config.state_dir, "probe")
         week += status["changes"]
         checks = brokers.ask_agent(config, status)
+        works = charger["state"] != "fault" and not charger.get("contested")  # an agent of release 0.1 lacks the key
     except NotRunningError:
         checks = brokers.try_each(config)
         charger = charger_probe.look(config.charger)
-    checks["charger"] = charger["answers"], _charger_words(charger)
+        works = True  # some boxes report a fault until an agent talks to them
+    checks["charger"] = charger["answers"] and works, _charger_words(charger)
     if config.channels.page:
         config.channels.page.token()
     if config.channels.notify:
@@ -47,7 +54,7 @@ def check(config_path: Path, notify: bool, as_json: bool) -> None:
     all_ok = all(ok for ok, _ in checks.values())
     if as_json:
         parts = {name: {"ok": ok, "message": message} for name, (ok, message) in checks.items()}
-        print_json({"ok": all_ok, "week": week, **parts})
+        print_json({"ok": all_ok, "week": week, "warnings": warnings, **parts})
     else:
         for name, (ok, message) in checks.items():
             click.echo(f"{name.replace('_', ' ').title()}: {'ok' if ok else 'FAILED'}. {message}")

@@ -16,7 +16,8 @@ def charger_json(
     supply = installed.supply
     measured = reading if reading and not reading.estimated else None
     if reading and reading.state is State.FAULT:
-        fixes = [*fixes, "It reports a fault. Some boxes do until an agent talks to them; otherwise see its manual."]
+        advice = "See its manual." if armed else "Some boxes do until an agent talks to them; otherwise see its manual."
+        fixes = [*fixes, f"It reports a fault. {advice}"]
     failsafe_kw = None if info is None else round(info.failsafe_draw_amps * supply.phases * supply.volts / 1000, 2)
     if info:
         fixes = [*fixes, *(_failsafe_fixes(info) if armed else _fixes_before_arming(installed, info))]
