@@ -10,6 +10,7 @@ from aggregator.ledger.ledger import Ledger
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import SlotLimits
 from aggregator.operator.push_results import MOST_LISTED, Result
+from aggregator.operator.shed_report import later_overload
 from aggregator.wording import named
 from valleyfill.model.needs import SHORT_KWH
 from valleyfill.model.planner import Outlook
@@ -61,10 +62,13 @@ class DryRun:
         ledger.follow_attendance()
         ledger.set_caps(*self.limits)
         shed_w = worst_overload_w(ledger.headroom)
+        effect = f"shed {shed_w / 1000:g} kW"
+        if later := later_overload(ledger, self.zone):
+            effect = f"stop nothing now, and recall up to {shed_w / 1000:g} kW that is booked from {later}"
         allocator.settle_with_confirmations(_ROUNDS)
         short = sorted(ledger.waiting.values(), key=lambda account: -account.missing_kwh)
         newly = sum(before[account.key] <= SHORT_KWH for account in short)
-        message = f"Dry run, so nothing is changed. {self.result['message']} It would shed {shed_w / 1000:g} kW."
+        message = f"Dry run, so nothing is changed. {self.result['message']} It would {effect}."
         if short:
             cars = named(f"{account.vehicle} ({account.missing_kwh:.1f} kWh)" for account in short)
             message += f" {len(short)} would be short, {newly} of them newly: {cars}."

@@ -10,6 +10,7 @@ from valleyfill.parsing.text import spoken
 RUN_OUT_WARNING_S = 9 * HOUR_S  # day-ahead prices come at about 13:00, when 11 hours of the last ones are left
 _TIMES_OFF = 200  # a thousandfold slip, on prices that have really moved fivefold the other way
 _SPIKE = 500
+_MISSING_TIMES_OFF = 50
 _NEAR_ZERO = 0.02  # beside lower prices, an ordinary one is many times the usual
 _LARGE_CURRENCIES = ("EUR", "USD", "GBP", "AUD", "NZD", "CAD", "CHF")
 _GAPS_NAMED = 5
@@ -50,6 +51,18 @@ def running_out(table: Table, utc_s: float, zone: tzinfo) -> str:
     if end_s - utc_s < RUN_OUT_WARNING_S:
         return f"The prices run out on {spoken(end_s, zone)}. After that, plans go by estimates."
     return ""
+
+
+def missing_price_note(missing_price: float, table: Table) -> str:
+    """A warning, if `missing_price_per_kwh` is so high that it may be a price per MWh."""
+    usual = _usual(table) if missing_price else 0.0
+    if not usual or missing_price <= _MISSING_TIMES_OFF * max(usual, _NEAR_ZERO):
+        return ""
+    return (
+        f"missing_price_per_kwh is {missing_price:.15g}, over {_MISSING_TIMES_OFF} times the usual price of "
+        f"{usual:.4g} per kWh, so cars charge early at almost any price. "
+        f"If that is per MWh, write {missing_price / 1000:.15g} in fleet.toml."
+    )
 
 
 def _usual(table: Table) -> float:

@@ -13,7 +13,7 @@ from aggregator.operator.dry_run import DryRun
 from aggregator.operator.envelope import Envelope, change_cap, change_prices, open_envelope
 from aggregator.operator.in_force import InForce
 from aggregator.operator.push_results import LoggedPush, Result
-from aggregator.operator.shed_report import ShedReport
+from aggregator.operator.shed_report import ShedReport, later_overload
 from aggregator.wording import named
 from valleyfill.model.errors import InputError
 from valleyfill.protocol import topics
@@ -113,10 +113,14 @@ class Pushes:
             self._answer(event, envelope, AtRisk.of(self._ledger).added_to(result, self._zone))
             return
         followed = len(self._followed) < _MAX_FOLLOWED
-        message = f"{result['message']} Up to {excess_kw:g} kW is being recalled."
+        later = later_overload(self._ledger, self._zone)
+        booked = f" that is booked from {later}" if later else ""
+        message = f"{result['message']} Up to {excess_kw:g} kW{booked} is being recalled."
         self._answer(event, envelope, result | {"message": message, "final": not (envelope.report and followed)})
         if followed:
-            self._followed.append(_Followed(ShedReport(self._ledger, result), self._log[-1], envelope.report))
+            self._followed.append(
+                _Followed(ShedReport(self._ledger, result, self._zone), self._log[-1], envelope.report)
+            )
 
     def _try(self, event: Received, result: Result, limits: SlotLimits) -> None:
         if event.topic == topics.OPERATOR_PRICES:

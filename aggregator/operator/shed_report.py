@@ -1,21 +1,31 @@
 """Tells the operator how a lowered cap was obeyed."""
 
+from datetime import tzinfo
+
 from aggregator.ledger.account import Account
 from aggregator.ledger.headroom import worst_overload_w
 from aggregator.ledger.ledger import Ledger
 from aggregator.operator.push_results import MOST_LISTED, REPORT_WITHIN_S, Result
 from aggregator.wording import named
+from valleyfill.parsing.text import spoken
+
+
+def later_overload(ledger: Ledger, zone: tzinfo) -> str:
+    """When the bookings first pass the cap, if that is not yet. Empty if they pass it now, or never."""
+    first = min(ledger.headroom.overloads_w(), default=ledger.first)
+    return spoken(first * ledger.grid.slot_s, zone) if first > ledger.first else ""
 
 
 class ShedReport:
     """Follows a lowered cap, from its push until the vehicles have confirmed or had their time to."""
 
-    def __init__(self, ledger: Ledger, result: Result) -> None:
+    def __init__(self, ledger: Ledger, result: Result, zone: tzinfo) -> None:
         self._ledger = ledger
         self._result = result
         self._since_s = ledger.now.mono_s
         self._look_s = ledger.now.mono_s
         self._over = ledger.headroom.overloads_w()
+        self._later = later_overload(ledger, zone)
         self._excess_w = worst_overload_w(ledger.headroom)
         self._until_s = self._since_s + REPORT_WITHIN_S
 
@@ -33,7 +43,10 @@ class ShedReport:
         seconds = round(ledger.now.mono_s - self._since_s, 1)
         shed_kw = max(0, self._excess_w - left_w) / 1000
         names = sorted({account.vehicle for account in owing})
-        message = f"{self._result['message']} {shed_kw:g} kW was shed in {seconds:g} s."
+        done = f"{shed_kw:g} kW was shed in {seconds:g} s."
+        if self._later:
+            done = f"Nothing had to stop now. Up to {shed_kw:g} kW that was booked from {self._later} was recalled."
+        message = f"{self._result['message']} {done}"
         if left_w:
             message += f" {left_w / 1000:g} kW is still over the cap."
             if shedding:
