@@ -53,6 +53,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     warnings.append(snapshot.at_risk.sentence(zone))
     warnings.append(price_checks.running_out(snapshot.tariff, snapshot.utc_s, zone))
     warnings.append(price_checks.gaps_note(snapshot.tariff, zone, snapshot.utc_s, snapshot.utc_s + DAY_S))
+    warnings.append(price_checks.missing_price_note(snapshot.config.missing_price, snapshot.tariff))
     warnings = list(filter(None, warnings))
     well = (
         "All is well: every vehicle will be ready, under the cap."
@@ -83,7 +84,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
 
 def _has_more_trouble(row: Json) -> bool:
     """More than a shortfall, of which there is a warning of its own."""
-    return bool(row["silent"] or (row["trouble"] and not row["shortfall_kwh"]))
+    return bool(row["trouble"] and not row["only_short"])
 
 
 def pushes(log: Iterable[LoggedPush], zone: tzinfo) -> list[Json]:

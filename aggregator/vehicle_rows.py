@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from aggregator.snapshot import FleetSnapshot, VehicleSnapshot
 from valleyfill.model.limits import Limits
-from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, as_written, gains_kwh, shortfalls_kwh
+from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, as_written, first_short_s, gains_kwh, shortfalls_kwh
 from valleyfill.model.slots import HOUR_S
 from valleyfill.parsing.text import iso, spoken
 from valleyfill.protocol.messages import Mounted, Quirk, Status
@@ -37,9 +37,8 @@ class VehicleRows:
         booked_w = max([car.held.get(self._first, 0), *(failsafe.at(self._first) for failsafe in car.held_failsafes)])
         short_kwh = self._shortfall_kwh(car, live)
         silent = not replaced and self._is_missed(car)
-        troubles = [f"{short_kwh:.1f} kWh short"] if short_kwh else []
-        if silent:
-            troubles.append(self._silence(car))
+        troubles = [f"{short_kwh:.1f} kWh short{self._first_short(car, live)}"] if short_kwh else []
+        other = self._silence(car) if silent else self._other_trouble(car, live, booked_w, replaced)
         leave_s = next(
             (s.due_s or s.end_s for s in as_written(car.needs).stays if s.end_s > snapshot.utc_s), OPEN_END_S
         )
@@ -48,7 +47,9 @@ class VehicleRows:
             "online": online,
             "silent": silent,
             "state": live.state if live else "replaced" if replaced else "unknown",
-            "trouble": ", ".join(troubles) or self._other_trouble(car, live, booked_w, replaced),
+            "trouble": "; ".join(filter(None, [*troubles, other])),
+            "only_short": bool(short_kwh and not other),
+            "guest": bool(live and live.guest),
             "booked_kw": booked_w / 1000,
             "floor_kw": max(failsafe.watts for failsafe in (car.failsafe, *car.held_failsafes)) / 1000,
             "estimated": bool(live and live.estimated),
@@ -125,6 +126,16 @@ class VehicleRows:
                 return 0.0
         return short_kwh if short_kwh > SHORT_KWH else 0.0
 
+    def _first_short(self, car: VehicleSnapshot, live: Status | None) -> str:
+        """Names the first departure that is short, since the shortfall is that of the whole horizon."""
+        short_s = live.first_short_s if live else 0.0
+        if not short_s:
+            needs = as_written(car.needs)
+            lacking = shortfalls_kwh(needs, gains_kwh(needs, car.limits, car.grant.firm, self._snapshot.grid.slot_s))
+            past = sum(stay.end_s <= self._snapshot.utc_s for stay in needs.stays)
+            short_s = first_short_s(needs.stays[past:], lacking[past:])
+        return f", first for {spoken(short_s, self._snapshot.zone)}" if 0 < short_s < OPEN_END_S else ""
+
     def _could_get_kwh(self, limits: Limits, leave_s: float) -> float:
         """What the cap lets a car take before it leaves, if the operator now has it fetched and plugged in."""
         snapshot = self._snapshot
@@ -147,6 +158,8 @@ def never_heard_row(vehicle: str) -> Json:
         "silent": True,
         "state": "unknown",
         "trouble": "never heard from",
+        "only_short": False,
+        "guest": False,
         "booked_kw": 0.0,
         "floor_kw": 0.0,
         "estimated": False,

@@ -45,6 +45,8 @@ def _print_status(status: Json) -> None:
         state = row["state"]
         if not row["online"] and state != "replaced":
             state = "silent" if row.get("silent") else "out of reach"  # an aggregator of release 0.1 lacks the key
+        if row.get("guest"):
+            state += " (guest)"
         table.add_row(row["vehicle"], state, *figures, when(row["next_departure"]), row["trouble"])
     if status["vehicles"]:
         out.print("", table)

@@ -93,7 +93,7 @@ def page(browser, fleet):
 
 def test_the_page_shows_trouble_sets_a_cap_and_follows_the_commands(page, fleet):
     expect(page.locator("#headline")).to_have_text("Needs attention. 1 of 1 vehicles will be short.", **PATIENT)
-    expect(page.locator("#vehicles tr")).to_contain_text("kWh short, charging", **PATIENT)
+    expect(page.locator("#vehicles tr")).to_contain_text(re.compile("kWh short, first for .*, charging"), **PATIENT)
     expect(page.locator("#load-chart .legendtext")).to_have_text(["Booked", "Metered", "Cap"], **PATIENT)
     assert page.evaluate("document.documentElement.scrollWidth") <= 375
     page.fill("[name=kw]", "2,5")

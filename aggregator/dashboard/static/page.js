@@ -83,7 +83,7 @@ function drawCharts() {
 }
 
 function vehicleRow(row) {
-  const state = row.online || row.state === "replaced" ? row.state : "away";
+  const state = (row.online || row.state === "replaced" ? row.state : "away") + (row.guest ? " (guest)" : "");
   const plan = row.plan.start ? `from ${when(row.plan.start)}` : "nothing booked";
   const failsafe = row.floor_kw ? `, ${kw(row.floor_kw)} if unattended` : "";
   return element("tr", "",
