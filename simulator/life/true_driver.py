@@ -227,7 +227,7 @@ class TrueDriver:
             self._plug_in()
         elif "plug it in again" in text:
             calendar.play(self._pull_plug(self._moods))
-        elif ("raise its limit" in text or "check its own charge limit" in text) and self._vehicle.car.own_limit < 1:
+        elif ("raise the car's own" in text or "check the car's own" in text) and self._vehicle.car.own_limit < 1:
             self._diary.note("The driver lifts the car's own limit, until the next trip.")
             self._vehicle.car.own_limit = 1.0
             box.let_car_follow()

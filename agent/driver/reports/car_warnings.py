@@ -27,7 +27,7 @@ def refusal(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
     short_kwh = (min(needs.stays[0].need_kwh, needs.capacity_kwh) - has_kwh) * car.battery.efficiency
     if short_kwh > 0.05:
         about = "perhaps " if car.soc.high_kwh > car.soc.best_kwh + short_kwh / 2 else ""
-        check = "its own charge limit" if car.sees_car else "that it is plugged in, and its own charge limit"
+        check = "the car's own limit" if car.sees_car else "that it is plugged in, and the car's own limit"
         return [f"The car stopped by itself, {about}{amount(short_kwh)} short. Check {check}."]
     return []
 
@@ -39,7 +39,8 @@ def own_limit(snapshot: AgentSnapshot, needs: Needs) -> list[str]:
         if kwh and not (index == 0 and car.has_stopped):
             trip = f"The trip of {spoken(stay.due_s or stay.end_s, car.zone)}"
             share = min(1.0, stay.need_kwh / needs.capacity_kwh)
-            return [f"{trip} needs {share:.0%}, and the car stops by itself at {car.stops_at:.0%}. Raise its limit."]
+            stops = f"the car stops by itself at {car.stops_at:.0%}"
+            return [f"{trip} needs {share:.0%}, and {stops}. Raise the car's own limit."]
     return []
 
 
@@ -73,7 +74,8 @@ def doubts(snapshot: AgentSnapshot) -> dict[str, str]:
     if car.limit_unknown or (car.has_stopped and not car.stops_at and not is_narrow(car.soc, capacity_kwh)):
         found["limit"] = (
             "The car has ended a charge by itself, at a level that is not known. When it has stopped, "
-            f'{_GIVE_IT}. Or write its own limit in agent.toml, such as stops_at = "80%" or "100%" under [battery].'
+            f"{_GIVE_IT}. Or write the car's own limit in agent.toml, "
+            'such as stops_at = "80%" or "100%" under [battery].'
         )
     elif car.soc.best_kwh - car.soc.low_kwh > WIDE * capacity_kwh and not is_worth_filling(car, snapshot.schedule):
         shares = f"{car.soc.best_kwh / capacity_kwh:.0%}, but may be as low as {car.soc.low_kwh / capacity_kwh:.0%}"

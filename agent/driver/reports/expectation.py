@@ -15,7 +15,11 @@ def expectation(snapshot: AgentSnapshot, plan: Plan) -> str | None:
         return None
     habits = snapshot.driver.habits
     stays = len(habits.record)
-    basis = f"From {stays} past stays" if stays >= _FEW_STAYS else "From typical drivers, until it knows this one"
+    basis = (
+        f"From {stays} past stays"
+        if stays >= _FEW_STAYS
+        else "It does not know your habits yet. From those of typical drivers"
+    )
     use = f"about {habits.usual_use_kwh * plan.battery.efficiency:.0f} kWh"
     if snapshot.driver.stay is None:
         coming = coming_stay(habits, snapshot.utc_s)

@@ -55,7 +55,11 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
             return "Charging, since the departure is overdue."
         return "Charging to the minimum level." if stay and stay.at_once_kwh > needs.soc_kwh else "Charging as planned."
     if car.has_stopped and not (snapshot.charger and snapshot.charger.offered_amps):
-        at = "and is full" if car.soc.low_kwh >= car.battery.capacity_kwh else "at its own limit or because it is full"
+        at = (
+            "and is full"
+            if car.soc.low_kwh >= car.battery.capacity_kwh
+            else "because it is full or at the car's own limit"
+        )
         return f"The car has ended its own charge, {at}."
     if car.resting_until_s > needs.at_s:
         cause = "The car took no power when offered" if car.refusals else "The charger must pause"
