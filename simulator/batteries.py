@@ -80,6 +80,7 @@ def figures(
         "electricity_cost": bill,
         "ran_out": sum(car.ran_out for car in cars.values()),
         "road_kwh": road_kwh,
+        "road_cost": road_kwh * road_price,
         "lacking_at_end_kwh": lacking_kwh,
     }
 

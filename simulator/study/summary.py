@@ -7,11 +7,13 @@ _ROWS = {  # figure: label and format
     "cost": ("Total cost", ",.2f"),
     "electricity_cost": ("Electricity cost", ",.0f"),
     "fuel_cost": ("Fuel cost", ",.0f"),
+    "road_cost": ("Road cost", ",.2f"),
     "cost_per_mile": ("Cost a mile", ".4f"),
     "mean_price": ("Per kWh", ".4f"),
     "energy_kwh": ("Grid energy, kWh", ",.0f"),
     "fuel_gallons": ("Fuel, gallons", ",.0f"),
     "short": ("Short", ",.4g"),
+    "ran_out": ("Trips run out", ",.4g"),
     "unmet_percent": ("Unmet, %", ".2f"),
     "peak_kw": ("Peak, kW", ",.1f"),
     "over_cap_kw": ("Over cap, kW", ",.1f"),
@@ -19,16 +21,23 @@ _ROWS = {  # figure: label and format
     "starts_per_vehicle": ("Starts a car", ".1f"),
     "smallest_cap_kw": ("Smallest cap, kW", ",.1f"),
 }
-_IN_BRIEF = ("cost", "mean_price", "short", "unmet_percent", "over_cap_kw", "peak_increase_percent", "smallest_cap_kw")
+_IN_BRIEF = (
+    *("cost", "road_cost", "mean_price", "short", "ran_out", "unmet_percent"),
+    *("over_cap_kw", "peak_increase_percent", "smallest_cap_kw"),
+)
 
 
 def table(result: Json, brief: bool = False) -> list[list[str]]:
     """A row for each policy, under a header. Over several fleets a cell is a mean and a standard deviation."""
     rows = result["policies"]
     names = [name for name in _ROWS if name in rows[0] and (name in _IN_BRIEF or not brief)]
+    if "ran_out" in names:
+        names.remove("short")  # with batteries it is the same figure
 
     def cell(row: Json, name: str) -> str:
-        form = ",.0f" if name == "short" and row[name] >= 1000 else _ROWS[name][1]  # or 10,000 would be 1e+04
+        form = (
+            ",.0f" if name in ("short", "ran_out") and row[name] >= 1000 else _ROWS[name][1]
+        )  # or 10,000 would be 1e+04
         return f"{row[name]:{form}}" + (f" ± {row['spread'][name]:{form}}" if name in row.get("spread", ()) else "")
 
     return [

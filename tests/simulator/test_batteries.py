@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from simulator.cli import cli
+from simulator.study import summary
 from simulator.study.loading import Options, load
 from simulator.study.policies import play
 from simulator.study.scoring import score
@@ -116,3 +117,10 @@ def test_foresight_and_the_balancer_on_real_sites(real_data, site, cost, ratio, 
     best, balancer = (figures(real_data / "cases" / site, p, level="reader") for p in ("foresight", "load-balancer"))
     assert best["cost"] == pytest.approx(cost, abs=0.01)
     assert (balancer["cost"] / best["cost"], balancer["ran_out"]) == (pytest.approx(ratio, abs=0.001), ran_out)
+
+
+@pytest.mark.parametrize("brief", [False, True])
+def test_the_table_shows_the_trips_that_ran_out_and_what_the_road_cost(case, brief):
+    row = figures(case, "load-balancer", level="reader") | {"policy": "load-balancer"}
+    shown = dict(zip(*summary.table({"policies": [row]}, brief), strict=True))
+    assert (shown["Trips run out"], shown["Road cost"], "Short" in shown) == ("1", "1.90", False)
