@@ -33,7 +33,10 @@ _TICK_S = 0.1
 )
 @json_option
 def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: float, as_json: bool) -> None:
-    """Serve a simulated charger with a car plugged in. Type unplug, plug, fault or reboot to disturb it."""
+    """Serve a simulated charger with a car plugged in. Type unplug, plug, fault or reboot to disturb it.
+
+    A fault lasts, also through a reboot, until you type fault again.
+    """
 
     def say(text: str, **fields: object) -> None:
         click.echo(json.dumps(fields) if as_json else text)
@@ -48,11 +51,17 @@ def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: f
     device = MODELS[model](Outlet(230, time.time(), on_power), max_amps)
     car = Car(kwh, max_amps, phases)
     device.outlet.plug(car)
+
+    def toggle_fault() -> None:
+        device.broken = not device.broken
+        if not as_json:
+            click.echo("It has a fault. Type fault again to clear it." if device.broken else "The fault is cleared.")
+
     actions: dict[str, Callable[[], None]] = {
         "plug": lambda: device.outlet.plug(car),
         "unplug": lambda: device.outlet.plug(None),
         "reboot": device.reboot,
-        "fault": lambda: setattr(device, "broken", not device.broken),
+        "fault": toggle_fault,
     }
     with contextlib.closing(DeviceServer(time.time)) as server, contextlib.ExitStack() as stack:
         try:

@@ -188,3 +188,11 @@ def test_a_transparent_gateway_whose_closed_connections_linger_is_found(processe
     wait_for(lambda: "listening" in gateway.log.read_text(), 10, "socat starts")
     path = write_agent(processes.folder / "van", "", url=f"tcp://127.0.0.1:{processes.port}")
     assert "It answers with other settings" in run("valleyfill", "probe", "--config", path).stdout
+
+
+def test_a_simulated_fault_says_how_it_is_cleared(processes):
+    wallbox = processes.start("valleyfill-sim", "charger", "heidelberg", "--port", 0)
+    wallbox.stdin.write(b"fault\nfault\n")
+    wallbox.stdin.flush()
+    wait_for(lambda: "The fault is cleared" in wallbox.log.read_text(), 30, "the fault is cleared")
+    assert "Type fault again to clear it" in wallbox.log.read_text()
