@@ -19,6 +19,7 @@ class Circuit:
     amps: float | None = None  # on each line
     kw: float | None = None
     unbalance_amps: float | None = None  # the highest line less the lowest
+    lines: int = len(LINES)  # it has only the first so many, and so has every circuit that it feeds
 
 
 @dataclass(frozen=True, slots=True)
