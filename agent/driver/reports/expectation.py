@@ -1,7 +1,7 @@
 """What an agent that learns expects of its driver, and what its caution costs, in a sentence."""
 
 from agent.driver.reports.plan import Plan
-from agent.driver.reports.reason import PAUSED
+from agent.driver.reports.reason import PAUSED, full_limit
 from agent.snapshot import AgentSnapshot
 from valleyfill.model.comings_and_goings import coming_stay
 from valleyfill.parsing.text import spoken
@@ -43,8 +43,9 @@ def likely_shortfall(snapshot: AgentSnapshot, plan: Plan) -> list[str]:
     if snapshot.car.paused:
         return [f"{lacks}. {PAUSED}"]
     when = f", around {spoken(snapshot.likely_leave_s, plan.zone)}" if snapshot.likely_leave_s else ""
-    why = "The fleet is out of reach" if snapshot.protocol.out_of_reach else "The fleet's cap leaves too little room"
-    return [f"{lacks}{when}. {why}."]
+    if snapshot.protocol.out_of_reach:
+        return [f"{lacks}{when}. The fleet is out of reach."]
+    return [f"{lacks}{when}. {full_limit(snapshot)} leaves too little room."]
 
 
 def _caution_cost(plan: Plan, leave_s: float) -> float | None:

@@ -61,6 +61,8 @@ def _booked_plan(snapshot: AgentSnapshot) -> Plan:
         cause = objected
     elif snapshot.protocol.out_of_reach:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
+    elif snapshot.protocol.full_circuit:
+        cause = f"{reason.full_limit(snapshot)} is full: ask the fleet's operator, or charge on the way."
     return Plan(
         zone=car.zone,
         battery=replace(car.battery, fuel=None) if car.guest else car.battery,

@@ -7,6 +7,7 @@ from agent.driver.reports.charger import failsafe_text
 from agent.driver.reports.plan import Charge, Plan
 from agent.snapshot import AgentSnapshot
 from agent.state import Guest
+from valleyfill.model.errors import quoted
 from valleyfill.parsing.text import spoken
 
 NO_TIME = "The clock is not trusted: the kernel is not synchronised and the aggregator has not answered."
@@ -26,6 +27,12 @@ def objection(snapshot: AgentSnapshot) -> str:
     what = "refuses this vehicle" if protocol.refused else "gives this vehicle less than it could take"
     said = "".join(letter if letter.isprintable() else "?" for letter in why[:200])
     return f"The fleet {what} ({said}). Ask its operator to look at the enrolment."
+
+
+def full_limit(snapshot: AgentSnapshot, otherwise: str = "The fleet's cap") -> str:
+    """What holds the car back, to start a sentence with."""
+    circuit = snapshot.protocol.full_circuit
+    return f"The circuit {quoted(circuit)}" if circuit else otherwise
 
 
 def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
@@ -85,7 +92,7 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
     waiting = " The car is on the waiting list." if any(plan.shortfalls()) else ""
-    return f"The fleet's cap leaves no room.{waiting}"
+    return f"{full_limit(snapshot)} leaves no room.{waiting}"
 
 
 def why_no_power_now(snapshot: AgentSnapshot, plan: Plan) -> str:
@@ -98,13 +105,14 @@ def why_no_power_now(snapshot: AgentSnapshot, plan: Plan) -> str:
         return objection(snapshot)
     info = snapshot.charger.info if snapshot.charger else None
     if info and info.failsafe_draw_amps and not snapshot.ceiling_w():
-        return f"{failsafe_text(info)} The cap has no such room."
+        return f"{failsafe_text(info)} {full_limit(snapshot, 'The cap')} has no such room."
     room = snapshot.free_room.room_for(snapshot.protocol.booking)
     if room(plan.first) >= plan.limits.min_w:
         return ""
     slots = range(plan.first, int(plan.end_s // plan.slot_s))
     free = next((slot for slot in slots if room(slot) >= plan.limits.min_w), None)
-    return f"The fleet's cap leaves no room{f' before {spoken(free * plan.slot_s, plan.zone)}' if free else ''}."
+    before = f" before {spoken(free * plan.slot_s, plan.zone)}" if free else ""
+    return f"{full_limit(snapshot)} leaves no room{before}."
 
 
 def _not_by_chance(snapshot: AgentSnapshot) -> str:
@@ -113,7 +121,8 @@ def _not_by_chance(snapshot: AgentSnapshot) -> str:
         return objected
     if snapshot.protocol.out_of_reach:
         return "Nothing is booked, and the aggregator is out of reach."
-    return "Nothing is booked: more is not worth its price just now, or the fleet's cap leaves no room."
+    limit = full_limit(snapshot).removeprefix("The ")
+    return f"Nothing is booked: more is not worth its price just now, or the {limit} leaves no room."
 
 
 def _of_guest(snapshot: AgentSnapshot, guest: Guest) -> str:
@@ -138,9 +147,8 @@ def _no_reserve(snapshot: AgentSnapshot) -> str:
     could_fit = (min(caps_w) if room_w is None else room_w) >= least_w
     if not could_fit and caps_w[0] < least_w:
         return ""
-    return (
-        f"{failsafe_text(info)} The cap has no such room, so the car waits. {info.advice if could_fit else ''}".strip()
-    )
+    waits = f"{full_limit(snapshot, 'The cap')} has no such room, so the car waits."
+    return f"{failsafe_text(info)} {waits} {info.advice if could_fit else ''}".strip()
 
 
 def _waiting(snapshot: AgentSnapshot, plan: Plan, coming: list[Charge]) -> str:
@@ -151,5 +159,5 @@ def _waiting(snapshot: AgentSnapshot, plan: Plan, coming: list[Charge]) -> str:
     if prices and prices[coming[0].slot - plan.first] < prices[0]:
         return f"Waiting for a cheaper hour, from {start}."
     if snapshot.free_room.room_for(snapshot.protocol.booking)(plan.first) < plan.limits.min_w:
-        return f"The fleet's cap is full for now; its booked power starts {start}."
+        return f"{full_limit(snapshot)} is full for now; its booked power starts {start}."
     return f"Waiting for its booked power, from {start}."
