@@ -1,9 +1,10 @@
 """Reads the [[circuit]] sections of fleet.toml, and checks that they form trees."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
-from aggregator.wiring.circuits import MAX_CIRCUITS, MAX_DEPTH, Circuit, Connection, Wiring
+from aggregator.wiring.circuits import LINES, MAX_CIRCUITS, MAX_DEPTH, Circuit, Connection, Wiring
 from valleyfill.model.errors import InputError, quoted, suggest
 from valleyfill.parsing.toml_table import TomlTable, to_number, within
 from valleyfill.protocol import topics
@@ -16,7 +17,7 @@ WIRING_FIX = (
 _MAX_KW = 100_000
 _MAX_NAME_LENGTH = 64
 _MOST_SUGGESTED = 10
-_KEYS = ("name", "parent", "amps", "kw", "unbalance_amps", "chargers")
+_KEYS = ("name", "parent", "amps", "kw", "unbalance_amps", "lines", "chargers")
 _FOR_A_METER = ("safe_amps", "meter")
 _NAME_FIX = f'Give it a name of up to {_MAX_NAME_LENGTH} characters, like name = "main".'
 _CHARGERS_FIX = 'Write it like chargers = { van-07 = "L1L2L3", bike = "L3" }.'
@@ -49,7 +50,20 @@ def read_wiring(root: TomlTable) -> Wiring:
     _check_parents(circuits, section_of)
     for name, section in section_of.items():
         _check_path(circuits, name, section)
+    for name, circuit in circuits.items():
+        circuits[name] = replace(circuit, lines=min(each.lines for each in Wiring(circuits).path(name)))
+    for vehicle, connection in chargers.items():
+        if problem := missing_line(circuits[connection.circuit], connection):
+            place = section_of[connection.circuit].entry_place("chargers", vehicle)
+            raise InputError(place, f"{vehicle} {problem}", "Correct its wiring, or else lines in the circuit.")
     return Wiring(circuits, chargers)
+
+
+def missing_line(circuit: Circuit, connection: Connection) -> str:
+    """What to say of a charger that is on a line which its circuit lacks."""
+    present = LINES[: circuit.lines]
+    missing = [line for line in connection.lines if line not in present]
+    return f"is on {missing[0]}, but {quoted(circuit.name)} has only {' and '.join(present)}" if missing else ""
 
 
 def _circuit(section: TomlTable) -> Circuit:
@@ -67,7 +81,14 @@ def _circuit(section: TomlTable) -> Circuit:
         amps=section.optional("amps", _amps, amps_fix),
         kw=section.number("kw", 0, _MAX_KW) if "kw" in section else None,
         unbalance_amps=section.optional("unbalance_amps", _amps, amps_fix),
+        lines=section.parsed("lines", _line_count, "Give 1, 2 or 3: how many lines the supply has.", len(LINES)),
     )
+
+
+def _line_count(value: Any) -> int:
+    if (count := to_number(value)) not in (1, 2, 3):
+        raise ValueError
+    return int(count)
 
 
 def _name(value: Any) -> str:

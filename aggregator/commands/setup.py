@@ -1,5 +1,6 @@
 """`valleyfill-fleet init` and `renew`: the broker's side of a closed fleet."""
 
+import contextlib
 import ipaddress
 import os
 import pwd
@@ -12,7 +13,9 @@ import click
 
 from aggregator.commands.shared import SERVE, config_option, print_result
 from aggregator.config import read_config
+from aggregator.config_circuits import MAX_AMPS
 from aggregator.setup import config_templates, folder
+from aggregator.wiring.circuits import LINES, Circuit
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing import text
 from valleyfill.parsing.caps.cap_file import MAX_CAP_KW
@@ -27,11 +30,23 @@ _ONE_CHARGER_KW = "11"
 _LOCAL = ("localhost", "127.0.0.1")
 _WRITTEN = ("mosquitto.conf", folder.ACL, folder.PASSWORDS, "ca.pem", "ca.key", "broker.pem", "broker.key")
 _HOST_HELP = "The name or address by which vehicles reach this machine. Repeat it for more; vehicles get the first."
+_FUSE_HELP = "The main fuse: 25 or 3x25 for three lines, 1x40 for one, 2x100 for split-phase."
+_FUSE_QUESTION = "What is the main fuse, such as 3x25 or 1x40? (Enter gives a cap in kW instead)"
+_LEAST_AMPS = 6
+_NO_FUSE = (
+    "A cap in kW protects no single line: cars that charge on one phase can put all of it on the same one. "
+    "To protect a fuse, add it to {path} as a [[circuit]], with a name and its amps."
+)
 
 
 @click.command()
 @click.option("--fleet", default="depot", show_default=True, help="The fleet's name.")
-@click.option("--cap-kw", metavar="KW", help=f"What all vehicles together may draw.  [default: {_ONE_CHARGER_KW}]")
+@click.option(
+    "--cap-kw",
+    metavar="KW",
+    help=f"What all vehicles together may draw.  [default: {_ONE_CHARGER_KW}, or none with --fuse]",
+)
+@click.option("--fuse", metavar="AMPS", help=_FUSE_HELP)
 @click.option("--timezone", metavar="ZONE", help="Such as Europe/Berlin.  [default: this machine's]")
 @click.option("--host", "hosts", multiple=True, help=f"{_HOST_HELP}  [default: localhost, for a trial]")
 @click.option("--port", type=click.IntRange(1, 65535), default=8883, show_default=True, help="The broker's TLS port.")
@@ -40,6 +55,7 @@ _HOST_HELP = "The name or address by which vehicles reach this machine. Repeat i
 def init(
     fleet: str,
     cap_kw: str | None,
+    fuse: str | None,
     timezone: str | None,
     hosts: tuple[str, ...],
     port: int,
@@ -55,9 +71,12 @@ def init(
 
     if not topics.is_name(fleet):
         raise InputError("--fleet", f"{quoted(fleet)} is not a fleet's name", topics.NAME_RULE)
-    if cap_kw is None and sys.stdin and sys.stdin.isatty() and not as_json:
-        cap_kw = click.prompt("How many kW may all vehicles draw together?", _ONE_CHARGER_KW)
-    kw = number("--cap-kw", cap_kw or _ONE_CHARGER_KW, 0, MAX_CAP_KW)
+    if cap_kw is None and fuse is None and _has_terminal() and not as_json:
+        fuse = click.prompt(_FUSE_QUESTION, "", show_default=False).strip() or None
+        if fuse is None:
+            cap_kw = click.prompt("How many kW may all vehicles draw together?", _ONE_CHARGER_KW)
+    main = None if fuse is None else _main_circuit(fuse)
+    kw = None if main and not cap_kw else number("--cap-kw", cap_kw or _ONE_CHARGER_KW, 0, MAX_CAP_KW)
     zone = text.typed_zone(timezone or _own_zone())
     names = [*map(_host, hosts), *_LOCAL]
     here = config_path.parent.resolve()
@@ -81,11 +100,19 @@ def init(
         folder.write(here / folder.ACL, config_templates.mosquitto_acl(fleet), folder.PRIVATE)
         conf = config_templates.mosquitto_conf(here, port, "127.0.0.1" if local else "", _owner(here / "broker.key"))
         folder.write(here / "mosquitto.conf", conf, folder.PUBLIC)
-        folder.write(here / config_path.name, config_templates.fleet_toml(fleet, zone.key, kw, port), folder.PUBLIC)
+        fleet_toml = config_templates.fleet_toml(fleet, zone.key, kw, port, main)
+        folder.write(here / config_path.name, fleet_toml, folder.PUBLIC)
     option = "" if config_path == Path("fleet.toml") else f" --config {shlex.quote(str(config_path))}"
-    lines = [f"The fleet {fleet} is set up in {here}, with a cap of {kw:g} kW and the time zone {zone.key}."]
-    if not cap_kw:
+    limits = [f"a main fuse of {main.lines} x {main.amps:g} A"] if main else []
+    if kw is not None:
+        limits.append(f"a cap of {kw:g} kW")
+    lines = [f"The fleet {fleet} is set up in {here}, with {', '.join(limits)} and the time zone {zone.key}."]
+    if not (cap_kw or main):
         lines.append(f"That cap is only a placeholder: set cap_kw in {config_path} to what the site can carry.")
+    if main:
+        lines.append(f"The chargers may use all of that fuse. If a building shares it, lower amps in {config_path}.")
+    else:
+        lines.append(_NO_FUSE.format(path=config_path))
     if local:
         lines.append("The broker serves only this machine. For vehicles elsewhere, init needs --host.")
     lines += [
@@ -131,6 +158,19 @@ def number(option: str, typed: str, lowest: float, highest: float) -> float:
     except ValueError:
         fix = f"Give a number from {lowest:g} to {highest:g}, like 7.4."
         raise InputError(option, f"{quoted(typed)} cannot be used", fix) from None
+
+
+def _has_terminal() -> bool:
+    return bool(sys.stdin and sys.stdin.isatty())
+
+
+def _main_circuit(typed: str) -> Circuit:
+    lines, _, amps = re.sub(r"\s*[x*\u00d7]\s*", "x", typed.strip().lower()).removesuffix("a").rpartition("x")
+    with contextlib.suppress(ValueError):
+        if lines in ("", "1", "2", "3"):
+            return Circuit("main", amps=within(to_number(amps), _LEAST_AMPS, MAX_AMPS), lines=int(lines or len(LINES)))
+    fix = f"Give the amps of one line, from {_LEAST_AMPS} up: 25 or 3x25 for three lines, or 1x40 for one."
+    raise InputError("--fuse", f"{quoted(typed)} cannot be used", fix)
 
 
 def _certify(here: Path, hosts: list[str]) -> bool:

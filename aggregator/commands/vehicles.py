@@ -12,8 +12,10 @@ from aggregator.commands.setup import RELOAD, broker_hosts, number
 from aggregator.commands.shared import SERVE, config_option, print_result, running_config, when
 from aggregator.config import FleetConfig, read_config
 from aggregator.protocol.vehicle_limits import MAX_KW, MAX_KWH, Enrolled
-from aggregator.setup import agent_config, config_templates, folder, operator_logins
+from aggregator.setup import agent_config, config_templates, folder, operator_logins, placement
+from aggregator.setup.agent_config import Values
 from aggregator.storage.roster import read_roster, write_roster
+from aggregator.wiring.circuits import Connection
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.protocol import topics
 from valleyfill.runtime import command_socket
@@ -37,6 +39,8 @@ _operator_option = click.option(
 @click.option("--capacity-kwh", metavar="KWH", help=f"Its battery.  [default: any up to {_USUAL.capacity_kwh}]")
 @click.option("--model", default=agent_config.USUAL_MODEL, show_default=True, help="Its charger's model.")
 @click.option("--url", default=agent_config.USUAL_URL, show_default=True, help="Its charger's address.")
+@click.option("--circuit", metavar="NAME", help="The circuit nearest to its charger.  [default: the only one]")
+@click.option("--lines", metavar="WIRING", help="Its charger's lines, like L2L3L1, L3 or L1-L2.  [default: unknown]")
 @_operator_option
 @config_option
 @json_option
@@ -45,6 +49,7 @@ def enrol(vehicle: str, operator: bool, config_path: Path, as_json: bool, **opti
 
     That folder, beside fleet.toml, holds its agent.toml, schedule.toml, password and the CA's certificate. Reload
     Mosquitto afterwards (SIGHUP). For a vehicle that is enrolled already, this changes only what the options give.
+    In a fleet with circuits, it also writes the vehicle's wiring into fleet.toml.
     """
     config = read_config(config_path)
     here = config_path.parent
@@ -152,19 +157,29 @@ def _enrol_vehicle(config: FleetConfig, vehicle: str, given: dict[str, str]) -> 
             if "capacity_kwh" in given
             else before.capacity_kwh,
         )
+        wiring = read_config(config.path).figures.wiring  # again, since another enrolment may just have changed it
+        connection = placement.chosen(wiring, vehicle, given.get("circuit"), given.get("lines"))
+        was_on = wiring.chargers.get(vehicle)
+        rewired = placement.edited(config.path, vehicle, connection) if connection and connection != was_on else ""
+        supply = _supply(enrolled, connection)
         out = here / folder.VEHICLES / vehicle
         is_new = vehicle not in roster or before.retired
         lines = [
             f"{vehicle} may book up to {enrolled.max_kw:g} kW, for a battery of up to {enrolled.capacity_kwh:g} kWh."
         ]
         if (out / "agent.toml").exists():
-            lines += _update_config(out / "agent.toml", given, before, enrolled)
+            lines += _update_config(
+                out / "agent.toml", given, _supply(before, was_on) | _battery(before), enrolled, supply
+            )
             _write_named_files(config, out)
         elif is_new or given.keys() & {"model", "url"}:
-            _write_config(config, out, given, enrolled)
+            _write_config(config, out, given, enrolled, supply)
             lines.append(
                 f"Check [battery] and [charger] in {out / 'agent.toml'}: max_amps and phases are only guesses."
             )
+        if rewired:
+            folder.write(config.path.resolve(), rewired, folder.PUBLIC)
+        lines.append(placement.sentence(wiring, vehicle, connection))
         if is_new:
             lines += [f"Copy {out} to the vehicle.", _add_login(here, out)]
         else:
@@ -173,9 +188,11 @@ def _enrol_vehicle(config: FleetConfig, vehicle: str, given: dict[str, str]) -> 
     return "\n".join(filter(None, [*lines, unchecked]))
 
 
-def _supply(enrolled: Enrolled) -> dict[str, object]:
+def _supply(enrolled: Enrolled, connection: Connection | None) -> dict[str, object]:
     """A first guess at the circuit, for the installer to check. It is never above 16 A."""
     phases = 1 if enrolled.max_kw <= _ONE_PHASE_KW else 3
+    if connection and len(connection.lines) in (1, 2):
+        phases = 1 if connection.between_lines else min(phases, len(connection.lines))
     amps = min(_SAMPLE_AMPS, math.floor(enrolled.max_kw * 1000 / _VOLTS / phases + 0.2))
     return {"max_amps": amps, "phases": phases}
 
@@ -186,13 +203,15 @@ def _battery(enrolled: Enrolled) -> dict[str, object]:
     return {"capacity_kwh": enrolled.capacity_kwh if is_given else _SAMPLE_KWH}
 
 
-def _update_config(path: Path, given: dict[str, str], before: Enrolled, enrolled: Enrolled) -> list[str]:
+def _update_config(
+    path: Path, given: dict[str, str], unedited: Values, enrolled: Enrolled, supply: Values
+) -> list[str]:
     wanted: dict[str, object] = {key: given[key] for key in ("model", "url") if key in given}
     if "max_kw" in given:
-        wanted |= _supply(enrolled)
+        wanted |= supply
     if "capacity_kwh" in given:
         wanted["capacity_kwh"] = enrolled.capacity_kwh
-    changed, left = agent_config.update(path, wanted, _supply(before) | _battery(before))
+    changed, left = agent_config.update(path, wanted, unedited)
     lines = []
     if changed:
         lines.append(f"{path} now has {', '.join(changed)}. If the vehicle has its copy, make the same change there.")
@@ -201,7 +220,7 @@ def _update_config(path: Path, given: dict[str, str], before: Enrolled, enrolled
     return lines
 
 
-def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolled: Enrolled) -> None:
+def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolled: Enrolled, supply: Values) -> None:
     here = config.path.parent
     broker = config.broker
     if broker.tls and (here / "broker.pem").exists():
@@ -214,7 +233,7 @@ def _write_config(config: FleetConfig, out: Path, given: dict[str, str], enrolle
     values = {"model": given.get("model", agent_config.USUAL_MODEL), "url": given.get("url", agent_config.USUAL_URL)}
     battery = {"capacity_kwh": enrolled.capacity_kwh} if "capacity_kwh" in given else _battery(enrolled)
     top = {"vehicle": out.name, "fleet": config.fleet, "timezone": str(config.zone)}
-    text = config_templates.agent_toml(top, section, {**values, **_supply(enrolled), "volts": _VOLTS, **battery})
+    text = config_templates.agent_toml(top, section, {**values, **supply, "volts": _VOLTS, **battery})
     for made in (out.parent, out):
         folder.make_subfolder(made)
     _write_named_files(config, out)

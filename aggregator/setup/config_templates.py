@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+from aggregator.wiring.circuits import LINES, Circuit
+
 SCHEDULE = """\
 # The driver's trips. Edits take effect without a restart. With no trips, the car charges to 80% by 07:00.
 reserve = "20%"                      # left in the battery after every trip
@@ -15,15 +17,15 @@ reserve = "20%"                      # left in the battery after every trip
 """
 
 
-def fleet_toml(fleet: str, zone: str, cap_kw: float, port: int) -> str:
+def fleet_toml(fleet: str, zone: str, cap_kw: float | None, port: int, fuse: Circuit | None = None) -> str:
+    cap = "" if cap_kw is None else f"cap_kw = {cap_kw:.10g}\n"
     return f"""\
 # The aggregator of one fleet, under one cap. Relative paths are relative to this file.
 
 fleet = "{fleet}"
 timezone = "{zone}"
 state_dir = "state"
-cap_kw = {cap_kw:.10g}
-
+{cap}
 [broker]
 url = "mqtts://127.0.0.1:{port}"
 ca_file = "ca.pem"
@@ -33,7 +35,17 @@ password_file = "aggregator.password"
 [operator]
 username = "operator"
 password_file = "operator.password"
-"""
+{_circuit(fuse) if fuse else ""}"""
+
+
+def _circuit(fuse: Circuit) -> str:
+    lines = "" if fuse.lines == len(LINES) else f"lines = {fuse.lines}\n"
+    return f"""
+# The main fuse, on each line. Nothing here sees the building's own load, so take the most that it draws off amps.
+[[circuit]]
+name = "{fuse.name}"
+amps = {fuse.amps:.10g}
+{lines}"""
 
 
 def mosquitto_conf(folder: Path, port: int, address: str, user: str) -> str:
