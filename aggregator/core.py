@@ -12,6 +12,7 @@ from aggregator.ledger.ledger import Ledger
 from aggregator.operator.alarms import alarms
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import AHEAD_S, Configured
+from aggregator.operator.circuit_loads import CircuitLoads, under_the_cap
 from aggregator.operator.in_force import InForce
 from aggregator.operator.push_results import Result, result_message
 from aggregator.operator.pushes import Pushes
@@ -146,6 +147,7 @@ class Fleet:
         """The whole fleet as it is now. The time that this takes grows with the fleet."""
         ledger = self._ledger
         statuses = self._handler.statuses
+        full_circuits = self._handler.circuit_news.full_circuits
         gone = self._admission.gone()
         return FleetSnapshot(
             zone=self._zone,
@@ -162,12 +164,14 @@ class Fleet:
             booked_w=tuple(map(ledger.headroom.bound_w, ledger.slots)),
             taken_w=tuple(map(ledger.headroom.taken_w, ledger.slots)),
             overloads_w=ledger.headroom.overloads_w(),
+            cap_overloads_w=under_the_cap(ledger).overloads_w(),
+            circuits=CircuitLoads.of(ledger),
             at_risk=AtRisk.of(ledger),
             tariff=self._in_force.tariff,
             pricing=self._prices.pricing,
             clusters=self._prices.forecast.clusters,
             cars=tuple(
-                VehicleSnapshot.of(account, ledger, statuses.get(account.vehicle))
+                VehicleSnapshot.of(account, ledger, statuses.get(account.vehicle), full_circuits.get(account.key, ""))
                 for account in ledger.accounts.values()
                 if account.vehicle not in gone
             ),

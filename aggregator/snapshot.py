@@ -10,6 +10,7 @@ from aggregator.ledger.account_states import IN_REACH, AccountState
 from aggregator.ledger.ledger import Ledger
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import Configured, Inputs
+from aggregator.operator.circuit_loads import CircuitLoads
 from aggregator.operator.push_results import LoggedPush
 from aggregator.pricing.reprice import Pricing
 from aggregator.protocol.link_states import CONNECTED, GRANTING, FleetLinkState
@@ -38,9 +39,10 @@ class VehicleSnapshot(NamedTuple):
     served: bool  # its grant meets as much of its needs as fits in its battery
     last_word: LastWord
     silence: Silence | None  # also while it is only offline, as after the aggregator has connected anew
+    full_circuit: str = ""  # as it was last told
 
     @classmethod
-    def of(cls, account: Account, ledger: Ledger, heard: Status | None) -> "VehicleSnapshot":
+    def of(cls, account: Account, ledger: Ledger, heard: Status | None, full_circuit: str = "") -> "VehicleSnapshot":
         return cls(
             vehicle=account.vehicle,
             installation=account.installation,
@@ -57,6 +59,7 @@ class VehicleSnapshot(NamedTuple):
             served=account.pending_grant is None and account.key not in ledger.waiting,
             last_word=account.last_word,
             silence=account.silence or (None if account.online else ledger.silence(account, None)),
+            full_circuit=full_circuit,
         )
 
     @property
@@ -99,7 +102,9 @@ class FleetSnapshot:
     caps_w: Sequence[int]  # these three by slot, from now
     booked_w: Sequence[int]
     taken_w: Sequence[int]  # booked, or set aside for pending grants
-    overloads_w: PowerSchedule
+    overloads_w: PowerSchedule  # of the cap, or of any circuit
+    cap_overloads_w: PowerSchedule
+    circuits: CircuitLoads | None  # None if the site has none
     at_risk: AtRisk
     tariff: Table
     pricing: Pricing | None
@@ -118,6 +123,11 @@ class FleetSnapshot:
     @property
     def utc_s(self) -> float:
         return self.now.utc_s
+
+    def has_cap(self, index: int = 0) -> bool:
+        """False if so many slots from now only the circuits limit the fleet, and the cap stands for what they carry."""
+        config = self.config
+        return not config.has_only_circuits or self.caps_w[index] < config.fallback_kw() * 1000
 
     @property
     def connected(self) -> bool:

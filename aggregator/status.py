@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import tzinfo
 
+from aggregator.circuit_rows import circuit_rows, circuit_warnings
 from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import Configured, Inputs
 from aggregator.operator.push_results import LoggedPush
@@ -23,6 +24,11 @@ def vehicles(snapshot: FleetSnapshot) -> list[tuple[Json, VehicleSnapshot | None
     row_of = VehicleRows(snapshot).row
     rows: list[tuple[Json, VehicleSnapshot | None]] = [(row, car) for car in snapshot.cars if (row := row_of(car))]
     rows += [(never_heard_row(vehicle), None) for vehicle in snapshot.never_heard]
+    if wiring := snapshot.config.wiring:
+        for row, _ in rows:
+            connection = wiring.chargers.get(row["vehicle"])
+            row["circuit"] = connection and connection.circuit
+            row["lines"] = connection and connection.text
     rows.sort(key=lambda pair: _rank(pair[0]))
     return rows
 
@@ -36,10 +42,19 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     slot_s = snapshot.grid.slot_s
     first = snapshot.grid.slot_at(snapshot.utc_s)
     trusted = snapshot.config.trusted
-    over_kw = max(snapshot.overloads_w.values(), default=0) / 1000
+    overloads_w = {
+        slot: watts
+        for slot, watts in snapshot.cap_overloads_w.items()
+        if not 0 <= slot - first < len(snapshot.caps_w) or snapshot.has_cap(slot - first)
+    }
+    over_kw = max(overloads_w.values(), default=0) / 1000
     warnings = list(snapshot.problems)
+    of_circuits: Json = {}
+    if snapshot.circuits:
+        of_circuits = {"has_cap": snapshot.has_cap(), "circuits": circuit_rows(snapshot, snapshot.circuits)}
+        warnings += circuit_warnings(snapshot, snapshot.circuits, of_circuits["circuits"])
     if over_kw:
-        since = spoken(max(snapshot.utc_s, min(snapshot.overloads_w) * slot_s), zone)
+        since = spoken(max(snapshot.utc_s, min(overloads_w) * slot_s), zone)
         warnings.append(
             f"From {since}, chargers' failsafe reserves, or vehicles that are silent or yet to confirm, "
             f"hold up to {over_kw:g} kW over the cap."
@@ -55,8 +70,9 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     warnings.append(price_checks.gaps_note(snapshot.tariff, zone, snapshot.utc_s, snapshot.utc_s + DAY_S))
     warnings.append(price_checks.missing_price_note(snapshot.config.missing_price, snapshot.tariff))
     warnings = list(filter(None, warnings))
+    within = "within every limit" if snapshot.circuits else "under the cap"
     well = (
-        "All is well: every vehicle will be ready, under the cap."
+        f"All is well: every vehicle will be ready, {within}."
         if rows
         else "All is well. No vehicle has been heard from yet."
     )
@@ -76,6 +92,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
             {"start": iso((first + i) * slot_s, zone), "cap_kw": cap_w / 1000, "booked_kw": snapshot.booked_w[i] / 1000}
             for i, cap_w in enumerate(snapshot.caps_w[: DAY_S // slot_s])
         ],
+        **of_circuits,
         "vehicles": rows,
         "pushes": pushes(snapshot.pushes, zone),
         "warnings": warnings,

@@ -38,6 +38,8 @@ class VehicleRows:
         short_kwh = self._shortfall_kwh(car, live)
         silent = not replaced and self._is_missed(car)
         troubles = [f"{short_kwh:.1f} kWh short{self._first_short(car, live)}"] if short_kwh else []
+        if short_kwh and not car.served and car.full_circuit in snapshot.config.wiring.circuits:
+            troubles.append(f"circuit {car.full_circuit} is full")
         other = self._silence(car) if silent else self._other_trouble(car, live, booked_w, replaced)
         leave_s = next(
             (s.due_s or s.end_s for s in as_written(car.needs).stays if s.end_s > snapshot.utc_s), OPEN_END_S

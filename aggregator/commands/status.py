@@ -2,6 +2,7 @@
 
 import itertools
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,7 +11,11 @@ from valleyfill.runtime import command_socket
 from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.commands import json_option, print_json
 
+if TYPE_CHECKING:
+    from rich.table import Table
+
 _ROWS_SHOWN = 50
+_CIRCUITS_SHOWN = 10
 _PUSHES_SHOWN = 3
 _BAR = 40
 
@@ -19,7 +24,7 @@ _BAR = 40
 @config_option
 @json_option
 def status(config_path: Path, as_json: bool) -> None:
-    """Say whether all is well, and show the load, the cap and every vehicle, those in trouble first."""
+    """Say whether all is well, and show the load, the cap, the circuits and every vehicle, those in trouble first."""
     answer = command_socket.ask(running_config(config_path).state_dir, SERVE, {"command": "status"})
     (print_json if as_json else _print_status)(answer)
 
@@ -32,13 +37,20 @@ def _print_status(status: Json) -> None:
     for warning in status["warnings"][1:]:
         out.print(f"! {warning}", soft_wrap=True)
     load = f"{status['booked_kw']:g} kW booked and {status['metered_kw']:g} kW metered"
-    out.print(f"{status['fleet']}: {load}, under a cap of {status['cap_kw']:g} kW.", soft_wrap=True)
+    has_cap = status.get("has_cap", True)
+    limit = f"under a cap of {status['cap_kw']:g} kW" if has_cap else "with no cap but its circuits"
+    out.print(f"{status['fleet']}: {load}, {limit}.", soft_wrap=True)
     if status["trusted_kw"]:
         out.print(f"Trusted chargers could draw {status['trusted_kw']:g} kW unbooked if their agents died.")
     if status["prices_until"]:
         out.print(f"Prices are known until {when(status['prices_until'])}.")
     if any(slot["booked_kw"] for slot in status["next_day"]):
-        out.print("\nThe most that is booked in each hour, against the cap |", *_bars(status["next_day"]), sep="\n")
+        against = "the cap" if has_cap else "the most that the circuits could carry"
+        out.print(f"\nThe most that is booked in each hour, against {against} |", *_bars(status["next_day"]), sep="\n")
+    if circuits := status.get("circuits"):
+        out.print("", _circuit_table(circuits[:_CIRCUITS_SHOWN]))
+        if len(circuits) > _CIRCUITS_SHOWN:
+            out.print(f"And {len(circuits) - _CIRCUITS_SHOWN} more circuits, none fuller: --json has them all.")
     table = Table("Vehicle", "State", "Booked kW", "Metered kW", "Leaves", "Trouble", box=None)
     for row in status["vehicles"][:_ROWS_SHOWN]:
         figures = ("-" if row[key] is None else f"{row[key]:.2f}" for key in ("booked_kw", "power_kw"))
@@ -54,6 +66,21 @@ def _print_status(status: Json) -> None:
         out.print(f"And {len(status['vehicles']) - _ROWS_SHOWN} more: --json has them all.")
     for push in status["pushes"][:_PUSHES_SHOWN]:
         out.print(f"{when(push['time'])}, {push['by']}: {push['message']}", style="dim", soft_wrap=True)
+
+
+def _circuit_table(rows: list[Json]) -> "Table":
+    from rich.table import Table
+
+    table = Table("Circuit", "Limit", "Booked now", "Most ahead", "", box=None)
+    for row in rows:
+        for number, each in enumerate(row["limits"]):
+            table.add_row(
+                "" if number else row["circuit"],
+                f"{each['what']} {each['limit']:g} {each['unit']}",
+                *(f"{each[key]:.1f} {each['unit']}" for key in ("booked", "most_booked")),
+                "exceeded" if each["over"] else "",
+            )
+    return table
 
 
 def _bars(slots: list[Json]) -> list[str]:

@@ -8,8 +8,10 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from aggregator.dashboard.view import View
+from valleyfill.runtime.command_socket import Json
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+_MOST_CIRCUITS = 100  # the fullest
 _STATES = ("charging", "plugged", "unplugged", "no-charger", "fault", "unknown")
 
 
@@ -50,3 +52,20 @@ class _Figures(Collector):
         for state in _STATES:
             states.add_metric([state], counts[state])
         yield states
+        if circuits := status.get("circuits"):
+            yield from _of_circuits(circuits)
+
+
+def _of_circuits(rows: list[Json]) -> Iterator[GaugeMetricFamily]:
+    exceeded = sum(row["over"] for row in rows)
+    yield GaugeMetricFamily("valleyfill_exceeded_circuits", "Circuits with more held than they allow.", exceeded)
+    shown = [(row["circuit"], each) for row in rows[:_MOST_CIRCUITS] for each in row["limits"]]
+    for key, meaning in (("booked", "What vehicles may draw on it now."), ("limit", "What it allows.")):
+        amps = GaugeMetricFamily(f"valleyfill_circuit_{key}_amperes", meaning, labels=["circuit", "line"])
+        watts = GaugeMetricFamily(f"valleyfill_circuit_{key}_watts", meaning, labels=["circuit"])
+        for circuit, each in shown:
+            if each["unit"] == "kW":
+                watts.add_metric([circuit], each[key] * 1000)
+            else:
+                amps.add_metric([circuit, each["what"]], each[key])
+        yield from (amps, watts)

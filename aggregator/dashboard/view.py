@@ -13,6 +13,7 @@ from valleyfill.parsing.text import iso
 from valleyfill.runtime.command_socket import Json
 
 PAGE_ROWS = 25
+_CIRCUITS_SHOWN = 12
 _AHEAD_S = 30 * HOUR_S
 
 
@@ -26,7 +27,7 @@ class View:
         self._first = snapshot.grid.slot_at(snapshot.utc_s)
         self._slots = range(self._first, self._first + min(snapshot.grid.slots, _AHEAD_S // snapshot.grid.slot_s))
         in_trouble = any(row["trouble"] for row, _ in self.vehicles[:1])
-        self._urgent = bool(in_trouble or snapshot.problems or self.status["over_cap_kw"])
+        self._urgent = bool(in_trouble or snapshot.problems or snapshot.overloads_w)
         self._charts = {"load": self._load(), "prices": self._prices(), "clusters": self._clusters()}
 
     def page(self, search: str, offset: int) -> Json:
@@ -37,6 +38,8 @@ class View:
         counts = {"total": len(self.vehicles), "found": len(found), "offset": offset, "page_rows": PAGE_ROWS}
         charging = sum(row["state"] == "charging" for row, _ in self.vehicles)
         rest = {"vehicles": rows, "charging": charging, "urgent": self._urgent, "next_day": None}
+        if circuits := self.status.get("circuits"):
+            rest |= {"circuits": circuits[:_CIRCUITS_SHOWN], "total_circuits": len(circuits)}
         return self.status | self._charts | counts | rest
 
     def _by_slot(self, values: Iterable[float | None], first: int | None = None) -> Json:
@@ -59,8 +62,12 @@ class View:
             return {axis: first[axis] + second[axis] for axis in "xy"}
 
         now = {"x": [_wall(snapshot.utc_s, snapshot.zone)], "y": [self.status["metered_kw"]]}
+        cap = joined(so_far("cap_w"), self._by_slot(w / 1000 for w in snapshot.caps_w))
+        if snapshot.config.has_only_circuits:
+            no_cap_kw = snapshot.config.fallback_kw()
+            cap["y"] = [None if kw is None or kw >= no_cap_kw else kw for kw in cap["y"]]
         return {
-            "cap": joined(so_far("cap_w"), self._by_slot(w / 1000 for w in snapshot.caps_w)),
+            "cap": cap,
             "booked": joined(so_far("booked_w"), self._by_slot(w / 1000 for w in snapshot.booked_w)),
             "metered": joined(so_far("metered_w"), now),
         }

@@ -18,7 +18,7 @@ CONFIG = "fleet.toml"
 _KEPT_PUSHES = 1000
 _MAX_LAYERS = 100
 _NO_LIMIT_W = 10**12
-_HIGHEST_VOLTS = 277  # from a line to neutral, in any low-voltage supply
+HIGHEST_VOLTS = 277  # from a line to neutral, in any low-voltage supply
 
 POLICIES = ("rolling", "adjusted")
 """`adjusted` is the paper's: prices from the history alone, with each cluster's own term at full weight."""
@@ -34,7 +34,7 @@ def _whole_w(kw: float) -> int:
 
 def _most_kw(circuit: Circuit) -> float:
     """No less than a circuit can carry."""
-    on_lines_kw = math.inf if circuit.amps is None else len(LINES) * circuit.amps * _HIGHEST_VOLTS / 1000
+    on_lines_kw = math.inf if circuit.amps is None else len(LINES) * circuit.amps * HIGHEST_VOLTS / 1000
     return min(on_lines_kw, math.inf if circuit.kw is None else circuit.kw, _NO_LIMIT_W / 1000)
 
 

@@ -9,6 +9,7 @@ from aggregator.ledger.headroom import Headroom, worst_overload_w
 from aggregator.ledger.ledger import Ledger
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import SlotLimits
+from aggregator.operator.circuit_loads import under_the_cap
 from aggregator.operator.push_results import MOST_LISTED, Result
 from aggregator.operator.shed_report import later_overload
 from aggregator.wording import named
@@ -61,7 +62,7 @@ class DryRun:
         allocator.set_outlook(self.outlook)
         ledger.follow_attendance()
         ledger.set_caps(*self.limits)
-        shed_w = worst_overload_w(ledger.headroom)
+        shed_w = worst_overload_w(under_the_cap(ledger))
         effect = f"shed {shed_w / 1000:g} kW"
         if later := later_overload(ledger, self.zone):
             effect = f"stop nothing now, and recall up to {shed_w / 1000:g} kW that is booked from {later}"
@@ -74,7 +75,7 @@ class DryRun:
             message += f" {len(short)} would be short, {newly} of them newly: {cars}."
         else:
             message += " No vehicle would be short."
-        if left_w := worst_overload_w(ledger.headroom):
+        if left_w := worst_overload_w(under_the_cap(ledger)):
             message += f" Vehicles out of reach and failsafe reserves would keep {left_w / 1000:g} kW over the cap."
         rows = [{"vehicle": a.vehicle, "shortfall_kwh": round(a.missing_kwh, 2)} for a in short[:MOST_LISTED]]
         result = self.result | {"message": message, "shed_kw": shed_w / 1000, "short": rows}

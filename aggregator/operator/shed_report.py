@@ -5,6 +5,7 @@ from datetime import tzinfo
 from aggregator.ledger.account import Account
 from aggregator.ledger.headroom import worst_overload_w
 from aggregator.ledger.ledger import Ledger
+from aggregator.operator.circuit_loads import under_the_cap
 from aggregator.operator.push_results import MOST_LISTED, REPORT_WITHIN_S, Result
 from aggregator.wording import named
 from valleyfill.parsing.text import spoken
@@ -12,7 +13,7 @@ from valleyfill.parsing.text import spoken
 
 def later_overload(ledger: Ledger, zone: tzinfo) -> str:
     """When the bookings first pass the cap, if that is not yet. Empty if they pass it now, or never."""
-    first = min(ledger.headroom.overloads_w(), default=ledger.first)
+    first = min(under_the_cap(ledger).overloads_w(), default=ledger.first)
     return spoken(first * ledger.grid.slot_s, zone) if first > ledger.first else ""
 
 
@@ -24,15 +25,15 @@ class ShedReport:
         self._result = result
         self._since_s = ledger.now.mono_s
         self._look_s = ledger.now.mono_s
-        self._over = ledger.headroom.overloads_w()
+        self._over = under_the_cap(ledger).overloads_w()
         self._later = later_overload(ledger, zone)
-        self._excess_w = worst_overload_w(ledger.headroom)
+        self._excess_w = worst_overload_w(under_the_cap(ledger))
         self._until_s = self._since_s + REPORT_WITHIN_S
 
     def report(self, shedding: bool) -> Result | None:
         """None while recalls are being made or confirmations are awaited."""
         ledger = self._ledger
-        left_w = worst_overload_w(ledger.headroom)
+        left_w = worst_overload_w(under_the_cap(ledger))
         waiting = left_w and ledger.now.mono_s < self._until_s
         if waiting and (shedding or ledger.now.mono_s < self._look_s):
             return None

@@ -10,7 +10,7 @@ from aggregator.ledger.account import Account, LastWord
 from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.ledger.ledger import Ledger
 from aggregator.pricing.early_departures import EarlyDepartures
-from aggregator.protocol.circuit_news import CircuitNews, full_circuit
+from aggregator.protocol.circuit_news import CircuitNews
 from aggregator.protocol.cloned_cards import CloneWatch
 from aggregator.protocol.outbox import Outbox
 from aggregator.protocol.silence import SilenceWatch
@@ -182,7 +182,7 @@ class RequestHandler:
                 pulse_s=pulse_s,
                 phases=ledger.phases(account),
                 circuit_prices=self.circuit_news.prices_to_tell(account),
-                full_circuit=full_circuit(ledger, account),
+                full_circuit=self.circuit_news.full_circuit_to_tell(account),
             )
             yield account.vehicle, grant
 

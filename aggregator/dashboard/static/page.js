@@ -87,11 +87,33 @@ function vehicleRow(row) {
   const plan = row.plan.start ? `from ${when(row.plan.start)}` : "nothing booked";
   const failsafe = row.floor_kw ? `, ${kw(row.floor_kw)} if unattended` : "";
   return element("tr", "",
-    element("td", "", row.vehicle),
+    element("td", "", row.vehicle, element("small", "wiring", row.circuit ? `${row.circuit}, ${row.lines}` : "")),
     element("td", row.trouble && "trouble", row.trouble && row.online ? `${row.trouble}, ${state}` : row.trouble || state),
     element("td", "spare", row.power_kw === null ? "-" : `${row.estimated ? "about " : ""}${kw(row.power_kw)}`),
     element("td", "", when(row.next_departure)),
     element("td", "", strip(row.plan.runs), element("small", "", plan, failsafe)));
+}
+
+function limitRow(each) {
+  const share = (value) => (each.limit ? Math.min(1, value / each.limit) : 1);
+  const shown = each.over ? each.most_booked : each.booked;
+  return element("div", each.over ? "limit trouble" : "limit",
+    element("span", "", each.what),
+    strip([[0, share(each.most_booked), 1], [0, share(each.booked), 1]]),
+    element("span", "", `${+shown.toFixed(1)} of ${each.limit} ${each.unit}${each.over ? ", over" : ""}`));
+}
+
+function circuitCard(row) {
+  const heading = element("h3", "", row.circuit, element("small", "", row.parent ? `fed by ${row.parent}` : ""));
+  return element("div", "", heading, ...row.limits.map(limitRow));
+}
+
+function drawCircuits() {
+  const circuits = view.circuits ?? [];
+  const which = view.total_circuits > circuits.length ? `The ${circuits.length} fullest of ${view.total_circuits}` : "Fullest first";
+  $("circuits-section").hidden = !circuits.length;
+  setText("circuits-shown", `${which}. Booked now, and in pale the most ahead`);
+  setList("circuits", circuits, circuitCard);
 }
 
 function clusterRow(row) {
@@ -115,7 +137,8 @@ function draw() {
   document.title = `${view.ok ? "" : "(!) "}${view.fleet} - valleyfill`;
   const trusted = view.trusted_kw ? ` · Trusted chargers could draw ${kw(view.trusted_kw)} unbooked if their agents died` : "";
   setText("where", `${view.fleet} · ${when(view.time)}${trusted}`);
-  for (const name of ["metered", "booked", "cap"]) setText(name, kw(view[`${name}_kw`]));
+  for (const name of ["metered", "booked"]) setText(name, kw(view[`${name}_kw`]));
+  setText("cap", view.has_cap === false ? "None" : kw(view.cap_kw));
   setText("charging", `${view.charging} of ${view.total}`);
   setText("prices-until", when(view.prices_until));
   offset = view.offset;
@@ -123,6 +146,7 @@ function draw() {
   $("previous").disabled = !offset;
   $("next").disabled = offset + view.page_rows >= view.found;
   setList("vehicles", view.vehicles, vehicleRow);
+  drawCircuits();
   setList("clusters", view.clusters, clusterRow);
   setList("pushes", view.pushes, pushRow);
   drawCharts();
