@@ -19,6 +19,7 @@ from simulator.devices.server import DeviceServer
 from tests.files import write_agent, write_fleet
 from valleyfill.protocol.link_events import Publish, Received
 from valleyfill.protocol.topics import OPERATOR_RESULT
+from valleyfill.runtime.last_good import config_in_use
 from valleyfill.runtime.mqtt_link import Login
 
 
@@ -50,7 +51,7 @@ class Site(contextlib.ExitStack):
         return self.world.clock.now().utc_s
 
     def start_fleet(self):
-        config = aggregator.config.read_config(self.fleet_path)
+        config = config_in_use(self.fleet_path, aggregator.config.read_config, FleetDaemon.command)
         self.fleet_seat = self.world.start(lambda host: FleetDaemon(config, host))
 
     def stop_fleet(self):
@@ -99,9 +100,10 @@ class Vehicle:
     ):
         self.site = site
         self.trace = []
+        self.currents = []  # the time of each change, and the amps on each of the phases in use
         self.car = car or Car(50 * (1 - (percent or 0) / 100), max_amps=40)
         config["charger"] = {"model": model} | dict(config.get("charger", ()))
-        outlet = Outlet(250, site.now_s, lambda *change: self.trace.append(change))
+        outlet = Outlet(250, site.now_s, self._on_power)
         self.box = MODELS[model](outlet, 40 if model == "heidelberg" else config["charger"].get("max_amps", 40))
         self.box.outlet.plug(self.car if plugged else None)
         if prepare:
@@ -111,6 +113,11 @@ class Vehicle:
         self.start()
         if percent is not None:
             self.ask("soc", percent=percent)
+
+    def _on_power(self, at_s, watts):
+        self.trace.append((at_s, watts))
+        outlet = self.box.outlet
+        self.currents.append((at_s, [outlet.amps] * outlet.car.phases if outlet.car else []))
 
     def start(self):
         config = agent.config.read_config(self.path)
@@ -136,6 +143,12 @@ class Vehicle:
     def plug(self, plugged):
         with self.site.server.lock:
             self.box.outlet.plug(self.car if plugged else None)
+
+    def switch_phases(self, phases):
+        """The car goes on at the same amps, on more or fewer phases."""
+        with self.site.server.lock:
+            self.car.phases = phases
+            self._on_power(self.site.now_s, self.box.outlet.power_w)
 
     @property
     def kw(self):
