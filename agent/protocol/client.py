@@ -241,7 +241,8 @@ class BookingClient:
         self.failsafe_room_w = grant.failsafe_room_w
         self.full_circuit = grant.full_circuit
         self.pulse_s = max(_LEAST_PULSE_S, grant.pulse_s) if grant.pulse_s > 0 else 0.0
-        if grant.stamp == self.stamp:
+        # Release 0.1 saved a grant without its phases, so after an upgrade the same one is news.
+        if grant.stamp == self.stamp and (self.phases or not grant.phases):
             return False
         # The slot just ended is kept, so that a charge that runs on across its edge is not taken for a new one.
         first = grant.grid.slot_at(grant.time_s)

@@ -47,3 +47,27 @@ def test_old_and_new_agents_share_a_cap_obey_a_recall_and_are_billed(processes, 
     for name in list(depot.daemons):
         depot.stop(name)
     assert not any("Ignored a message" in log.read_text() for log in logs)
+
+
+def test_a_released_agent_keeps_to_a_circuit_and_gets_all_of_it_once_upgraded(processes, released):
+    depot = Depot(processes, released, cap_kw=23)
+    depot.enrol("old")
+    config = depot.folder / "fleet.toml"
+    wired = config.read_text() + '\n[[circuit]]\nname = "main"\namps = 25\nchargers = { old = "L1L2L3" }\n'
+    config.write_text(wired)
+    depot.start_broker()
+    depot.start_aggregator(BIN)
+    depot.start_agent("old", released)
+    wait_for(lambda: depot.kw() > 5, 60, "it charges")
+
+    def is_told_to_upgrade():
+        return any("nothing for old" in each and "Upgrade it" in each for each in depot.fleet("status")["warnings"])
+
+    assert not is_told_to_upgrade()
+    config.write_text(wired.replace("amps = 25", "amps = 16"))
+    wait_for(lambda: depot.kw() == 0 and is_told_to_upgrade(), 60, "its least power no longer fits one line")
+    assert depot.peak_kw() <= 25 * 0.23  # it might have put all of that on one phase
+    depot.stop("old")
+    depot.start_agent("old", BIN)
+    wait_for(lambda: depot.kw() == FULL_KW, 60, "it has 16 A on each line")
+    assert not is_told_to_upgrade()

@@ -4,9 +4,11 @@ import cmath
 import itertools
 import math
 import re
+from dataclasses import replace
 
 import pytest
 
+from agent.protocol.client import BookingClient
 from simulator.devices.car import Car
 from tests.files import at, due, price_table, write_fleet
 
@@ -95,7 +97,7 @@ def test_a_car_that_has_used_three_phases_keeps_them_in_later_stays_too(site):
     fickle.switch_phases(3)
     site.run_for(60)
     first_return_s = seconds_over(site, wired, 16)
-    assert 0 < first_return_s <= 10  # the exception that docs/failures.md lists
+    assert 0 < first_return_s <= 60 / 3 + 2  # a listed exception: one poll, and the reaction of the car
 
     def on_one_phase_and_back():
         other.plug(False)
@@ -253,6 +255,20 @@ def test_circuits_can_be_added_to_a_running_fleet(site):
     site.run_for(120)
     assert amps_now(site, wired) == [16, 0, 0]
     assert seconds_over(site, wired, 16, edited_s + 10) == 0
+
+
+def test_an_upgraded_agent_learns_of_the_circuits_from_a_grant_that_it_holds_already(site, monkeypatch):
+    open_site(site, circuit(16, {"old": "L1L2L3"}))
+    with monkeypatch.context() as as_released:
+        apply = BookingClient.apply
+        as_released.setattr(BookingClient, "apply", lambda client, grant: apply(client, replace(grant, phases=None)))
+        old = add(site, "old", car_phases=3)
+        site.run_for(30)
+        assert old.kw == 0
+        old.stop()
+    old.start()
+    site.run_for(30)
+    assert old.kw == 12
 
 
 def test_an_exceeded_line_is_named_and_so_is_a_vehicle_that_does_not_fit_its_wiring(site):
