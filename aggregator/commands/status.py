@@ -45,7 +45,7 @@ def _print_status(status: Json) -> None:
     if status["prices_until"]:
         out.print(f"Prices are known until {when(status['prices_until'])}.")
     if any(slot["booked_kw"] for slot in status["next_day"]):
-        against = "the cap" if has_cap else "the most that the circuits could carry"
+        against = "the cap" if has_cap else "all that the circuits carry"
         out.print(f"\nThe most that is booked in each hour, against {against} |", *_bars(status["next_day"]), sep="\n")
     if circuits := status.get("circuits"):
         out.print("", _circuit_table(circuits[:_CIRCUITS_SHOWN]))

@@ -34,10 +34,9 @@ def hourly(price):
     return price_table({}, price, start_s=time.time() // 3600 * 3600, hours=48)
 
 
-def serve(processes, folder, **dashboard):
-    config = write_fleet(
-        folder, processes.broker_url, hourly(0.3), cap_kw=10, dashboard={"listen": "127.0.0.1:0"} | dashboard
-    )
+def serve(processes, folder, circuits=(), **dashboard):
+    dashboard = {"listen": "127.0.0.1:0"} | dashboard
+    config = write_fleet(folder, processes.broker_url, hourly(0.3), cap_kw=10, dashboard=dashboard, circuit=circuits)
     process = processes.start("valleyfill-fleet", "serve", "--config", config)
     url = wait_for(lambda: re.search(r"dashboard is at (\S+)", process.log.read_text()), 60, "the page starts")[1]
     return config, url, process
@@ -226,6 +225,37 @@ def test_idle_connections_shut_nobody_out(fleet):
         for _ in range(150):
             stack.enter_context(socket.create_connection(("127.0.0.1", port)))
         assert get(f"{fleet.url}health")[0] == 200
+
+
+def test_the_fullest_of_many_circuits_are_shown_on_the_page_in_the_metrics_and_in_the_terminal(browser, processes):
+    circuits = [{"name": "main", "amps": 25, "kw": 15, "unbalance_amps": 20}]
+    circuits += [{"name": f"bay {n}", "parent": "main", "amps": 32} for n in range(998)]
+    circuits.append({"name": HOSTILE, "parent": "main", "amps": 10, "chargers": {"van": "L2"}})
+    processes.mosquitto()
+    config, url, _ = serve(processes, processes.folder / "fleet", circuits)
+    box = processes.charger("--phases", 1, "--max-amps", 16)
+    schedule = due(time.time() + 3600, 100)
+    charger = {"max_amps": 16, "volts": 230}
+    agent = write_agent(processes.folder / "van", schedule, processes.broker_url, box.url, charger=charger)
+    processes.start("valleyfill", "run", "--config", agent)
+    wait_for(lambda: box.kw, 90, "the car charges")
+    with browser.new_context(viewport={"width": 375, "height": 740}) as context:
+        page = context.new_page()
+        page.goto(url, **PATIENT)
+        cards = page.locator("#circuits > div")
+        expect(cards.first).to_contain_text(f"{HOSTILE}fed by mainL10 of 10 AL210 of 10 AL30 of 10 A", **PATIENT)
+        expect(cards.nth(1)).to_contain_text("power2.3 of 15 kWunbalance10 of 20 A")
+        expect(page.locator("#circuits-shown")).to_contain_text("The 12 fullest of 1000")
+        expect(page.locator("#vehicles tr")).to_contain_text(f"circuit {HOSTILE} is full", **PATIENT)
+        assert page.evaluate("document.documentElement.scrollWidth") <= 375
+    assert len(get(f"{url}view")[1]) < 30_000
+    families = {family.name: family.samples for family in text_string_to_metric_families(get(f"{url}metrics")[1])}
+    amps = {tuple(sorted(each.labels.values())): each.value for each in families["valleyfill_circuit_booked_amperes"]}
+    assert (amps["L2", "main"], amps["L1", "main"], len(amps)) == (10, 0, 3 * 100 + 1)
+    assert [each.value for each in families["valleyfill_circuit_limit_watts"]] == [15_000]
+    text = run("valleyfill-fleet", "status", "--config", config).stdout
+    assert re.search(r"L2 25 A +10.0 A +10.0 A", text)
+    assert "And 990 more circuits" in text
 
 
 def test_the_page_of_a_large_fleet_is_small_and_starts_with_trouble():
