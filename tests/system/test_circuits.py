@@ -124,12 +124,12 @@ def test_a_car_that_has_used_three_phases_keeps_them_in_later_stays_too(site):
 
 def test_with_the_aggregator_down_a_new_car_does_not_get_the_last_ones_line(site):
     wired = {"box": "L1L2L3", "other": "L2"}
-    open_site(site, circuit(16, wired))
-    box = add(site, "box")
+    open_site(site, circuit(32, wired))  # so that one line's watts would start a car on three
+    box = add(site, "box", amps=32)
     site.run_for(200)
-    add(site, "other", phases=1)
+    add(site, "other", phases=1, amps=32)
     site.run_for(60)
-    assert amps_now(site, wired) == [16, 16, 0]
+    assert amps_now(site, wired) == [32, 32, 0]
     site.stop_fleet()
     box.plug(False)
     site.run_for(20)
@@ -139,10 +139,10 @@ def test_with_the_aggregator_down_a_new_car_does_not_get_the_last_ones_line(site
     box.crash()
     box.start()
     site.run_for(120)
-    assert amps_now(site, wired) == [0, 16, 0]
+    assert amps_now(site, wired) == [0, 32, 0]
     site.start_fleet()
     site.run_for(60)
-    assert seconds_over(site, wired, 16) == 0
+    assert seconds_over(site, wired, 32) == 0
 
 
 def test_a_parent_limits_its_circuits_and_the_short_cars_are_told_which_is_full(site):
