@@ -6,13 +6,13 @@ from dataclasses import replace
 from agent.charger.energy_counter import EnergyCounter
 from agent.settings import Settings
 from agent.state import CarState, DriverState, Guest, SocSource
-from agent.vehicle import own_limit, own_timer, plugging
+from agent.vehicle import own_limit, plugging, stop_evidence
 from agent.vehicle.absence import GLITCH_S
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.implausible_readings import ReadingCheck
 from agent.vehicle.learning import Learner
 from agent.vehicle.refusals import RefusalTracker
-from agent.vehicle.soc_range import SocRange
+from agent.vehicle.soc_range import NEAR, SocRange
 from agent.vehicle.trip_use import TripUseWatch
 from firmware_bridge.charger import DRAWING_AMPS, Reading, State
 from firmware_bridge.control.loop import Observation
@@ -24,8 +24,7 @@ _UNWATCHED_S = 600.0  # with no reading for this long, the car may have made a t
 _LAST_SHARE = 0.01  # of a battery that slows down near full: it counts as filled only when the car stops
 _TOLD = (SocSource.DRIVER, SocSource.READER)
 _SAME_KWH = 1.5
-_NEAR_SHARE = 0.02  # of the battery
-_FALL_SHARE = 0.1
+_FALL_SHARE = 0.1  # of the battery
 _LOOK_AGAIN_S = 3600.0
 _FOLLOWS_AMPS = 1.0  # a car that draws no more than this above an offer has followed it
 
@@ -126,7 +125,9 @@ class SocEstimator:
         """
         state = self.state
         if share == state.reported and self._is_unmoved_by_a_supposed_charge(share, dated):
+            told_s = state.told_s
             self._take_soc(share, SocSource.READER, utc_s, fresh=False)
+            state.told_s = told_s
             return True
         if relayed and share == state.reported:
             return False
@@ -216,7 +217,7 @@ class SocEstimator:
             self._stop = None
             self.refusals.forget_refusals()
             if not driver.guest:
-                is_known = state.source != SocSource.UNKNOWN and state.doubt_kwh <= _NEAR_SHARE * self._capacity_kwh
+                is_known = state.source != SocSource.UNKNOWN and state.doubt_kwh <= NEAR * self._capacity_kwh
                 self._trip_use.on_leaving(state.soc_kwh if is_known else None)
             plugging.unplug(state, driver, utc_s)
         elif changed:
@@ -314,42 +315,26 @@ class SocEstimator:
     def _on_refusal(self, offered_amps: float, utc_s: float) -> None:
         state = self.state
         own_car = not self.driver.guest
-        if own_car and self._readings.passed_over == 1.0:
+        learnt = self.driver.learnt
+        refusals = self.refusals
+        is_awake = refusals.ended_charge or refusals.count > 0
+        reads_full = own_car and self._readings.passed_over == 1.0
+        if reads_full and is_awake and not stop_evidence.may_be_no_stop(self._settings, learnt, utc_s):
             # The reader was right after all.
             self._readings.forget()
             self._take_soc(1.0, SocSource.READER, utc_s, fresh=True)
+            refusals.forget_refusals()
             return
-        learnt = self.driver.learnt
-        limit = own_limit.known_limit(self._settings.stops_at, learnt)
-        stored = self._stored()
-        is_estimate = state.source != SocSource.UNKNOWN
-        stop = own_limit.soc_at_stop(stored, is_estimate, self._capacity_kwh, self._settings.stops_at, learnt)
-        expected = stop is not None and own_limit.is_expected(stored, self._capacity_kwh, limit)
-        # A car that refuses a fresh offer may be asleep or on its timer, so only a narrow range can say that it is done.
-        expected &= self.refusals.ended_charge or own_limit.is_narrow(stored, self._capacity_kwh)
-        is_doubtful = stop is not None and self._could_be_no_stop(utc_s) and not self._is_near(stop)
-        if stop and is_doubtful:
-            stop = stop._replace(low_kwh=stored.low_kwh)
-            expected = False
-        higher_next = not (own_car and expected) and self.refusals.try_higher(offered_amps)
-        seems_done = own_car and not higher_next and (self.refusals.ended_charge or state.stopped or expected)
-        self._stop = stop if seems_done else None
-        self.refusals.rest(utc_s, self._stop is not None, higher_next)
-        if is_doubtful:
-            self.refusals.rest_no_longer_than(_LOOK_AGAIN_S)
-        elif self._stop and (expected or self.refusals.is_sure_of_stop):
+        evidence = stop_evidence.weigh(state, self._settings, learnt, refusals.ended_charge, utc_s)
+        higher_next = not (own_car and evidence.is_expected) and refusals.try_higher(offered_amps)
+        seems_done = own_car and not higher_next and (refusals.ended_charge or state.stopped or evidence.is_expected)
+        self._stop = evidence.soc if seems_done else None
+        refusals.rest(utc_s, self._stop is not None, higher_next)
+        if evidence.is_doubtful:
+            refusals.rest_no_longer_than(_LOOK_AGAIN_S)
+        elif self._stop and (evidence.is_expected or refusals.is_sure_of_stop):
             self._confirm_stop()
-            self.refusals.rest_for_good()
-
-    def _could_be_no_stop(self, utc_s: float) -> bool:
-        """A car that drives off unseen, or whose timer ends, looks like one that is full."""
-        waits = self.driver.learnt.waits
-        may_wait = bool(waits) and not own_timer.surely_allows(waits, utc_s, self._settings.zone)
-        return may_wait or not self._settings.traits.sees_car
-
-    def _is_near(self, stop: SocRange) -> bool:
-        """Whether the meter alone has brought the low end to where the car seems to have stopped."""
-        return stop.best_kwh - self._stored().low_kwh <= _NEAR_SHARE * self._capacity_kwh
+            refusals.rest_for_good()
 
     def _confirm_stop(self) -> None:
         if (stop := self._stop) is None:

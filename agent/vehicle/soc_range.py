@@ -7,6 +7,9 @@ from agent.state import CarState, SocSource
 TRIP_DOUBT = 0.6
 """A trip may take this share more than the configured consumption says, as it does in a frost."""
 
+NEAR = 0.02
+"""Two levels within this share of the battery count as the same."""
+
 WIDE = 0.25
 """A low end that lies this share of the battery below the estimate is worth checking."""
 

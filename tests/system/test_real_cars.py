@@ -181,7 +181,7 @@ def test_a_full_battery_after_a_drive_is_believed_only_once_the_car_refuses(site
     car.seat.daemon._agent.on_soc_reading(1.0, site.world.clock.now())
     site.run_for(60)
     assert car.ask("status")["level_source"] == "unknown"
-    site.run_until(at("21:10"))
+    site.run_until(at("21:15"))
     assert (car.ask("status")["level_percent"], car.ask("status")["ready"]) == (100, True)
 
 
