@@ -109,7 +109,7 @@ class _Shares:
     def give_fallback(self, account: Account) -> int:
         """A live agent may draw its fallback at any time, so that must fit under the lowest cap of the horizon."""
         left_w = min(self._physical_left_w, self.lines.left_w(account), min(self._spares_w) - self._given_w)
-        fallback_w = account.limits.round_down_w(min(account.fallback_w, self.reserves_w[account] + left_w))
+        fallback_w = account.round_down_reserve_w(min(account.fallback_w, self.reserves_w[account] + left_w))
         self.raise_to(account, fallback_w)
         return fallback_w
 

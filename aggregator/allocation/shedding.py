@@ -41,14 +41,14 @@ def shed(ledger: Ledger) -> Work:
         return  # the recalls are out, and only their confirmations are awaited
     slacks_h = {}
     for account in list(ledger.accounts.values()):
-        if not too_high.isdisjoint(account.grant.total()):
+        if _is_behind_overload(expected, account, too_high.intersection(account.grant.total())):
             ledger.catch_up(account)
             slacks_h[account] = slack_h(account.needs, account.limits)
         yield LOOK_MS
     if not slacks_h:
         return  # what is over cannot be recalled
     for account in list(ledger.pending.values()):
-        if account.pending_grant:
+        if account.pending_grant and _is_behind_overload(expected, account, too_high):
             ledger.drop_pending(account)
         yield CHANGE_MS
     holders = sorted(slacks_h, key=lambda account: -slacks_h[account])
@@ -69,6 +69,11 @@ def less_optional(booking: Booking, limits: Limits, slot: int, watts: int) -> Bo
     """With at least `watts` less in a slot, as far as its optional power goes."""
     left_w = limits.round_down_w(booking.total_w(slot) - watts) - booking.firm.get(slot, 0)
     return Booking(booking.firm, with_slot(booking.optional, slot, left_w), booking.tentative_from)
+
+
+def _is_behind_overload(expected: Headroom, account: Account, slots: Collection[int]) -> bool:
+    """A circuit may stay overloaded for long by a vehicle out of reach, and must not hold up those on other ones."""
+    return any(expected.spare_w(account, slot) < 0 for slot in slots)
 
 
 def _once_confirmed(ledger: Ledger) -> Generator[float, None, Headroom]:

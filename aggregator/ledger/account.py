@@ -16,7 +16,7 @@ from dataclasses import dataclass, field, fields
 from typing import ClassVar
 
 from aggregator.ledger.reserves import Reserves
-from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
+from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits, whole_w
 from valleyfill.model.needs import Needs
 from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, PowerSchedule
@@ -110,7 +110,12 @@ class Account(Entry):
 
     @property
     def booked_fallback_w(self) -> int:
-        return self.limits.round_down_w(min(self.fallback_w, self.failsafe.fallback_w or 0))
+        return self.round_down_reserve_w(min(self.fallback_w, self.failsafe.fallback_w or 0))
+
+    def round_down_reserve_w(self, watts: int) -> int:
+        """To the charger's steps. A reserve is for all wired phases, though the limits may be for a car on fewer."""
+        share = min(1.0, self.phases.w_per_amp / self.phases.wired_w_per_amp) if self.phases else 1.0
+        return min(watts, whole_w(self.limits.round_down_w(whole_w(watts * share)) / share)) if watts > 0 else 0
 
     def lacks(self, stamp: Stamp) -> bool:
         """Whether a vehicle holds a grant that this ledger has no record of, because it was lost or restored.

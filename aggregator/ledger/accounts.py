@@ -18,6 +18,8 @@ from valleyfill.model.readiness import is_still_to_charge
 from valleyfill.model.slots import Booking, Grid, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Stamp
 
+_STAMPS_KEPT = 1000
+
 
 class Accounts:
     """Keeps the lists and the headroom in step with the accounts. `Ledger` adds the rules by which accounts change.
@@ -53,6 +55,7 @@ class Accounts:
         self.with_failsafe: Mapping[Key, Account] = self._with_failsafe  # that have or want a failsafe reserve
         self.by_vehicle: Mapping[str, Sequence[Account]] = self._by_vehicle
         self._closed: list[Key] = []
+        self._last_stamps: dict[Key, Stamp] = {}  # of the accounts closed last, on a site with circuits
         self._saved = {(entry.vehicle, entry.installation): entry for entry in entries}
         for account in map(Account.of, self._saved.values()):
             account.owed_since_s = now.mono_s
@@ -148,6 +151,10 @@ class Accounts:
     def open(self, vehicle: str, installation: str) -> Account:
         if (vehicle, installation) not in self.accounts:
             account = Account(vehicle, installation, Stamp(self.epoch, 0))
+            if stamp := self._last_stamps.pop(account.key, None):
+                # Or a late status would bring back a grant that it had given up, as if from a lost ledger.
+                account.stamp = stamp
+                account.known = stamp
             self._add(account)
             self._unsaved[account.key] = account
         return self.accounts[vehicle, installation]
@@ -165,6 +172,10 @@ class Accounts:
             del self._by_vehicle[account.vehicle]
         self._move(account, AccountEvent.LOST)  # so that work under way passes it by
         self._closed.append(account.key)
+        if self.circuits:
+            self._last_stamps[account.key] = account.stamp
+            if len(self._last_stamps) > _STAMPS_KEPT:
+                del self._last_stamps[next(iter(self._last_stamps))]
         return True
 
     def set_online(self, account: Account, online: bool) -> None:

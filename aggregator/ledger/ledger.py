@@ -7,7 +7,7 @@ from dataclasses import replace
 from aggregator.ledger.account import Account, Silence
 from aggregator.ledger.account_states import AccountEvent
 from aggregator.ledger.accounts import Accounts
-from aggregator.ledger.circuit_headroom import CircuitHeadroom
+from aggregator.ledger.headroom import Headroom
 from aggregator.wiring.circuits import Wiring
 from aggregator.wiring.loading import UNREPORTED, guessed_use
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve
@@ -42,16 +42,18 @@ class Ledger(Accounts):
         """Take another wiring, or none. What no longer fits is recalled as under a lowered cap."""
         if wiring != self.wiring:
             self._count_on(wiring)
-        for account in self.accounts.values():
-            if bool(account.phases) != bool(wiring):
+        for account in self.accounts.values() if wiring else ():
+            if account.phases is None:
                 # Until it has heard of the circuits, it may put all its watts on one phase.
-                phases = guessed_use(account.limits) if wiring else None
-                self._set_phases(account, phases, account.grant, account.held)
+                self._set_phases(account, guessed_use(account.limits), account.grant, account.held)
                 self._tell(account, asked=False)
 
     def phases(self, account: Account) -> PhaseUse | None:
-        """Those that a vehicle is told that its grant is for."""
-        return (account.phases or UNREPORTED) if self.circuits else None
+        """Those that a vehicle is told that its grant is for.
+
+        They outlast the circuits until its next request, whose answer, unlike a recall, is never sent unsaved.
+        """
+        return account.phases or (UNREPORTED if self.circuits else None)
 
     def room_w(self, account: Account, slot: int) -> int:
         """The most that an account may be granted: what it has and what is free, if its failsafe reserve allows."""
@@ -61,7 +63,7 @@ class Ledger(Accounts):
         failsafe_w = account.failsafe.at(slot)
         if failsafe_w < account.least_failsafe_w:
             return 0
-        own_w = max(own_w, self._most_w(account, slot, own_w, with_pending=True))
+        own_w = max(own_w, _most_w(self.headroom, account, slot, own_w, with_pending=True))
         return min(own_w, failsafe_w) if account.failsafe_draw.left_on_w else own_w
 
     def follow_step(self, by_s: float | None, now: Now) -> None:
@@ -108,10 +110,8 @@ class Ledger(Accounts):
         account.stamp = max(account.stamp, Stamp(max(self.epoch, stamp.epoch + 1), 0))
         account.known = stamp
         power = {slot: watts for slot, watts in power.items() if slot in self.slots}
-        if self.circuits and phases != account.phases:
-            # It may be drawing either of two grants, and only the widest phases cover both.
-            is_alone = phases and not (self.power(account) or account.held_failsafes)
-            self._set_phases(account, phases if is_alone else _widest(phases, account.phases), Booking(), account.held)
+        if self.phases(account) and phases != account.phases:
+            power = self._adopt_phases(account, power, phases)
         self._set(account, Booking(power), None, upper(account.held, power))
         if failsafe.watts:
             failsafe = failsafe.with_fallback(account.fallback_w)
@@ -163,8 +163,8 @@ class Ledger(Accounts):
 
     def note_request(self, account: Account, request: Request) -> None:
         """Keep what a vehicle says of itself. Call `book` after, with the power that it asks for."""
-        if self.circuits:
-            self._note_phases(account, request, self.circuits)
+        if self.circuits or account.phases:
+            self._note_phases(account, request)
         account.seq = request.seq
         account.cluster = request.cluster
         account.limits = request.limits
@@ -248,24 +248,37 @@ class Ledger(Accounts):
         self._set_failsafes(account, NO_RESERVE, ())
         self._tell(account, asked=True)  # as if asked, since a confirmation will never come
 
-    def _note_phases(self, account: Account, request: Request, circuits: CircuitHeadroom) -> None:
+    def _note_phases(self, account: Account, request: Request) -> None:
         """An agent has held its grant to the phases that it names before it asks, so they need no confirmation."""
         old = account.phases or UNREPORTED
-        if request.phases is None:
-            if (guessed := guessed_use(request.limits)) != account.phases:
-                self._set_phases(account, guessed, account.grant, account.held)
+        new = (request.phases or guessed_use(request.limits)) if self.circuits else None
+        if new == account.phases and not request.has_cut_grant:
             return
-        if request.phases == account.phases:
-            return
-        new = circuits.loadings.plainest(account.vehicle, request.phases)
-        if new != account.phases:
+        grant = account.grant
+        held = account.held
+        if new and request.phases:
             # On fewer phases the same amps are fewer watts. On other ones the agent has given up its grant.
-            share = min(1.0, new.w_per_amp / old.w_per_amp) if old.covers(request.phases) else 0.0
-            firm, total, held = (
-                _scaled(each, share) for each in (account.grant.firm, account.grant.total(), account.held)
-            )
-            self._set_phases(account, new, Booking(firm, above(total, firm), account.grant.tentative_from), held)
+            share = min(1.0, new.w_per_amp / old.w_per_amp) if old.covers(new) else 0.0
+            firm, total, held = (_scaled(each, share) for each in (grant.firm, grant.total(), held))
+            grant = Booking(firm, above(total, firm), grant.tentative_from)
+        elif new and (old.shown or new.w_per_amp < old.w_per_amp):
+            grant = Booking()  # the same watts now take more of the lines than was free for them
+        self._set_phases(account, new, grant, held)
         self._tell(account, asked=True)
+
+    def _adopt_phases(self, account: Account, power: PowerSchedule, phases: PhaseUse | None) -> PowerSchedule:
+        """Count power that a vehicle holds for other phases than its account's. Returns what it may keep."""
+        if phases and not (self.power(account) or account.held_failsafes):
+            self._set_phases(account, phases, Booking(), {})
+            return power
+        # It may be drawing either of two grants, so the amps of both are held on all of its lines.
+        theirs = phases or UNREPORTED
+        ours = account.phases or UNREPORTED
+        w_per_amp = min(theirs.wired_w_per_amp, ours.wired_w_per_amp)
+        both = ((power, theirs), (account.held, ours))
+        held = upper(*(_scaled(each, max(1.0, w_per_amp / use.w_per_amp)) for each, use in both))
+        self._set_phases(account, PhaseUse(w_per_amp, w_per_amp), Booking(), held)
+        return {} if theirs.shown else power
 
     def _part_that_fits(self, account: Account, wanted: Booking) -> Booking:
         round_down_w = account.limits.round_down_w
@@ -297,16 +310,6 @@ class Ledger(Accounts):
         late = math.ceil(by_s / self.grid.slot_s)
         return upper(*({slot + by: watts for slot, watts in account.held.items()} for by in (early, late)))
 
-    def _most_w(self, account: Account, slot: int, own_w: int, with_pending: bool = False) -> int:
-        """The most power that fits for an account that counts with `own_w`. Under an overload it is less than that."""
-        if not account.held_failsafes:
-            spare_w = self.headroom.free_w if with_pending else self.headroom.spare_w
-            return own_w + spare_w(account, slot)
-        return min(
-            self.headroom.beside_reserves_w(account, slot, own_w, account.reserves, with_pending),
-            self.headroom.beside_power_w(account, slot, own_w, account.reserves, with_pending),
-        )
-
     def _failsafe_fits(self, account: Account, failsafe: FailsafeReserve) -> bool:
         """A reserve must fit under the physical limit. A live agent draws its fallback, so that must fit the cap."""
         power = self.power(account)
@@ -317,7 +320,9 @@ class Ledger(Accounts):
         fallback_w = failsafe.fallback_w or 0
         if fallback_w <= max((held.fallback_w or 0 for held in account.held_failsafes), default=0):
             return True
-        return all(fallback_w <= self._most_w(account, slot, power.get(slot, 0)) for slot in self.slots)
+        # The circuits have been asked above. They count a fallback on all lines, and not as this car's power.
+        supply = self.circuits.supply if self.circuits else self.headroom
+        return all(fallback_w <= _most_w(supply, account, slot, power.get(slot, 0)) for slot in self.slots)
 
     def _grant_failsafe(self, account: Account, failsafe: FailsafeReserve) -> None:
         if not self._failsafe_fits(account, failsafe):
@@ -349,7 +354,7 @@ class Ledger(Accounts):
         own_w = self.power(account)
         most_w = {}
         for slot, watts in pending_grant.total().items():
-            fits_w = min(watts, self._most_w(account, slot, own_w.get(slot, 0)))
+            fits_w = min(watts, _most_w(self.headroom, account, slot, own_w.get(slot, 0)))
             most_w[slot] = watts if fits_w == watts else max(grant.total_w(slot), account.limits.round_down_w(fits_w))
         if all(most_w[slot] >= watts for slot, watts in pending_grant.total().items()):
             self._grant(account, pending_grant, None, asked=False)
@@ -378,10 +383,15 @@ def _with(held: tuple[FailsafeReserve, ...], new: FailsafeReserve) -> tuple[Fail
     return (*(failsafe for failsafe in held if not new.covers(failsafe)), new)
 
 
-def _widest(a: PhaseUse | None, b: PhaseUse | None) -> PhaseUse:
-    a = a or UNREPORTED
-    b = b or UNREPORTED
-    return PhaseUse(min(a.w_per_amp, b.w_per_amp), min(a.wired_w_per_amp, b.wired_w_per_amp))
+def _most_w(headroom: Headroom, account: Account, slot: int, own_w: int, with_pending: bool = False) -> int:
+    """The most power that fits for an account that counts with `own_w`. Under an overload it is less than that."""
+    if not account.held_failsafes:
+        spare_w = headroom.free_w if with_pending else headroom.spare_w
+        return own_w + spare_w(account, slot)
+    return min(
+        headroom.beside_reserves_w(account, slot, own_w, account.reserves, with_pending),
+        headroom.beside_power_w(account, slot, own_w, account.reserves, with_pending),
+    )
 
 
 def _scaled(power: PowerSchedule, share: float) -> PowerSchedule:

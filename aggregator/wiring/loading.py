@@ -6,7 +6,6 @@ nanoamps, and one in kW in microwatts.
 
 import math
 from collections import defaultdict
-from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
@@ -68,6 +67,9 @@ class Loadings:
             start = len(self.limits)
             self.limits += _limits(circuit, pairs[circuit.name])
             self._of_circuit[circuit.name] = range(start, len(self.limits))
+        self._balanced = {  # the circuits at or below a limit on unbalance
+            name for name in wiring.circuits if any(each.unbalance_amps is not None for each in wiring.path(name))
+        }
 
     def of(self, vehicle: str, use: PhaseUse | None) -> Loading:
         """A vehicle that is on no circuit counts on every line of every one."""
@@ -84,10 +86,10 @@ class Loadings:
         w_per_amp = _LEAST_VOLTS if connection.between_lines else USUAL_VOLTS * (len(connection.lines) or 3)
         return self.of(vehicle, PhaseUse(w_per_amp, w_per_amp))
 
-    def plainest(self, vehicle: str, use: PhaseUse) -> PhaseUse:
-        """Without the phases that were shown, where they free nothing. The grant then holds for the next car too."""
-        on_all = replace(use, shown=())
-        return on_all if use.shown and self.of(vehicle, use) == self.of(vehicle, on_all) else use
+    def limits_unbalance(self, vehicle: str) -> bool:
+        """Whether a car on all three phases takes less of some limit than one that may be on fewer."""
+        connection = self.wiring.chargers.get(vehicle)
+        return bool(self._balanced) and (connection is None or connection.circuit in self._balanced)
 
     def _loading(self, connection: Connection | None, use: PhaseUse) -> Loading:
         if connection is None:

@@ -33,4 +33,12 @@ class PhaseUse:
 
     def held_to(self, other: "PhaseUse") -> "PhaseUse":
         """What is left of a grant for these phases, once the aggregator counts it for the other's."""
-        return replace(other, w_per_amp=max(self.w_per_amp, other.w_per_amp))
+        return replace(self, shown=other.shown, w_per_amp=max(self.w_per_amp, other.w_per_amp))
+
+    def plainest(self, balance_counts: bool) -> "PhaseUse":
+        """Without the phases that were shown, if they are all that are wired. A grant then holds for any car."""
+        is_all = self.w_per_amp >= self.wired_w_per_amp
+        return replace(self, shown=()) if is_all and not (balance_counts and self.shown == ALL_THREE) else self
+
+    def is_counted_as(self, other: "PhaseUse") -> bool:
+        return replace(self, may_show_fewer=other.may_show_fewer) == other
