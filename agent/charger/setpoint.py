@@ -51,17 +51,27 @@ class Setpoint(NamedTuple):
         into_s = self.utc_s % slot_s
         return next(edge_s for edge_s in (lag_s, slot_s - lead_s, slot_s + lag_s) if edge_s > into_s) - into_s
 
+    def taken_power(self) -> PowerSchedule:
+        """What the car gets of its grant. That is less if the grant is for more phases than it uses."""
+        share = self.view.w_per_amp / self._granted_w_per_amp()
+        return self.drawable if share == 1 else {slot: int(watts * share) for slot, watts in self.drawable.items()}
+
     def _booked_amps(self) -> float:
-        """With circuits, a car on fewer phases gets no more amps for its watts, and one on other phases gets none."""
-        if self.phases is None:
-            return self._booked_w() / self.view.w_per_amp
-        if not self.phases.covers(self.view.phase_use):
+        if self.phases and not self.phases.covers(self.view.phase_use):
             return 0.0
-        return self._booked_w() / max(self.phases.w_per_amp, self.view.w_per_amp)
+        return self._booked_w() / self._granted_w_per_amp()
+
+    def _granted_w_per_amp(self) -> float:
+        """With circuits, a car on fewer phases than its grant is for gets no more amps for its watts."""
+        if self.phases is None:
+            return self.view.w_per_amp
+        return max(self.phases.w_per_amp, self.view.w_per_amp if self.phases.shown else self.settings.w_per_amp)
 
     def _reserve_amps(self, watts: float) -> float:
         """With circuits, a failsafe reserve is counted as spread over all phases."""
-        return watts / (self.settings.w_per_amp if self.phases else self.view.w_per_amp)
+        if self.phases is None:
+            return watts / self.view.w_per_amp
+        return watts / max(self.settings.w_per_amp, self.phases.wired_w_per_amp)
 
     def _booked_w(self) -> int:
         if not self.time_trusted:

@@ -49,8 +49,10 @@ def _least_phases(parts: AgentParts, seen: Observation) -> int:
     """How many phases stay booked, however few the car draws on."""
     driver = parts.car.driver
     # A line is given up only by a saved state. And a setpoint that is left on is there for any car, on every line.
-    cannot_free = parts.status_reporter.disk_fails or (seen.info is not None and seen.info.keeps_setpoint)
-    if parts.booking_client.phases and cannot_free:
+    client = parts.booking_client
+    has_freed = client.phases and client.phases.shown and not client.has_cut_grant
+    cannot_free = (parts.status_reporter.disk_fails and not has_freed) or (seen.info and seen.info.keeps_setpoint)
+    if client.phases and cannot_free:
         return len(ALL_THREE)
     return 0 if driver.guest else driver.learnt.most_phases
 

@@ -18,6 +18,7 @@ from agent.settings import Settings
 from agent.state import AgentState
 from agent.vehicle.soc import SocEstimator
 from agent.vehicle.stay_log import StayLog
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Now
 from valleyfill.model.trips import Schedule
 
@@ -76,6 +77,9 @@ class AgentParts:
             return False
         short = self.wants_power() and (self.shortfall_kwh > 0 or self.stay_log.may_run_out)
         return self.fallback.is_needed(now.mono_s, self.clock.trusted, short, self.charger.activity())
+
+    def phases_to_ask(self) -> PhaseUse | None:
+        return self.booking_client.phases_to_ask(self.charger.phase_use, self.status_reporter.disk_fails)
 
     def setpoint(self, utc_s: float) -> Setpoint:
         client = self.booking_client

@@ -21,6 +21,7 @@ def review(parts: AgentParts, now: Now) -> None:
     parts.timers.restart_review(now, client.grid.slot_s, limits.lead_s)
     if not parts.clock.trusted or parts.charger.seen is None:
         return
+    client.drop_unless_for(parts.charger.phase_use)
     needs = _needs(parts, now.utc_s)
     car = parts.car.snapshot()
     if parts.stay_log.review(parts.schedule, car, needs, limits.max_w):
@@ -28,7 +29,7 @@ def review(parts: AgentParts, now: Now) -> None:
     stay = needs.current_stay
     parts.goal_kwh = useful_soc_kwh(needs) * car.battery.efficiency if stay else 0.0
     parts.preheat_s = (stay.end_s - stay.preheat_s, stay.end_s) if stay else (0.0, 0.0)
-    gains = gains_kwh(needs, limits, client.drawable, client.grid.slot_s)
+    gains = gains_kwh(needs, limits, parts.setpoint(now.utc_s).taken_power(), client.grid.slot_s)
     lacking = shortfalls_kwh(needs, gains) if needs.fuel_price is None else []
     if not car.guest:
         lacking = list(map(max, lacking, beyond_own_limit_kwh(car, needs)))
@@ -56,11 +57,16 @@ def review(parts: AgentParts, now: Now) -> None:
 def _has_left_other_phases(parts: AgentParts, utc_s: float) -> bool:
     """In a fleet with circuits, a request frees what the grant held on other phases than the car's, unconfirmed."""
     client = parts.booking_client
-    before = client.phases
-    is_saved = client.hold_to(parts.charger.phase_use)
-    if client.phases != before:
+    phases = parts.phases_to_ask()
+    if phases is None or client.phases is None:
+        return True
+    if client.hold_to(phases):
         parts.timers.save_now()
-    return is_saved and (not client.awaits_other_phases or parts.setpoint(utc_s).has_fallen())
+    if client.phases.is_counted_as(phases) and not client.has_cut_grant:
+        return True
+    # A current that something else imposes may never fall, and only a request books it.
+    seen = parts.charger.seen
+    return client.is_saved_for(phases) and (parts.setpoint(utc_s).has_fallen() or bool(seen and seen.imposed_amps))
 
 
 def _needs(parts: AgentParts, utc_s: float) -> Needs:
@@ -89,7 +95,14 @@ def _ask_if_due(parts: AgentParts, needs: Needs, mono_s: float) -> None:
     car = parts.car.state
     cluster = parts.cluster.number or 0
     parts.request_policy.review(
-        client, needs, parts.charger, car, cluster, parts.settings.w_per_amp, parts.stay_log.driver
+        client,
+        needs,
+        parts.charger,
+        car,
+        cluster,
+        parts.settings.w_per_amp,
+        parts.stay_log.driver,
+        parts.phases_to_ask(),
     )
     if car.plugged and parts.shortfall_kwh > SHORT_KWH:
         # Spare room is offered only to vehicles in reach, and a late last will can make this one seem gone.

@@ -71,9 +71,11 @@ class BookingClient:
         self.fallback_w = state.fallback_w
         self.phases = state.phases  # that the grant is for, in a fleet with circuits
         self.saved_stamp = state.stamp
-        self.awaits_other_phases = False  # it has given up a grant that did not cover the car's
+        self.has_cut_grant = False  # for other phases than the aggregator counts it for
         self._saved_phases = state.phases
-        self._taken_phases: PhaseUse | None = None  # of the last request that this ledger took
+        self._balance_counts = False
+        if state.phases and state.phases.shown:
+            self._drop_grant()  # another car may have come meanwhile
         self.refused = ""  # why the aggregator will not take the open question
         self.cut_down = ""  # why it took only a part of the last request
         self.failsafe_room_w: int | None = None  # these three as in the last grant
@@ -142,10 +144,8 @@ class BookingClient:
     def on_grant(self, grant: Grant, mono_s: float) -> GrantResult:
         answered = self.is_answer(grant)
         taken = answered and self._request is not None and grant.taken
-        taken_phases = self._request.phases if self._request and taken else self._taken_phases
         if answered:
             self._take_answer(grant, mono_s)
-        self._taken_phases = taken_phases if grant.stamp.epoch == self.stamp.epoch else None
         return GrantResult(answered, taken, applied=self.apply(grant))
 
     def on_busy(self, busy: Busy, mono_s: float) -> None:
@@ -160,19 +160,33 @@ class BookingClient:
         self.saved_stamp = stamp
         self._saved_phases = phases
 
+    def phases_to_ask(self, in_use: PhaseUse, disk_fails: bool) -> PhaseUse | None:
+        """None while a restart would bring back a grant that names none, all of whose watts may go on one phase."""
+        if self.phases is None or (disk_fails and self._saved_phases is None):
+            return None
+        return in_use.plainest(self._balance_counts and not disk_fails)
+
+    def drop_unless_for(self, phases: PhaseUse) -> None:
+        """Give up a grant that does not cover these phases."""
+        if self.phases and not self.phases.covers(phases):
+            self._drop_grant()
+
     def hold_to(self, phases: PhaseUse) -> bool:
         """Give up all of the grant that the aggregator will stop counting once it hears of these phases.
 
-        True if that is on disk, so that they may be asked for. The answer may be lost, so it cannot wait until then.
+        The answer may be lost, so this cannot wait until then. True if it must be saved.
         """
-        if self.phases is None or phases == self._taken_phases:
-            return True
-        if not self.phases.covers(phases):
-            self.awaits_other_phases = True
-            self.booking = Booking()
-            self.drawable = {}
+        self.drop_unless_for(phases)
+        if not (self.phases and phases.shown) or self.phases.shown == phases.shown:
+            return False
         self.phases = self.phases.held_to(phases)
-        return self._saved_phases == self.phases
+        self.has_cut_grant = True
+        return True
+
+    def is_saved_for(self, phases: PhaseUse) -> bool:
+        """Whether a restart would draw nothing that a request for these phases frees."""
+        saved = self._saved_phases
+        return saved is not None and (not phases.shown or (bool(saved.shown) and self.saved_stamp == self.stamp))
 
     def ask(
         self,
@@ -201,6 +215,7 @@ class BookingClient:
             optional=wanted.optional,
             failsafe_draw=failsafe_draw,
             phases=phases,
+            has_cut_grant=self.has_cut_grant,
         )
         self._set_next_question(request, due_s=0.0)
 
@@ -240,6 +255,7 @@ class BookingClient:
         self._move_confirmation(AgentEvent.GRANT_TO_CONFIRM if grant.confirm else AgentEvent.PLAIN_GRANT)
         self.failsafe_room_w = grant.failsafe_room_w
         self.full_circuit = grant.full_circuit
+        self._balance_counts = grant.balance_counts
         self.pulse_s = max(_LEAST_PULSE_S, grant.pulse_s) if grant.pulse_s > 0 else 0.0
         if grant.stamp == self.stamp:
             return False
@@ -249,13 +265,18 @@ class BookingClient:
         is_alike = grant.grid.slot_s == self.grid.slot_s and _w_per_amp(grant.phases) == _w_per_amp(self.phases)
         self.drawable = (ended if is_alike else {}) | grant.booking.drawable()
         self.phases = grant.phases
-        self.awaits_other_phases = False
+        self.has_cut_grant = False
         self.stamp = grant.stamp
         self.grid = grant.grid
         self.booking = grant.booking
         self.failsafe = grant.failsafe
         self.fallback_w = grant.fallback_w
         return True
+
+    def _drop_grant(self) -> None:
+        self.booking = Booking()
+        self.drawable = {}
+        self.has_cut_grant = True
 
     def _take_answer(self, grant: Grant, mono_s: float) -> None:
         if not self._move(AgentEvent.ANSWER if grant.stamp >= self.stamp else AgentEvent.OUTDATED_ANSWER):

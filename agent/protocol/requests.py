@@ -29,7 +29,6 @@ class RequestPolicy:
         self._written: Needs | None = None  # those of the schedule alone, at that time
         self._limits: Limits | None = None
         self._declared: FailsafeDraw | None = None
-        self._phases: PhaseUse | None = None
         # Whether the tariff, the schedule or the car has changed since a request was last taken.
         self._news = True
         self._given_up: deque[Booking] = deque(maxlen=_PLANS_REMEMBERED)  # since the last news, within one slot
@@ -65,6 +64,7 @@ class RequestPolicy:
         cluster: int,
         w_per_amp: float,
         driver: Driver | None = None,
+        phases: PhaseUse | None = None,
     ) -> None:
         """Hand the client a request, if one is due.
 
@@ -100,11 +100,10 @@ class RequestPolicy:
         whole = written if stay else needs
         declared = failsafe.declared(seen, car, whole, limits, grid, wanted, booked, w_per_amp, awaits_reserve)
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
-        phases = view.phase_use if booking_client.phases else None
-        is_changed = (declared, limits, phases) != (self._declared, self._limits, self._phases)
+        has_other_phases = booking_client.has_cut_grant or phases not in (None, booking_client.phases)
+        is_changed = (declared, limits) != (self._declared, self._limits) or has_other_phases
         if wanted is not held or drifted or tentative or is_changed:
             booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared, phases)
-            self._phases = phases
             self._needs = needs
             self._written = written
             self._declared = declared

@@ -181,6 +181,7 @@ class RequestHandler:
                 failsafe_room_w=account.failsafe_room_w,
                 pulse_s=pulse_s,
                 phases=ledger.phases(account),
+                balance_counts=bool(ledger.circuits and ledger.circuits.loadings.limits_unbalance(account.vehicle)),
                 circuit_prices=self.circuit_news.prices_to_tell(account),
                 full_circuit=full_circuit(ledger, account),
             )

@@ -76,6 +76,7 @@ class Request:
     failsafe_draw: FailsafeDraw = field(default=NO_DRAW, metadata={"key": "unattended"})
     run: Run = Run()
     phases: PhaseUse | None = None  # told only once a grant has named some
+    has_cut_grant: bool = False  # the agent has given up some of its grant for other phases, and needs a new one
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,6 +116,7 @@ class Grant:
     pulse_s: float = 0.0  # how often to repeat its `Presence` while its car is still to charge; 0 for never
     # The rest is only for a fleet with circuits.
     phases: PhaseUse | None = None  # that the booking is for
+    balance_counts: bool = False  # a circuit on its way limits unbalance, so a car on all three phases should say so
     circuit_prices: Series = ()  # what its circuits add to the adjusted prices, from the slot of `time_s`
     full_circuit: str = ""  # the one that holds it back most, if one does
 
