@@ -1,5 +1,7 @@
 """A car, its charger, and a shell around the agent's decisions whose disk is in memory."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -13,8 +15,9 @@ from agent.vehicle.driver_commands import SetSoc
 from firmware_bridge.charger import ChargerInfo, Traits
 from firmware_bridge.control.loop import Controller, Observation
 from simulator.devices.car import Car
-from simulator.faults.memory_charger import MAX_AMPS, PHASES, VOLTS, WATCHDOG_S, MemoryCharger
+from simulator.faults.memory_charger import MAX_AMPS, PHASES, VOLTS, WATCHDOG_S, Build, MemoryCharger
 from simulator.faults.network import Client, Network
+from simulator.faults.phase_history import PhaseHistory
 from simulator.faults.world import START_S, BreachError, CrashError, Machine, World
 from valleyfill.model.battery import Battery
 from valleyfill.model.limits import NO_RESERVE
@@ -33,15 +36,18 @@ _TRAITS = Traits(1.0, WATCHDOG_S)
 class AgentNode:
     """One vehicle of a fault run. It is the `AgentShell` of the real runner, and may die before any effect."""
 
-    def __init__(self, world: World, network: Network, name: str, info: ChargerInfo, leave_s: float) -> None:
+    def __init__(
+        self, world: World, network: Network, name: str, info: ChargerInfo, build: Build, leave_s: float
+    ) -> None:
         self._world = world
         self.name = name
         dice = world.dice
         self.machine = Machine(world, self.step)
         self.client = Client(network, name, self._handle)
-        self.wallbox = MemoryCharger(world, info, self._on_power)
+        self.wallbox = MemoryCharger(world, info, build, self._on_power)
+        self.phase_history = PhaseHistory(self.wallbox)
         self.draw_w = 0.0
-        self.car = Car(CAPACITY_KWH - dice.uniform(0.2, 2), MAX_AMPS, PHASES, dice.uniform(1, 4.9))
+        self.car = Car(CAPACITY_KWH - dice.uniform(0.2, 2), MAX_AMPS, build.phases, dice.uniform(1, 4.9))
         leave = datetime.fromtimestamp(START_S + leave_s, UTC)
         trip = Trip(leave.time(), on=leave.date(), charge_to=NEED_KWH / CAPACITY_KWH)
         self._schedule = Schedule((trip,), reserve=0.0, top_up=dice.choice((0.0, 0.0, 0.6)))
@@ -51,9 +57,9 @@ class AgentNode:
             zone=UTC,
             battery=battery,
             max_amps=MAX_AMPS,
-            w_per_amp=VOLTS * PHASES,
+            w_per_amp=build.w_per_amp,
             traits=_TRAITS,
-            phases=PHASES,
+            phases=build.phases,
         )
         self._origin = StateOrigin((f"{dice.getrandbits(64):x}",))
         self.disk: AgentState | None = None
@@ -63,6 +69,10 @@ class AgentNode:
         self.followed_s = 0.0  # the true time in UTC when a poll last showed that, if the agent's clock was right
         self.disturbed_s = 0.0
         self.scrapped = False
+        self._struck_s = -math.inf  # when its agent was last dead or frozen, or its charger out of control
+        self._on_fallback = False
+        self.booked_phases = float(build.phases)  # as its agent believes
+        self.on_other_phases: Callable[[AgentNode], None] = lambda _: None
         self._inbox: list[LinkEvent] = []
         self.plug(True)
 
@@ -76,6 +86,40 @@ class AgentNode:
         """Whether the agent would hear its driver, and save what it hears."""
         return self.agent is not None and not (self.machine.disk_full or self.machine.frozen)
 
+    @property
+    def is_returning(self) -> bool:
+        return self.phase_history.is_returning(self._world.time_s, self._struck_s)
+
+    def follow_phases(self) -> None:
+        """Call it after each step."""
+        wallbox = self.wallbox
+        if self.agent is None or self.machine.frozen or wallbox.cut_off or wallbox.on_its_own or wallbox.turned_up:
+            self._struck_s = self._world.time_s
+        self.phase_history.follow(self._world.time_s)
+
+    def may_draw(self) -> tuple[float, int, int] | None:
+        """The amps that a car is offered or still takes, and on how many phases: at worst, and for the unbalance.
+
+        The unbalance keeps no room for failsafe reserves, nor for a car that has just changed its phases.
+        """
+        wallbox = self.wallbox
+        outlet = wallbox.outlet
+        if not (outlet.car and (amps := max(outlet.amps, outlet.pilot_amps))):
+            return None
+        time_s = self._world.time_s
+        left_on = wallbox.info.keeps_setpoint and time_s - max(self._struck_s, 0) < WATCHDOG_S
+        on_reserve = wallbox.on_its_own or left_on or self._on_fallback
+        is_steady = not (on_reserve or self.phase_history.has_just_changed(time_s, self._struck_s))
+        return amps, self.phase_history.to_be_booked(time_s, self._struck_s), outlet.car.phases if is_steady else 0
+
+    def change_phases(self, phases: int) -> None:
+        """In the midst of a stay, or for the next one."""
+        self.wallbox.settle()
+        self.car.phases = phases
+        self._on_power(self._world.time_s, self.wallbox.outlet.power_w)
+        self.phase_history.on_other_phases(self._world.time_s)
+        self.disturbed_s = self._world.time_s
+
     def snapshot(self) -> AgentSnapshot | None:
         """What the agent knows, if it runs."""
         return self.agent.snapshot(self.machine.now()) if self.agent else None
@@ -87,6 +131,7 @@ class AgentNode:
         state = self.disk and codec.unpack(codec.pack(self.disk), AgentState)
         if state is None or identity.is_copy(state.origin, self._origin, state.boot_id == machine.boot_id):
             state = AgentState(f"{self._world.dice.getrandbits(64):016x}", "owner")
+        self.phase_history.on_start(is_new_installation=state.origin != self._origin)
         state = replace(state, origin=self._origin)
         agent = Agent(self._settings, self._schedule, state, machine.boot_id, cluster=0)
         self.agent = agent
@@ -146,6 +191,7 @@ class AgentNode:
         if self.machine.disk_full:
             return False
         self.disk = state
+        self.phase_history.on_saved()
         return True
 
     def publish(self, message: Publish) -> None:
@@ -159,7 +205,14 @@ class AgentNode:
     def on_poll(self, seen: Observation) -> None:
         self.followed_s = 0.0
         self.machine.may_die()
-        if seen.reading and seen.reading.amps <= seen.offered_amps and (snapshot := self.snapshot()):
+        snapshot = self.snapshot() if seen.reading else None
+        self.phase_history.on_reading(seen.reading, knows_time=bool(snapshot and snapshot.time_trusted))
+        if snapshot and snapshot.phases != self.booked_phases:
+            self.booked_phases = snapshot.phases
+            self.on_other_phases(self)
+        self._on_fallback |= bool(snapshot and snapshot.on_fallback)
+        if seen.reading and seen.reading.amps <= seen.offered_amps and snapshot:
+            self._on_fallback = snapshot.on_fallback
             held = snapshot.protocol
             if self.basis[1] != held.stamp:
                 self.disturbed_s = self._world.time_s

@@ -16,6 +16,7 @@ from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing
 from aggregator.snapshot import FleetSnapshot
 from aggregator.stored import Changes, Stored
+from aggregator.wiring.circuits import Wiring
 from simulator.faults.network import Client, Network
 from simulator.faults.world import BreachError, CrashError, Machine, World
 from valleyfill.model.slots import Grid, above
@@ -87,6 +88,10 @@ class AggregatorNode:
     def add_dip(self, dip: Span) -> None:
         """Put a row in the cap table. It may overlap no other."""
         self._configure(self.config.cap_kw or 0.0, sorted([*self.config.cap.spans, dip], key=lambda s: s.start_s))
+
+    def set_wiring(self, wiring: Wiring) -> None:
+        self.config = replace(self.config, wiring=wiring)
+        self.step()
 
     def release(self, vehicle: str) -> None:
         self._on_event(events.Release(vehicle))

@@ -1,15 +1,20 @@
 """One run: a fleet under a tight cap, a storm of faults, and then a calm in which every car must be served."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.stored import Stored
-from simulator.faults.agent_node import CAPACITY_KWH, MAX_W, AgentNode
+from aggregator.wiring.circuits import Wiring
+from firmware_bridge.charger import MIN_AMPS
+from simulator.faults.agent_node import CAPACITY_KWH, MAX_W, NEED_KWH, AgentNode
 from simulator.faults.aggregator_node import GRID, AggregatorNode, Disk
-from simulator.faults.memory_charger import FAILSAFE, MAX_AMPS, NO_WATCHDOG, STOPS
+from simulator.faults.line_checks import LineChecker
+from simulator.faults.memory_charger import FAILSAFE, MAX_AMPS, NO_WATCHDOG, PHASES, STOPS, Build
 from simulator.faults.network import Network
 from simulator.faults.promise_checks import PromiseChecker
+from simulator.faults.random_site import RandomSite
 from simulator.faults.world import START_S, World
 from valleyfill.model.tables import Span
 
@@ -20,13 +25,14 @@ _SIZES = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
 _FALLBACK_W = 4140
 _AUDIT_S = 20.0
 _GIVES_WAY_S = 1200.0
+_SERVING_H = 0.35  # of the 0.6 that are left, since slots are whole and no current is below 6 A
 _Node = AgentNode | AggregatorNode
 
 
 class FaultRun:
     """The fleet and the faults of one seed."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, with_circuits: bool = False) -> None:
         world = World(seed)
         dice = world.dice
         self.world = world
@@ -35,22 +41,42 @@ class FaultRun:
         count = dice.choice(_SIZES)
         mixed = dice.random() < 0.4
         boxes = [dice.choice((STOPS, STOPS, FAILSAFE, NO_WATCHDOG)) if mixed else STOPS for _ in range(count)]
-        self.vehicles = [AgentNode(world, self._network, f"car-{n}", box, _LEAVE_S) for n, box in enumerate(boxes)]
+        names = [f"car-{n}" for n in range(count)]
+        reserves = {
+            name: box is not STOPS or (mixed and name == names[0]) for name, box in zip(names, boxes, strict=True)
+        }
+        site = RandomSite(dice, reserves) if with_circuits else None
+        self._site = site
+        self.vehicles = [
+            AgentNode(world, self._network, name, box, site.hookups[name].build if site else Build(), _LEAVE_S)
+            for name, box in zip(names, boxes, strict=True)
+        ]
         trusted = frozenset(v.name for v in self.vehicles if v.wallbox.info is FAILSAFE and dice.random() < 0.3)
-        self._fallbacks_w = {v.name: _FALLBACK_W for v in self.vehicles[:1] if mixed and v.name not in trusted}
+        first = self.vehicles[0]
+        fallback_w = int(MIN_AMPS * first.wallbox.build.w_per_amp)
+        self._fallbacks_w = {first.name: fallback_w} if mixed and first.name not in trusted else {}
         failsafes_w = _FALLBACK_W * (len(self._fallbacks_w) + count - boxes.count(STOPS))
         self._cap_kw = (max(MAX_W, 0.5 * count * MAX_W) + failsafes_w // 2) // 100 / 10
-        self.aggregator = AggregatorNode(
-            world, self._network, Configured(cap_kw=self._cap_kw, trusted=trusted), self._fallbacks_w
-        )
-        self._checker = PromiseChecker(world, self.aggregator, self.vehicles)
+        config = Configured(cap_kw=self._cap_kw, trusted=trusted)
+        if site:
+            config = replace(config, wiring=site.wiring, hard_limit_kw=self._cap_kw)
+            for vehicle in self.vehicles:
+                self._take_other_car(vehicle)
+                vehicle.on_other_phases = self._aim_at
+        self.aggregator = AggregatorNode(world, self._network, config, self._fallbacks_w)
+        lines = LineChecker(world, site, self.vehicles) if site else None
+        self._checker = PromiseChecker(world, self.aggregator, self.vehicles, lines)
         if dice.random() < 0.5:  # after every car has left, so it must stop none of them
             self.aggregator.add_dip(Span(START_S + _LEAVE_S + 300, START_S + _LEAVE_S + 600, 0.0))
         self._backup: Disk = Stored(), {}
+        self._target: AgentNode | None = None
         self._most_vehicles = min(count + 2, max(count, 50))
         # Each run leaves some kinds out, so that the others go deep and no exception hides a breach.
-        self._faults = [fault for fault in self._menu(count) if dice.random() < 0.6] or self._menu(count)
-        self._pace_s = dice.choice((0.5, 1.5, 5, 15))  # between the faults of one vehicle
+        kept = dice.choice((0.3, 0.6)) if site else 0.6
+        self._faults = [fault for fault in self._menu(count) if dice.random() < kept] or self._menu(count)
+        # Between the faults of one vehicle. A car needs two quiet minutes to show its phases.
+        self._pace_s = dice.choice((1.5, 5, 15, 15, 40, 40, 100) if site else (0.5, 1.5, 5, 15))
+        self._lasts_s = min(self._pace_s, 5) if site else self._pace_s
         self._gap_s = self._pace_s / count
 
     def run(self) -> None:
@@ -79,7 +105,7 @@ class FaultRun:
 
         def any_car(fault: Callable[[AgentNode], bool]) -> Callable[[], bool]:
             def strike() -> bool:
-                vehicle = self._dice.choice(self.vehicles)
+                vehicle = self._target or self._dice.choice(self.vehicles)
                 vehicle.disturbed_s = self.world.time_s
                 return fault(vehicle)
 
@@ -95,6 +121,12 @@ class FaultRun:
             "clock skewed": (2, self._skew),
             "clock jumped": (2, self._jump),
         }
+        on_circuits = [
+            ("car changed phases", 2 * count, any_car(self._change_phases)),
+            ("cars swapped", 2 * count, any_car(self._swap_cars)),
+            ("circuit's limit lowered", 2, self._lower_limit),
+            ("circuits taken out", 0.3, self._take_out_circuits),
+        ]
         return [
             *((f"agent {name}", weight * count, any_car(fault)) for name, (weight, fault) in both.items()),
             *(
@@ -112,6 +144,7 @@ class FaultRun:
             ("old backup restored", 0.1, partial(self._lose_ledger, True)),
             ("cap lowered", 2, self._lower_cap),
             ("dip scheduled", 2, self._schedule_dip),
+            *(on_circuits if self._site else ()),
         ]
 
     def _strike(self) -> None:
@@ -119,6 +152,30 @@ class FaultRun:
             name, _, fault = self._dice.choices(self._faults, [weight for _, weight, _ in self._faults])[0]
             self.world.faults[name] += fault()
             self.world.after(self._dice.expovariate(1 / self._gap_s), self._strike)
+
+    def _aim_at(self, vehicle: AgentNode) -> None:
+        """A grant changes its phases within a second, which faults at random times would nearly always miss."""
+
+        def strike() -> None:
+            if self.world.stormy:
+                self._target = vehicle
+                name, _, fault = self._dice.choice(self._faults)
+                self.world.faults[name] += fault()
+                self._target = None
+
+        for _ in range(self._dice.randrange(6)):
+            self.world.after(self._dice.expovariate(1 / self._dice.choice((0.03, 3, 30))), strike)
+        if vehicle.booked_phases < vehicle.wallbox.build.phases and self._dice.random() < 0.7:
+            self.world.after(
+                self._dice.expovariate(1 / self._dice.choice((3, 60, 300))), partial(self._replace, vehicle)
+            )
+
+    def _replace(self, vehicle: AgentNode) -> None:
+        """Every run brings other cars to the chargers that have freed phases."""
+        if self.world.stormy:
+            vehicle.disturbed_s = self.world.time_s
+            name, fault = self._dice.choice((("car left early", self._leave), ("cars swapped", self._swap_cars)))
+            self.world.faults[name] += fault(vehicle)
 
     def _audit(self) -> None:
         self._checker.check_cars(_LEAVE_S)
@@ -132,7 +189,7 @@ class FaultRun:
 
     def _later(self, mend: Callable[[], None]) -> bool:
         """Most faults are short, and some outlast a slot."""
-        wait_s = self._dice.expovariate(1 / self._dice.choice((1, 1, 1, 3, 3, 10, 40))) * self._pace_s
+        wait_s = self._dice.expovariate(1 / self._dice.choice((1, 1, 1, 3, 3, 10, 40))) * self._lasts_s
         self.world.after(min(wait_s, _STORM_S - self.world.time_s), mend)
         return True
 
@@ -209,6 +266,8 @@ class FaultRun:
         vehicle.plug(False)
 
         def come_back() -> None:
+            if self._site and not vehicle.wallbox.outlet.car:
+                self._take_other_car(vehicle)
             vehicle.plug(True)
             if vehicle.can_be_told:  # an errand that it could not be told of would be the driver's own doing
                 before_kwh = vehicle.car.space_kwh
@@ -220,10 +279,45 @@ class FaultRun:
 
         return self._later(come_back)
 
+    def _take_other_car(self, vehicle: AgentNode) -> None:
+        """Most keep to one phase until the others are freed, since a charger that has seen all in use frees none."""
+        wired = vehicle.wallbox.build.phases
+        weights = (1, 1, 1) if vehicle.booked_phases < wired else (20, 2, 2)
+        vehicle.change_phases(min(wired, *self._dice.choices((1, 2, 3), weights)))
+
+    def _change_phases(self, vehicle: AgentNode) -> bool:
+        before = vehicle.car.phases
+        if vehicle.draw_w:
+            self._take_other_car(vehicle)
+        return vehicle.car.phases != before
+
+    def _swap_cars(self, vehicle: AgentNode) -> bool:
+        """Between two polls."""
+        if vehicle.wallbox.outlet.car is None:
+            return False
+        vehicle.plug(False)
+        self._take_other_car(vehicle)
+        vehicle.plug(True)
+        return True
+
+    def _lower_limit(self) -> bool:
+        return self._site is not None and self._edit_wiring(self._site.with_a_lower_limit())
+
+    def _take_out_circuits(self) -> bool:
+        # With no circuits, a setpoint that is left on is booked only for the phases of the car that is there.
+        return not any(each.wallbox.info.keeps_setpoint for each in self.vehicles) and self._edit_wiring(Wiring())
+
+    def _edit_wiring(self, wiring: Wiring) -> bool:
+        assert self._site
+        if self.aggregator.config.wiring is not self._site.wiring:
+            return False
+        self.aggregator.set_wiring(wiring)
+        return self._later(partial(self.aggregator.set_wiring, self._site.wiring))
+
     def _clone(self, vehicle: AgentNode) -> bool:
         if len(self.vehicles) >= self._most_vehicles or not vehicle.disk:
             return False
-        twin = AgentNode(self.world, self._network, vehicle.name, STOPS, _LEAVE_S)
+        twin = AgentNode(self.world, self._network, vehicle.name, STOPS, vehicle.wallbox.build, _LEAVE_S)
         twin.disk = vehicle.disk
         self.vehicles.append(twin)
         twin.start()
@@ -288,4 +382,20 @@ class FaultRun:
             self.aggregator.release(name)
         self.aggregator.step()
         for vehicle in self.vehicles:
+            if self._site:
+                self._make_servable(vehicle, self._site.share)
             vehicle.tell_soc()
+
+    def _make_servable(self, vehicle: AgentNode, share: float) -> None:
+        """Leave a car a need that its circuits have time for, and no fewer phases than its agent can know of."""
+        agent = vehicle.snapshot()
+        if vehicle.car.phases < vehicle.booked_phases:
+            vehicle.change_phases(vehicle.wallbox.build.phases)
+        rate_kw = (
+            MAX_AMPS
+            * vehicle.wallbox.build.volts
+            * min(vehicle.car.phases, (agent and agent.car.phases) or PHASES)
+            / 1000
+        )
+        most_kwh = rate_kw * share * _SERVING_H
+        vehicle.car.space_kwh = min(vehicle.car.space_kwh, CAPACITY_KWH - NEED_KWH + most_kwh)

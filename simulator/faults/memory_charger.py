@@ -1,9 +1,9 @@
 """A charger in memory, behind the real control loop. What its outlet draws is what the promises are checked against."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
-from firmware_bridge.charger import ChargerError, ChargerInfo, Job, ReadBack, Reading, State
+from firmware_bridge.charger import ChargerError, ChargerInfo, Job, ReadBack, Reading, State, Supply
 from simulator.devices.outlet import Outlet
 from simulator.faults.world import World
 
@@ -17,13 +17,26 @@ NO_WATCHDOG = ChargerInfo(MAX_AMPS, 0)
 _T = TypeVar("_T")
 
 
+class Build(NamedTuple):
+    """How a charger is fed, and what its meter can tell."""
+
+    phases: int = PHASES
+    volts: int = VOLTS
+    reads_each_phase: bool = False
+
+    @property
+    def w_per_amp(self) -> int:
+        return self.phases * self.volts
+
+
 class MemoryCharger:
     """A `Charger` with a watchdog and an outlet, which can be cut off, rebooted or overruled."""
 
-    def __init__(self, world: World, info: ChargerInfo, on_power: Callable[[float, float], None]) -> None:
+    def __init__(self, world: World, info: ChargerInfo, build: Build, on_power: Callable[[float, float], None]) -> None:
         self._world = world
         self.info = info
-        self.outlet = Outlet(VOLTS, world.time_s, on_power)
+        self.build = build
+        self.outlet = Outlet(build.volts, world.time_s, on_power)
         self.cut_off = False
         self.heard_s = world.time_s
         self.on_its_own = False  # the current that flows is one that no agent chose
@@ -70,7 +83,11 @@ class MemoryCharger:
         self._hear()
         outlet = self.outlet
         state = State.UNPLUGGED if outlet.car is None else State.CHARGING
-        return _done(Reading(state, outlet.amps, outlet.power_w, outlet.energy_wh / 1000))
+        currents = [outlet.amps]
+        if self.build.reads_each_phase:
+            currents = [outlet.amps if outlet.car and phase < outlet.car.phases else 0.0 for phase in range(PHASES)]
+        supply = Supply(MAX_AMPS, self.build.phases, self.build.volts)
+        return _done(supply.reading(state, currents, outlet.power_w, outlet.energy_wh / 1000, outlet.pilot_amps))
 
     def holds(self) -> Job[ReadBack]:
         self._hear()

@@ -7,6 +7,7 @@ from aggregator.ledger.account_states import ONLINE
 from aggregator.snapshot import FleetSnapshot
 from simulator.faults.agent_node import MAX_W, NEED_KWH, AgentNode
 from simulator.faults.aggregator_node import GRID, AggregatorNode
+from simulator.faults.line_checks import LineChecker
 from simulator.faults.memory_charger import WATCHDOG_S
 from simulator.faults.network import Network
 from simulator.faults.world import START_S, BreachError, World
@@ -22,7 +23,10 @@ _SETTLED_S = 70.0  # since a vehicle last met a fault or a new grant
 class PromiseChecker:
     """Raises BreachError when one of the four promises of docs/failures.md is broken."""
 
-    def __init__(self, world: World, aggregator: AggregatorNode, vehicles: list[AgentNode]) -> None:
+    def __init__(
+        self, world: World, aggregator: AggregatorNode, vehicles: list[AgentNode], lines: LineChecker | None
+    ) -> None:
+        self._lines = lines
         self._world = world
         self._aggregator = aggregator
         self._vehicles = vehicles
@@ -47,10 +51,18 @@ class PromiseChecker:
         A vehicle that has yet to follow a recall goes by an earlier cap. So for each time, those whose grant was still
         the ledger's latest then must together fit under the highest cap since.
         """
+        if self._lines:
+            for vehicle in self._vehicles:
+                vehicle.follow_phases()
+            self._lines.check(self._basis_s, self._is_excused, self._unheard_until_s)
         self._check_dips()
         if self._world.draw_w <= self._cap_w + _NOISE_W:
             return
-        drawing = [(self._basis_s(v), v.draw_w) for v in self._vehicles if v.draw_w and not self._is_excused(v)]
+        drawing = [
+            (self._basis_s(v), v.draw_w)
+            for v in self._vehicles
+            if v.draw_w and not (self._is_excused(v) or v.is_returning)
+        ]
         total_w = 0.0
         allowed_w = self._cap_w
         for basis_s, draw_w in sorted(drawing, reverse=True):
@@ -148,7 +160,7 @@ class PromiseChecker:
                 vehicle.draw_w
                 for vehicle in self._vehicles
                 if vehicle.followed_s >= dip.start_s
-                and not (vehicle.wallbox.on_its_own or vehicle.wallbox.turned_up)
+                and not (vehicle.wallbox.on_its_own or vehicle.wallbox.turned_up or vehicle.is_returning)
                 and self._replaced_s.get(vehicle.basis, math.inf) > self._dips_s[dip]
             )
             if total_w > 1000 * dip.value + _NOISE_W:
@@ -186,6 +198,8 @@ class PromiseChecker:
         if cap_w > self._cap_w or (cap_w < self._cap_w and not mute):
             self._past_caps.append((time_s, self._cap_w))
             self._cap_w = cap_w
+        if self._lines:
+            self._lines.on_decided(fleet.config.wiring, has_recalled=not mute)
         if not mute:
             for dip in fleet.config.cap.within(fleet.utc_s, GRID.end_s(fleet.utc_s)):
                 self._dips_s.setdefault(dip, time_s)

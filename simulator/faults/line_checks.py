@@ -1,0 +1,116 @@
+"""Checks every line of every circuit. It adds true currents as phasors, and shares no sums with the ledger."""
+
+import cmath
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+
+from aggregator.wiring.circuits import LINES, Wiring
+from simulator.faults.agent_node import MAX_W, AgentNode
+from simulator.faults.memory_charger import MAX_AMPS
+from simulator.faults.random_site import Hookup, RandomSite
+from simulator.faults.world import BreachError, World
+
+_NOISE = 0.01  # amps, or kW
+_ANGLES = {line: cmath.rect(1, -2 * math.pi / 3 * place) for place, line in enumerate(LINES)}
+
+
+class Load:
+    """What some chargers put on one circuit."""
+
+    def __init__(self) -> None:
+        self._may_draw = dict.fromkeys(LINES, 0j)
+        self._steady = dict.fromkeys(LINES, 0j)
+        self._kw = 0.0
+
+    def add(self, hookup: Hookup, amps: float, phases: int, steady_phases: int) -> None:
+        """A charger that may draw on `phases`. For the unbalance it counts with `steady_phases`."""
+        for currents, count in ((self._may_draw, phases), (self._steady, steady_phases)):
+            for line, direction in _directions(hookup, count):
+                currents[line] += amps * direction
+        self._kw += amps * hookup.build.volts * phases / 1000
+
+    def figures(self) -> Iterator[tuple[str, str, float]]:
+        """Each with the circuit's key that limits it, and its name."""
+        for line, current in self._may_draw.items():
+            yield "amps", f"A on {line}", abs(current)
+        yield "kw", "kW", self._kw
+        steady = [abs(current) for current in self._steady.values()]
+        yield "unbalance_amps", "A of unbalance", max(steady) - min(steady)
+
+
+class LineChecker:
+    """Promise 1 for circuits. As with the cap, a vehicle that has yet to follow a recall goes by an earlier wiring."""
+
+    def __init__(self, world: World, site: RandomSite, vehicles: Sequence[AgentNode]) -> None:
+        self._world = world
+        self._hookups = site.hookups
+        self._vehicles = vehicles
+        self._wiring = site.wiring
+        self._past: list[tuple[float, Wiring]] = []  # each with the time until which it held
+        self._fed = {name: set(_upwards(site.wiring, hookup.circuit)) for name, hookup in site.hookups.items()}
+        self._circuits = list(site.wiring.circuits)
+        self._last_within: object = None
+
+    def on_decided(self, wiring: Wiring, has_recalled: bool) -> None:
+        """A limit that is raised holds at once, and one that is lowered when the ledger has made its recalls."""
+        if wiring is not self._wiring:
+            if has_recalled:
+                self._past.append((self._world.time_s, self._wiring))
+                self._wiring = wiring
+                self._last_within = None
+            else:
+                self._past.append((self._world.time_s, wiring))
+
+    def check(
+        self,
+        basis_s: Callable[[AgentNode], float],
+        is_excused: Callable[[AgentNode], bool],
+        unheard_until_s: Mapping[AgentNode, float],
+    ) -> None:
+        draws = {vehicle: draw for vehicle in self._vehicles if (draw := vehicle.may_draw())}
+        if draws == self._last_within:
+            return
+        if not any(self._breach(name, draws, [self._wiring], 0) for name in self._circuits):
+            self._last_within = draws
+            return
+        bases_s = {vehicle: basis_s(vehicle) for vehicle in draws if not is_excused(vehicle)}
+        for since_s in set(bases_s.values()):
+            following = {vehicle: draws[vehicle] for vehicle, each_s in bases_s.items() if each_s >= since_s}
+            wirings = [self._wiring, *(wiring for until_s, wiring in self._past if until_s >= since_s)]
+            unheard = [vehicle.name for vehicle, until_s in unheard_until_s.items() if until_s >= since_s]
+            for name in self._circuits:
+                if breach := self._breach(name, following, wirings, sum(name in self._fed[each] for each in unheard)):
+                    raise BreachError(f"promise 1: {breach}")
+
+    def _breach(
+        self, name: str, draws: Mapping[AgentNode, tuple[float, int, int]], wirings: list[Wiring], unheard: int
+    ) -> str:
+        """What passes the highest of some wirings' limits, beside all that vehicles unknown to the ledger can draw."""
+        if not all(name in wiring.circuits for wiring in wirings):
+            return ""
+        load = Load()
+        for vehicle, draw in draws.items():
+            if name in self._fed[vehicle.name]:
+                load.add(self._hookups[vehicle.name], *draw)
+        for key, unit, figure in load.figures():
+            limits = [getattr(wiring.circuits[name], key) for wiring in wirings]
+            if None not in limits:
+                allowed = max(limits) + unheard * (MAX_W / 1000 if key == "kw" else MAX_AMPS)
+                if figure > allowed + _NOISE:
+                    return f"{name} carries {figure:.2f} {unit} where {allowed:.2f} is allowed"
+        return ""
+
+
+def _upwards(wiring: Wiring, name: str) -> Iterator[str]:
+    while name:
+        yield name
+        name = wiring.circuits[name].parent
+
+
+def _directions(hookup: Hookup, phases: int) -> list[tuple[str, complex]]:
+    """The current of one amp on each line. Between two lines it follows the voltage between them."""
+    if not hookup.between_lines:
+        return [(line, _ANGLES[line]) for line in hookup.lines[:phases]]
+    first, second = hookup.lines
+    direction = (_ANGLES[first] - _ANGLES[second]) / math.sqrt(3)
+    return [(first, direction), (second, -direction)] if phases else []
