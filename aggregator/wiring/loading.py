@@ -18,6 +18,7 @@ PER_W = 10**6
 USUAL_VOLTS = 230.0
 _LEAST_VOLTS = 208.0
 _MOST_VOLTS = 240.0
+_ABOVE_ANY_VOLTS = 300.0  # between a line and neutral
 _LEAST_AMPS = 6
 # With x and y amps on the two pairs that touch it, a line carries the root of x² + xy + y². That is no more than the
 # larger of x + 0.733y and 0.733x + y, and at most 3.6% less.
@@ -97,6 +98,8 @@ class Loadings:
             connection = Connection("")
         else:
             places = [place for each in self.wiring.path(connection.circuit) for place in self._of_circuit[each.name]]
+            if _has_more_phases(connection, use):
+                connection = Connection(connection.circuit)
         rows = []
         for place in places:
             limit = self.limits[place]
@@ -117,6 +120,12 @@ def guessed_use(limits: Limits) -> PhaseUse:
     voltages = (limits.min_w / _LEAST_AMPS / phases for phases in (1, 2, 3))
     volts = next((volts for volts in voltages if 100 <= volts <= _MOST_VOLTS), _LEAST_VOLTS)
     return PhaseUse(volts, volts)
+
+
+def _has_more_phases(connection: Connection, use: PhaseUse) -> bool:
+    """Whether a vehicle says that it may draw on more lines than are written. Nobody then knows which they are."""
+    lines = len(connection.lines)
+    return bool(lines) and (max(use.shown, default=0) > lines or use.w_per_amp > lines * _ABOVE_ANY_VOLTS)
 
 
 def _limits(circuit: Circuit, pairs: set[frozenset[str]]) -> list[Limit]:
@@ -145,7 +154,7 @@ def _share(limit: Limit, connection: Connection, shown: tuple[int, ...]) -> floa
         return 0.0
     if not lines:
         return 1.0
-    if shown and max(shown) <= len(lines):
+    if shown:
         lines = tuple(lines[phase - 1] for phase in shown)
     elif limit.kind is Kind.UNBALANCE:
         # Nobody can count on another car to fill the lowest line. One that is not balanced is on the first phases.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 from agent.core import Agent
 from agent.protocol import identity
@@ -31,6 +32,14 @@ MAX_W = MAX_AMPS * VOLTS * PHASES
 CAPACITY_KWH = 10.0
 NEED_KWH = 3.0
 _TRAITS = Traits(1.0, WATCHDOG_S)
+
+
+class MayDraw(NamedTuple):
+    """The current that a car is offered or still takes."""
+
+    amps: float
+    phases: int  # at worst
+    steady_phases: int  # as it counts for unbalance
 
 
 class AgentNode:
@@ -97,20 +106,18 @@ class AgentNode:
             self._struck_s = self._world.time_s
         self.phase_history.follow(self._world.time_s)
 
-    def may_draw(self) -> tuple[float, int, int] | None:
-        """The amps that a car is offered or still takes, and on how many phases: at worst, and for the unbalance.
-
-        The unbalance keeps no room for failsafe reserves, nor for a car that has just changed its phases.
-        """
+    def may_draw(self) -> MayDraw | None:
+        """A limit on unbalance keeps no room for failsafe reserves, nor for a car that has just changed its phases."""
         wallbox = self.wallbox
         outlet = wallbox.outlet
         if not (outlet.car and (amps := max(outlet.amps, outlet.pilot_amps))):
             return None
         time_s = self._world.time_s
-        left_on = wallbox.info.keeps_setpoint and time_s - max(self._struck_s, 0) < WATCHDOG_S
+        left_on = wallbox.info.keeps_setpoint and time_s - self._struck_s < WATCHDOG_S
         on_reserve = wallbox.on_its_own or left_on or self._on_fallback
         is_steady = not (on_reserve or self.phase_history.has_just_changed(time_s, self._struck_s))
-        return amps, self.phase_history.to_be_booked(time_s, self._struck_s), outlet.car.phases if is_steady else 0
+        phases = self.phase_history.to_be_booked(time_s, self._struck_s)
+        return MayDraw(amps, phases, outlet.car.phases if is_steady else 0)
 
     def change_phases(self, phases: int) -> None:
         """In the midst of a stay, or for the next one."""

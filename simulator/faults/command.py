@@ -12,8 +12,11 @@ from valleyfill.runtime.commands import json_option
 @click.command()
 @click.option("--count", type=click.IntRange(1), default=1_000_000, show_default=True, help="Faults to inject.")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the first run.")
+@click.option(
+    "--circuits/--no-circuits", default=None, help="Only runs with circuits, or without. By default each seed has both."
+)
 @json_option
-def faults(count: int, seed: int, as_json: bool) -> None:
+def faults(count: int, seed: int, circuits: bool | None, as_json: bool) -> None:
     """Check the four promises under faults. Ctrl-C ends it with the count so far."""
     from simulator.faults.fault_run import FaultRun
 
@@ -21,13 +24,15 @@ def faults(count: int, seed: int, as_json: bool) -> None:
     runs = 0
     steps = 0
     breach = None
+    kinds = (False, True) if circuits is None else (circuits,)
     try:
-        for each in itertools.count(seed):
-            fault_run = FaultRun(each)
+        for each, with_circuits in ((each, kind) for each in itertools.count(seed) for kind in kinds):
+            fault_run = FaultRun(each, with_circuits)
             try:
                 fault_run.run()
             except Exception as error:  # a crash of the decision code needs its seed as much as a breach does
-                replay = f'Replay it with "valleyfill-sim faults --seed {each} --count 1".'
+                options = f"--seed {each} --count 1{' --circuits' if with_circuits else ''}"
+                replay = f'Replay it with "valleyfill-sim faults {options}".'
                 breach = f"Seed {each}, at {fault_run.world.time_s:.2f} s: {error!r}. {replay}"
             counted += fault_run.world.faults
             runs += 1

@@ -64,7 +64,7 @@ class FaultRun:
                 self._take_other_car(vehicle)
                 vehicle.on_other_phases = self._aim_at
         self.aggregator = AggregatorNode(world, self._network, config, self._fallbacks_w)
-        lines = LineChecker(world, site, self.vehicles) if site else None
+        lines = LineChecker(world, site) if site else None
         self._checker = PromiseChecker(world, self.aggregator, self.vehicles, lines)
         if dice.random() < 0.5:  # after every car has left, so it must stop none of them
             self.aggregator.add_dip(Span(START_S + _LEAVE_S + 300, START_S + _LEAVE_S + 600, 0.0))
@@ -174,7 +174,8 @@ class FaultRun:
         """Every run brings other cars to the chargers that have freed phases."""
         if self.world.stormy:
             vehicle.disturbed_s = self.world.time_s
-            name, fault = self._dice.choice((("car left early", self._leave), ("cars swapped", self._swap_cars)))
+            leave: Callable[[AgentNode], bool] = partial(self._leave, lasts_s=20.0)
+            name, fault = self._dice.choice((("car left early", leave), ("cars swapped", self._swap_cars)))
             self.world.faults[name] += fault(vehicle)
 
     def _audit(self) -> None:
@@ -187,9 +188,9 @@ class FaultRun:
             self._backup = self.aggregator.disk[0], dict(self.aggregator.disk[1])
         self.world.after(_AUDIT_S, self._audit)
 
-    def _later(self, mend: Callable[[], None]) -> bool:
+    def _later(self, mend: Callable[[], None], lasts_s: float = 0.0) -> bool:
         """Most faults are short, and some outlast a slot."""
-        wait_s = self._dice.expovariate(1 / self._dice.choice((1, 1, 1, 3, 3, 10, 40))) * self._lasts_s
+        wait_s = self._dice.expovariate(1 / self._dice.choice((1, 1, 1, 3, 3, 10, 40))) * (lasts_s or self._lasts_s)
         self.world.after(min(wait_s, _STORM_S - self.world.time_s), mend)
         return True
 
@@ -260,7 +261,7 @@ class FaultRun:
     def _pull_line(self, vehicle: AgentNode) -> bool:
         return self._for_a_while(vehicle.wallbox, "cut_off", vehicle.step)
 
-    def _leave(self, vehicle: AgentNode) -> bool:
+    def _leave(self, vehicle: AgentNode, lasts_s: float = 0.0) -> bool:
         if vehicle.wallbox.outlet.car is None:
             return False
         vehicle.plug(False)
@@ -277,7 +278,7 @@ class FaultRun:
                 vehicle.tell_soc()
                 vehicle.machine.steps_to_live = steps
 
-        return self._later(come_back)
+        return self._later(come_back, lasts_s)
 
     def _take_other_car(self, vehicle: AgentNode) -> None:
         """Most keep to one phase until the others are freed, since a charger that has seen all in use frees none."""

@@ -2,10 +2,11 @@
 
 import cmath
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
+from aggregator.ledger.account import Entry
 from aggregator.wiring.circuits import LINES, Wiring
-from simulator.faults.agent_node import MAX_W, AgentNode
+from simulator.faults.agent_node import MAX_W, AgentNode, MayDraw
 from simulator.faults.memory_charger import MAX_AMPS
 from simulator.faults.random_site import Hookup, RandomSite
 from simulator.faults.world import BreachError, World
@@ -22,8 +23,8 @@ class Load:
         self._steady = dict.fromkeys(LINES, 0j)
         self._kw = 0.0
 
-    def add(self, hookup: Hookup, amps: float, phases: int, steady_phases: int) -> None:
-        """A charger that may draw on `phases`. For the unbalance it counts with `steady_phases`."""
+    def add(self, hookup: Hookup, draw: MayDraw) -> None:
+        amps, phases, steady_phases = draw
         for currents, count in ((self._may_draw, phases), (self._steady, steady_phases)):
             for line, direction in _directions(hookup, count):
                 currents[line] += amps * direction
@@ -41,13 +42,12 @@ class Load:
 class LineChecker:
     """Promise 1 for circuits. As with the cap, a vehicle that has yet to follow a recall goes by an earlier wiring."""
 
-    def __init__(self, world: World, site: RandomSite, vehicles: Sequence[AgentNode]) -> None:
+    def __init__(self, world: World, site: RandomSite) -> None:
         self._world = world
         self._hookups = site.hookups
-        self._vehicles = vehicles
         self._wiring = site.wiring
         self._past: list[tuple[float, Wiring]] = []  # each with the time until which it held
-        self._fed = {name: set(_upwards(site.wiring, hookup.circuit)) for name, hookup in site.hookups.items()}
+        self._fed = site.fed_by
         self._circuits = list(site.wiring.circuits)
         self._last_within: object = None
 
@@ -63,11 +63,11 @@ class LineChecker:
 
     def check(
         self,
+        draws: Mapping[AgentNode, MayDraw],
         basis_s: Callable[[AgentNode], float],
         is_excused: Callable[[AgentNode], bool],
         unheard_until_s: Mapping[AgentNode, float],
     ) -> None:
-        draws = {vehicle: draw for vehicle in self._vehicles if (draw := vehicle.may_draw())}
         if draws == self._last_within:
             return
         if not any(self._breach(name, draws, [self._wiring], 0) for name in self._circuits):
@@ -82,16 +82,14 @@ class LineChecker:
                 if breach := self._breach(name, following, wirings, sum(name in self._fed[each] for each in unheard)):
                     raise BreachError(f"promise 1: {breach}")
 
-    def _breach(
-        self, name: str, draws: Mapping[AgentNode, tuple[float, int, int]], wirings: list[Wiring], unheard: int
-    ) -> str:
+    def _breach(self, name: str, draws: Mapping[AgentNode, MayDraw], wirings: list[Wiring], unheard: int) -> str:
         """What passes the highest of some wirings' limits, beside all that vehicles unknown to the ledger can draw."""
         if not all(name in wiring.circuits for wiring in wirings):
             return ""
         load = Load()
         for vehicle, draw in draws.items():
             if name in self._fed[vehicle.name]:
-                load.add(self._hookups[vehicle.name], *draw)
+                load.add(self._hookups[vehicle.name], draw)
         for key, unit, figure in load.figures():
             limits = [getattr(wiring.circuits[name], key) for wiring in wirings]
             if None not in limits:
@@ -101,10 +99,18 @@ class LineChecker:
         return ""
 
 
-def _upwards(wiring: Wiring, name: str) -> Iterator[str]:
-    while name:
-        yield name
-        name = wiring.circuits[name].parent
+def check_booked(name: str, draw: MayDraw, entries: Iterable[Entry]) -> None:
+    """A charger keeps to amps and phases that the ledger's disk holds for it. This needs no line to be full."""
+    for entry in entries:
+        if entry.vehicle == name:
+            if entry.phases is None:
+                return  # there were no circuits
+            reserve_w = max((each.watts for each in entry.held_failsafes), default=0)
+            on_phases = not entry.phases.shown or set(range(1, draw.phases + 1)) <= set(entry.phases.shown)
+            held_w = max(entry.held.values(), default=0) if on_phases else 0
+            if draw.amps <= max(held_w / entry.phases.w_per_amp, reserve_w / entry.phases.wired_w_per_amp) + _NOISE:
+                return
+    raise BreachError(f"promise 1: {name} may draw {draw.amps:g} A on {draw.phases} phases, which is not booked")
 
 
 def _directions(hookup: Hookup, phases: int) -> list[tuple[str, complex]]:

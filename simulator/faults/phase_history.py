@@ -73,4 +73,6 @@ class PhaseHistory:
         assert wallbox.outlet.car
         if not wallbox.build.reads_each_phase or wallbox.info.keeps_setpoint:
             return wallbox.build.phases
-        return self._before if self.is_returning(time_s, struck_s) else max(wallbox.outlet.car.phases, self._most)
+        if self.has_just_changed(time_s, struck_s):
+            return self._before
+        return max(wallbox.outlet.car.phases, self._most)

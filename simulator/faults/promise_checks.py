@@ -7,7 +7,7 @@ from aggregator.ledger.account_states import ONLINE
 from aggregator.snapshot import FleetSnapshot
 from simulator.faults.agent_node import MAX_W, NEED_KWH, AgentNode
 from simulator.faults.aggregator_node import GRID, AggregatorNode
-from simulator.faults.line_checks import LineChecker
+from simulator.faults.line_checks import LineChecker, check_booked
 from simulator.faults.memory_charger import WATCHDOG_S
 from simulator.faults.network import Network
 from simulator.faults.world import START_S, BreachError, World
@@ -52,9 +52,7 @@ class PromiseChecker:
         the ledger's latest then must together fit under the highest cap since.
         """
         if self._lines:
-            for vehicle in self._vehicles:
-                vehicle.follow_phases()
-            self._lines.check(self._basis_s, self._is_excused, self._unheard_until_s)
+            self._check_lines(self._lines)
         self._check_dips()
         if self._world.draw_w <= self._cap_w + _NOISE_W:
             return
@@ -148,6 +146,16 @@ class PromiseChecker:
         assert self._aggregator.fleet
         if (most_w := max(self._aggregator.fleet.snapshot().taken_w)) > standing_w:
             raise BreachError(f"{most_w - standing_w} W stays booked for nobody")
+
+    def _check_lines(self, lines: LineChecker) -> None:
+        for vehicle in self._vehicles:
+            vehicle.follow_phases()
+        draws = {vehicle: draw for vehicle in self._vehicles if (draw := vehicle.may_draw())}
+        lines.check(draws, self._basis_s, self._is_excused, self._unheard_until_s)
+        if not self._aggregator.has_lost_track:
+            for vehicle, draw in draws.items():
+                if not self._is_excused(vehicle):
+                    check_booked(vehicle.name, draw, self._aggregator.disk[1].values())
 
     def _check_dips(self) -> None:
         """Live agents obey a dip, whatever their reserves, once they follow a grant that the ledger has kept for it."""

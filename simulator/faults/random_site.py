@@ -3,7 +3,7 @@
 import itertools
 import math
 import random
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -38,6 +38,8 @@ class RandomSite:
             parent = dice.choice(list(circuits)) if circuits and dice.random() < 0.9 else ""
             circuits[f"circuit-{number}"] = Circuit(f"circuit-{number}", parent)
         share_between_lines = dice.choice((0, 0, 0, 0.2, 0.2, 0.8))
+        # An installer who rotates nothing, or always alike, puts all one-phase cars on one line.
+        self._rotations = dice.sample(list(itertools.permutations(LINES)), dice.choice((1, 3, 6, 6)))
         self.hookups = {name: self._hookup(dice.choice(list(circuits)), share_between_lines) for name in reserves}
         chargers = {}
         for name, hookup in self.hookups.items():
@@ -45,9 +47,9 @@ class RandomSite:
                 chargers[name] = Connection(hookup.circuit)
             elif luck < 0.93:
                 chargers[name] = Connection(hookup.circuit, hookup.lines, hookup.between_lines)
-        self.wiring = Wiring(circuits, chargers)
+        self.fed_by = {name: set(_upwards(circuits, hookup.circuit)) for name, hookup in self.hookups.items()}
         self.share = dice.choice(_SHARES)
-        self.wiring = Wiring({name: self._rated(circuit) for name, circuit in circuits.items()}, chargers)
+        self.wiring = Wiring({name: self._rated(circuit, chargers) for name, circuit in circuits.items()}, chargers)
 
     def with_a_lower_limit(self) -> Wiring:
         circuit = self._dice.choice(list(self.wiring.circuits.values()))
@@ -60,19 +62,16 @@ class RandomSite:
 
     def _hookup(self, circuit: str, share_between_lines: float) -> Hookup:
         dice = self._dice
-        lines = dice.choice(list(itertools.permutations(LINES)))
+        lines = dice.choice(self._rotations)
         reads_each_phase = dice.random() < 0.8
         if dice.random() < share_between_lines:
             return Hookup(circuit, lines[:2], True, Build(1, _VOLTS_BETWEEN_LINES, reads_each_phase))
         phases = dice.choice(_PHASES)
         return Hookup(circuit, lines[:phases], False, Build(phases, VOLTS, reads_each_phase))
 
-    def _rated(self, circuit: Circuit) -> Circuit:
+    def _rated(self, circuit: Circuit, chargers: Mapping[str, Connection]) -> Circuit:
         """A vehicle that the operator has left out counts behind every circuit, and one of unknown lines on each."""
-        chargers = self.wiring.chargers
-        behind = [
-            name for name in self.hookups if name not in chargers or circuit in self.wiring.path(chargers[name].circuit)
-        ]
+        behind = [name for name in self.hookups if name not in chargers or circuit.name in self.fed_by[name]]
         lines = {name: (name in chargers and chargers[name].lines) or LINES for name in behind}
         reserved = [name for name in behind if self._reserves[name]]
 
@@ -89,3 +88,10 @@ class RandomSite:
             kw=kw if has_kw else None,
             unbalance_amps=math.ceil(0.8 * amps) if self._dice.random() < 0.25 else None,
         )
+
+
+def _upwards(circuits: Mapping[str, Circuit], name: str) -> Iterator[str]:
+    """Not by `Wiring.path`, so that a mistake there is not made here too."""
+    while name:
+        yield name
+        name = circuits[name].parent

@@ -92,7 +92,7 @@ def plant(monkeypatch, bug):
 
 
 def test_the_promises_hold_in_a_quick_set():
-    code, found = simulate("--count", 20_000, "--seed", 5)
+    code, found = simulate("--count", 20_000, "--seed", 5, "--no-circuits")
     assert (code, found["breach"]) == (0, None)
     assert len(found["kinds"]) >= 20
 
@@ -112,7 +112,7 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
 
 def test_a_breach_prints_a_seed_that_replays_it(monkeypatch):
     plant(monkeypatch, "confirm before saving")
-    code, found = simulate("--count", 100_000, "--seed", 1)
+    code, found = simulate("--count", 100_000, "--seed", 1, "--no-circuits")
     seed = found["runs"]
     assert code == 1
     assert f"valleyfill-sim faults --seed {seed} --count 1" in found["breach"]
