@@ -165,9 +165,9 @@ class FaultRun:
 
         for _ in range(self._dice.randrange(6)):
             self.world.after(self._dice.expovariate(1 / self._dice.choice((0.03, 3, 30))), strike)
-        if vehicle.booked_phases < vehicle.wallbox.build.phases and self._dice.random() < 0.7:
+        if vehicle.booked_phases < vehicle.wallbox.build.phases:
             self.world.after(
-                self._dice.expovariate(1 / self._dice.choice((3, 60, 300))), partial(self._replace, vehicle)
+                self._dice.expovariate(1 / self._dice.choice((3, 30, 150))), partial(self._replace, vehicle)
             )
 
     def _replace(self, vehicle: AgentNode) -> None:
@@ -177,6 +177,8 @@ class FaultRun:
             leave: Callable[[AgentNode], bool] = partial(self._leave, lasts_s=20.0)
             name, fault = self._dice.choice((("car left early", leave), ("cars swapped", self._swap_cars)))
             self.world.faults[name] += fault(vehicle)
+            if self._dice.random() < 0.7:
+                self.world.after(self._dice.uniform(30, 300), partial(self._replace, vehicle))
 
     def _audit(self) -> None:
         self._checker.check_cars(_LEAVE_S)
