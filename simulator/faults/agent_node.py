@@ -82,6 +82,7 @@ class AgentNode:
         self._on_fallback = False
         self.booked_phases = float(build.phases)  # as its agent believes
         self.on_other_phases: Callable[[AgentNode], None] = lambda _: None
+        self.on_next_request: Callable[[], None] | None = None
         self._inbox: list[LinkEvent] = []
         self.plug(True)
 
@@ -205,6 +206,9 @@ class AgentNode:
         self.machine.may_die()
         self._check_saved(message)
         self.client.publish(message)
+        if self.on_next_request and b"request" in message.payload[:20]:
+            self._world.after(0.0, self.on_next_request)
+            self.on_next_request = None
 
     def follow(self, price_topic: str) -> None:
         """The node hears no clusters, so it keeps to the prices of the first."""

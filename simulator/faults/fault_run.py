@@ -25,6 +25,7 @@ _SIZES = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
 _FALLBACK_W = 4140
 _AUDIT_S = 20.0
 _GIVES_WAY_S = 1200.0
+_LONG_S = 20.0  # the scale of a fault that is to outlast a poll
 _SERVING_H = 0.35  # of the 0.6 that are left, since slots are whole and no current is below 6 A
 _Node = AgentNode | AggregatorNode
 
@@ -163,6 +164,13 @@ class FaultRun:
                 self.world.faults[name] += fault()
                 self._target = None
 
+        def lose_the_answer() -> None:
+            if self.world.stormy:
+                vehicle.disturbed_s = self.world.time_s
+                self.world.faults["agent cut off"] += self._cut_off(vehicle, lasts_s=_LONG_S)
+
+        if self._dice.random() < 0.3:
+            vehicle.on_next_request = lose_the_answer
         for _ in range(self._dice.randrange(6)):
             self.world.after(self._dice.expovariate(1 / self._dice.choice((0.03, 3, 30))), strike)
         if vehicle.booked_phases < vehicle.wallbox.build.phases:
@@ -174,7 +182,7 @@ class FaultRun:
         """Every run brings other cars to the chargers that have freed phases."""
         if self.world.stormy:
             vehicle.disturbed_s = self.world.time_s
-            leave: Callable[[AgentNode], bool] = partial(self._leave, lasts_s=20.0)
+            leave: Callable[[AgentNode], bool] = partial(self._leave, lasts_s=_LONG_S)
             name, fault = self._dice.choice((("car left early", leave), ("cars swapped", self._swap_cars)))
             self.world.faults[name] += fault(vehicle)
             if self._dice.random() < 0.7:
@@ -196,7 +204,7 @@ class FaultRun:
         self.world.after(min(wait_s, _STORM_S - self.world.time_s), mend)
         return True
 
-    def _for_a_while(self, thing: object, flag: str, then: Callable[[], None]) -> bool:
+    def _for_a_while(self, thing: object, flag: str, then: Callable[[], None], lasts_s: float = 0.0) -> bool:
         if getattr(thing, flag):
             return False
         setattr(thing, flag, True)
@@ -205,7 +213,7 @@ class FaultRun:
             setattr(thing, flag, False)
             then()
 
-        return self._later(mend)
+        return self._later(mend, lasts_s)
 
     def _crash(self, node: _Node) -> bool:
         if not node.client.running or node.machine.steps_to_live >= 0:
@@ -222,8 +230,8 @@ class FaultRun:
     def _freeze(self, node: _Node) -> bool:
         return node.client.running and self._for_a_while(node.machine, "frozen", node.look_at_clock)
 
-    def _cut_off(self, node: _Node) -> bool:
-        fresh = self._for_a_while(node.client, "cut_off", node.client.dial)
+    def _cut_off(self, node: _Node, lasts_s: float = 0.0) -> bool:
+        fresh = self._for_a_while(node.client, "cut_off", node.client.dial, lasts_s)
         node.client.hang_up()
         return fresh
 
