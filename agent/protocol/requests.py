@@ -33,7 +33,6 @@ class RequestPolicy:
         self._limits: Limits | None = None
         self._declared: FailsafeDraw | None = None
         self._declared_s = 0.0  # when that last rose
-        self._phases: PhaseUse | None = None
         # Whether the tariff, the schedule or the car has changed since a request was last taken.
         self._news = True
         self._given_up: deque[Booking] = deque(maxlen=_PLANS_REMEMBERED)  # since the last news, within one slot
@@ -75,6 +74,7 @@ class RequestPolicy:
         cluster: int,
         w_per_amp: float,
         driver: Driver | None = None,
+        phases: PhaseUse | None = None,
     ) -> None:
         """Hand the client a request, if one is due.
 
@@ -111,13 +111,12 @@ class RequestPolicy:
         whole = written if stay else needs
         declared = failsafe.declared(seen, car, whole, limits, grid, wanted, booked, w_per_amp, awaits_reserve)
         drifted = told is None or _has_drifted(told, needs, limits, held.firm, grid.slot_s)
-        phases = view.phase_use if booking_client.phases else None
-        is_changed = (declared, limits, phases) != (self._declared, self._limits, self._phases)
+        has_other_phases = booking_client.has_cut_grant or phases not in (None, booking_client.phases)
+        is_changed = (declared, limits) != (self._declared, self._limits) or has_other_phases
         if wanted is not held or drifted or tentative or is_changed:
             if not self._may_ask(needs.at_s):
                 return
             booking_client.ask(wanted, needs, limits, cluster, stay is not None, declared, phases)
-            self._phases = phases
             self._needs = needs
             self._written = written
             if declared.most_w > (self._declared.most_w if self._declared else 0):
