@@ -17,6 +17,8 @@ PRICES = "prices.csv"
 HISTORY = "history.csv"
 LOAD = "load.csv"
 CARS = "cars.csv"
+CIRCUITS = "circuits.csv"
+STATIONS = "stations.csv"
 
 
 def find(folder: Path, *names: str) -> Path | None:
@@ -24,7 +26,7 @@ def find(folder: Path, *names: str) -> Path | None:
 
 
 def all_in(folder: Path) -> list[Path]:
-    return [folder / name for name in (*FLEET, *CAP, PRICES, HISTORY, LOAD, CARS)]
+    return [folder / name for name in (*FLEET, *CAP, PRICES, HISTORY, LOAD, CARS, CIRCUITS, STATIONS)]
 
 
 def read(path: Path) -> tuple[bytes, str]:

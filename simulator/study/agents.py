@@ -26,6 +26,7 @@ class StudyAgent(Protocol):
     report_s: float
     gone_s: float
     limits: Limits
+    session: ChargingSession | None  # the latest plug-in, or else the first
 
     def begin(self, slot: int) -> float | None:
         """Move on to a slot. Returns when the car comes or goes, if that calls for a new plan in it."""
@@ -76,6 +77,7 @@ class ScheduledAgent:
         self.report_s = car.vehicle.report_s
         self.gone_s = car.gone_s
         self.limits = car.limits
+        self.session = car.vehicle.session
 
     def begin(self, slot: int) -> float | None:
         self._slot = slot
@@ -143,6 +145,7 @@ class LearningAgent:
         self.report_s = float(scenario.start_s)
         self.gone_s: float = scenario.slots.stop * scenario.slot_s
         self.limits = first.routine.limits
+        self.session = first.session
         self._slot_s = scenario.slot_s
         self._at_s: float = self.report_s
         self._has_reader = scenario.batteries.has_reader
@@ -172,6 +175,7 @@ class LearningAgent:
             self._battery.drive(vehicle.session.kwh)
             self._plugged = _Plugged(vehicle.session, charging)
             self.limits = vehicle.routine.limits
+            self.session = vehicle.session
             self._at_s = vehicle.report_s
             news_s = vehicle.report_s
         return news_s

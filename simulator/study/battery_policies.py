@@ -3,12 +3,14 @@
 import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from aggregator.pricing.solver import Program
 from simulator.batteries import SimulatedBattery
 from simulator.study.full_program import solved
+from simulator.study.line_room import LineRoom
 from simulator.study.scenario import Charging, Progress, Scenario
 from valleyfill.model.tariff import price_scale
 
@@ -19,8 +21,8 @@ def load_balancer(scenario: Scenario, _progress: Progress) -> list[Charging]:
 
 
 def standard(scenario: Scenario, _progress: Progress) -> list[Charging]:
-    """At once until full, whatever the cap."""
-    return _at_once(scenario, [math.inf] * len(scenario.slots))
+    """At once until full, whatever the cap and the circuits."""
+    return _at_once(replace(scenario, site=None), [math.inf] * len(scenario.slots))
 
 
 def _at_once(scenario: Scenario, caps_w: Sequence[float]) -> list[Charging]:
@@ -30,6 +32,7 @@ def _at_once(scenario: Scenario, caps_w: Sequence[float]) -> list[Charging]:
     charging: list[Charging] = [{} for _ in sessions]
     coming = deque(range(len(sessions)))
     present: dict[str, int] = {}
+    lines = LineRoom(scenario)
     for slot, room_w in zip(scenario.slots, caps_w, strict=True):
         while coming and sessions[coming[0]].arrive_s < (slot + 1) * scenario.slot_s:
             session = sessions[coming[0]]
@@ -39,11 +42,14 @@ def _at_once(scenario: Scenario, caps_w: Sequence[float]) -> list[Charging]:
         for name in sorted(present, key=lambda name: cars[name].soc_kwh / cars[name].capacity_kwh):
             car = cars[name]
             limits = scenario.vehicles[present[name]].routine.limits
-            hours = sessions[present[name]].hours_in(slot, scenario.slot_s)
-            watts = min(limits.round_up_w(car.space_kwh * 1000 / hours), limits.round_down_w(room_w))
+            session = sessions[present[name]]
+            hours = session.hours_in(slot, scenario.slot_s)
+            most_w = limits.round_down_w(min(room_w, lines.free_w(session, slot)))
+            watts = min(limits.round_up_w(car.space_kwh * 1000 / hours), most_w)
             if car.space_kwh > 1e-9 and watts:
                 charging[present[name]][slot] = car.charge(watts / 1000 * hours)
                 room_w -= watts
+                lines.take(session, slot, watts)
     return charging
 
 
@@ -82,6 +88,8 @@ def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
             program.put(stay, arrived, 1)
             program.put(stay, charge, 1)
             program.put(stay, left, -1)
+    owners = [sessions[number] for number, (slots, _) in offers.items() for _ in slots]
+    LineRoom(scenario).add_rows(program, owners, *np.hstack(list(offers.values())))
     kwh = solved(program, corner=True).values
     return [
         {int(slot): float(each) for slot, each in zip(slots, kwh[charge], strict=True) if each > 1e-7}

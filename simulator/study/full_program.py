@@ -17,9 +17,11 @@ from numpy.typing import NDArray
 from aggregator.pricing.solver import Indices, Program, Solution, SolverError
 from aggregator.pricing.vector import Vector
 from simulator.study.driving import GALLONS_PER_KWH, TANK_GALLONS
+from simulator.study.line_room import LineRoom
 from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model.errors import UnavailableError
+from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.tariff import price_scale
 
 _Mask = NDArray[np.bool_]
@@ -44,6 +46,7 @@ class ProgramVehicle:
     capacity_kwh: float
     fuel_price: float | None
     legs: Sequence[Leg]
+    session: ChargingSession | None = None  # which says where it is wired
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,7 +61,9 @@ class Optimum:
 def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
     """(LP): knows every vehicle from the start, and is spared the chargers' least power. No policy can beat it."""
     counts = Counter(vehicle.routine for vehicle in scenario.vehicles)
-    optimum = solve(scenario, [_unit(routine, count, scenario) for routine, count in counts.items()], corner=True)
+    sessions = {vehicle.routine: vehicle.session for vehicle in scenario.vehicles}
+    units = [_unit(routine, sessions[routine], count, scenario) for routine, count in counts.items()]
+    optimum = solve(scenario, units, corner=True)
     plans = dict(zip(counts, optimum.charging, strict=True))
     cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
     done: dict[Routine, Charging] = {}
@@ -71,7 +76,7 @@ def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
     return [done[vehicle.routine] for vehicle in scenario.vehicles]
 
 
-def _unit(routine: Routine, count: int, scenario: Scenario) -> ProgramVehicle:
+def _unit(routine: Routine, session: ChargingSession | None, count: int, scenario: Scenario) -> ProgramVehicle:
     needs = routine.needs
     max_kw = routine.limits.max_w / 1000
     slot_s = scenario.slot_s
@@ -83,7 +88,7 @@ def _unit(routine: Routine, count: int, scenario: Scenario) -> ProgramVehicle:
         )
         for stay in needs.stays
     ]
-    return ProgramVehicle(count, needs.soc_kwh, needs.capacity_kwh, needs.fuel_price, legs)
+    return ProgramVehicle(count, needs.soc_kwh, needs.capacity_kwh, needs.fuel_price, legs, session)
 
 
 def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = False) -> Optimum:
@@ -140,6 +145,8 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
     program.put(fits[full & ~first], soc[np.flatnonzero(full & ~first) - 1], 1)
     caps = program.rows(-np.inf, cap_kwh)
     program.put(caps[slot_of], charge, 1)
+    if scenario.site:
+        LineRoom(scenario).add_rows(program, [legs[leg][0].session for leg in leg_of], slot_of, charge)
 
     solution = solved(program, corner)
     kwh = np.clip(solution.values[charge], 0, offers[:, 2] * weight[leg_of])

@@ -4,11 +4,11 @@ import functools
 from collections.abc import Collection
 from datetime import datetime, time, timedelta
 
-from aggregator.ledger.account import Entry
 from aggregator.operator.caps_and_prices import KEPT_S
 from aggregator.pricing import sampling
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing, PricingInput, reprice
+from aggregator.wiring.circuits import Wiring
 from simulator.study.scenario import Scenario
 from valleyfill.model.slots import DAY_S, Grid
 from valleyfill.model.tables import Span, Table
@@ -28,6 +28,7 @@ class Knowledge:
         self._history = scenario.past_sessions
         self._missing_price = scenario.missing_price or 0.0
         self._notes = scenario.notes
+        self._wiring = scenario.site.wiring if scenario.site else Wiring()
         prices = zip(scenario.slots, scenario.prices, strict=True)
         self._prices = Table(tuple(Span(n * self._slot_s, (n + 1) * self._slot_s, price) for n, price in prices))
         self._is_fixed_tariff = _repeats(scenario)
@@ -56,8 +57,10 @@ class Knowledge:
         caps_w = list(self._cap_w[offset : offset + slots])
         return caps_w + [min(self._cap_w[-DAY_S // self._slot_s :])] * (slots - len(caps_w))
 
-    def pricing(self, slot: int, slots: int, reported: Collection[Entry], policy: str = "rolling") -> Pricing:
-        """As made at the start of a slot, for `slots` ahead."""
+    def pricing(
+        self, slot: int, slots: int, reported: Collection[sampling.Reported], policy: str = "rolling"
+    ) -> Pricing:
+        """As made at the start of a slot, for `slots` ahead. With circuits, vehicles go by their stations' names."""
         utc_s = slot * self._slot_s
         sample, weight = sampling.even_sample(reported)
         snapshot = PricingInput(
@@ -70,6 +73,7 @@ class Knowledge:
             members=sampling.members_of(sample, utc_s, weight),
             policy=policy,
             missing_price=self._missing_price,
+            wiring=self._wiring,
         )
         pricing = reprice(snapshot)
         if pricing.problem:

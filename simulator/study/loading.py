@@ -17,6 +17,7 @@ from simulator.study import driving
 from simulator.study import prices as study_prices
 from simulator.study.prices import StudyPrices
 from simulator.study.scenario import NO_CAP, Scenario, session_vehicle
+from simulator.wired_site import past_station, read_site
 from valleyfill.model.errors import InputError
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing import text
@@ -116,9 +117,12 @@ def _of_sessions(
     fleet: NamedSheet, path: Path, history: Path | None, prices: StudyPrices, options: Options
 ) -> Scenario:
     zone = options.zone or prices.zone
-    log = sessions.log_in(fleet, str(path), zone, options.dates, options.max_kw, options.log_columns)
+    site_notes: list[str] = []
+    site = read_site(path.parent, site_notes)
+    stations = site.known_station if site else None
+    log = sessions.log_in(fleet, str(path), zone, options.dates, options.max_kw, options.log_columns, stations)
     notes = first_few([f"{row} in its stay." for row in log.too_much])
-    notes += log.notes
+    notes += log.notes + site_notes
     if None in log.offsets_s and zone is not None and options.zone is None:
         notes.append(f"Times with no offset are read in {zone}, as the prices are. Name their zone with --timezone.")
     if prices.weekly and log.zone is None and len(log.offsets_s) > 1:
@@ -141,7 +145,12 @@ def _of_sessions(
     past = []
     if history:
         earlier = sessions.read_log(
-            *read(history), zone, options.dates, options.max_kw, _past_columns(history, options)
+            *read(history),
+            zone,
+            options.dates,
+            options.max_kw,
+            _past_columns(history, options),
+            past_station if site else None,
         )
         past = earlier.sessions
         notes += earlier.notes
@@ -155,6 +164,7 @@ def _of_sessions(
         past_sessions=past,
         notes=notes,
         price_slot_s=price_slot_s,
+        site=site,
     )
 
 
@@ -168,6 +178,8 @@ def _of_driving(fleet: NamedSheet, path: Path, history: Path | None, prices: Stu
     if table:
         hours = max(1, min(int(table.spans[-1].end_s // HOUR_S) - first, 24 * MAX_DRIVING_DAYS))
     notes: list[str] = []
+    if circuits := find(path.parent, case_files.CIRCUITS):
+        notes.append(f"{circuits} is not read, since days of driving name no stations.")
     names, days = zip(*driving_days.days_in(fleet, str(path), options.dates, notes, options.log_columns), strict=True)
     if history:
         earlier = driving_days.read_days(*read(history), options.dates, notes, _past_columns(history, options))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from agent.planning.hybrid import beating_fuel
+from simulator.study.line_room import LineRoom
 from simulator.study.paper_prices import PaperPrices, guides, tariffs
 from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Scenario, Vehicle
@@ -40,7 +41,15 @@ def _in_turn(
     by_primal: bool = False,
 ) -> list[Charging]:
     free_w = dict(zip(scenario.slots, scenario.cap_w, strict=True))
-    room: Room = free_w.__getitem__ if capped else lambda _: math.inf
+    lines = LineRoom(scenario)
+
+    def room_of(vehicle: Vehicle) -> Room:
+        if not capped:
+            return lambda _: math.inf
+        if scenario.site is None:
+            return free_w.__getitem__
+        return lambda slot: min(free_w[slot], lines.free_w(vehicle.session, slot))
+
     known: dict[object, tuple[PowerSchedule, Charging]] = {}
     tariff_of = tariffs(scenario)
     result = []
@@ -48,12 +57,14 @@ def _in_turn(
         # Vehicles with one routine share a plan, if they report together or before their first trip.
         # Room only shrinks, so a shared plan that still fits is still the cheapest.
         key = vehicle.routine, max(vehicle.report_s, vehicle.routine.needs.stays[0].end_s)
-        if key not in known or (capped and any(watts > free_w[slot] for slot, watts in known[key][0].items())):
+        room = room_of(vehicle)
+        if key not in known or (capped and any(watts > room(slot) for slot, watts in known[key][0].items())):
             known[key] = _plan(scenario, vehicle, guide_of(vehicle), tariff_of(vehicle), room, by_primal)
         power, charging = known[key]
         if capped:
             for slot, watts in power.items():
                 free_w[slot] -= watts
+                lines.take(vehicle.session, slot, watts)
         result.append(charging)
         if number % 100 == 0:
             progress(number / len(scenario.vehicles))

@@ -42,6 +42,8 @@ def carry_out(scenario: Scenario, policies: Sequence[str], fleets: int, find_cap
         with progress_bar(policy) as progress:
             if find_cap:
                 rows.append({"policy": policy, "smallest_cap_kw": runs.smallest_cap_kw(scenario, policy, progress)})
+                if scenario.site:
+                    rows[-1]["smallest_fuse_amps"] = runs.smallest_fuse_amps(scenario, policy, progress)
                 continue
             findings.charging = play(scenario, policy, progress)
         scored = score(scenario, findings.charging)

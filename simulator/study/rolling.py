@@ -5,13 +5,13 @@ docs/study.md lists what it leaves out of the daemons, for speed.
 
 import math
 from collections import deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from agent.planning.prices import FleetPrices
 from aggregator.allocation.allocator import Allocator
-from aggregator.ledger.account import Account
+from aggregator.ledger.account import Account, Entry
 from aggregator.ledger.ledger import Ledger
 from aggregator.protocol.handler import RequestHandler
 from aggregator.protocol.price_publisher import PricePublisher
@@ -19,6 +19,7 @@ from simulator.study.agents import StudyAgent, agents_of
 from simulator.study.knowledge import Knowledge
 from simulator.study.scenario import Charging, Progress, Scenario
 from valleyfill.model.needs import Needs
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import DAY_S, HOUR_S, MAX_SLOTS, Booking, Grid, Now
 from valleyfill.protocol import cluster_matching
 from valleyfill.protocol.messages import Confirm, Hello, Holdings, Prices, Request
@@ -39,6 +40,7 @@ class _PresentCar:
     jitter: float
     was_on: bool = False
     prices_slot: int | None = None  # in which the tariff of its last plan was published
+    station: str = ""  # at which the ledger counts it
 
 
 class _Rounds:
@@ -80,6 +82,10 @@ class Rolling:
         self._priced_slot = 0
         self._rounds = _Rounds()
         self._agents, self._charging = agents_of(scenario)
+        if scenario.site:
+            stations = scenario.site.wiring
+            cars = {str(n): stations.chargers[_station(agent)] for n, agent in enumerate(self._agents)}
+            self._ledger.rewire(replace(stations, chargers=cars | {f"at {n}": c for n, c in stations.chargers.items()}))
 
     def run(self, progress: Progress) -> list[Charging]:
         for slot in self._play():
@@ -105,6 +111,7 @@ class Rolling:
             news_s = {driver: driver.agent.report_s for driver in arrived}
             present += arrived
             news_s |= {driver: at_s for driver in present if (at_s := driver.agent.begin(slot)) is not None}
+            self._follow_stations(news_s)
             # The others plan, and the slot is priced, before anyone knows who will come during it.
             late = [driver for driver, at_s in news_s.items() if at_s > slot * scenario.slot_s]
             punctual = [driver for driver, at_s in news_s.items() if at_s <= slot * scenario.slot_s]
@@ -133,7 +140,21 @@ class Rolling:
     def _arrive(self, number: int, agent: StudyAgent) -> _PresentCar:
         self._handler.on_request(str(number), Hello(_INSTALLATION, 0, Holdings()))
         account = self._ledger.accounts[str(number), _INSTALLATION]
-        return _PresentCar(agent, account, self._cluster(agent.day()), number * 0.6180339887 % 1)
+        return _PresentCar(
+            agent, account, self._cluster(agent.day()), number * 0.6180339887 % 1, station=_station(agent)
+        )
+
+    def _follow_stations(self, drivers: Iterable[_PresentCar]) -> None:
+        """A car with a battery may come back to another station."""
+        site = self._scenario.site
+        moved = [driver for driver in drivers if driver.station != _station(driver.agent)]
+        if site and moved:
+            chargers = dict(self._ledger.wiring.chargers)
+            for driver in moved:
+                driver.station = _station(driver.agent)
+                self._request(driver, Needs(self._ledger.now.utc_s, 0.0, 0.0), Booking(), plugged=False)
+                chargers[driver.account.vehicle] = site.stations[driver.station].connection
+            self._ledger.rewire(replace(self._ledger.wiring, chargers=chargers))
 
     def _stays_on(self, driver: _PresentCar) -> bool:
         if driver.agent.gone_s > self._ledger.now.utc_s:
@@ -156,10 +177,17 @@ class Rolling:
 
     def _reprice(self) -> None:
         ledger = self._ledger
-        pricing = self._knowledge.pricing(ledger.first, self._grid.slots, ledger.accounts.values())
+        reported: list[Entry] = list(ledger.accounts.values())
+        if ledger.circuits:
+            # The ledger's wiring has a charger for every car to come, which pricing must not see.
+            reported = [
+                replace(a.entry(), vehicle=_station(self._agents[int(a.vehicle)])) for a in ledger.accounts.values()
+            ]
+        pricing = self._knowledge.pricing(ledger.first, self._grid.slots, reported)
         self._priced_slot = ledger.first
         if sent := self._prices.finish(pricing, connected=True):
             self._published = [prices for prices, _ in sent]
+            self._handler.circuit_news.on_prices(pricing.circuits, are_sent=False)
 
     def _replan(self, drivers: list[_PresentCar], news: bool) -> None:
         if not drivers:
@@ -178,8 +206,12 @@ class Rolling:
         account = driver.account
         fleet_prices = FleetPrices(driver.jitter, self._scenario.zone)
         fleet_prices.hear_prices(self._published[driver.cluster], account.grant.since(ledger.first))
+        if ledger.circuits:
+            # These come with a vehicle's grants.
+            fleet_prices.hear_circuit_prices(ledger.first, self._handler.circuit_news.prices_to_tell(account))
+            fleet_prices.hear_room(ledger.now.utc_s, self._grid, _Free(ledger, account))
         if not self._ask(driver, fleet_prices, news):
-            fleet_prices.hear_room(ledger.now.utc_s, self._grid, _Free(ledger))
+            fleet_prices.hear_room(ledger.now.utc_s, self._grid, _Free(ledger, account))
             self._ask(driver, fleet_prices, news=False)
 
     def _ask(self, driver: _PresentCar, fleet_prices: FleetPrices, news: bool) -> bool:
@@ -209,26 +241,36 @@ class Rolling:
             limits=driver.agent.limits,
             firm=wanted.firm,
             optional=wanted.optional,
+            phases=self._phases(driver.agent),
         )
         self._handler.on_request(account.vehicle, request)
         self._handler.on_request(account.vehicle, Confirm(_INSTALLATION, account.stamp))
         return account.seq == request.seq
+
+    def _phases(self, agent: StudyAgent) -> PhaseUse | None:
+        site = self._scenario.site
+        return site.phase_use(agent.session) if site and agent.session else None
 
     def _serve(self) -> None:
         self._allocator.settle_with_confirmations(_SERVE_ROUNDS)
 
 
 class _Free(Sequence[float]):
-    """The ledger's free room, read on demand."""
+    """The ledger's free room for one vehicle, read on demand."""
 
-    def __init__(self, ledger: Ledger) -> None:
+    def __init__(self, ledger: Ledger, account: Account) -> None:
+        self._account = account
         self._ledger = ledger
 
     def __len__(self) -> int:
         return self._ledger.grid.slots
 
     def __getitem__(self, index: Any) -> Any:
-        return self._ledger.headroom.free_w(None, self._ledger.first + index)
+        return self._ledger.headroom.free_w(self._account, self._ledger.first + index)
+
+
+def _station(agent: StudyAgent) -> str:
+    return agent.session.station if agent.session else ""
 
 
 def _grid(scenario: Scenario) -> Grid:

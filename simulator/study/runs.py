@@ -1,15 +1,16 @@
 """Studies of many runs: over seeded fleets, and in search of the smallest cap."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from simulator import line_currents
 from simulator.study import driving
 from simulator.study.policies import IGNORE_THE_CAP, play
 from simulator.study.scenario import Progress, Scenario
-from simulator.study.scoring import score
+from simulator.study.scoring import power_steps, score
 
 _CAP_WITHIN = 1.02
 _USUAL_STEPS = 8
@@ -58,14 +59,40 @@ def smallest_cap_kw(scenario: Scenario, policy: str, progress: Progress) -> floa
     if policy in IGNORE_THE_CAP or not free["energy_kwh"]:
         return round(free["peak_kw"], 2)
     low_w = free["energy_kwh"] * 1000 / (len(scenario.slots) * scenario.slot_h) / 4
-    high_w = float(scenario.uncapped_w)
+    least_w = _least(lambda cap_w: run(cap_w)["short"] <= free["short"], low_w, scenario.uncapped_w, progress)
+    return math.ceil(least_w / 10) / 100
+
+
+def smallest_fuse_amps(scenario: Scenario, policy: str, progress: Progress) -> float:
+    """Likewise for the amps on each line of a fuse that feeds all the circuits, with no cap in kW."""
+    site = scenario.site
+    assert site
+    uncapped = replace(scenario, cap_w=[scenario.uncapped_w] * len(scenario.slots))
+    charging = play(uncapped, policy)
+    free = score(uncapped, charging).figures
+    peak_amps = max(line_currents.peak_amps(site.behind_fuse(math.inf), power_steps(uncapped, charging)).values())
+    if policy in IGNORE_THE_CAP or not free["energy_kwh"]:
+        return math.ceil(round(peak_amps * 10, 6)) / 10
+
+    def serves(amps: float) -> bool:
+        fused = replace(uncapped, site=site.behind_fuse(amps))
+        return score(fused, play(fused, policy)).figures["short"] <= free["short"]
+
+    volts = max(station.volts for station in site.stations.values())
+    low_amps = free["energy_kwh"] * 1000 / (len(scenario.slots) * scenario.slot_h) / (3 * volts) / 4
+    # Bookings exceed what flows, so a fuse of the peak itself may be too small.
+    high_amps = scenario.uncapped_w / min(station.volts for station in site.stations.values())
+    return math.ceil(_least(serves, low_amps, high_amps, progress) * 10) / 10
+
+
+def _least(serves: Callable[[float], bool], low: float, high: float, progress: Progress) -> float:
     steps = 0
-    while high_w > low_w * _CAP_WITHIN:
-        middle_w = math.sqrt(low_w * high_w)
+    while high > low * _CAP_WITHIN:
+        middle = math.sqrt(low * high)
         steps += 1
-        if run(middle_w)["short"] <= free["short"]:
-            high_w = middle_w
+        if serves(middle):
+            high = middle
         else:
-            low_w = middle_w
+            low = middle
         progress(min(1.0, steps / _USUAL_STEPS))
-    return math.ceil(high_w / 10) / 100
+    return high

@@ -6,6 +6,7 @@ from datetime import tzinfo
 
 from aggregator.pricing.vector import Vector
 from simulator.batteries import ROAD_PRICE, Batteries
+from simulator.wired_site import WiredSite
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
 from valleyfill.model.sessions import ChargingSession
@@ -61,6 +62,7 @@ class Scenario:
     notes: list[str] = field(default_factory=list)
     batteries: Batteries | None = None  # with these, the vehicles of one name are the stays of one car
     missing_price: float | None = None  # of a kWh that a car leaves without
+    site: WiredSite | None = None  # with this, each vehicle has a session at one of its stations
 
     @property
     def sessions(self) -> list[ChargingSession]:

@@ -1,13 +1,13 @@
 """Scores a policy's charging: its cost, its peak, and the cars left short."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from aggregator.pricing.vector import Vector
-from simulator import batteries
+from simulator import batteries, line_currents
 from simulator.study import driving
 from simulator.study.scenario import Charging, Routine, Scenario
 from valleyfill.model.needs import shortfalls_kwh
@@ -52,6 +52,8 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
         "over_cap_kw": max(0.0, float((load_kw - np.array(scenario.cap_w) / 1000).max())),
         "starts_per_vehicle": totals["starts"] / len(vehicles),
     }
+    if scenario.site:
+        figures["over_line_amps"] = line_currents.over_line_amps(scenario.site, power_steps(scenario, charging))
     if scenario.batteries:
         taken = zip(scenario.sessions, (sum(plan.values()) for plan in charging), strict=True)
         figures |= batteries.figures(scenario.batteries, taken, electricity_cost, scenario.road_price)
@@ -74,6 +76,15 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
             "cost_per_mile": figures["cost"] / max(driven_miles, 1e-9),
         }
     return Score(figures, load_kw)
+
+
+def power_steps(scenario: Scenario, charging: Sequence[Charging]) -> Iterator[line_currents.Step]:
+    """The changes of each plug-in's power, which is a mean over each slot."""
+    for session, plan in zip(scenario.sessions, charging, strict=True):
+        for slot, kwh in plan.items():
+            watts = kwh * 1000 / scenario.slot_h
+            yield slot, session, watts
+            yield slot + 1, session, -watts
 
 
 def _of_vehicle(routine: Routine, plan: Charging, slot_s: int) -> dict[str, float]:

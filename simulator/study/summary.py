@@ -15,11 +15,23 @@ _ROWS = {  # figure: label and format
     "unmet_percent": ("Unmet, %", ".2f"),
     "peak_kw": ("Peak, kW", ",.1f"),
     "over_cap_kw": ("Over cap, kW", ",.1f"),
+    "over_line_amps": ("Over a line, A", ",.1f"),
     "peak_increase_percent": ("New peak, %", ".2f"),
     "starts_per_vehicle": ("Starts a car", ".1f"),
     "smallest_cap_kw": ("Smallest cap, kW", ",.1f"),
+    "smallest_fuse_amps": ("Smallest main fuse, A", ",.1f"),
 }
-_IN_BRIEF = ("cost", "mean_price", "short", "unmet_percent", "over_cap_kw", "peak_increase_percent", "smallest_cap_kw")
+_IN_BRIEF = (
+    "cost",
+    "mean_price",
+    "short",
+    "unmet_percent",
+    "over_cap_kw",
+    "over_line_amps",
+    "peak_increase_percent",
+    "smallest_cap_kw",
+    "smallest_fuse_amps",
+)
 
 
 def table(result: Json, brief: bool = False) -> list[list[str]]:
@@ -42,14 +54,18 @@ def sentence(result: Json, standard: Json) -> str:
     row = result["policies"][0]
     if "smallest_cap_kw" in row:
         beside = f"; charging on arrival peaks at {standard['peak_kw']:,.1f} kW"
-        return (
-            f"With {row['policy']}, {row['smallest_cap_kw']:,.1f} kW serves these {result['vehicles']:,} cars{beside}."
-        )
+        limit = f"{row['smallest_cap_kw']:,.1f} kW"
+        if "smallest_fuse_amps" in row:
+            limit += f" or a main fuse of {row['smallest_fuse_amps']:,.1f} A on each line"
+        return f"With {row['policy']}, {limit} serves these {result['vehicles']:,} cars{beside}."
     ready = f"{result['vehicles'] - row['short']:,.0f} of {result['vehicles']:,} cars are ready"
     if "ran_out" in row:
         ready = f"{row['ran_out']:,.0f} of {result['vehicles']:,} trips run out"
     cap = f"the cap is passed by {row['over_cap_kw']:,.1f} kW" if row["over_cap_kw"] > 1e-3 else "the cap holds"
-    text = f"With {row['policy']}, {ready if NO_CAP in result['notes'] else f'{cap} and {ready}'}"
+    limits = [] if NO_CAP in result["notes"] else [cap]
+    if (over_amps := row.get("over_line_amps")) is not None:
+        limits.append(f"a line is overloaded by {over_amps:,.1f} A" if over_amps > 1e-3 else "every line holds")
+    text = f"With {row['policy']}, {', '.join(limits)}{' and ' if limits else ''}{ready}"
     # By the price of what was delivered, unless the cost counts what is missing: a car left short is no saving.
     measure = "cost_per_mile" if "cost_per_mile" in row else "cost" if "electricity_cost" in row else "mean_price"
     if row["policy"] != "standard" and standard[measure] > 0 and row["energy_kwh"]:
@@ -57,4 +73,6 @@ def sentence(result: Json, standard: Json) -> str:
         text += f", for {abs(saving):.0%} {'less' if saving >= 0 else 'more'} than charging on arrival"
         if standard["over_cap_kw"] > 1e-3:
             text += f", which would pass the cap by {standard['over_cap_kw']:,.1f} kW"
+        elif standard.get("over_line_amps", 0.0) > 1e-3:
+            text += f", which would overload a line by {standard['over_line_amps']:,.1f} A"
     return text + "."

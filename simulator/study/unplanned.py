@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import deque
 
+from simulator.study.line_room import LineRoom
 from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Routine, Scenario, Vehicle
 from valleyfill.model.needs import shortfalls_kwh
@@ -27,6 +28,7 @@ def _until_full(routine: Routine, slot_s: int) -> Charging:
 def least_laxity(scenario: Scenario, progress: Progress) -> list[Charging]:
     """In each slot the cap goes to the cars with least time to spare, whatever the price. Hybrids come last."""
     cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
+    lines = LineRoom(scenario)
     coming = deque(cars)
     present = list[ParkedCar]()
     for slot, room_w in zip(scenario.slots, scenario.cap_w, strict=True):
@@ -36,8 +38,11 @@ def least_laxity(scenario: Scenario, progress: Progress) -> list[Charging]:
         present = [car for car in present if car.gone_s > start_s]
         asking = [(car, hours) for car in present if (hours := car.hours_in(slot)) and car.wanted_kwh() > 1e-9]
         for car, hours in sorted(asking, key=lambda pair: _laxity(pair[0], start_s)):
-            watts = min(car.limits.round_up_w(car.wanted_kwh() * 1000 / hours), car.limits.round_down_w(room_w))
-            room_w -= watts if car.charge(slot, watts) else 0
+            most_w = car.limits.round_down_w(min(room_w, lines.free_w(car.vehicle.session, slot)))
+            watts = min(car.limits.round_up_w(car.wanted_kwh() * 1000 / hours), most_w)
+            if car.charge(slot, watts):
+                room_w -= watts
+                lines.take(car.vehicle.session, slot, watts)
         progress((slot - scenario.first) / len(scenario.slots))
     return [car.charging for car in cars]
 

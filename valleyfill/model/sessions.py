@@ -19,6 +19,7 @@ class ChargingSession:
     max_kw: float
     min_kw: float = 0.0
     stated_depart_s: float | None = None  # what its driver announced, where that is known
+    station: str = ""  # its charger, in a case with circuits
 
     def hours_in(self, slot: int, slot_s: int) -> float:
         return max(0.0, min(self.depart_s, (slot + 1) * slot_s) - max(self.arrive_s, slot * slot_s)) / HOUR_S

@@ -82,6 +82,13 @@ def take_vehicle(columns: Columns) -> int | None:
     return column
 
 
+def take_station(columns: Columns) -> int | None:
+    """Find the column that names the charger."""
+    ranks = dict.fromkeys(columns.named("station"), True)
+    names = {column: columns.name(column) for column in columns.free()}
+    return columns.take("station", ranks or {i: name == "station" for i, name in names.items() if _PLUG.search(name)})
+
+
 def identities(columns: Columns, vehicle: int | None) -> list[tuple[str, ...]]:
     """For each row, the cells that tell it from another session at the same times. Empty if it has no id or vehicle."""
     names = {column: columns.name(column) for column in columns.free()}
@@ -89,6 +96,7 @@ def identities(columns: Columns, vehicle: int | None) -> list[tuple[str, ...]]:
     ids += [] if vehicle is None else [vehicle]
     # One card may start two chargers.
     others = [i for i, name in names.items() if _PLUG.search(name) or _ID.search(name) or headings.VEHICLE.search(name)]
+    others += columns.named("station")
     cells = columns.sheet.columns
     return [
         () if all(units.is_blank(cells[i][row]) for i in ids) else tuple(cells[i][row] for i in (*ids, *others))

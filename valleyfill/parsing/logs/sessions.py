@@ -31,12 +31,16 @@ ROLES = (
     "min_kw",
     "min_w",
     "stated_depart",
+    "station",
     *COMMON_ROLES,
 )
 USUAL_HEADER = "arrive,depart,kwh"
 _LEAST_KW = 0.1
 _COMPARED_ROWS = 300
 _CORRECT = "Correct it, or remove the row."
+
+StationCheck = Callable[[str, str], str]
+"""Takes a row's station and its place in the file, and gives the station's name or raises InputError."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,13 +60,27 @@ def read_sessions(data: bytes, source: str, zone: tzinfo | None) -> list[Chargin
 
 
 def read_log(
-    data: bytes, source: str, zone: tzinfo | None, dates: str = "", max_kw: float = USUAL_MAX_KW, named: Named = ()
+    data: bytes,
+    source: str,
+    zone: tzinfo | None,
+    dates: str = "",
+    max_kw: float = USUAL_MAX_KW,
+    named: Named = (),
+    stations: StationCheck | None = None,
 ) -> SessionLog:
-    """Read a log of sessions. `max_kw` is for rows that give none."""
-    return log_in(log_sheet.open_log(data, source, named, USUAL_HEADER), source, zone, dates, max_kw, named)
+    """Read a log of sessions. `max_kw` is for rows that give none. Its stations are read only with `stations`."""
+    return log_in(log_sheet.open_log(data, source, named, USUAL_HEADER), source, zone, dates, max_kw, named, stations)
 
 
-def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_kw: float, named: Named) -> SessionLog:
+def log_in(
+    table: NamedSheet,
+    source: str,
+    zone: tzinfo | None,
+    dates: str,
+    max_kw: float,
+    named: Named,
+    stations: StationCheck | None = None,
+) -> SessionLog:
     with Questions(source) as questions:
         columns = Columns(table.sheet, named, questions)
         finder = EdgeFinder(columns)
@@ -81,6 +99,7 @@ def log_in(table: NamedSheet, source: str, zone: tzinfo | None, dates: str, max_
             kwh_at=energy or (lambda _: 0.0),
             usual_kw=max_kw,
             unit_notes=unit_notes,
+            stations=stations,
         )
         sessions = reader.sessions()
     notes = [*reader.remarks.notes(len(sessions)), *unit_notes, *log_sheet.reading_notes(table, columns, finder)]
@@ -106,6 +125,7 @@ class _Reader:
         kwh_at: Callable[[int], float | None],
         usual_kw: float,
         unit_notes: list[str],
+        stations: StationCheck | None,
     ) -> None:
         self._table = table
         self._sheet = table.sheet
@@ -117,6 +137,8 @@ class _Reader:
         self._highest = energy_columns.take_power(columns, "max", unit_notes)
         self._vehicle = log_sheet.take_vehicle(columns)
         self._identities = log_sheet.identities(columns, self._vehicle)
+        self._stations = stations
+        self._station = log_sheet.take_station(columns) if stations else None
         self._seen: set[tuple[tuple[str, ...], float, float, float]] = set()
         self.remarks = Remarks(table.sheet)
         self._drop_average(columns, unit_notes)
@@ -194,6 +216,7 @@ class _Reader:
             cause = f"{kwh:g} kWh is more than the {most_kwh:.1f} that {rate_kw:g} kW can give"
             self.too_much.append(f"{self._sheet.place(row)}: {cause}")
         vehicle = "" if self._vehicle is None else self._sheet.columns[self._vehicle][row]
+        station = "" if self._station is None else self._sheet.columns[self._station][row]
         return ChargingSession(
             vehicle=f"row-{row + 1}" if units.is_blank(vehicle) else vehicle,
             arrive_s=arrive_s,
@@ -202,6 +225,7 @@ class _Reader:
             max_kw=rate_kw,
             min_kw=min_kw,
             stated_depart_s=self._stated_s(row, arrival, arrive_s),
+            station=self._stations(station, self._sheet.place(row)) if self._stations else "",
         )
 
     def _instant_s(self, row: int, edge: Edge, wall: WallTime, after_s: float) -> float:
