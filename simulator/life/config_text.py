@@ -10,5 +10,5 @@ _T = TypeVar("_T")
 
 
 def read_text(read: Callable[[Path], _T], name: str, text: str) -> _T:
-    with loading_with(lambda _: text.encode()):
+    with loading_with(lambda *_: text.encode()):
         return read(Path(name))
