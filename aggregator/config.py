@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
+from aggregator.config_circuits import read_wiring
 from aggregator.operator.caps_and_prices import POLICIES, Configured
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
@@ -21,7 +22,7 @@ from valleyfill.parsing.sheets.units import typed_unit
 from valleyfill.parsing.weekly_toml import is_weekly, read_weekly
 from valleyfill.protocol.topics import is_name
 from valleyfill.runtime.broker_config import CERTIFICATE_KEYS, LOGIN_KEYS, Broker, is_loopback, read_broker
-from valleyfill.runtime.config import Section, to_number, within
+from valleyfill.runtime.config import MAX_FLEET_BYTES, Section, to_number, within
 from valleyfill.runtime.files import read_input
 
 SHARE_FIX = 'Write a percentage, like "90%".'
@@ -30,7 +31,7 @@ _FIGURES = (
     *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "trusted", "fallback_kw"),
     *("price_unit", "fee_per_kwh", "tax", "policy", "missing_price_per_kwh"),
 )
-_SECTIONS = ("broker", "operator", "dashboard")
+_SECTIONS = ("broker", "operator", "dashboard", "circuit")
 _KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 _LISTEN_FIX = 'Write it like "127.0.0.1:8470", or "off".'
@@ -115,9 +116,10 @@ class FleetConfig:
 
 
 def read_config(path: Path) -> FleetConfig:
-    root = Section.load(path, _KEYS)
-    if "cap_kw" not in root and "cap" not in root:
-        raise root.error("cap_kw", "is missing", 'Give cap_kw = 40, or cap = "cap.csv".')
+    root = Section.load(path, _KEYS, MAX_FLEET_BYTES)
+    wiring = read_wiring(root)
+    if "cap_kw" not in root and "cap" not in root and not wiring:
+        raise root.error("cap_kw", "is missing", 'Give cap_kw = 40, or cap = "cap.csv", or a [[circuit]].')
     for key, needed in (("cap_share", "cap"), ("peak_kw", "cap_share")):
         if key in root and needed not in root:
             raise root.error(key, f"has no {needed} beside it", 'Write cap = "load.csv" and cap_share = "90%".')
@@ -149,6 +151,7 @@ def read_config(path: Path) -> FleetConfig:
             policy=root.choice("policy", POLICIES, POLICIES[0]),
             missing_price=root.number("missing_price_per_kwh", 0, MAX_PRICE, 0.0),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
+            wiring=wiring,
         ),
         cap_share=root.optional("cap_share", share, SHARE_FIX),
         peak_kw=root.number("peak_kw", 0, MAX_CAP_KW) if "peak_kw" in root else None,

@@ -154,7 +154,7 @@ class FleetDaemon:
         if changed:
             self._tell(events.ConfigChanged(tables, self._forecast))
             self._look_back_s = 0.0
-            _log.info("The configured cap, prices or history have changed")
+            _log.info("The configured cap, circuits, prices or history have changed")
             # Some currencies always look too high, so only a doubt that an edit has raised is a lasting warning.
             self._fault_log.report_anew("price unit", "" if self._doubted_at_start else self._doubt_prices())
             self._doubted_at_start &= bool(self._doubt_prices())

@@ -35,9 +35,11 @@ def due(utc_s, percent):
 
 
 def toml(values, within=""):
+    values = dict(values)
+    circuits = [f"\n[[circuit]]\n{toml(circuit, 'circuit.')}" for circuit in values.pop("circuit", ())]
     plain = [f"{key} = {json.dumps(value)}" for key, value in values.items() if not isinstance(value, dict | None)]
     sections = [f"\n[{within}{k}]\n{toml(v, f'{within}{k}.')}" for k, v in values.items() if isinstance(v, dict)]
-    return "\n".join(plain + sections) + "\n"
+    return "\n".join(plain + sections + circuits) + "\n"
 
 
 def write_agent(folder, schedule, broker="mqtt://127.0.0.1:1", url="tcp://127.0.0.1:1", battery=(), charger=(), **top):

@@ -5,7 +5,7 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
-from aggregator.wiring.circuits import Wiring
+from aggregator.wiring.circuits import LINES, Circuit, Wiring
 from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Span, Table
@@ -18,6 +18,7 @@ CONFIG = "fleet.toml"
 _KEPT_PUSHES = 1000
 _MAX_LAYERS = 100
 _NO_LIMIT_W = 10**12
+_HIGHEST_VOLTS = 277  # from a line to neutral, in any low-voltage supply
 
 POLICIES = ("rolling", "adjusted")
 """`adjusted` is the paper's: prices from the history alone, with each cluster's own term at full weight."""
@@ -29,6 +30,12 @@ def digest(payload: bytes) -> str:
 
 def _whole_w(kw: float) -> int:
     return math.floor(kw * 1000 + 1e-6)
+
+
+def _most_kw(circuit: Circuit) -> float:
+    """No less than a circuit can carry."""
+    on_lines_kw = math.inf if circuit.amps is None else len(LINES) * circuit.amps * _HIGHEST_VOLTS / 1000
+    return min(on_lines_kw, math.inf if circuit.kw is None else circuit.kw, _NO_LIMIT_W / 1000)
 
 
 class SlotLimits(NamedTuple):
@@ -58,8 +65,16 @@ class Configured:
     cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
     prices_unreadable: bool = False
 
+    @property
+    def has_only_circuits(self) -> bool:
+        """Whether it gives circuits and no cap."""
+        return bool(self.wiring) and self.cap_kw is None and not (self.cap.spans or self.weekly_cap)
+
     def fallback_kw(self) -> float:
         """The cap where nothing covers a time."""
+        if self.has_only_circuits:
+            # This is not put in `cap_kw`, or else an edit of a fuse would end the caps that were pushed.
+            return float(sum(math.ceil(_most_kw(top)) for top in self.wiring.circuits.values() if not top.parent))
         if self.cap_kw is not None or not self.cap.spans:
             return self.cap_kw or 0.0
         end_s = self.cap.spans[-1].end_s
@@ -231,6 +246,8 @@ class Inputs:
     def caps(self, config: Configured, start_s: float, end_s: float) -> list[tuple[Span, str]]:
         """The cap over a period, each value with where it comes from."""
         fallback = f"{CONFIG}: {'the lowest of the last day of its table' if config.cap_kw is None else 'cap_kw'}"
+        if config.has_only_circuits:
+            fallback = f"{CONFIG}: all that its circuits can carry"
         found: list[tuple[Span, str]] = []
         covered = Table()
         for layer in (

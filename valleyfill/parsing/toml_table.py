@@ -30,9 +30,9 @@ class TomlTable:
         self._index = index
 
     @classmethod
-    def parse(cls, data: bytes, source: str, keys: Collection[str]) -> Self:
-        if len(data) > MAX_BYTES:
-            raise InputError(source, f"it is over the limit of {MAX_BYTES // 1000} kB", "Is it the right file?")
+    def parse(cls, data: bytes, source: str, keys: Collection[str], max_bytes: int = MAX_BYTES) -> Self:
+        if len(data) > max_bytes:
+            raise InputError(source, f"it is over the limit of {max_bytes // 1000} kB", "Is it the right file?")
         content = text.decode(data, source).translate(_PASTED)
         for number, line in enumerate(content.split("\n"), 1):
             if line.count(".") > _MAX_DOTS and not line.lstrip().startswith("#"):
@@ -112,20 +112,36 @@ class TomlTable:
 
     def place(self, key: str = "") -> str:
         """The file and the key's line, or else the line of this section's heading."""
+        return self._at_line(self._line_of(key))
+
+    def entry_place(self, key: str, entry: str) -> str:
+        """Like `place`, for one entry of the table that a key holds, be that inline or under a heading."""
+        first = self._line_of(key)
+        named = re.compile(rf"(^|[{{,.\s])[\"']?{re.escape(entry)}[\"']?\s*[=.]")
+        lines = enumerate(self._lines[first - 1 :], first) if first else ()
+        return self._at_line(next((number for number, line in lines if named.search(line.partition("#")[0])), first))
+
+    def _at_line(self, number: int) -> str:
+        return f"{self.source}, line {number}" if number else self.source
+
+    def _line_of(self, key: str) -> int:
+        """0 if neither the key nor this section's heading is found."""
         starts = re.compile(rf"\s*(\[\[?\s*)?[\"']?{re.escape(key)}[\"']?\s*[=\].]")
         inside = not self._name
         seen = 0
-        place = self.source
+        found = 0
         for number, line in enumerate(self._lines, 1):
             heading = _HEADING.match(line)
             if key and starts.match(line) and (not self._name if heading else inside):
-                return f"{self.source}, line {number}"
+                return number
             if heading:
+                if heading[1] == f"{self._name}.{key}" and seen == self._index + 1:
+                    return number
                 if heading[1] == self._name:
                     seen += 1
                 inside = heading[1] == self._name and seen == self._index + 1
-                place = f"{self.source}, line {number}" if inside else place
-        return place
+                found = number if inside else found
+        return found
 
     def _only(self, keys: Collection[str]) -> Self:
         for key in self._values:

@@ -9,14 +9,16 @@ from pathlib import Path
 from valleyfill.parsing.toml_table import MAX_BYTES, TomlTable, to_number, within
 from valleyfill.runtime.files import read_input
 
-__all__ = ["MAX_BYTES", "Section", "loading_with", "to_number", "within"]
+__all__ = ["MAX_BYTES", "MAX_FLEET_BYTES", "Section", "loading_with", "to_number", "within"]
 
 
-_read: ContextVar[Callable[[Path], bytes]] = ContextVar("read", default=lambda path: read_input(path, MAX_BYTES))
+MAX_FLEET_BYTES = 2_000_000  # fleet.toml may name every charger of a large site
+
+_read: ContextVar[Callable[[Path, int], bytes]] = ContextVar("read", default=read_input)
 
 
 @contextlib.contextmanager
-def loading_with(read: Callable[[Path], bytes]) -> Iterator[None]:
+def loading_with(read: Callable[[Path, int], bytes]) -> Iterator[None]:
     """Within this, `Section.load` gets its bytes from `read`: to note them down, or to take them from a copy."""
     token = _read.set(read)
     try:
@@ -29,8 +31,8 @@ class Section(TomlTable):
     """A table of a config file on disk, whose values may be paths relative to that file."""
 
     @classmethod
-    def load(cls, path: Path, keys: Collection[str]) -> "Section":
-        return cls.parse(_read.get()(path), str(path), keys)
+    def load(cls, path: Path, keys: Collection[str], max_bytes: int = MAX_BYTES) -> "Section":
+        return cls.parse(_read.get()(path, max_bytes), str(path), keys, max_bytes)
 
     @property
     def path(self) -> Path:

@@ -52,8 +52,8 @@ class LastGood:
         """Like `read`, for a config file together with the other TOML files that it names."""
         files: dict[str, bytes] = {}
 
-        def noting(each: Path) -> bytes:
-            data = read_input(each, config.MAX_BYTES)
+        def noting(each: Path, max_bytes: int) -> bytes:
+            data = read_input(each, max_bytes)
             files[str(each.resolve())] = data
             return data
 
@@ -65,7 +65,7 @@ class LastGood:
     def recall_config(self, path: Path, parse: Callable[[Path], _T]) -> _T | None:
         def from_copy(copy: Path) -> _T:
             files = msgpack.unpackb(copy.read_bytes(), unicode_errors="surrogateescape")
-            with config.loading_with(lambda each: bytes(files[str(each.resolve())])):
+            with config.loading_with(lambda each, _: bytes(files[str(each.resolve())])):
                 return parse(path)
 
         with contextlib.suppress(ValueError, TypeError, LookupError):  # damaged, or the copy of another config
@@ -99,7 +99,7 @@ def config_in_use(path: Path, parse: Callable[[Path], _T], daemon: str) -> _T:
 def _state_dirs(path: Path) -> Iterator[Path]:
     """Where a config that cannot be parsed may have its state."""
     with contextlib.suppress(InputError):
-        if named := _STATE_DIR.search(decode(read_input(path, config.MAX_BYTES), str(path))):
+        if named := _STATE_DIR.search(decode(read_input(path, config.MAX_FLEET_BYTES), str(path))):
             yield path.parent / named[1].strip()
     yield from (Path(folder) for folder in os.environ.get("STATE_DIRECTORY", "").split(":") if folder)
     yield path.parent / "state"
