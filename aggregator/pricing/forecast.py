@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import date, datetime, time, timedelta, tzinfo
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggregator.pricing import clustering
 from aggregator.pricing.vector import Vector
@@ -34,6 +35,11 @@ class Arrivals:
     depart_s: Vector
     kwh: Vector
     max_kw: Vector
+    charger: Vector  # where each was, as a place in `Forecast.chargers`
+
+    def only(self, rows: NDArray[np.bool_]) -> "Arrivals":
+        series = (self.weight, self.arrive_s, self.depart_s, self.kwh, self.max_kw, self.charger)
+        return Arrivals(self.cluster, *(each[rows] for each in series))
 
 
 class Forecast:
@@ -49,6 +55,8 @@ class Forecast:
         self._days: dict[date, Vector] = {}
         self.trust = min(1.0, len(history) / _TRUSTED_SESSIONS)
         """From 0 to 1: how far so many sessions can be taken for what is to come."""
+        places = {name: place for place, name in enumerate(dict.fromkeys(map(_charger_of, history)))}
+        self.chargers = list(places)
         if not history:
             self.clusters: Clusters = clustering.cluster(clustering.prior_days())
             return
@@ -60,11 +68,12 @@ class Forecast:
             day = self._day_of(session.arrive_s)
             after_s = session.arrive_s - self._start_s(day)
             stay_s = session.depart_s - session.arrive_s
-            rows.setdefault(day, []).append((label, after_s, stay_s, session.kwh, session.max_kw))
+            row = (label, after_s, stay_s, session.kwh, session.max_kw, places[_charger_of(session)])
+            rows.setdefault(day, []).append(row)
         # A day on which nobody came is a day too.
         span = min(_RECENT_DAYS, (max(rows) - min(rows)).days + 1)
         for day in (max(rows) - timedelta(back) for back in range(span)):
-            self._days[day] = np.array(rows.get(day, []), dtype=float).reshape(-1, 5)
+            self._days[day] = np.array(rows.get(day, []), dtype=float).reshape(-1, 6)
 
     def scenarios(self, from_s: float, until_s: float, announced: Vector) -> list[list[Arrivals]]:
         """Equally likely futures. In a small fleet the mean day would hide the heavy ones, which strand cars.
@@ -88,7 +97,7 @@ class Forecast:
         while day is not None and (start_s := self._start_s(day)) < until_s:
             similar = self._similar(day)
             day += timedelta(1)
-            labels, after_s, stay_s, kwh, max_kw = np.vstack(similar).T
+            labels, after_s, stay_s, kwh, max_kw, charger = np.vstack(similar).T
             arrive_s = start_s + after_s
             depart_s = start_s + after_s + stay_s
             coming = (arrive_s > from_s) & (arrive_s < until_s)
@@ -112,6 +121,7 @@ class Forecast:
                     depart_s=depart_s[rows],
                     kwh=kwh[rows],
                     max_kw=max_kw[rows],
+                    charger=charger[rows],
                 )
 
     def _similar(self, day: date) -> list[Vector]:
@@ -126,6 +136,11 @@ class Forecast:
 
     def _start_s(self, day: date) -> float:
         return datetime.combine(day, time(), self._zone).timestamp() + self._turn_h * HOUR_S
+
+
+def _charger_of(session: ChargingSession) -> str:
+    """A live fleet's chargers go by their vehicles' names."""
+    return session.station or session.vehicle
 
 
 @functools.lru_cache(maxsize=256)

@@ -1,13 +1,13 @@
 """Adjusted prices from a snapshot of the fleet. This is the slow part, and it touches nothing that bookings use."""
 
-from collections import defaultdict
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
 import numpy as np
 
 from aggregator.pricing import program
-from aggregator.pricing.circuit_prices import BindingLimits, CircuitPrices, Shares
+from aggregator.pricing.circuit_groups import groups_on_lines
+from aggregator.pricing.circuit_prices import CircuitPrices
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.groups import Group, Member, expected_group, reported_groups
 from aggregator.pricing.solver import SolverError
@@ -23,7 +23,6 @@ _FINE_S = 1 * HOUR_S  # the program has every slot this far ahead; after that, h
 _OPEN_STAY_S = 36 * HOUR_S  # for which a stay with no known end is planned
 _GROUPS = 40  # of reported needs
 _GROUPS_EACH = 12  # of them where there are several scenarios
-_GROUPS_ALIKE = 2  # at least, for the vehicles on the same lines
 _FILL_FIRST = 0.04  # taken off theta, so that a slot that the program fills wins its tie with a dearer, empty one
 _UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the dearest slot
 _LEAST_UNMET_SCALES = 0.1
@@ -158,30 +157,8 @@ def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[
     # Arrivals matter as far ahead as some vehicle plans, or one that comes soon might.
     last_s = max((_planned_until_s(member.needs, utc_s) for member in members), default=0.0)
     scenarios = forecast.scenarios(utc_s, min(edges_s[-1], max(last_s, utc_s + DAY_S)), announced)
-    expected = [[expected_group(arrivals, edges_s) for arrivals in scenario] for scenario in scenarios]
     most = _GROUPS_EACH if scenarios[1:] else _GROUPS
-    if not snapshot.wiring:
-        return reported_groups(members, edges_s, most), expected, []
-    return _on_circuits(Loadings(snapshot.wiring), members, expected, edges_s, most)
-
-
-def _on_circuits(
-    loadings: Loadings, members: list[Member], expected: list[list[Group]], edges_s: Vector, most: int
-) -> tuple[list[Group], list[list[Group]], list[Limit]]:
-    """Only vehicles that load the lines alike share a group. Nobody knows at which charger a car will arrive."""
-    on_lines = [loadings.of(member.vehicle, member.phases) for member in members]
-    demands_w = [(each, m.weight * m.limits.max_w) for m, each in zip(members, on_lines, strict=True)]
-    hours = np.diff(edges_s) / HOUR_S
-    expected_kw = max((sum(g.rate_kwh for g in scenario) / hours).max() for scenario in expected or [[]])
-    binding = BindingLimits(loadings, demands_w, 1000 * expected_kw)
-    shares_of = {loading: binding.shares(loading) for loading in set(on_lines)}
-    alike: dict[Shares, list[Member]] = defaultdict(list)
-    for member, loading in zip(members, on_lines, strict=True):
-        alike[shares_of[loading]].append(member)
-    known = [
-        replace(group, shares=shares)
-        for shares, part in alike.items()
-        for group in reported_groups(part, edges_s, max(_GROUPS_ALIKE, most * len(part) // len(members)))
-    ]
-    spread = [[replace(group, shares=binding.usual_shares) for group in scenario] for scenario in expected]
-    return known, spread, binding.limits
+    if snapshot.wiring:
+        return groups_on_lines(Loadings(snapshot.wiring), members, scenarios, forecast.chargers, edges_s, most)
+    expected = [[expected_group(arrivals, edges_s) for arrivals in scenario] for scenario in scenarios]
+    return reported_groups(members, edges_s, most), expected, []
