@@ -213,6 +213,11 @@ class CircuitHeadroom:
         """A copy of what is bound on each limit in each slot of the horizon."""
         return self._bound.by_slot.copy()
 
+    def spares(self, limits: Iterable[int]) -> Amounts:
+        """What bound and pending power leave of some limits, in each slot of the horizon."""
+        places = np.fromiter(limits, dtype=np.intp)
+        return self._most[places, None] - self._totals(places, with_pending=True)
+
     def least_spares(self) -> list[int]:
         """What bound power leaves of each limit in its fullest slot."""
         spares: list[int] = (self._most - self._bound.by_slot.max(axis=1)).tolist()
