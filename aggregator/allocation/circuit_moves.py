@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
-from aggregator.allocation.moves import Round, with_firm
+from aggregator.allocation.moves import Round, least_after_move_w, with_firm
 from aggregator.allocation.shedding import less_optional
 from aggregator.allocation.time_slicing import CHANGE_MS, LOOK_MS, PLAN_MS, Work
 from aggregator.ledger.account import Account
@@ -88,7 +88,7 @@ class CircuitRound(Round):
         # One that awaits power gives none, so that no two vehicles ever wait for each other.
         if mover is short or mover in self._stuck or mover.pending_grant:
             return False
-        return mover.grant.firm.get(slot, 0) > self._least_w(mover, slot)
+        return mover.grant.firm.get(slot, 0) > least_after_move_w(self._ledger, mover, slot)
 
     def _has_room_elsewhere(self, mover: Account, slot: int) -> bool:
         for other in self._other_slots(mover, slot):

@@ -85,9 +85,9 @@ class Round:
     def _firm_holders(self) -> dict[int, list[Account]]:
         """Who has firm power in each slot and could be moved, with most slack first."""
         ledger = self._ledger
-        some = _some(list(ledger.accounts.values()), _LOOKED_AT, ledger.now.mono_s)
+        some = some_of(list(ledger.accounts.values()), _LOOKED_AT, ledger.now.mono_s)
         movers = [a for a in some if a.grant.firm and a.needs.stays and ledger.is_reachable(a)]
-        movers = _some(movers, _MOVERS, ledger.now.mono_s)
+        movers = some_of(movers, _MOVERS, ledger.now.mono_s)
         for account in movers:
             ledger.catch_up(account)
         holders: dict[int, list[Account]] = defaultdict(list)
@@ -120,17 +120,6 @@ class Round:
         if not self._ledger.books_failsafe(holder):
             return optional_w
         return max(0, min(optional_w, plan.total_w(slot) - holder.failsafe.at(slot)))
-
-    def _least_w(self, mover: Account, slot: int) -> int:
-        """What a move must leave: a failsafe reserve, which nobody else could use, and some of the slot under way."""
-        ledger = self._ledger
-        failsafe_w = 0 if mover.vehicle in ledger.trusted else mover.limits.round_down_w(mover.failsafe.at(slot))
-        if failsafe_w or slot != ledger.first:
-            return failsafe_w
-        if (slot + 1) * ledger.grid.slot_s - ledger.now.utc_s < _LAST_MOMENTS_S:
-            return mover.limits.max_w
-        # Under a wide cap a running charge is turned down rather than off: there are others to take from.
-        return mover.limits.min_w if ledger.headroom.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w else 0
 
     def _helps(self, account: Account, firm: PowerSchedule) -> bool:
         if firm == account.plan.firm:
@@ -199,7 +188,7 @@ class Round:
                 # One that awaits power gives none, so that no two vehicles ever wait for each other.
                 if mover.key in seen or mover.pending_grant or (mover.key, slot) in self._failed:
                     continue
-                if mover.grant.firm.get(slot, 0) <= self._least_w(mover, slot):
+                if mover.grant.firm.get(slot, 0) <= least_after_move_w(self._ledger, mover, slot):
                     continue
                 seen.add(mover.key)
                 chain = [*chains[slot], (mover, slot)]
@@ -239,7 +228,7 @@ class Round:
         firm = mover.plan.firm
         limits = mover.limits
         needs: Needs = lowered_to(mover.needs, self._socs_kwh(mover))
-        left_w = max(limits.round_down_w(firm[slot] - watts), self._least_w(mover, slot))
+        left_w = max(limits.round_down_w(firm[slot] - watts), least_after_move_w(self._ledger, mover, slot))
         moved = cover(
             needs, limits, self._outlook, lambda s: left_w if s == slot else room(s), with_slot(firm, slot, left_w)
         )
@@ -276,7 +265,18 @@ class Round:
         self._reach.clear()
 
 
-def _some(accounts: list[Account], most: int, mono_s: float) -> list[Account]:
+def least_after_move_w(ledger: Ledger, mover: Account, slot: int) -> int:
+    """What a move must leave: a failsafe reserve, which nobody else could use, and some of the slot under way."""
+    failsafe_w = 0 if mover.vehicle in ledger.trusted else mover.limits.round_down_w(mover.failsafe.at(slot))
+    if failsafe_w or slot != ledger.first:
+        return failsafe_w
+    if (slot + 1) * ledger.grid.slot_s - ledger.now.utc_s < _LAST_MOMENTS_S:
+        return mover.limits.max_w
+    # Under a wide cap a running charge is turned down rather than off: there are others to take from.
+    return mover.limits.min_w if ledger.headroom.cap_w(slot) > _WIDE_CAP_MINIMUMS * mover.limits.min_w else 0
+
+
+def some_of(accounts: list[Account], most: int, mono_s: float) -> list[Account]:
     """At most `most` accounts, evenly spread. The choice changes each second, so that all get a turn."""
     if len(accounts) <= most:
         return accounts
