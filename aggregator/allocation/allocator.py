@@ -4,14 +4,16 @@ import functools
 import math
 from dataclasses import replace
 
-from aggregator.allocation import failsafe_reserves, shedding, waiting_list
+from aggregator.allocation import failsafe_reserves, packing, shedding, waiting_list
 from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, PLAN_MS, SlicedTask, Work, at_once
 from aggregator.ledger.account import Key
 from aggregator.ledger.ledger import Ledger
+from aggregator.pricing.circuit_prices import CircuitPrices
 from valleyfill.model.planner import Outlook, cover
 from valleyfill.model.slots import Booking
 
 _RESHARE_S = 5.0  # between passes over the failsafe reserves that are made only because a vehicle is short
+_PACKINGS = 3  # at most, for each set of prices
 
 
 class Allocator:
@@ -33,10 +35,14 @@ class Allocator:
         self._tasks = (self._sharing, self._shedding, self._granting, self._serving)
         self._shared_s = -math.inf
         self._silent = frozenset[Key]()
+        self._circuit_prices: CircuitPrices | None = None
+        self._packings = 0  # still to be made
 
-    def set_outlook(self, outlook: Outlook) -> None:
+    def set_outlook(self, outlook: Outlook, circuit_prices: CircuitPrices | None = None) -> None:
         """The prices by which offers and moves are placed."""
         self.outlook = outlook
+        self._circuit_prices = circuit_prices
+        self._packings = _PACKINGS if circuit_prices else 0
 
     def stop_granting(self) -> None:
         """The ledger has gone back to what is on disk, so work under way no longer fits it."""
@@ -82,7 +88,7 @@ class Allocator:
     def serve_waiting(self) -> None:
         ledger = self._ledger
         self._granting.do_some(or_start=bool(ledger.pending))
-        if ledger.room_changed and ledger.waiting:
+        if (ledger.room_changed and ledger.waiting) or (self._packings and not ledger.pending):
             self._serving.want()
         self._serving.do_some()
         ledger.mark_served()
@@ -126,5 +132,9 @@ class Allocator:
                     ledger.set_pending(account, Booking(firm, optional, grant.tentative_from))
                     ledger.grant_pending([account])
                 yield PLAN_MS
+        if self._packings and not ledger.pending:
+            self._packings -= 1
+            if not (yield from packing.pack(ledger, outlook, self._circuit_prices)):
+                self._packings = 0
         yield from waiting_list.serve(ledger, outlook)
         yield from self._grant_pending()

@@ -87,7 +87,7 @@ class PricePublisher:
         if pricing is None:
             return []
         self.pricing = pricing
-        self._allocator.set_outlook(publishing.outlook_of(pricing, ledger.grid, ledger.first))
+        self._allocator.set_outlook(publishing.outlook_of(pricing, ledger.grid, ledger.first), pricing.circuits)
         if not connected or pricing.clusters_version != self.forecast.clusters.version:
             return []
         load = publishing.FleetLoad(
