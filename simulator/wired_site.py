@@ -22,6 +22,7 @@ _AMPS = (1, 10_000)
 _VOLTS = (90, 600)
 _LEAST_AMPS = 6
 _FEW_CHOICES = 12
+_NAME_LENGTH = 64
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,6 +109,9 @@ def _circuits(rows: Mapping[str, Row]) -> dict[str, Circuit]:
     for name, row in rows.items():
         if len(circuits) == MAX_CIRCUITS:
             raise InputError(row.place, f"there are over {MAX_CIRCUITS} circuits", "Study a part of the site.")
+        if len(name) > _NAME_LENGTH or not name.isprintable():
+            fix = f"Give it one line of up to {_NAME_LENGTH} characters."
+            raise InputError(row.place, f"{quoted(name)} cannot be the name of a circuit", fix)
         parent = row.cells["parent"]
         if parent not in rows and not units.is_blank(parent):
             raise InputError(row.place, f"the parent {quoted(parent)} is not a circuit", suggest(parent, rows))

@@ -11,6 +11,7 @@ import click
 from aggregator.operator.caps_and_prices import Configured
 from simulator import case_files
 from simulator.batteries import Batteries, mean_price, read_batteries
+from simulator.wired_site import WiredSite, past_station, read_site
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
 from valleyfill.parsing.caps.cap_file import read_cap
@@ -30,7 +31,8 @@ class Case:
     sessions: list[ChargingSession]
     tables: Configured
     batteries: Batteries | None = None  # with these, the sessions of one name are the stays of one car
-    history: Sequence[ChargingSession] = ()  # read only for cars with batteries
+    history: Sequence[ChargingSession] = ()  # read only for cars with batteries, or with circuits
+    site: WiredSite | None = None
 
     @property
     def start_s(self) -> float:
@@ -50,9 +52,11 @@ def read_case(folder: Path, level: str | None = None) -> Case:
     With a `level`, its cars have batteries.
     """
     sessions_path, prices_path, cap_path = (_required(folder, name) for name in _REQUIRED)
-    log = read_log(*case_files.read(sessions_path), None)
+    notes: list[str] = []
+    site = read_site(folder, notes)
+    log = read_log(*case_files.read(sessions_path), None, stations=site.known_station if site else None)
     sessions = log.sessions
-    for note in log.notes:
+    for note in log.notes + notes:
         click.echo(f"! {note}", err=True)
     prices = read_prices(*case_files.read(prices_path), None)
     cap = read_cap(*case_files.read(cap_path), None, 0)
@@ -60,14 +64,14 @@ def read_case(folder: Path, level: str | None = None) -> Case:
     if gap := next((gap for p in sessions for gap in prices.gaps(p.arrive_s, p.depart_s)), None):
         cause = f"there is no price at {iso(gap[0], zone)}, when a car is plugged in"
         raise InputError(str(prices_path), cause, "Add the missing rows.")
-    case = Case(folder, zone, sessions, Configured(prices, cap))
+    case = Case(folder, zone, sessions, Configured(prices, cap), site=site)
+    if (level or site) and (history := case_files.find(folder, case_files.HISTORY)):
+        past = read_log(*case_files.read(history), zone, stations=past_station if site else None)
+        case = replace(case, history=past.sessions)
     if level is None:
         return case
     batteries = read_batteries(folder, sessions, level, mean_price(prices, case.start_s, case.end_s))
-    history = case_files.find(folder, case_files.HISTORY)
-    return replace(
-        case, batteries=batteries, history=read_log(*case_files.read(history), zone).sessions if history else ()
-    )
+    return replace(case, batteries=batteries)
 
 
 def _required(folder: Path, name: str) -> Path:

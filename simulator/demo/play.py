@@ -12,7 +12,7 @@ from agent.daemon import AgentDaemon
 from aggregator.daemon import FleetDaemon
 from simulator.demo.broker import embedded_broker
 from simulator.demo.case import Case
-from simulator.demo.configs import amps_of, volts_of, write_agent, write_fleet
+from simulator.demo.configs import amps_of, phases_of, vehicle_name, volts_of, write_agent, write_fleet
 from simulator.demo.cpu_affinity import on_cores, on_one_core
 from simulator.demo.lockstep import Lockstep
 from simulator.demo.page import DemoPage
@@ -58,10 +58,10 @@ def playing(
         def visit(index: int) -> Iterator[None]:
             """Resumed at the car's arrival, at its departure, and when its agent ends."""
             session = case.sessions[index]
-            home = folder / f"car-{index}"
-            outlet = Outlet(volts_of(session), session.arrive_s, lambda *change: traces[index].append(change))
-            device = Heidelberg(outlet, math.ceil(amps_of(session)))
-            outlet.plug(Car(session.kwh, amps_of(session)))
+            home = folder / vehicle_name(index)
+            outlet = Outlet(volts_of(case, session), session.arrive_s, lambda *change: traces[index].append(change))
+            device = Heidelberg(outlet, math.ceil(amps_of(case, session)))
+            outlet.plug(Car(session.kwh, amps_of(case, session), phases_of(case, session)))
             with server.on_tcp(device) as charger_url:
                 config = agent.config.read_config(write_agent(case, session, home, url, charger_url))
                 seat = world.start(lambda host: AgentDaemon(config, host))
@@ -102,9 +102,16 @@ def _plugs_s(case: Case, numbers: list[int]) -> list[float]:
 def _check(case: Case) -> None:
     place = str(case.folder / "sessions.csv")
     for session in case.sessions:
-        if not (90 <= volts_of(session) <= 750 and 6 - 1e-9 <= amps_of(session) <= 80):
-            cause = f"{quoted(session.vehicle)} would charge at {amps_of(session):.0f} A and {volts_of(session):.0f} V"
-            raise InputError(place, cause, "min_kw is 6 A: give 0.54 to 4.5 kW, and a max_kw of 6 to 80 A.")
+        volts = volts_of(case, session)
+        amps = amps_of(case, session)
+        if not (90 <= volts <= 750 and 6 - 1e-9 <= amps <= 80):
+            cause = f"{quoted(session.vehicle)} would charge at {amps:.0f} A and {volts:.0f} V"
+            fix = "min_kw is 6 A: give 0.54 to 4.5 kW, and a max_kw of 6 to 80 A."
+            raise InputError(place, cause, "Give a max_kw of 6 to 80 A at its station's volts." if case.site else fix)
+    for numbers in stays_by_car(case) if case.batteries else ():
+        if len({case.sessions[number].station for number in numbers}) > 1:
+            cause = f"{quoted(case.sessions[numbers[0]].vehicle)} plugs in at several stations"
+            raise InputError(place, cause, "With --batteries each car has one charger: give its rows one station.")
     if case.batteries and len(case.batteries.capacities_kwh) > MAX_AT_ONCE:
         raise InputError(place, f"it has over {MAX_AT_ONCE} cars", "Play a part of the fleet.")
     present = 0

@@ -12,7 +12,7 @@ from agent.state import HabitState
 from agent.store import load_state, save_state
 from simulator.batteries import SimulatedBattery, lived_through
 from simulator.demo.case import Case
-from simulator.demo.configs import amps_of, level_topic, volts_of, write_learning_agent
+from simulator.demo.configs import amps_of, level_topic, phases_of, vehicle_name, volts_of, write_learning_agent
 from simulator.demo.lockstep import Lockstep, LockstepHost
 from simulator.demo.score import Trace
 from simulator.devices.car import Car
@@ -49,10 +49,10 @@ def resident(stage: Stage, numbers: list[int]) -> Iterator[None]:
     sessions = [case.sessions[number] for number in numbers]
     fastest = max(sessions, key=lambda session: session.max_kw)
     battery = SimulatedBattery(case.batteries.capacities_kwh[fastest.vehicle])
-    home = folder / f"car-{numbers[0]}"
+    home = folder / vehicle_name(numbers[0])
     trace: Trace = []
-    outlet = Outlet(volts_of(fastest), world.clock.now().utc_s, lambda *change: trace.append(change))
-    device = Heidelberg(outlet, math.ceil(amps_of(fastest)))
+    outlet = Outlet(volts_of(case, fastest), world.clock.now().utc_s, lambda *change: trace.append(change))
+    device = Heidelberg(outlet, math.ceil(amps_of(case, fastest)))
     with server.on_tcp(device) as charger_url:
         config = agent.config.read_config(write_learning_agent(case, fastest, home, broker_url, charger_url))
         past = [each for each in case.history if each.vehicle == fastest.vehicle and each.depart_s <= case.start_s]
@@ -65,7 +65,8 @@ def resident(stage: Stage, numbers: list[int]) -> Iterator[None]:
             yield
             for number, session in zip(numbers, sessions, strict=True):
                 battery.drive(session.kwh)
-                car = Car(battery.space_kwh, session.max_kw * 1000 / outlet.volts)
+                phases = phases_of(case, session)
+                car = Car(battery.space_kwh, session.max_kw * 1000 / outlet.volts / phases, phases)
                 with server.lock:
                     device.advance(session.arrive_s)
                     outlet.plug(car)

@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from simulator import batteries
+from simulator import batteries, line_currents
 from simulator.demo.case import Case
 from valleyfill.model.sessions import SERVED_WITHIN_KWH, ChargingSession
 from valleyfill.model.slots import HOUR_S
@@ -42,7 +42,19 @@ def summary(case: Case, traces: Sequence[Trace]) -> Json:
             "over_cap_kw": _over_cap_kw(case, load_kw(on_arrival)),
         },
     }
-    return figures | _with_batteries(case, got_kwh, figures["cost"], asked_kwh)
+    figures["on_arrival"] |= _on_lines(case, on_arrival)
+    return figures | _on_lines(case, traces) | _with_batteries(case, got_kwh, figures["cost"], asked_kwh)
+
+
+def _on_lines(case: Case, traces: Sequence[Trace]) -> Json:
+    if case.site is None:
+        return {}
+    steps = (
+        (at_s, session, after_w - before_w)
+        for session, trace in zip(case.sessions, traces, strict=True)
+        for (_, before_w), (at_s, after_w) in itertools.pairwise([(0.0, 0.0), *trace])
+    )
+    return {"over_line_amps": round(line_currents.over_line_amps(case.site, steps), 6)}
 
 
 def _with_batteries(case: Case, got_kwh: list[float], bill: float, asked_kwh: float) -> Json:

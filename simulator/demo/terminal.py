@@ -46,6 +46,11 @@ def print_summary(console: Console, result: Json) -> None:
     plain = result["on_arrival"]
     table = Table("", "valleyfill", "Charging on arrival", box=None)
     table.add_row("The cap", against_cap(result), against_cap(plain))
+    if "over_line_amps" in result:
+        overs = (run["over_line_amps"] for run in (result, plain))
+        table.add_row(
+            "The lines", *(f"one overloaded by {amps:.3g} A" if amps else "never overloaded" for amps in overs)
+        )
     table.add_row("Peak", f"{result['peak_kw']:.1f} kW", f"{plain['peak_kw']:.1f} kW")
     bill = result.get("electricity_cost", result["cost"])
     table.add_row(f"Cost of {result['delivered_kwh']:.0f} kWh", f"{bill:.2f}", f"{plain['cost']:.2f}")
