@@ -253,4 +253,8 @@ class _Crowd:
         account = mover.account
         more_kwh = (self._series(firm) - mover.own_w) / 1000 * mover.hours
         readier_kwh = account.missing_kwh - missing_kwh(account.needs, account.limits, firm, self._outlook.slot_s)
-        return float(readier_kwh * self._missing_cost - more_kwh @ mover.costs - np.abs(more_kwh).sum() * _MOVE / 2)
+        # Rounding to the charger's steps is neither a gain nor a loss.
+        rounded_kwh = more_kwh.sum() - readier_kwh
+        usual_cost = np.average(mover.costs, weights=np.abs(more_kwh) + 1e-9)
+        cost = more_kwh @ mover.costs - rounded_kwh * usual_cost + np.abs(more_kwh).sum() * _MOVE / 2
+        return float(readier_kwh * self._missing_cost - cost)
