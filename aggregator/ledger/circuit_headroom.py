@@ -10,6 +10,7 @@ from aggregator.ledger.headroom import Headroom
 from aggregator.ledger.line_totals import Amounts, LineTotals, Places
 from aggregator.ledger.reserves import Reserves
 from aggregator.wiring.loading import PER_AMP, PER_W, USUAL_VOLTS, Kind, Loading, Loadings
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import PowerSchedule, upper
 
 THE_CAP = -1
@@ -45,6 +46,7 @@ class CircuitHeadroom:
         self._bound = LineTotals(len(self._most), slots)
         self._pending = LineTotals(len(self._most), slots)
         self._arrays: dict[Loading, _Arrays] = {}
+        self._latest: tuple[str, PhaseUse | None, _Arrays] | None = None  # one booking asks for them many times
         self._raised: set[int] = set()  # limits that may be exceeded, so that no check need visit all
         # Until the totals next change, by loading and by whether pending power counts.
         self._spares: dict[tuple[int, bool], list[list[int]]] = {}
@@ -224,6 +226,8 @@ class CircuitHeadroom:
         return spares
 
     def _arrays_of(self, account: Entry) -> _Arrays:
+        if (latest := self._latest) and latest[0] == account.vehicle and latest[1] is account.phases:
+            return latest[2]
         loading = self.loading(account)
         if (arrays := self._arrays.get(loading)) is None:
             limits = np.array(loading.limits, dtype=np.intp)
@@ -234,6 +238,7 @@ class CircuitHeadroom:
                 self._arrays.clear()
                 self._forget_spares()
             self._arrays[loading] = arrays
+        self._latest = account.vehicle, account.phases, arrays
         return arrays
 
     def _add(self, totals: LineTotals, account: Entry, power: PowerSchedule, sign: int) -> None:
