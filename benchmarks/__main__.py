@@ -6,7 +6,17 @@ import sys
 from rich.console import Console
 from rich.table import Table
 
-NAMES = ("agent_process", "agent_planning", "agent_month", "fleet", "fleets", "circuits", "flood", "dashboard", "price_files")
+NAMES = (
+    "agent_process",
+    "agent_planning",
+    "agent_month",
+    "fleet",
+    "fleets",
+    "circuits",
+    "flood",
+    "dashboard",
+    "price_files",
+)
 
 
 def main(names: list[str]) -> None:

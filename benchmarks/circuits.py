@@ -101,7 +101,9 @@ def figures() -> Iterator[Figure]:
     yield Figure(name, f"{wired_s * 1000:.0f} ms", f"{plain_s * 1000:.0f} ms with none", wired_s / plain_s)
     # In turns, so that a change in the machine's speed falls on all alike.
     rounds_s = [[rig.book(range(n * _EACH_ROUND, (n + 1) * _EACH_ROUND)) for rig in rigs] for n in range(_ROUNDS)]
-    rates = dict(zip(rigs, (_EACH_ROUND / statistics.median(each) for each in zip(*rounds_s, strict=True)), strict=True))
+    rates = dict(
+        zip(rigs, (_EACH_ROUND / statistics.median(each) for each in zip(*rounds_s, strict=True)), strict=True)
+    )
     for name, rig, least in (("no circuits", plain, 0.9), ("1,000 circuits", wired, 0.5)):
         ratio = rates[rig] / rates[before]
         baseline = f"{rates[before]:,.0f}/s before circuits"
