@@ -21,6 +21,7 @@ Named = Sequence[tuple[str, str]]
 """The values of --column: pairs of a role and the heading of the column that has it."""
 
 _MAX_COLUMNS = 400
+_SURE_NAMES = 3
 _Fitness = tuple[bool, int, int]
 _NO_HEADER: _Fitness = (False, 0, 0)
 
@@ -83,6 +84,9 @@ def _header_in(head: Sequence[list[str]], known: set[str], in_comments: bool = F
         if below < len(lines) and _is_units(lines[below][1]):
             below += 1
         heads_rows = any(values[below : below + 1]) and (count > 0 or sum(map(bool, cells)) > 1)
+        # Headings that were asked for by name make a header, even above a row whose number is missing.
+        if len(known) >= _SURE_NAMES:
+            heads_rows |= len(known.intersection(map(headings.plain, cells[:_MAX_COLUMNS]))) >= _SURE_NAMES
         if (fitness := (heads_rows, count, sum(map(bool, cells)))) > best and (count or heads_rows):
             best = fitness
             at = index
