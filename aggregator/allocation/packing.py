@@ -70,7 +70,7 @@ def pack(ledger: Ledger, outlook: Outlook, prices: CircuitPrices | None) -> Gene
             planned.update(left)
             crowd = _Crowd(ledger, circuits, outlook, prices, left)
             has_moved |= crowd.rearrange()
-            yield len(left) * (3 * PLAN_MS + CHANGE_MS + _SOLVE_MS_EACH * crowd.slots)
+            yield len(left) * (4 * PLAN_MS + CHANGE_MS + _SOLVE_MS_EACH * crowd.slots)
     return has_moved
 
 
@@ -118,6 +118,12 @@ class _Mover:
     least_w: Vector
     most_w: Vector
 
+    def free_w(self, free: Vector) -> Vector:
+        """The further power that fits in what is free of each limit."""
+        on_it = self.takes > 0
+        free_w: Vector = np.maximum(0, free[on_it] / self.takes[on_it, None]).min(axis=0)
+        return free_w
+
 
 class _Crowd:
     """Vehicles that share a full circuit, and what their lines and the cap have free."""
@@ -157,8 +163,10 @@ class _Crowd:
             targets_w = self._targets_w()
         except SolverError:
             return False  # the bookings stand, and the waiting list still makes its moves
-        plans = self._in_order(targets_w)
-        if sum(self._gain(mover, firm) for mover, firm in plans.items()) < _WORTH:
+        choices = [self._in_order(targets_w, step_aside) for step_aside in (False, True)]
+        gains = [sum(self._gain(mover, firm) for mover, firm in plans.items()) for plans in choices]
+        plans = choices[gains.index(max(gains))]
+        if max(gains) < _WORTH:
             return False
         ledger = self._ledger
         for mover, firm in plans.items():
@@ -212,28 +220,35 @@ class _Crowd:
             targets_w[mover][at] += sign * 1000 * changes_kw[columns]
         return {mover: watts for mover, watts in targets_w.items() if np.abs(watts - mover.own_w).max() >= 1}
 
-    def _in_order(self, targets_w: dict[_Mover, Vector]) -> dict[_Mover, PowerSchedule]:
-        """New firm power. Each takes only what is free or left by those before it, so none wait for each other."""
+    def _in_order(self, targets_w: dict[_Mover, Vector], step_aside: bool) -> dict[_Mover, PowerSchedule]:
+        """New firm power. Each takes only what is free or left by those before it, so none wait for each other.
+
+        Two may each want the other's slot. With `step_aside`, the first goes where nobody wants to be.
+        """
         plans = {}
-        while targets_w:
-            mover = max(targets_w, key=lambda each: self._share_that_fits(each, targets_w[each]))
-            firm = self._towards(mover, np.minimum(targets_w.pop(mover) + 1e-3, self._room_w(mover)))
+        free = self._free.copy()
+        raises_w = {mover: np.maximum(0, target_w - mover.own_w) for mover, target_w in targets_w.items()}
+        wanted = sum(np.outer(mover.takes, raise_w) for mover, raise_w in raises_w.items())
+
+        def share_that_fits(mover: _Mover) -> float:
+            return float(np.minimum(raises_w[mover], mover.free_w(free)).sum() / max(raises_w[mover].sum(), 1))
+
+        while raises_w:
+            mover = max(raises_w, key=share_that_fits)
+            wanted -= np.outer(mover.takes, raises_w.pop(mover))
+            target_w = np.minimum(targets_w[mover], mover.own_w + mover.free_w(free)) + 1e-3
+            aside_w = np.zeros(self.slots)
+            if step_aside:
+                is_kept = targets_w[mover] >= mover.own_w - 1
+                aside_w = is_kept * np.minimum(mover.most_w, mover.own_w + mover.free_w(free - wanted))
+            firm = self._towards(mover, target_w, aside_w)
             if firm != mover.account.plan.firm:
                 plans[mover] = firm
-                self._free -= np.outer(mover.takes, self._series(firm) - mover.own_w)
+                free -= np.outer(mover.takes, self._series(firm) - mover.own_w)
         return plans
 
-    def _room_w(self, mover: _Mover) -> Vector:
-        on_it = mover.takes > 0
-        free_w: Vector = np.maximum(0, self._free[on_it] / mover.takes[on_it, None]).min(axis=0)
-        return mover.own_w + free_w
-
-    def _share_that_fits(self, mover: _Mover, target_w: Vector) -> float:
-        wanted_w = np.maximum(0, target_w - mover.own_w)
-        return float(np.minimum(wanted_w, self._room_w(mover) - mover.own_w).sum() / max(wanted_w.sum(), 1))
-
-    def _towards(self, mover: _Mover, target_w: Vector) -> PowerSchedule:
-        """As much of a target as the charger's steps allow, and from its old plan whatever that leaves missing."""
+    def _towards(self, mover: _Mover, target_w: Vector, aside_w: Vector) -> PowerSchedule:
+        """As much of a target as the charger's steps allow, and the rest from `aside_w`, or else its old plan."""
         account = mover.account
         old = account.plan.firm
         limits = account.limits
@@ -244,6 +259,8 @@ class _Crowd:
         firm = {slot: watts for slot, watts in least.items() if watts}
         outlook = Outlook(slot_s, self._slots.start, mover.costs.tolist())
         firm = cover(account.needs, limits, outlook, lambda slot: target.get(slot, 0), firm)
+        aside = dict(zip(self._slots, aside_w.tolist(), strict=True))
+        firm = cover(kept, limits, outlook, lambda slot: aside.get(slot, 0), firm)
         running = set(firm)
         firm = cover(kept, limits, outlook, lambda slot: old.get(slot, 0) if slot in running else 0, firm)
         firm = cover(kept, limits, outlook, lambda slot: old.get(slot, 0), firm)
