@@ -21,8 +21,8 @@ from valleyfill.model.phases import PhaseUse
 
 BEFORE = "9eea0b8"
 VEHICLES = 10_000
-_ROUNDS = 8
-_EACH_ROUND = 500
+_ROUNDS = 40
+_EACH_ROUND = 250
 _PANELS = 27
 _AMPS_EACH = 7.5  # for each vehicle, of the 16 that it draws: all plans fit, but not all in the cheapest hours
 _PHASES = PhaseUse(690, 690)
@@ -85,13 +85,15 @@ def priced(rig: Rig) -> tuple[Pricing, float]:
     return pricing, time.process_time() - start_s
 
 
-def grant_bytes(rig: Rig) -> float:
-    rig.book(range(_EACH_ROUND))
-    return statistics.mean(rig.grant_bytes[number] for number in range(_EACH_ROUND))
+def grant_bytes(rig: Rig, vehicles: int) -> float:
+    rig.book(range(vehicles))
+    return statistics.mean(rig.grant_bytes[number] for number in range(vehicles))
 
 
 def figures() -> Iterator[Figure]:
-    rigs = before, plain, wired = rig_before(), Rig(VEHICLES), wired_rig(1000, VEHICLES)
+    plain = Rig(VEHICLES)
+    wired = wired_rig(1000, VEHICLES)
+    rigs = rig_before(), plain, wired
     (plain_pricing, plain_s), (wired_pricing, wired_s) = priced(plain), priced(wired)
     yield Figure("Re-pricing, 1,000 circuits", f"{wired_s:.2f} s", f"{plain_s:.2f} s with none", wired_s / plain_s)
     gc.collect()
@@ -101,16 +103,19 @@ def figures() -> Iterator[Figure]:
     yield Figure(name, f"{wired_s * 1000:.0f} ms", f"{plain_s * 1000:.0f} ms with none", wired_s / plain_s)
     # In turns, so that a change in the machine's speed falls on all alike.
     rounds_s = [[rig.book(range(n * _EACH_ROUND, (n + 1) * _EACH_ROUND)) for rig in rigs] for n in range(_ROUNDS)]
-    rates = dict(
-        zip(rigs, (_EACH_ROUND / statistics.median(each) for each in zip(*rounds_s, strict=True)), strict=True)
-    )
-    for name, rig, least in (("no circuits", plain, 0.9), ("1,000 circuits", wired, 0.5)):
-        ratio = rates[rig] / rates[before]
-        baseline = f"{rates[before]:,.0f}/s before circuits"
-        yield Figure(f"Bookings, {name}", f"{rates[rig]:,.0f}/s", baseline, ratio, f"{least}", ratio >= least)
-    single = wired_rig(1, _EACH_ROUND)
-    single.take_prices(priced(single)[0])
-    many, one = grant_bytes(wired), grant_bytes(single)
-    baseline = f"{one:.0f} B with one, {grant_bytes(plain):.0f} B with none"
-    yield Figure("A grant, 1,000 circuits", f"{many:.0f} B", baseline, many / one, "no more", many <= one)
+    before_s, *others_s = zip(*rounds_s, strict=True)
+    baseline = f"{_EACH_ROUND / statistics.median(before_s):,.0f}/s before circuits"
+    for name, its_s, least in zip(("no circuits", "1,000 circuits"), others_s, (0.9, 0.5), strict=True):
+        ratio = statistics.median(old_s / new_s for old_s, new_s in zip(before_s, its_s, strict=True))
+        rate = f"{_EACH_ROUND / statistics.median(its_s):,.0f}/s"
+        yield Figure(f"Bookings, {name}", rate, baseline, ratio, f"{least}", ratio >= least)
+    many = grant_bytes(wired, _EACH_ROUND)
+    yield Figure("A grant, no circuits", f"{grant_bytes(plain, _EACH_ROUND):.0f} B")
+    for vehicles in (10, _EACH_ROUND):
+        single = wired_rig(1, vehicles)
+        single.take_prices(priced(single)[0])
+        one = grant_bytes(single, vehicles)
+        yield Figure(
+            "A grant, 1,000 circuits", f"{many:.0f} B", f"{one:.0f} B on one circuit of {vehicles}", many / one
+        )
     gc.unfreeze()

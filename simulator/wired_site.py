@@ -13,7 +13,7 @@ from valleyfill.parsing.logs.log_sheet import check_width
 from valleyfill.parsing.sheets import headings, units
 from valleyfill.parsing.sheets.named_sheet import read_sheet
 from valleyfill.parsing.sheets.open_questions import listed
-from valleyfill.parsing.sheets.rows import CAP_LIMITS, Row, is_footer
+from valleyfill.parsing.sheets.rows import CAP_LIMITS, Row, is_total
 
 _CIRCUIT_HEADINGS = ("circuit", "parent", "amps")
 _STATION_HEADINGS = ("station", "circuit", "lines", "volts")
@@ -161,8 +161,8 @@ def _rows(path: Path, wanted: tuple[str, ...], notes: list[str]) -> dict[str, Ro
     for index in range(len(sheet.numbers)):
         check_width(table, index)
         cells = {name: sheet.columns[header.index(name)][index] for name in wanted}
-        if index == len(sheet.numbers) - 1 and rows and is_footer(sheet, index):
-            notes.append(f"{sheet.place(index)} is taken for a total or a remark, and is not read.")
+        if index == len(sheet.numbers) - 1 and rows and is_total(cells[wanted[0]]):
+            notes.append(f"{sheet.place(index)} is taken for a total, and is not read.")
             break
         for name in cells.keys() & _UNITS.keys():
             cells[name] = cells[name].removesuffix(_UNITS[name].upper()).strip()
