@@ -237,10 +237,10 @@ class _Crowd:
             mover = max(raises_w, key=share_that_fits)
             wanted -= np.outer(mover.takes, raises_w.pop(mover))
             target_w = np.minimum(targets_w[mover], mover.own_w + mover.free_w(free)) + 1e-3
-            aside_w = np.zeros(self.slots)
+            aside_w: Vector = np.zeros(self.slots)
             if step_aside:
                 is_kept = targets_w[mover] >= mover.own_w - 1
-                aside_w = is_kept * np.minimum(mover.most_w, mover.own_w + mover.free_w(free - wanted))
+                aside_w = np.where(is_kept, np.minimum(mover.most_w, mover.own_w + mover.free_w(free - wanted)), 0)
             firm = self._towards(mover, target_w, aside_w)
             if firm != mover.account.plan.firm:
                 plans[mover] = firm
