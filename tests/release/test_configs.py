@@ -100,7 +100,8 @@ def write_files(folder):
     files = {
         "secret": "0123456789abcdef",
         "schedule.toml": SCHEDULE,
-        "prices.csv": price_table({(at("1:00", 1), at("4:00", 1)): 0.1}),
+        # Over a quarter of the hours are cheap. With fewer, the release wrongly bought top-ups at the day rate.
+        "prices.csv": price_table({(at("23:00", day), at("6:00", day + 1)): 0.1 for day in range(7)}),
         "tariff.toml": WEEKLY.format("price"),
         "cap.toml": WEEKLY.format("kw"),
         "load.csv": "time,end,load_kw\n2020-01-01T00:00Z,2190-01-01T00:00Z,7\n",
