@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from agent.state import CarState, SocSource
 from agent.vehicle.absence import NO_DRIVE_S
-from agent.vehicle.soc_range import SocRange
+from agent.vehicle.soc_range import NEAR, SocRange
 
 _TOLERANCE = 0.08  # readers round, and a battery's own estimate jumps as it warms
 _FULL = 0.995
@@ -29,6 +29,7 @@ class ReadingCheck:
     def __init__(self) -> None:
         self.passed_over: float | None = None  # the last reading, if it was
         self._other: _Reading | None = None  # that one, or the one before a sudden fall
+        self._stuck_at: float | None = None  # like `passed_over`, but kept from one stay to the next
 
     def forget(self) -> None:
         self.passed_over = None
@@ -45,11 +46,15 @@ class ReadingCheck:
         if other and 0 < share < _FULL and share != self.passed_over and utc_s - other.at_s < _SECOND_OPINION_S:
             charged = (state.metered_kwh - other.metered_kwh) * efficiency / capacity_kwh
             borne_out = abs(share - other.share - charged) <= _TOLERANCE
-        if borne_out or _is_possible(share, low, high, state, utc_s):
+        # A false figure does not come true by being repeated until the charge has nearly reached it.
+        is_stuck = share == self._stuck_at and share > best + NEAR
+        if not is_stuck and (borne_out or _is_possible(share, low, high, state, utc_s)):
             self.passed_over = None
+            self._stuck_at = None
             self._other = _Reading(best, state.metered_kwh, utc_s) if share < low - _TOLERANCE else None
             return True
         self.passed_over = share
+        self._stuck_at = share
         self._other = _Reading(share, state.metered_kwh, utc_s)
         return False
 

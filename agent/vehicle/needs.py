@@ -59,12 +59,14 @@ def needs_now(
     `limits` are for `phases`, and `closed` are the periods in which the cap lets no car charge.
     """
     battery = car.battery
-    # A stay is booked on all phases, in case the next car uses them. This one will take only its own.
-    phase_share = min(1.0, car.phases / (phases or settings.phases)) if car.phases else 1.0
-    max_w = round(limits.max_w * phase_share)
+    full_w = car.full_amps * settings.w_per_amp * (phases or settings.phases) / settings.phases
+    # More is booked than this car takes: all phases, in case the next car uses them, and an amp more than it has shown.
+    taken_share = min(1.0, car.phases / (phases or settings.phases)) if car.phases else 1.0
+    taken_share *= min(1.0, round(full_w / limits.max_w, 2))
+    max_w = round(limits.max_w * taken_share)
     if car.soc_kwh >= battery.taper_above * battery.capacity_kwh:
         # Near full, the limits are already lowered to what the car takes, so less of the taper is left to allow for.
-        lowered = car.full_amps * settings.w_per_amp * (phases or settings.phases) / settings.phases / limits.max_w
+        lowered = full_w / limits.max_w
         battery = replace(battery, taper_rate=min(1.0, battery.taper_rate * max(1.0, round(lowered, 1))))
     soc_kwh, stays = _stays(battery, schedule, car, limits, max_w, grid.end_s(utc_s), utc_s)
     if car.paused:
@@ -78,8 +80,8 @@ def needs_now(
         needs = with_limit(needs, limit_kwh, max_w, closed)
     if _is_left_alone(car, utc_s) and needs.stays:
         needs = replace(needs, stays=(_with_no_charging(needs.stays[0], needs.soc_kwh), *needs.stays[1:]))
-    if phase_share < 1:
-        needs = replace(needs, stays=tuple(replace(s, rate_share=s.rate_share * phase_share) for s in needs.stays))
+    if taken_share < 1:
+        needs = replace(needs, stays=tuple(replace(s, rate_share=s.rate_share * taken_share) for s in needs.stays))
     return replace(needs, soc_unknown=True) if car.source == SocSource.UNKNOWN else needs
 
 

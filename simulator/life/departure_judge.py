@@ -48,6 +48,7 @@ class _Outlook(NamedTuple):
     text: str
     level: float
     true_level: float
+    hidden_kwh: tuple[float, float]  # from any controller: by an unseen absence, and by a false reading
 
     def calls_ready(self, due: DueTrip) -> bool:
         return self.ready and abs(self.for_s - due.leave_s) < 1
@@ -126,12 +127,15 @@ class DepartureJudge:
         last = self._last_look
         bedtime = self._bedtime
         broken = []
+        hidden_kwh = (diary.unseen_kwh, diary.misread_kwh)
         if last and last.calls_ready(due) and diary.upset.at_s <= last.at_s:
             broken.append(("false ready", f'The status said "{last.text}"'))
         elif bedtime and bedtime.calls_ready(due):
             untrue_then = bedtime.already and bedtime.true_level < self._vehicle.home.asked(due.trip) - TOLERANCE
             if diary.upset.at_s > bedtime.at_s and not untrue_then:
                 exceptions[f"ready at bedtime, and then {diary.upset.what}"] += 1
+            elif excuse := self._hidden_by(lack, *bedtime.hidden_kwh):
+                exceptions[excuse] += 1
             else:
                 broken.append(("false ready at bedtime", f'At bedtime the status said "{bedtime.text}"'))
         by_s = max(now_s - _TIME_TO_ACT_S, diary.upset.at_s + _TIME_TO_NOTICE_S)
@@ -140,7 +144,7 @@ class DepartureJudge:
                 exceptions[f"too late to tell, since {diary.upset.what}"] += 1
             else:
                 broken.append(("not told", "Neither the driver nor the operator was told in time."))
-        if broken and (excuse := self._hidden_by(lack)):
+        if broken and (excuse := self._hidden_by(lack, *hidden_kwh)):
             exceptions[excuse] += 1
             return
         for check, said in broken:
@@ -148,13 +152,12 @@ class DepartureJudge:
             story = (*self._vehicle.home.describe(), *diary.story(now_s - _STORY_S))
             self._tally.fail(self._calendar.seed, check, self._circumstance(check, lack), text, story)
 
-    def _hidden_by(self, lack: float) -> str:
+    def _hidden_by(self, lack: float, unseen_kwh: float, misread_kwh: float) -> str:
         """What has kept the lack from any controller, if anything."""
-        diary = self._diary
         beyond_kwh = (lack - TOLERANCE) * self._vehicle.home.build.capacity_kwh
-        if beyond_kwh > diary.unseen_kwh + diary.misread_kwh:
+        if beyond_kwh > unseen_kwh + misread_kwh:
             return ""
-        if diary.misread_kwh > diary.unseen_kwh:
+        if misread_kwh > unseen_kwh:
             return "a false reading that could have been true"
         return "an absence that the charger cannot see"
 
@@ -215,6 +218,7 @@ class DepartureJudge:
             text=status["outlook"],
             level=status["level_percent"] / 100,
             true_level=self._vehicle.car.level,
+            hidden_kwh=(self._diary.unseen_kwh, self._diary.misread_kwh),
         )
 
 

@@ -247,3 +247,24 @@ def test_a_reading_that_cannot_be_true_is_passed_over(site, readings, percent):
     status = car.ask("status")
     assert status["level_percent"] == percent
     assert any("cannot be true" in warning for warning in status["warnings"]) == (percent == 40)
+
+
+def test_a_false_reading_that_is_repeated_does_not_come_true_as_the_charge_nears_it(site):
+    site.open(at("20:00"), price_table({(at("20:00"), at("23:00")): 0.1}), cap_kw=50)
+    car = site.add_car("car", due(at("07:00", 1), 80), None, car=Car(30), charger=SLOW)
+    for reading in (0.4, 0.55):
+        car.seat.daemon._agent.on_soc_reading(reading, site.world.clock.now(), relayed=True)
+        site.run_for(60)
+    site.run_for(1800)
+    estimate = car.ask("status")["level_percent"]
+    assert 47.5 < estimate < 52
+    car.seat.daemon._agent.on_soc_reading(0.55, site.world.clock.now(), relayed=True)
+    assert car.ask("status")["level_percent"] == estimate
+
+
+def test_the_plan_counts_on_what_a_slow_car_takes_and_not_on_what_it_is_offered(site):
+    cheap = {(at("20:00"), at("21:00")): 0.05, (at("03:00", 1), at("07:00", 1)): 0.1}
+    site.open(at("20:00"), price_table(cheap), cap_kw=50)
+    car = site.add_car("car", due(at("07:00", 1), 50), 20, car=Car(40, max_amps=9.2), charger=SLOW)
+    site.run_until(at("07:00", 1))
+    assert car.kwh(at("20:00")) == pytest.approx(15, abs=0.1)
