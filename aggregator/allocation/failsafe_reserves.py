@@ -17,6 +17,7 @@ from valleyfill.model.needs import slack_h
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W
 
 _TURN_H = 1.0
+_TOO_LATE_H = -0.25  # with less slack than this, a car is short whatever it is given
 _MARGIN = 1.1  # on the steady power that would just meet a need
 
 
@@ -153,7 +154,7 @@ class _Shares:
 
 
 class _MoreUrgent:
-    """What the vehicles with no setpoint to reserve need, by their slack.
+    """What the cars that are there need, of the vehicles with no setpoint to reserve, by their slack.
 
     A reserve holds its room until it is handed back, so it can leave them nowhere to move to.
     """
@@ -161,7 +162,8 @@ class _MoreUrgent:
     def __init__(self, ledger: Ledger, others: list[Account]) -> None:
         for account in others:
             ledger.catch_up(account)
-        needing = sorted((_turn_h(each), _mean_w(each), _least_w(each)) for each in others if _steady_w(each))
+        there = [each for each in others if _steady_w(each) and _is_there(each, ledger)]
+        needing = sorted((_turn_h(each), _mean_w(each), _least_w(each)) for each in there)
         self._turns_h = [turn_h for turn_h, _, _ in needing]
         self._means_w = [0, *itertools.accumulate(mean_w for _, mean_w, _ in needing)]
         self._least_w = [0, *itertools.accumulate((least_w for _, _, least_w in needing), max)]
@@ -175,7 +177,15 @@ class _MoreUrgent:
 def _turn_h(account: Account) -> float:
     """Its slack, less an hour for one that has been served, so that two with the same slack do not swap to and fro."""
     is_served = account.failsafe.watts if account.failsafe_draw.left_on_w else account.grant.firm
-    return slack_h(account.needs, account.limits) - (_TURN_H if is_served else 0.0)
+    hours = slack_h(account.needs, account.limits)
+    turn_h = hours - (_TURN_H if is_served else 0.0)
+    # Those that are too late keep their order, but behind any car that they would make short as well.
+    return turn_h if hours > _TOO_LATE_H else _TURN_H / 2 + turn_h / 1000
+
+
+def _is_there(account: Account, ledger: Ledger) -> bool:
+    stay = account.needs.stays[0]
+    return stay.start_s < min(stay.end_s, (ledger.first + 1) * ledger.grid.slot_s)
 
 
 def _mean_w(account: Account) -> int:

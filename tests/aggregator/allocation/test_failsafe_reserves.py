@@ -50,6 +50,7 @@ def test_a_failsafe_reserve_waits_for_the_recall_that_makes_its_room():
 
 def settle(book):
     for _ in range(5):
+        book.wait(6)
         book.confirm(*book.told)
 
 
@@ -59,6 +60,24 @@ def test_a_setpoints_reserve_does_not_displace_a_car_with_less_slack():
     book.send("relay", replace(book.request("relay", 5, 8), failsafe_draw=FailsafeDraw(0, 10_000)))
     settle(book)
     assert book.power("urgent") == dict.fromkeys(range(3), 9000)
+
+
+@pytest.mark.parametrize("is_there", [True, False], ids=["far too late", "never plugged in"])
+def test_a_car_that_will_be_short_anyway_takes_no_reserve_from_one_that_is_just_in_time(is_there):
+    book = Book()
+    book.send("relay", replace(book.request("relay", 25, 3), failsafe_draw=FailsafeDraw(0, 10_000)))
+    settle(book)
+    book.ask("late", 60, 3, start=0 if is_there else 3)
+    settle(book)
+    assert book.told["relay"].failsafe.watts >= 25_000 / 3
+
+
+def test_a_car_that_comes_tonight_takes_no_reserve_from_one_that_charges_now():
+    book = Book()
+    book.ask("later", 19, 8, {6: 10_000, 7: 9000}, start=6)
+    book.send("relay", replace(book.request("relay", 15, 4), failsafe_draw=FailsafeDraw(0, 10_000)))
+    settle(book)
+    assert book.told["relay"].failsafe.watts >= 15_000 / 4
 
 
 def test_a_reserve_beyond_the_need_displaces_no_booking():
