@@ -25,7 +25,8 @@ def offered(group, prefix=""):
         if isinstance(command, click.Group):
             yield from offered(command, f"{name} ")
         else:
-            options = {option for parameter in command.params for option in parameter.opts if option.startswith("--")}
+            names = [name for parameter in command.params for name in (*parameter.opts, *parameter.secondary_opts)]
+            options = {name for name in names if name.startswith("--")}
             yield prefix + name, options - {"--config", "--json"}
 
 

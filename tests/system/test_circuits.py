@@ -163,7 +163,7 @@ def test_a_parent_limits_its_circuits_and_the_short_cars_are_told_which_is_full(
         ("right", 47),
     ]
     rows = {row["vehicle"]: row for row in status["vehicles"]}
-    assert rows["c"]["trouble"].endswith("kWh short, circuit main is full")
+    assert rows["c"]["trouble"].endswith("kWh short, first for Mon 11 Jan 23:00; circuit main is full")
     assert (rows["c"]["circuit"], rows["c"]["lines"]) == ("right", "L3L1L2")
     assert 'The circuit "main" is full' in cars["c"].ask("status")["warnings"][0]
     assert re.match('The circuit "(left|main)" leaves no room', cars["b"].ask("status")["reason"])

@@ -112,7 +112,8 @@ def test_a_reminder_to_plug_in_comes_once_and_is_taken_back(site, sent):
     site.run_until(at("18:00"))
     restart(car)
     site.run_until(at("18:50"))
-    assert [text[:68] for text in sent] == ["Plug the car in by Tue 12 Jan 06:12 at the latest: it needs 13.0 kWh"]
+    # The unchecked trip of 10 kWh may have taken 16.
+    assert [text[:68] for text in sent] == ["Plug the car in by Tue 12 Jan 05:54 at the latest: it needs 16.0 kWh"]
     car.plug(True)
     site.run_for(300)
     assert sent[1:] == [f"No longer so: {sent[0]}"]
