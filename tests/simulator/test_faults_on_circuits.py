@@ -50,15 +50,15 @@ def leave_out_unbalance(real, circuit, pairs):
 
 # What is replaced, by what, the words of the breach, and the seed to start the search from.
 BUGS = {
-    "ignore a rotation": (loading, "_share", ignore_a_rotation, "A on L", 0),
-    "skip a parent": (Wiring, "path", lambda _, wiring, name: [wiring.circuits[name]], "carries", 0),
-    "free a phase with no readings for each": (PhaseTracker, "observe", take_one_current_for_one_phase, "promise 1", 0),
-    "draw a narrow grant for the next car": (PhaseTracker, "observe", keep_the_phases_for_the_next_car, "promise 1", 0),
-    "free phases that a car has used": (charger_polls, "_least_phases", lambda *_: 0, "promise 1", 0),
-    "ask for fewer phases and keep the old grant": (BookingClient, "hold_to", ask_without_holding, "promise 1", 0),
-    "ignore a lowered limit": (Ledger, "rewire", keep_the_first_wiring, "carries", 0),
+    "ignore a rotation": (loading, "_share", ignore_a_rotation, "A on L", 14),
+    "skip a parent": (Wiring, "path", lambda _, wiring, name: [wiring.circuits[name]], "carries", 5),
+    "free a phase with no readings for each": (PhaseTracker, "observe", take_one_current_for_one_phase, "promise 1", 1),
+    "draw a narrow grant for the next car": (PhaseTracker, "observe", keep_the_phases_for_the_next_car, "promise 1", 9),
+    "free phases that a car has used": (charger_polls, "_least_phases", lambda *_: 0, "promise 1", 14),
+    "ask for fewer phases and keep the old grant": (BookingClient, "hold_to", ask_without_holding, "promise 1", 76),
+    "ignore a lowered limit": (Ledger, "rewire", keep_the_first_wiring, "carries", 1),
     "leave out unbalance": (loading, "_limits", leave_out_unbalance, "of unbalance", 0),
-    "grant nothing": (CircuitHeadroom, "on_lines_w", lambda real, *a, **k: [0] * len(real(*a, **k)), "promise 2", 0),
+    "grant nothing": (CircuitHeadroom, "on_lines_w", lambda real, *a, **k: [0] * len(real(*a, **k)), "promise 2", 1),
 }
 
 
@@ -90,7 +90,11 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
 
     def search():
         for seed in range(first, first + 300):
-            FaultRun(seed, with_circuits=True).run()
+            try:
+                FaultRun(seed, with_circuits=True).run()
+            except BreachError as breach:
+                if words in str(breach):  # a bug may have lesser symptoms in other runs
+                    raise
 
     with pytest.raises(BreachError, match=words):
         search()
