@@ -12,6 +12,7 @@ from aggregator.operator.release import ReleaseAnswer
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing, PricingInput
 from aggregator.protocol.vehicle_limits import Roster
+from aggregator.site_meter.readings import DimmingRead, MeterRead
 from aggregator.stored import Changes
 from valleyfill.model.errors import FormatError
 from valleyfill.protocol.link_events import LinkEvent, Publish, Received
@@ -63,7 +64,17 @@ class Release:
 
 
 FleetEvent = (
-    LinkEvent | Tick | Committed | CommitFailed | ConfigChanged | RosterChanged | ClockChecked | Repriced | Release
+    LinkEvent
+    | MeterRead
+    | DimmingRead
+    | Tick
+    | Committed
+    | CommitFailed
+    | ConfigChanged
+    | RosterChanged
+    | ClockChecked
+    | Repriced
+    | Release
 )
 
 

@@ -20,6 +20,7 @@ class Circuit:
     kw: float | None = None
     unbalance_amps: float | None = None  # the highest line less the lowest
     lines: int = len(LINES)  # it has only the first so many, and so has every circuit that it feeds
+    safe_amps: float | None = None  # on each line, for all chargers while its meter is lost; None with no meter
 
 
 @dataclass(frozen=True, slots=True)
