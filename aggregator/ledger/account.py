@@ -71,6 +71,8 @@ class Entry:
     last_word: LastWord = LastWord()
     silence: Silence | None = None
     phases: PhaseUse | None = None  # that its power is for, in a fleet with circuits
+    safe_amps: float | None = None  # its safe share; None under no site meter
+    held_safe_amps: float = 0.0  # the largest that it may still be going by
 
 
 _stored = operator.attrgetter(*(column.name for column in fields(Entry)))

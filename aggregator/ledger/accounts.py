@@ -8,6 +8,7 @@ from aggregator.ledger.account import NO_RESERVES, Account, Entry, Key, LastWord
 from aggregator.ledger.account_states import CONFIRM_WITHIN_S, IN_REACH, TRANSITIONS, AccountEvent, AccountState
 from aggregator.ledger.circuit_headroom import CircuitHeadroom
 from aggregator.ledger.headroom import Headroom, SingleCap
+from aggregator.ledger.line_totals import Amounts
 from aggregator.ledger.reserves import Reserves, exposed_until_s, slot_after
 from aggregator.wiring.circuits import Wiring
 from aggregator.wiring.loading import Loadings
@@ -46,6 +47,7 @@ class Accounts:
         self._unsaved: dict[Key, Account] = {}
         self._untold: dict[Key, Account] = {}
         self._with_failsafe: dict[Key, Account] = {}
+        self._with_share: dict[Key, Account] = {}  # that hold a safe share
         self._by_vehicle: dict[str, list[Account]] = {}
         self.accounts: Mapping[Key, Account] = self._accounts
         self.waiting: Mapping[Key, Account] = self._waiting  # short of energy
@@ -86,8 +88,8 @@ class Accounts:
         self.now = now
         if first == before:
             return False
-        # A failsafe reserve has no end, so it is counted anew as the horizon rolls.
-        recounted = self.with_failsafe.values() if first > before else self.accounts.values()
+        # A failsafe reserve or a safe share has no end, so it is counted anew as the horizon rolls.
+        recounted = (self._with_failsafe | self._with_share if first > before else self._accounts).values()
         for account in recounted:
             self._count(account, -1)
         self.first = first
@@ -103,6 +105,13 @@ class Accounts:
             self.caps_version += 1
         self.room_changed = True
         self.failsafes_changed = True
+
+    def set_building(self, building: Mapping[int, Amounts]) -> None:
+        """What the building is expected to take of some of the circuits' limits, in each slot of the horizon."""
+        if self.circuits:
+            self.circuits.set_building(building)
+            self.caps_version += 1
+            self.room_changed = True
 
     def installations(self, vehicle: str) -> Sequence[Account]:
         return self.by_vehicle.get(vehicle, ())
@@ -148,6 +157,9 @@ class Accounts:
     def books_failsafe(self, account: Account) -> bool:
         return account.key in self.with_failsafe and account.vehicle not in self.trusted
 
+    def is_under_a_meter(self, account: Account) -> bool:
+        return bool(self.circuits and self.circuits.loadings.meters_above(account.vehicle))
+
     def open(self, vehicle: str, installation: str) -> Account:
         if (vehicle, installation) not in self.accounts:
             account = Account(vehicle, installation, Stamp(self.epoch, 0))
@@ -155,6 +167,8 @@ class Accounts:
                 # Or a late status would bring back a grant that it had given up, as if from a lost ledger.
                 account.stamp = stamp
                 account.known = stamp
+            if self.is_under_a_meter(account):
+                account.safe_amps = 0.0
             self._add(account)
             self._unsaved[account.key] = account
         return self.accounts[vehicle, installation]
@@ -165,6 +179,8 @@ class Accounts:
             return False
         if self.bound(account):
             return False
+        if account.held_safe_amps:
+            self._set_safe_share(account, 0.0, 0.0)
         for index in (self._accounts, self._waiting, self._unsaved, self._untold, self._with_failsafe):
             index.pop(account.key, None)
         self._by_vehicle[account.vehicle].remove(account)
@@ -339,6 +355,15 @@ class Accounts:
             self.room_changed = True
         self._index_failsafe(account)
 
+    def _set_safe_share(self, account: Account, amps: float | None, held_amps: float) -> None:
+        """The one place where an account's safe share changes."""
+        self._count(account, -1)
+        self.room_changed |= held_amps < account.held_safe_amps
+        account.safe_amps = amps
+        account.held_safe_amps = held_amps
+        self._count(account, 1)
+        self._unsaved[account.key] = account
+
     def _tell(self, account: Account, asked: bool) -> None:
         """Number a new grant, to be saved and sent.
 
@@ -391,6 +416,10 @@ class Accounts:
         headroom = self.headroom
         power = self.power(account)
         headroom.add_bound(account, power, sign)
+        if account.held_safe_amps:
+            _file(self._with_share, account, sign > 0)
+            if circuits := self.circuits:
+                circuits.add_safe_share(account, account.held_safe_amps, sign)
         taken = power
         if account.pending_grant:
             taken = upper(taken, since(account.pending_grant.total(), self.first))

@@ -4,12 +4,13 @@ from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from aggregator.ledger.account import Entry
 from aggregator.ledger.headroom import Headroom
 from aggregator.ledger.line_totals import Amounts, LineTotals, Places
 from aggregator.ledger.reserves import Reserves
-from aggregator.wiring.loading import PER_AMP, PER_W, USUAL_VOLTS, Kind, Loading, Loadings
+from aggregator.wiring.loading import PER_AMP, PER_W, USUAL_VOLTS, Kind, Limit, Loading, Loadings
 from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import PowerSchedule, upper
 
@@ -42,7 +43,8 @@ class CircuitHeadroom:
     def __init__(self, supply: Headroom, loadings: Loadings, slots: range) -> None:
         self.supply = supply
         self.loadings = loadings
-        self._most = np.array([limit.most for limit in loadings.limits], dtype=np.int64)
+        self._ratings = np.array([limit.most for limit in loadings.limits], dtype=np.int64).reshape(-1, 1)
+        self._most = self._ratings  # less the building, and then with a column for each slot. Copies share it
         self._bound = LineTotals(len(self._most), slots)
         self._pending = LineTotals(len(self._most), slots)
         self._arrays: dict[Loading, _Arrays] = {}
@@ -55,8 +57,24 @@ class CircuitHeadroom:
     def set_caps(self, caps_w: Mapping[int, int], physical_w: Mapping[int, int] | None = None) -> bool:
         return self.supply.set_caps(caps_w, physical_w)
 
+    def set_building(self, building: Mapping[int, Amounts]) -> None:
+        """What the building is expected to take of some limits, in each slot of the horizon."""
+        most = np.repeat(self._ratings, len(self._bound.slots), axis=1)
+        for limit, amounts in building.items():
+            most[limit] -= np.clip(amounts, 0, most[limit])
+        self._most = most
+        self._raised.update(building)
+        self._forget_spares()
+
+    def left_by_building(self) -> dict[Limit, NDArray[np.float64]]:
+        """The share that the building leaves in each slot, of the limits that it takes any of."""
+        places = np.flatnonzero((self._most < self._ratings).any(axis=1)).tolist()
+        return {self.loadings.limits[place]: self._most[place] / self._ratings[place] for place in places}
+
     def forget_before(self, first: int) -> None:
         self.supply.forget_before(first)
+        if (slots := self._most.shape[1]) > 1:
+            self._most = self._most[:, np.clip(np.arange(slots) + first - self._bound.slots.start, 0, slots - 1)]
         self._bound = self._bound.from_slot(first)
         self._pending = self._pending.from_slot(first)
         self._raised = set(range(len(self._most)))
@@ -81,6 +99,19 @@ class CircuitHeadroom:
                 on_top = np.maximum(0, arrays.per_reserve_w * reserved.physical_w - drawn)
                 (self._pending if pending else self._bound).add(arrays.limits, slots, sign * on_top)
         self._note_change(arrays)
+
+    def add_safe_share(self, account: Entry, amps: float, sign: int) -> None:
+        """A safe share has no end."""
+        if on_path := self.loadings.of_safe_share(account.vehicle, account.phases):
+            limits = np.array([limit for limit, _ in on_path], dtype=np.intp)
+            amounts = np.array([[sign * int(per_amp * amps)] for _, per_amp in on_path], dtype=np.int64)
+            self._bound.by_slot[limits] += amounts
+            self._note_change(self._arrays_of(account))
+
+    def spare_safe_amps(self, account: Entry) -> float:
+        """By how much a vehicle's safe share could rise."""
+        on_path = self.loadings.of_safe_share(account.vehicle, account.phases)
+        return min((int(self.spares([limit]).min()) / per_amp for limit, per_amp in on_path), default=0.0)
 
     def spare_w(self, account: Entry | None, slot: int) -> int:
         spare_w = self.supply.spare_w(account, slot)
@@ -132,7 +163,7 @@ class CircuitHeadroom:
         over_w = self.supply.overloads_w(with_pending)
         if not len(limits := self.exceeded_limits()):
             return over_w
-        excess = self._totals(limits, with_pending) - self._most[limits, None]
+        excess = self._totals(limits, with_pending) - self._most[limits]
         is_power = np.array([self.loadings.limits[limit].kind is Kind.POWER for limit in limits])
         worst_w = np.ceil(excess * np.where(is_power, 1 / PER_W, USUAL_VOLTS / PER_AMP)[:, None]).max(axis=0)
         first = self._bound.slots.start
@@ -153,6 +184,7 @@ class CircuitHeadroom:
     def copy(self, empty: bool = False) -> "CircuitHeadroom":
         slots = self._bound.slots
         copy = CircuitHeadroom(self.supply.copy(empty), self.loadings, slots)
+        copy._most = self._most
         if not empty:
             copy._bound = self._bound.from_slot(slots.start)
             copy._pending = self._pending.from_slot(slots.start)
@@ -164,7 +196,7 @@ class CircuitHeadroom:
         arrays = self._arrays_of(account)
         key = id(arrays), with_pending
         if key not in self._spares_w:
-            spares = self._most[arrays.drawn_on, None] - self._totals(arrays.drawn_on, with_pending)
+            spares = self._most[arrays.drawn_on] - self._totals(arrays.drawn_on, with_pending)
             self._spares_w[key] = (spares // arrays.drawn_per_w).min(axis=0, initial=_ENDLESS_W).tolist()
         return self._spares_w[key]
 
@@ -206,8 +238,8 @@ class CircuitHeadroom:
         """Those that bound power exceeds in some slot, alone or with pending power."""
         limits = np.fromiter(self._raised, dtype=np.intp, count=len(self._raised))
         if len(limits):
-            highest = np.maximum(self._totals(limits, False), self._totals(limits, True)).max(axis=1)
-            limits = np.sort(limits[highest > self._most[limits]])
+            highest = np.maximum(self._totals(limits, False), self._totals(limits, True))
+            limits = np.sort(limits[(highest > self._most[limits]).any(axis=1)])
             self._raised = set(limits.tolist())
         return limits
 
@@ -218,11 +250,11 @@ class CircuitHeadroom:
     def spares(self, limits: Iterable[int]) -> Amounts:
         """What bound and pending power leave of some limits, in each slot of the horizon."""
         places = np.fromiter(limits, dtype=np.intp)
-        return self._most[places, None] - self._totals(places, with_pending=True)
+        return self._most[places] - self._totals(places, with_pending=True)
 
     def least_spares(self) -> list[int]:
         """What bound power leaves of each limit in its fullest slot."""
-        spares: list[int] = (self._most - self._bound.by_slot.max(axis=1)).tolist()
+        spares: list[int] = (self._most - self._bound.by_slot).min(axis=1).tolist()
         return spares
 
     def _arrays_of(self, account: Entry) -> _Arrays:
@@ -267,7 +299,7 @@ class CircuitHeadroom:
         arrays = self._arrays_of(account)
         key = id(arrays), with_pending
         if key not in self._spares:
-            spares = self._most[arrays.limits, None] - self._totals(arrays.limits, with_pending)
+            spares = self._most[arrays.limits] - self._totals(arrays.limits, with_pending)
             self._spares[key] = spares.T.tolist()
         loading = self.loading(account)
         spares_now = self._spares[key][slot - self._bound.slots.start]

@@ -17,6 +17,7 @@ from valleyfill.model.slots import Booking, Now, PowerSchedule, above, since, up
 from valleyfill.protocol.messages import Request, Stamp
 
 _PENDING_LAPSES_S = 30.0
+_ROUNDING_AMPS = 1e-9
 
 
 class Ledger(Accounts):
@@ -47,6 +48,32 @@ class Ledger(Accounts):
                 # Until it has heard of the circuits, it may put all its watts on one phase.
                 self._set_phases(account, guessed_use(account.limits), account.grant, account.held)
                 self._tell(account, asked=False)
+        self.follow_meters()
+
+    def follow_meters(self) -> None:
+        """Tell the vehicles that have come under a site meter, or out from under one."""
+        for account in self.accounts.values():
+            if (is_under := self.is_under_a_meter(account)) != (account.safe_amps is not None):
+                self._set_safe_share(account, 0.0 if is_under else None, 0.0)
+                if account.phases:
+                    # Until it says that it has heard of the meter, all its power counts against `safe_amps`.
+                    phases = replace(account.phases, obeys_live_limit=False)
+                    self._set_phases(account, phases, account.grant, account.held)
+                self._tell(account, asked=False)
+
+    def aim_safe_share(self, account: Account, amps: float) -> None:
+        """A lower share is granted at once, with the old held until confirmed. A higher one only if it fits."""
+        if account.safe_amps is None or self.circuits is None:
+            return
+        # A share allows nothing without power, and new power would come with the new share.
+        held_amps = account.held_safe_amps if self.bound(account) else 0.0
+        if amps > account.held_safe_amps + max(0.0, self.circuits.spare_safe_amps(account)) + _ROUNDING_AMPS:
+            amps = min(amps, account.safe_amps)
+        is_news = amps != account.safe_amps
+        if is_news or max(amps, held_amps) != account.held_safe_amps:
+            self._set_safe_share(account, amps, max(amps, held_amps))
+        if is_news:
+            self._tell(account, asked=False)
 
     def phases(self, account: Account) -> PhaseUse | None:
         """Those that a vehicle is told that its grant is for.
@@ -105,6 +132,7 @@ class Ledger(Accounts):
         power: PowerSchedule,
         failsafe: FailsafeReserve = NO_RESERVE,
         phases: PhaseUse | None = None,
+        safe_amps: float = 0.0,
     ) -> None:
         """Count what a vehicle holds from a ledger that is lost. It may be drawing that, cap or no cap."""
         account.stamp = max(account.stamp, Stamp(max(self.epoch, stamp.epoch + 1), 0))
@@ -113,6 +141,8 @@ class Ledger(Accounts):
         if self.phases(account) and phases != account.phases:
             power = self._adopt_phases(account, power, phases)
         self._set(account, Booking(power), None, upper(account.held, power))
+        if account.safe_amps is not None and safe_amps > account.held_safe_amps:
+            self._set_safe_share(account, account.safe_amps, safe_amps)
         if failsafe.watts:
             failsafe = failsafe.with_fallback(account.fallback_w)
             account.failsafe_draw = FailsafeDraw(failsafe.watts, 0, failsafe.from_slot)
@@ -231,6 +261,8 @@ class Ledger(Accounts):
             self._set(account, account.grant, account.pending_grant, account.grant.drawable())
             if self.books_failsafe(account):
                 self._set_failsafes(account, account.failsafe, _with((), account.failsafe), account.pending_failsafe)
+            if account.held_safe_amps > (account.safe_amps or 0.0):
+                self._set_safe_share(account, account.safe_amps, account.safe_amps or 0.0)
 
     def retire(self, account: Account) -> None:
         """Recall all of an account's power, and offer it no more."""
@@ -246,16 +278,22 @@ class Ledger(Accounts):
         self.failsafes_changed = True
         self._set(account, Booking(), None, {})
         self._set_failsafes(account, NO_RESERVE, ())
+        if account.held_safe_amps:
+            self._set_safe_share(account, 0.0, 0.0)
         self._tell(account, asked=True)  # as if asked, since a confirmation will never come
 
     def _note_phases(self, account: Account, request: Request) -> None:
         """An agent has held its grant to the phases that it names before it asks, so they need no confirmation."""
         old = account.phases or UNREPORTED
         new = (request.phases or guessed_use(request.limits)) if self.circuits else None
+        if new and new.obeys_live_limit and account.safe_amps is None:
+            new = replace(new, obeys_live_limit=False)
         if new == account.phases and not request.has_cut_grant:
             return
         grant = account.grant
         held = account.held
+        if new and old.obeys_live_limit and not new.obeys_live_limit:
+            grant = Booking()  # it was not counted against `safe_amps`
         if new and request.phases:
             # On fewer phases the same amps are fewer watts. On other ones the agent has given up its grant.
             share = min(1.0, new.w_per_amp / old.w_per_amp) if old.covers(new) else 0.0

@@ -14,12 +14,12 @@ from valleyfill.model.slots import DAY_S
 from valleyfill.parsing.prices.price_file import MAX_PRICE
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Received
-from valleyfill.protocol.messages import MAX_CLUSTERS, Confirm, Grant, Hello, Holdings, Presence, Request, Status
+from valleyfill.protocol.messages import MAX_CLUSTERS, Confirm, Draw, Grant, Hello, Holdings, Presence, Request, Status
 from valleyfill.protocol.metering import Records
 
-Message = Hello | Request | Confirm | Status | Presence | Records
+Message = Hello | Request | Confirm | Draw | Status | Presence | Records
 _KINDS: dict[str, tuple[type[Message], ...]] = {
-    "request": (Hello, Request, Confirm),
+    "request": (Hello, Request, Confirm, Draw),
     "status": (Status,),
     "online": (Presence,),
     "meter": (Records,),
@@ -121,14 +121,14 @@ class Admission:
         if any(account.installation == message.installation for account in self._ledger.holders(vehicle)):
             if isinstance(message, Hello):
                 return replace(message, holdings=Holdings())
-            if isinstance(message, Confirm | Presence):
+            if isinstance(message, Confirm | Draw | Presence):
                 return message
         elif isinstance(message, Presence) and listening:
             return message
         raise FormatError("the vehicle is retired")
 
     def _bounded(self, vehicle: str, message: Message, enrolled: Enrolled) -> Message:
-        if isinstance(message, Confirm | Presence):
+        if isinstance(message, Confirm | Draw | Presence):
             return message
         if isinstance(message, Records):
             return self._bounded_records(vehicle, message, enrolled)

@@ -111,6 +111,7 @@ class RequestHandler:
     def after_undo(self) -> None:
         """The accounts have gone back to what is on disk. Fallbacks and what the vehicles hold still count."""
         self.set_fallbacks(self._fallbacks_w)
+        self._ledger.follow_meters()
         self._outbox.repeat_all()
         for vehicle, status in self._statuses.items():
             if account := self._ledger.accounts.get((vehicle, status.installation)):
@@ -184,6 +185,7 @@ class RequestHandler:
                 balance_counts=bool(ledger.circuits and ledger.circuits.loadings.limits_unbalance(account.vehicle)),
                 circuit_prices=self.circuit_news.prices_to_tell(account),
                 full_circuit=self.circuit_news.full_circuit_to_tell(account),
+                safe_amps=account.safe_amps,
             )
             yield account.vehicle, grant
 
@@ -218,7 +220,8 @@ class RequestHandler:
             self._adopted += 1
             slot_s = self._ledger.grid.slot_s
             failsafe = replace(holdings.failsafe, from_slot=holdings.failsafe.from_slot * holdings.slot_s // slot_s)
-            self._ledger.adopt(account, holdings.stamp, _in_slots_of(holdings, slot_s), failsafe, holdings.phases)
+            power = _in_slots_of(holdings, slot_s)
+            self._ledger.adopt(account, holdings.stamp, power, failsafe, holdings.phases, holdings.safe_amps)
 
     def _take(self, account: Account, request: Request) -> bool:
         """Book a request. False if it is stale."""

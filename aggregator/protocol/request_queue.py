@@ -1,15 +1,16 @@
-"""Where hellos and requests wait their turn. Confirmations, statuses and pushes do not come here, so they go first."""
+"""Where hellos and requests wait their turn. All other messages go first, since they do not come here."""
 
 import itertools
 from collections import OrderedDict
 
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Publish, Received
-from valleyfill.protocol.messages import Busy, Confirm
+from valleyfill.protocol.messages import Busy, Confirm, Draw
 
 MAX_WAITING = 2000
 _MAX_BYTES = 8_000_000
-_CONFIRM_BYTES = 200
+_SMALL_BYTES = 300
+_DRAW_MARK = codec.mark_of(Draw)
 _CONFIRM_MARK = codec.mark_of(Confirm)
 _INVITED_EACH_S = 1000  # the rate at which those who are refused come back
 _LEAST_RETRY_S = 2.0
@@ -18,8 +19,9 @@ _MOST_RETRY_S = 300.0
 
 def is_question(event: Received) -> bool:
     """Whether a message is a hello or a request. It is not decoded, since an overload leaves no time for that."""
-    confirms = len(event.payload) < _CONFIRM_BYTES and _CONFIRM_MARK in event.payload
-    return event.topic.endswith("/request") and not confirms
+    payload = event.payload
+    goes_first = len(payload) < _SMALL_BYTES and (_CONFIRM_MARK in payload or _DRAW_MARK in payload)
+    return event.topic.endswith("/request") and not goes_first
 
 
 class RequestQueue:

@@ -32,6 +32,7 @@ class Kind(Enum):
     LINE = "line"
     POWER = "power"
     UNBALANCE = "unbalance"
+    SAFE = "safe"  # on one line of a circuit with a meter: all that could be drawn with no live limit
 
 
 class Limit(NamedTuple):
@@ -71,6 +72,11 @@ class Loadings:
         self._balanced = {  # the circuits at or below a limit on unbalance
             name for name in wiring.circuits if any(each.unbalance_amps is not None for each in wiring.path(name))
         }
+        self._meters = {  # by circuit: those on its way to the supply that have one
+            name: tuple(each.name for each in wiring.path(name) if each.safe_amps is not None)
+            for name in wiring.circuits
+        }
+        self.metered = tuple(name for name, circuit in wiring.circuits.items() if circuit.safe_amps is not None)
 
     def of(self, vehicle: str, use: PhaseUse | None) -> Loading:
         """A vehicle that is on no circuit counts on every line of every one."""
@@ -85,7 +91,23 @@ class Loadings:
         """Of a car on all of its charger's lines, at the usual voltage."""
         connection = self.wiring.chargers[vehicle]
         w_per_amp = _LEAST_VOLTS if connection.between_lines else USUAL_VOLTS * (len(connection.lines) or 3)
-        return self.of(vehicle, PhaseUse(w_per_amp, w_per_amp))
+        return self.of(vehicle, PhaseUse(w_per_amp, w_per_amp, obeys_live_limit=True))
+
+    def meters_above(self, vehicle: str) -> tuple[str, ...]:
+        """The circuits with a meter that a vehicle counts on."""
+        connection = self.wiring.chargers.get(vehicle)
+        return self._meters[connection.circuit] if connection else self.metered
+
+    def of_circuit(self, name: str) -> range:
+        """The places of a circuit's limits."""
+        return self._of_circuit[name]
+
+    def of_safe_share(self, vehicle: str, use: PhaseUse | None) -> list[tuple[int, int]]:
+        """The limits that a safe share counts against, and what an amp of it takes of each. It is on all wired lines."""
+        loading = self.of(vehicle, use)
+        w_per_amp = (use or UNREPORTED).wired_w_per_amp
+        on_path = zip(loading.limits, loading.per_reserve_w, strict=True)
+        return [(at, int(per_w * w_per_amp)) for at, per_w in on_path if per_w and self.limits[at].kind is Kind.SAFE]
 
     def limits_unbalance(self, vehicle: str) -> bool:
         """Whether a car on all three phases takes less of some limit than one that may be on fewer."""
@@ -107,8 +129,12 @@ class Loadings:
                 rows.append((place, PER_W, PER_W))
                 continue
             per_w = math.floor(PER_AMP * _share(limit, connection, use.shown) / use.w_per_amp)
-            # Unbalance trips no fuse, so it keeps no room for a charger whose agent may die.
-            reserve_share = _share(limit, connection, ()) if limit.kind is Kind.LINE else 0.0
+            if limit.kind is Kind.SAFE and use.obeys_live_limit:
+                per_w = 0
+            # Unbalance trips no fuse, so it keeps no room for a charger whose agent may die. Under a meter, that room
+            # is kept within `safe_amps`, which the building leaves at all times.
+            keeps_room = Kind.LINE if self.wiring.circuits[limit.circuit].safe_amps is None else Kind.SAFE
+            reserve_share = _share(limit, connection, ()) if limit.kind is keeps_room else 0.0
             per_reserve_w = math.floor(PER_AMP * reserve_share / use.wired_w_per_amp)
             if per_w or per_reserve_w:
                 rows.append((place, per_w, per_reserve_w))
@@ -130,11 +156,11 @@ def _has_more_phases(connection: Connection, use: PhaseUse) -> bool:
 
 def _limits(circuit: Circuit, pairs: set[frozenset[str]]) -> list[Limit]:
     limits = []
-    if circuit.amps is not None:
-        for line in LINES:
+    for kind, amps in ((Kind.LINE, circuit.amps), (Kind.SAFE, circuit.safe_amps)):
+        for line in LINES if amps is not None else ():
             others = [other for other in LINES if frozenset((line, other)) in pairs]
-            most = round(circuit.amps * PER_AMP)
-            limits += [Limit(circuit.name, Kind.LINE, line, most, other) for other in (others if others[1:] else [""])]
+            most = round((amps or 0) * PER_AMP)
+            limits += [Limit(circuit.name, kind, line, most, other) for other in (others if others[1:] else [""])]
     if circuit.kw is not None:
         limits.append(Limit(circuit.name, Kind.POWER, "", round(circuit.kw * 1000 * PER_W)))
     if circuit.unbalance_amps is not None:

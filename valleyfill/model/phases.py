@@ -14,6 +14,8 @@ class PhaseUse:
     wired_w_per_amp: float  # on all that the charger has, as for a failsafe reserve
     shown: tuple[int, ...] = ()  # those that a meter has shown the car to use; none until then, which books them all
     may_show_fewer: bool = False  # a few minutes of charging could free some
+    # Under a site meter: it keeps to its safe share without a live limit, and its charger stops soon without its agent.
+    obeys_live_limit: bool = False
 
     def __post_init__(self) -> None:
         least, most = _W_PER_AMP

@@ -5,13 +5,15 @@ from typing import ClassVar
 
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits
 from valleyfill.model.needs import OPEN_END_S, Needs
-from valleyfill.model.phases import PhaseUse
-from valleyfill.model.slots import Booking, Grid, PowerSchedule
+from valleyfill.model.phases import ALL_THREE, PhaseUse
+from valleyfill.model.slots import MAX_POWER_W, Booking, Grid, PowerSchedule
 from valleyfill.protocol.codec import Series
 from valleyfill.protocol.topics import is_name
 
 FEATURES = 48
 MAX_CLUSTERS = 200
+MAX_AMPS = 1000.0
+LIVE_LIMIT_LASTS_S = 6.0
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -31,9 +33,11 @@ class Holdings:
     power: PowerSchedule = field(default_factory=dict)
     failsafe: FailsafeReserve = field(default=NO_RESERVE, metadata={"key": "floor"})
     phases: PhaseUse | None = None  # that the power is for
+    safe_amps: float = 0.0
 
     def __post_init__(self) -> None:
         Grid(self.slot_s)
+        _check_amps(self.safe_amps)
 
 
 @dataclass(frozen=True, slots=True, order=True)
@@ -119,6 +123,43 @@ class Grant:
     balance_counts: bool = False  # a circuit on its way limits unbalance, so a car on all three phases should say so
     circuit_prices: Series = ()  # what its circuits add to the adjusted prices, from the slot of `time_s`
     full_circuit: str = ""  # the one that holds it back most, if one does
+    safe_amps: float | None = None  # its safe share: the most that it may draw with no `LiveLimit`. None under no meter
+
+
+@dataclass(frozen=True, slots=True)
+class Draw:
+    """Under a site meter, an agent says what its car draws and would like to. Each is answered by a `LiveLimit`."""
+
+    TAG: ClassVar[str] = "draw"
+    installation: str
+    sent_s: float  # by the agent's monotonic clock
+    amps: float = 0.0  # on the busiest phase
+    power_w: int = 0
+    phases: tuple[int, ...] = ()  # those of the charger that carry current; none if it does not say
+    estimated: bool = False  # nothing was measured
+    wanted_amps: float = 0.0  # what its grant allows now
+    sun_amps: float = 0.0  # what its grant allows as far as there is surplus for it
+
+    def __post_init__(self) -> None:
+        _check_amps(self.amps, self.wanted_amps, self.sun_amps)
+        if self.power_w > MAX_POWER_W or self.phases != tuple(phase for phase in ALL_THREE if phase in self.phases):
+            raise ValueError("the power or the phases are out of range")
+
+
+@dataclass(frozen=True, slots=True)
+class LiveLimit:
+    """The most that a vehicle may draw by the site meters. It is never saved, and never allows more than the grant.
+
+    It lapses `LIVE_LIMIT_LASTS_S` after the `Draw` that it names was sent, so a delay can only shorten it.
+    """
+
+    TAG: ClassVar[str] = "live"
+    installation: str
+    stamp: Stamp  # orders the live limits, and has nothing to do with that of a grant
+    draw_sent_s: float
+    amps: float = 0.0
+    circuit: str = ""  # the one that holds it below what it wants, if one does
+    meter_lost: bool = False  # of that circuit, so only the safe share may be drawn
 
 
 @dataclass(frozen=True, slots=True)
@@ -221,3 +262,8 @@ class Presence:
     TAG: ClassVar[str] = "presence"
     installation: str
     online: bool
+
+
+def _check_amps(*currents: float) -> None:
+    if not all(0 <= amps <= MAX_AMPS for amps in currents):
+        raise ValueError("a current is out of range")

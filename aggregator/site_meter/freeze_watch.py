@@ -1,0 +1,82 @@
+"""Notices a meter that repeats a dead value. A load may really be steady, so a car's current serves as the proof."""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from aggregator.site_meter.gauge import SKEW_S
+from aggregator.site_meter.readings import MeterReading
+
+PROBE_AMPS = 2.0
+"""A car is turned down by this much, to see whether the meter follows."""
+
+_SHOWN_AMPS = 1.5  # even a meter that gives whole amps shows such a change
+_SHOWN_WITHIN_S = 10.0
+_LIVELY_CHANGES = 20
+_LIVELY_WITHIN_S = 12.0
+_LEAST_PATIENCE_S = 10.0
+_PATIENCES_S = (120.0, 480.0, 900.0)  # with a meter that is often steady, after each probe that it has passed
+
+
+@dataclass(slots=True)
+class _Line:
+    amps: float = math.nan
+    changed_s: float = 0.0
+    drawn_amps: float = 0.0  # by the chargers, when it last changed
+    unshown_s: float = math.inf  # since when they have drawn something else
+
+
+class FreezeWatch:
+    """Watches the readings of one meter."""
+
+    def __init__(self, lines: int) -> None:
+        self._lines = [_Line() for _ in range(lines)]
+        self._last: MeterReading | None = None
+        self._changed_s = 0.0
+        self._steady_s: deque[float] = deque(maxlen=_LIVELY_CHANGES)  # before each of the last changes
+        self._passed = 0
+        self._has_stopped = False
+        self._stuck: list[int] = []
+        self.wants_probe = False
+
+    @property
+    def is_frozen(self) -> bool:
+        return self._has_stopped or bool(self._stuck)
+
+    def on_reading(self, reading: MeterReading, drawn_amps: Sequence[float], can_probe: bool, mono_s: float) -> None:
+        """`drawn_amps` are by line, of the chargers that measure. `can_probe` says that one could be turned down."""
+        if reading != self._last:
+            if self._last:
+                self._steady_s.append(mono_s - self._changed_s)
+            self._passed += self.wants_probe
+            self._last = reading
+            self._changed_s = mono_s
+            self._has_stopped = False
+        for line, amps, drawn in zip(self._lines, reading.amps, drawn_amps, strict=True):
+            if amps != line.amps:
+                line.amps = amps
+                line.changed_s = mono_s
+                line.unshown_s = math.inf
+            if mono_s - line.changed_s <= SKEW_S:
+                line.drawn_amps = drawn
+            if abs(drawn - line.drawn_amps) >= _SHOWN_AMPS:
+                line.unshown_s = min(line.unshown_s, mono_s)
+            elif mono_s - line.unshown_s < _SHOWN_WITHIN_S:
+                line.unshown_s = math.inf
+        self._stuck = [at for at, line in enumerate(self._lines) if mono_s - line.unshown_s >= _SHOWN_WITHIN_S]
+        longest_s = max(self._steady_s, default=0.0)
+        is_lively = len(self._steady_s) == _LIVELY_CHANGES and longest_s <= _LIVELY_WITHIN_S
+        patience_s = _PATIENCES_S[min(self._passed, len(_PATIENCES_S) - 1)]
+        if is_lively:
+            patience_s = max(_LEAST_PATIENCE_S, 3 * longest_s)
+        is_suspect = mono_s - self._changed_s >= patience_s
+        self.wants_probe = is_suspect and not self.is_frozen and (can_probe or self.wants_probe)
+        # A probe that has shown nothing for long, as with a car that has left, is no proof of life.
+        is_unproven = not self.wants_probe or mono_s - self._changed_s > patience_s + 3 * _SHOWN_WITHIN_S
+        self._has_stopped |= is_suspect and is_lively and is_unproven
+
+    def forget_draws(self) -> None:
+        """The chargers have turned out to be on other lines."""
+        for line in self._lines:
+            line.amps = math.nan

@@ -1,0 +1,83 @@
+"""Tells the building from the chargers, in one figure of a meter: the amps of a line, or the power.
+
+The meter and the chargers are read at different moments. A change of a car's current that only one of them has shown
+yet would look like a step of the building, and be answered by a needless cut.
+"""
+
+import math
+from collections import deque
+
+SKEW_S = 3.0
+"""A charger's report and the meter show the same change within this time."""
+
+LONGEST_CALM_S = 960.0
+_STEADY_S = 6.0
+
+
+class Gauge:
+    """The building's part of one figure, as the meter less the chargers."""
+
+    def __init__(self, rating: float, margin: float) -> None:
+        self.rating = rating
+        self.target = max(0.0, rating - margin)  # what cuts and raises aim at
+        self.measured = 0.0
+        self.building: float | None = None  # by the last reading that the chargers' reports have caught up with
+        self._latest = 0.0  # by the last reading of all. It is too high if a car has risen and not yet said so
+        self._drawn: deque[tuple[float, float]] = deque([(-math.inf, 0.0)])  # each change of the chargers' sum
+        self._unsettled: deque[tuple[float, float]] = deque()
+        self._settled: deque[tuple[float, float]] = deque()
+        self._highs: deque[tuple[float, float]] = deque()  # each higher than all after it
+
+    @property
+    def drawn(self) -> float:
+        return self._drawn[-1][1]
+
+    def on_drawn(self, total: float, mono_s: float) -> None:
+        if total != self.drawn:
+            self._drawn.append((mono_s, total))
+        keep_s = (self._unsettled[0][0] if self._unsettled else mono_s) - SKEW_S
+        while len(self._drawn) > 1 and self._drawn[1][0] < keep_s:
+            self._drawn.popleft()
+
+    def on_reading(self, measured: float, mono_s: float) -> None:
+        self.measured = measured
+        self._latest = measured - self._most_drawn(mono_s - SKEW_S, mono_s)
+        while self._unsettled and self._unsettled[0][0] <= mono_s - SKEW_S:
+            at_s, then = self._unsettled.popleft()
+            self._settle(then - self._most_drawn(at_s - SKEW_S, at_s + SKEW_S), at_s)
+        self._unsettled.append((mono_s, measured))
+
+    def forget_readings(self) -> None:
+        """The meter is lost, so what it said last counts for nothing. Its highs are still a warning."""
+        self.building = None
+        self._unsettled.clear()
+        self._settled.clear()
+
+    def building_to_cut_by(self) -> float:
+        """The latest figure only while the rating is really passed. Otherwise there is time to be sure."""
+        if self.measured > self.rating:
+            return self._latest
+        return min(self._latest, min((value for _, value in self._settled), default=self._latest))
+
+    def highest_building(self, from_s: float) -> float:
+        return max(self._latest, next((value for at_s, value in self._highs if at_s >= from_s), self._latest))
+
+    def _settle(self, building: float, at_s: float) -> None:
+        self.building = building
+        self._settled.append((at_s, building))
+        while self._settled[0][0] < at_s - _STEADY_S + SKEW_S:
+            self._settled.popleft()
+        while self._highs and self._highs[-1][1] <= building:
+            self._highs.pop()
+        self._highs.append((at_s, building))
+        while self._highs[0][0] < at_s - LONGEST_CALM_S:
+            self._highs.popleft()
+
+    def _most_drawn(self, from_s: float, until_s: float) -> float:
+        most = 0.0
+        for at_s, total in reversed(self._drawn):
+            if at_s <= until_s:
+                most = max(most, total)
+            if at_s <= from_s:
+                break
+        return most
