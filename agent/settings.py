@@ -28,6 +28,7 @@ class Settings:
     phases: float = 1.0
     min_amps: float = 0.0  # the least that the car charges on; 0 for whatever the charger gives
     stops_at: float = 0.0  # the limit that is set in the car itself; 0 if nobody has said
+    car_phases: int = 0  # that the car charges on; 0 if nobody has said
     overhead_w: float = 0.0  # that the car's electronics may take while it charges, on top of its losses
 
     @property

@@ -54,6 +54,7 @@ class Reading:
     phases: int = 0  # how many carry current; 0 if not known
     estimated: bool = False  # nothing was measured: the car is taken to draw what it is offered
     on_phases: tuple[int, ...] | None = None  # which carry current, from 1; None unless each is measured
+    phases_assumed: bool = False  # one current was measured, and the power counts it on all the phases that are wired
 
     @property
     def has_car(self) -> bool:
@@ -134,8 +135,12 @@ class Supply:
             power_w = sum(known) * self.volts if power_w is None else power_w
             return Reading(state, max(known), power_w, kwh, len(on_phases), on_phases=on_phases)
         w_per_amp = self.volts * self.phases
-        if known:
-            return Reading(state, max(known), max(known) * w_per_amp if power_w is None else power_w, kwh)
+        if known and power_w is None:
+            return Reading(
+                state, max(known), max(known) * w_per_amp, kwh, phases_assumed=self.phases > 1 and kwh is None
+            )
+        if known and power_w is not None:
+            return Reading(state, max(known), power_w, kwh)
         if power_w is not None:
             return Reading(state, power_w / w_per_amp, power_w, kwh)
         amps = offered if state is State.CHARGING else 0.0

@@ -12,7 +12,7 @@ from firmware_bridge.charger import MIN_AMPS
 from firmware_bridge.models import Installed
 from valleyfill.model.battery import Battery
 from valleyfill.runtime.broker_config import Broker, read_broker
-from valleyfill.runtime.config import Section
+from valleyfill.runtime.config import Section, to_number
 
 _OVERHEAD_W = 300.0  # cars that are awake take 100 to 300 W, which is a fifth of 6 A on one phase
 
@@ -46,6 +46,7 @@ def read_config(path: Path) -> AgentConfig:
         on_vehicle=root.choice("mounted", ("charger", "vehicle"), "charger") == "vehicle",
         min_amps=battery.number("min_amps", MIN_AMPS, supply.amps, MIN_AMPS),
         stops_at=battery.parsed("stops_at", typed_values.limit, 'Write it like "80%", from 20% up.', 0.0),
+        car_phases=battery.parsed("car_phases", _phase_count, "Give 1, 2 or 3: the phases that the car charges on.", 0),
         overhead_w=0.0 if "efficiency" in battery else _OVERHEAD_W,
     )
     schedule_path = root.file("schedule", "schedule.toml")
@@ -61,6 +62,12 @@ def read_config(path: Path) -> AgentConfig:
         settings=settings,
         channels=read_channels(root),
     )
+
+
+def _phase_count(value: object) -> int:
+    if (count := to_number(value)) not in (1, 2, 3):
+        raise ValueError
+    return int(count)
 
 
 def _battery(root: Section, section: Section) -> Battery:

@@ -5,7 +5,7 @@ from valleyfill.runtime.config import Section
 
 TOP = ("vehicle", "fleet", "timezone", "schedule", "state_dir", "mounted")
 SECTIONS = ("broker", "battery", "charger", "meter", "level", "hybrid", "notify", "page", "home_assistant")
-BATTERY = ("capacity_kwh", "consumption", "efficiency", "taper_above", "min_amps", "stops_at")
+BATTERY = ("capacity_kwh", "consumption", "efficiency", "taper_above", "min_amps", "stops_at", "car_phases")
 CHARGER = ("model", "url", "max_amps", "phases", "volts", "watchdog_s")
 HYBRID = ("tank", "consumption", "fuel_price")
 PAGE = ("listen", "token_file")

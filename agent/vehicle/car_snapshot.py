@@ -17,6 +17,7 @@ class CarSnapshot(NamedTuple):
     battery: Battery  # corrected by what has been learnt
     full_amps: float  # the most that it takes
     phases: float  # that it used last time; 0 if that is not known, or is all that are wired
+    phases_unchecked: bool  # the charger measures one, and nothing has shown that the car uses the others
     plugged: bool  # False while a guest has its place
     since_s: float  # when it was unplugged, or when its stay began
     soc: SocRange

@@ -1,5 +1,6 @@
 """Learns a car's real rate, phases, taper, losses, consumption and own limit."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -21,6 +22,8 @@ _LATER_TAPER = 0.02
 _TAPER_MARGIN = 0.9  # plans count on this share of the rate seen in the taper
 _EVIDENCE_SHARE = 0.2  # of the battery, between two states of charge that were given
 _PLAUSIBLE_EFFICIENCY = (0.6, 1.0)
+_USUAL_EFFICIENCY = 0.87
+_PHASES_DOUBT = 0.45
 _PHASES_S = 120.0  # of drawing, since some cars start on one phase
 _USE_EVIDENCE_SHARE = 0.1  # of the battery, driven between two checks
 _PLAUSIBLE_USE = (0.5, 2.0)  # times what was expected; beyond that, the car was charged or driven elsewhere
@@ -33,6 +36,7 @@ class Learner:
         self._settings = settings
         self._state = state
         self._told: tuple[float, float] | None = None  # a state of charge, and the meter then
+        self._phases_assumed = False
         self.start_stay(keep_told=False)
 
     @property
@@ -53,6 +57,23 @@ class Learner:
         return self._state.learnt.most_amps or self._settings.max_amps
 
     @property
+    def phases(self) -> float:
+        """Those that the car uses, if they are fewer than are wired. Otherwise 0."""
+        learnt = self._state.learnt
+        phases = learnt.phases if learnt.most_phases else self._settings.car_phases or learnt.phases
+        return phases if phases < self._settings.phases else 0.0
+
+    @property
+    def are_phases_unchecked(self) -> bool:
+        """Whether the charger counts energy for phases that the car may not use."""
+        return self._phases_assumed and not (self._state.learnt.most_phases or self._settings.car_phases)
+
+    @property
+    def phase_share(self) -> float:
+        """Of the wired phases."""
+        return self.phases / self._settings.phases or 1.0
+
+    @property
     def likely_efficiency(self) -> float:
         return self._state.learnt.efficiency or self._settings.battery.efficiency
 
@@ -71,8 +92,7 @@ class Learner:
 
     @property
     def _full_w(self) -> float:
-        settings = self._settings
-        return self.full_amps * settings.w_per_amp * min(1.0, self._state.learnt.phases / settings.phases or 1.0)
+        return self.full_amps * self._settings.w_per_amp * self.phase_share
 
     def start_stay(self, keep_told: bool) -> None:
         """A state of charge that was given just before the plug-in belongs to the new stay."""
@@ -88,13 +108,18 @@ class Learner:
         self._slow_amp_s = 0.0
 
     def hear_soc(self, soc_kwh: float, metered_kwh: float) -> None:
-        """Learn the losses from two states of charge that were given in one stay, and the energy metered between."""
+        """Learn the losses, or the phases, from two states of charge in one stay and the energy metered between."""
         if self._told is not None:
             drawn_kwh = metered_kwh - self._told[1]
             battery = self.battery
-            if drawn_kwh < _EVIDENCE_SHARE * battery.capacity_kwh:
+            share = self.phase_share if self._phases_assumed else 1.0
+            if drawn_kwh < _EVIDENCE_SHARE * battery.capacity_kwh * share:
                 return
             seen = (soc_kwh - self._told[0]) / drawn_kwh
+            if self._phases_assumed and self._learn_phases(seen * share):
+                seen = 0.0
+            elif drawn_kwh < _EVIDENCE_SHARE * battery.capacity_kwh:
+                return
             if _PLAUSIBLE_EFFICIENCY[0] <= seen <= _PLAUSIBLE_EFFICIENCY[1]:
                 # A lower efficiency is taken as it is, and a higher one only halfway, so that plans err towards ready.
                 self._learn(efficiency=min(seen, (seen + battery.efficiency) / 2))
@@ -136,11 +161,13 @@ class Learner:
 
     def observe(self, reading: Reading, offered_amps: float, step_s: float, soc_share: float | None) -> None:
         """Learn the rate and the taper from a reading. `soc_share` is from 0 to 1, or None if it is unknown."""
+        self._phases_assumed = reading.phases_assumed
         if reading.estimated:
             self._told = None
         if reading.estimated or reading.amps < DRAWING_AMPS or step_s > _LONGEST_STEP_S:
             return
-        self._watch_phases(reading.phases, step_s)
+        if not reading.phases_assumed:
+            self._watch_phases(reading.phases, step_s)
         amps = reading.amps
         most_amps = self._state.learnt.most_amps
         self._peak_amps = max(self._peak_amps, amps)
@@ -159,6 +186,17 @@ class Learner:
             self._modest_s += step_s
             if self._modest_s >= _EVIDENCE_S and self._peak_amps < self._settings.max_amps - _MODEST_AMPS:
                 self._learn(most_amps=self._peak_amps)
+
+    def _learn_phases(self, gained_share: float) -> bool:
+        """From the share of the energy on all wired phases that reached the battery. True if they have changed."""
+        wired = self._settings.phases
+        seen = gained_share / _USUAL_EFFICIENCY * wired
+        phases = round(seen)
+        if not 1 <= phases <= math.ceil(wired) or abs(seen - phases) > _PHASES_DOUBT:
+            return False
+        before = self.phases
+        self._learn(phases=phases if phases < wired else 0.0, most_phases=max(phases, self._state.learnt.most_phases))
+        return self.phases != before
 
     def _watch_phases(self, phases: int, step_s: float) -> None:
         self._peak_phases = max(self._peak_phases, phases)

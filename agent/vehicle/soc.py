@@ -78,7 +78,8 @@ class SocEstimator:
             zone=self._settings.zone,
             battery=self.battery,
             full_amps=self._learner.full_amps,
-            phases=driver.learnt.phases,
+            phases=self._learner.phases,
+            phases_unchecked=self._learner.are_phases_unchecked,
             plugged=plugged,
             since_s=plugging.since_s(state, plugged),
             soc=SocRange(soc.low_kwh, self._stop.best_kwh, self._stop.high_kwh) if self._stop else soc,
@@ -353,6 +354,10 @@ class SocEstimator:
         state = self.state
         seconds = max(0.0, utc_s - self._read_s) if self._read_s else 0.0
         kwh = self._counter.take(reading, seconds)
+        power_w = reading.power_w
+        if reading.phases_assumed and not self.driver.guest:
+            kwh *= self._learner.phase_share
+            power_w *= self._learner.phase_share
         self._read_s = utc_s
         state.metered_kwh += kwh * (1 - unoffered_share)
         # A state of charge that was given during a gap in the readings may already include this energy.
@@ -370,6 +375,6 @@ class SocEstimator:
         best_kwh = max(before.best_kwh, min(full_kwh, before.best_kwh + gain_kwh))
         state.excess_kwh += before.best_kwh + gain_kwh - best_kwh
         # The heater may take all that flows for it.
-        sure_kwh = 0.0 if preheating else kwh * self._learner.sure_efficiency(reading.power_w or math.inf)
+        sure_kwh = 0.0 if preheating else kwh * self._learner.sure_efficiency(power_w or math.inf)
         low_kwh = min(best_kwh, before.low_kwh + sure_kwh)
         plugging.set_estimate(state, low_kwh, best_kwh)

@@ -127,6 +127,9 @@ class Wallbox:
         if like.estimated:
             amps = self.pilot_amps if like.amps else 0.0
             return replace(like, amps=amps, power_w=amps * RATED_VOLTS * self._phases)
+        if like.phases_assumed:
+            amps = round(self._amps, 2)
+            return replace(like, amps=amps, power_w=amps * RATED_VOLTS * self._phases, phases_assumed=self._phases > 1)
         phases = self._phases_in_use() if like.phases else 0
         return replace(like, amps=round(self._amps, 2), power_w=self.power_w, phases=phases, on_phases=None)
 

@@ -268,3 +268,24 @@ def test_the_plan_counts_on_what_a_slow_car_takes_and_not_on_what_it_is_offered(
     car = site.add_car("car", due(at("07:00", 1), 50), 20, car=Car(40, max_amps=9.2), charger=SLOW)
     site.run_until(at("07:00", 1))
     assert car.kwh(at("20:00")) == pytest.approx(15, abs=0.1)
+
+
+@pytest.mark.parametrize("told_by", ["a reader", "the config", "nobody"])
+def test_a_one_phase_car_at_a_charger_that_measures_one_of_its_three_phases(site, told_by):
+    cheap = {(at("20:00"), at("21:00")): 0.05, (at("03:00", 1), at("05:00", 1)): 0.1}
+    site.open(at("20:00"), price_table(cheap), cap_kw=50)
+    options = {"model": "openevse", "charger": {"phases": 3, "max_amps": 16}}
+    battery = {"car_phases": 1} if told_by == "the config" else {}
+    car = site.add_car("car", due(at("05:00", 1), 60), 20, car=Car(40, 16, 1), battery=battery, **options)
+    site.run_until(at("21:00"))
+    if told_by == "a reader":
+        car.seat.daemon._agent.on_soc_reading(1 - car.car.space_kwh / 50, site.world.clock.now())
+    site.run_until(at("21:05"))
+    status = car.ask("status")
+    if told_by == "nobody":
+        assert status["ready"] is None
+        assert any("car_phases" in warning for warning in status["warnings"])
+    else:
+        assert (status["ready"], status["warnings"]) == (True, [])
+        assert sum(slot["kwh"] for slot in status["slots"]) == pytest.approx(20 - car.kwh(), abs=0.1)
+        assert sum(slot["kwh"] / slot["kw"] for slot in status["slots"]) > 4  # hours

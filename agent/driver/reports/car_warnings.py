@@ -69,6 +69,12 @@ def doubts(snapshot: AgentSnapshot) -> dict[str, str]:
             "The plug was out for a moment, so the level is in doubt. "
             f'If this is another car, run "valleyfill guest". Or else, {_GIVE_IT}.'
         )
+    if car.phases_unchecked and car.plugged:
+        found["phases"] = (
+            "This charger measures only one phase, so a car that uses fewer than are wired gets less than is shown. "
+            f"Write the car's in agent.toml, such as car_phases = 3 under [battery]. Or {_GIVE_IT}, "
+            "before and after a charge."
+        )
     if car.passed_over is not None:
         found["reader"] = f"The car's reader says {car.passed_over:.0%}, which cannot be true, so it is passed over."
     if car.limit_unknown or (car.has_stopped and not car.stops_at and not is_narrow(car.soc, capacity_kwh)):

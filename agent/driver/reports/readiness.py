@@ -79,6 +79,9 @@ def _if_sure(snapshot: AgentSnapshot, plan: Plan, journey: Journey, trip: str, c
     if low_kwh < needed_kwh - _ROUNDING * capacity_kwh:
         text = f"The car should have enough for {trip}, but only {low_kwh / capacity_kwh:.0%} is sure."
         return Readiness(None, text, (needed_kwh - low_kwh) / capacity_kwh)
+    if car.phases_unchecked and (charges or car.source == SocSource.ESTIMATE):
+        text = f"The car should have enough for {trip}, if it charges on all phases, which this charger cannot see."
+        return Readiness(None, text)
     if car.maybe_swapped:
         return Readiness(None, f"The car should have enough for {trip}, if it is still the same car.")
     if not car.can_check and car.source not in (SocSource.DRIVER, SocSource.READER):
