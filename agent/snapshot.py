@@ -1,5 +1,6 @@
 """A frozen copy of what the agent knows at one instant, for all who only read: reports, notices and simulations."""
 
+import math
 from typing import NamedTuple
 
 from agent.charger import failsafe
@@ -7,15 +8,18 @@ from agent.charger.activity import ChargerActivity, activity_of
 from agent.planning.by_chance import Driver
 from agent.planning.closed_periods import closed_periods
 from agent.planning.prices import FreeRoom, tariff_from_now
+from agent.planning.sun import without_sun
 from agent.protocol.client import BookingSnapshot
+from agent.protocol.live_limit import LiveSnapshot
 from agent.protocol.status import presence
 from agent.settings import Settings
 from agent.vehicle.after_guest import AfterGuest, after_guest
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.needs import needs_now, needs_to_book
 from firmware_bridge.control.loop import Observation
-from valleyfill.model.limits import Limits
+from valleyfill.model.limits import Limits, whole_w
 from valleyfill.model.needs import Needs
+from valleyfill.model.slots import PowerSchedule
 from valleyfill.model.tariff import Tariff
 from valleyfill.model.trips import Schedule
 from valleyfill.protocol.link_events import Publish
@@ -45,6 +49,8 @@ class AgentSnapshot(NamedTuple):
     driver: Driver | None  # if the plan goes by their habits
     likely_leave_s: float | None  # by those, as of the last plan
     likely_short_kwh: float  # for the usual trip
+    live: LiveSnapshot | None  # None under no site meter
+    sun_slots: tuple[int, ...]  # whose optional power is only for surplus
 
     @property
     def activity(self) -> ChargerActivity:
@@ -66,6 +72,15 @@ class AgentSnapshot(NamedTuple):
         grid = self.protocol.grid
         closed = closed_periods(self.prices, self.limits.min_w)
         return needs_to_book(self.settings, self.schedule, self.car, self.limits, self.phases, grid, self.utc_s, closed)
+
+    def sure_power(self) -> PowerSchedule:
+        """What is booked, without what waits for the sun or for a live limit that is missed."""
+        power = without_sun(self.protocol.booking, self.sun_slots).total()
+        if self.live is None or not self.live.is_missed or self.live.safe_amps == math.inf:
+            return power
+        w_per_amp = self.settings.w_per_amp * self.phases / self.settings.phases
+        most_w = self.limits.round_down_w(whole_w(self.live.safe_amps * w_per_amp))
+        return {slot: min(watts, most_w) for slot, watts in power.items() if most_w}
 
     def after_guest(self) -> AfterGuest:
         grid = self.protocol.grid

@@ -197,3 +197,5 @@ class AgentState:
     origin: StateOrigin = field(default_factory=StateOrigin, metadata={"key": "home"})
     habits: HabitState = HabitState()
     phases: PhaseUse | None = None  # that the booking is for, in a fleet with circuits
+    safe_amps: float | None = None  # the safe share that came with it, under a site meter
+    sun_slots: tuple[int, ...] = ()  # whose optional power is only for surplus

@@ -14,6 +14,7 @@ from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import AHEAD_S, Configured
 from aggregator.operator.circuit_loads import CircuitLoads, under_the_cap
 from aggregator.operator.in_force import InForce
+from aggregator.operator.meter_reports import MeterReports
 from aggregator.operator.push_results import Result, result_message
 from aggregator.operator.pushes import Pushes
 from aggregator.operator.release import release
@@ -23,6 +24,8 @@ from aggregator.protocol.admission import Admission, RefusedQuestionError
 from aggregator.protocol.handler import RequestHandler
 from aggregator.protocol.link_states import FleetLink, FleetLinkState
 from aggregator.protocol.price_publisher import PricePublisher
+from aggregator.site_meter.readings import MeterRead
+from aggregator.site_meter.site_meters import SiteMeters
 from aggregator.snapshot import FleetSnapshot, Holding, Sample, VehicleSnapshot
 from aggregator.stored import Changes, Stored
 from valleyfill.model.errors import FormatError
@@ -30,7 +33,7 @@ from valleyfill.model.slots import Grid, Now
 from valleyfill.model.tables import Table
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Connected, Disconnected, Publish, Received, Refused, Subscribing
-from valleyfill.protocol.messages import Busy, Confirm, Presence, Request, Status
+from valleyfill.protocol.messages import Busy, Confirm, Draw, Presence, Request, Status
 from valleyfill.protocol.metering import Records
 
 SUBSCRIPTIONS = (*(topics.vehicle("+", leaf) for leaf in ("request", "status", "online")), topics.OPERATOR_CAP)
@@ -76,11 +79,12 @@ class Fleet:
         self._in_force = InForce(ledger, stored.inputs)
         self._pushes = Pushes(ledger, self._allocator, self._in_force, zone)
         self._prices = PricePublisher(ledger, self._allocator, self._handler.early_departures, forecast, zone)
+        self._site = SiteMeters(ledger, self._handler.statuses, zone, stored.building)
         self._held_back: dict[str, Request] = {}  # until the vehicles have been heard
         self._effects: list[FleetEffect] = []
         self._messages: list[Publish] = []  # these and the results wait for the next commit
         self._results: list[Result] = []
-        self._saved = Stored(stored.epoch, stored.inputs, (), stored.clock_epoch)
+        self._saved = Stored(stored.epoch, stored.inputs, (), stored.clock_epoch, stored.building)
         self._committing = Changes()
         self._disk_problem = ""
         self._awaits_clock = False
@@ -91,6 +95,9 @@ class Fleet:
         match event:
             case Received():
                 self._on_received(event, now)
+            case MeterRead():
+                self._set_time(now)
+                self._site.on_read(event)
             case events.Tick():
                 self._on_tick(now)
             case events.Committed():
@@ -126,9 +133,9 @@ class Fleet:
             return now.mono_s
         if self._disk_problem:
             recalls_left = allocator.recalls_only and granting and (allocator.shedding or ledger.untold)
-            return now.mono_s if recalls_left else now.mono_s + _DISK_RETRY_S
+            return now.mono_s if recalls_left else min(now.mono_s + _DISK_RETRY_S, self._site.due_s())
         change_s = min((ledger.first + 1) * ledger.grid.slot_s, self._in_force.next_cap_change_s)
-        timers = [now.mono_s + change_s - now.utc_s + _PAST_S, self._prices.due_s()]
+        timers = [now.mono_s + change_s - now.utc_s + _PAST_S, self._prices.due_s(), self._site.due_s()]
         if self._clock.in_doubt:
             timers.append(now.mono_s + _RECHECK_S)
         elif granting:
@@ -166,6 +173,7 @@ class Fleet:
             overloads_w=ledger.headroom.overloads_w(),
             cap_overloads_w=under_the_cap(ledger).overloads_w(),
             circuits=CircuitLoads.of(ledger),
+            meters=MeterReports.of(self._site, ledger),
             at_risk=AtRisk.of(ledger),
             tariff=self._in_force.tariff,
             pricing=self._prices.pricing,
@@ -211,6 +219,7 @@ class Fleet:
         self._ledger.trust(config.trusted)
         self._ledger.set_time(now)
         self._ledger.rewire(config.wiring)
+        self._site.configure(config.export_price, config.solar)
         if ended_pushes := self._in_force.configure(config):
             self._pushes.log_edit(ended_pushes)
         self._prices.reprice_now()
@@ -257,6 +266,8 @@ class Fleet:
             self._handler.on_presence(vehicle, message, event.retained)
         elif isinstance(message, Status):
             self._handler.on_status(vehicle, message, event.retained)
+        elif isinstance(message, Draw):
+            self._site.on_draw(vehicle, message)
         elif isinstance(message, Records):
             self._effects.append(events.KeepRecords(vehicle, message))
         elif holding_back and isinstance(message, Request):
@@ -271,6 +282,7 @@ class Fleet:
             for event in self._questions.take(_QUESTIONS_AT_ONCE):
                 self._read(event, now)
         self._set_time(now)
+        self._follow_meters()
         if not self._clock.in_doubt and self._link.stop_listening_if_quiet(now.mono_s):
             allocator.settle()
         if self._hears_vehicles:
@@ -290,6 +302,16 @@ class Fleet:
         else:
             self._committing = self._changes()
             self._effects.append(events.Commit(self._committing))
+
+    def _follow_meters(self) -> None:
+        """Live limits go out before the commit, since they are never saved and a fuse cannot wait for a disk."""
+        site = self._site
+        limits = site.live_limits()
+        if self._link.connected:
+            self._effects += [Publish(topics.vehicle(name, "grant"), codec.pack(limit)) for name, limit in limits]
+        self._effects += site.take_solar_shares()
+        if site.follow_forecast():
+            self._prices.set_surplus(site.surplus_w(), self._in_force.config.export_price)
 
     def _book(self) -> None:
         if not self._allocator.recalling:
@@ -313,13 +335,14 @@ class Fleet:
             clock_epoch=None if self._clock.clock_epoch == self._saved.clock_epoch else self._clock.clock_epoch,
             closed=closed,
             entries=entries,
+            building=None if self._site.history is self._saved.building else self._site.history,
         )
 
     def _on_committed(self) -> None:
         ledger = self._ledger
         in_force = self._in_force
         ledger.mark_saved(self._committing.entries)
-        self._saved = Stored(ledger.epoch, in_force.inputs, (), self._clock.clock_epoch)
+        self._saved = Stored(ledger.epoch, in_force.inputs, (), self._clock.clock_epoch, self._site.history)
         self._disk_problem = ""
         self._allocator.resume_granting()
         self._send(self._messages, self._results)

@@ -13,6 +13,7 @@ from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing, PricingInput
 from aggregator.protocol.vehicle_limits import Roster
 from aggregator.site_meter.readings import DimmingRead, MeterRead
+from aggregator.site_meter.surplus import SolarShare
 from aggregator.stored import Changes
 from valleyfill.model.errors import FormatError
 from valleyfill.protocol.link_events import LinkEvent, Publish, Received
@@ -126,6 +127,7 @@ FleetEffect = (
     | Reprice
     | DryRun
     | KeepRecords
+    | SolarShare
     | LoggedPush
     | TariffChanged
     | ReleaseAnswer

@@ -11,6 +11,7 @@ from aggregator.ledger.ledger import Ledger
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import Configured, Inputs
 from aggregator.operator.circuit_loads import CircuitLoads
+from aggregator.operator.meter_reports import MeterReports
 from aggregator.operator.push_results import LoggedPush
 from aggregator.pricing.reprice import Pricing
 from aggregator.protocol.link_states import CONNECTED, GRANTING, FleetLinkState
@@ -105,6 +106,7 @@ class FleetSnapshot:
     overloads_w: PowerSchedule  # of the cap, or of any circuit
     cap_overloads_w: PowerSchedule
     circuits: CircuitLoads | None  # None if the site has none
+    meters: MeterReports
     at_risk: AtRisk
     tariff: Table
     pricing: Pricing | None

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from aggregator.ledger.account import Entry, Key
 from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.operator.caps_and_prices import Inputs
+from aggregator.site_meter.building_forecast import BuildingHistory
 
 
 @dataclass(frozen=True, slots=True)
@@ -14,6 +15,7 @@ class Stored:
     inputs: Inputs = field(default_factory=Inputs)
     entries: tuple[Entry, ...] = ()
     clock_epoch: ClockEpoch | None = None
+    building: BuildingHistory = field(default_factory=BuildingHistory)
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +27,7 @@ class Changes:
     clock_epoch: ClockEpoch | None = None
     closed: Sequence[Key] = ()  # to delete, before the entries are written
     entries: Sequence[Entry] = ()
+    building: BuildingHistory | None = None
 
     def __bool__(self) -> bool:
-        return bool(self.epoch or self.inputs or self.clock_epoch or self.closed or self.entries)
+        return bool(self.epoch or self.inputs or self.clock_epoch or self.closed or self.entries or self.building)

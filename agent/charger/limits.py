@@ -1,11 +1,15 @@
 """The charger as last seen, and the limits that it and the car set to a plan."""
 
+import math
+
 from agent.charger.activity import ChargerActivity, activity_of
 from agent.charger.draw_tracker import DrawTracker
 from agent.charger.phase_tracker import PhaseTracker
 from agent.settings import Settings
 from firmware_bridge.control.loop import Observation
+from valleyfill.model.limits import whole_w
 from valleyfill.model.phases import PhaseUse
+from valleyfill.model.slots import PowerSchedule
 
 
 class ChargerView:
@@ -16,6 +20,7 @@ class ChargerView:
         self._draw_tracker = DrawTracker()
         self._phase_tracker = PhaseTracker(settings.phases)
         self._least_amps = 0.0
+        self.ceiling_amps = math.inf  # the safe share, while a site meter has long given no live limit
         self.seen: Observation | None = None
         self.limits = settings.limits(settings.max_amps)
         self.w_per_amp = settings.w_per_amp  # on the phases that the car uses
@@ -30,7 +35,6 @@ class ChargerView:
         """
         before = self.seen
         self.seen = seen
-        settings = self._settings
         draw_tracker = self._draw_tracker
         # While something else sets the current, a car that takes less than the offer has not chosen to.
         offered_amps = 0.0 if seen.contested else seen.offered_amps
@@ -41,11 +45,23 @@ class ChargerView:
         if before and not draw_changed and least_amps == self._least_amps and _has_same_limits(before, seen):
             return False
         self._least_amps = least_amps
-        watchdog_s = seen.info.watchdog_s if seen.info else 0.0
-        most_amps = min(seen.rating_amps, max(draw_tracker.most_amps, least_amps, settings.min_amps))
-        self.limits = settings.limits(most_amps, watchdog_s, self.phases, least_amps)
-        self.w_per_amp = settings.w_per_amp * self.phases / settings.phases
+        self._set_limits(seen)
         return True
+
+    def set_ceiling(self, amps: float) -> bool:
+        """True if it has changed."""
+        if amps == self.ceiling_amps:
+            return False
+        self.ceiling_amps = amps
+        if self.seen:
+            self._set_limits(self.seen)
+        return True
+
+    def within_ceiling(self, power: PowerSchedule) -> PowerSchedule:
+        if self.ceiling_amps == math.inf:
+            return power
+        most_w = self.limits.round_down_w(whole_w(self.ceiling_amps * self.w_per_amp))
+        return {slot: min(watts, most_w) for slot, watts in power.items() if most_w}
 
     @property
     def phases(self) -> float:
@@ -64,6 +80,16 @@ class ChargerView:
 
     def activity(self) -> ChargerActivity:
         return activity_of(self.seen)
+
+    def _set_limits(self, seen: Observation) -> None:
+        settings = self._settings
+        watchdog_s = seen.info.watchdog_s if seen.info else 0.0
+        least_amps = max(self._least_amps, settings.min_amps)
+        most_amps = min(seen.rating_amps, max(self._draw_tracker.most_amps, least_amps))
+        if self.ceiling_amps >= least_amps:  # or else the booking is kept for when the meter is back
+            most_amps = min(most_amps, self.ceiling_amps)
+        self.limits = settings.limits(most_amps, watchdog_s, self.phases, self._least_amps)
+        self.w_per_amp = settings.w_per_amp * self.phases / settings.phases
 
 
 def _has_same_limits(a: Observation, b: Observation) -> bool:

@@ -1,5 +1,6 @@
 """The current that the grant allows at one instant, with margins at the edges of its slots."""
 
+import math
 from typing import NamedTuple
 
 from agent.charger import failsafe
@@ -32,14 +33,17 @@ class Setpoint(NamedTuple):
         ceiling_w = failsafe.ceiling_w(self.view.seen, self.reserve, slot, self.settings.w_per_amp)
         return min(amps, self._reserve_amps(ceiling_w))
 
-    def has_fallen(self) -> bool:
-        """Whether the charger surely draws no more than the grant, so that the grant can be confirmed."""
+    def reserved_amps(self) -> float:
+        return self._reserve_amps(self.reserve.at(self.grid.slot_at(self.utc_s)))
+
+    def has_fallen(self, most_amps: float = math.inf) -> bool:
+        """Whether the charger surely draws no more than the grant and `most_amps`, so that it can be confirmed."""
         seen = self.view.seen
         if seen is None:
             return False
-        amps = max(self._booked_amps(), self._reserve_amps(self.fallback_w))
+        amps = max(min(self._booked_amps(), most_amps), self._reserve_amps(self.fallback_w))
         if seen.reading is None or seen.imposed_amps:
-            amps = max(amps, self._reserve_amps(self.reserve.at(self.grid.slot_at(self.utc_s))))
+            amps = max(amps, self.reserved_amps())
         elif seen.info and seen.info.keeps_setpoint:
             amps = min(amps, self._reserve_amps(self.reserve.watts))
         return seen.may_draw_amps <= amps + 1e-6
@@ -54,7 +58,8 @@ class Setpoint(NamedTuple):
     def taken_power(self) -> PowerSchedule:
         """What the car gets of its grant. That is less if the grant is for more phases than it uses."""
         share = self.view.w_per_amp / self._granted_w_per_amp()
-        return self.drawable if share == 1 else {slot: int(watts * share) for slot, watts in self.drawable.items()}
+        power = self.drawable if share == 1 else {slot: int(watts * share) for slot, watts in self.drawable.items()}
+        return self.view.within_ceiling(power)
 
     def _booked_amps(self) -> float:
         if self.phases and not self.phases.covers(self.view.phase_use):

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Iterator
 
-from agent.core import charger_polls, incoming, outgoing, plan_review
+from agent.core import charger_polls, incoming, outgoing, plan_review, site_meter
 from agent.core.parts import AgentParts
 from agent.core.timers import PAST_S, SAVE_S, SOON_S
 from agent.effects import AgentEffect, Save
+from agent.protocol.live_limit import REPORT_S
 from agent.settings import Settings
 from agent.snapshot import AgentSnapshot
 from agent.state import AgentState, Notice
@@ -100,13 +101,14 @@ class Agent:
         parts = self._parts
         now = parts.clock.corrected(now)
         client = parts.booking_client
+        site_meter.report_if_due(parts, now)
         if now.mono_s >= parts.timers.review_s:
             plan_review.review(parts, now)
         if now.mono_s >= parts.timers.save_s:
             parts.timers.put_off_save()
             parts.effects.append(Save(parts.state()))
             outgoing.publish_status(parts)
-        if client.can_send_confirmation and (confirm := client.confirmation(parts.setpoint(now.utc_s).has_fallen())):
+        if client.can_send_confirmation and (confirm := client.confirmation(parts.has_fallen(now))):
             outgoing.send(parts, "request", confirm)
         if question := client.question(now.mono_s):
             outgoing.send(parts, "request", question)
@@ -119,12 +121,13 @@ class Agent:
     def granted_amps(self, now: Now) -> float:
         """The current to offer the car."""
         parts = self._parts
-        utc_s = parts.clock.corrected(now).utc_s
-        if parts.car.driver.paused:
-            return 0.0
-        wants_power = parts.wants_power()
-        amps = parts.setpoint(utc_s).amps(wants_power or parts.is_preheating(utc_s), parts.is_on_fallback(now))
-        return min(amps, parts.charger.limits.min_w / parts.charger.w_per_amp) if parts.is_preheating(utc_s) else amps
+        now = parts.clock.corrected(now)
+        amps = parts.wanted_amps(now)
+        return amps if parts.booking_client.safe_amps is None else site_meter.within_live_limit(parts, amps, now)
+
+    def longest_poll_s(self) -> float:
+        """While current is on offer. A site meter's reading is of use only beside a fresh one of the charger."""
+        return math.inf if self._parts.booking_client.safe_amps is None else REPORT_S
 
     def due_s(self, now: Now) -> float:
         """The monotonic time of the next timer, or of the next instant at which the current may change."""
@@ -132,11 +135,17 @@ class Agent:
         edge_s = now.mono_s + parts.setpoint(parts.clock.corrected(now).utc_s).lasts_s() + PAST_S
         records_s = parts.meter_log.due_s() if parts.booking_client.connected else math.inf
         send_s = min(parts.booking_client.due_s, records_s, parts.status_reporter.pulse_due_s())
+        if parts.booking_client.safe_amps is not None:
+            lapses_s = parts.live_link.lapses_s
+            send_s = min(send_s, parts.live_link.due_s, lapses_s + PAST_S if lapses_s >= now.mono_s else math.inf)
         return min(edge_s, parts.timers.review_s, parts.timers.save_s, send_s)
 
     def snapshot(self, now: Now) -> AgentSnapshot:
         parts = self._parts
         clusters = parts.cluster.clusters
+        live = None
+        if parts.booking_client.safe_amps is not None:
+            live = parts.live_link.snapshot(parts.safe_amps(parts.clock.corrected(now).utc_s), now.mono_s)
         return AgentSnapshot(
             settings=parts.settings,
             schedule=parts.schedule,
@@ -158,4 +167,6 @@ class Agent:
             driver=parts.stay_log.driver,
             likely_leave_s=parts.request_policy.likely_leave_s,
             likely_short_kwh=parts.likely_short_kwh,
+            live=live,
+            sun_slots=parts.request_policy.sun_slots,
         )

@@ -66,7 +66,7 @@ def _on_more_phases(parts: AgentParts, phases: int) -> None:
 
 
 def _follow_car(parts: AgentParts, seen: Observation, now: Now) -> None:
-    wanted_power = parts.wants_power()
+    wanted_power = parts.wants_power(), parts.wants_sun()
     changed = parts.car.on_charger(seen, parts.schedule, now, parts.is_preheating(now.utc_s))
     car = parts.car.state
     if seen.reading is not None or changed:
@@ -75,7 +75,7 @@ def _follow_car(parts: AgentParts, seen: Observation, now: Now) -> None:
         if parts.meter_log.observe(car.metered_kwh, car.plugged, drawing, parts.charger.limits.max_w, now.utc_s):
             parts.timers.save_now()
     paused = parts.car.refusals.on_charger_pause(seen.resume_s, now)
-    if changed or paused or wanted_power != parts.wants_power():
+    if changed or paused or wanted_power != (parts.wants_power(), parts.wants_sun()):
         parts.timers.review_and_save_now()
     elif car.metered_kwh != parts.saved_metered_kwh:
         parts.timers.save_by(now.mono_s + SAVE_S)

@@ -11,10 +11,10 @@ from agent.state import AgentState
 from valleyfill.model.slots import Now
 from valleyfill.protocol import codec, topics
 from valleyfill.protocol.link_events import Received
-from valleyfill.protocol.messages import Busy, Clusters, Grant, Prices
+from valleyfill.protocol.messages import Busy, Clusters, Grant, LiveLimit, Prices
 from valleyfill.protocol.metering import Receipt
 
-_ANSWERS: tuple[type[Grant | Busy], ...] = (Grant, Busy)
+_ANSWERS: tuple[type[Grant | Busy | LiveLimit], ...] = (Grant, Busy, LiveLimit)
 _PRICES_WAIT_S = 5.0  # after connecting, before booking without prices
 _MAX_SPREAD_S = 600.0  # the longest that a review waits after new prices
 
@@ -36,6 +36,9 @@ def on_message(parts: AgentParts, message: Received, now: Now) -> None:
         answer = codec.unpack(message.payload, *_ANSWERS)
         if isinstance(answer, Busy):
             parts.booking_client.on_busy(answer, now.mono_s)
+        elif isinstance(answer, LiveLimit):
+            if answer.installation == parts.booking_client.installation:
+                parts.live_link.on_limit(answer, now.mono_s)
         elif parts.booking_client.is_for_us(answer):
             _on_grant(parts, answer, now)
     elif message.topic == topics.vehicle(parts.settings.vehicle, "receipt"):

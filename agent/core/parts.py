@@ -1,5 +1,6 @@
 """All that the agent's core keeps. Only the modules of this folder may touch it."""
 
+import math
 from dataclasses import replace
 
 from agent.charger.limits import ChargerView
@@ -11,6 +12,7 @@ from agent.planning.cluster import ClusterChoice
 from agent.planning.prices import FleetPrices
 from agent.protocol.client import BookingClient
 from agent.protocol.clock import AgentClock
+from agent.protocol.live_limit import LiveLink
 from agent.protocol.meter_log import MeterLog
 from agent.protocol.requests import RequestPolicy
 from agent.protocol.status import StatusReporter
@@ -19,8 +21,10 @@ from agent.state import AgentState
 from agent.vehicle.soc import SocEstimator
 from agent.vehicle.stay_log import StayLog
 from valleyfill.model.phases import PhaseUse
-from valleyfill.model.slots import Now
+from valleyfill.model.slots import Now, PowerSchedule
 from valleyfill.model.trips import Schedule
+
+_STOPS_WITHIN_S = 30.0  # of losing its agent, or else a charger may use only what is safe with no site meter
 
 
 class AgentParts:
@@ -42,13 +46,15 @@ class AgentParts:
         self.meter_log = MeterLog(state.installation, state.meter)
         self.fleet_prices = FleetPrices(settings.jitter, settings.zone)
         self.cluster = ClusterChoice(settings.zone, cluster)
-        self.request_policy = RequestPolicy(self.fleet_prices)
+        self.request_policy = RequestPolicy(self.fleet_prices, state.sun_slots)
+        self.live_link = LiveLink()
         self.status_reporter = StatusReporter(settings.on_vehicle)
         self.fallback = OutageFallback()
         self.timers = AgentTimers()
         self.shortfall_kwh = 0.0
         self.likely_short_kwh = 0.0
         self.goal_kwh = 0.0  # the state of charge beyond which more serves no trip
+        self.sun_goal_kwh = 0.0  # and that beyond which surplus is not wanted
         self.preheat_s = (0.0, 0.0)  # from when, and until when
         self.prices_awaited_s = 0.0
         self.saved_metered_kwh = state.car.metered_kwh
@@ -68,6 +74,40 @@ class AgentParts:
             )
         return car.state.plugged and car.soc_kwh < self.goal_kwh - 1e-6
 
+    def wants_sun(self) -> bool:
+        car = self.car
+        return car.state.plugged and not car.driver.paused and car.soc_kwh < self.sun_goal_kwh - 1e-6
+
+    def wanted_amps(self, now: Now) -> float:
+        """What the grant allows and the car has a use for, leaving aside a site meter. `now` is corrected."""
+        if self.car.driver.paused:
+            return 0.0
+        preheating = self.is_preheating(now.utc_s)
+        amps = self.setpoint(now.utc_s).amps(self.wants_power() or preheating, self.is_on_fallback(now))
+        return min(amps, self.charger.limits.min_w / self.charger.w_per_amp) if preheating else amps
+
+    @property
+    def stops_by_itself(self) -> bool | None:
+        """Whether the charger may be given more than its safe share. None until it has answered."""
+        info = self.charger.seen.info if self.charger.seen else None
+        return 0 < info.watchdog_s <= _STOPS_WITHIN_S if info else None
+
+    def safe_amps(self, utc_s: float) -> float:
+        """The most that may be drawn with no live limit."""
+        client = self.booking_client
+        if client.safe_amps is None or not (self.stops_by_itself or (client.phases and client.phases.obeys_live_limit)):
+            return math.inf  # all of its grant is counted as safe
+        return max(client.safe_amps, self.setpoint(utc_s).reserved_amps())
+
+    def has_fallen(self, now: Now) -> bool:
+        """Whether the charger surely keeps to the latest grant."""
+        setpoint = self.setpoint(now.utc_s)
+        if self.booking_client.safe_amps is None:
+            return setpoint.has_fallen()
+        limit = self.live_link.limit(now.mono_s)
+        most_amps = math.inf if limit and not limit.meter_lost and self.stops_by_itself else self.safe_amps(now.utc_s)
+        return setpoint._replace(drawable=self.booking_client.drawable).has_fallen(most_amps)
+
     def is_preheating(self, utc_s: float) -> bool:
         """Whether power is on offer only to warm the car."""
         in_time = self.preheat_s[0] <= utc_s < self.preheat_s[1]
@@ -80,7 +120,8 @@ class AgentParts:
         return self.fallback.is_needed(now.mono_s, self.clock.trusted, short, self.charger.activity())
 
     def phases_to_ask(self) -> PhaseUse | None:
-        return self.booking_client.phases_to_ask(self.charger.phase_use, self.status_reporter.disk_fails)
+        disk_fails = self.status_reporter.disk_fails
+        return self.booking_client.phases_to_ask(self.charger.phase_use, disk_fails, self.stops_by_itself)
 
     def setpoint(self, utc_s: float) -> Setpoint:
         client = self.booking_client
@@ -88,7 +129,7 @@ class AgentParts:
             settings=self.settings,
             view=self.charger,
             grid=client.grid,
-            drawable=client.drawable,
+            drawable=self._drawable_with_no_sun(),
             reserve=client.failsafe,
             fallback_w=client.fallback_w,
             phases=client.phases,
@@ -115,4 +156,13 @@ class AgentParts:
             heard=self.clock.heard,
             habits=self.stay_log.state,
             phases=client.phases,
+            safe_amps=client.safe_amps,
+            sun_slots=self.request_policy.sun_slots,
         )
+
+    def _drawable_with_no_sun(self) -> PowerSchedule:
+        client = self.booking_client
+        if not (sunny := [slot for slot in self.request_policy.sun_slots if slot in client.booking.optional]):
+            return client.drawable
+        power = client.drawable | {slot: client.booking.firm.get(slot, 0) for slot in sunny}
+        return {slot: watts for slot, watts in power.items() if watts}

@@ -9,6 +9,7 @@ from agent.planning.likely_trip import likely_lacking_kwh
 from agent.vehicle.after_guest import after_guest
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.needs import beyond_own_limit_kwh, needs_to_book
+from agent.vehicle.own_limit import USUAL_LIMIT
 from valleyfill.model.needs import SHORT_KWH, Needs, first_short_s, gains_kwh, shortfalls_kwh, slack_h, useful_soc_kwh
 from valleyfill.model.slots import HOUR_S, Now
 from valleyfill.protocol import topics
@@ -32,6 +33,9 @@ def review(parts: AgentParts, now: Now) -> None:
         parts.timers.save_now()
     stay = needs.current_stay
     parts.goal_kwh = useful_soc_kwh(needs) * car.battery.efficiency if stay else 0.0
+    sun_goal_kwh = _sun_goal_kwh(parts, needs, car)
+    parts.sun_goal_kwh = sun_goal_kwh * car.battery.efficiency
+    parts.fleet_prices.set_most_power(limits.max_w, has_meter=client.safe_amps is not None)
     parts.preheat_s = (stay.end_s - stay.preheat_s, stay.end_s) if stay else (0.0, 0.0)
     gains = gains_kwh(needs, limits, parts.setpoint(now.utc_s).taken_power(), client.grid.slot_s)
     lacking = shortfalls_kwh(needs, gains) if needs.fuel_price is None else []
@@ -54,10 +58,20 @@ def review(parts: AgentParts, now: Now) -> None:
         outgoing.publish_status(parts)
     if parts.fleet_prices.prices is None and now.mono_s < parts.prices_awaited_s:
         parts.timers.review_by(parts.prices_awaited_s)
-    elif client.free_to_ask and _has_left_other_phases(parts, now.utc_s):
-        _ask_if_due(parts, needs, now.mono_s)
+    elif client.free_to_ask and _has_left_other_phases(parts, now):
+        _ask_if_due(parts, needs, sun_goal_kwh, now.mono_s)
     elif client.in_step:
         parts.timers.review_by(now.mono_s + SOON_S)
+
+
+def _sun_goal_kwh(parts: AgentParts, needs: Needs, car: CarSnapshot) -> float:
+    """Surplus fills the battery to the top-up, or else to the limit, and at least to what the trips can use."""
+    stay = needs.current_stay
+    if parts.booking_client.safe_amps is None or stay is None or not car.plugged or car.is_done:
+        return 0.0
+    schedule = parts.schedule
+    wished_kwh = (schedule.top_up or schedule.limit or USUAL_LIMIT) * needs.capacity_kwh
+    return max(useful_soc_kwh(needs), min(wished_kwh, needs.most_kwh(stay)))
 
 
 def _report_shortfall(parts: AgentParts, car: CarSnapshot, needs: Needs, lacking: list[float]) -> None:
@@ -73,7 +87,7 @@ def _report_shortfall(parts: AgentParts, car: CarSnapshot, needs: Needs, lacking
     parts.status_reporter.on_shortfall(first_s, car.guest is not None, sum(own_lacking))
 
 
-def _has_left_other_phases(parts: AgentParts, utc_s: float) -> bool:
+def _has_left_other_phases(parts: AgentParts, now: Now) -> bool:
     """In a fleet with circuits, a request frees what the grant held on other phases than the car's, unconfirmed."""
     client = parts.booking_client
     phases = parts.phases_to_ask()
@@ -85,7 +99,7 @@ def _has_left_other_phases(parts: AgentParts, utc_s: float) -> bool:
         return True
     # A current that something else imposes may never fall, and only a request books it.
     seen = parts.charger.seen
-    return client.is_saved_for(phases) and (parts.setpoint(utc_s).has_fallen() or bool(seen and seen.imposed_amps))
+    return client.is_saved_for(phases) and (parts.has_fallen(now) or bool(seen and seen.imposed_amps))
 
 
 def _needs(parts: AgentParts, utc_s: float) -> Needs:
@@ -121,7 +135,7 @@ def _classify(parts: AgentParts, needs: Needs) -> None:
         parts.effects.append(Follow(topics.prices(cluster)))
 
 
-def _ask_if_due(parts: AgentParts, needs: Needs, mono_s: float) -> None:
+def _ask_if_due(parts: AgentParts, needs: Needs, sun_goal_kwh: float, mono_s: float) -> None:
     client = parts.booking_client
     car = parts.car.state
     cluster = parts.cluster.number or 0
@@ -134,6 +148,7 @@ def _ask_if_due(parts: AgentParts, needs: Needs, mono_s: float) -> None:
         parts.settings.w_per_amp,
         parts.stay_log.driver,
         parts.phases_to_ask(),
+        sun_goal_kwh,
     )
     if parts.request_policy.is_held_back:
         parts.timers.review_by(mono_s + REVIEW_S / 4)

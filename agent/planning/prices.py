@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, tzinfo
 from typing import NamedTuple
 
+from agent.planning.sun import NO_SUN, Sunshine
 from valleyfill.model.limits import FailsafeReserve
 from valleyfill.model.planner import Outlook, Room
 from valleyfill.model.slots import DAY_S, HOUR_S, Booking, Grid
@@ -61,6 +62,16 @@ class FleetPrices:
         # Published prices and room are the whole fleet's. What the vehicle's own circuits add comes with its grants.
         self._circuit_room = FreeRoom()
         self._circuit_prices: dict[int, float] = {}
+        self._sunshine = NO_SUN
+        self._max_w = 0  # of a vehicle that can use surplus
+
+    @property
+    def sunshine(self) -> Sunshine:
+        return self._sunshine if self._max_w else NO_SUN
+
+    def set_most_power(self, max_w: int, has_meter: bool) -> None:
+        """Only a site meter can say how much surplus there is."""
+        self._max_w = max_w if has_meter else 0
 
     def hear_prices(self, prices: Prices, booking: Booking) -> None:
         if self.prices is not None and 0 < self.prices.time_s - prices.time_s < prices.grid.slot_s:
@@ -70,6 +81,7 @@ class FleetPrices:
         self.tariff_changed |= old is None or old.prices[:half] != prices.tariff[:half]
         self.prices = prices
         self.scale = price_scale(prices.tariff)
+        self._sunshine = Sunshine.of(prices)
         crowding = zip(prices.adjusted, _fullness(prices, booking), strict=True)
         self._steered = [price + _CROWDING * self.scale * (fullness - 1) for price, fullness in crowding]
         # Where the cap binds much of the time, room that is left unused now is missed later.
@@ -112,6 +124,9 @@ class FleetPrices:
         for slot, price in self._circuit_prices.items():
             if 0 <= slot - first < grid.slots:
                 prices[slot - first] += price
+        if (sunshine := self.sunshine).surplus_w and (tariff := self.tariff(grid, utc_s)):
+            for index, price in enumerate(tariff.prices):
+                prices[index] -= sunshine.saving(first + index, price, self._max_w)
         if running is not None:
             for index in range(grid.slots):
                 prices[index] -= _GOING_ON * self.scale

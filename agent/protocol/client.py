@@ -70,6 +70,7 @@ class BookingClient:
         self.failsafe = state.failsafe
         self.fallback_w = state.fallback_w
         self.phases = state.phases  # that the grant is for, in a fleet with circuits
+        self.safe_amps = state.safe_amps  # None under no site meter
         self.saved_stamp = state.stamp
         self.has_cut_grant = False  # for other phases than the aggregator counts it for
         self._saved_phases = state.phases
@@ -105,7 +106,7 @@ class BookingClient:
         return self.link in states.OUT_OF_REACH
 
     def holdings(self) -> Holdings:
-        return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.failsafe, self.phases)
+        return Holdings(self.stamp, self.grid.slot_s, self.drawable, self.failsafe, self.phases, self.safe_amps or 0.0)
 
     def snapshot(self) -> BookingSnapshot:
         return BookingSnapshot(
@@ -160,11 +161,20 @@ class BookingClient:
         self.saved_stamp = stamp
         self._saved_phases = phases
 
-    def phases_to_ask(self, in_use: PhaseUse, disk_fails: bool) -> PhaseUse | None:
-        """None while a restart would bring back a grant that names none, all of whose watts may go on one phase."""
+    def phases_to_ask(self, in_use: PhaseUse, disk_fails: bool, stops_by_itself: bool | None) -> PhaseUse | None:
+        """None while a restart would bring back a grant that names none, all of whose watts may go on one phase.
+
+        `stops_by_itself` is of the charger, and None until that has answered.
+        """
         if self.phases is None or (disk_fails and self._saved_phases is None):
             return None
-        return in_use.plainest(self._balance_counts and not disk_fails)
+        obeys = self.phases.obeys_live_limit if stops_by_itself is None else stops_by_itself
+        obeys &= self.safe_amps is not None and (not disk_fails or self._is_saved_to_obey)
+        return replace(in_use.plainest(self._balance_counts and not disk_fails), obeys_live_limit=obeys)
+
+    @property
+    def _is_saved_to_obey(self) -> bool:
+        return self._saved_phases is not None and self._saved_phases.obeys_live_limit
 
     def drop_unless_for(self, phases: PhaseUse) -> None:
         """Give up a grant that does not cover these phases."""
@@ -177,15 +187,19 @@ class BookingClient:
         The answer may be lost, so this cannot wait until then. True if it must be saved.
         """
         self.drop_unless_for(phases)
-        if not (self.phases and phases.shown) or self.phases.shown == phases.shown:
-            return False
-        self.phases = self.phases.held_to(phases)
-        self.has_cut_grant = True
-        return True
+        before = self.phases
+        if self.phases and phases.shown and self.phases.shown != phases.shown:
+            self.phases = self.phases.held_to(phases)
+        if self.phases and phases.obeys_live_limit:
+            self.phases = replace(self.phases, obeys_live_limit=True)
+        self.has_cut_grant |= self.phases != before
+        return self.phases != before
 
     def is_saved_for(self, phases: PhaseUse) -> bool:
         """Whether a restart would draw nothing that a request for these phases frees."""
         saved = self._saved_phases
+        if phases.obeys_live_limit and not self._is_saved_to_obey:
+            return False
         return saved is not None and (not phases.shown or (bool(saved.shown) and self.saved_stamp == self.stamp))
 
     def ask(
@@ -258,7 +272,7 @@ class BookingClient:
         self._balance_counts = grant.balance_counts
         self.pulse_s = max(_LEAST_PULSE_S, grant.pulse_s) if grant.pulse_s > 0 else 0.0
         # Release 0.1 saved a grant without its phases, so after an upgrade the same one is news.
-        if grant.stamp == self.stamp and (self.phases or not grant.phases):
+        if grant.stamp == self.stamp and (self.phases or not grant.phases) and grant.safe_amps == self.safe_amps:
             return False
         # The slot just ended is kept, so that a charge that runs on across its edge is not taken for a new one.
         first = grant.grid.slot_at(grant.time_s)
@@ -272,6 +286,7 @@ class BookingClient:
         self.booking = grant.booking
         self.failsafe = grant.failsafe
         self.fallback_w = grant.fallback_w
+        self.safe_amps = grant.safe_amps
         return True
 
     def _drop_grant(self) -> None:

@@ -7,6 +7,7 @@ from agent.charger.limits import ChargerView
 from agent.planning import plan
 from agent.planning.by_chance import ChancePlanner, Driver
 from agent.planning.prices import FleetPrices
+from agent.planning.sun import without_sun
 from agent.planning.worth_asking import DRIFT_KWH
 from agent.protocol.client import BookingClient
 from agent.state import CarState
@@ -24,7 +25,8 @@ _EARNED_IN_S = 15.0  # each further one
 class RequestPolicy:
     """Remembers what the aggregator was last told, and makes a request when that or the plan should change."""
 
-    def __init__(self, fleet_prices: FleetPrices) -> None:
+    def __init__(self, fleet_prices: FleetPrices, sun_slots: tuple[int, ...] = ()) -> None:
+        self.sun_slots = sun_slots  # whose optional power is only for surplus
         self._fleet_prices = fleet_prices
         self._planner = ChancePlanner()
         # What the aggregator was last told.
@@ -75,6 +77,7 @@ class RequestPolicy:
         w_per_amp: float,
         driver: Driver | None = None,
         phases: PhaseUse | None = None,
+        sun_goal_kwh: float = 0.0,
     ) -> None:
         """Hand the client a request, if one is due.
 
@@ -93,16 +96,17 @@ class RequestPolicy:
             told is not None and self._written is not None and _is_news(self._written, written)
         ) or fleet_prices.tariff_changed
         fleet_prices.tariff_changed = False
-        usable = plan.within(held, limits)
+        usable = plan.within(without_sun(held, self.sun_slots), limits)
         running = seen.offered_amps > 0
         if driver:
             needs, wanted = self._planner.next_plan(
                 written, driver, usable, limits, grid, fleet_prices, running, self._news
             )
         else:
-            wanted = plan.next_booking(usable, needs, limits, grid, fleet_prices, running, self._news)
+            wanted = plan.next_booking(usable, fleet_prices.sunshine.leaving_room(needs, limits), limits, grid, fleet_prices, running, self._news)
         if wanted is not usable and self._goes_back(usable, wanted, needs, limits, grid):
             wanted = usable
+        wanted = self._with_sun(wanted, held, written, sun_goal_kwh, limits)
         stay = needs.current_stay if car.plugged else None
         tentative = stay and any(held.tentative_from <= slot < stay.end_s / grid.slot_s for slot in held.optional)
         booked = booking_client.failsafe
@@ -125,6 +129,18 @@ class RequestPolicy:
             self._limits = limits
         else:
             self._news = False
+
+    def _with_sun(self, wanted: Booking, held: Booking, needs: Needs, goal_kwh: float, limits: Limits) -> Booking:
+        """With optional power for surplus. It is `held` itself if that is the same."""
+        fleet_prices = self._fleet_prices
+        sun = fleet_prices.sunshine.on_top(wanted, needs, goal_kwh, limits, fleet_prices.room(held))
+        if not (sun or self.sun_slots):
+            return wanted
+        # What is held for the sun stays so until it has been handed back.
+        kept = (slot for slot in self.sun_slots if slot in held.optional and slot not in wanted.optional)
+        self.sun_slots = tuple(sorted({*sun, *kept}))
+        optional = wanted.optional | sun
+        return held if (wanted.firm, optional) == (held.firm, held.optional) else Booking(wanted.firm, optional)
 
     def _may_ask(self, utc_s: float) -> bool:
         """Should the agent and the aggregator ever undo each other's plans, they do so slowly."""

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 
 from aggregator.allocation import failsafe_reserves, packing, shedding, waiting_list
+from aggregator.allocation.safe_shares import SafeShares
 from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, PLAN_MS, SlicedTask, Work, at_once
 from aggregator.ledger.account import Key
 from aggregator.ledger.ledger import Ledger
@@ -33,6 +34,7 @@ class Allocator:
         self._granting = SlicedTask(ledger, self._grant_pending)
         self._serving = SlicedTask(ledger, self._serve_waiting)
         self._tasks = (self._sharing, self._shedding, self._granting, self._serving)
+        self._safe_shares = SafeShares(ledger)
         self._shared_s = -math.inf
         self._silent = frozenset[Key]()
         self._circuit_prices: CircuitPrices | None = None
@@ -60,6 +62,7 @@ class Allocator:
         self.shed()
         if not (self.recalls_only or self.shedding):
             self.serve_waiting()
+            self._safe_shares.share()
 
     def settle_with_confirmations(self, most_rounds: int) -> None:
         """Settle in one go, as if every vehicle that is online confirmed at once. For a dry run or a study."""

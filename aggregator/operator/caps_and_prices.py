@@ -62,6 +62,7 @@ class Configured:
     policy: str = POLICIES[0]
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 leaves it to the usual prices
     export_price: float | None = None  # what a kWh that the site sends to the grid earns; None if it sends none
+    solar: Table = field(default_factory=Table)  # the forecast of its panels' power, in kW
     wiring: Wiring = field(default_factory=Wiring)
     cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
     prices_unreadable: bool = False

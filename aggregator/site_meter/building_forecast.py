@@ -1,6 +1,5 @@
 """Forecasts a building's load from its meter: what is usual at each hour, and for a while what it draws now."""
 
-import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,7 +15,6 @@ _HOURS = 48  # those of a working day, and then those of a weekend's
 _LEAST_MINUTES = 20  # before an hour counts as learnt
 _MOST_MINUTES = 600  # of one hour, after which older ones fade
 _PRESENT_MINUTES = 5
-_LATELY_MINUTES = 60
 _LASTS_S = 1800.0  # over which what is unusual now fades from the forecast
 
 
@@ -59,7 +57,7 @@ class LoadForecast:
     def __init__(self, learnt: LearntLoad | None) -> None:
         rows = (learnt.minutes, learnt.mean, learnt.variance) if learnt else np.zeros((3, _HOURS))
         self._minutes, self._mean, self._variance = (np.array(row, dtype=float) for row in rows)
-        self._lately: deque[float] = deque(maxlen=_LATELY_MINUTES)  # the mean of each
+        self._lately: deque[float] = deque(maxlen=_PRESENT_MINUTES - 1)  # the mean of each
         self._minute = 0
         self._sum = 0.0
         self._count = 0
@@ -75,16 +73,15 @@ class LoadForecast:
 
     def present(self) -> float | None:
         """The mean of the last few minutes. None if the meter has yet to speak."""
-        minutes = [*list(self._lately)[1 - _PRESENT_MINUTES :], *([self._sum / self._count] if self._count else [])]
+        minutes = [*self._lately, *([self._sum / self._count] if self._count else [])]
         return sum(minutes) / len(minutes) if minutes else None
 
     def outlook(self, hours: Sequence[int], slot_s: int, present: float | None) -> LoadOutlook:
-        """An hour that is not learnt is like that of the other kind of day, or else like the last hour's readings."""
+        """An hour that is not learnt is like that of the other kind of day, or else like the present without the sun."""
         at = np.array(hours)
         at = np.where(self._minutes[at] >= _LEAST_MINUTES, at, (at + _HOURS // 2) % _HOURS)
         is_learnt = self._minutes[at] >= _LEAST_MINUTES
-        lately = sum(self._lately) / len(self._lately) if self._lately else present or 0.0
-        mean = np.where(is_learnt, self._mean[at], lately)
+        mean = np.where(is_learnt, self._mean[at], max(0.0, present or 0.0))
         spread = np.where(is_learnt, np.sqrt(self._variance[at]), 0.0)
         if present is None:
             return LoadOutlook(mean, spread)
@@ -101,7 +98,7 @@ class LoadForecast:
         weight = 1 / self._minutes[hour]
         off = value - self._mean[hour]
         self._mean[hour] += weight * off
-        self._variance[hour] = (1 - weight) * (self._variance[hour] + weight * math.pow(off, 2))
+        self._variance[hour] = (1 - weight) * (self._variance[hour] + weight * off**2)
 
 
 def _hour(utc_s: float, zone: tzinfo) -> int:

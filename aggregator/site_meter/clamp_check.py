@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from aggregator.site_meter.gauge import SKEW_S
@@ -54,7 +55,7 @@ class ClampCheck:
             self._start = _Start(vehicle, mono_s, before[-1][1]) if before else None
         self._changed_s = mono_s
 
-    def on_reading(self, amps: tuple[float, ...], chargers: dict[str, Connection], mono_s: float) -> bool:
+    def on_reading(self, amps: tuple[float, ...], chargers: Mapping[str, Connection], mono_s: float) -> bool:
         """True if there is a new finding."""
         self._readings.append((mono_s, amps))
         while len(self._readings) > 2 and self._readings[1][0] < mono_s - 2 * SKEW_S:
@@ -69,8 +70,16 @@ class ClampCheck:
         moved = {line: (now - then) / draw.amps for line, now, then in zip(LINES, amps, start.before_amps, strict=False)}
         finding = _judge(start.vehicle, chargers.get(start.vehicle) or Connection(""), draw, moved)
         if finding:
+            # A clamp that has since been turned round is right for all.
+            righted = set(finding.seen_on) - set(finding.reversed_on)
+            self.forget([name for name, old in self.findings.items() if righted.intersection(old.reversed_on)])
             self.findings[start.vehicle] = finding
         return finding is not None
+
+    def forget(self, vehicles: Iterable[str]) -> None:
+        """Their wiring has been corrected."""
+        for vehicle in vehicles:
+            del self.findings[vehicle]
 
     def forget_readings(self) -> None:
         self._readings.clear()

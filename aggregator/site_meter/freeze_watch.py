@@ -53,7 +53,7 @@ class FreezeWatch:
             self._last = reading
             self._changed_s = mono_s
             self._has_stopped = False
-        for line, amps, drawn in zip(self._lines, reading.amps, drawn_amps, strict=True):
+        for line, amps, drawn in zip(self._lines, reading.amps, drawn_amps, strict=False):
             if amps != line.amps:
                 line.amps = amps
                 line.changed_s = mono_s

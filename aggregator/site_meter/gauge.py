@@ -17,9 +17,9 @@ _STEADY_S = 6.0
 class Gauge:
     """The building's part of one figure, as the meter less the chargers."""
 
-    def __init__(self, rating: float, margin: float) -> None:
-        self.rating = rating
-        self.target = max(0.0, rating - margin)  # what cuts and raises aim at
+    def __init__(self) -> None:
+        self.rating = 0.0
+        self.target = 0.0  # what cuts and raises aim at
         self.measured = 0.0
         self.building: float | None = None  # by the last reading that the chargers' reports have caught up with
         self._latest = 0.0  # by the last reading of all. It is too high if a car has risen and not yet said so
@@ -31,6 +31,10 @@ class Gauge:
     @property
     def drawn(self) -> float:
         return self._drawn[-1][1]
+
+    def rate(self, rating: float, target: float) -> None:
+        self.rating = rating
+        self.target = max(0.0, target)
 
     def on_drawn(self, total: float, mono_s: float) -> None:
         if total != self.drawn:

@@ -11,6 +11,8 @@ _CALM_TO_RESTART_S = 120.0
 _LONGEST_CALM_TO_RAISE_S = 240.0
 _FORGIVEN_S = 1800.0  # after its last cut. Each cut sooner than that doubles the calm, against loads that cycle
 _SAME_CUT_S = 15.0
+_SAME_GAP_S = 3.0
+_REST_AFTER_GAP_S = 15.0
 _TIME_IN_HAND_H = 1.0  # a car with more slack than this stops before one with less is turned down
 _LEAST_RAISE_AMPS = 1.0
 _STEP_AMPS = 0.1
@@ -30,6 +32,8 @@ class Consumer:
     cut_s: float = -math.inf
     cuts: int = 0
     stops: int = 0
+    gap_s: float = -math.inf  # when it last lost its live limit, for lack of a meter or of the network
+    gaps: int = 0
 
     @property
     def is_pressed(self) -> bool:
@@ -44,7 +48,15 @@ class Consumer:
         return min(_LONGEST_CALM_TO_RAISE_S, _CALM_S * 2.0 ** min(max(0, self.cuts - 1), 10))
 
     def may_rise(self, mono_s: float) -> bool:
-        return self.amps < self.wanted_amps and mono_s >= self.cut_s + self.calm_s(mono_s)
+        rest_s = min(LONGEST_CALM_S, _REST_AFTER_GAP_S * (2.0 ** min(self.gaps - 1, 10) - 1))
+        return self.amps < self.wanted_amps and mono_s >= max(self.cut_s + self.calm_s(mono_s), self.gap_s + rest_s)
+
+    def note_gap(self, mono_s: float) -> None:
+        """It goes on at once after one. After each further one it rests, or a bad contact would wear its own out."""
+        if mono_s - self.gap_s > _FORGIVEN_S:
+            self.gaps = 0
+        self.gaps += mono_s - self.gap_s > _SAME_GAP_S
+        self.gap_s = mono_s
 
     def note_cut(self, mono_s: float, is_stop: bool) -> None:
         if mono_s - self.cut_s > _FORGIVEN_S:

@@ -8,6 +8,7 @@ from pathlib import Path
 from aggregator.ledger.account import Entry
 from aggregator.ledger.clock_steps import ClockEpoch
 from aggregator.operator.caps_and_prices import Inputs
+from aggregator.site_meter.building_forecast import BuildingHistory
 from aggregator.storage.sqlite_read_only import read_only
 from aggregator.storage.store import StoreError
 from aggregator.stored import Changes, Stored
@@ -98,7 +99,7 @@ class SqliteStore:
     def commit(self, changes: Changes) -> None:
         if not changes:
             return
-        records = {"inputs": changes.inputs, "era": changes.clock_epoch}
+        records = {"inputs": changes.inputs, "era": changes.clock_epoch, "building": changes.building}
         settings = {"epoch": changes.epoch} | {name: record and codec.pack(record) for name, record in records.items()}
         changed = [(name, value) for name, value in settings.items() if value is not None]
         rows = ((entry.vehicle, entry.installation, codec.pack(entry)) for entry in changes.entries)
@@ -135,4 +136,8 @@ class SqliteStore:
         )
         rows = db.execute("SELECT entry FROM accounts ORDER BY vehicle, installation")
         clock_epoch = codec.unpack(settings["era"], ClockEpoch) if "era" in settings else None
-        return Stored(settings.get("epoch", 0), inputs, tuple(codec.unpack(row, Entry) for (row,) in rows), clock_epoch)
+        entries = tuple(codec.unpack(row, Entry) for (row,) in rows)
+        building = BuildingHistory()
+        if "building" in settings:
+            building = codec.unpack(settings["building"], BuildingHistory, max_bytes=_MAX_INPUTS_BYTES)
+        return Stored(settings.get("epoch", 0), inputs, entries, clock_epoch, building)

@@ -43,6 +43,12 @@ class Connection:
             raise ValueError(text)
         return cls(circuit, lines, between_lines)
 
+    def lines_of(self, phases: tuple[int, ...]) -> tuple[str, ...]:
+        """Those that some of the charger's phases may be on. With no phases, all that it may be wired to."""
+        if not self.lines or max(phases, default=0) > len(self.lines):
+            return LINES
+        return tuple(self.lines[phase - 1] for phase in phases) if phases and not self.between_lines else self.lines
+
     @property
     def text(self) -> str:
         return ("-" if self.between_lines else "").join(self.lines) or _UNKNOWN

@@ -75,6 +75,7 @@ class Controller:
         self._rating_amps = circuit_amps
         self._watchdog_s = traits.watchdog_s
         self._polls_s = (_POLL_S, _POLL_S)  # while off, and while on
+        self._longest_poll_s = math.inf
         self._armed = False
         self._audit_wanted = False  # something suggests that the charger has lost a setting
         self._may_have_rebooted = False
@@ -102,9 +103,13 @@ class Controller:
         self._turned_down = False  # that charge is at the least current, so a heartbeat's setpoint will not stop it
         self.due_s = mono_s
 
-    def step(self, granted_amps: float, mono_s: float) -> Observation | None:
-        """Talk to the charger if a poll is due or the current must change. None if there is nothing new."""
+    def step(self, granted_amps: float, mono_s: float, longest_poll_s: float = math.inf) -> Observation | None:
+        """Talk to the charger if a poll is due or the current must change. None if there is nothing new.
+
+        While current is on offer, polls are no further apart than `longest_poll_s`.
+        """
         self._now_s = mono_s
+        self._longest_poll_s = longest_poll_s
         traits = self._traits
         fresh = mono_s < self._trusted_until_s
         wanted_amps = 0.0 if mono_s < self._resume_s else min(granted_amps, self._contest.ceiling_amps)
@@ -300,6 +305,8 @@ class Controller:
             # Some chargers lose the setpoint without showing it, or leave an error only when told everything again.
             self._audit_wanted = True
             self._armed = self._armed and reading.state is not State.FAULT
+        if amps:
+            self.due_s = min(self.due_s, mono_s + self._longest_poll_s)
         self._last = reading
         return self._interim()
 

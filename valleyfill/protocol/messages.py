@@ -206,6 +206,8 @@ class Prices:
     spread_s: float  # the time over which agents spread their re-plans
     early_share: float = 0.0  # of drivers who leave over an hour before the time that they stated
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 if the operator has set none
+    surplus_w: Series = ()  # what each vehicle can expect of the site's own panels; none if there are none
+    export_price: float | None = None  # of that
 
     def __post_init__(self) -> None:
         series = (self.adjusted, self.tariff, self.estimated, self.cap_w, self.booked_w, self.expected_w)

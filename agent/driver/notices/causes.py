@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 from agent.charger.activity import ChargerActivity
 from agent.driver.notices.timing import Cause
-from agent.driver.reports import car_warnings, live_status, reason
+from agent.driver.reports import car_warnings, live_status, reason, site_meter
 from agent.driver.reports.expectation import likely_shortfall
 from agent.driver.reports.plan import Plan, amount
 from agent.driver.reports.readiness import readiness
@@ -50,6 +50,8 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         found["fleet"] = Cause(reason.objection(snapshot), _SOON_S)
     elif snapshot.protocol.out_of_reach:
         text = "The fleet is out of reach. What is booked is still charged, but nothing more can be. Check the network."
+        if missed := site_meter.missed(snapshot):
+            text = f"{missed} Check the network."
         found["fleet"] = Cause(text, _LONG_S if at_home else math.inf)
     if not snapshot.time_trusted and snapshot.protocol.refused:
         return told | found

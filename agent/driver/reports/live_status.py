@@ -3,7 +3,7 @@
 from dataclasses import replace
 from datetime import tzinfo
 
-from agent.driver.reports import car_warnings, reason
+from agent.driver.reports import car_warnings, reason, site_meter
 from agent.driver.reports.car_warnings import fuel_left_l
 from agent.driver.reports.expectation import expectation, likely_shortfall
 from agent.driver.reports.guest import guest_warnings
@@ -59,6 +59,8 @@ def _booked_plan(snapshot: AgentSnapshot) -> Plan:
         cause = "Something else controls the charger: switch that off."
     elif objected := reason.objection(snapshot):
         cause = objected
+    elif missed := site_meter.missed(snapshot):
+        cause = f"{missed} Ask the fleet's operator, or charge on the way."
     elif snapshot.protocol.out_of_reach:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
     elif snapshot.protocol.full_circuit:
@@ -152,6 +154,8 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
         *car_warnings.low_fuel(snapshot, plan),
         *likely_shortfall(snapshot, plan),
     ]
+    if (missed := site_meter.missed(snapshot)) and not any(missed in text for text in shown["warnings"]):
+        shown["warnings"].append(missed)
     why = reason.reason(snapshot, plan)
     if car.paused and not any(reason.PAUSED in text for text in (why, *shown["warnings"])):
         shown["warnings"].append(reason.PAUSED)
@@ -191,7 +195,7 @@ def _with_guest(snapshot: AgentSnapshot, own: Json) -> Json:
 
 def _charges(snapshot: AgentSnapshot, needs: Needs) -> list[Charge]:
     """What the grant will deliver: the car draws all of it, in order, until more would serve no trip."""
-    power = snapshot.protocol.booking.total()
+    power = snapshot.sure_power()
     grid = snapshot.protocol.grid
     charges = []
     soc_kwh = needs.soc_kwh

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from agent.charger.activity import ChargerActivity
+from agent.driver.reports import site_meter
 from agent.driver.reports.charger import failsafe_text
 from agent.driver.reports.plan import Charge, Plan
 from agent.snapshot import AgentSnapshot
@@ -55,6 +56,8 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
         return _of_guest(snapshot, car.guest)
     if snapshot.preheating and snapshot.charger and snapshot.charger.offered_amps:
         return "Power is on offer to warm the car."
+    if by_the_meter := site_meter.reason(snapshot):
+        return by_the_meter
     if activity is ChargerActivity.CHARGING:
         if car.charge_now:
             return "Charging now, as asked."
@@ -87,7 +90,7 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     offers = plan.offers(0, plan.tariff) if plan.tariff else []
     if needs.fuel_price is not None and not car.charge_now and all(p >= needs.fuel_price for p, _ in offers):
         return "Fuel is cheaper than electricity until the next departure."
-    if no_reserve := _no_reserve(snapshot):
+    if no_reserve := site_meter.no_safe_room(snapshot) or _no_reserve(snapshot):
         return no_reserve
     if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
