@@ -9,7 +9,9 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from aggregator.config_circuits import read_wiring
+from aggregator.config_meters import read_meters
 from aggregator.operator.caps_and_prices import POLICIES, Configured
+from firmware_bridge.site_meters.models import PolledMeter
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
@@ -30,6 +32,7 @@ _FILES = ("cap", "prices", "history")
 _FIGURES = (
     *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "trusted", "fallback_kw"),
     *("price_unit", "fee_per_kwh", "tax", "policy", "missing_price_per_kwh"),
+    "export_price",
 )
 _SECTIONS = ("broker", "operator", "dashboard", "circuit")
 _KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
@@ -73,6 +76,7 @@ class FleetConfig:
     peak_kw: float | None = field(compare=False)
     fallbacks_w: dict[str, int] = field(compare=False)
     price_unit: str = field(default="", compare=False)
+    meters: dict[str, PolledMeter] = field(default_factory=dict, compare=False)  # by circuit
 
     def read_tables(self, note: Note = lambda _: None) -> Configured:
         tables = self.figures
@@ -152,11 +156,13 @@ def read_config(path: Path) -> FleetConfig:
             missing_price=root.number("missing_price_per_kwh", 0, MAX_PRICE, 0.0),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
             wiring=wiring,
+            export_price=root.number("export_price", -MAX_PRICE, MAX_PRICE) if "export_price" in root else None,
         ),
         cap_share=root.optional("cap_share", share, SHARE_FIX),
         peak_kw=root.number("peak_kw", 0, MAX_CAP_KW) if "peak_kw" in root else None,
         fallbacks_w=fallbacks_w,
         price_unit=root.parsed("price_unit", _price_unit, 'Write it like "EUR/MWh", "ct/kWh" or "EUR/kWh".', ""),
+        meters=read_meters(root, wiring),
     )
 
 

@@ -10,6 +10,7 @@ from valleyfill.parsing.toml_table import TomlTable, to_number, within
 from valleyfill.protocol import topics
 
 MAX_AMPS = 100_000
+KEYS = ("name", "parent", "amps", "kw", "unbalance_amps", "lines", "chargers", "safe_amps", "meter")
 WIRING_FIX = (
     'Give the lines in the order of the charger\'s phases, like "L1L2L3", "L2L3L1" or "L3". '
     'Between two lines it is like "L1-L2", and otherwise "unknown".'
@@ -17,15 +18,12 @@ WIRING_FIX = (
 _MAX_KW = 100_000
 _MAX_NAME_LENGTH = 64
 _MOST_SUGGESTED = 10
-_KEYS = ("name", "parent", "amps", "kw", "unbalance_amps", "lines", "chargers")
-_FOR_A_METER = ("safe_amps", "meter")
 _NAME_FIX = f'Give it a name of up to {_MAX_NAME_LENGTH} characters, like name = "main".'
 _CHARGERS_FIX = 'Write it like chargers = { van-07 = "L1L2L3", bike = "L3" }.'
-_NO_METER_FIX = "Take it out, and lower amps by the most that the building draws on one line."
 
 
 def read_wiring(root: TomlTable) -> Wiring:
-    sections = root.sections("circuit", _KEYS + _FOR_A_METER)
+    sections = root.sections("circuit", KEYS)
     if len(sections) > MAX_CIRCUITS:
         fix = "Leave out those that only one charger is on, or split the site into several fleets."
         raise InputError(sections[MAX_CIRCUITS].place(), f"there are over {MAX_CIRCUITS} circuits", fix)
@@ -67,22 +65,33 @@ def missing_line(circuit: Circuit, connection: Connection) -> str:
 
 
 def _circuit(section: TomlTable) -> Circuit:
-    for key in _FOR_A_METER:
-        if key in section:
-            raise section.error(key, "is for a site meter, which this release cannot read", _NO_METER_FIX)
     name = section.parsed("name", _name, _NAME_FIX)
     if "amps" not in section and "kw" not in section:
         fix = "Give its fuse like amps = 32, which holds on each line, or its power like kw = 22."
         raise InputError(section.place(), f"the circuit {quoted(name)} has neither amps nor kw", fix)
     amps_fix = f"Give the amps of one line as a plain number, like 32, from 0 to {MAX_AMPS}."
+    amps = section.optional("amps", _amps, amps_fix)
     return Circuit(
         name=name,
         parent=section.text("parent", "Give the name of the circuit that feeds it, in quotes.", ""),
-        amps=section.optional("amps", _amps, amps_fix),
+        amps=amps,
         kw=section.number("kw", 0, _MAX_KW) if "kw" in section else None,
         unbalance_amps=section.optional("unbalance_amps", _amps, amps_fix),
         lines=section.parsed("lines", _line_count, "Give 1, 2 or 3: how many lines the supply has.", len(LINES)),
+        safe_amps=_safe_amps(section, amps),
     )
+
+
+def _safe_amps(section: TomlTable, amps: float | None) -> float | None:
+    if "meter" not in section:
+        if "safe_amps" in section:
+            fix = "Add a [circuit.meter] below this circuit, or take safe_amps out."
+            raise section.error("safe_amps", "has no effect without a meter", fix)
+        return None
+    if amps is None:
+        raise section.error("meter", "has no fuse to guard", "Give the circuit's fuse, like amps = 32.")
+    fix = f"Give what the chargers may draw on each line while the meter is lost, from 0 to the circuit's {amps:g} A."
+    return section.parsed("safe_amps", lambda value: within(_amps(value), 0, amps), fix, 0.0)
 
 
 def _line_count(value: Any) -> int:

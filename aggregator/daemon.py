@@ -22,6 +22,7 @@ from aggregator.operator.release import ReleaseAnswer
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing, PricingInput
 from aggregator.protocol.vehicle_limits import Roster
+from aggregator.site_inputs import SiteInputs
 from aggregator.snapshot import FleetSnapshot, Sample
 from aggregator.storage.records import recorder
 from aggregator.storage.sqlite import SqliteStore
@@ -89,6 +90,8 @@ class FleetDaemon:
             config.broker, config.fleet, "aggregator", SUBSCRIPTIONS, optional=optional, flood_filter=flood_filter
         )
         self._link = host.connect(login)
+        self._site_inputs = SiteInputs(host, self._tell)
+        self._site_inputs.follow(self._files.config)
         self._doubted_at_start = bool(doubt := self._doubt_prices())
         if doubt:
             _log.warning("%s", doubt)
@@ -162,12 +165,14 @@ class FleetDaemon:
     def step(self) -> float:
         self._tell(events.Tick())
         now = self._host.clock.now()
+        poll_s = self._site_inputs.step(now.mono_s)
         if "disk" in self._fault_log.current:
-            return self._fleet.due_s(now)
+            return min(self._fleet.due_s(now), poll_s)
         self._keep_records(now)
-        return min(self._fleet.due_s(now), self._recorder.due_s(), self._sample_s)
+        return min(self._fleet.due_s(now), self._recorder.due_s(), self._sample_s, poll_s)
 
     def close(self) -> None:
+        self._site_inputs.close()
         self._link.close()
         self._recorder.close()
         self._store.close()

@@ -72,8 +72,8 @@ def test_circuits_and_their_chargers_are_read(tmp_path):
         ("amps = 63", "amps = 63\nlines = 4", 7, "Give 1, 2 or 3"),
         ("kw = 22", "kw = 22\nlines = 2", 17, 'van-08 is on L3, but "garage" has only L1 and L2'),
         ('chargers = { van-07 = "L1L2L3", bay-4 = "L1-L2" }', "lines = 1", 16, '"garage" has only L1.'),
-        ("kw = 22", "kw = 22\nsafe_amps = 6", 14, "safe_amps is for a site meter, which this release cannot read"),
-        ('"unknown"', '"unknown"\n[circuit.meter]\nmodel = "sdm630"', 19, "meter is for a site meter"),
+        ("kw = 22", "kw = 22\nsafe_amps = 6", 14, "safe_amps has no effect without a meter"),
+        ('"unknown"', '"unknown"\n[circuit.meter]\nmodel = "sdm630"', 19, "meter has no fuse to guard"),
     ],
 )
 def test_a_mistake_is_refused_with_its_line(tmp_path, old, new, line, words):

@@ -1,0 +1,1 @@
+"""Simulated site meters, and the contact of a grid operator's dimming signal."""
