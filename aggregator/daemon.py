@@ -23,6 +23,7 @@ from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing, PricingInput
 from aggregator.protocol.vehicle_limits import Roster
 from aggregator.site_inputs import SiteInputs
+from aggregator.site_meter.surplus import SolarShare
 from aggregator.snapshot import FleetSnapshot, Sample
 from aggregator.storage.records import recorder
 from aggregator.storage.sqlite import SqliteStore
@@ -197,6 +198,8 @@ class FleetDaemon:
                 self._try(effect)
             case events.KeepRecords(vehicle, records):
                 self._recorder.on_records(vehicle, records)
+            case SolarShare():
+                self._recorder.on_solar(effect)
             case LoggedPush():
                 self._recorder.on_push(effect)
             case TariffChanged(tariff, since_s):

@@ -29,6 +29,8 @@ def vehicles(snapshot: FleetSnapshot) -> list[tuple[Json, VehicleSnapshot | None
             connection = wiring.chargers.get(row["vehicle"])
             row["circuit"] = connection and connection.circuit
             row["lines"] = connection and connection.text
+            if live := snapshot.meters.vehicles.get(row["vehicle"]):
+                row |= {"live_amps": live.amps, "held_by": live.held_by or None, "safe_amps": live.safe_amps}
     rows.sort(key=lambda pair: _rank(pair[0]))
     return rows
 

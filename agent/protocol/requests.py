@@ -103,7 +103,15 @@ class RequestPolicy:
                 written, driver, usable, limits, grid, fleet_prices, running, self._news
             )
         else:
-            wanted = plan.next_booking(usable, fleet_prices.sunshine.leaving_room(needs, limits), limits, grid, fleet_prices, running, self._news)
+            wanted = plan.next_booking(
+                usable,
+                fleet_prices.sunshine.leaving_room(needs, limits),
+                limits,
+                grid,
+                fleet_prices,
+                running,
+                self._news,
+            )
         if wanted is not usable and self._goes_back(usable, wanted, needs, limits, grid):
             wanted = usable
         wanted = self._with_sun(wanted, held, written, sun_goal_kwh, limits)

@@ -70,7 +70,9 @@ class SafeShares:
         kept = Counter[int]()
         for account in under:
             loading = loadings.of(account.vehicle, account.phases)
-            has_power = max(account.held, default=0) >= ledger.first or max(account.grant.firm, default=0) >= ledger.first
+            has_power = (
+                max(account.held, default=0) >= ledger.first or max(account.grant.firm, default=0) >= ledger.first
+            )
             power_w = account.limits.max_w if has_power or account.key in ledger.waiting else 0
             reserves_w = (account.failsafe_draw.most_w, account.fallback_w, *(f.watts for f in account.held_failsafes))
             for limit, per_w, per_reserve_w in zip(*loading, strict=True):

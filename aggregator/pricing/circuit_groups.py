@@ -1,7 +1,7 @@
 """The pricing program's groups on a site with circuits: only vehicles that load the lines alike are summed."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -27,8 +27,12 @@ def groups_on_lines(
     past_chargers: Sequence[str],
     edges_s: Vector,
     most: int,
+    least_left: Mapping[Limit, float] | None = None,
 ) -> tuple[list[Group], list[list[Group]], list[Limit]]:
-    """The groups of reported needs, those of each scenario of arrivals, and the limits that their shares are of."""
+    """The groups of reported needs, those of each scenario of arrivals, and the limits that their shares are of.
+
+    `least_left` is the share of a limit that the building leaves at its busiest.
+    """
     wired = loadings.wiring.chargers
     on_lines = [loadings.of(member.vehicle, member.phases) for member in members]
     # Arrivals come to the chargers that they came to in the history. Where that one is not known, they come to any.
@@ -40,6 +44,8 @@ def groups_on_lines(
     past_kw = _expected_kw(scenarios, len(past), edges_s)
     crowding += _summed(loadings, [(each, kw) for each, kw in zip(past, past_kw, strict=True) if each and kw])
     crowding += anywhere * sum(kw for each, kw in zip(past, past_kw, strict=True) if each is None)
+    if least_left:
+        crowding /= [max(least_left.get(limit, 1.0), 0.01) for limit in loadings.limits]
     places = [int(place) for place in np.argsort(-crowding, kind="stable")[:_MOST_LIMITS] if crowding[place] > 1]
     limits = [loadings.limits[place] for place in places]
     by_loading = {each: _summed(loadings, [(each, 1.0)])[places] for each in {*on_lines, *past} if each}

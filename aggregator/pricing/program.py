@@ -40,7 +40,7 @@ def solve(
     unmet_price: float,
     hours: Vector | None = None,
 ) -> Duals:
-    """The `hours` of each period are needed only where groups have shares of circuits."""
+    """Where groups have shares of circuits, `hours` says for how long each limit can be full in each period."""
     periods = len(prices)
     copies = len(scenarios)
     groups = [*known] * copies + [group for scenario in scenarios for group in scenario]
@@ -75,7 +75,7 @@ def solve(
         usual = shares[:, line].max() or 1.0
         takes = shares[group_of, line] / usual
         place = copy_of[group_of] * periods + period_of
-        most_kwh = np.tile(hours / usual, copies)
+        most_kwh = np.tile(hours[line] / usual, copies)
         binds = np.bincount(place, takes * rate_kwh, copies * periods) > most_kwh
         rows = program.rows(-np.inf, most_kwh[binds])
         on_it = binds[place] & (takes > 0)

@@ -33,6 +33,8 @@ class FleetLoad:
     taken_w: tuple[int, ...]
     vehicles: int
     early_share: float
+    surplus_w: tuple[float, ...] = ()  # for each vehicle
+    export_price: float | None = None
 
 
 class PriceThrottle:
@@ -84,6 +86,8 @@ def price_messages(pricing: Pricing, load: FleetLoad) -> list[Prices]:
             spread_s=min(_LEAST_SPREAD_S + _SPREAD_S_EACH * load.vehicles, _MOST_SPREAD_S),
             early_share=load.early_share,
             missing_price=pricing.missing_price,
+            surplus_w=load.surplus_w,
+            export_price=load.export_price,
         )
         for own in pricing.own
     ]
@@ -94,7 +98,9 @@ def _is_news(old: Prices, new: Prices) -> bool:
     skipped = new.grid.slot_at(new.time_s) - old.grid.slot_at(old.time_s)
     if old.clusters_version != new.clusters_version or not 0 <= skipped < new.grid.slots // 2:
         return True
-    if old.missing_price != new.missing_price:
+    if (old.missing_price, old.export_price) != (new.missing_price, new.export_price):
+        return True
+    if any(new.surplus_w[:1]) and not any(old.surplus_w[skipped : skipped + 1]):
         return True
     pairs = ((old.tariff, new.tariff), (old.estimated, new.estimated), (old.cap_w, new.cap_w))
     return any(before[skipped:] != after[: len(after) - skipped] for before, after in pairs)

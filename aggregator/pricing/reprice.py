@@ -1,5 +1,6 @@
 """Adjusted prices from a snapshot of the fleet. This is the slow part, and it touches nothing that bookings use."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
@@ -44,6 +45,7 @@ class PricingInput:
     policy: str = "rolling"
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 if the operator has set none
     wiring: Wiring = field(default_factory=Wiring)
+    left_by_building: Mapping[Limit, Vector] = field(default_factory=dict)  # as a share of the limit, in each slot
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,7 +92,9 @@ def reprice(snapshot: PricingInput) -> Pricing:
             # Never below a slot's price, since agents book what a trip needs at any price.
             unmet_price = max(snapshot.missing_price, prices.max() + _LEAST_UNMET_SCALES * scale)
         known, scenarios, limits = _groups(snapshot, edges_s)
-        market = (by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price, 1000 * kwh_per_w)
+        left = np.array([by_period(snapshot.left_by_building.get(limit, np.ones(grid.slots))) for limit in limits])
+        line_hours = 1000 * kwh_per_w * left.reshape(len(limits), len(kwh_per_w))
+        market = (by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price, line_hours)
         duals = program.solve(known, scenarios, *market)
         theta = duals.theta
         lines = duals.lines
@@ -159,6 +163,8 @@ def _groups(snapshot: PricingInput, edges_s: Vector) -> tuple[list[Group], list[
     scenarios = forecast.scenarios(utc_s, min(edges_s[-1], max(last_s, utc_s + DAY_S)), announced)
     most = _GROUPS_EACH if scenarios[1:] else _GROUPS
     if snapshot.wiring:
-        return groups_on_lines(Loadings(snapshot.wiring), members, scenarios, forecast.chargers, edges_s, most)
+        least_left = {limit: float(left.min()) for limit, left in snapshot.left_by_building.items()}
+        loadings = Loadings(snapshot.wiring)
+        return groups_on_lines(loadings, members, scenarios, forecast.chargers, edges_s, most, least_left)
     expected = [[expected_group(arrivals, edges_s) for arrivals in scenario] for scenario in scenarios]
     return reported_groups(members, edges_s, most), expected, []

@@ -1,6 +1,7 @@
 """When the fleet is re-priced, and the prices and clusters that vehicles are then sent."""
 
 import math
+from collections import Counter
 from dataclasses import replace
 from datetime import tzinfo
 
@@ -37,9 +38,18 @@ class PricePublisher:
         self._next_s = 0.0
         self._last_s = -math.inf
         self._priced_short: set[Key] = set()
+        self._surplus_w: tuple[float, ...] = ()
+        self._export_price: float | None = None
 
     def set_forecast(self, forecast: Forecast) -> None:
         self.forecast = forecast
+
+    def set_surplus(self, surplus_w: tuple[float, ...], export_price: float | None) -> None:
+        """What the site is expected to export in each slot. Sun that comes unforeseen is told of soon."""
+        if any(surplus_w[:1]) and not any(self._surplus_w[:1]):
+            self._next_s = min(self._next_s, self._last_s + _PAUSE_S)
+        self._surplus_w = surplus_w
+        self._export_price = export_price
 
     def reprice_now(self) -> None:
         self._next_s = 0.0
@@ -78,6 +88,7 @@ class PricePublisher:
             policy=policy,
             wiring=ledger.wiring,
             missing_price=missing_price,
+            left_by_building=ledger.circuits.left_by_building() if ledger.circuits else {},
         )
 
     def finish(self, pricing: Pricing | None, connected: bool) -> list[tuple[Prices, Publish]]:
@@ -97,9 +108,24 @@ class PricePublisher:
             taken_w=tuple(map(ledger.headroom.taken_w, ledger.slots)),
             vehicles=len(ledger.accounts),
             early_share=self._early_departures.early_share,
+            surplus_w=self._surplus_for_each_w(),
+            export_price=self._export_price,
         )
         prices = publishing.price_messages(pricing, load)
         return list(zip(prices, self._throttle.to_send(prices, ledger.now.mono_s), strict=False))
+
+    def _surplus_for_each_w(self) -> tuple[float, ...]:
+        """Shared among the vehicles that are expected in each slot."""
+        ledger = self._ledger
+        if not any(self._surplus_w):
+            return ()
+        there = Counter(
+            slot
+            for account in ledger.accounts.values()
+            for stay in account.needs.stays
+            for slot in account.needs.slots(stay, ledger.grid.slot_s, ledger.slots.stop)
+        )
+        return tuple(watts // max(1, there[slot]) for slot, watts in enumerate(self._surplus_w, ledger.first))
 
     def clusters_message(self) -> Publish:
         clusters = replace(self.forecast.clusters, timezone=str(self._zone))

@@ -39,7 +39,9 @@ class BuildingRoom:
         ledger = self._ledger
         mono_s = ledger.now.mono_s
         is_other = ledger.circuits is not self._circuits
-        has_first = any(m.gauges[POWER].building is not None and (n, POWER) not in self._seen for n, m in meters.items())
+        has_first = any(
+            m.gauges[POWER].building is not None and (n, POWER) not in self._seen for n, m in meters.items()
+        )
         if not (is_other or has_first or ledger.first != self._first or mono_s >= self._look_s):
             return False
         self._look_s = mono_s + _LOOK_S

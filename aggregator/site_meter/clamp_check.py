@@ -67,7 +67,9 @@ class ClampCheck:
         draw = self._draws[start.vehicle]
         if draw.amps < _LEAST_AMPS or mono_s - start.began_s > _LONGEST_START_S:
             return False
-        moved = {line: (now - then) / draw.amps for line, now, then in zip(LINES, amps, start.before_amps, strict=False)}
+        moved = {
+            line: (now - then) / draw.amps for line, now, then in zip(LINES, amps, start.before_amps, strict=False)
+        }
         finding = _judge(start.vehicle, chargers.get(start.vehicle) or Connection(""), draw, moved)
         if finding:
             # A clamp that has since been turned round is right for all.
@@ -112,7 +114,9 @@ def _judge(vehicle: str, connection: Connection, draw: Draw, moved: dict[str, fl
         return Finding(False, f"{began}, {cause}. Correct its wiring in fleet.toml{word}.", seen, True)
     if missing or not seen:
         fix = "Check that each clamp is closed round its line, on the supply's side of the chargers."
-        return Finding(False, f"{began}, the meter did not show it on {_both(missing or LINES)}. {fix}", seen, True, fell)
+        return Finding(
+            False, f"{began}, the meter did not show it on {_both(missing or LINES)}. {fix}", seen, True, fell
+        )
     if fell:
         fix = "Turn that clamp round." if len(fell) == 1 else "Those clamps are reversed, or on each other's lines."
         return Finding(False, f"{began}, the meter's {_both(fell)} fell by as much. {fix}", seen, False, fell)

@@ -32,7 +32,7 @@ class Kind(Enum):
     LINE = "line"
     POWER = "power"
     UNBALANCE = "unbalance"
-    SAFE = "safe"  # on one line of a circuit with a meter: all that could be drawn with no live limit
+    SAFE = "safe_amps"  # on one line of a circuit with a meter: all that could be drawn with no live limit
 
 
 class Limit(NamedTuple):

@@ -10,6 +10,7 @@ from dataclasses import astuple
 from pathlib import Path
 
 from aggregator.operator.push_results import LoggedPush
+from aggregator.site_meter.surplus import SolarShare
 from aggregator.storage.sqlite_read_only import read_only
 from valleyfill.model.errors import InputError, UnavailableError
 from valleyfill.model.sessions import ChargingSession
@@ -37,6 +38,8 @@ CREATE TABLE pushes (
 PRAGMA user_version = {VERSION};
 COMMIT;
 """
+# Made only once a site has used surplus. A release that does not know it passes it by.
+_SOLAR = "CREATE TABLE IF NOT EXISTS solar (start_s REAL PRIMARY KEY, end_s REAL, share REAL, price REAL) WITHOUT ROWID"
 _MAX_LEARNED = 300  # the most stays of one vehicle that go into the history
 _PRUNED_AT_ONCE = 200  # stays, so that the lock is soon free again
 
@@ -107,6 +110,19 @@ class Archive:
         rows = self._db.execute("SELECT * FROM tariff WHERE end_s > ? AND start_s < ? ORDER BY 1", (start_s, end_s))
         return Table(tuple(Span(*row) for row in rows))
 
+    def add_solar(self, shares: Iterable[SolarShare]) -> None:
+        with self._db as db:
+            db.execute(_SOLAR)
+            db.executemany("REPLACE INTO solar VALUES (?, ?, ?, ?)", map(astuple, shares))
+
+    @property
+    def has_solar(self) -> bool:
+        return bool(self._db.execute("SELECT 1 FROM sqlite_master WHERE name = 'solar'").fetchone())
+
+    def solar(self, start_s: float, end_s: float) -> list[SolarShare]:
+        query = "SELECT * FROM solar WHERE start_s > ? AND start_s < ? ORDER BY 1"
+        return [SolarShare(*row) for row in self._db.execute(query, (start_s - DAY_S, end_s))]
+
     def pushes(self, most: int) -> list[LoggedPush]:
         """The latest pushes, newest first. A negative `most` gives all."""
         return [
@@ -145,6 +161,8 @@ class Archive:
         with self._db as db:
             first_s = db.execute("SELECT min(arrive_s) FROM stays").fetchone()[0] or before_s
             db.execute("DELETE FROM tariff WHERE end_s < ?", (min(before_s, first_s),))
+            if self.has_solar:
+                db.execute("DELETE FROM solar WHERE end_s < ?", (min(before_s, first_s),))
             db.execute("DELETE FROM pushes WHERE time_s < ?", (before_s,))
 
 

@@ -14,11 +14,14 @@ from valleyfill.runtime.command_socket import Json
 
 AMOUNTS = ("kwh", "cost", "cost_on_arrival", "saving", "unpriced_kwh")
 COLUMNS = {"stay": ("vehicle", "arrive", "depart", *AMOUNTS), "vehicle": ("vehicle", "stays", *AMOUNTS)}
+SOLAR = "solar_kwh"
+"""A further column, at a site that has used surplus."""
 _INSTANT_S = 1e-3
 
 
 def by_stay(archive: Archive, start_s: float, end_s: float, zone: tzinfo) -> list[Json]:
     tariff = archive.tariff(0, OPEN_END_S)
+    has_solar = archive.has_solar
     rows = []
     for vehicle, arrive_s, depart_s, max_w, records in archive.stays(start_s, end_s):
         drawn = list(map(_as_kw, records))
@@ -26,6 +29,14 @@ def by_stay(archive: Archive, start_s: float, end_s: float, zone: tzinfo) -> lis
         if not (kwh := _kwh(inside)):
             continue
         cost, unpriced_kwh = _cost(inside, tariff)
+        solar_kwh = 0.0
+        for period in archive.solar(max(start_s, arrive_s), max(span.end_s for span in inside)) if has_solar else ():
+            # Surplus costs what it would have earned, in place of the tariff.
+            part = _cut(inside, period.start_s, period.end_s)
+            part_cost, part_unpriced_kwh = _cost(part, tariff)
+            solar_kwh += period.share * _kwh(part)
+            cost += period.share * (period.export_price * _kwh(part) - part_cost)
+            unpriced_kwh -= period.share * part_unpriced_kwh
         # Charging on arrival is priced for the same kWh of the stay, so that a stay's periods add up to the whole.
         kw = max(max_w / 1000, 0.1)
         before_kwh = _kwh(_cut(drawn, 0, start_s))
@@ -35,6 +46,8 @@ def by_stay(archive: Archive, start_s: float, end_s: float, zone: tzinfo) -> lis
         amounts = (kwh, cost, plain if known else None, plain - cost if known else None, unpriced_kwh)
         times = {"arrive": iso(arrive_s, zone), "depart": depart_s and iso(depart_s, zone)}
         rows.append({"vehicle": vehicle} | times | dict(zip(AMOUNTS, map(_rounded, amounts), strict=True)))
+        if has_solar:
+            rows[-1][SOLAR] = _rounded(solar_kwh)
     return rows
 
 
@@ -45,6 +58,8 @@ def by_vehicle(stays: Iterable[Json]) -> list[Json]:
         total = totals.setdefault(stay["vehicle"], {"vehicle": stay["vehicle"], "stays": 0} | dict.fromkeys(AMOUNTS, 0))
         known = stay if stay["saving"] is not None else stay | {"cost_on_arrival": stay["cost"], "saving": 0}
         total |= {"stays": total["stays"] + 1} | {key: _rounded(total[key] + known[key]) for key in AMOUNTS}
+        if SOLAR in stay:
+            total[SOLAR] = _rounded(total.get(SOLAR, 0) + stay[SOLAR])
     return list(totals.values())
 
 

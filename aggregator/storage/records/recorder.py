@@ -7,6 +7,7 @@ import sqlite3
 from pathlib import Path
 
 from aggregator.operator.push_results import LoggedPush
+from aggregator.site_meter.surplus import SolarShare
 from aggregator.storage.records.archive import NAME, Archive
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
@@ -34,6 +35,7 @@ class Recorder:
         self._archive: Archive | None = None
         self._metered: dict[str, Records] = {}
         self._pushes: list[LoggedPush] = []
+        self._solar: dict[float, SolarShare] = {}  # by its start
         self._tariff: tuple[Table, float] | None = None
         self._write_s = -math.inf
         self.recent_pushes: list[LoggedPush] = []
@@ -47,11 +49,16 @@ class Recorder:
         _log.info("Push of %s by %s: %s", logged.what, logged.by, logged.message)
         self._pushes = [*self._pushes[-_MAX_WAITING:], logged]
 
+    def on_solar(self, solar: SolarShare) -> None:
+        if len(self._solar) < _MAX_WAITING:
+            self._solar[solar.start_s] = solar
+
     def on_tariff(self, tariff: Table, since_s: float) -> None:
         self._tariff = tariff, min(since_s, self._tariff[1] if self._tariff else math.inf)
 
     def due_s(self) -> float:
-        return self._write_s if self._metered or self._pushes or self._tariff or self.problem else math.inf
+        is_waiting = self._metered or self._pushes or self._solar or self._tariff or self.problem
+        return self._write_s if is_waiting else math.inf
 
     def write(self, mono_s: float) -> list[Publish]:
         """Write what has gathered, if that is due. Returns the receipts for the records that are now on disk."""
@@ -62,6 +69,8 @@ class Recorder:
                 self._archive = Archive(self._folder, writable=True)
             archive = self._archive
             archive.add(self._metered.items(), self._pushes)
+            if self._solar:
+                archive.add_solar(self._solar.values())
             if self._tariff:
                 archive.set_tariff(*self._tariff)
             self.recent_pushes = archive.pushes(_RECENT_PUSHES)
@@ -76,6 +85,7 @@ class Recorder:
         metered = self._metered
         self._metered = {}
         self._pushes = []
+        self._solar = {}
         self._tariff = None
         self._write_s = mono_s + _PAUSE_S[0]
         self.problem = ""
