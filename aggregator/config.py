@@ -9,9 +9,8 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from aggregator.config_circuits import read_wiring
-from aggregator.config_meters import read_meters
+from aggregator.config_meters import SiteSources, read_site_sources
 from aggregator.operator.caps_and_prices import POLICIES, Configured
-from firmware_bridge.site_meters.models import PolledMeter
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
@@ -34,7 +33,7 @@ _FIGURES = (
     *("price_unit", "fee_per_kwh", "tax", "policy", "missing_price_per_kwh"),
     "export_price",
 )
-_SECTIONS = ("broker", "operator", "dashboard", "circuit")
+_SECTIONS = ("broker", "operator", "dashboard", "circuit", "dimming")
 _KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
 _LISTEN_FIX = 'Write it like "127.0.0.1:8470", or "off".'
@@ -76,7 +75,7 @@ class FleetConfig:
     peak_kw: float | None = field(compare=False)
     fallbacks_w: dict[str, int] = field(compare=False)
     price_unit: str = field(default="", compare=False)
-    meters: dict[str, PolledMeter] = field(default_factory=dict, compare=False)  # by circuit
+    site_sources: SiteSources = field(default_factory=SiteSources, compare=False)
 
     def read_tables(self, note: Note = lambda _: None) -> Configured:
         tables = self.figures
@@ -130,6 +129,7 @@ def read_config(path: Path) -> FleetConfig:
     slot_s = root.parsed("slot_minutes", _slot_s, f"Give one of {', '.join(map(str, _SLOT_MINUTES))}.", Grid().slot_s)
     horizon_h = root.number("horizon_hours", 24, min(336, MAX_SLOTS * slot_s // HOUR_S), 120)
     broker = read_broker(root)
+    site_sources = read_site_sources(root, wiring, broker)
     trusted = root.parsed("trusted", _names, 'List vehicles, like ["van-07"].', frozenset[str]())
     fallback_fix = 'Give kW by vehicle, like { "van-07" = 4.2 }.'
     fallbacks_w = root.parsed("fallback_kw", _fallbacks_w, fallback_fix, dict[str, int]())
@@ -156,13 +156,15 @@ def read_config(path: Path) -> FleetConfig:
             missing_price=root.number("missing_price_per_kwh", 0, MAX_PRICE, 0.0),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
             wiring=wiring,
+            dims=site_sources.dimming is not None,
+            dimming_kw=site_sources.dimming_kw,
             export_price=root.number("export_price", -MAX_PRICE, MAX_PRICE) if "export_price" in root else None,
         ),
         cap_share=root.optional("cap_share", share, SHARE_FIX),
         peak_kw=root.number("peak_kw", 0, MAX_CAP_KW) if "peak_kw" in root else None,
         fallbacks_w=fallbacks_w,
         price_unit=root.parsed("price_unit", _price_unit, 'Write it like "EUR/MWh", "ct/kWh" or "EUR/kWh".', ""),
-        meters=read_meters(root, wiring),
+        site_sources=site_sources,
     )
 
 

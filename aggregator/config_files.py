@@ -104,6 +104,7 @@ class FleetFiles:
 
     def _parse_config(self, path: Path) -> FleetConfig:
         config = read_config(path)
+        config.site_sources.check_secrets(but=self.config.site_sources)
         # An edit of the cap alone is followed whatever else has happened to this machine's files.
         return config if config == self._started_with else _checked(config)
 

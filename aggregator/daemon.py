@@ -90,8 +90,8 @@ class FleetDaemon:
             config.broker, config.fleet, "aggregator", SUBSCRIPTIONS, optional=optional, flood_filter=flood_filter
         )
         self._link = host.connect(login)
-        self._site_inputs = SiteInputs(host, self._tell)
-        self._site_inputs.follow(self._files.config)
+        self._site_inputs = SiteInputs(host, config, self._link, self._tell)
+        self._site_inputs.follow(self._files.config.site_sources)
         self._doubted_at_start = bool(doubt := self._doubt_prices())
         if doubt:
             _log.warning("%s", doubt)
@@ -99,6 +99,8 @@ class FleetDaemon:
 
     def handle(self, event: LinkEvent) -> None:
         self._fault_log.follow_link(event, self._config.broker)
+        if self._site_inputs.take(event):
+            return
         try:
             self._tell(event)
         except (ArithmeticError, LookupError, ValueError):
@@ -161,11 +163,12 @@ class FleetDaemon:
             # Some currencies always look too high, so only a doubt that an edit has raised is a lasting warning.
             self._fault_log.report_anew("price unit", "" if self._doubted_at_start else self._doubt_prices())
             self._doubted_at_start &= bool(self._doubt_prices())
+        self._site_inputs.follow(self._files.config.site_sources)
 
     def step(self) -> float:
+        poll_s = self._site_inputs.step()
         self._tell(events.Tick())
         now = self._host.clock.now()
-        poll_s = self._site_inputs.step(now.mono_s)
         if "disk" in self._fault_log.current:
             return min(self._fleet.due_s(now), poll_s)
         self._keep_records(now)

@@ -33,8 +33,9 @@ def connect(address: Address, timeout_s: float) -> socket.socket:
             _found[host] = [str(row[4][0]) for row in socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)]
 
     if host not in _lookups or not _lookups[host].is_alive():
-        _lookups[host] = threading.Thread(target=look_up, daemon=True)
-        _lookups[host].start()
+        lookup = threading.Thread(target=look_up, daemon=True)
+        lookup.start()  # before another thread can find it, and wait for it
+        _lookups[host] = lookup
     _lookups[host].join(timeout_s)
     for number in _found.get(host, [])[:2]:
         with contextlib.suppress(OSError):

@@ -4,6 +4,7 @@ import click
 
 from simulator.demo.command import demo
 from simulator.devices.command import charger
+from simulator.devices.site_meters.command import meter
 from simulator.faults.command import faults
 from simulator.life.command import life
 from simulator.load.command import load
@@ -21,4 +22,5 @@ cli.add_command(demo)
 cli.add_command(faults)
 cli.add_command(life)
 cli.add_command(load)
+cli.add_command(meter)
 cli.add_command(study)

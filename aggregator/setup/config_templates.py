@@ -104,6 +104,12 @@ topic readwrite {root}/#
 #topic write teslamate/#
 #user van-07
 #topic read teslamate/cars/1/usable_battery_level
+
+# For a site meter or a dimming signal that comes through this broker: only its source may write the topics.
+#user site-meter
+#topic write site/#
+#user aggregator
+#topic read site/#
 """
 
 

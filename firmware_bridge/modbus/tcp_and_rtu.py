@@ -24,6 +24,7 @@ logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
 
 _READS: dict[str, Callable[..., ModbusPDU]] = {
     "coil": bit_message.ReadCoilsRequest,
+    "discrete": bit_message.ReadDiscreteInputsRequest,
     "holding": register_message.ReadHoldingRegistersRequest,
     "input": register_message.ReadInputRegistersRequest,
 }
@@ -51,7 +52,7 @@ class ModbusBus:
 
     def read(self, unit: int, table: str, first: int, count: int) -> list[int]:
         reply = self._exchange(_READS[table](address=first, count=count, dev_id=unit))
-        words = [int(bit) for bit in reply.bits[:count]] if table == "coil" else list(reply.registers)
+        words = [int(bit) for bit in reply.bits[:count]] if table in ("coil", "discrete") else list(reply.registers)
         if len(words) != count:
             self.close()
             raise ChargerError(f"{self._at(unit)} sent {len(words)} registers in place of {count}")

@@ -1,5 +1,6 @@
-"""`SiteMeter`, the interface of every site meter's driver, and the checks that all their values pass."""
+"""`Polled`, the interface of the drivers here, what they return, and the checks that all their values pass."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -8,6 +9,7 @@ from firmware_bridge.charger import ChargerError
 
 GOOD_FOR_S = 3.0
 """How long a measurement stands, of a meter that measures at least once a second."""
+GOOD_FOR_PERIODS = 2.5
 MOST_AMPS = 20_000.0
 MOST_WATTS = 20e6
 MOST_VOLTS = 1000.0
@@ -28,15 +30,52 @@ class Measurement:
     other_values: tuple[float, ...] = ()
 
 
-class SiteMeter(Protocol):
-    """One meter. It reopens by itself after a failure, and one thread at a time may use it."""
+@dataclass(frozen=True, slots=True)
+class Signal:
+    """What the grid operator's dimming signal says."""
+
+    active: bool
+    limit_w: float | None = None
+
+
+Outcome = Measurement | Signal | MeterError
+
+
+class Polled(Protocol):
+    """A meter or a contact. It reopens by itself after a failure, and one thread at a time may use it."""
 
     poll_s: float
 
-    def poll(self) -> Measurement | None:
-        """None if it has measured nothing new. Raises ChargerError, and returns within seconds whatever happens."""
+    def poll(self) -> Measurement | Signal | None:
+        """None if it has measured nothing new. Raises ChargerError. Each of its requests has a time limit."""
 
     def close(self) -> None: ...
+
+
+class Repeats:
+    """Tells a new measurement from the copy that a device serves until it has the next."""
+
+    def __init__(self) -> None:
+        self._last: object = None
+        self._last_s = -math.inf
+
+    def is_new(self, said: object, mono_s: float, period_s: float) -> bool:
+        if said == self._last and mono_s < self._last_s + period_s:
+            return False
+        self._last = said
+        self._last_s = mono_s
+        return True
+
+
+def outcome(device: Polled) -> Outcome | None:
+    try:
+        return device.poll()
+    except ChargerError as error:
+        return MeterError(str(error))
+
+
+def good_for_s(period_s: float) -> float:
+    return max(GOOD_FOR_S, GOOD_FOR_PERIODS * period_s)
 
 
 def number(value: object, most: float) -> float | None:
@@ -59,9 +98,7 @@ def signed(amps: float, watts: float) -> float:
     return -abs(amps) if watts < 0 else abs(amps)
 
 
-def of_lines(
-    amps: Sequence[object], watts: Sequence[object], volts: Sequence[object], good_for_s: float = GOOD_FOR_S
-) -> Measurement:
+def of_lines(amps: Sequence[object], watts: Sequence[object], volts: Sequence[object]) -> Measurement:
     """A measurement from the values of each line, as they came. Only the volts may be absent."""
     currents = [needed(value, MOST_AMPS, f"current for L{line}") for line, value in enumerate(amps, 1)]
     powers = [needed(value, MOST_WATTS, f"power for L{line}") for line, value in enumerate(watts, 1)]
@@ -69,6 +106,6 @@ def of_lines(
     return Measurement(
         amps=tuple(signed(*pair) for pair in zip(currents, powers, strict=True)),
         power_w=sum(powers),
-        good_for_s=good_for_s,
+        good_for_s=GOOD_FOR_S,
         other_values=(*powers, *voltages),
     )

@@ -8,8 +8,8 @@ from iotcore import Broker
 
 
 @contextlib.contextmanager
-def embedded_broker() -> Iterator[str]:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
+def embedded_broker(port: int = 0) -> Iterator[str]:
+    with socket.create_server(("127.0.0.1", port)) as probe:
         port = probe.getsockname()[1]
     with Broker(port=port, listen="127.0.0.1", max_payload_size=1_000_000):
         yield f"mqtt://127.0.0.1:{port}"

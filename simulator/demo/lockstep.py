@@ -148,6 +148,16 @@ class LockstepHost:
         self._topics.remove(topic)
         self._wanted.clear()
 
+    def subscribe_outside(self, topic: str) -> None:
+        self._link.subscribe_outside(topic)
+        self._link.flush(_PATIENCE_S)
+        self._listen(topic)
+
+    def unsubscribe_outside(self, topic: str) -> None:
+        self._link.unsubscribe_outside(topic)
+        self._topics.remove(topic)
+        self._wanted.clear()
+
     def set_will(self, will: Publish) -> None:
         required = self._login.topics
         optional = [topic for topic in dict.fromkeys(self._topics) if topic not in required]

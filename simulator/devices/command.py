@@ -74,15 +74,15 @@ def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: f
         signal.signal(signal.SIGTTIN, signal.SIG_IGN)
         keyboard = [sys.stdin.fileno()] if sys.stdin else []
         while not stop.is_set():
-            words = _typed(keyboard)
+            words = [word for line in typed_lines(keyboard) for word in line]
             with server.lock:
                 device.advance(time.time())
                 for word in words:
                     actions.get(word, lambda: click.echo(f"Type one of: {', '.join(actions)}", err=True))()
 
 
-def _typed(keyboard: list[int]) -> list[str]:
-    """Wait one tick for input. At its end, `keyboard` is emptied."""
+def typed_lines(keyboard: list[int]) -> list[list[str]]:
+    """Wait one tick for input, and return the words of each line. At its end, `keyboard` is emptied."""
     if not select.select(keyboard, [], [], _TICK_S)[0]:
         return []
     data = b""
@@ -90,4 +90,4 @@ def _typed(keyboard: list[int]) -> list[str]:
         data = os.read(keyboard[0], 4096)
     if not data:
         keyboard.clear()
-    return data.decode(errors="replace").split()
+    return [line.split() for line in data.decode(errors="replace").splitlines() if line.strip()]

@@ -8,6 +8,7 @@ ILLEGAL_ADDRESS = 2
 ILLEGAL_VALUE = 3
 BUSY = 6
 _READ_COILS = 1
+_READ_DISCRETE = 2
 _WRITE_COIL = 5
 _READ_HOLDING = 3
 _READ_INPUT = 4
@@ -29,13 +30,19 @@ class ModbusDevice:
     functions: tuple[int, ...] = (_READ_HOLDING, _READ_INPUT, _WRITE_ONE, _WRITE_MANY)
     one_client = False
     neighbours: tuple["ModbusDevice", ...] = ()  # on the same line
+    speaks_unasked = False
     coils: dict[int, int]
+    discrete_inputs: dict[int, int]
 
     def advance(self, to_s: float) -> None:
         """Let time pass."""
 
     def settle(self) -> None:
         """Act on what a request has changed."""
+
+    def unasked(self) -> bytes:
+        """What it sends now of its own accord."""
+        return b""
 
     def answers(self) -> bool:
         return True
@@ -120,6 +127,8 @@ def reply_to(device: ModbusDevice, request: bytes) -> bytes:
             raise RefusalError(ILLEGAL_ADDRESS)
         if function == _READ_COILS:
             return bytes([function, 1, device.coils[first]])
+        if function == _READ_DISCRETE:
+            return bytes([function, 1, device.discrete_inputs[first]])
         if function == _WRITE_COIL:
             device.coils[first] = int(count == 0xFF00)
             return request[:5]

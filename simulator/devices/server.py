@@ -20,6 +20,7 @@ class DeviceServer:
         self._now_s = now_s
         self._selector = selectors.DefaultSelector()
         self._open = True
+        self.hearers: dict[Device, set[int]] = {}  # the descriptors of each device that speaks unasked
         self._wake_sockets = socket.socketpair()
         self._selector.register(self._wake_sockets[0], selectors.EVENT_READ, lambda: None)
         self._thread = threading.Thread(target=self._run, daemon=True)
@@ -45,7 +46,7 @@ class DeviceServer:
             nonlocal busy_until_s
             busy_until_s = self._now_s() + device.busy_after_drop_s()
             connections.remove(connection)
-            self._selector.unregister(connection.fileno())
+            self._forget(connection.fileno(), device)
             connection.close()
 
         with socket.create_server(("127.0.0.1", port)) as listener:
@@ -70,9 +71,19 @@ class DeviceServer:
             yield f"rtu://{os.ttyname(theirs)}?parity=N"
         finally:
             with self.lock:
-                self._selector.unregister(ours)
+                self._forget(ours, device)
                 os.close(ours)
                 os.close(theirs)
+
+    def speak(self) -> None:
+        """Send what devices say unasked. On a virtual clock, call this after each step."""
+        with self.lock:
+            for device, descriptors in self.hearers.items():
+                device.advance(self._now_s())
+                if data := device.unasked():
+                    for descriptor in descriptors:
+                        with contextlib.suppress(OSError):  # what nobody reads is lost
+                            os.write(descriptor, data)
 
     def close(self) -> None:
         self._open = False
@@ -99,6 +110,13 @@ class DeviceServer:
                 on_end()
 
         self._selector.register(descriptor, selectors.EVENT_READ, on_data)
+        if device.speaks_unasked:
+            os.set_blocking(descriptor, False)
+            self.hearers.setdefault(device, set()).add(descriptor)
+
+    def _forget(self, descriptor: int, device: Device) -> None:
+        self._selector.unregister(descriptor)
+        self.hearers.get(device, set()).discard(descriptor)
 
     def _run(self) -> None:
         while self._open:
@@ -107,3 +125,5 @@ class DeviceServer:
                     # It may have been closed since the select.
                     if self._selector.get_map().get(key.fd) is key:
                         key.data()
+            if self.hearers:
+                self.speak()

@@ -31,6 +31,7 @@ class TomlTable:
         self._values = values
         self._name = name
         self._index = index
+        self._holder: tuple[TomlTable, str] | None = None  # of a subsection: the section that has it, and its key there
 
     @classmethod
     def parse(cls, data: bytes, source: str, keys: Collection[str], max_bytes: int = MAX_BYTES) -> Self:
@@ -61,6 +62,19 @@ class TomlTable:
         if not isinstance(values, dict):
             raise self.error(name, "is not a section", f"Write [{name}] on a line of its own, with its keys below.")
         return type(self)(self.source, self._lines, values, name)._only(keys)
+
+    def subsection(self, key: str, keys: Collection[str]) -> Self:
+        """A table within this section, be it inline or under a heading such as [circuit.meter]."""
+        name = f"{self._name}.{key}"
+        values = self._values.get(key, {})
+        if not isinstance(values, dict):
+            raise self.error(key, "is not a section", f"Write [{name}] on a line of its own, with its keys below.")
+        table = type(self)(self.source, self._lines, values, name)
+        table._holder = self, key
+        return table._only(keys)
+
+    def is_table(self, key: str) -> bool:
+        return isinstance(self._values.get(key), dict)
 
     def sections(self, name: str, keys: Collection[str]) -> list[Self]:
         items = self._values.get(name, [])
@@ -132,6 +146,8 @@ class TomlTable:
     def _line_of(self, key: str) -> int:
         """0 if neither the key nor this section's heading is found."""
         starts = re.compile(rf"\s*(\[\[?\s*)?[\"']?{re.escape(key)}[\"']?\s*[=\].]")
+        if self._holder:
+            return self._line_below(self._holder[0]._line_of(self._holder[1]), key, starts)
         inside = not self._name
         seen = 0
         found = 0
@@ -147,6 +163,20 @@ class TomlTable:
                 inside = heading[1] == self._name and seen == self._index + 1
                 found = number if inside else found
         return found
+
+    def _line_below(self, first: int, key: str, starts: re.Pattern[str]) -> int:
+        """The line of a key in the subsection that begins at `first`, or else that line."""
+        if not (key and first and _HEADING.match(self._lines[first - 1])):
+            return first
+        inside = True
+        for number, line in enumerate(self._lines[first:], first + 1):
+            heading = _HEADING.match(line)
+            if heading[1] == f"{self._name}.{key}" if heading else inside and starts.match(line):
+                return number
+            if heading and not heading[1].startswith(f"{self._name}."):
+                break
+            inside &= not heading
+        return first
 
     def home_of(self, key: str) -> str:
         """The fix for a key that belongs in another section or file. Empty for one that is known nowhere."""

@@ -14,6 +14,7 @@ from valleyfill.runtime.systemd import hidden_by_unit
 
 LOGIN_KEYS = ("username", "password_file")
 CERTIFICATE_KEYS = ("cert_file", "key_file")
+BROKER_KEYS = ("url", "ca_file", *LOGIN_KEYS, *CERTIFICATE_KEYS)
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
 _URL_FIX = 'Write it like "mqtt://127.0.0.1:1883" or "mqtts://host:8883". A password goes in password_file.'
 _MAX_PASSWORD_BYTES = 4096
@@ -117,7 +118,10 @@ def is_loopback(host: str) -> bool:
 
 
 def read_broker(root: Section) -> Broker:
-    section = root.section("broker", ("url", "ca_file", *LOGIN_KEYS, *CERTIFICATE_KEYS))
+    return broker_in(root.section("broker", BROKER_KEYS))
+
+
+def broker_in(section: Section) -> Broker:
     typed = section.text("url", _URL_FIX)
     try:
         url = urlsplit(typed)

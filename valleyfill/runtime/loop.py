@@ -54,7 +54,7 @@ class Service(Daemon, Protocol):
     """What a user types to start it."""
 
 
-class _RealHost:
+class RealHost:
     """The host of a real process: the system's clock, MQTT, and threads that all report to one inbox."""
 
     def __init__(self) -> None:
@@ -75,7 +75,7 @@ class _RealHost:
 def run(start: Callable[[Host], Service], state_dir: Path) -> None:
     """Run a daemon until SIGTERM or SIGINT."""
     logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-    host = _RealHost()
+    host = RealHost()
 
     def on_signal(_number: int, _frame: object) -> None:
         host.stopping = True
@@ -101,7 +101,7 @@ def run(start: Callable[[Host], Service], state_dir: Path) -> None:
         systemd.notify("STOPPING=1")
 
 
-def _take_events(host: _RealHost, daemon: Daemon, until_s: float, linger_s: float) -> None:
+def _take_events(host: RealHost, daemon: Daemon, until_s: float, linger_s: float) -> None:
     with contextlib.suppress(queue.Empty):
         for count in range(_BATCH):
             event = host.inbox.get(timeout=linger_s if count else max(linger_s, until_s - host.clock.now().mono_s))

@@ -50,6 +50,10 @@ class Link(Protocol):
 
     def unsubscribe(self, topic: str) -> None: ...
 
+    def subscribe_outside(self, topic: str) -> None: ...
+
+    def unsubscribe_outside(self, topic: str) -> None: ...
+
     def set_will(self, will: Publish) -> None: ...
 
     def close(self) -> None: ...
@@ -116,15 +120,22 @@ class MqttLink:
 
     def subscribe(self, topic: str) -> None:
         """Add an optional subscription: see `Login.optional`."""
-        with self._lock:
-            self._subscriptions.add(self._root + topic)
-            self._follow_subscriptions()
+        self.subscribe_outside(self._root + topic)
 
     def unsubscribe(self, topic: str) -> None:
+        self.unsubscribe_outside(self._root + topic)
+
+    def subscribe_outside(self, topic: str) -> None:
+        """Like `subscribe`, for a whole topic."""
         with self._lock:
-            self._subscriptions.remove(self._root + topic)
+            self._subscriptions.add(topic)
+            self._follow_subscriptions()
+
+    def unsubscribe_outside(self, topic: str) -> None:
+        with self._lock:
+            self._subscriptions.remove(topic)
             if self._logged_in:
-                self._client.unsubscribe(self._root + topic)
+                self._client.unsubscribe(topic)
             self._follow_subscriptions()
 
     def set_will(self, will: Publish) -> None:
