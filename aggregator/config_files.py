@@ -98,7 +98,7 @@ class FleetFiles:
         except InputError as error:
             self._fault_log.report_anew("config", f"{error} {_STAYS}")
         else:
-            restart = f"{path} has changes beyond its caps, circuits, prices and history. Restart to use them."
+            restart = f"{path} has changes beyond its caps, circuits, meters, prices and history. Restart to use them."
             self._fault_log.report_anew("config", "" if self.config == self._started_with else restart)
             self._watch.follow([path, *self.config.files.values()])
 

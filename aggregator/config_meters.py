@@ -184,7 +184,7 @@ def _broker(section: Section, fleet_broker: Broker) -> Broker | None:
 
 def _url(section: Section, parse: Callable[[str], _T], fix: str) -> _T:
     typed = section.text("url", fix)
-    if re.match("[^/]*(//)?[^/]*@", typed):
+    if "@" in typed and not typed.startswith(("rtu:///", "serial:///")):
         # The value is left out: it holds a password.
         raise section.error("url", "has a login in it", f"{fix} A password goes in password_file.")
     return section.parsed("url", lambda _: parse(typed), fix)

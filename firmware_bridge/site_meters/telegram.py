@@ -45,8 +45,11 @@ class Telegram:
     def measurement(self, lines: int) -> Measurement:
         total_w = self._net_w(0)
         if not self.has_crc:
-            # Only its fixed form can show that a digit was lost.
-            if not all(_OLD_POWER.fullmatch(self.values.get(f"1-0:{group}.7.0", "")) for group in (1, 2)):
+            # Only the fixed form of both powers can show that a digit was lost.
+            imported, exported = (self.values.get(f"1-0:{group}.7.0", "") for group in (1, 2))
+            if not (_OLD_POWER.fullmatch(imported) and _OLD_POWER.fullmatch(exported)) or len(imported) != len(
+                exported
+            ):
                 raise MeterError(_GARBLED)
             return p1.of_total(total_w, lines)
         groups = (20, 40, 60)[:lines]

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import math
 import operator
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +25,12 @@ from firmware_bridge.charger import ChargerError, State, Supply
 from firmware_bridge.control.loop import Observation
 from firmware_bridge.openevse.driver import OpenEvseDriver
 from firmware_bridge.profile_table import load_shipped
+from firmware_bridge.site_meters import telegram
+from firmware_bridge.site_meters.dimming import SignalTopic, TopicSignal
+from firmware_bridge.site_meters.measurement import MOST_AMPS, Measurement
+from firmware_bridge.site_meters.topic_meter import MeterTopics, TopicMeter, TopicValue
+from simulator.devices.site_meters.dsmr import Dsmr, crc16
+from tests.aggregator.test_config_meters import SITE
 from tests.files import BERLIN, at, price_table
 from tests.fuzz import mutate
 from tests.samples import FROM_VEHICLE, START_S, FleetCore
@@ -173,9 +180,38 @@ def elm(random, folder):
     assert percent is None or 0 <= percent <= 100
 
 
+def meter_config(random, folder):
+    data = yield mutate.text(SITE.encode(), random)
+    (folder / "fleet.toml").write_bytes(data)
+    aggregator.config.read_config(folder / "fleet.toml")
+
+
+def p1(random, folder):
+    """The checksum is right, or nothing would get past it."""
+    version = random.choice((22, 50))
+    data = yield mutate.text(Dsmr(lambda: [12.3], version=version).telegram().partition(b"\r\n!")[0], random)
+    data += b"\r\n!"
+    for frame in telegram.take_frames(bytearray(data + (b"%X\r\n" % crc16(data) if version == 50 else b"\r\n"))):
+        whole = telegram.parse(frame)
+        assert whole.stamp_s is None or math.isfinite(whole.stamp_s)
+        assert abs(whole.measurement(1).amps[0]) <= MOST_AMPS
+
+
+def site_topics(random, folder):
+    data = yield mutate.text(b'{"a": [{"b": 5.5}], "active": true, "limit_w": 4200}', random)
+    value = TopicValue("t", "a.0.b", 1, 5)
+    for reader in (TopicMeter(MeterTopics((value,), (value,), None), 0), TopicSignal(SignalTopic("t", True), 0)):
+        reader.take("t", data, False, 0)
+        told = reader.poll(0)
+        assert abs(told.amps[0]) <= MOST_AMPS if isinstance(told, Measurement) else told is not None
+
+
 TARGETS = {
     target.__name__: target
-    for target in (to_aggregator, to_agent, pushes, sessions, schedule, configs, roster, level, rapi, elm)
+    for target in (
+        *(to_aggregator, to_agent, pushes, sessions, schedule, configs, roster, level, rapi, elm),
+        *(meter_config, p1, site_topics),
+    )
 }
 
 
