@@ -1,6 +1,6 @@
 """What a site meter and a dimming signal say, whatever their models."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True, slots=True)
@@ -9,7 +9,8 @@ class MeterReading:
 
     amps: tuple[float, ...]  # on L1 and on each further line that the circuit has. None is ever filled in
     power_w: float  # net over the lines
-    good_for_s: float  # after this long with no further reading, the meter counts as lost
+    # After this long with no further reading, the meter counts as lost. It varies even if the meter is frozen.
+    good_for_s: float = field(compare=False)
     # Whatever else it said, such as volts. A meter that is alive seldom says all the same twice.
     other_values: tuple[float, ...] = ()
 

@@ -210,6 +210,18 @@ def test_a_silent_meter_delays_no_other(tmp_path, server, told, monkeypatch):
     assert [read.circuit for read in told if read.reading] == ["b"] * 3
 
 
+def test_a_reading_that_waited_for_the_daemon_stands_for_less_and_a_frozen_meters_are_equal(tmp_path, server, told):
+    meter = Sdm630(lambda: (1, 1, 1))
+    meter.frozen = True
+    with server.on_tcp(meter) as url:
+        path = write_fleet(tmp_path, "mqtt://127.0.0.1:1", circuit=[metered(url=url)])
+        with in_real_time(path) as (_, run_until):
+            run_until(lambda: sum(bool(read.reading) for read in told) == 2)
+    first, second = (read.reading for read in told if read.reading)
+    assert first == second
+    assert 0 < first.good_for_s < 3
+
+
 def test_a_refused_topic_blocks_no_booking_and_another_broker_serves_the_signal(tmp_path, told):
     with contextlib.ExitStack() as stack:
         ports = [int(stack.enter_context(embedded_broker()).rpartition(":")[2]) for _ in range(2)]
