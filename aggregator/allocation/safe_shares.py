@@ -48,9 +48,9 @@ class SafeShares:
             self._aims = self._divide(loadings, claims, kept)
         for account in sorted(under, key=lambda each: self._aims.get(each.key, 0.0) > (each.safe_amps or 0.0)):
             amps = self._aims.get(account.key, 0.0)
-            if amps != account.safe_amps or amps != account.held_safe_amps:
-                if ledger.is_reachable(account) or not ledger.bound(account):
-                    ledger.aim_safe_share(account, amps)
+            is_settled = amps == account.safe_amps == account.held_safe_amps
+            if not is_settled and (ledger.is_reachable(account) or not ledger.bound(account)):
+                ledger.aim_safe_share(account, amps)
 
     def _claim(self, account: Account) -> _Claim | None:
         """A failsafe reserve or a fallback serves as a share too."""

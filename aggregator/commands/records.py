@@ -28,11 +28,12 @@ def export(start: str | None, end: str | None, by: str, config_path: Path, as_js
         raise InputError("--until", "it is not after --from", "Give a later time. A date means the start of that day.")
     with archive.reading(config.state_dir) as records:
         rows = bills.by_stay(records, start_s, end_s, config.zone)
+        columns = (*bills.COLUMNS[by], *([bills.SOLAR] if records.has_solar else []))
     rows = bills.by_vehicle(rows) if by == "vehicle" else rows
     if as_json:
         print_json(rows)
     else:
-        click.echo(bills.as_csv(rows, bills.COLUMNS[by]), nl=False)
+        click.echo(bills.as_csv(rows, columns), nl=False)
     if unpriced_kwh := sum(row["unpriced_kwh"] for row in rows):
         click.echo(f"! {unpriced_kwh:.3f} kWh had no price, and are in no cost.", err=True)
 

@@ -71,12 +71,14 @@ def _print_status(status: Json) -> None:
 def _circuit_table(rows: list[Json]) -> "Table":
     from rich.table import Table
 
-    table = Table("Circuit", "Limit", "Booked now", "Most ahead", "", box=None)
+    measured = ["Measured"] if any("meter" in row for row in rows) else []
+    table = Table("Circuit", "Limit", *measured, "Booked now", "Most ahead", "", box=None)
     for row in rows:
         for number, each in enumerate(row["limits"]):
             table.add_row(
                 "" if number else row["circuit"],
                 f"{each['what']} {each['limit']:g} {each['unit']}",
+                *("" if each.get("measured") is None else f"{each['measured']:.1f} {each['unit']}" for _ in measured),
                 *(f"{each[key]:.1f} {each['unit']}" for key in ("booked", "most_booked")),
                 "exceeded" if each["over"] else "",
             )

@@ -60,10 +60,17 @@ def _of_circuits(rows: list[Json]) -> Iterator[GaugeMetricFamily]:
     exceeded = sum(row["over"] for row in rows)
     yield GaugeMetricFamily("valleyfill_exceeded_circuits", "Circuits with more held than they allow.", exceeded)
     shown = [(row["circuit"], each) for row in rows[:_MOST_CIRCUITS] for each in row["limits"]]
-    for key, meaning in (("booked", "What vehicles may draw on it now."), ("limit", "What it allows.")):
+    meanings = {"booked": "What vehicles may draw on it now.", "limit": "What it allows."}
+    if meters := [row["meter"] for row in rows if "meter" in row]:
+        meanings["measured"] = "What its meter reads, with the building."
+        lost = sum(bool(meter["problem"]) for meter in meters)
+        yield GaugeMetricFamily("valleyfill_lost_meters", "Site meters that give no usable reading.", lost)
+    for key, meaning in meanings.items():
         amps = GaugeMetricFamily(f"valleyfill_circuit_{key}_amperes", meaning, labels=["circuit", "line"])
         watts = GaugeMetricFamily(f"valleyfill_circuit_{key}_watts", meaning, labels=["circuit"])
         for circuit, each in shown:
+            if each.get(key) is None:
+                continue
             if each["unit"] == "kW":
                 watts.add_metric([circuit], each[key] * 1000)
             else:

@@ -77,7 +77,7 @@ class LoadForecast:
         return sum(minutes) / len(minutes) if minutes else None
 
     def outlook(self, hours: Sequence[int], slot_s: int, present: float | None) -> LoadOutlook:
-        """An hour that is not learnt is like that of the other kind of day, or else like the present without the sun."""
+        """An hour that is not learnt is like that of the other kind of day, or else like the present with no sun."""
         at = np.array(hours)
         at = np.where(self._minutes[at] >= _LEAST_MINUTES, at, (at + _HOURS // 2) % _HOURS)
         is_learnt = self._minutes[at] >= _LEAST_MINUTES

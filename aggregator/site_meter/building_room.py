@@ -119,7 +119,7 @@ def solar_by_slot_w(solar: Table, slots: range, slot_s: int) -> Vector:
         return np.zeros(len(slots))
     spans = (solar.clipped(slot * slot_s, (slot + 1) * slot_s) for slot in slots)
     kwh = [sum(span.value * (span.end_s - span.start_s) for span in each) / HOUR_S for each in spans]
-    return np.maximum(0, np.array(kwh) * 1000 * HOUR_S / slot_s)
+    return np.array([max(0.0, each) * 1000 * HOUR_S / slot_s for each in kwh])
 
 
 def _has_limit(meter: MeteredCircuit, what: str) -> bool:

@@ -12,6 +12,7 @@ SKEW_S = 3.0
 
 LONGEST_CALM_S = 960.0
 _STEADY_S = 6.0
+_USUAL_LAG_S = 1.0  # of a report, behind the meter
 
 
 class Gauge:
@@ -48,6 +49,7 @@ class Gauge:
         self._latest = measured - self._most_drawn(mono_s - SKEW_S, mono_s)
         while self._unsettled and self._unsettled[0][0] <= mono_s - SKEW_S:
             at_s, then = self._unsettled.popleft()
+            self.building = then - self._most_drawn(at_s + _USUAL_LAG_S, at_s + _USUAL_LAG_S)
             self._settle(then - self._most_drawn(at_s - SKEW_S, at_s + SKEW_S), at_s)
         self._unsettled.append((mono_s, measured))
 
@@ -67,7 +69,7 @@ class Gauge:
         return max(self._latest, next((value for at_s, value in self._highs if at_s >= from_s), self._latest))
 
     def _settle(self, building: float, at_s: float) -> None:
-        self.building = building
+        """`building` is the least that it can have been."""
         self._settled.append((at_s, building))
         while self._settled[0][0] < at_s - _STEADY_S + SKEW_S:
             self._settled.popleft()

@@ -103,7 +103,7 @@ class Loadings:
         return self._of_circuit[name]
 
     def of_safe_share(self, vehicle: str, use: PhaseUse | None) -> list[tuple[int, int]]:
-        """The limits that a safe share counts against, and what an amp of it takes of each. It is on all wired lines."""
+        """The limits that a safe share counts against, on all wired lines, and what an amp of it takes of each."""
         loading = self.of(vehicle, use)
         w_per_amp = (use or UNREPORTED).wired_w_per_amp
         on_path = zip(loading.limits, loading.per_reserve_w, strict=True)

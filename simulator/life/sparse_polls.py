@@ -13,10 +13,10 @@ _BUSY_S = 55.0
 class SparseController(Controller):
     """It polls whenever it is stepped and a poll is due, but need not be stepped for each one."""
 
-    def step(self, granted_amps: float, mono_s: float) -> Observation | None:
+    def step(self, granted_amps: float, mono_s: float, longest_poll_s: float = math.inf) -> Observation | None:
         if self._trusted_until_s > -math.inf:
             self._trusted_until_s = math.inf  # the charger would have answered each poll that was left out
-        return super().step(granted_amps, mono_s)
+        return super().step(granted_amps, mono_s, longest_poll_s)
 
 
 def poll_gap_s(traits: Traits, idle: bool, steady_for_s: float) -> float:

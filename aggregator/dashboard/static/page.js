@@ -96,15 +96,18 @@ function vehicleRow(row) {
 
 function limitRow(each) {
   const share = (value) => (each.limit ? Math.min(1, value / each.limit) : 1);
-  const shown = each.over ? each.most_booked : each.booked;
-  return element("div", each.over ? "limit trouble" : "limit",
-    element("span", "", each.what),
-    strip([[0, share(each.most_booked), 1], [0, share(each.booked), 1]]),
-    element("span", "", `${+shown.toFixed(1)} of ${each.limit} ${each.unit}${each.over ? ", over" : ""}`));
+  const now = each.measured ?? each.booked;
+  const shown = each.over ? each.most_booked : now;
+  const over = each.over || Math.abs(now) > each.limit;
+  return element("div", over ? "limit trouble" : "limit",
+    element("span", "", each.what === "safe_amps" ? "safe" : each.what),
+    strip([[0, share(each.most_booked), 1], [0, share(Math.abs(now)), 1]]),
+    element("span", "", `${+shown.toFixed(1)} of ${each.limit} ${each.unit}${over ? ", over" : ""}`));
 }
 
 function circuitCard(row) {
-  const heading = element("h3", "", row.circuit, element("small", "", row.parent ? `fed by ${row.parent}` : ""));
+  const notes = [row.parent && `fed by ${row.parent}`, row.meter && (row.meter.problem ? "meter lost" : "measured, with the building")];
+  const heading = element("h3", "", row.circuit, element("small", "", notes.filter(Boolean).join(", ")));
   return element("div", "", heading, ...row.limits.map(limitRow));
 }
 
