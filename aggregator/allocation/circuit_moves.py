@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
-from aggregator.allocation.moves import Round, least_after_move_w, with_firm
+from aggregator.allocation.moves import Round, least_after_move_w, room_taken_w, with_firm
 from aggregator.allocation.shedding import less_optional
 from aggregator.allocation.time_slicing import CHANGE_MS, LOOK_MS, PLAN_MS, Work
 from aggregator.ledger.account import Account
@@ -77,8 +77,8 @@ class CircuitRound(Round):
             old = mover.plan.firm
             if (moved := self._without(mover, slot, watts, room_of(mover))) != old:
                 plans[mover] = moved
-                for each in old.keys() | moved.keys():
-                    changes[each].append((mover, moved.get(each, 0) - old.get(each, 0)))
+                for each, taken_w in room_taken_w(self._ledger, mover, moved).items():
+                    changes[each].append((mover, taken_w))
         if not plans:
             return {}
         plans[short] = cover(short.needs, short.limits, self._outlook, room_of(short), short.plan.firm)

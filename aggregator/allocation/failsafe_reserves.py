@@ -37,7 +37,8 @@ def allot(ledger: Ledger) -> Work:
         if max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first:
             shares.raise_to(account, min(account.failsafe.watts, account.failsafe_draw.fixed_w))
     in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), _turn_h(a)))
-    others = _others(ledger, set(in_reach)) if any(account.failsafe_draw.left_on_w for account in in_reach) else []
+    may_yield = any(account.failsafe_draw.left_on_w or account.failsafe_room_w is not None for account in in_reach)
+    others = _others(ledger, set(in_reach)) if may_yield else []
     urgent = _MoreUrgent(ledger, others)
     topping_up = [account for account in in_reach if _only_tops_up(account)]
     rooms_w: dict[Account, int | None] = {}
@@ -110,7 +111,8 @@ class _Shares:
         least_w = account.least_failsafe_w
         # Holding a car back does not lower a current that its charger gives by itself, so the cap has no say in that.
         left_w = self._physical_left_w if least_w <= account.failsafe_draw.fixed_w else self._left_w(account)
-        if least_w > account.failsafe_draw.fixed_w:
+        # One that has had no room so far takes none that has since been promised to a more urgent car.
+        if least_w > account.failsafe_draw.fixed_w or account.failsafe_room_w is not None:
             left_w -= beside_w
         left_w = min(left_w, self.lines.left_w(account), most_w)
         if least_w - own_w <= max(0, left_w):

@@ -218,8 +218,7 @@ class Round:
         for taker, (mover, slot) in zip(reversed(takers), reversed(moves), strict=True):
             asked_w = self._asked_w(taker, slot, short) - self._reach_w(slot)
             plans[mover] = self._without(mover, slot, max(1, asked_w), room_of(mover))
-            handed_w.update(mover.plan.firm)
-            handed_w.subtract(plans[mover])
+            handed_w.subtract(room_taken_w(self._ledger, mover, plans[mover]))
         plans[short] = cover(short.needs, short.limits, self._outlook, room_of(short), short.plan.firm)
         return plans if self._helps(short, plans[short]) else {}
 
@@ -263,6 +262,16 @@ class Round:
                     watts -= before_w - self._recallable_w(holder, slot)
         ledger.grant_pending(dict.fromkeys([*recalled, *bookings]))
         self._reach.clear()
+
+
+def room_taken_w(ledger: Ledger, mover: Account, firm: PowerSchedule) -> dict[int, int]:
+    """By slot, the further room that other firm power would take. Its failsafe reserve stays whatever it draws."""
+    old = mover.plan.firm
+    taken_w = {}
+    for slot in old | firm:
+        reserve_w = mover.failsafe.at(slot) if ledger.books_failsafe(mover) else 0
+        taken_w[slot] = max(firm.get(slot, 0), reserve_w) - max(old.get(slot, 0), reserve_w)
+    return taken_w
 
 
 def least_after_move_w(ledger: Ledger, mover: Account, slot: int) -> int:

@@ -7,6 +7,7 @@ import pytest
 
 from aggregator.ledger.account import Entry
 from aggregator.ledger.ledger import Ledger
+from aggregator.wiring.circuits import Circuit, Wiring
 from tests.aggregator.allocation.test_booking import HOURS, Book
 from valleyfill.model.limits import FailsafeDraw, FailsafeReserve
 from valleyfill.model.slots import Grid, Now
@@ -78,6 +79,31 @@ def test_a_car_that_comes_tonight_takes_no_reserve_from_one_that_charges_now():
     book.send("relay", replace(book.request("relay", 15, 4), failsafe_draw=FailsafeDraw(0, 10_000)))
     settle(book)
     assert book.told["relay"].failsafe.watts >= 15_000 / 4
+
+
+@pytest.mark.parametrize("on_circuits", [False, True])
+def test_nobody_is_moved_for_room_that_its_own_reserve_would_keep(on_circuits):
+    book = Book()
+    if on_circuits:
+        book.ledger.rewire(Wiring({"main": Circuit("main", kw=10)}))
+    request = book.request("mover", 8, 4, {1: 8000})
+    book.send("mover", replace(request, limits=replace(request.limits, min_w=4000), failsafe_draw=FailsafeDraw(3000)))
+    settle(book)
+    request = book.request("short", 8, 2, start=1)
+    book.send("short", replace(request, limits=replace(request.limits, min_w=8000)))
+    settle(book)
+    assert (book.power("mover"), book.power("short")) == ({1: 8000}, {})
+
+
+def test_a_reserve_that_had_no_room_waits_on_for_a_car_with_less_slack():
+    book = Book()
+    book.send("first", replace(book.request("first", 0, 8), failsafe_draw=FailsafeDraw(5000)))
+    book.send("second", replace(book.request("second", 5, 8), failsafe_draw=FailsafeDraw(8000)))
+    book.ask("urgent", 14, 3, dict.fromkeys(range(3), 5000))
+    settle(book)
+    book.send("first", book.request("first", 0, 8))
+    settle(book)
+    assert sum(book.power("urgent").values()) >= 14_000
 
 
 def test_a_reserve_beyond_the_need_displaces_no_booking():
