@@ -67,6 +67,7 @@ def _on_more_phases(parts: AgentParts, phases: int) -> None:
 
 def _follow_car(parts: AgentParts, seen: Observation, now: Now) -> None:
     wanted_power = parts.wants_power()
+    parts.car.may_heat = parts.may_heat(now.utc_s)
     changed = parts.car.on_charger(seen, parts.schedule, now, parts.is_preheating(now.utc_s))
     car = parts.car.state
     if seen.reading is not None or changed:

@@ -70,8 +70,10 @@ class AgentParts:
 
     def is_preheating(self, utc_s: float) -> bool:
         """Whether power is on offer only to warm the car."""
-        in_time = self.preheat_s[0] <= utc_s < self.preheat_s[1]
-        return in_time and self.car.state.plugged and not self.wants_power()
+        return self.may_heat(utc_s) and not self.wants_power()
+
+    def may_heat(self, utc_s: float) -> bool:
+        return self.preheat_s[0] <= utc_s < self.preheat_s[1] and self.car.state.plugged
 
     def is_on_fallback(self, now: Now) -> bool:
         if not self.booking_client.fallback_w or self.car.driver.paused:

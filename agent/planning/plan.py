@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from agent.planning.hybrid import hybrid_booking
-from agent.planning.preheat import preheat_power, with_preheat, without_preheat
+from agent.planning.preheat import avoiding_preheat, preheat_power, with_preheat, without_preheat
 from agent.planning.prices import FleetPrices, cheap_slots
 from agent.planning.unknown_soc import from_best_start
 from agent.planning.worth_asking import REAL_ENERGY_KWH, held_kwh, is_gain
@@ -26,6 +26,7 @@ def next_booking(
     outlook = fleet_prices.outlook(grid, needs.at_s, held if running else None)
     if not (preheat := preheat_power(needs, limits, outlook, fleet_prices.room(held))):
         return _for_the_battery(held, needs, limits, grid, outlook, fleet_prices, news)
+    outlook = avoiding_preheat(outlook, preheat, fleet_prices.scale)
     booking = _for_the_battery(without_preheat(held, preheat), needs, limits, grid, outlook, fleet_prices, news)
     booking = with_preheat(booking, preheat)
     return held if (booking.firm, booking.optional) == (held.firm, held.optional) else booking

@@ -1,5 +1,7 @@
 """Books the least current for the last minutes before a departure, so that the car can warm itself from the grid."""
 
+from dataclasses import replace
+
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
 from valleyfill.model.planner import Outlook, Room
@@ -15,6 +17,13 @@ def preheat_power(needs: Needs, limits: Limits, outlook: Outlook, room: Room) ->
         for slot in outlook.slots(needs, stay)
         if (slot + 1) * outlook.slot_s > stay.end_s - stay.preheat_s and room(slot) >= limits.min_w
     }
+
+
+def avoiding_preheat(outlook: Outlook, preheat: PowerSchedule, usual_price: float) -> Outlook:
+    """The heater takes an unknown part of those slots, so the battery charges in them only as a last resort."""
+    dearest = max(outlook.prices) + usual_price
+    prices = [dearest if slot in preheat else price for slot, price in enumerate(outlook.prices, outlook.first)]
+    return replace(outlook, prices=prices)
 
 
 def without_preheat(booking: Booking, preheat: PowerSchedule) -> Booking:

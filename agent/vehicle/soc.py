@@ -26,6 +26,7 @@ _TOLD = (SocSource.DRIVER, SocSource.READER)
 _SAME_KWH = 1.5
 _FALL_SHARE = 0.1  # of the battery
 _LOOK_AGAIN_S = 3600.0
+_HEATER_W = 3000.0
 _FOLLOWS_AMPS = 1.0  # a car that draws no more than this above an offer has followed it
 
 
@@ -48,6 +49,7 @@ class SocEstimator:
         self._read_s = state.known_s
         self._stop: SocRange | None = None  # if the car has ended its charge, and has not only paused
         self._can_check = settings.traits.sees_car
+        self.may_heat = False  # it is the time to preheat, whether or not the battery still charges
 
     @property
     def battery(self) -> Battery:
@@ -376,5 +378,7 @@ class SocEstimator:
         state.excess_kwh += before.best_kwh + gain_kwh - best_kwh
         # The heater may take all that flows for it.
         sure_kwh = 0.0 if preheating else kwh * self._learner.sure_efficiency(power_w or math.inf)
+        if self.may_heat and power_w:
+            sure_kwh *= max(0.0, 1 - _HEATER_W / power_w)
         low_kwh = min(best_kwh, before.low_kwh + sure_kwh)
         plugging.set_estimate(state, low_kwh, best_kwh)

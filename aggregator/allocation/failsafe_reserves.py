@@ -17,6 +17,7 @@ from valleyfill.model.needs import slack_h
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W
 
 _TURN_H = 1.0
+_LAST_TURN_H = 0.25
 _TOO_LATE_H = -0.25  # with less slack than this, a car is short whatever it is given
 _MARGIN = 1.1  # on the steady power that would just meet a need
 
@@ -177,10 +178,14 @@ class _MoreUrgent:
 
 
 def _turn_h(account: Account) -> float:
-    """Its slack, less an hour for one that has been served, so that two with the same slack do not swap to and fro."""
+    """Its slack, less a lead for one that has been served, so that two with the same slack do not swap to and fro.
+
+    The lead shrinks with the slack, or the other's turn would come too late. With next to none, the turns end.
+    """
     is_served = account.failsafe.watts if account.failsafe_draw.left_on_w else account.grant.firm
     hours = slack_h(account.needs, account.limits)
-    turn_h = hours - (_TURN_H if is_served else 0.0)
+    lead_h = min(_TURN_H, hours / 2) if hours > _LAST_TURN_H else _TURN_H
+    turn_h = hours - (lead_h if is_served else 0.0)
     # Those that are too late keep their order, but behind any car that they would make short as well.
     return turn_h if hours > _TOO_LATE_H else _TURN_H / 2 + turn_h / 1000
 

@@ -87,7 +87,7 @@ class Round:
         ledger = self._ledger
         some = some_of(list(ledger.accounts.values()), _LOOKED_AT, ledger.now.mono_s)
         movers = [a for a in some if a.grant.firm and a.needs.stays and ledger.is_reachable(a)]
-        movers = some_of(movers, _MOVERS, ledger.now.mono_s)
+        movers = some_of(list(filter(ledger.may_be_moved, movers)), _MOVERS, ledger.now.mono_s)
         for account in movers:
             ledger.catch_up(account)
         holders: dict[int, list[Account]] = defaultdict(list)
@@ -248,6 +248,8 @@ class Round:
         lacking_w.subtract({slot: ledger.headroom.free_w(None, slot) for slot in slots})
         for account, booking in bookings.items():
             if booking != account.plan.since(ledger.first):
+                if account.key not in ledger.waiting:
+                    ledger.note_move(account)
                 ledger.set_pending(account, booking)
             # A failsafe reserve may have cut the plan down, and nothing is recalled for what was cut.
             lacking_w.update(account.plan.since(ledger.first).total())

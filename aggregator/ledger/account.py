@@ -88,6 +88,8 @@ class Account(Entry):
     pending_failsafe: FailsafeReserve = NO_RESERVE
     reserves: Reserves = NO_RESERVES  # the held ones, as the headroom counts them
     failsafe_room_w: int | None = None  # see `Grant`
+    moves: float = 0.0  # of its firm energy for other vehicles, fading with time
+    moved_s: float = 0.0
     key: Key = field(init=False)
 
     def __post_init__(self) -> None:

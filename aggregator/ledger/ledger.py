@@ -17,6 +17,8 @@ from valleyfill.model.slots import Booking, Now, PowerSchedule, above, since, up
 from valleyfill.protocol.messages import Request, Stamp
 
 _PENDING_LAPSES_S = 30.0
+_MOVES_AT_ONCE = 30
+_MOVE_FADES_S = 60.0
 
 
 class Ledger(Accounts):
@@ -215,6 +217,14 @@ class Ledger(Accounts):
             else:
                 self._grant_what_fits(account)
 
+    def may_be_moved(self, account: Account) -> bool:
+        """Should two vehicles that are short ever push a third to and fro, they soon do so slowly."""
+        return self._moves(account) < _MOVES_AT_ONCE
+
+    def note_move(self, account: Account) -> None:
+        account.moves = self._moves(account) + 1
+        account.moved_s = self.now.mono_s
+
     def drop_pending(self, account: Account) -> None:
         self._set(account, account.grant, None, account.held)
 
@@ -247,6 +257,9 @@ class Ledger(Accounts):
         self._set(account, Booking(), None, {})
         self._set_failsafes(account, NO_RESERVE, ())
         self._tell(account, asked=True)  # as if asked, since a confirmation will never come
+
+    def _moves(self, account: Account) -> float:
+        return max(0.0, account.moves - (self.now.mono_s - account.moved_s) / _MOVE_FADES_S)
 
     def _note_phases(self, account: Account, request: Request) -> None:
         """An agent has held its grant to the phases that it names before it asks, so they need no confirmation."""

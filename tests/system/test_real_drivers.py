@@ -202,3 +202,18 @@ def test_charge_now_says_when_it_cannot(site):
     answer = car.ask("charge-now")
     assert "cannot charge now" in answer["message"]
     assert "23:00" in answer["message"]
+
+
+def test_the_battery_is_ready_before_the_heater_takes_its_share(site):
+    site.open(at("05:00"), price_table({(at("06:00"), at("07:00")): 0.1}), cap_kw=50)
+    car = site.add_car("car", f'preheat = "30 min"\n{due(at("07:00"), 80)}', 64, charger={"watchdog_s": 60})
+    site.run_until(at("06:30"))
+    assert car.kwh() == pytest.approx(8, abs=0.1)
+
+
+def test_a_charge_that_runs_into_preheat_counts_for_less_in_the_low_end(site):
+    site.open(at("06:30"), price_table({}), cap_kw=50)
+    car = site.add_car("car", f'preheat = "30 min"\n{due(at("07:00"), 80)}', 20, charger={"watchdog_s": 60})
+    site.run_until(at("06:50"))
+    status = car.ask("status")
+    assert status["level_percent"] - status["level_low_percent"] == pytest.approx(2, abs=0.2)

@@ -273,3 +273,19 @@ def test_a_broker_that_grants_the_statuses_and_sends_none_is_noticed(book):
     assert alarms(book.ledger, book.handler) == []
     book.wait(31)
     assert "read vehicle/+/status" in alarms(book.ledger, book.handler)[0]
+
+
+def test_a_vehicle_that_is_pushed_to_and_fro_is_soon_left_alone(book):
+    book.ask("mover", 10, 2, {0: 10_000})
+
+    def is_moved_for_a_newcomer():
+        [slot] = book.power("mover")
+        book.ask("short", 10, slot + 1, start=slot)
+        book.confirm("mover", "short")
+        book.ask("short", 0, 1)
+        book.confirm("short")
+        return slot not in book.power("mover")
+
+    assert [is_moved_for_a_newcomer() for _ in range(35)] == [True] * 30 + [False] * 5
+    book.wait(61)
+    assert is_moved_for_a_newcomer()

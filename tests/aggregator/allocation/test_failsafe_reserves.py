@@ -106,6 +106,15 @@ def test_a_reserve_that_had_no_room_waits_on_for_a_car_with_less_slack():
     assert sum(book.power("urgent").values()) >= 14_000
 
 
+def test_a_car_that_waits_gets_its_turn_before_its_slack_has_run_out():
+    book = Book()
+    book.send("relay", replace(book.request("relay", 20, 3), failsafe_draw=FailsafeDraw(0, 10_000)))
+    settle(book)
+    book.ask("waiting", 7, 1)
+    settle(book)
+    assert book.power("waiting")[0] >= 7000
+
+
 def test_a_reserve_beyond_the_need_displaces_no_booking():
     book = Book()
     book.ask("other", 8, 8, {6: 8000})
