@@ -17,6 +17,7 @@ from valleyfill.model.needs import slack_h
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W
 
 _TURN_H = 1.0
+_LAST_TURN_H = 0.25
 _TOO_LATE_H = -0.25  # with less slack than this, a car is short whatever it is given
 _MARGIN = 1.1  # on the steady power that would just meet a need
 
@@ -37,7 +38,8 @@ def allot(ledger: Ledger) -> Work:
         if max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first:
             shares.raise_to(account, min(account.failsafe.watts, account.failsafe_draw.fixed_w))
     in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), _turn_h(a)))
-    others = _others(ledger, set(in_reach)) if any(account.failsafe_draw.left_on_w for account in in_reach) else []
+    may_yield = any(account.failsafe_draw.left_on_w or account.failsafe_room_w is not None for account in in_reach)
+    others = _others(ledger, set(in_reach)) if may_yield else []
     urgent = _MoreUrgent(ledger, others)
     topping_up = [account for account in in_reach if _only_tops_up(account)]
     rooms_w: dict[Account, int | None] = {}
@@ -110,7 +112,8 @@ class _Shares:
         least_w = account.least_failsafe_w
         # Holding a car back does not lower a current that its charger gives by itself, so the cap has no say in that.
         left_w = self._physical_left_w if least_w <= account.failsafe_draw.fixed_w else self._left_w(account)
-        if least_w > account.failsafe_draw.fixed_w:
+        # One that has had no room so far takes none that has since been promised to a more urgent car.
+        if least_w > account.failsafe_draw.fixed_w or account.failsafe_room_w is not None:
             left_w -= beside_w
         left_w = min(left_w, self.lines.left_w(account), most_w)
         if least_w - own_w <= max(0, left_w):
@@ -175,10 +178,14 @@ class _MoreUrgent:
 
 
 def _turn_h(account: Account) -> float:
-    """Its slack, less an hour for one that has been served, so that two with the same slack do not swap to and fro."""
+    """Its slack, less a lead for one that has been served, so that two with the same slack do not swap to and fro.
+
+    The lead shrinks with the slack, or the other's turn would come too late. With next to none, the turns end.
+    """
     is_served = account.failsafe.watts if account.failsafe_draw.left_on_w else account.grant.firm
     hours = slack_h(account.needs, account.limits)
-    turn_h = hours - (_TURN_H if is_served else 0.0)
+    lead_h = min(_TURN_H, hours / 2) if hours > _LAST_TURN_H else _TURN_H
+    turn_h = hours - (lead_h if is_served else 0.0)
     # Those that are too late keep their order, but behind any car that they would make short as well.
     return turn_h if hours > _TOO_LATE_H else _TURN_H / 2 + turn_h / 1000
 

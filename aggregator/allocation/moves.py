@@ -87,7 +87,7 @@ class Round:
         ledger = self._ledger
         some = some_of(list(ledger.accounts.values()), _LOOKED_AT, ledger.now.mono_s)
         movers = [a for a in some if a.grant.firm and a.needs.stays and ledger.is_reachable(a)]
-        movers = some_of(movers, _MOVERS, ledger.now.mono_s)
+        movers = some_of(list(filter(ledger.may_be_moved, movers)), _MOVERS, ledger.now.mono_s)
         for account in movers:
             ledger.catch_up(account)
         holders: dict[int, list[Account]] = defaultdict(list)
@@ -218,8 +218,7 @@ class Round:
         for taker, (mover, slot) in zip(reversed(takers), reversed(moves), strict=True):
             asked_w = self._asked_w(taker, slot, short) - self._reach_w(slot)
             plans[mover] = self._without(mover, slot, max(1, asked_w), room_of(mover))
-            handed_w.update(mover.plan.firm)
-            handed_w.subtract(plans[mover])
+            handed_w.subtract(room_taken_w(self._ledger, mover, plans[mover]))
         plans[short] = cover(short.needs, short.limits, self._outlook, room_of(short), short.plan.firm)
         return plans if self._helps(short, plans[short]) else {}
 
@@ -249,6 +248,8 @@ class Round:
         lacking_w.subtract({slot: ledger.headroom.free_w(None, slot) for slot in slots})
         for account, booking in bookings.items():
             if booking != account.plan.since(ledger.first):
+                if account.key not in ledger.waiting:
+                    ledger.note_move(account)
                 ledger.set_pending(account, booking)
             # A failsafe reserve may have cut the plan down, and nothing is recalled for what was cut.
             lacking_w.update(account.plan.since(ledger.first).total())
@@ -263,6 +264,16 @@ class Round:
                     watts -= before_w - self._recallable_w(holder, slot)
         ledger.grant_pending(dict.fromkeys([*recalled, *bookings]))
         self._reach.clear()
+
+
+def room_taken_w(ledger: Ledger, mover: Account, firm: PowerSchedule) -> dict[int, int]:
+    """By slot, the further room that other firm power would take. Its failsafe reserve stays whatever it draws."""
+    old = mover.plan.firm
+    taken_w = {}
+    for slot in old | firm:
+        reserve_w = mover.failsafe.at(slot) if ledger.books_failsafe(mover) else 0
+        taken_w[slot] = max(firm.get(slot, 0), reserve_w) - max(old.get(slot, 0), reserve_w)
+    return taken_w
 
 
 def least_after_move_w(ledger: Ledger, mover: Account, slot: int) -> int:

@@ -18,6 +18,8 @@ from valleyfill.protocol.messages import Request, Stamp
 
 _PENDING_LAPSES_S = 30.0
 _ROUNDING_AMPS = 1e-9
+_MOVES_AT_ONCE = 30
+_MOVE_FADES_S = 60.0
 
 
 class Ledger(Accounts):
@@ -245,6 +247,14 @@ class Ledger(Accounts):
             else:
                 self._grant_what_fits(account)
 
+    def may_be_moved(self, account: Account) -> bool:
+        """Should two vehicles that are short ever push a third to and fro, they soon do so slowly."""
+        return self._moves(account) < _MOVES_AT_ONCE
+
+    def note_move(self, account: Account) -> None:
+        account.moves = self._moves(account) + 1
+        account.moved_s = self.now.mono_s
+
     def drop_pending(self, account: Account) -> None:
         self._set(account, account.grant, None, account.held)
 
@@ -281,6 +291,9 @@ class Ledger(Accounts):
         if account.held_safe_amps:
             self._set_safe_share(account, 0.0, 0.0)
         self._tell(account, asked=True)  # as if asked, since a confirmation will never come
+
+    def _moves(self, account: Account) -> float:
+        return max(0.0, account.moves - (self.now.mono_s - account.moved_s) / _MOVE_FADES_S)
 
     def _note_phases(self, account: Account, request: Request) -> None:
         """An agent has held its grant to the phases that it names before it asks, so they need no confirmation."""

@@ -1,6 +1,7 @@
 """Shares the sun's surplus among the cars that want it, and keeps count of how much of their energy it was."""
 
 import math
+import statistics
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -44,8 +45,7 @@ class Surplus:
 
     def __init__(self) -> None:
         self._samples: deque[tuple[float, float]] = deque()
-        self._sum_w = 0.0
-        self._count = 0
+        self._lately_w: list[float] = []  # since the last sample
 
     def on_surplus(self, watts: float | None, mono_s: float) -> bool:
         """What would be exported if no car charged, or None if that is not known. True if it is time to `share`."""
@@ -53,13 +53,12 @@ class Surplus:
             had_samples = bool(self._samples)
             self._samples.clear()
             return had_samples
-        self._sum_w += watts
-        self._count += 1
+        self._lately_w.append(watts)
         if self._samples and mono_s < self._samples[-1][0] + _SAMPLE_S:
             return False
-        self._samples.append((mono_s, self._sum_w / self._count))
-        self._sum_w = 0.0
-        self._count = 0
+        # The median, since the meter and a charger disagree for a moment whenever a current changes.
+        self._samples.append((mono_s, statistics.median(self._lately_w)))
+        self._lately_w = []
         while self._samples[0][0] < mono_s - _TO_STOP_S:
             self._samples.popleft()
         return True
