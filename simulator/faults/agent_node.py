@@ -40,6 +40,7 @@ class MayDraw(NamedTuple):
     amps: float
     phases: int  # at worst
     steady_phases: int  # as it counts for unbalance
+    on_reserve: bool
 
 
 class AgentNode:
@@ -97,6 +98,11 @@ class AgentNode:
         return self.agent is not None and not (self.machine.disk_full or self.machine.frozen)
 
     @property
+    def is_under_a_meter(self) -> bool:
+        """Whether its agent has heard so."""
+        return self.agent is not None and self.agent.longest_poll_s() < math.inf
+
+    @property
     def is_returning(self) -> bool:
         return self.phase_history.is_returning(self._world.time_s, self._struck_s)
 
@@ -118,7 +124,7 @@ class AgentNode:
         on_reserve = wallbox.on_its_own or left_on or self._on_fallback
         is_steady = not (on_reserve or self.phase_history.has_just_changed(time_s, self._struck_s))
         phases = self.phase_history.to_be_booked(time_s, self._struck_s)
-        return MayDraw(amps, phases, outlet.car.phases if is_steady else 0)
+        return MayDraw(amps, phases, outlet.car.phases if is_steady else 0, on_reserve)
 
     def change_phases(self, phases: int) -> None:
         """In the midst of a stay, or for the next one."""

@@ -14,6 +14,7 @@ from aggregator.ledger.account import Entry, Key
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing
+from aggregator.site_meter.readings import MeterRead
 from aggregator.snapshot import FleetSnapshot
 from aggregator.stored import Changes, Stored
 from aggregator.wiring.circuits import Wiring
@@ -24,7 +25,7 @@ from valleyfill.model.tables import Span, Table
 from valleyfill.model.tariff import Tariff
 from valleyfill.protocol import codec
 from valleyfill.protocol.link_events import Publish
-from valleyfill.protocol.messages import Busy, Grant
+from valleyfill.protocol.messages import Busy, Grant, LiveLimit
 
 GRID = Grid(300, 16)
 _EXPECTED_REFUSALS = ("earlier installations", "messages a second")  # any other refusal of a real agent is a bug
@@ -92,6 +93,11 @@ class AggregatorNode:
     def set_wiring(self, wiring: Wiring) -> None:
         self.config = replace(self.config, wiring=wiring)
         self.step()
+
+    def read_meter(self, event: MeterRead) -> None:
+        """The daemon polls its meters itself, so one that is dead or frozen has no readings waiting."""
+        if self.fleet and not self.machine.frozen:
+            self._on_event(event)
 
     def release(self, vehicle: str) -> None:
         self._on_event(events.Release(vehicle))
@@ -183,9 +189,11 @@ class AggregatorNode:
     def _check_saved(self, message: Publish) -> None:
         # A ledger that has lost track hands a vehicle's own holdings back to it, saved or not.
         if self.machine.disk_full and not self.has_lost_track and message.topic.endswith("grant"):
-            grant = codec.unpack(message.payload, Grant, Busy)
+            grant = codec.unpack(message.payload, Grant, Busy, LiveLimit)
             name = message.topic.split("/")[1]
             if isinstance(grant, Grant):
                 saved = self.disk[1].get((name, grant.installation))
                 if above(grant.booking.drawable(), saved.held if saved else {}):
                     raise BreachError(f"promise 3: {name} was granted power that is not on the ledger's disk")
+                if (grant.safe_amps or 0.0) > (saved.held_safe_amps if saved else 0.0):
+                    raise BreachError(f"promise 3: {name} was granted a safe share that is not on the ledger's disk")

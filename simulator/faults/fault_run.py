@@ -7,7 +7,7 @@ from functools import partial
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.stored import Stored
 from aggregator.wiring.circuits import Wiring
-from firmware_bridge.charger import MIN_AMPS
+from firmware_bridge.charger import MIN_AMPS, ChargerInfo
 from simulator.faults.agent_node import CAPACITY_KWH, MAX_W, NEED_KWH, AgentNode
 from simulator.faults.aggregator_node import GRID, AggregatorNode, Disk
 from simulator.faults.line_checks import LineChecker
@@ -18,20 +18,23 @@ from simulator.faults.random_site import RandomSite
 from simulator.faults.world import START_S, World
 from valleyfill.model.tables import Span
 
-_STORM_S = 1800.0
-_LEAVE_S = 4200.0
 _AFTER_S = 120.0
-_SIZES = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
 _FALLBACK_W = 4140
 _AUDIT_S = 20.0
 _GIVES_WAY_S = 1200.0
 _LONG_S = 20.0  # the scale of a fault that is to outlast a poll
-_SERVING_H = 0.35  # of the 0.6 that are left, since slots are whole and no current is below 6 A
 _Node = AgentNode | AggregatorNode
 
 
 class FaultRun:
     """The fleet and the faults of one seed."""
+
+    _storm_s = 1800.0
+    _leave_s = 4200.0
+    _serving_h = 0.35  # of the 0.6 that are left, since slots are whole and no current is below 6 A
+    _sizes: tuple[int, ...] = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
+    _mixed_boxes: tuple[ChargerInfo, ...] = (STOPS, STOPS, FAILSAFE, NO_WATCHDOG)
+    _paces_on_circuits_s: tuple[float, ...] = (1.5, 5, 15, 15, 40, 40, 100)
 
     def __init__(self, seed: int, with_circuits: bool = False) -> None:
         world = World(seed)
@@ -39,17 +42,17 @@ class FaultRun:
         self.world = world
         self._dice = dice
         self._network = Network(world, dice.choice((0.2, 0.4, 0.6, 0.8)))
-        count = dice.choice(_SIZES)
+        count = dice.choice(self._sizes)
         mixed = dice.random() < 0.4
-        boxes = [dice.choice((STOPS, STOPS, FAILSAFE, NO_WATCHDOG)) if mixed else STOPS for _ in range(count)]
+        boxes = [dice.choice(self._mixed_boxes) if mixed else STOPS for _ in range(count)]
         names = [f"car-{n}" for n in range(count)]
         reserves = {
             name: box is not STOPS or (mixed and name == names[0]) for name, box in zip(names, boxes, strict=True)
         }
-        site = RandomSite(dice, reserves) if with_circuits else None
+        site = self._build_site(reserves, dict(zip(names, boxes, strict=True))) if with_circuits else None
         self._site = site
         self.vehicles = [
-            AgentNode(world, self._network, name, box, site.hookups[name].build if site else Build(), _LEAVE_S)
+            AgentNode(world, self._network, name, box, site.hookups[name].build if site else Build(), self._leave_s)
             for name, box in zip(names, boxes, strict=True)
         ]
         trusted = frozenset(v.name for v in self.vehicles if v.wallbox.info is FAILSAFE and dice.random() < 0.3)
@@ -68,7 +71,7 @@ class FaultRun:
         lines = LineChecker(world, site) if site else None
         self._checker = PromiseChecker(world, self.aggregator, self.vehicles, lines)
         if dice.random() < 0.5:  # after every car has left, so it must stop none of them
-            self.aggregator.add_dip(Span(START_S + _LEAVE_S + 300, START_S + _LEAVE_S + 600, 0.0))
+            self.aggregator.add_dip(Span(START_S + self._leave_s + 300, START_S + self._leave_s + 600, 0.0))
         self._backup: Disk = Stored(), {}
         self._target: AgentNode | None = None
         self._most_vehicles = min(count + 2, max(count, 50))
@@ -76,29 +79,42 @@ class FaultRun:
         kept = dice.choice((0.3, 0.6)) if site else 0.6
         self._faults = [fault for fault in self._menu(count) if dice.random() < kept] or self._menu(count)
         # Between the faults of one vehicle. A car needs two quiet minutes to show its phases.
-        self._pace_s = dice.choice((1.5, 5, 15, 15, 40, 40, 100) if site else (0.5, 1.5, 5, 15))
+        self._pace_s = dice.choice(self._paces_on_circuits_s if site else (0.5, 1.5, 5, 15))
         self._lasts_s = min(self._pace_s, 5) if site else self._pace_s
         self._gap_s = self._pace_s / count
 
     def run(self) -> None:
         """Raises BreachError."""
+        self._storm()
+        self._serve()
+
+    def _build_site(self, reserves: dict[str, bool], boxes: dict[str, ChargerInfo]) -> RandomSite:
+        return RandomSite(self._dice, reserves)
+
+    def _check(self) -> None:
+        self._checker.check_cap()
+
+    def _storm(self) -> None:
         world = self.world
-        checker = self._checker
         self.aggregator.start()
         for vehicle in self.vehicles:
             vehicle.start()
             vehicle.tell_soc()
         world.after(20, self._strike)
         world.after(20, self._audit)
-        world.run_until(_STORM_S, checker.check_cap)
+        world.run_until(self._storm_s, self._check)
+
+    def _serve(self) -> None:
+        world = self.world
+        checker = self._checker
         self._calm()
-        world.run_until(_STORM_S + 240, checker.check_cap)  # the last late message has arrived
+        world.run_until(self._storm_s + 240, self._check)  # the last late message has arrived
         self._release_the_replaced()
-        world.run_until(_LEAVE_S, checker.check_cap)
+        world.run_until(self._leave_s, self._check)
         checker.check_served()
         for vehicle in self.vehicles:
             vehicle.plug(False)
-        world.run_until(_LEAVE_S + _AFTER_S, checker.check_cap)
+        world.run_until(self._leave_s + _AFTER_S, self._check)
         checker.check_nothing_booked(sum(self._fallbacks_w.values()))
 
     def _menu(self, count: int) -> list[tuple[str, float, Callable[[], bool]]]:
@@ -189,7 +205,7 @@ class FaultRun:
                 self.world.after(self._dice.uniform(30, 300), partial(self._replace, vehicle))
 
     def _audit(self) -> None:
-        self._checker.check_cars(_LEAVE_S)
+        self._checker.check_cars(self._leave_s)
         self._checker.check_presences(self._network)
         self._checker.check_risk_shown()
         if self.world.stormy and self._dice.random() < 0.2:
@@ -201,7 +217,7 @@ class FaultRun:
     def _later(self, mend: Callable[[], None], lasts_s: float = 0.0) -> bool:
         """Most faults are short, and some outlast a slot."""
         wait_s = self._dice.expovariate(1 / self._dice.choice((1, 1, 1, 3, 3, 10, 40))) * (lasts_s or self._lasts_s)
-        self.world.after(min(wait_s, _STORM_S - self.world.time_s), mend)
+        self.world.after(min(wait_s, self._storm_s - self.world.time_s), mend)
         return True
 
     def _for_a_while(self, thing: object, flag: str, then: Callable[[], None], lasts_s: float = 0.0) -> bool:
@@ -263,7 +279,7 @@ class FaultRun:
 
     def _overrule(self, vehicle: AgentNode) -> bool:
         # An agent gives way for up to 25 minutes, and the calm is only long enough for the charging itself.
-        if vehicle.wallbox.cut_off or self.world.time_s > _STORM_S - _GIVES_WAY_S:
+        if vehicle.wallbox.cut_off or self.world.time_s > self._storm_s - _GIVES_WAY_S:
             return False
         vehicle.wallbox.overrule(self._dice.choice((0, 0, 6, MAX_AMPS)))
         return True
@@ -328,7 +344,7 @@ class FaultRun:
     def _clone(self, vehicle: AgentNode) -> bool:
         if len(self.vehicles) >= self._most_vehicles or not vehicle.disk:
             return False
-        twin = AgentNode(self.world, self._network, vehicle.name, STOPS, vehicle.wallbox.build, _LEAVE_S)
+        twin = AgentNode(self.world, self._network, vehicle.name, STOPS, vehicle.wallbox.build, self._leave_s)
         twin.disk = vehicle.disk
         self.vehicles.append(twin)
         twin.start()
@@ -364,7 +380,7 @@ class FaultRun:
         slot_s = GRID.slot_s
         start_s = (GRID.slot_at(START_S + self.world.time_s) + self._dice.choice((1, 2))) * slot_s
         near = self.aggregator.config.cap.clipped(start_s - slot_s, start_s + 2 * slot_s)
-        if near or start_s + slot_s > START_S + _STORM_S:
+        if near or start_s + slot_s > START_S + self._storm_s:
             return False
         self.aggregator.add_dip(Span(start_s, start_s + slot_s, round(self._cap_kw * self._dice.choice((0, 0.3)), 1)))
         return True
@@ -408,5 +424,5 @@ class FaultRun:
             * min(vehicle.car.phases, (agent and agent.car.phases) or PHASES)
             / 1000
         )
-        most_kwh = rate_kw * share * _SERVING_H
+        most_kwh = rate_kw * share * self._serving_h
         vehicle.car.space_kwh = min(vehicle.car.space_kwh, CAPACITY_KWH - NEED_KWH + most_kwh)

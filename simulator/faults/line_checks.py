@@ -12,21 +12,24 @@ from simulator.faults.random_site import Hookup, RandomSite
 from simulator.faults.world import BreachError, World
 
 _NOISE = 0.01  # amps, or kW
-_ANGLES = {line: cmath.rect(1, -2 * math.pi / 3 * place) for place, line in enumerate(LINES)}
+ANGLES = {line: cmath.rect(1, -2 * math.pi / 3 * place) for place, line in enumerate(LINES)}
 
 
 class Load:
     """What some chargers put on one circuit."""
 
-    def __init__(self) -> None:
+    def __init__(self, has_meter: bool) -> None:
+        """Under a meter, failsafe reserves count against `safe_amps`, and `MeterChecker` holds them to that."""
+        self._has_meter = has_meter
         self._may_draw = dict.fromkeys(LINES, 0j)
         self._steady = dict.fromkeys(LINES, 0j)
         self._kw = 0.0
 
     def add(self, hookup: Hookup, draw: MayDraw) -> None:
-        amps, phases, steady_phases = draw
-        for currents, count in ((self._may_draw, phases), (self._steady, steady_phases)):
-            for line, direction in _directions(hookup, count):
+        amps, phases, steady_phases, on_reserve = draw
+        on_lines = 0 if on_reserve and self._has_meter else phases
+        for currents, count in ((self._may_draw, on_lines), (self._steady, steady_phases)):
+            for line, direction in directions(hookup, count):
                 currents[line] += amps * direction
         self._kw += amps * hookup.build.volts * phases / 1000
 
@@ -86,7 +89,7 @@ class LineChecker:
         """What passes the highest of some wirings' limits, beside all that vehicles unknown to the ledger can draw."""
         if not all(name in wiring.circuits for wiring in wirings):
             return ""
-        load = Load()
+        load = Load(has_meter=any(wiring.circuits[name].safe_amps is not None for wiring in wirings))
         for vehicle, draw in draws.items():
             if name in self._fed[vehicle.name]:
                 load.add(self._hookups[vehicle.name], draw)
@@ -113,10 +116,10 @@ def check_booked(name: str, draw: MayDraw, entries: Iterable[Entry]) -> None:
     raise BreachError(f"promise 1: {name} may draw {draw.amps:g} A on {draw.phases} phases, which is not booked")
 
 
-def _directions(hookup: Hookup, phases: int) -> list[tuple[str, complex]]:
+def directions(hookup: Hookup, phases: int) -> list[tuple[str, complex]]:
     """The current of one amp on each line. Between two lines it follows the voltage between them."""
     if not hookup.between_lines:
-        return [(line, _ANGLES[line]) for line in hookup.lines[:phases]]
+        return [(line, ANGLES[line]) for line in hookup.lines[:phases]]
     first, second = hookup.lines
-    direction = (_ANGLES[first] - _ANGLES[second]) / math.sqrt(3)
+    direction = (ANGLES[first] - ANGLES[second]) / math.sqrt(3)
     return [(first, direction), (second, -direction)] if phases else []

@@ -13,6 +13,7 @@ MAX_AMPS = 16
 WATCHDOG_S = 30
 STOPS = ChargerInfo(MAX_AMPS, WATCHDOG_S)
 FAILSAFE = ChargerInfo(MAX_AMPS, WATCHDOG_S, failsafe_amps=6, boot_amps=6)
+SLOW_WATCHDOG = ChargerInfo(MAX_AMPS, 2 * WATCHDOG_S)
 NO_WATCHDOG = ChargerInfo(MAX_AMPS, 0)
 _T = TypeVar("_T")
 

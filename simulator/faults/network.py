@@ -11,7 +11,7 @@ from functools import partial
 from paho.mqtt.client import topic_matches_sub
 
 from simulator.faults.world import World
-from valleyfill.protocol.link_events import Disconnected, LinkEvent, Publish, Received
+from valleyfill.protocol.link_events import Connected, Disconnected, LinkEvent, Publish, Received
 from valleyfill.protocol.subscriptions import Subscriptions
 
 _LATENCY_S = 0.02
@@ -40,6 +40,7 @@ class Client:
         self.running = False
         self.cut_off = False
         self.connected = False
+        self.is_subscribed = False  # its process has been told that it has all that it needs
         self.lacks_rights = False  # the broker refuses one of its filters for as long as this lasts
         self.connection = 0  # counts logins
         self.granted: set[str] = set()  # the broker's view
@@ -65,6 +66,7 @@ class Client:
     def hang_up(self) -> None:
         if self.connected:
             self.connected = False
+            self.is_subscribed = False
             self.granted = set()
             self.retained_to_come = 0
             self._subscriptions.on_hang_up(self._world.time_s)
@@ -106,6 +108,7 @@ class Client:
             self.after(max(0.0, due_s - self._world.time_s) + 1e-6, partial(self._wake, due_s))
         for event in self._subscriptions.news():
             if self.connected:  # its process may have died of the one before
+                self.is_subscribed |= isinstance(event, Connected)
                 self.handle(event)
 
     def _wake(self, due_s: float) -> None:
@@ -118,7 +121,7 @@ class Network:
 
     def __init__(self, world: World, fault_share: float) -> None:
         self.world = world
-        self._fault_share = fault_share
+        self.fault_share = fault_share
         self.up = True
         self.retained: dict[str, Publish] = {}
         self.clients: dict[str, Client] = {}
@@ -130,7 +133,7 @@ class Network:
 
     def subscribe(self, client: Client, filters: Sequence[str]) -> None:
         dice = self.world.dice
-        fault = self._fault(_SUBSCRIBE_FAULTS, self._fault_share / 2)
+        fault = self._fault(_SUBSCRIBE_FAULTS, self.fault_share / 2)
         granted = [True] * len(filters)
         if client.lacks_rights or fault == "subscription refused":
             granted[dice.randrange(len(filters))] = False
@@ -153,7 +156,7 @@ class Network:
         del self.clients[client.name]
         if self.up and client.will:
             # A cluster may notice a dead connection only after the next login, or lose the node that held its will.
-            fault = self._fault(("will late", "will lost"), self._fault_share / 8)
+            fault = self._fault(("will late", "will lost"), self.fault_share / 8)
             if fault == "will late":
                 self.world.after(self.world.dice.uniform(1, 30), partial(self.publish, client.will()))
             elif not fault:
@@ -193,7 +196,7 @@ class Network:
 
     def _send(self, client: Client, event: Received) -> None:
         # The broker itself keeps a will and the next presence message in order.
-        share = 0.0 if event.topic.endswith("online") else self._fault_share
+        share = 0.0 if event.topic.endswith("online") else self.fault_share
         fault = self._fault(("message lost", "message delayed", "message repeated", "message reordered"), share)
         chance = self.world.dice.random() if fault else 0.0
         delays_s = {

@@ -2,9 +2,11 @@
 
 import math
 
+from agent.protocol.live_limit import LiveSnapshot
 from agent.settings import CLOCK_SKEW_S
 from aggregator.ledger.account_states import ONLINE
 from aggregator.snapshot import FleetSnapshot
+from firmware_bridge.charger import MIN_AMPS
 from simulator.faults.agent_node import MAX_W, NEED_KWH, AgentNode
 from simulator.faults.aggregator_node import GRID, AggregatorNode
 from simulator.faults.line_checks import LineChecker, check_booked
@@ -59,7 +61,7 @@ class PromiseChecker:
         drawing = [
             (self._basis_s(v), v.draw_w)
             for v in self._vehicles
-            if v.draw_w and not (self._is_excused(v) or v.is_returning)
+            if v.draw_w and not (self.is_excused(v) or v.is_returning)
         ]
         total_w = 0.0
         allowed_w = self._cap_w
@@ -89,7 +91,7 @@ class PromiseChecker:
         named = dict(fleet.at_risk.vehicles)
         for vehicle in self._vehicles:
             over = vehicle.wallbox.on_its_own and vehicle.draw_w > fleet.caps_w[0] + _NOISE_W
-            booked = vehicle.basis[0] in held and not self._is_excused(vehicle)
+            booked = vehicle.basis[0] in held and not self.is_excused(vehicle)
             if over and booked and vehicle.name not in named:
                 raise BreachError(f"promise 1: {vehicle.name} passes a dip, and the operator was not shown the risk")
 
@@ -118,7 +120,7 @@ class PromiseChecker:
             if lacking_kwh - booked_kwh > agent.shortfall_kwh + 2 * _NOISE_KWH + MAX_W * _SETTLED_S / 3.6e6:
                 raise BreachError(f"promise 2: {vehicle.name} will be short, and its driver is not told")
             mid_slot = 20 < utc_s % GRID.slot_s < GRID.slot_s - WATCHDOG_S - 15
-            if mid_slot and power.get(slot) and not (vehicle.draw_w or agent.contested):
+            if mid_slot and power.get(slot) and not (vehicle.draw_w or agent.contested or _waits(vehicle, agent.live)):
                 raise BreachError(f"promise 4: {vehicle.name} does not draw what it has booked")
 
     def check_presences(self, network: Network) -> None:
@@ -151,10 +153,10 @@ class PromiseChecker:
         for vehicle in self._vehicles:
             vehicle.follow_phases()
         draws = {vehicle: draw for vehicle in self._vehicles if (draw := vehicle.may_draw())}
-        lines.check(draws, self._basis_s, self._is_excused, self._unheard_until_s)
+        lines.check(draws, self._basis_s, self.is_excused, self._unheard_until_s)
         if not self._aggregator.has_lost_track:
             for vehicle, draw in draws.items():
-                if not self._is_excused(vehicle):
+                if not self.is_excused(vehicle):
                     check_booked(vehicle.name, draw, self._aggregator.disk[1].values())
 
     def _check_dips(self) -> None:
@@ -184,7 +186,7 @@ class PromiseChecker:
             return 0.0
         return self._replaced_s.get(vehicle.basis, math.inf if vehicle.basis[1].epoch else 0.0)
 
-    def _is_excused(self, vehicle: AgentNode) -> bool:
+    def is_excused(self, vehicle: AgentNode) -> bool:
         """A charger that a second controller turned up, a trusted one left alone, or one with no reserve booked yet."""
         if vehicle.wallbox.turned_up:
             return True
@@ -241,3 +243,11 @@ class PromiseChecker:
             saved = self._aggregator.disk[1].get((vehicle.name, vehicle.basis[0]))
             if saved and saved.stamp == vehicle.disk.stamp == vehicle.basis[1] and saved.stamp.epoch >= self._epoch:
                 self._unheard_until_s[vehicle] = self._world.time_s
+
+
+def _waits(vehicle: AgentNode, live: LiveSnapshot | None) -> bool:
+    """Under a site meter, promise 4 holds only within the live limit, or else the safe share. Either may be new."""
+    if live is None:
+        return False
+    most_amps = live.safe_amps if live.amps is None else live.amps
+    return live.meter_lost or most_amps < MIN_AMPS or vehicle.wallbox.outlet.pilot_amps > 0

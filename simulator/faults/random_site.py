@@ -47,7 +47,7 @@ class RandomSite:
                 chargers[name] = Connection(hookup.circuit)
             elif luck < 0.93:
                 chargers[name] = Connection(hookup.circuit, hookup.lines, hookup.between_lines)
-        self.fed_by = {name: set(_upwards(circuits, hookup.circuit)) for name, hookup in self.hookups.items()}
+        self.fed_by = {name: set(upwards(circuits, hookup.circuit)) for name, hookup in self.hookups.items()}
         self.share = dice.choice(_SHARES)
         self.wiring = Wiring({name: self._rated(circuit, chargers) for name, circuit in circuits.items()}, chargers)
 
@@ -57,7 +57,8 @@ class RandomSite:
         amps, kw, unbalance_amps = (
             each and each * share for each in (circuit.amps, circuit.kw, circuit.unbalance_amps)
         )
-        lowered = replace(circuit, amps=amps, kw=kw, unbalance_amps=unbalance_amps)
+        safe_amps = circuit.safe_amps and min(circuit.safe_amps, amps or 0.0)
+        lowered = replace(circuit, amps=amps, kw=kw, unbalance_amps=unbalance_amps, safe_amps=safe_amps)
         return replace(self.wiring, circuits={**self.wiring.circuits, circuit.name: lowered})
 
     def _hookup(self, circuit: str, share_between_lines: float) -> Hookup:
@@ -90,7 +91,7 @@ class RandomSite:
         )
 
 
-def _upwards(circuits: Mapping[str, Circuit], name: str) -> Iterator[str]:
+def upwards(circuits: Mapping[str, Circuit], name: str) -> Iterator[str]:
     """Not by `Wiring.path`, so that a mistake there is not made here too."""
     while name:
         yield name

@@ -27,6 +27,7 @@ class World:
         self.dice = random.Random(seed)
         self.time_s = 0.0
         self.faults: Counter[str] = Counter()
+        self.exceptions: Counter[str] = Counter()  # the listed ones that a run with a site meter has met
         self.stormy = True  # faults are being injected
         self.steps = 0
         self.draw_w = 0.0  # of all chargers

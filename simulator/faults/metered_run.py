@@ -1,0 +1,151 @@
+"""A run with a building and site meters. Each second costs many events, so its storm is short."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from aggregator.wiring.circuits import LINES
+from firmware_bridge.charger import ChargerInfo
+from simulator.faults.building import BuildingSite
+from simulator.faults.fault_run import FaultRun
+from simulator.faults.memory_charger import FAILSAFE, NO_WATCHDOG, SLOW_WATCHDOG, STOPS
+from simulator.faults.memory_meter import METER_FAULTS, MemoryMeter
+from simulator.faults.meter_checks import MeterChecker
+
+_SERVED_SHARE = 0.1  # of the runs go on through the calm, which takes longer than the storm
+
+
+class MeteredRun(FaultRun):
+    """All the faults of a run with circuits, and those of a meter and a building. The network is bad only in spells."""
+
+    _storm_s = 600.0
+    _leave_s = 3000.0
+    _serving_h = 0.15  # a car that has been stopped again and again first rests for 16 minutes
+    _sizes = (2, 2, 3, 3, 3, 4, 5)
+    _mixed_boxes = (STOPS, STOPS, FAILSAFE, NO_WATCHDOG, SLOW_WATCHDOG, SLOW_WATCHDOG)
+    _paces_on_circuits_s = (8, 25, 25, 60, 60, 300)
+
+    def __init__(self, seed: int) -> None:
+        super().__init__(seed, with_circuits=True)
+        world = self.world
+        dice = self._dice
+        site = self._building
+        self._bad_share = self._network.fault_share
+        self._network.fault_share = 0.0
+        self._meters = [
+            MemoryMeter(world, self.aggregator, name, partial(site.currents, name, self.vehicles))
+            for name in site.with_building
+        ]
+        self._meter_checker = MeterChecker(
+            world, site, self._network, self.aggregator, self.vehicles, self._checker.is_excused
+        )
+        self._is_served = dice.random() < _SERVED_SHARE
+        steps = [
+            ("building stepped up", partial(self._switch_on, 60.0, 0)),
+            ("building's brief load", partial(self._switch_on, 3.0, 0)),
+            ("building's cycling load", partial(self._switch_on, 15.0, 12)),
+        ]
+        others: list[tuple[str, Callable[[], bool]]] = [
+            *((fault, partial(self._break_meter, fault)) for fault in METER_FAULTS),
+            *[("network bad", self._spoil_network)] * 2,
+            ("meter added or taken out", self._add_or_take_out_meter),
+            ("safe_amps changed", self._change_safe_amps),
+        ]
+        world.after(30, partial(self._strike_from, steps, dice.choice((8, 20, 50))))
+        world.after(40, partial(self._strike_from, dice.sample(others, 5), dice.choice((15, 40, 100))))
+
+    def run(self) -> None:
+        """Raises BreachError."""
+        self._storm()
+        if self._is_served:
+            self._serve()
+
+    def _build_site(self, reserves: dict[str, bool], boxes: dict[str, ChargerInfo]) -> BuildingSite:
+        self._building = BuildingSite(self._dice, reserves)
+        hookups = self._building.hookups
+        for name in [name for name, box in boxes.items() if box is SLOW_WATCHDOG]:
+            # It frees no phases, since the seconds of a first return are checked for the usual watchdog only.
+            hookups[name] = hookups[name]._replace(build=hookups[name].build._replace(reads_each_phase=False))
+        return self._building
+
+    def _check(self) -> None:
+        super()._check()
+        self._meter_checker.check(self._meters)
+
+    def _strike_from(self, faults: list[tuple[str, Callable[[], bool]]], gap_s: float) -> None:
+        if self.world.stormy:
+            name, fault = self._dice.choice(faults)
+            self.world.faults[name] += fault()
+            self.world.after(self._dice.expovariate(1 / gap_s), partial(self._strike_from, faults, gap_s))
+
+    def _switch_on(self, lasts_s: float, cycles: int) -> bool:
+        """Most loads leave the cars something, and some pass the fuse by themselves."""
+        dice = self._dice
+        site = self._building
+        circuit = dice.choice(site.with_building)
+        lines = LINES if dice.random() < 0.2 else (dice.choice(LINES),)
+        left_amps = site.fuse_amps(circuit) - max(site.building_amps[circuit, line] for line in lines)
+        if left_amps < 2:
+            return False
+        amps = left_amps * dice.choice((0.3, 0.5, 0.7, 1.0)) * dice.uniform(0.7, 1.1)
+        on_s = lasts_s * dice.uniform(0.2, 2)
+
+        def switch(sign: int, cycles: int) -> None:
+            if not self.world.stormy:
+                return
+            for line in lines:
+                site.building_amps[circuit, line] += sign * amps
+                if sign > 0:
+                    self._meter_checker.on_step_up(circuit, line)
+            if sign > 0 or cycles:
+                self.world.after(on_s, partial(switch, -sign, cycles - (sign < 0)))
+
+        switch(1, dice.randint(0, cycles))
+        return True
+
+    def _break_meter(self, fault: str) -> bool:
+        meter = self._dice.choice(self._meters)
+        circuit = self.aggregator.config.wiring.circuits.get(meter.circuit)
+        if meter.fault or circuit is None or circuit.safe_amps is None:
+            return False
+        meter.strike(fault)
+        lasts_s = self._dice.choice((5, 30, 100, 150)) * self._dice.uniform(0.5, 1.5)
+        self.world.after(min(lasts_s, self._storm_s - self.world.time_s), meter.mend)
+        return True
+
+    def _spoil_network(self) -> bool:
+        if self._network.fault_share:
+            return False
+        self._network.fault_share = self._bad_share
+        return self._later(lambda: setattr(self._network, "fault_share", 0.0), lasts_s=8.0)
+
+    def _add_or_take_out_meter(self) -> bool:
+        site = self._building
+        name = self._dice.choice(site.with_building)
+        has_meter = site.wiring.circuits[name].safe_amps is not None
+        return self._edit_wiring(site.with_safe_amps(name, None if has_meter else site.any_safe_amps(name)))
+
+    def _change_safe_amps(self) -> bool:
+        """For good."""
+        site = self._building
+        name = self._dice.choice(site.with_building)
+        if self.aggregator.config.wiring is not site.wiring or site.wiring.circuits[name].safe_amps is None:
+            return False
+        site.wiring = site.with_safe_amps(name, site.any_safe_amps(name))
+        self.aggregator.set_wiring(site.wiring)
+        return True
+
+    def _lose_ledger(self, restore: bool) -> bool:
+        self._meter_checker.on_ledger_lost()
+        return super()._lose_ledger(restore)
+
+    def _calm(self) -> None:
+        """The building is switched off, and `safe_amps` leaves room for the chargers that have nothing else."""
+        super()._calm()
+        site = self._building
+        site.building_amps.update(dict.fromkeys(site.building_amps, 0.0))
+        circuits = {
+            name: each if each.safe_amps is None else replace(each, safe_amps=each.amps)
+            for name, each in site.wiring.circuits.items()
+        }
+        self.aggregator.set_wiring(replace(site.wiring, circuits=circuits))
