@@ -24,7 +24,7 @@ class BuildingSite(RandomSite):
         self._paths = {name: set(upwards(circuits, name)) for name in self.with_building}
         self.building_amps = {(name, line): 0.0 for name in self.with_building for line in LINES}
         for name in self.with_building:
-            amps = (circuits[name].amps or MAX_AMPS) + dice.choice((4, 10, 20))
+            amps = (circuits[name].amps or MAX_AMPS) + dice.choice((6, 12, 20))
             circuits[name] = replace(circuits[name], amps=amps)
             for line in LINES:
                 self.building_amps[name, line] = dice.uniform(0, 4)

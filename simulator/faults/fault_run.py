@@ -32,6 +32,7 @@ class FaultRun:
     _storm_s = 1800.0
     _leave_s = 4200.0
     _serving_h = 0.35  # of the 0.6 that are left, since slots are whole and no current is below 6 A
+    _most_aimed = 5  # faults at each change of a grant's phases
     _sizes: tuple[int, ...] = (2, 2, 3, 3, 3, 4, 4, 5, 6, 8) * 4 + (20, 50)
     _mixed_boxes: tuple[ChargerInfo, ...] = (STOPS, STOPS, FAILSAFE, NO_WATCHDOG)
     _paces_on_circuits_s: tuple[float, ...] = (1.5, 5, 15, 15, 40, 40, 100)
@@ -187,7 +188,7 @@ class FaultRun:
 
         if self._dice.random() < 0.3:
             vehicle.on_next_request = lose_the_answer
-        for _ in range(self._dice.randrange(6)):
+        for _ in range(self._dice.randrange(self._most_aimed + 1)):
             self.world.after(self._dice.expovariate(1 / self._dice.choice((0.03, 3, 30))), strike)
         if vehicle.booked_phases < vehicle.wallbox.build.phases:
             self.world.after(

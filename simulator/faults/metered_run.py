@@ -6,12 +6,14 @@ from functools import partial
 
 from aggregator.wiring.circuits import LINES
 from firmware_bridge.charger import ChargerInfo
+from simulator.faults.agent_node import CAPACITY_KWH
 from simulator.faults.building import BuildingSite
 from simulator.faults.fault_run import FaultRun
 from simulator.faults.memory_charger import FAILSAFE, NO_WATCHDOG, SLOW_WATCHDOG, STOPS
 from simulator.faults.memory_meter import METER_FAULTS, MemoryMeter
 from simulator.faults.meter_checks import MeterChecker
 
+_AIMED_SHARE = 0.15
 _SERVED_SHARE = 0.1  # of the runs go on through the calm, which takes longer than the storm
 
 
@@ -22,14 +24,17 @@ class MeteredRun(FaultRun):
     _leave_s = 3000.0
     _serving_h = 0.15  # a car that has been stopped again and again first rests for 16 minutes
     _sizes = (2, 2, 3, 3, 3, 4, 5)
+    _most_aimed = 2
     _mixed_boxes = (STOPS, STOPS, FAILSAFE, NO_WATCHDOG, SLOW_WATCHDOG, SLOW_WATCHDOG)
-    _paces_on_circuits_s = (8, 25, 25, 60, 60, 300)
+    _paces_on_circuits_s = (8, 25, 60, 60, 200, 600)
 
     def __init__(self, seed: int) -> None:
         super().__init__(seed, with_circuits=True)
         world = self.world
         dice = self._dice
         site = self._building
+        for vehicle in self.vehicles:
+            vehicle.car.space_kwh = CAPACITY_KWH - 0.2  # so that it charges throughout the storm
         self._bad_share = self._network.fault_share
         self._network.fault_share = 0.0
         self._meters = [
@@ -39,11 +44,12 @@ class MeteredRun(FaultRun):
         self._meter_checker = MeterChecker(
             world, site, self._network, self.aggregator, self.vehicles, self._checker.is_excused
         )
+        self._draw_w = 0.0
         self._is_served = dice.random() < _SERVED_SHARE
         steps = [
-            ("building stepped up", partial(self._switch_on, 60.0, 0)),
+            ("building stepped up", partial(self._switch_on, 30.0, 0)),
             ("building's brief load", partial(self._switch_on, 3.0, 0)),
-            ("building's cycling load", partial(self._switch_on, 15.0, 12)),
+            ("building's cycling load", partial(self._switch_on, 12.0, 8)),
         ]
         others: list[tuple[str, Callable[[], bool]]] = [
             *((fault, partial(self._break_meter, fault)) for fault in METER_FAULTS),
@@ -51,7 +57,7 @@ class MeteredRun(FaultRun):
             ("meter added or taken out", self._add_or_take_out_meter),
             ("safe_amps changed", self._change_safe_amps),
         ]
-        world.after(30, partial(self._strike_from, steps, dice.choice((8, 20, 50))))
+        world.after(30, partial(self._strike_from, steps, dice.choice((20, 50, 100))))
         world.after(40, partial(self._strike_from, dice.sample(others, 5), dice.choice((15, 40, 100))))
 
     def run(self) -> None:
@@ -71,6 +77,14 @@ class MeteredRun(FaultRun):
     def _check(self) -> None:
         super()._check()
         self._meter_checker.check(self._meters)
+        if self.world.draw_w != self._draw_w:
+            self._draw_w = self.world.draw_w
+            if self.world.stormy and self._dice.random() < _AIMED_SHARE:
+                self.world.after(self._dice.uniform(0, 5), self._step_beside_a_change)
+
+    def _step_beside_a_change(self) -> None:
+        """A step is hardest to see while the meter and the chargers' reports disagree."""
+        self.world.faults["building stepped up"] += self.world.stormy and self._switch_on(10.0, 0)
 
     def _strike_from(self, faults: list[tuple[str, Callable[[], bool]]], gap_s: float) -> None:
         if self.world.stormy:
@@ -79,15 +93,19 @@ class MeteredRun(FaultRun):
             self.world.after(self._dice.expovariate(1 / gap_s), partial(self._strike_from, faults, gap_s))
 
     def _switch_on(self, lasts_s: float, cycles: int) -> bool:
-        """Most loads leave the cars something, and some pass the fuse by themselves."""
+        """Most loads are just too much beside the cars, and some pass the fuse by themselves."""
         dice = self._dice
         site = self._building
         circuit = dice.choice(site.with_building)
         lines = LINES if dice.random() < 0.2 else (dice.choice(LINES),)
-        left_amps = site.fuse_amps(circuit) - max(site.building_amps[circuit, line] for line in lines)
-        if left_amps < 2:
+        fuse_amps = site.fuse_amps(circuit)
+        if max(abs(site.currents(circuit, ())[line]) for line in lines) > 0.6 * fuse_amps:
             return False
-        amps = left_amps * dice.choice((0.3, 0.5, 0.7, 1.0)) * dice.uniform(0.7, 1.1)
+        currents = site.currents(circuit, self.vehicles)
+        left_amps = max(0.0, fuse_amps - max(abs(currents[line]) for line in lines))
+        amps = dice.uniform(1, 8)
+        if dice.random() < 0.1 or (dice.random() < 0.7 and any(each.draw_w for each in self.vehicles)):
+            amps += left_amps
         on_s = lasts_s * dice.uniform(0.2, 2)
 
         def switch(sign: int, cycles: int) -> None:
@@ -117,7 +135,7 @@ class MeteredRun(FaultRun):
         if self._network.fault_share:
             return False
         self._network.fault_share = self._bad_share
-        return self._later(lambda: setattr(self._network, "fault_share", 0.0), lasts_s=8.0)
+        return self._later(lambda: setattr(self._network, "fault_share", 0.0), lasts_s=2.0)
 
     def _add_or_take_out_meter(self) -> bool:
         site = self._building
