@@ -18,7 +18,7 @@ class MeteredSite:
         self.site = site
         self.wiring = true_wiring or chargers
         self.steps = [(0, building)]
-        self.meter = Sdm630(self.true_amps)
+        self.meter = Sdm630(self.true_amps, volts=250)
         site.open(at(start), cap_kw=0)
         site.stop_fleet()
         self.url = site.enter_context(site.server.on_tcp(self.meter))
@@ -33,7 +33,7 @@ class MeteredSite:
 
     def add(self, name, schedule=HURRY, percent=20, phases=1, car_phases=1, amps=32, model="heidelberg", **charger):
         car = Car(50 - percent / 2, phases=car_phases, reaction_s=5)
-        charger = {"phases": phases, "max_amps": amps, "volts": 230} | charger
+        charger = {"phases": phases, "max_amps": amps} | charger
         return self.site.add_car(name, schedule, percent, car=car, charger=charger, model=model)
 
     def step(self, *building):
