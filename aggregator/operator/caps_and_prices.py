@@ -63,6 +63,10 @@ class Configured:
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 leaves it to the usual prices
     export_price: float | None = None  # what a kWh that the site sends to the grid earns; None if it sends none
     wiring: Wiring = field(default_factory=Wiring)
+    dims: bool = False  # a grid operator's dimming signal is read
+    dimming_kw: float | None = None  # the cap while it is active and names none; None for that of paragraph 14a
+    peak_price: float = 0.0  # of each kW of the month's highest mean; 0 if there is no peak charge
+    peak_window_s: int = 900  # over which that mean is taken
     cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
     prices_unreadable: bool = False
 
