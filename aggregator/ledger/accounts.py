@@ -104,6 +104,11 @@ class Accounts:
         self.room_changed = True
         self.failsafes_changed = True
 
+    def set_peak_caps(self, caps_w: Mapping[int, int]) -> None:
+        """By slot. Nothing new is granted above them, and nothing is recalled for them. Set them again after `rewire`."""
+        self.headroom.set_peak_caps(caps_w)
+        self.room_changed = True
+
     def installations(self, vehicle: str) -> Sequence[Account]:
         return self.by_vehicle.get(vehicle, ())
 

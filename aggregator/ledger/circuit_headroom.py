@@ -55,6 +55,9 @@ class CircuitHeadroom:
     def set_caps(self, caps_w: Mapping[int, int], physical_w: Mapping[int, int] | None = None) -> bool:
         return self.supply.set_caps(caps_w, physical_w)
 
+    def set_peak_caps(self, caps_w: Mapping[int, int]) -> None:
+        self.supply.set_peak_caps(caps_w)
+
     def forget_before(self, first: int) -> None:
         self.supply.forget_before(first)
         self._bound = self._bound.from_slot(first)
@@ -149,6 +152,9 @@ class CircuitHeadroom:
 
     def taken_w(self, slot: int) -> int:
         return self.supply.taken_w(slot)
+
+    def drawn_w(self, slot: int) -> int:
+        return self.supply.drawn_w(slot)
 
     def copy(self, empty: bool = False) -> "CircuitHeadroom":
         slots = self._bound.slots

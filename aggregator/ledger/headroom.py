@@ -23,6 +23,9 @@ class Headroom(Protocol):
     def set_caps(self, caps_w: Mapping[int, int], physical_w: Mapping[int, int] | None = None) -> bool:
         """The cap and the physical limit in each slot, which is by default the cap. True if either has changed."""
 
+    def set_peak_caps(self, caps_w: Mapping[int, int]) -> None:
+        """Caps that only hold room back: no power above them is free, but none that is booked there is an overload."""
+
     def forget_before(self, first: int) -> None: ...
 
     def add_bound(self, account: Entry, power: PowerSchedule, sign: int) -> None:
@@ -72,10 +75,13 @@ class Headroom(Protocol):
         """How much of the cap is not spare."""
 
     def taken_w(self, slot: int) -> int:
-        """Bound and pending."""
+        """Bound and pending, and what a peak cap holds back."""
+
+    def drawn_w(self, slot: int) -> int:
+        """Bound and pending power, without the reserves that only a failure would draw."""
 
     def copy(self, empty: bool = False) -> "Headroom":
-        """The same limits, to try changes on. An `empty` copy has no power counted in it."""
+        """The same limits, to try changes on. An `empty` copy has no power counted in it, and no peak caps."""
 
 
 class _Sums:
@@ -100,6 +106,8 @@ class SingleCap:
     def __init__(self) -> None:
         self._caps_w: Mapping[int, int] = {}
         self._physical_w: Mapping[int, int] = {}
+        self._peak_caps_w: Mapping[int, int] = {}
+        self._free_under_w = self._caps_w  # the lower of the cap and the peak cap
         self._bound = _Sums()
         self._pending = _Sums()
         self._has_reserves = False  # most fleets have none, and are spared the sums for them
@@ -108,7 +116,14 @@ class SingleCap:
         before = self._caps_w, self._physical_w
         self._caps_w = caps_w
         self._physical_w = physical_w or caps_w
+        self.set_peak_caps(self._peak_caps_w)
         return before != (self._caps_w, self._physical_w)
+
+    def set_peak_caps(self, caps_w: Mapping[int, int]) -> None:
+        self._peak_caps_w = caps_w
+        self._free_under_w = self._caps_w
+        if caps_w:
+            self._free_under_w = {slot: min(watts, caps_w.get(slot, watts)) for slot, watts in self._caps_w.items()}
 
     def forget_before(self, first: int) -> None:
         self._bound = self._bound.copy(first)
@@ -140,7 +155,8 @@ class SingleCap:
         if self._has_reserves:
             free_w = min(self._spares_w(slot, with_pending=True))
         else:
-            free_w = self._caps_w.get(slot, 0) - self._bound.drawn_w.get(slot, 0) - self._pending.drawn_w.get(slot, 0)
+            under_w = self._free_under_w.get(slot, 0)
+            free_w = under_w - self._bound.drawn_w.get(slot, 0) - self._pending.drawn_w.get(slot, 0)
         return free_w if free_w > 0 else 0
 
     def physical_spare_w(self, account: Entry | None, slot: int) -> int:
@@ -197,10 +213,14 @@ class SingleCap:
     def taken_w(self, slot: int) -> int:
         return self.cap_w(slot) - min(self._spares_w(slot, with_pending=True))
 
+    def drawn_w(self, slot: int) -> int:
+        return self._bound.drawn_w.get(slot, 0) + self._pending.drawn_w.get(slot, 0)
+
     def copy(self, empty: bool = False) -> "SingleCap":
         copy = SingleCap()
         copy.set_caps(self._caps_w, self._physical_w)
         if not empty:
+            copy.set_peak_caps(self._peak_caps_w)
             copy._bound = self._bound.copy()
             copy._pending = self._pending.copy()
             copy._has_reserves = self._has_reserves
@@ -218,7 +238,8 @@ class SingleCap:
             scheduled_w += sums.scheduled_w.get(slot, 0)
             physical_w += sums.physical_w.get(slot, 0)
         left_w = self._caps_w.get(slot, 0) - drawn_w
-        return left_w, left_w - scheduled_w, self._physical_w.get(slot, 0) - drawn_w - scheduled_w - physical_w
+        beside_w = self._free_under_w.get(slot, 0) - drawn_w if with_pending else left_w
+        return beside_w, left_w - scheduled_w, self._physical_w.get(slot, 0) - drawn_w - scheduled_w - physical_w
 
 
 def worst_overload_w(headroom: Headroom) -> int:
