@@ -28,6 +28,7 @@ class Allocator:
         self.recalls_only = False  # the ledger cannot be saved, so nothing may be granted
         self.shedding = False  # a pass for a lowered cap is under way
         self.recalling = False  # and its last slice made recalls
+        self.may_pack = True  # but not into room that is only on trial
         self._sharing = SlicedTask(ledger, self._share_failsafes)
         self._shedding = SlicedTask(ledger, lambda: shedding.shed(ledger))
         self._granting = SlicedTask(ledger, self._grant_pending)
@@ -134,7 +135,7 @@ class Allocator:
                     ledger.set_pending(account, Booking(firm, optional, grant.tentative_from))
                     ledger.grant_pending([account])
                 yield PLAN_MS
-        if self._packings and not ledger.pending:
+        if self._packings and self.may_pack and not ledger.pending:
             self._packings -= 1
             if not (yield from packing.pack(ledger, outlook, self._circuit_prices)):
                 self._packings = 0
