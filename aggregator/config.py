@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 from aggregator.config_circuits import read_wiring
 from aggregator.config_meters import read_meters
 from aggregator.operator.caps_and_prices import POLICIES, Configured
+from aggregator.operator.peak.months import MAX_PEAK_PRICE, USUAL_WINDOW_S, WINDOW_MINUTES
 from firmware_bridge.site_meters.models import PolledMeter
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
@@ -32,6 +33,7 @@ _FILES = ("cap", "prices", "history")
 _FIGURES = (
     *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "trusted", "fallback_kw"),
     *("price_unit", "fee_per_kwh", "tax", "policy", "missing_price_per_kwh"),
+    *("peak_price_per_kw", "peak_minutes"),
     "export_price",
 )
 _SECTIONS = ("broker", "operator", "dashboard", "circuit")
@@ -129,6 +131,9 @@ def read_config(path: Path) -> FleetConfig:
             raise root.error(key, f"has no {needed} beside it", 'Write cap = "load.csv" and cap_share = "90%".')
     slot_s = root.parsed("slot_minutes", _slot_s, f"Give one of {', '.join(map(str, _SLOT_MINUTES))}.", Grid().slot_s)
     horizon_h = root.number("horizon_hours", 24, min(336, MAX_SLOTS * slot_s // HOUR_S), 120)
+    if "peak_minutes" in root and "peak_price_per_kw" not in root:
+        raise root.error("peak_minutes", "has no peak_price_per_kw beside it", "Add that price, or remove this.")
+    window_fix = f"Give one of {', '.join(map(str, WINDOW_MINUTES))}."
     broker = read_broker(root)
     trusted = root.parsed("trusted", _names, 'List vehicles, like ["van-07"].', frozenset[str]())
     fallback_fix = 'Give kW by vehicle, like { "van-07" = 4.2 }.'
@@ -154,6 +159,8 @@ def read_config(path: Path) -> FleetConfig:
             trusted=trusted,
             policy=root.choice("policy", POLICIES, POLICIES[0]),
             missing_price=root.number("missing_price_per_kwh", 0, MAX_PRICE, 0.0),
+            peak_price=root.number("peak_price_per_kw", 0, MAX_PEAK_PRICE, 0.0),
+            peak_window_s=root.parsed("peak_minutes", _window_s, window_fix, USUAL_WINDOW_S),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
             wiring=wiring,
             export_price=root.number("export_price", -MAX_PRICE, MAX_PRICE) if "export_price" in root else None,
@@ -215,6 +222,12 @@ def _address(value: Any) -> tuple[str, int]:
     if not url.hostname or url.port is None or url.path or url.username:
         raise ValueError
     return url.hostname, url.port
+
+
+def _window_s(value: object) -> int:
+    if (minutes := to_number(value)) not in WINDOW_MINUTES:
+        raise ValueError
+    return int(minutes) * 60
 
 
 def _slot_s(value: object) -> int:

@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from dataclasses import replace
 from datetime import tzinfo
 
 from aggregator import events
@@ -13,7 +14,10 @@ from aggregator.operator.alarms import alarms
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import AHEAD_S, Configured
 from aggregator.operator.circuit_loads import CircuitLoads, under_the_cap
+from aggregator.operator.dimming import Dimming
+from aggregator.operator.fleet_power import FleetPower
 from aggregator.operator.in_force import InForce
+from aggregator.operator.peak.charge import PeakCharge
 from aggregator.operator.push_results import Result, result_message
 from aggregator.operator.pushes import Pushes
 from aggregator.operator.release import release
@@ -23,6 +27,7 @@ from aggregator.protocol.admission import Admission, RefusedQuestionError
 from aggregator.protocol.handler import RequestHandler
 from aggregator.protocol.link_states import FleetLink, FleetLinkState
 from aggregator.protocol.price_publisher import PricePublisher
+from aggregator.site_meter.readings import DimmingRead, MeterRead
 from aggregator.snapshot import FleetSnapshot, Holding, Sample, VehicleSnapshot
 from aggregator.stored import Changes, Stored
 from valleyfill.model.errors import FormatError
@@ -76,6 +81,10 @@ class Fleet:
         self._in_force = InForce(ledger, stored.inputs)
         self._pushes = Pushes(ledger, self._allocator, self._in_force, zone)
         self._prices = PricePublisher(ledger, self._allocator, self._handler.early_departures, forecast, zone)
+        self._power = FleetPower(ledger, self._handler.statuses)
+        self._dimming = Dimming(ledger, self._in_force, self._power, self._count_vehicles, zone)
+        self._peak = PeakCharge(ledger, self._allocator, zone, stored.inputs.peaks)
+        self._watches_power = False  # only a dimming signal and a peak charge need it
         self._held_back: dict[str, Request] = {}  # until the vehicles have been heard
         self._effects: list[FleetEffect] = []
         self._messages: list[Publish] = []  # these and the results wait for the next commit
@@ -93,6 +102,13 @@ class Fleet:
                 self._on_received(event, now)
             case events.Tick():
                 self._on_tick(now)
+            case MeterRead():
+                self._set_time(now)
+                self._peak.on_meter(event)
+            case DimmingRead():
+                self._set_time(now)
+                self._dimming.on_read(event)
+                self._watch_power()
             case events.Committed():
                 self._on_committed()
             case events.CommitFailed(problem):
@@ -108,6 +124,7 @@ class Fleet:
                 self._clock.set_synchronised(synchronised)
             case events.Repriced(pricing):
                 self._set_time(now)
+                self._peak.on_pricing(pricing)
                 sent = self._prices.finish(pricing, self._link.connected)
                 self._messages += [message for _, message in sent]
                 self._handler.circuit_news.on_prices(pricing.circuits if pricing else None, bool(sent))
@@ -129,9 +146,12 @@ class Fleet:
             return now.mono_s if recalls_left else now.mono_s + _DISK_RETRY_S
         change_s = min((ledger.first + 1) * ledger.grid.slot_s, self._in_force.next_cap_change_s)
         timers = [now.mono_s + change_s - now.utc_s + _PAST_S, self._prices.due_s()]
+        if self._watches_power:
+            timers += [self._dimming.due_s(), self._peak.measure_due_s() + _PAST_S]
         if self._clock.in_doubt:
             timers.append(now.mono_s + _RECHECK_S)
         elif granting:
+            timers.append(self._peak.settle_due_s())
             timers += [self._handler.due_s(), allocator.due_s(), now.mono_s if self._held_back else math.inf]
         else:
             timers.append(self._link.quiet_at_s())
@@ -176,7 +196,8 @@ class Fleet:
                 if account.vehicle not in gone
             ),
             never_heard=tuple(self._admission.never_heard()),
-            alarms=tuple(alarms(ledger, self._handler)),
+            alarms=tuple(filter(None, [self._dimming.warning(), *alarms(ledger, self._handler)])),
+            peak=self._peak.summary(),
             refusals=self._admission.warning(),
         )
 
@@ -213,6 +234,10 @@ class Fleet:
         self._ledger.rewire(config.wiring)
         if ended_pushes := self._in_force.configure(config):
             self._pushes.log_edit(ended_pushes)
+        self._dimming.configure()
+        self._peak.configure(config)
+        self._watches_power = bool(config.dims or config.peak_price)
+        self._watch_power()
         self._prices.reprice_now()
         if self._link.connected:
             self._messages.append(self._prices.clusters_message())
@@ -263,6 +288,8 @@ class Fleet:
             self._held_back[vehicle] = message
         elif not (self._clock.in_doubt and isinstance(message, Confirm)):
             self._handler.on_request(vehicle, message)
+        if self._watches_power:
+            self._power.on_heard(vehicle)
 
     def _on_tick(self, now: Now) -> None:
         allocator = self._allocator
@@ -298,6 +325,8 @@ class Fleet:
                     self._handler.on_request(*self._held_back.popitem())
         self._admission.recall_retired()
         self._allocator.settle()
+        if self._peak.settle():
+            self._prices.reprice_now()
         self._prices.follow_waiting_list()
         self._messages[:0] = self._grants()
         if adopted := self._handler.take_adopted():
@@ -325,9 +354,10 @@ class Fleet:
         self._send(self._messages, self._results)
         if ledger.now.mono_s >= self._prices.due_s():
             tariff = Table(tuple(in_force.tariff.within(-math.inf, ledger.now.utc_s + AHEAD_S)))
-            work = self._prices.start(tariff, in_force.config.policy, in_force.config.missing_price)
+            work = self._prices.start(tariff, in_force.config.policy, in_force.config.missing_price, self._peak.terms())
             self._effects.append(events.Reprice(work))
         self._effects += self._pushes.take_dry_runs_and_log()
+        self._effects += self._dimming.take_log()
         if tariff_change := in_force.take_tariff_change():
             self._effects.append(tariff_change)
 
@@ -379,6 +409,22 @@ class Fleet:
             self._prices.reprice_now()
         if turned and self._link.granting:
             self._handler.prune()
+        self._watch_power()
+
+    def _watch_power(self) -> None:
+        """Call it before anything changes what the chargers or the meters are known to show."""
+        if not self._watches_power:
+            return
+        if self._dimming.follow():
+            self._prices.reprice_now()
+        if self._peak.price:
+            self._peak.measure(self._power.watts, not self._clock.in_doubt)
+            if self._peak.peaks is not self._in_force.inputs.peaks:
+                self._in_force.keep(replace(self._in_force.inputs, peaks=self._peak.peaks))
+        self._power.follow(self._link.connected)
+
+    def _count_vehicles(self) -> int:
+        return len(self._ledger.by_vehicle.keys() - self._admission.gone())
 
     def _follow_clock(self, now: Now) -> bool:
         """True if the clock has stepped."""

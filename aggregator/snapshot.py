@@ -11,6 +11,7 @@ from aggregator.ledger.ledger import Ledger
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import Configured, Inputs
 from aggregator.operator.circuit_loads import CircuitLoads
+from aggregator.operator.peak.charge import PeakSummary
 from aggregator.operator.push_results import LoggedPush
 from aggregator.pricing.reprice import Pricing
 from aggregator.protocol.link_states import CONNECTED, GRANTING, FleetLinkState
@@ -113,6 +114,7 @@ class FleetSnapshot:
     never_heard: Sequence[str]  # enrolled vehicles with no account
     alarms: Sequence[str]
     refusals: str  # a warning of vehicles whose messages were refused or cut down
+    peak: PeakSummary | None = None  # None if no peak is charged for
     # The rest is known only to the daemon, which fills it in.
     name: str = ""
     booking: bool = False  # the broker and the ledger's disk both work

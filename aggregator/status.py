@@ -6,6 +6,7 @@ from datetime import tzinfo
 from aggregator.circuit_rows import circuit_rows, circuit_warnings
 from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import Configured, Inputs
+from aggregator.operator.kept_records import MonthPeak
 from aggregator.operator.push_results import LoggedPush
 from aggregator.snapshot import FleetSnapshot, Holding, VehicleSnapshot
 from aggregator.vehicle_rows import VehicleRows, never_heard_row
@@ -93,9 +94,40 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
             for i, cap_w in enumerate(snapshot.caps_w[: DAY_S // slot_s])
         ],
         **of_circuits,
+        **_dimming(snapshot),
+        **_peak(snapshot),
         "vehicles": rows,
         "pushes": pushes(snapshot.pushes, zone),
         "warnings": warnings,
+    }
+
+
+def _dimming(snapshot: FleetSnapshot) -> Json:
+    if not snapshot.config.dims:
+        return {}
+    dimmed = snapshot.inputs.dimmed
+    slot_end_s = (snapshot.grid.slot_at(snapshot.utc_s) + 1) * snapshot.grid.slot_s
+    in_slot = snapshot.inputs.caps(snapshot.config, snapshot.utc_s, slot_end_s)
+    return {
+        "cap_source": min(in_slot, key=lambda pair: pair[0].value)[1],
+        "dimming": dimmed and {"since": iso(dimmed.since_s, snapshot.zone), "kw": dimmed.kw},
+    }
+
+
+def _peak(snapshot: FleetSnapshot) -> Json:
+    if (peak := snapshot.peak) is None:
+        return {}
+    rest = {"level_kw": peak.level_w / 1000, "measured_at": "meter" if peak.is_metered else "chargers"}
+    return {"peak": month_peak(peak.paid, snapshot.zone) | rest}
+
+
+def month_peak(peak: MonthPeak, zone: tzinfo) -> Json:
+    return {
+        "month": peak.month,
+        "kw": peak.watts / 1000,
+        "start": iso(peak.start_s, zone) if peak.watts else None,
+        "minutes": peak.window_s // 60,
+        "cost": round(peak.cost, 6),
     }
 
 

@@ -16,6 +16,7 @@ CAP = ("cap.csv", "cap-100.csv")
 PRICES = "prices.csv"
 HISTORY = "history.csv"
 LOAD = "load.csv"
+SOLAR = "solar.csv"
 CARS = "cars.csv"
 CIRCUITS = "circuits.csv"
 STATIONS = "stations.csv"
@@ -26,7 +27,7 @@ def find(folder: Path, *names: str) -> Path | None:
 
 
 def all_in(folder: Path) -> list[Path]:
-    return [folder / name for name in (*FLEET, *CAP, PRICES, HISTORY, LOAD, CARS, CIRCUITS, STATIONS)]
+    return [folder / name for name in (*FLEET, *CAP, PRICES, HISTORY, LOAD, SOLAR, CARS, CIRCUITS, STATIONS)]
 
 
 def read(path: Path) -> tuple[bytes, str]:

@@ -41,3 +41,10 @@ def print_result(result: Json, as_json: bool) -> None:
 
 def when(time: str | None) -> str:
     return f"{datetime.fromisoformat(time):%a %d %b %H:%M}" if time else "-"
+
+
+def peak_sentence(peak: Json) -> str:
+    if not peak["start"]:
+        return f"{peak['month']} has no peak yet."
+    window = f"in the {peak['minutes']} minutes from {when(peak['start'])}"
+    return f"The peak of {peak['month']} is {peak['kw']:g} kW, {window}, and costs {peak['cost']:.2f}."

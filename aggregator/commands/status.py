@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from aggregator.commands.shared import SERVE, config_option, console, running_config, when
+from aggregator.commands.shared import SERVE, config_option, console, peak_sentence, running_config, when
 from valleyfill.runtime import command_socket
 from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.commands import json_option, print_json
@@ -40,6 +40,12 @@ def _print_status(status: Json) -> None:
     has_cap = status.get("has_cap", True)
     limit = f"under a cap of {status['cap_kw']:g} kW" if has_cap else "with no cap but its circuits"
     out.print(f"{status['fleet']}: {load}, {limit}.", soft_wrap=True)
+    if dimming := status.get("dimming"):
+        since = f"Dimmed to {dimming['kw']:g} kW since {when(dimming['since'])}."
+        out.print(f"{since} The cap comes from {status['cap_source']}.", soft_wrap=True)
+    if peak := status.get("peak"):
+        held = f"Bookings are held to a peak of {peak['level_kw']:g} kW, unless a trip needs more."
+        out.print(f"{peak_sentence(peak)} {held}", soft_wrap=True)
     if status["trusted_kw"]:
         out.print(f"Trusted chargers could draw {status['trusted_kw']:g} kW unbooked if their agents died.")
     if status["prices_until"]:

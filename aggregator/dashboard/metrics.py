@@ -54,6 +54,16 @@ class _Figures(Collector):
         yield states
         if circuits := status.get("circuits"):
             yield from _of_circuits(circuits)
+        if "dimming" in status:
+            yield GaugeMetricFamily("valleyfill_dimmed", "1 while the fleet is dimmed.", bool(status["dimming"]))
+        if peak := self._view.snapshot.peak:
+            for name, meaning, value in (
+                ("peak_watts", "This month's highest mean over a window.", peak.paid.watts),
+                ("peak_timestamp_seconds", "When that window began.", peak.paid.start_s),
+                ("peak_cost", "The charge for that peak.", peak.paid.cost),
+                ("peak_level_watts", "The peak that bookings are held to.", peak.level_w),
+            ):
+                yield GaugeMetricFamily(f"valleyfill_{name}", meaning, value)
 
 
 def _of_circuits(rows: list[Json]) -> Iterator[GaugeMetricFamily]:

@@ -105,7 +105,7 @@ class Accounts:
         self.failsafes_changed = True
 
     def set_peak_caps(self, caps_w: Mapping[int, int]) -> None:
-        """By slot. Nothing new is granted above them, and nothing is recalled for them. Set them again after `rewire`."""
+        """By slot. Nothing new is granted above them, and nothing is recalled. Set them again after `rewire`."""
         self.headroom.set_peak_caps(caps_w)
         self.room_changed = True
 

@@ -107,7 +107,7 @@ class SingleCap:
         self._caps_w: Mapping[int, int] = {}
         self._physical_w: Mapping[int, int] = {}
         self._peak_caps_w: Mapping[int, int] = {}
-        self._free_under_w = self._caps_w  # the lower of the cap and the peak cap
+        self._free_under_w: Mapping[int, int] = {}  # the lower of the cap and the peak cap
         self._bound = _Sums()
         self._pending = _Sums()
         self._has_reserves = False  # most fleets have none, and are spared the sums for them

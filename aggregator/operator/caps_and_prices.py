@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
+from aggregator.operator.kept_records import Dimmed, MonthPeak
+from aggregator.operator.peak.months import USUAL_WINDOW_S
 from aggregator.wiring.circuits import LINES, Circuit, Wiring
 from valleyfill.model.needs import OPEN_END_S
 from valleyfill.model.slots import DAY_S
@@ -38,6 +40,13 @@ def _most_kw(circuit: Circuit) -> float:
     return min(on_lines_kw, math.inf if circuit.kw is None else circuit.kw, _NO_LIMIT_W / 1000)
 
 
+def _dimmed_parts(span: Span, origin: str, dimmed: Dimmed) -> list[tuple[Span, str]]:
+    if span.value <= dimmed.kw:
+        return [(span, origin)]
+    lowered = [(part, dimmed.origin) for part in dimmed.cap.clipped(span.start_s, span.end_s)]
+    return lowered + [(part, origin) for part in Table((span,)).without(dimmed.cap).spans]
+
+
 class SlotLimits(NamedTuple):
     """The two kinds of limit, in each slot of the horizon."""
 
@@ -66,7 +75,7 @@ class Configured:
     dims: bool = False  # a grid operator's dimming signal is read
     dimming_kw: float | None = None  # the cap while it is active and names none; None for that of paragraph 14a
     peak_price: float = 0.0  # of each kW of the month's highest mean; 0 if there is no peak charge
-    peak_window_s: int = 900  # over which that mean is taken
+    peak_window_s: int = USUAL_WINDOW_S  # over which that mean is taken
     cap_unreadable: bool = False  # these files are named but broken, so what was last taken from them stands
     prices_unreadable: bool = False
 
@@ -123,6 +132,8 @@ class Inputs:
     config_cap_kw: float | None = None
     pushes: tuple[str, ...] = ()  # digests, so that a retained push counts once
     file_prices: Table = field(default_factory=Table)  # what the config's price file said of the time to come
+    dimmed: Dimmed | None = None
+    peaks: tuple[MonthPeak, ...] = ()
 
     def with_prices(self, given: Table | Weekly, utc_s: float) -> "Inputs":
         if isinstance(given, Weekly):
@@ -262,6 +273,8 @@ class Inputs:
             table = layer.between(start_s, end_s)
             found += [(span, layer.origin) for span in table.without(covered).spans]
             covered = table.overlaid(covered)
+        if self.dimmed:
+            found = [part for span, origin in found for part in _dimmed_parts(span, origin, self.dimmed)]
         joined: list[tuple[Span, str]] = []
         for span, origin in sorted(found, key=lambda pair: pair[0].start_s):
             if span.value > config.hard_limit_kw:
@@ -281,6 +294,15 @@ class Inputs:
         return [_whole_w(min(kw, most_kw)) for kw in caps_kw]
 
     def limits(self, config: Configured, slots: range, slot_s: int, utc_s: float) -> SlotLimits:
+        """A dimming only lowers the cap, and leaves the physical limit as it is."""
+        limits = self._undimmed_limits(config, slots, slot_s, utc_s)
+        if dimmed := self.dimmed:
+            for index, slot in enumerate(slots):
+                if slot * slot_s < dimmed.until_s:
+                    limits.caps_w[index] = min(limits.caps_w[index], _whole_w(dimmed.kw))
+        return limits
+
+    def _undimmed_limits(self, config: Configured, slots: range, slot_s: int, utc_s: float) -> SlotLimits:
         """A cap above what the config gives as physical is the operator's word that the supply carries that too."""
         caps_w = self.caps_w(config.fallback_kw(), slots, slot_s, utc_s, config.hard_limit_kw)
         if config.hard_limit_kw < math.inf:

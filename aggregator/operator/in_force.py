@@ -50,6 +50,10 @@ class InForce:
             self._tariff_basis = basis
             self._tariff_is_new = True
 
+    def keep(self, inputs: Inputs) -> None:
+        """Take inputs that differ only in what they record, so that they are saved."""
+        self.inputs = inputs
+
     def follow_step_back(self, by_s: float) -> None:
         """The clock has gone back. Call `apply` or `configure` after."""
         utc_s = self._ledger.now.utc_s

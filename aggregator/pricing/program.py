@@ -7,18 +7,22 @@ price, so the program is never infeasible.
 
 There is one copy of this for each scenario of arrivals. Known groups charge the same in the first period of every
 scenario, since that is decided before anyone knows which comes true.
+
+A peak charge adds one level for each month, which all scenarios share, since a month has days of every kind.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aggregator.pricing.groups import Group
+from aggregator.pricing.peak_terms import PeakRows
 from aggregator.pricing.solver import Program
 from aggregator.pricing.vector import Vector
 
 _TIME_LIMIT_S = 60.0
+_SHORTEST_H = 1 / 12  # a kW of peak that gives a car energy for only this long is still bought
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +34,8 @@ class Duals:
     value: Vector  # by group and period: what one more kWh in its batteries is worth
     charge_kwh: Vector  # by group and period, times its scenario's likelihood
     lines: Vector  # by circuit's limit and period: the expected price of the whole limit for an hour
+    peak_theta: Vector | None = None  # by period: like `theta`, for the room under a peak
+    levels_kw: Vector | None = None  # by month
 
 
 def solve(
@@ -39,8 +45,9 @@ def solve(
     cap_kwh: Vector,
     unmet_price: float,
     hours: Vector | None = None,
+    peak: PeakRows | None = None,
 ) -> Duals:
-    """The `hours` of each period are needed only where groups have shares of circuits."""
+    """The `hours` of each period are needed only where groups have shares of circuits, or for a peak."""
     periods = len(prices)
     copies = len(scenarios)
     groups = [*known] * copies + [group for scenario in scenarios for group in scenario]
@@ -54,7 +61,8 @@ def solve(
     if not len(group_of):
         return Duals(np.zeros(periods), groups, value, charge_kwh, lines)
     rate_kwh, least_kwh, most_kwh = limits[group_of, :, period_of].T
-    instead = np.array([unmet_price if g.fuel_price is None else min(g.fuel_price, unmet_price) for g in groups])
+    lack_price = unmet_price + peak.prices.max() / _SHORTEST_H if peak and peak.insists else unmet_price
+    instead = np.array([lack_price if g.fuel_price is None else min(g.fuel_price, unmet_price) for g in groups])
 
     program = Program()
     charge = program.columns(prices[period_of] / unmet_price, 0, rate_kwh)
@@ -81,6 +89,12 @@ def solve(
         on_it = binds[place] & (takes > 0)
         program.put(rows[binds.cumsum()[place[on_it]] - 1], charge[on_it], takes[on_it])
         line_rows.append((rows, np.flatnonzero(binds) % periods, usual))
+    if peak:
+        assert hours is not None
+        levels = program.columns(copies * peak.prices / unmet_price, peak.least_kw, np.inf)
+        under = program.rows(-np.inf, np.tile(-peak.building_kw * hours, copies)).reshape(copies, periods)
+        program.put(under[copy_of[group_of], period_of], charge, 1)
+        program.put(under.ravel(), np.tile(levels[peak.month_of], copies), -np.tile(hours, copies))
     now = charge[(period_of == 0) & (group_of < len(known) * copies)].reshape(copies, -1)
     same = program.rows(np.zeros(now[1:].size), 0)
     program.put(same, now[1:].ravel(), 1)
@@ -94,4 +108,10 @@ def solve(
         worth = np.bincount(its_periods, -solution.duals[rows], periods) / copies * unmet_price
         lines[line] = np.clip(worth, 0, unmet_price - prices) / usual
     # Where the cap is zero, its price has no bound.
-    return Duals(np.clip(theta, 0, unmet_price - prices), groups, value, charge_kwh, lines)
+    duals = Duals(np.clip(theta, 0, unmet_price - prices), groups, value, charge_kwh, lines)
+    if peak:
+        # Where nobody can charge, the building may set the level, which says nothing of a vehicle's kWh.
+        is_used = np.bincount(period_of, minlength=periods) > 0
+        peak_theta = np.maximum(0, -solution.duals[under].mean(axis=0) * unmet_price) * is_used
+        return replace(duals, peak_theta=peak_theta, levels_kw=solution.values[levels])
+    return duals

@@ -1,5 +1,7 @@
 """Adjusted prices from a snapshot of the fleet. This is the slow part, and it touches nothing that bookings use."""
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
@@ -10,6 +12,7 @@ from aggregator.pricing.circuit_groups import groups_on_lines
 from aggregator.pricing.circuit_prices import CircuitPrices
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.groups import Group, Member, expected_group, reported_groups
+from aggregator.pricing.peak_terms import PeakRows, PeakTerms, steering
 from aggregator.pricing.solver import SolverError
 from aggregator.pricing.vector import Vector
 from aggregator.wiring.circuits import Wiring
@@ -28,6 +31,8 @@ _UNMET_SCALES = 2.0  # unmet energy costs this many usual prices more than the d
 _LEAST_UNMET_SCALES = 0.1
 _UNTRUSTED_SCALES = 0.25  # the most that arrivals add to theta, in usual prices, with next to no history
 _OWN_WEIGHT = 0.001  # a cluster's own term only breaks ties
+_RECURRING_S = 2.5 * DAY_S  # needs that are reported this far ahead are taken to go on
+_LEAST_CAR_W = 1400  # 6 A, for a car that names no least power
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,6 +49,7 @@ class PricingInput:
     policy: str = "rolling"
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 if the operator has set none
     wiring: Wiring = field(default_factory=Wiring)
+    peak: PeakTerms | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,6 +66,7 @@ class Pricing:
     problem: str = ""
     missing_price: float = 0.0
     circuits: CircuitPrices | None = None
+    peak_levels_w: Mapping[str, int] = field(default_factory=dict)  # by month, if a peak is charged for
 
 
 def reprice(snapshot: PricingInput) -> Pricing:
@@ -75,6 +82,8 @@ def reprice(snapshot: PricingInput) -> Pricing:
     caps_w = np.array(snapshot.caps_w)
     opens = (starts_s < utc_s + _FINE_S) | (starts_s % HOUR_S == 0)
     opens[1:] |= (starts_s[1:] < utc_s + DAY_S) & ((np.diff(prices) != 0) | (np.diff(caps_w) != 0))
+    if snapshot.peak:
+        opens[1:] |= np.diff(snapshot.peak.month_of_slot) != 0
     period_of = opens.cumsum() - 1
     edges_s = np.append(np.maximum(starts_s[opens], utc_s), grid.end_s(utc_s))
     kwh_per_w = np.diff(edges_s) / HOUR_S / 1000
@@ -91,13 +100,23 @@ def reprice(snapshot: PricingInput) -> Pricing:
             unmet_price = max(snapshot.missing_price, prices.max() + _LEAST_UNMET_SCALES * scale)
         known, scenarios, limits = _groups(snapshot, edges_s)
         market = (by_period(prices), by_period(caps_w) * kwh_per_w, unmet_price, 1000 * kwh_per_w)
-        duals = program.solve(known, scenarios, *market)
+        peak = None
+        if terms := snapshot.peak:
+            peak = PeakRows(
+                month_of=terms.month_of_slot[opens],
+                building_kw=by_period(np.array(terms.building_w)) / 1000,
+                least_kw=terms.least_w(_least_car_w(snapshot)) / 1000,
+                prices=_peak_prices(snapshot, terms, [*known, *scenarios[0]], edges_s),
+                insists=not snapshot.missing_price,
+            )
+        duals = program.solve(known, scenarios, *market, peak)
+        sure = duals
         theta = duals.theta
         lines = duals.lines
         if rolling and snapshot.forecast.trust < 1 and any(scenarios):
             # Scenarios drawn from a few sessions hold crowds that never come, so they may add only a little.
             most_added = _UNTRUSTED_SCALES * scale / (1 - snapshot.forecast.trust)
-            sure = program.solve(known, [[]], *market)
+            sure = program.solve(known, [[]], *market, peak)
             theta = np.minimum(theta, sure.theta + most_added)
             lines = snapshot.forecast.trust * lines + (1 - snapshot.forecast.trust) * (sure.lines if known else 0)
     except SolverError as error:
@@ -113,6 +132,15 @@ def reprice(snapshot: PricingInput) -> Pricing:
             missing_price=snapshot.missing_price,
         )
 
+    peak_levels_w = {}
+    if terms and peak:
+        trust = snapshot.forecast.trust
+        hoped_kw, sure_kw = (peak.least_kw if each.levels_kw is None else each.levels_kw for each in (duals, sure))
+        # The solver stops a hair above a bound, which must not pass for a rise.
+        levels_w = np.maximum(peak.least_kw, trust * hoped_kw + (1 - trust) * sure_kw) * 1000 - 0.5
+        peak_levels_w = {month.name: math.ceil(w) for month, w in zip(terms.months, levels_w, strict=True)}
+        if duals.peak_theta is not None:
+            theta = np.maximum(theta, steering(theta + duals.peak_theta, by_period(prices), scale))
     labels = np.array([group.cluster for group in duals.groups])
     for label in np.intersect1d(labels, np.arange(len(own))).astype(int):
         # Energy is worth as much before a group arrives as when it does, and nothing once it has left.
@@ -134,7 +162,24 @@ def reprice(snapshot: PricingInput) -> Pricing:
         charge_w=charge_w,
         missing_price=snapshot.missing_price,
         circuits=circuits if snapshot.wiring else None,
+        peak_levels_w=peak_levels_w,
     )
+
+
+def _least_car_w(snapshot: PricingInput) -> int:
+    """The least power at which each of the vehicles could charge, if one did at a time."""
+    limits = (member.limits for member, _ in snapshot.members or ())
+    return max((each.min_w or min(each.max_w, _LEAST_CAR_W) for each in limits), default=0)
+
+
+def _peak_prices(snapshot: PricingInput, terms: PeakTerms, groups: list[Group], edges_s: Vector) -> Vector:
+    """By month. A peak can be raised tomorrow but never lowered, so with no sign of more such days it costs all."""
+    periods = np.flatnonzero(sum((group.rate_kwh for group in groups), np.zeros(len(edges_s) - 1)))
+    until_s = float(edges_s[periods[-1] + 1]) if len(periods) else snapshot.utc_s
+    # Against a price on missing energy, the whole of it on one night would keep a new site from ever charging.
+    if snapshot.forecast.trust or snapshot.missing_price or until_s > snapshot.utc_s + _RECURRING_S:
+        return terms.spread_prices(snapshot.utc_s, until_s)
+    return np.full(len(terms.months), terms.price)
 
 
 def _planned_until_s(needs: Needs, utc_s: float) -> float:

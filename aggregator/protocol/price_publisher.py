@@ -11,6 +11,7 @@ from aggregator.ledger.ledger import Ledger
 from aggregator.pricing import publishing, sampling
 from aggregator.pricing.early_departures import EarlyDepartures
 from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.peak_terms import PeakTerms
 from aggregator.pricing.reprice import Pricing, PricingInput
 from valleyfill.model.tables import Table
 from valleyfill.protocol import codec, topics
@@ -59,7 +60,9 @@ class PricePublisher:
     def due_s(self) -> float:
         return math.inf if self._running else self._next_s
 
-    def start(self, tariff: Table, policy: str, missing_price: float = 0.0) -> PricingInput:
+    def start(
+        self, tariff: Table, policy: str, missing_price: float = 0.0, peak: PeakTerms | None = None
+    ) -> PricingInput:
         """Work for `pricing.reprice`. No more is due until `finish` has its result."""
         ledger = self._ledger
         self._running = True
@@ -78,6 +81,7 @@ class PricePublisher:
             policy=policy,
             wiring=ledger.wiring,
             missing_price=missing_price,
+            peak=peak,
         )
 
     def finish(self, pricing: Pricing | None, connected: bool) -> list[tuple[Prices, Publish]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from aggregator.pricing.solver import Program
 from simulator.batteries import SimulatedBattery
+from simulator.study import bill
 from simulator.study.full_program import solved
 from simulator.study.line_room import LineRoom
 from simulator.study.scenario import Charging, Progress, Scenario
@@ -89,7 +90,9 @@ def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
             program.put(stay, charge, 1)
             program.put(stay, left, -1)
     owners = [sessions[number] for number, (slots, _) in offers.items() for _ in slots]
-    LineRoom(scenario).add_rows(program, owners, *np.hstack(list(offers.values())))
+    slot_of, columns = np.hstack(list(offers.values()))
+    LineRoom(scenario).add_rows(program, owners, slot_of - scenario.first, columns)
+    bill.add_to(program, scenario, slot_of - scenario.first, columns, scale)
     kwh = solved(program, corner=True).values
     return [
         {int(slot): float(each) for slot, each in zip(slots, kwh[charge], strict=True) if each > 1e-7}

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from aggregator.operator.peak.months import MAX_PEAK_PRICE, USUAL_WINDOW_S, WINDOW_MINUTES
 from simulator.options import batteries_options, level_of
 from valleyfill.model.errors import InputError, quoted, suggest
 from valleyfill.parsing.columns.roles import typed_columns
@@ -36,6 +37,11 @@ _METRIC_RUNS = 50
 @click.option("--max-kw", type=click.FloatRange(0.1, 1000), default=USUAL_MAX_KW, help="For plug-ins that give none.")
 @batteries_options
 @click.option("--missing-price", metavar="PRICE", help="What a kWh that a car leaves without costs.")
+@click.option("--peak-price", metavar="PRICE", help="What a kW of each month's highest mean costs.")
+@click.option("--peak-minutes", type=click.Choice(list(map(str, WINDOW_MINUTES))), help="Of that mean. Default: 15.")
+@click.option("--load", "load_path", type=_PATH, help="A building's load on the same supply, as time,load_kw.")
+@click.option("--solar", "solar_path", type=_PATH, help="Generation behind the same meter, as time,solar_kw.")
+@click.option("--export-price", metavar="PRICE", help="What a kWh of surplus earns if no car takes it.")
 @click.option("--schedule", "schedule_path", type=_PATH, help="Write the charging here, as vehicle,time,kwh.")
 @click.option("--report", "report_path", type=_PATH, help="Write a page with the table and plots here.")
 @json_option
@@ -56,6 +62,11 @@ def study(
     batteries: bool,
     level: str | None,
     missing_price: str | None,
+    peak_price: str | None,
+    peak_minutes: str | None,
+    load_path: Path | None,
+    solar_path: Path | None,
+    export_price: str | None,
     schedule_path: Path | None,
     report_path: Path | None,
     as_json: bool,
@@ -78,6 +89,8 @@ def study(
         raise InputError("--schedule", "it is for one run of one policy", "Name one --policy, and one fleet and cap.")
     if clusters != "auto" and not (clusters.isdecimal() and len(clusters) < 4 and 2 <= int(clusters) <= 200):
         raise InputError("--clusters", f"{quoted(clusters)} is not a count", "Give 2 to 200, or auto.")
+    if peak_minutes and peak_price is None:
+        raise InputError("--peak-minutes", "no peak is charged for", "Add --peak-price.")
     options = loading.Options(
         cap=cap,
         prices=prices,
@@ -86,7 +99,12 @@ def study(
         max_kw=max_kw,
         columns=typed_columns(columns, loading.ROLES),
         level=level_of(batteries, level),
-        missing_price=None if missing_price is None else _price(missing_price),
+        missing_price=None if missing_price is None else _price("--missing-price", missing_price, 0.001, MAX_PRICE),
+        load=load_path,
+        solar=solar_path,
+        export_price=None if export_price is None else _price("--export-price", export_price, -MAX_PRICE, MAX_PRICE),
+        peak_price=0.0 if peak_price is None else _price("--peak-price", peak_price, 0, MAX_PEAK_PRICE),
+        peak_window_s=int(peak_minutes) * 60 if peak_minutes else USUAL_WINDOW_S,
     )
     with tempfile.TemporaryDirectory(prefix="valleyfill-") as folder:
         if case is None:
@@ -120,8 +138,8 @@ def study(
     (print_json if as_json else terminal.print_result)(findings.result)
 
 
-def _price(typed: str) -> float:
-    return Row("--missing-price", {"the price": typed}).number("the price", 0.001, MAX_PRICE)
+def _price(option: str, typed: str, lowest: float, highest: float) -> float:
+    return Row(option, {"the price": typed}).number("the price", lowest, highest)
 
 
 def _policies(chosen: tuple[str, ...], everything: bool, batteries: bool) -> list[str]:

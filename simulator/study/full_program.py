@@ -16,12 +16,14 @@ from numpy.typing import NDArray
 
 from aggregator.pricing.solver import Indices, Program, Solution, SolverError
 from aggregator.pricing.vector import Vector
+from simulator.study import bill
 from simulator.study.driving import GALLONS_PER_KWH, TANK_GALLONS
 from simulator.study.line_room import LineRoom
 from simulator.study.parked_car import ParkedCar
 from simulator.study.scenario import Charging, Progress, Routine, Scenario
 from valleyfill.model.errors import UnavailableError
 from valleyfill.model.sessions import ChargingSession
+from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tariff import price_scale
 
 _Mask = NDArray[np.bool_]
@@ -63,7 +65,7 @@ def foresight(scenario: Scenario, _progress: Progress) -> list[Charging]:
     counts = Counter(vehicle.routine for vehicle in scenario.vehicles)
     sessions = {vehicle.routine: vehicle.session for vehicle in scenario.vehicles}
     units = [_unit(routine, sessions[routine], count, scenario) for routine, count in counts.items()]
-    optimum = solve(scenario, units, corner=True)
+    optimum = solve(scenario, units, corner=True, whole_bill=True)
     plans = dict(zip(counts, optimum.charging, strict=True))
     cars = [ParkedCar(vehicle, scenario.slot_s) for vehicle in scenario.vehicles]
     done: dict[Routine, Charging] = {}
@@ -91,16 +93,20 @@ def _unit(routine: Routine, session: ChargingSession | None, count: int, scenari
     return ProgramVehicle(count, needs.soc_kwh, needs.capacity_kwh, needs.fuel_price, legs, session)
 
 
-def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = False) -> Optimum:
+def solve(
+    scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = False, whole_bill: bool = False
+) -> Optimum:
     """Solve the program.
 
     With `corner`, the solution is a vertex, which leaves few cars short by much. Otherwise it is an interior point,
-    which leaves many short by a little.
+    which leaves many short by a little. The paper's own program knows only the tariff, and not the `whole_bill`.
     """
     prices = np.array(scenario.prices)
     cap_kwh = np.array(scenario.cap_w) / 1000 * scenario.slot_h
     scale = price_scale(scenario.prices)
     unmet_price = scenario.missing_price or prices.max() + _UNMET_SCALES * scale
+    if whole_bill and not scenario.missing_price:
+        unmet_price += scenario.peak_price * HOUR_S / min(scenario.slot_s, scenario.peak_window_s)
     legs = [(unit, leg) for unit in units for leg in unit.legs]
     weight, start_kwh, capacity_kwh, fuel_price, need_kwh, use_kwh = np.array(
         [(u.weight, u.soc_kwh, u.capacity_kwh, u.fuel_price or np.nan, leg.need_kwh, leg.use_kwh) for u, leg in legs]
@@ -147,6 +153,8 @@ def solve(scenario: Scenario, units: Sequence[ProgramVehicle], corner: bool = Fa
     program.put(caps[slot_of], charge, 1)
     if scenario.site:
         LineRoom(scenario).add_rows(program, [legs[leg][0].session for leg in leg_of], slot_of, charge)
+    if whole_bill:
+        bill.add_to(program, scenario, slot_of, charge, scale)
 
     solution = solved(program, corner)
     kwh = np.clip(solution.values[charge], 0, offers[:, 2] * weight[leg_of])

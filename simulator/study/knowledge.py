@@ -1,12 +1,15 @@
 """What a live aggregator would know of a scenario at a given time. A study prices by nothing else."""
 
 import functools
+import itertools
+import math
 from collections.abc import Collection
 from datetime import datetime, time, timedelta
 
 from aggregator.operator.caps_and_prices import KEPT_S
 from aggregator.pricing import sampling
 from aggregator.pricing.forecast import Forecast
+from aggregator.pricing.peak_terms import PeakTerms
 from aggregator.pricing.reprice import Pricing, PricingInput, reprice
 from aggregator.wiring.circuits import Wiring
 from simulator.study.scenario import Scenario
@@ -15,6 +18,7 @@ from valleyfill.model.tables import Span, Table
 from valleyfill.model.tariff import tariff_of
 
 _PUBLISHED_AT = time(13)  # local; about when day-ahead markets give the next day's prices
+_BUILDING_DAYS = 7
 
 
 class Knowledge:
@@ -28,7 +32,8 @@ class Knowledge:
         self._history = scenario.past_sessions
         self._missing_price = scenario.missing_price or 0.0
         self._notes = scenario.notes
-        self._wiring = scenario.site.wiring if scenario.site else Wiring()
+        self._site = scenario.site
+        self._building = scenario.building
         prices = zip(scenario.slots, scenario.prices, strict=True)
         self._prices = Table(tuple(Span(n * self._slot_s, (n + 1) * self._slot_s, price) for n, price in prices))
         self._is_fixed_tariff = _repeats(scenario)
@@ -55,10 +60,38 @@ class Knowledge:
         """Past the study's end the lowest cap of its last day holds, as it does past the end of a cap table."""
         offset = slot - self._slots.start
         caps_w = list(self._cap_w[offset : offset + slots])
-        return caps_w + [min(self._cap_w[-DAY_S // self._slot_s :])] * (slots - len(caps_w))
+        caps_w += [min(self._cap_w[-DAY_S // self._slot_s :])] * (slots - len(caps_w))
+        if self._building and self._building.under_the_cap:
+            return [max(0, cap - max(0, w)) for cap, w in zip(caps_w, self.building_w(slot, slots), strict=True)]
+        return caps_w
+
+    def building_w(self, slot: int, slots: int) -> list[int]:
+        """The slot under way as a meter follows it. Each later one is the mean of that time on the last days."""
+        if self._building is None:
+            return []
+        seen_kw = self._building.net_kw[: slot - self._slots.start + 1]
+        day = DAY_S // self._slot_s
+        ahead_kw = []
+        for ahead in range(1, day + 1):
+            then_kw = seen_kw[::-1][day - ahead :: day][:_BUILDING_DAYS]
+            # No plan counts on the sun, so a surplus is forecast as nothing.
+            ahead_kw.append(max(0.0, then_kw.mean() if len(then_kw) else seen_kw[-1]))
+        forecast_kw = [seen_kw[-1], *itertools.islice(itertools.cycle(ahead_kw), slots - 1)]
+        return [math.ceil(kw * 1000 - 1e-6) for kw in forecast_kw]
+
+    def wiring(self, slot: int) -> Wiring:
+        """On its circuit the building is taken to stay as it is now."""
+        if self._site and self._building and self._building.circuit:
+            return self._building.left_of(self._site, slot - self._slots.start).wiring
+        return self._site.wiring if self._site else Wiring()
 
     def pricing(
-        self, slot: int, slots: int, reported: Collection[sampling.Reported], policy: str = "rolling"
+        self,
+        slot: int,
+        slots: int,
+        reported: Collection[sampling.Reported],
+        policy: str = "rolling",
+        peak: PeakTerms | None = None,
     ) -> Pricing:
         """As made at the start of a slot, for `slots` ahead. With circuits, vehicles go by their stations' names."""
         utc_s = slot * self._slot_s
@@ -73,7 +106,8 @@ class Knowledge:
             members=sampling.members_of(sample, utc_s, weight),
             policy=policy,
             missing_price=self._missing_price,
-            wiring=self._wiring,
+            wiring=self.wiring(slot),
+            peak=peak,
         )
         pricing = reprice(snapshot)
         if pricing.problem:

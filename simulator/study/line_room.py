@@ -22,6 +22,13 @@ class LineRoom:
         self._loadings = Loadings(self._site.wiring) if self._site else None
         self._shares: dict[ChargingSession, list[tuple[int, float]]] = {}
         self._used: dict[tuple[int, int], float] = defaultdict(float)  # by limit and slot, where 1 is all of it
+        self._first = scenario.first
+        if self._site and self._loadings and scenario.building and scenario.building.circuit:
+            for index, slot in enumerate(scenario.slots):
+                left = scenario.building.left_of(self._site, index).circuits
+                for at, limit in enumerate(self._loadings.limits):
+                    if (amps := self._site.circuits[limit.circuit].amps) != (left_amps := left[limit.circuit].amps):
+                        self._used[at, slot] = 1 - (left_amps or 0.0) / (amps or math.inf)
 
     def free_w(self, session: ChargingSession | None, slot: int) -> float:
         rooms_w = (max(0.0, 1 - self._used[limit, slot]) / share for limit, share in self._shares_of(session))
@@ -34,7 +41,7 @@ class LineRoom:
     def add_rows(
         self, program: Program, sessions: Sequence[ChargingSession | None], slots: Indices, charge_kwh: Indices
     ) -> None:
-        """Bound a program's columns of energy, each of which belongs to one plug-in and one slot."""
+        """Bound a program's columns of energy, each of which belongs to one plug-in and one slot of the study."""
         entries = [
             (limit, slot, column, share)
             for session, slot, column in zip(sessions, slots.tolist(), charge_kwh.tolist(), strict=True)
@@ -44,7 +51,9 @@ class LineRoom:
             table: Vector = np.array(entries)
             places, row_of = np.unique(table[:, :2], axis=0, return_inverse=True)
             # In percent, so that the solver's rounding is far below a milliamp.
-            rows = program.rows(-np.inf, np.full(len(places), 100.0))
+            rows = program.rows(
+                -np.inf, [100 * (1 - self._used[int(at), int(slot) + self._first]) for at, slot in places]
+            )
             program.put(rows[row_of.ravel()], table[:, 2].astype(int), 100 * table[:, 3] * 1000 / self._slot_h)
 
     def _shares_of(self, session: ChargingSession | None) -> list[tuple[int, float]]:

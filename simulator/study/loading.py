@@ -10,15 +10,16 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from aggregator.operator.caps_and_prices import Configured
+from aggregator.operator.peak.months import USUAL_WINDOW_S
 from simulator import case_files
 from simulator.batteries import mean_price, read_batteries
 from simulator.case_files import find, read
-from simulator.study import driving
+from simulator.study import building, driving
 from simulator.study import prices as study_prices
 from simulator.study.prices import StudyPrices
 from simulator.study.scenario import NO_CAP, Scenario, session_vehicle
 from simulator.wired_site import past_station, read_site
-from valleyfill.model.errors import InputError
+from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import DAY_S, HOUR_S
 from valleyfill.parsing import text
 from valleyfill.parsing.caps import cap_file
@@ -35,6 +36,7 @@ ROLES = (*_LOG_ROLES, *(f"cap.{role}" for role in cap_file.ROLES))
 MAX_DAYS = 400
 MAX_DRIVING_DAYS = 14
 _HISTORY_DAYS = 400
+_SHORTEST_MONTH_DAYS = 27
 _A_MONDAY = datetime(2027, 1, 11)  # noqa: DTZ001
 
 
@@ -50,6 +52,11 @@ class Options:
     columns: Named = ()
     level: str | None = None  # one of `batteries.LEVELS`, for a case that is played with batteries
     missing_price: float | None = None
+    load: Path | None = None
+    solar: Path | None = None
+    export_price: float | None = None
+    peak_price: float = 0.0
+    peak_window_s: int = USUAL_WINDOW_S
 
     @property
     def log_columns(self) -> Named:
@@ -70,6 +77,7 @@ def load(case: Path, options: Options) -> Scenario:
     fleet = log_sheet.open_log(*read(fleet_path), options.log_columns, sessions.USUAL_HEADER)
     build = _of_driving if driving_days.holds_driving(fleet, options.log_columns) else _of_sessions
     scenario = build(fleet, fleet_path, find(folder, case_files.HISTORY), prices, options)
+    scenario = _with_bill(scenario, folder, options)
     scenario = replace(scenario, cap_w=_caps_w(scenario, folder, options), missing_price=options.missing_price)
     if options.level:
         if scenario.is_driving:
@@ -80,7 +88,7 @@ def load(case: Path, options: Options) -> Scenario:
         if prices.table and any(prices.table.within(scenario.start_s, end_s)):
             end_price = mean_price(prices.table, scenario.start_s, end_s)
         scenario = replace(scenario, batteries=read_batteries(folder, scenario.sessions, options.level, end_price))
-    if load_path := find(folder, case_files.LOAD):
+    if scenario.building is None and (load_path := find(folder, case_files.LOAD)):
         other = cap_file.read_load(*read(load_path), scenario.zone, options.dates)
         scenario.notes.extend(other.notes)
         table = other.table
@@ -92,8 +100,56 @@ def load(case: Path, options: Options) -> Scenario:
 def inputs(case: Path, options: Options) -> list[Path]:
     """Every file that `load` may read."""
     folder = _folder_of(case)
-    named = (case, options.prices, _cap_path(folder, options.cap) if options.cap else None)
+    named = (case, options.prices, options.load, options.solar, _cap_path(folder, options.cap) if options.cap else None)
     return [*case_files.all_in(folder), *filter(None, named)]
+
+
+def _with_bill(scenario: Scenario, folder: Path, options: Options) -> Scenario:
+    """With the peak charge and the building. A load.csv that lies beside no more than a cap only shows the new peak."""
+    notes = scenario.notes
+    scenario = replace(scenario, peak_price=options.peak_price, peak_window_s=options.peak_window_s)
+    if options.peak_price and (days := len(scenario.slots) * scenario.slot_s / DAY_S) < _SHORTEST_MONTH_DAYS:
+        as_in_a_month = (
+            f"To weigh it as a month of such days would, give --peak-price {options.peak_price * days / 30:.3g}"
+        )
+        notes.append(f"The peak is charged in full, though the study lasts {days:.1f} days. {as_in_a_month}.")
+    load_path = options.load or find(folder, case_files.LOAD)
+    solar_path = options.solar or find(folder, case_files.SOLAR)
+    if options.export_price is not None and not (load_path or solar_path):
+        raise InputError(
+            "--export-price", "nothing is exported", f"Add --solar, or put {case_files.SOLAR} in the case."
+        )
+    is_billed = options.peak_price or options.export_price is not None
+    if not (solar_path or options.load or (load_path and (is_billed or scenario.site))):
+        return scenario
+    load_kw, solar_kw = (
+        building.by_slot(
+            reader(*read(path), scenario.zone, options.dates),
+            path,
+            scenario.zone,
+            scenario.slots,
+            scenario.slot_s,
+            notes,
+        )
+        if path
+        else np.zeros(len(scenario.slots))
+        for path, reader in ((load_path, cap_file.read_load), (solar_path, cap_file.read_solar))
+    )
+    if solar_path and solar_kw.sum() < 0:
+        raise InputError(str(solar_path), "its power is mostly negative", "Write generation as positive kW.")
+    site = building.Building(load_kw - solar_kw, options.export_price or 0.0)
+    tops = [each.name for each in scenario.site.circuits.values() if not each.parent] if scenario.site else []
+    if load_path and scenario.site and len(tops) == 1:
+        site = site.on_circuit(scenario.site, tops[0])
+        notes.append(f"The building counts on the circuit {quoted(tops[0])}, evenly on {', '.join(site.lines)}.")
+    elif options.load:
+        site = replace(site, under_the_cap=True)
+        notes.append("The cap is taken for that of the whole supply, so the building's load counts against it.")
+    elif load_path:
+        notes.append(f"{load_path} counts in the bill, and against no limit. Name it with --load if it shares the cap.")
+    if options.export_price is None and site.surplus_kw.any():
+        notes.append("Surplus is counted as free. Say what it would earn with --export-price.")
+    return replace(scenario, building=site, other_load_kw=site.net_kw if load_path else None)
 
 
 def _folder_of(case: Path) -> Path:

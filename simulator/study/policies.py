@@ -26,4 +26,6 @@ IGNORE_THE_CAP = ("relative-primal", "lowest-cost", "standard")
 
 
 def play(scenario: Scenario, policy: str, progress: Progress = lambda _: None) -> list[Charging]:
+    # The others are spared forecasting the building.
+    scenario = scenario if policy == "rolling" else scenario.less_building()
     return (WITH_BATTERIES if scenario.batteries else POLICIES)[policy](scenario, progress)

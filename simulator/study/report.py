@@ -75,7 +75,8 @@ def _load(scenario: Scenario, loads_kw: Mapping[str, Vector]) -> Any:
     if scenario.other_load_kw is not None:
         lines.append(_steps(scenario, "other load", scenario.other_load_kw, color="#999"))
     if min(scenario.cap_w) < scenario.uncapped_w:
-        lines.append(_steps(scenario, "cap", np.array(scenario.cap_w) / 1000 + other_kw, color="#000", dash="dash"))
+        room_kw = np.array(scenario.less_building().cap_w) / 1000
+        lines.append(_steps(scenario, "cap", room_kw + other_kw, color="#000", dash="dash"))
     return go.Figure(lines, {"yaxis": {"title": "kW"}})
 
 

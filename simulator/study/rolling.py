@@ -13,6 +13,8 @@ from agent.planning.prices import FleetPrices
 from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.account import Account, Entry
 from aggregator.ledger.ledger import Ledger
+from aggregator.operator.caps_and_prices import Configured
+from aggregator.operator.peak.charge import PeakCharge
 from aggregator.protocol.handler import RequestHandler
 from aggregator.protocol.price_publisher import PricePublisher
 from simulator.study.agents import StudyAgent, agents_of
@@ -86,6 +88,15 @@ class Rolling:
             stations = scenario.site.wiring
             cars = {str(n): stations.chargers[_station(agent)] for n, agent in enumerate(self._agents)}
             self._ledger.rewire(replace(stations, chargers=cars | {f"at {n}": c for n, c in stations.chargers.items()}))
+        end_s = scenario.slots.stop * scenario.slot_s
+        self._peak = PeakCharge(self._ledger, self._allocator, scenario.zone, billed_until_s=end_s)
+        missing_price = scenario.missing_price or 0.0
+        self._peak.configure(
+            Configured(
+                peak_price=scenario.peak_price, peak_window_s=scenario.peak_window_s, missing_price=missing_price
+            )
+        )
+        self._drawn_kwh = 0.0  # in the last slot
 
     def run(self, progress: Progress) -> list[Charging]:
         for slot in self._play():
@@ -127,8 +138,12 @@ class Rolling:
                 self._reprice()
                 self._replan(planning_on, news=False)
             self._replan(late, news=True)
+            if scenario.building or scenario.peak_price:
+                self._serve()  # the building may have risen, whether or not anyone has planned
             for driver in present:
                 driver.was_on = driver.agent.charge(driver.account.grant.total_w(slot))
+            if scenario.peak_price:
+                self._drawn_kwh = sum(charging.get(slot, 0.0) for charging in self._charging)
             yield slot
 
     def _begin(self, slot: int) -> None:
@@ -136,6 +151,15 @@ class Rolling:
         offset = slot - self._scenario.first
         self._ledger.set_time(Now(slot * scenario.slot_s, offset * scenario.slot_s))
         self._ledger.set_caps(self._knowledge.caps_w(slot, self._grid.slots))
+        building = scenario.building
+        if building and building.circuit:
+            self._ledger.rewire(replace(self._ledger.wiring, circuits=self._knowledge.wiring(slot).circuits))
+        if scenario.peak_price:
+            if offset:
+                fleet_w = self._drawn_kwh * 1000 / scenario.slot_h
+                site_w = fleet_w + (float(building.net_kw[offset - 1]) * 1000 if building else 0.0)
+                self._peak.add_mean((slot - 1) * scenario.slot_s, slot * scenario.slot_s, site_w, fleet_w)
+            self._peak.set_building(self._knowledge.building_w(slot, self._grid.slots))
 
     def _arrive(self, number: int, agent: StudyAgent) -> _PresentCar:
         self._handler.on_request(str(number), Hello(_INSTALLATION, 0, Holdings()))
@@ -155,6 +179,7 @@ class Rolling:
                 self._request(driver, Needs(self._ledger.now.utc_s, 0.0, 0.0), Booking(), plugged=False)
                 chargers[driver.account.vehicle] = site.stations[driver.station].connection
             self._ledger.rewire(replace(self._ledger.wiring, chargers=chargers))
+            self._peak.set_building(self._knowledge.building_w(self._ledger.first, self._grid.slots))
 
     def _stays_on(self, driver: _PresentCar) -> bool:
         if driver.agent.gone_s > self._ledger.now.utc_s:
@@ -183,8 +208,9 @@ class Rolling:
             reported = [
                 replace(a.entry(), vehicle=_station(self._agents[int(a.vehicle)])) for a in ledger.accounts.values()
             ]
-        pricing = self._knowledge.pricing(ledger.first, self._grid.slots, reported)
+        pricing = self._knowledge.pricing(ledger.first, self._grid.slots, reported, peak=self._peak.terms())
         self._priced_slot = ledger.first
+        self._peak.on_pricing(pricing)
         if sent := self._prices.finish(pricing, connected=True):
             self._published = [prices for prices, _ in sent]
             self._handler.circuit_news.on_prices(pricing.circuits, are_sent=False)
@@ -252,7 +278,7 @@ class Rolling:
         return site.phase_use(agent.session) if site and agent.session else None
 
     def _serve(self) -> None:
-        self._allocator.settle_with_confirmations(_SERVE_ROUNDS)
+        self._peak.settle_with_confirmations(_SERVE_ROUNDS)
 
 
 class _Free(Sequence[float]):

@@ -10,7 +10,7 @@ from simulator import line_currents
 from simulator.study import driving
 from simulator.study.policies import IGNORE_THE_CAP, play
 from simulator.study.scenario import Progress, Scenario
-from simulator.study.scoring import power_steps, score
+from simulator.study.scoring import Score, power_steps, score
 
 _CAP_WITHIN = 1.02
 _USUAL_STEPS = 8
@@ -51,15 +51,16 @@ def smallest_cap_kw(scenario: Scenario, policy: str, progress: Progress) -> floa
     A policy that ignores the cap needs a connection as large as its peak.
     """
 
-    def run(cap_w: float) -> dict[str, float]:
+    def run(cap_w: float) -> Score:
         capped = replace(scenario, cap_w=[math.ceil(cap_w)] * len(scenario.slots))
-        return score(capped, play(capped, policy)).figures
+        return score(capped, play(capped, policy))
 
-    free = run(scenario.uncapped_w)
+    free_score = run(scenario.uncapped_w)
+    free = free_score.figures
     if policy in IGNORE_THE_CAP or not free["energy_kwh"]:
-        return round(free["peak_kw"], 2)
+        return round(float((free_score.load_kw + np.array(scenario.building_under_cap_w) / 1000).max()), 2)
     low_w = free["energy_kwh"] * 1000 / (len(scenario.slots) * scenario.slot_h) / 4
-    least_w = _least(lambda cap_w: run(cap_w)["short"] <= free["short"], low_w, scenario.uncapped_w, progress)
+    least_w = _least(lambda cap_w: run(cap_w).figures["short"] <= free["short"], low_w, scenario.uncapped_w, progress)
     return math.ceil(least_w / 10) / 100
 
 
@@ -71,8 +72,10 @@ def smallest_fuse_amps(scenario: Scenario, policy: str, progress: Progress) -> f
     charging = play(uncapped, policy)
     free = score(uncapped, charging).figures
     peak_amps = max(line_currents.peak_amps(site.behind_fuse(math.inf), power_steps(uncapped, charging)).values())
+    building = scenario.building
+    building_amps = max(map(building.amps, range(len(scenario.slots)))) if building else 0.0
     if policy in IGNORE_THE_CAP or not free["energy_kwh"]:
-        return math.ceil(round(peak_amps * 10, 6)) / 10
+        return math.ceil(round((peak_amps + building_amps) * 10, 6)) / 10
 
     def serves(amps: float) -> bool:
         fused = replace(uncapped, site=site.behind_fuse(amps))
@@ -81,7 +84,7 @@ def smallest_fuse_amps(scenario: Scenario, policy: str, progress: Progress) -> f
     volts = max(station.volts for station in site.stations.values())
     low_amps = free["energy_kwh"] * 1000 / (len(scenario.slots) * scenario.slot_h) / (3 * volts) / 4
     # Bookings exceed what flows, so a fuse of the peak itself may be too small.
-    high_amps = scenario.uncapped_w / min(station.volts for station in site.stations.values())
+    high_amps = scenario.uncapped_w / min(station.volts for station in site.stations.values()) + building_amps
     return math.ceil(_least(serves, low_amps, high_amps, progress) * 10) / 10
 
 

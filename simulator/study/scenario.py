@@ -1,11 +1,14 @@
 """What a study plays: vehicles, prices and a cap over a row of slots."""
 
+import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import tzinfo
 
+from aggregator.operator.peak.months import USUAL_WINDOW_S
 from aggregator.pricing.vector import Vector
 from simulator.batteries import ROAD_PRICE, Batteries
+from simulator.study.building import Building
 from simulator.wired_site import WiredSite
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
@@ -63,6 +66,9 @@ class Scenario:
     batteries: Batteries | None = None  # with these, the vehicles of one name are the stays of one car
     missing_price: float | None = None  # of a kWh that a car leaves without
     site: WiredSite | None = None  # with this, each vehicle has a session at one of its stations
+    building: Building | None = None
+    peak_price: float = 0.0  # of each kW of each month's highest mean
+    peak_window_s: int = USUAL_WINDOW_S
 
     @property
     def sessions(self) -> list[ChargingSession]:
@@ -87,7 +93,21 @@ class Scenario:
     @property
     def uncapped_w(self) -> int:
         """A cap that could never bind."""
-        return sum(vehicle.routine.limits.max_w for vehicle in self.vehicles)
+        return sum(vehicle.routine.limits.max_w for vehicle in self.vehicles) + max(self.building_under_cap_w)
+
+    @property
+    def building_under_cap_w(self) -> list[int]:
+        """What the building takes of the cap, by slot."""
+        if not (self.building and self.building.under_the_cap):
+            return [0] * len(self.prices)
+        return [math.ceil(kw * 1000 - 1e-6) for kw in self.building.import_kw.tolist()]
+
+    def less_building(self) -> "Scenario":
+        """With the cap that the building leaves the vehicles."""
+        if not (self.building and self.building.under_the_cap):
+            return self
+        cap_w = [max(0, cap_w - watts) for cap_w, watts in zip(self.cap_w, self.building_under_cap_w, strict=True)]
+        return replace(self, cap_w=cap_w, building=replace(self.building, under_the_cap=False))
 
     @property
     def is_driving(self) -> bool:

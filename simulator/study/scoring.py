@@ -1,6 +1,6 @@
 """Scores a policy's charging: its cost, its peak, and the cars left short."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from aggregator.pricing.vector import Vector
 from simulator import batteries, line_currents
-from simulator.study import driving
+from simulator.study import bill, driving
 from simulator.study.scenario import Charging, Routine, Scenario
 from valleyfill.model.needs import shortfalls_kwh
 from valleyfill.model.sessions import SERVED_WITHIN_KWH
@@ -23,6 +23,7 @@ class Score:
 
 
 def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
+    scenario = scenario.less_building()
     vehicles = scenario.vehicles
     prices = np.array(scenario.prices)
     keys = [(vehicle.routine, id(plan)) for vehicle, plan in zip(vehicles, charging, strict=True)]
@@ -40,11 +41,12 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
         totals["short"] += count if figures["unmet_kwh"] > within_kwh else 0
     load_kw = np.array(kwh) / scenario.slot_h
     energy_kwh = sum(kwh)
-    electricity_cost = float(prices @ np.array(kwh)) + totals["stored_kwh"] * float(prices.min())
+    energy_cost = bill.energy_cost(scenario, load_kw)
+    electricity_cost = energy_cost + totals["stored_kwh"] * float(prices.min())
     figures = {
         "cost": electricity_cost + totals["fuel_cost"],
         "energy_kwh": energy_kwh,
-        "mean_price": float(prices @ np.array(kwh)) / max(energy_kwh, 1e-9),
+        "mean_price": energy_cost / max(energy_kwh, 1e-9),
         "short": totals["short"],
         "unmet_kwh": totals["unmet_kwh"],
         "unmet_percent": 100 * totals["unmet_kwh"] / max(totals["asked_kwh"], 1e-9),
@@ -53,7 +55,7 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
         "starts_per_vehicle": totals["starts"] / len(vehicles),
     }
     if scenario.site:
-        figures["over_line_amps"] = line_currents.over_line_amps(scenario.site, power_steps(scenario, charging))
+        figures["over_line_amps"] = _over_line_amps(scenario, charging)
     if scenario.batteries:
         taken = zip(scenario.sessions, (sum(plan.values()) for plan in charging), strict=True)
         figures |= batteries.figures(scenario.batteries, taken, electricity_cost, scenario.road_price)
@@ -63,6 +65,10 @@ def score(scenario: Scenario, charging: Sequence[Charging]) -> Score:
     elif scenario.missing_price is not None:
         figures["electricity_cost"] = electricity_cost
         figures["cost"] += totals["unmet_kwh"] * scenario.missing_price
+    figures |= bill.figures(scenario, load_kw)
+    if scenario.peak_price:
+        figures["electricity_cost"] = electricity_cost
+        figures["cost"] += figures["peak_cost"]
     if scenario.other_load_kw is not None:
         peak_kw = float(scenario.other_load_kw.max())
         rise_kw = max(0.0, float((scenario.other_load_kw + load_kw).max()) - peak_kw)
@@ -85,6 +91,19 @@ def power_steps(scenario: Scenario, charging: Sequence[Charging]) -> Iterator[li
             watts = kwh * 1000 / scenario.slot_h
             yield slot, session, watts
             yield slot + 1, session, -watts
+
+
+def _over_line_amps(scenario: Scenario, charging: Sequence[Charging]) -> float:
+    site = scenario.site
+    building = scenario.building
+    assert site
+    if not (building and building.circuit):
+        return line_currents.over_line_amps(site, power_steps(scenario, charging))
+    by_slot = defaultdict(list)
+    for slot, session, watts in power_steps(scenario, charging):
+        if watts > 0:
+            by_slot[int(slot) - scenario.first].append((slot, session, watts))
+    return max([0.0, *(line_currents.over_line_amps(building.left_of(site, n), steps) for n, steps in by_slot.items())])
 
 
 def _of_vehicle(routine: Routine, plan: Charging, slot_s: int) -> dict[str, float]:

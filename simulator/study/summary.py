@@ -8,6 +8,7 @@ _ROWS = {  # figure: label and format
     "electricity_cost": ("Electricity cost", ",.0f"),
     "fuel_cost": ("Fuel cost", ",.0f"),
     "road_cost": ("Road cost", ",.2f"),
+    "peak_cost": ("Peak charge", ",.2f"),
     "cost_per_mile": ("Cost a mile", ".4f"),
     "mean_price": ("Per kWh", ".4f"),
     "energy_kwh": ("Grid energy, kWh", ",.0f"),
@@ -16,6 +17,8 @@ _ROWS = {  # figure: label and format
     "ran_out": ("Trips run out", ",.4g"),
     "unmet_percent": ("Unmet, %", ".2f"),
     "peak_kw": ("Peak, kW", ",.1f"),
+    "site_peak_kw": ("Site peak, kW", ",.1f"),
+    "surplus_used_percent": ("Surplus used, %", ".1f"),
     "over_cap_kw": ("Over cap, kW", ",.1f"),
     "over_line_amps": ("Over a line, A", ",.1f"),
     "peak_increase_percent": ("New peak, %", ".2f"),
@@ -25,6 +28,7 @@ _ROWS = {  # figure: label and format
 }
 _IN_BRIEF = (
     *("cost", "road_cost", "mean_price", "short", "ran_out", "unmet_percent"),
+    *("site_peak_kw", "surplus_used_percent"),
     *("over_cap_kw", "over_line_amps", "peak_increase_percent", "smallest_cap_kw", "smallest_fuse_amps"),
 )
 

@@ -136,11 +136,15 @@ function draw() {
   verdict(view.ok ? "good" : view.urgent ? "bad" : "notice", view.headline, view.warnings.slice(1));
   document.title = `${view.ok ? "" : "(!) "}${view.fleet} - valleyfill`;
   const trusted = view.trusted_kw ? ` · Trusted chargers could draw ${kw(view.trusted_kw)} unbooked if their agents died` : "";
-  setText("where", `${view.fleet} · ${when(view.time)}${trusted}`);
+  const dimmed = view.dimming ? ` · Dimmed to ${kw(view.dimming.kw)} since ${when(view.dimming.since)}. The cap comes from ${view.cap_source}` : "";
+  setText("where", `${view.fleet} · ${when(view.time)}${dimmed}${trusted}`);
   for (const name of ["metered", "booked"]) setText(name, kw(view[`${name}_kw`]));
   setText("cap", view.has_cap === false ? "None" : kw(view.cap_kw));
   setText("charging", `${view.charging} of ${view.total}`);
   setText("prices-until", when(view.prices_until));
+  $("peak-figure").hidden = !view.peak;
+  setText("peak", view.peak?.start ? kw(view.peak.kw) : "None yet");
+  setText("peak-detail", view.peak?.start ? `${when(view.peak.start)}, costs ${view.peak.cost.toFixed(2)}` : "");
   offset = view.offset;
   setText("shown", view.found ? `${offset + 1} to ${offset + view.vehicles.length} of ${view.found}` : "None");
   $("previous").disabled = !offset;

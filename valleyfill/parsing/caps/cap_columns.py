@@ -13,7 +13,12 @@ from valleyfill.parsing.sheets.named_sheet import NamedSheet
 from valleyfill.parsing.sheets.sheet import TOO_MANY_CELLS
 
 MAX_CAP_KW = 1e8
-_OWN = {"cap": ("kw", "cap", "cap kw"), "load": ("kw", "mw", "load kw", "load mw")}
+_OWN = {
+    "cap": ("kw", "cap", "cap kw"),
+    "load": ("kw", "mw", "load kw", "load mw"),
+    "solar": ("kw", "mw", "solar kw", "pv kw"),
+}
+_SOLAR = headings.any_of("<pv> solar generat erzeug produc photovolt")
 _NOT_THE_FLEETS = headings.any_of(
     "<min reduc reduz shed curtail abregel <delta change <export feed_in einspeis <pv> solar generat <phase <l[123]>"
 )
@@ -34,7 +39,7 @@ _CONDITIONAL_CELL = re.compile(
 
 
 def take_power(columns: Columns, what: str) -> Quantity | None:
-    """Find the column of kW, or ask for it. `what` is "cap" or "load"."""
+    """Find the column of kW, or ask for it. `what` is "cap", "load" or "solar"."""
     for unit in TO_KW:
         for column in columns.named(unit):
             columns.roles[column] = unit
@@ -67,8 +72,8 @@ def take_power(columns: Columns, what: str) -> Quantity | None:
 
 
 def _ask_for_power(columns: Columns, numeric: list[int], what: str) -> None:
-    cause = "the load needs one column that names its unit, such as load_kw or load_mw"
-    cause = cause if what == "load" else "no column gives the cap in kW"
+    cause = f"the {what} needs one column that names its unit, such as {what}_kw or {what}_mw"
+    cause = "no column gives the cap in kW" if what == "cap" else cause
     others = {column: unit for column in numeric if (unit := quantities.other_unit(columns, column, TO_KW))}
     if others and len(others) == len(numeric):
         column, unit = next(iter(others.items()))
@@ -83,12 +88,13 @@ def _rank(columns: Columns, column: int, what: str) -> int:
     heading = columns.sheet.header[column]
     name = columns.name(column)
     is_other_unit = _OTHER_UNIT.search(name) or quantities.other_unit(columns, column, TO_KW)
-    if _NOT_THE_FLEETS.search(name) or is_other_unit or headings.is_ratio(heading):
+    says_solar = what == "solar" and bool(_SOLAR.search(name))
+    if (_NOT_THE_FLEETS.search(name) and not says_solar) or is_other_unit or headings.is_ratio(heading):
         return 0
     unit = quantities.unit_of(columns, column, TO_KW)
     says_cap = bool(headings.CAP.search(name))
     says_load = bool(headings.LOAD.search(name))
-    fits = says_cap if what == "cap" else says_load and not says_cap
+    fits = {"cap": says_cap, "load": says_load and not says_cap, "solar": says_solar}[what]
     is_plain = not (says_cap or says_load) and (name in (unit, "value", f"value {unit}") or headings.POWER.search(name))
     return (2 if unit else 1) if (fits or is_plain) and quantities.is_numeric(columns, column) else 0
 
@@ -173,7 +179,7 @@ def _ask_about(columns: Columns, column: int, holds_times: bool, what: str) -> N
 def _is_harmless(columns: Columns, column: int, what: str) -> bool:
     name = columns.name(column)
     cells = set(columns.sheet.columns[column])
-    if what == "load" and quantities.is_numeric(columns, column):
+    if what != "cap" and quantities.is_numeric(columns, column):
         # A forecast comes with its weather. A second power may be a part of the load.
         return not quantities.unit_of(columns, column, TO_KW) or "load" in _own_names(columns)
     if len(cells) > 1 or _is_condition(name):

@@ -65,6 +65,11 @@ def read_load(data: bytes, source: str, zone: tzinfo | None, dates: str = "", na
     return _read(data, source, zone, 0.0, dates, named, "load")
 
 
+def read_solar(data: bytes, source: str, zone: tzinfo | None, dates: str = "") -> CapFile:
+    """Generation, which is positive. Panels take a little at night."""
+    return _read(data, source, zone, 0.0, dates, (), "solar")
+
+
 def room_beside(load: CapFile, source: str, share: float, peak_kw: float | None) -> CapFile:
     """The cap that another load leaves: a share of the peak, less the forecast of that load.
 
@@ -77,7 +82,7 @@ def room_beside(load: CapFile, source: str, share: float, peak_kw: float | None)
 
 
 def _read(data: bytes, source: str, zone: tzinfo | None, now_s: float, dates: str, named: Named, what: str) -> CapFile:
-    table = read_sheet(data, source, CAP_LIMITS, named, "time,kw" if what == "cap" else "time,load_kw")
+    table = read_sheet(data, source, CAP_LIMITS, named, "time,kw" if what == "cap" else f"time,{what}_kw")
     cap_columns.check_around(table)
     sheet = _without_footer(table.sheet)
     with Questions(source) as questions:
