@@ -8,7 +8,8 @@ price, so the program is never infeasible.
 There is one copy of this for each scenario of arrivals. Known groups charge the same in the first period of every
 scenario, since that is decided before anyone knows which comes true.
 
-A peak charge adds one level for each month, which all scenarios share, since a month has days of every kind.
+A peak charge adds a level for each month and scenario. The lowest of them is the one to go by now, since it holds the
+first period's charging, and a peak can be raised later but never lowered.
 """
 
 from collections.abc import Sequence
@@ -91,10 +92,11 @@ def solve(
         line_rows.append((rows, np.flatnonzero(binds) % periods, usual))
     if peak:
         assert hours is not None
-        levels = program.columns(copies * peak.prices / unmet_price, peak.least_kw, np.inf)
+        levels = program.columns(np.tile(peak.prices / unmet_price, copies), np.tile(peak.least_kw, copies), np.inf)
+        levels = levels.reshape(copies, -1)
         under = program.rows(-np.inf, np.tile(-peak.building_kw * hours, copies)).reshape(copies, periods)
         program.put(under[copy_of[group_of], period_of], charge, 1)
-        program.put(under.ravel(), np.tile(levels[peak.month_of], copies), -np.tile(hours, copies))
+        program.put(under.ravel(), levels[:, peak.month_of].ravel(), -np.tile(hours, copies))
     now = charge[(period_of == 0) & (group_of < len(known) * copies)].reshape(copies, -1)
     same = program.rows(np.zeros(now[1:].size), 0)
     program.put(same, now[1:].ravel(), 1)
@@ -113,5 +115,5 @@ def solve(
         # Where nobody can charge, the building may set the level, which says nothing of a vehicle's kWh.
         is_used = np.bincount(period_of, minlength=periods) > 0
         peak_theta = np.maximum(0, -solution.duals[under].mean(axis=0) * unmet_price) * is_used
-        return replace(duals, peak_theta=peak_theta, levels_kw=solution.values[levels])
+        return replace(duals, peak_theta=peak_theta, levels_kw=solution.values[levels].min(axis=0))
     return duals

@@ -105,13 +105,12 @@ def inputs(case: Path, options: Options) -> list[Path]:
 
 
 def _with_bill(scenario: Scenario, folder: Path, options: Options) -> Scenario:
-    """With the peak charge and the building. A load.csv that lies beside no more than a cap only shows the new peak."""
+    """With the peak charge and the building. By itself, a load.csv only shows how far the peak rises."""
     notes = scenario.notes
     scenario = replace(scenario, peak_price=options.peak_price, peak_window_s=options.peak_window_s)
     if options.peak_price and (days := len(scenario.slots) * scenario.slot_s / DAY_S) < _SHORTEST_MONTH_DAYS:
-        as_in_a_month = (
-            f"To weigh it as a month of such days would, give --peak-price {options.peak_price * days / 30:.3g}"
-        )
+        share = options.peak_price * days / 30
+        as_in_a_month = f"To weigh it as a month of such days would, give --peak-price {share:.3g}"
         notes.append(f"The peak is charged in full, though the study lasts {days:.1f} days. {as_in_a_month}.")
     load_path = options.load or find(folder, case_files.LOAD)
     solar_path = options.solar or find(folder, case_files.SOLAR)

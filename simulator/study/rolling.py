@@ -179,6 +179,7 @@ class Rolling:
                 self._request(driver, Needs(self._ledger.now.utc_s, 0.0, 0.0), Booking(), plugged=False)
                 chargers[driver.account.vehicle] = site.stations[driver.station].connection
             self._ledger.rewire(replace(self._ledger.wiring, chargers=chargers))
+            # This sets the peak caps again, which a new wiring drops.
             self._peak.set_building(self._knowledge.building_w(self._ledger.first, self._grid.slots))
 
     def _stays_on(self, driver: _PresentCar) -> bool:
