@@ -98,12 +98,13 @@ class FleetFiles:
         except InputError as error:
             self._fault_log.report_anew("config", f"{error} {_STAYS}")
         else:
-            restart = f"{path} has changes beyond its caps, circuits, prices and history. Restart to use them."
+            restart = f"{path} has changes beyond its caps, circuits, meters, prices and history. Restart to use them."
             self._fault_log.report_anew("config", "" if self.config == self._started_with else restart)
             self._watch.follow([path, *self.config.files.values()])
 
     def _parse_config(self, path: Path) -> FleetConfig:
         config = read_config(path)
+        config.site_sources.check_secrets(but=self.config.site_sources)
         # An edit of the cap alone is followed whatever else has happened to this machine's files.
         return config if config == self._started_with else _checked(config)
 

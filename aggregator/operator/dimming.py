@@ -21,7 +21,7 @@ _COUNT_S = 10.0  # between counts of the vehicles
 _SAVE_S = 300.0  # between saves of the power that has flowed
 _UNWATCHED_S = 5.0  # a shorter gap in the figures is not worth a sentence
 _DEVICE_KW = 4.2
-_NOT_READ_YET = "No reading has come since the aggregator started."
+_NOT_READ_YET = "The dimming signal has not been read yet."
 
 
 def paragraph_14a_kw(vehicles: int) -> float:
@@ -69,7 +69,7 @@ class Dimming:
             self._lost_s = None
             self._problem = ""
             return
-        self._problem = event.problem
+        self._problem = event.problem or "The dimming signal cannot be read."
         if self._lost_s is None:
             self._lost_s = self._ledger.now.mono_s
 
@@ -110,12 +110,12 @@ class Dimming:
         if not self._in_force.config.dims or self._lost_s is None:
             return ""
         if self._is_lost and self._dimmed:
-            effect = f"so the fleet is dimmed to {self._dimmed.kw:g} kW"
+            effect = f"Until it is read, the fleet is dimmed to {self._dimmed.kw:g} kW."
         elif self._problem == _NOT_READ_YET:
             return ""
         else:
-            effect = "so the fleet will be dimmed within a minute" if not self._dimmed else "so the fleet stays dimmed"
-        return f"The dimming signal cannot be read, {effect}. {self._problem}".strip()
+            effect = "The fleet stays dimmed." if self._dimmed else "If that lasts for a minute, the fleet is dimmed."
+        return f"{self._problem} {effect}"
 
     @property
     def _is_lost(self) -> bool:

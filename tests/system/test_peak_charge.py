@@ -8,8 +8,7 @@ from click.testing import CliRunner
 from aggregator.cli import cli
 from aggregator.dashboard.metrics import metrics_of
 from aggregator.dashboard.view import View
-from aggregator.site_meter.readings import MeterRead, MeterReading
-from tests.files import BERLIN, at, due, iso, price_table, write_fleet
+from tests.files import BERLIN, at, due, price_table, write_fleet
 from tests.site import Site
 from tests.system.test_driver import SLOW_POLLS
 from tests.system.test_driver_controls import NOTIFY, sent  # noqa: F401
