@@ -186,7 +186,7 @@ class Dimming:
     def _start_line(self, dimmed: Dimmed) -> LoggedPush:
         cause = ", since the signal could not be read" if dimmed.unreadable else ""
         message = f"Dimming to {dimmed.kw:g} kW began{cause}. {_recalls(dimmed)}"
-        return LoggedPush(dimmed.since_s, "dimming began", "dimming", DIMMING, True, message.strip())
+        return LoggedPush(dimmed.since_s, f"began {dimmed.kw}", "dimming", DIMMING, True, message.strip())
 
     def _end_line(self, dimmed: Dimmed, next_kw: float | None) -> LoggedPush:
         utc_s = self._ledger.now.utc_s
@@ -203,7 +203,7 @@ class Dimming:
             )
             if (unwatched_s := seconds - dimmed.watched_s - (dimmed.recalls_s or 0.0)) > _UNWATCHED_S:
                 sentences.append(f"That leaves out {unwatched_s / 60:.1f} min around a restart or a step of the clock.")
-        return LoggedPush(utc_s, "dimming ended", "dimming", DIMMING, True, " ".join(sentences))
+        return LoggedPush(utc_s, f"ended {dimmed.kw}", "dimming", DIMMING, True, " ".join(sentences))
 
 
 def _recalls(dimmed: Dimmed) -> str:

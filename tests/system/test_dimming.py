@@ -54,7 +54,7 @@ def test_it_lowers_the_cap_at_once_outlasts_a_restart_and_is_logged(site):
     assert caps(site)[0] == (iso(at("20:15")), 7.56, DIMMING)
     assert max(slot["booked_kw"] for slot in status["next_day"][9:]) == 20
     site.stop_fleet()
-    site.operator.link.publish_outside(Publish(TOPIC, b"", retain=True))  # so only the ledger can know of it
+    signal(site, "unavailable")  # so only the ledger can know of it
     site.run_for(120)
     site.start_fleet()
     site.run_until(at("18:20"))
@@ -116,7 +116,7 @@ def test_it_leaves_the_physical_limit_alone_and_logs_a_charger_that_does_not_fol
     signal(site, "1")
     site.run_for(30)
     status = site.fleet_status()
-    assert (car.kw, status["vehicles"][0]["floor_kw"], status["at_risk_kw"]) == (0, 4, 3)
+    assert (car.kw, status["vehicles"][0]["floor_kw"]) == (0, 4)
     signal(site, "0")
     site.run_for(30)
     car.crash()

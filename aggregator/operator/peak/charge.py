@@ -169,7 +169,8 @@ class PeakCharge:
         self._lowering.do_some()
         if len(self._ledger.accounts) <= SMALL_FLEET:
             return self._overrule(lambda: self._raising.search(allocator.serve_waiting))
-        self._overrule(self._raising.estimate)
+        if self._overrule(self._raising.estimate):
+            allocator.serve_waiting()
         return False
 
     def settle_with_confirmations(self, most_rounds: int) -> None:

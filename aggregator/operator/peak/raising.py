@@ -79,7 +79,7 @@ class Raising:
             if sum(account.missing_kwh for account in lacks) < before_kwh - SHORT_KWH / 4:
                 extra_w = 0
         self._put_off_s = None
-        self._again_s = mono_s + _AGAIN_S
+        self._again_s = mono_s + _AGAIN_S if waiting else -math.inf
         self._left_kwh = {key: account.missing_kwh for key, account in waiting.items() if ledger.is_reachable(account)}
 
     def estimate(self) -> None:
