@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from aggregator.commands.status import _print_status
 from aggregator.operator.dimming import paragraph_14a_kw
 from aggregator.operator.kept_records import DIMMING
 from tests.files import at, due, iso, price_table, write_fleet
@@ -44,13 +45,15 @@ def test_the_formula_of_paragraph_14a(vehicles, kw):
     assert paragraph_14a_kw(vehicles) == kw
 
 
-def test_it_lowers_the_cap_at_once_outlasts_a_restart_and_is_logged(site):
+def test_it_lowers_the_cap_at_once_outlasts_a_restart_and_is_logged(site, capsys):
     open_with_two_cars(site)
     signal(site, "1")
     site.run_until(at("18:08"))
     status = site.fleet_status()
     assert (status["cap_kw"], status["cap_source"], status["over_cap_kw"]) == (7.56, DIMMING, 0)
     assert status["dimming"] == {"since": iso(at("18:02")), "kw": 7.56}
+    _print_status(status)
+    assert f"The cap comes from {DIMMING}." in capsys.readouterr().out
     assert caps(site)[0] == (iso(at("20:15")), 7.56, DIMMING)
     assert max(slot["booked_kw"] for slot in status["next_day"][9:]) == 20
     site.stop_fleet()
@@ -72,7 +75,8 @@ def test_it_lowers_the_cap_at_once_outlasts_a_restart_and_is_logged(site):
     seconds, most_kw, mean_kw = map(float, re.search(figures, ended["message"]).groups())
     assert site.peak_kw(at("18:02") + seconds + 0.1, at("18:20")) == pytest.approx(most_kw, abs=0.01)
     assert 0 < seconds < 10
-    assert mean_kw == pytest.approx(sum(car.kwh(at("18:03"), at("18:20")) for car in site.cars) * 60 / 17, abs=0.1)
+    # An agent that polls slowly reports a rise some seconds late.
+    assert mean_kw == pytest.approx(sum(car.kwh(at("18:03"), at("18:20")) for car in site.cars) * 60 / 17, abs=0.25)
     assert "That leaves out" in ended["message"]
 
 

@@ -6,6 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from aggregator.cli import cli
+from aggregator.commands.status import _print_status
 from aggregator.dashboard.metrics import metrics_of
 from aggregator.dashboard.view import View
 from tests.files import BERLIN, at, due, price_table, write_fleet
@@ -56,7 +57,7 @@ def evening(site, **config):
     return peak_kw, PRICE * peak_kw + 0.3 * sum(car.kwh() for car in site.cars) - 0.2 * cheap_kwh
 
 
-def test_the_peak_and_the_whole_bill_fall_and_no_car_is_short(site, tmp_path, sent):  # noqa: F811
+def test_the_peak_and_the_whole_bill_fall_and_no_car_is_short(site, tmp_path, capsys, sent):  # noqa: F811
     (tmp_path / "plain").mkdir()
     with Site(tmp_path / "plain") as plain:
         plain_kw, plain_cost = evening(plain)
@@ -71,6 +72,8 @@ def test_the_peak_and_the_whole_bill_fall_and_no_car_is_short(site, tmp_path, se
     assert (shown["cost"], shown["measured_at"]) == (pytest.approx(PRICE * shown["kw"]), "chargers")
     start_s = datetime.fromisoformat(shown["start"]).timestamp()
     assert means_kw(site, start_s, start_s + 900) == [pytest.approx(peak_kw, abs=0.3)]
+    _print_status(site.fleet_status())
+    assert f"The peak of 2027-01 is {shown['kw']:g} kW, in the 15 minutes from" in capsys.readouterr().out
     metrics = metrics_of(View(site.fleet_seat.daemon.snapshot())).decode()
     assert f"valleyfill_peak_watts {shown['kw'] * 1000:.1f}" in metrics
 
