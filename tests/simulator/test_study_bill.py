@@ -70,12 +70,19 @@ def test_the_building_counts_against_the_supply(case, limit, policy):
     if limit == "circuit":
         (case / "circuits.csv").write_text("circuit,parent,amps\nmain,,20\n")
         (case / "stations.csv").write_text("station,circuit,lines,volts\na,main,L1,250\nb,main,L1,250\n")
-    scenario = load(case, Options(cap="5" if limit == "cap" else None, load=case / "building.csv"))
+    scenario = load(case, Options(cap="5" if limit == "cap" else None, load=case / "building.csv", peak_price=0.1))
     scored = score(scenario, play(scenario, policy))
     over_kw = (scored.load_kw + np.array([1, 4, 1, 1, 1, 1, 1, 1])).max() - 5
     shown_kw = scored.figures["over_cap_kw"] if limit == "cap" else scored.figures["over_line_amps"] / 4
     assert shown_kw == pytest.approx(max(0, over_kw), abs=0.01)
     assert (over_kw > 0.01, scored.figures["short"]) == (policy == "standard", 0)
+
+
+def test_cars_with_batteries_are_scored_and_planned_on_the_peak_too(case):
+    (case / "cars.csv").write_text("vehicle,capacity_kwh\na,40\nb,40\n")
+    rows = figures(case, "--batteries", "--compare", "--peak-price", 10)
+    assert rows["standard"]["peak_cost"] == pytest.approx(220)
+    assert rows["foresight"]["cost"] <= rows["rolling"]["cost"] < rows["standard"]["cost"]
 
 
 def test_a_load_beside_a_cap_changes_no_figure_as_before(case):

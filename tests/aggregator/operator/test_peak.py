@@ -20,6 +20,7 @@ from valleyfill.model.errors import InputError
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay, missing_kwh
 from valleyfill.model.slots import Now
+from valleyfill.model.tables import Span, Table
 from valleyfill.protocol.messages import Confirm, Holdings, Presence, Status
 
 LIMITS = Limits(1500, 10_000, 250)
@@ -68,6 +69,18 @@ def test_others_are_moved_before_the_level_rises_by_a_whole_car():
         core.wait(1)
     assert lacking_kwh(core) < 0.04
     assert core.fleet.snapshot().peak.level_w < 6000  # with no moves it would be 8 kW
+
+
+def test_the_level_rises_where_another_car_must_move_to_for_one_under_the_real_cap():
+    core = core_with(cap_kw=50, cap=Table((Span(START_S, START_S + 3600, 4),)))
+    arrive(core, "van", 4, 15.9)
+    confirm_all(core)
+    arrive(core, "hurried", 1, 3.5)
+    for _ in range(10):
+        confirm_all(core)
+        core.wait(1)
+    assert lacking_kwh(core) < 0.04
+    assert 5000 < core.fleet.snapshot().peak.level_w < 7000
 
 
 def test_a_car_that_no_peak_would_help_raises_nothing_in_vain():
