@@ -14,6 +14,7 @@ from aggregator.storage.roster import read_roster, roster_path
 from aggregator.storage.sqlite import check_slots
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
+from valleyfill.model.tables import Table
 from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES
 from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.files import Watch, check_state_dir
@@ -21,6 +22,7 @@ from valleyfill.runtime.last_good import LastGood
 
 _STAYS = "The last good input stays in use."
 _HISTORY = "history"
+_SOLAR = "solar"
 _KEPT_CONFIG = Path("fleet.toml")  # only lends its name to the roster's copy
 _ROSTER = roster_path(_KEPT_CONFIG).name
 _log = logging.getLogger(__name__)
@@ -52,6 +54,7 @@ class FleetFiles:
         self._watch = Watch([config.path, *config.files.values()])
         self._roster_watch = Watch([roster_path(config.path)])
         self._noted: deque[str] = deque(maxlen=100)
+        self._solar = Table()
         self.config = config
         self.roster: Roster = {}
         if not has_stored_cap:
@@ -115,6 +118,7 @@ class FleetFiles:
         except InputError as error:
             self._fault_log.report_anew("cap file", f"{error} {_STAYS}")
             tables = replace(self.config.figures, cap_unreadable=True)
+        tables = replace(tables, solar=self._read_solar())
         try:
             prices = self._only("prices").read_tables(self._note)
             self._fault_log.report("price file", "")
@@ -122,6 +126,23 @@ class FleetFiles:
             self._fault_log.report_anew("price file", f"{error} {_STAYS}")
             return replace(tables, prices_unreadable=True)
         return replace(tables, prices=prices.prices, weekly_prices=prices.weekly_prices)
+
+    def _read_solar(self) -> Table:
+        try:
+            if path := self.config.files.get(_SOLAR):
+                self._solar = self._last_good.read(_SOLAR, path, MAX_FILE_BYTES, self._parse_solar)
+            else:
+                self._solar = Table()
+                self._last_good.forget(_SOLAR)
+            self._fault_log.report("solar file", "")
+        except InputError as error:
+            self._fault_log.report_anew("solar file", f"{error} {_STAYS}")
+            if not self._solar.spans:
+                self._solar = self._last_good.recall(_SOLAR, self._parse_solar) or Table()
+        return self._solar
+
+    def _parse_solar(self, path: Path) -> Table:
+        return replace(self.config, files={_SOLAR: path}).read_tables(self._note).solar
 
     def _read_cap(self) -> Configured:
         return self._only("cap").read_tables(self._note)

@@ -73,20 +73,22 @@ class SiteMeters:
             meter.clamps.forget({car for car in meter.clamps.findings if _is_moved(car, old, self._wiring)})
         self._count_all()
 
-    def on_read(self, event: MeterRead) -> None:
+    def on_read(self, event: MeterRead) -> MeterRead:
+        """Returns the event, less its reading if that is not believed."""
         now = self._ledger.now
         if (meter := self._meters.get(event.circuit)) is None:
-            return
+            return event
         self._is_due = True
         if event.reading is None:
             meter.on_failed_poll(event.problem, now.mono_s)
-            return
+            return event
         can_probe = self._to_probe(event.circuit) is not None
         if meter.on_reading(event.reading, self._wiring.chargers, self._exports, can_probe, now.mono_s):
             self._count_all()
         meter.learn(0.0 if meter.circuit.parent else self._solar_now_w(), now, self._zone)
         if self._export_price is not None and not meter.circuit.parent:
             self._follow_surplus(self._export_price)
+        return MeterRead(event.circuit, meter.reading, meter.problem)
 
     def on_draw(self, vehicle: str, draw: Draw) -> None:
         account = self._ledger.accounts.get((vehicle, draw.installation))
