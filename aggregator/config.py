@@ -132,6 +132,8 @@ def read_config(path: Path) -> FleetConfig:
     for key, needed in (("cap_share", "cap"), ("peak_kw", "cap_share")):
         if key in root and needed not in root:
             raise root.error(key, f"has no {needed} beside it", 'Write cap = "load.csv" and cap_share = "90%".')
+    if "solar" in root and "export_price" not in root:
+        raise root.error("solar", "has no export_price beside it", "Say what an exported kWh earns, or give 0.")
     slot_s = root.parsed("slot_minutes", _slot_s, f"Give one of {', '.join(map(str, _SLOT_MINUTES))}.", Grid().slot_s)
     horizon_h = root.number("horizon_hours", 24, min(336, MAX_SLOTS * slot_s // HOUR_S), 120)
     if "peak_minutes" in root and "peak_price_per_kw" not in root:

@@ -103,14 +103,11 @@ class Fleet:
         match event:
             case Received():
                 self._on_received(event, now)
-            case MeterRead():
-                self._set_time(now)
-                self._site.on_read(event)
             case events.Tick():
                 self._on_tick(now)
             case MeterRead():
                 self._set_time(now)
-                self._peak.on_meter(event)
+                self._peak.on_meter(self._site.on_read(event))
             case DimmingRead():
                 self._set_time(now)
                 self._dimming.on_read(event)

@@ -56,6 +56,9 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     if snapshot.circuits:
         of_circuits = {"has_cap": snapshot.has_cap(), "circuits": circuit_rows(snapshot, snapshot.circuits)}
         warnings += circuit_warnings(snapshot, snapshot.circuits, of_circuits["circuits"])
+    tops = (circuit for circuit in snapshot.config.wiring.circuits.values() if not circuit.parent)
+    if snapshot.config.export_price is not None and all(top.safe_amps is None for top in tops):
+        warnings.append("export_price does nothing without a meter on the circuit that the supply feeds. Add one.")
     if over_kw:
         since = spoken(max(snapshot.utc_s, min(overloads_w) * slot_s), zone)
         warnings.append(
