@@ -1,9 +1,13 @@
 """A fleet is upgraded one Pi at a time."""
 
+import contextlib
 import subprocess
+import time
 
 import pytest
 
+from simulator.devices.server import DeviceServer
+from simulator.devices.site_meters.eastron import Sdm630
 from tests.processes import BIN, wait_for
 from tests.release.depot import FULL_KW, Depot
 
@@ -71,3 +75,26 @@ def test_a_released_agent_keeps_to_a_circuit_and_gets_all_of_it_once_upgraded(pr
     depot.start_agent("old", BIN)
     wait_for(lambda: depot.kw() == FULL_KW, 60, "it has 16 A on each line")
     assert not is_told_to_upgrade()
+
+
+def test_under_a_meter_a_released_agent_keeps_to_safe_amps_and_live_limits_pass_the_released_acl(processes, released):
+    depot = Depot(processes, released, cap_kw=40)
+    for name in ("old", "new"):
+        depot.enrol(name)
+    building_amps = [5]
+    meter = Sdm630(lambda: [building_amps[0] + depot.kw() / 0.69] * 3)
+    url = processes.enter_context(processes.enter_context(contextlib.closing(DeviceServer(time.time))).on_tcp(meter))
+    config = depot.folder / "fleet.toml"
+    circuit = 'name = "main"\namps = 50\nsafe_amps = 20\nchargers = { old = "L1L2L3", new = "L1L2L3" }'
+    config.write_text(f'{config.read_text()}\n[[circuit]]\n{circuit}\nmeter = {{ model = "sdm630", url = "{url}" }}\n')
+    depot.start_broker()
+    depot.start_aggregator(BIN)
+    depot.start_agent("old", released)
+    depot.start_agent("new", BIN)
+    old, new = (depot.chargers[name] for name in ("old", "new"))
+    wait_for(lambda: old.kw > 4 and new.kw == FULL_KW, 90, "both charge")
+    building_amps[0] = 36
+    wait_for(lambda: building_amps[0] + depot.kw() / 0.69 <= 50, 30, "the line is under its limit")
+    meter.hangs_up = True
+    wait_for(lambda: new.kw == 0, 30, "the one with no safe share stops")
+    assert max(watts for _, watts in old.trace()) <= 20 * 230  # it might have put all of that on one phase
