@@ -11,11 +11,12 @@ from urllib.parse import urlsplit
 from aggregator.config_circuits import read_wiring
 from aggregator.config_meters import SiteSources, read_site_sources
 from aggregator.operator.caps_and_prices import POLICIES, Configured
+from aggregator.operator.peak.months import MAX_PEAK_PRICE, USUAL_WINDOW_S, WINDOW_MINUTES
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W, MAX_SLOTS, Grid
 from valleyfill.model.tables import Table
-from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, read_cap_file, read_load, room_beside
+from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, read_cap_file, read_load, read_solar, room_beside
 from valleyfill.parsing.logs.sessions import read_log
 from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES, MAX_PRICE, read_without_hints
 from valleyfill.parsing.sheets.rows import MAX_BYTES
@@ -27,10 +28,11 @@ from valleyfill.runtime.config import MAX_FLEET_BYTES, Section, to_number, withi
 from valleyfill.runtime.files import read_input
 
 SHARE_FIX = 'Write a percentage, like "90%".'
-_FILES = ("cap", "prices", "history")
+_FILES = ("cap", "prices", "history", "solar")
 _FIGURES = (
     *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "trusted", "fallback_kw"),
     *("price_unit", "fee_per_kwh", "tax", "policy", "missing_price_per_kwh"),
+    *("peak_price_per_kw", "peak_minutes"),
     "export_price",
 )
 _SECTIONS = ("broker", "operator", "dashboard", "circuit", "dimming")
@@ -85,6 +87,10 @@ class FleetConfig:
                 tables = replace(tables, weekly_prices=read_weekly(data, source, self.zone, "price"))
             else:
                 tables = replace(tables, prices=self._price_table(data, source, note))
+        if "solar" in self.files:
+            solar = read_solar(*self._read("solar"), self.zone)
+            note(solar.notes)
+            tables = replace(tables, solar=solar.table)
         if "cap" not in self.files:
             return tables
         data, source = self._read("cap")
@@ -126,8 +132,13 @@ def read_config(path: Path) -> FleetConfig:
     for key, needed in (("cap_share", "cap"), ("peak_kw", "cap_share")):
         if key in root and needed not in root:
             raise root.error(key, f"has no {needed} beside it", 'Write cap = "load.csv" and cap_share = "90%".')
+    if "solar" in root and "export_price" not in root:
+        raise root.error("solar", "has no export_price beside it", "Say what an exported kWh earns, or give 0.")
     slot_s = root.parsed("slot_minutes", _slot_s, f"Give one of {', '.join(map(str, _SLOT_MINUTES))}.", Grid().slot_s)
     horizon_h = root.number("horizon_hours", 24, min(336, MAX_SLOTS * slot_s // HOUR_S), 120)
+    if "peak_minutes" in root and "peak_price_per_kw" not in root:
+        raise root.error("peak_minutes", "has no peak_price_per_kw beside it", "Add that price, or remove this.")
+    window_fix = f"Give one of {', '.join(map(str, WINDOW_MINUTES))}."
     broker = read_broker(root)
     site_sources = read_site_sources(root, wiring, broker)
     trusted = root.parsed("trusted", _names, 'List vehicles, like ["van-07"].', frozenset[str]())
@@ -154,6 +165,8 @@ def read_config(path: Path) -> FleetConfig:
             trusted=trusted,
             policy=root.choice("policy", POLICIES, POLICIES[0]),
             missing_price=root.number("missing_price_per_kwh", 0, MAX_PRICE, 0.0),
+            peak_price=root.number("peak_price_per_kw", 0, MAX_PEAK_PRICE, 0.0),
+            peak_window_s=root.parsed("peak_minutes", _window_s, window_fix, USUAL_WINDOW_S),
             tax_share=root.parsed("tax", share, SHARE_FIX, 0.0),
             wiring=wiring,
             dims=site_sources.dimming is not None,
@@ -217,6 +230,12 @@ def _address(value: Any) -> tuple[str, int]:
     if not url.hostname or url.port is None or url.path or url.username:
         raise ValueError
     return url.hostname, url.port
+
+
+def _window_s(value: object) -> int:
+    if (minutes := to_number(value)) not in WINDOW_MINUTES:
+        raise ValueError
+    return int(minutes) * 60
 
 
 def _slot_s(value: object) -> int:

@@ -6,6 +6,7 @@ from datetime import tzinfo
 from aggregator.circuit_rows import circuit_rows, circuit_warnings
 from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import Configured, Inputs
+from aggregator.operator.kept_records import MonthPeak
 from aggregator.operator.push_results import LoggedPush
 from aggregator.snapshot import FleetSnapshot, Holding, VehicleSnapshot
 from aggregator.vehicle_rows import VehicleRows, never_heard_row
@@ -55,6 +56,9 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     if snapshot.circuits:
         of_circuits = {"has_cap": snapshot.has_cap(), "circuits": circuit_rows(snapshot, snapshot.circuits)}
         warnings += circuit_warnings(snapshot, snapshot.circuits, of_circuits["circuits"])
+    tops = (circuit for circuit in snapshot.config.wiring.circuits.values() if not circuit.parent)
+    if snapshot.config.export_price is not None and all(top.safe_amps is None for top in tops):
+        warnings.append("export_price does nothing without a meter on the circuit that the supply feeds. Add one.")
     if over_kw:
         since = spoken(max(snapshot.utc_s, min(overloads_w) * slot_s), zone)
         warnings.append(
@@ -95,9 +99,40 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
             for i, cap_w in enumerate(snapshot.caps_w[: DAY_S // slot_s])
         ],
         **of_circuits,
+        **_dimming(snapshot),
+        **_peak(snapshot),
         "vehicles": rows,
         "pushes": pushes(snapshot.pushes, zone),
         "warnings": warnings,
+    }
+
+
+def _dimming(snapshot: FleetSnapshot) -> Json:
+    if not snapshot.config.dims:
+        return {}
+    dimmed = snapshot.inputs.dimmed
+    slot_end_s = (snapshot.grid.slot_at(snapshot.utc_s) + 1) * snapshot.grid.slot_s
+    in_slot = snapshot.inputs.caps(snapshot.config, snapshot.utc_s, slot_end_s)
+    return {
+        "cap_source": min(in_slot, key=lambda pair: pair[0].value)[1],
+        "dimming": dimmed and {"since": iso(dimmed.since_s, snapshot.zone), "kw": dimmed.kw},
+    }
+
+
+def _peak(snapshot: FleetSnapshot) -> Json:
+    if (peak := snapshot.peak) is None:
+        return {}
+    rest = {"level_kw": peak.level_w / 1000, "measured_at": "meter" if peak.is_metered else "chargers"}
+    return {"peak": month_peak(peak.paid, snapshot.zone) | rest}
+
+
+def month_peak(peak: MonthPeak, zone: tzinfo) -> Json:
+    return {
+        "month": peak.month,
+        "kw": peak.watts / 1000,
+        "start": iso(peak.start_s, zone) if peak.watts else None,
+        "minutes": peak.window_s // 60,
+        "cost": round(peak.cost, 6),
     }
 
 

@@ -71,6 +71,9 @@ class CircuitHeadroom:
         places = np.flatnonzero((self._most < self._ratings).any(axis=1)).tolist()
         return {self.loadings.limits[place]: self._most[place] / self._ratings[place] for place in places}
 
+    def set_peak_caps(self, caps_w: Mapping[int, int]) -> None:
+        self.supply.set_peak_caps(caps_w)
+
     def forget_before(self, first: int) -> None:
         self.supply.forget_before(first)
         if (slots := self._most.shape[1]) > 1:
@@ -180,6 +183,9 @@ class CircuitHeadroom:
 
     def taken_w(self, slot: int) -> int:
         return self.supply.taken_w(slot)
+
+    def drawn_w(self, slot: int) -> int:
+        return self.supply.drawn_w(slot)
 
     def copy(self, empty: bool = False) -> "CircuitHeadroom":
         slots = self._bound.slots
