@@ -44,6 +44,11 @@ class Gauge:
         while len(self._drawn) > 1 and self._drawn[1][0] < keep_s:
             self._drawn.popleft()
 
+    def take_for_building(self, drawn: float) -> None:
+        """A charger has fallen silent. Its last report must not hide, for some seconds more, that it goes on."""
+        self._drawn = deque((at_s, max(0.0, round(total - drawn, 3))) for at_s, total in self._drawn)
+        self._latest += drawn
+
     def on_reading(self, measured: float, mono_s: float) -> None:
         self.measured = measured
         self._latest = measured - self._most_drawn(mono_s - SKEW_S, mono_s)

@@ -43,6 +43,12 @@ class MeteredCar:
         self.is_silent = False
         self.told = None
 
+    def fall_silent(self) -> None:
+        self.is_silent = True
+        for gauge, drawn in self._counted.items():
+            gauge.take_for_building(drawn)
+        self._counted = {}
+
     def count(self, meters: Sequence[MeteredCircuit], connection: Connection, mono_s: float) -> None:
         """Put its draw on the gauges in place of what it had there, and note what a further amp would take."""
         draw = self.draw

@@ -180,7 +180,7 @@ class SiteMeters:
             self._count_all()
         for key, car in list(self._cars.items()):
             if mono_s >= car.silent_s and not car.is_silent:
-                car.is_silent = True
+                car.fall_silent()
                 self._is_due = True
                 self._count(car)
             elif mono_s >= car.silent_s + _FORGET_S:

@@ -97,7 +97,9 @@ class MemoryMeter:
             aggregator.read_meter(MeterRead(self.circuit, None, "It does not answer."))
             return
         self._read_s = world.time_s
-        world.after(self._late_s if fault == LATE else 0.0, partial(self._deliver, self._measure(), fault, world.time_s))
+        world.after(
+            self._late_s if fault == LATE else 0.0, partial(self._deliver, self._measure(), fault, world.time_s)
+        )
 
     def _measure(self) -> MeterReading:
         dice = self._world.dice

@@ -1,0 +1,84 @@
+"""Readings and reports go in, and cars follow the live limits that come out. The true currents are judged."""
+
+import math
+from collections import deque
+from datetime import UTC
+
+import pytest
+
+from aggregator.ledger.ledger import Ledger
+from aggregator.site_meter.building_forecast import BuildingHistory
+from aggregator.site_meter.readings import MeterRead, MeterReading
+from aggregator.site_meter.site_meters import SiteMeters
+from aggregator.wiring.circuits import LINES, Circuit, Connection, Wiring
+from valleyfill.model.limits import Limits
+from valleyfill.model.phases import PhaseUse
+from valleyfill.model.slots import Grid, Now
+from valleyfill.model.tables import Table
+from valleyfill.protocol.messages import Draw
+
+
+class Car:
+    """It draws on one phase of a charger with three, and is `on` that line, or between those two."""
+
+    def __init__(self, on, written, reads_each_phase=True, reaction_s=5):
+        self.on = on.split("-")
+        self.written = written
+        self.reads_each_phase = reads_each_phase
+        self.limits = deque([0.0] * reaction_s, maxlen=reaction_s)
+        self.amps = 0.0
+        self.limit = 0.0
+        self.is_heard = True
+        self.boot_s = -1000
+
+
+class Site:
+    def __init__(self, **cars):
+        self.cars = cars
+        self.now_s = 0
+        self.frozen = {}
+        self.ledger = Ledger(Grid(3600, 4), 1, [], Now(0, 0))
+        chargers = {name: Connection.of("main", car.written) for name, car in cars.items()}
+        self.ledger.rewire(Wiring({"main": Circuit("main", amps=40, safe_amps=0)}, chargers))
+        self.meters = SiteMeters(self.ledger, {}, UTC, BuildingHistory())
+        self.meters.configure(None, Table())
+        for name in cars:
+            account = self.ledger.open(name, name)
+            account.phases = PhaseUse(690, 690, obeys_live_limit=True)
+            account.limits = Limits(6 * 690, 16 * 690)
+            account.held = {0: 16 * 690}
+
+    def run(self, seconds, *building):
+        """Returns the amps of the fullest line."""
+        for _ in range(seconds):
+            self.now_s += 1
+            self.ledger.set_time(Now(self.now_s, self.now_s))
+            currents = dict(zip(LINES, map(complex, (*building, 0, 0)), strict=False))
+            for name, car in self.cars.items():
+                car.amps = car.limits[0]
+                for line in car.on:
+                    currents[line] += car.amps * (complex(math.sqrt(3), 1) / 2 if len(car.on) == 2 else 1)
+                if car.is_heard:
+                    self.report(name, car.amps)
+            amps = tuple(self.frozen.get(line, abs(each) + self.now_s % 2 / 100) for line, each in currents.items())
+            self.meters.on_read(MeterRead("main", MeterReading(amps, 230 * sum(amps), 3)))
+            for name, limit in self.meters.live_limits():
+                self.cars[name].limit = limit.amps
+            for car in self.cars.values():
+                car.limits.append(car.limit)
+        return max(map(abs, currents.values()))
+
+    def report(self, name, amps, late_s=0):
+        car = self.cars[name]
+        phases = (1,) if car.reads_each_phase and amps else ()
+        self.meters.on_draw(
+            name, Draw(name, self.now_s - late_s - car.boot_s, amps, int(230 * amps), phases, False, 16)
+        )
+
+
+def test_the_room_of_a_car_that_falls_silent_is_given_to_no_other():
+    site = Site(a=Car("L1", "L1L2L3"), b=Car("L1", "L1L2L3"))
+    site.run(60, 15)
+    assert [car.amps for car in site.cars.values()] == [16, 8.2]
+    site.cars["a"].is_heard = False
+    assert max(site.run(1, 15) for _ in range(30)) < 40
