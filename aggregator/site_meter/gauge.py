@@ -13,6 +13,7 @@ SKEW_S = 3.0
 LONGEST_CALM_S = 960.0
 _STEADY_S = 6.0
 _USUAL_LAG_S = 1.0  # of a report, behind the meter
+_STEP_SHARE = 0.02  # of the rating
 
 
 class Gauge:
@@ -24,6 +25,9 @@ class Gauge:
         self.measured = 0.0
         self.building: float | None = None  # by the last reading that the chargers' reports have caught up with
         self._latest = 0.0  # by the last reading of all. It is too high if a car has risen and not yet said so
+        self._by_last_reports = 0.0  # too high as well if a car has fallen and the meter is late
+        self._step = -math.inf, 0.0  # the time and the reading of the last rise beyond the rating
+        self._stepped_to = -math.inf  # the building then, by reports from before any cut could show in them
         self._drawn: deque[tuple[float, float]] = deque([(-math.inf, 0.0)])  # each change of the chargers' sum
         self._unsettled: deque[tuple[float, float]] = deque()
         self._settled: deque[tuple[float, float]] = deque()
@@ -48,9 +52,18 @@ class Gauge:
         """A charger has fallen silent. Its last report must not hide, for some seconds more, that it goes on."""
         self._drawn = deque((at_s, max(0.0, round(total - drawn, 3))) for at_s, total in self._drawn)
         self._latest += drawn
+        self._by_last_reports += drawn
 
     def on_reading(self, measured: float, mono_s: float) -> None:
+        if measured > max(self.rating, self.measured + _STEP_SHARE * self.rating):
+            self._step = mono_s, measured
+        step_s, stepped = self._step
+        if mono_s - step_s <= _USUAL_LAG_S:
+            self._stepped_to = stepped - self.drawn
+        elif mono_s - step_s > 2 * SKEW_S:
+            self._stepped_to = -math.inf
         self.measured = measured
+        self._by_last_reports = measured - self.drawn
         self._latest = measured - self._most_drawn(mono_s - SKEW_S, mono_s)
         while self._unsettled and self._unsettled[0][0] <= mono_s - SKEW_S:
             at_s, then = self._unsettled.popleft()
@@ -67,7 +80,9 @@ class Gauge:
     def building_to_cut_by(self) -> float:
         """The latest figure only while the rating is really passed. Otherwise there is time to be sure."""
         if self.measured > self.rating:
-            return self._latest
+            # A car that has fallen leaves the building no smaller than it seemed just before.
+            highest = max((measured for _, measured in self._unsettled), default=self.measured)
+            return min(max(self._latest + highest - self.measured, self._stepped_to), self._by_last_reports)
         return min(self._latest, min((value for _, value in self._settled), default=self._latest))
 
     def highest_building(self, from_s: float) -> float:

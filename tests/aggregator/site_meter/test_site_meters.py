@@ -82,3 +82,12 @@ def test_the_room_of_a_car_that_falls_silent_is_given_to_no_other():
     assert [car.amps for car in site.cars.values()] == [16, 8.2]
     site.cars["a"].is_heard = False
     assert max(site.run(1, 15) for _ in range(30)) < 40
+
+
+@pytest.mark.parametrize(("building", "kept_amps"), [(31, 13), (34, 0), (38, 10)])
+def test_a_step_is_met_in_time_while_one_car_after_another_falls(building, kept_amps):
+    site = Site(a=Car("L1", "L1L2L3"), b=Car("L1", "L1L2L3", reaction_s=1), c=Car("L1", "L1L2L3", reaction_s=2))
+    site.run(60, 0)
+    site.ledger.accounts["b", "b"].held = {0: kept_amps * 690}
+    site.run(1, 0)
+    assert site.run(7, building) < 40
