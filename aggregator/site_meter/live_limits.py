@@ -1,7 +1,7 @@
 """Divides what the building leaves among the cars: down at once and most slack first, and up after a calm."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from aggregator.site_meter.gauge import LONGEST_CALM_S, Gauge
@@ -16,6 +16,7 @@ _REST_AFTER_GAP_S = 15.0
 _TIME_IN_HAND_H = 1.0  # a car with more slack than this stops before one with less is turned down
 _LEAST_RAISE_AMPS = 1.0
 _STEP_AMPS = 0.1
+_RELIEF_BETWEEN_LINES = 0.85  # of an amp less: such a charger's current is out of phase with the rest of a line's
 
 
 @dataclass(eq=False, slots=True)
@@ -34,6 +35,8 @@ class Consumer:
     stops: int = 0
     gap_s: float = -math.inf  # when it last lost its live limit, for lack of a meter or of the network
     gaps: int = 0
+    unsure: Collection[Gauge] = ()  # that its draw is counted on, though it may be on other lines
+    between_lines: bool = False
 
     @property
     def is_pressed(self) -> bool:
@@ -91,14 +94,39 @@ def divide(consumers: Sequence[Consumer], mono_s: float) -> None:
 def _cut_overloads(by_slack: Sequence[Consumer], before: Mapping[Consumer, float]) -> None:
     allowed = _Totals(by_slack, counts_recent=False)
     over = [gauge for gauge in allowed.gauges() if allowed.of(gauge) + gauge.building_to_cut_by() > gauge.rating]
+    rooms = {gauge: gauge.target - gauge.building_to_cut_by() for gauge in allowed.gauges()}
     for gauge in over:
-        for consumers in ([c for c in by_slack if not c.is_pressed], [c for c in by_slack if c.is_pressed]):
-            _cut(consumers, gauge, gauge.target - gauge.building_to_cut_by(), allowed)
+        sure = by_slack
+        if gauge.measured > gauge.rating:
+            rooms[gauge] -= _doubtful_relief(by_slack, gauge, rooms[gauge], allowed)
+            sure = [consumer for consumer in by_slack if gauge not in consumer.unsure]
+        for consumers in ([c for c in sure if not c.is_pressed], [c for c in sure if c.is_pressed]):
+            _cut(consumers, gauge, rooms[gauge], allowed)
     # A car that has stopped frees more than was needed, so those that were only turned down get the rest.
     for consumer in by_slack if over else ():
-        if 0 < consumer.amps < before[consumer]:
-            spares = ((g.target - g.building_to_cut_by() - allowed.of(g)) / each for g, each in consumer.takes.items())
+        if 0 < consumer.amps < before[consumer] and not consumer.unsure:
+            spares = ((rooms[g] - allowed.of(g)) / each for g, each in consumer.takes.items())
             allowed.set(consumer, min(before[consumer], consumer.amps + _in_steps(max(0.0, min(spares)))))
+
+
+def _doubtful_relief(by_slack: Sequence[Consumer], gauge: Gauge, room: float, allowed: "_Totals") -> float:
+    """How much of a cut the fuse may not feel. There is no time to wait and see, so the others give that too.
+
+    Each car that may be the only one on the line is turned down here, by the whole excess.
+    """
+    excess = max(0.0, gauge.drawn - room)
+    doubtful = 0.0
+    on_it = [consumer for consumer in by_slack if gauge in consumer.takes]
+    if any(each.between_lines and each.recent_amps and each.takes[gauge] == 1 for each in on_it):
+        doubtful = excess * (1 / _RELIEF_BETWEEN_LINES - 1)
+    amps_less = excess + doubtful
+    for consumer in on_it:
+        if gauge in consumer.unsure:
+            amps = min(consumer.amps, _in_steps(consumer.recent_amps - amps_less))
+            allowed.set(consumer, amps if amps >= consumer.least_amps else 0.0)
+            consumer.held_by = gauge
+            doubtful += consumer.recent_amps - consumer.amps
+    return doubtful
 
 
 def _yield_to_the_pressed(by_slack: Sequence[Consumer], mono_s: float) -> None:

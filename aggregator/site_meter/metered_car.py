@@ -11,11 +11,13 @@ from aggregator.site_meter.live_limits import Consumer
 from aggregator.site_meter.metered_circuit import POWER, MeteredCircuit
 from aggregator.site_meter.surplus import SunTaker
 from aggregator.wiring.circuits import Connection
-from aggregator.wiring.loading import UNREPORTED
+from aggregator.wiring.loading import UNREPORTED, USUAL_VOLTS
 from valleyfill.model.needs import slack_h
+from valleyfill.model.phases import ALL_THREE, PhaseUse
 from valleyfill.protocol.messages import LIVE_LIMIT_LASTS_S, Draw
 
 _SLACK_GOOD_S = 30.0
+_PART_OF_A_PHASE = 0.3  # by which a high voltage may add to the power
 _RECENT_S = 2 * SKEW_S + 1  # until the gauges have shown what the building draws without it
 
 
@@ -53,14 +55,20 @@ class MeteredCar:
         """Put its draw on the gauges in place of what it had there, and note what a further amp would take."""
         draw = self.draw
         use = self.account.phases or UNREPORTED
-        drawn_on = connection.lines_of(draw.phases or use.shown)
+        phases = draw.phases or _phases_by_power(draw, use, connection)
+        drawn_on = connection.lines_of(phases or use.shown)
+        is_placed = connection.between_lines or len(drawn_on) <= len(phases)
+        unsure: set[Gauge] = set()
         counted: dict[Gauge, float] = {}
         takes: dict[Gauge, float] = {}
         measured = []
         for meter in meters if not self.is_silent else ():
             finding = meter.clamps.findings.get(self.account.vehicle)
             is_miswired = finding is not None and finding.is_miswired
-            shown_on = finding.seen_on if finding and is_miswired else drawn_on
+            is_seen = finding is not None and (is_miswired or (not is_placed and len(finding.seen_on) == len(phases)))
+            shown_on = finding.seen_on if finding and is_seen else drawn_on
+            if draw.amps and not (is_seen or (is_placed and connection.circuit)):
+                unsure.update(meter.gauges[line] for line in meter.lines if line in shown_on)
             for line in meter.lines:
                 gauge = meter.gauges[line]
                 if line in shown_on:
@@ -80,6 +88,8 @@ class MeteredCar:
         self._measured = measured
         lost = {gauge for meter in meters if meter.problem for gauge in meter.gauges.values()}
         self.consumer.takes = {gauge: each for gauge, each in takes.items() if gauge not in lost}
+        self.consumer.unsure = unsure
+        self.consumer.between_lines = connection.between_lines
 
     def follow_grant(self, ledger: Ledger, has_lost_a_meter: bool) -> None:
         """Work out what it may want. Its own word counts only within what the ledger holds for it."""
@@ -108,3 +118,12 @@ class MeteredCar:
         consumer.least_amps = least_amps
         consumer.wanted_amps = max(sun.base_amps, min(sun.amps, sun.most_amps))
         consumer.recent_amps = 0.0 if self.is_silent else max([self.draw.amps, *(amps for _, amps in self._recent)])
+
+
+def _phases_by_power(draw: Draw, use: PhaseUse, connection: Connection) -> tuple[int, ...]:
+    """For a charger that gives one current for all its phases. A car that uses fewer is on the first ones."""
+    if not draw.amps or connection.between_lines:
+        return ()
+    volts = use.wired_w_per_amp / (len(connection.lines) or max(1, round(use.wired_w_per_amp / USUAL_VOLTS)))
+    count = max(1, math.ceil(draw.power_w / draw.amps / volts - _PART_OF_A_PHASE))
+    return ALL_THREE[: min(count, len(connection.lines) or count)]

@@ -56,8 +56,8 @@ class Site:
             currents = dict(zip(LINES, map(complex, (*building, 0, 0)), strict=False))
             for name, car in self.cars.items():
                 car.amps = car.limits[0]
-                for line in car.on:
-                    currents[line] += car.amps * (complex(math.sqrt(3), 1) / 2 if len(car.on) == 2 else 1)
+                for line, side in zip(car.on, (1, -1), strict=False):
+                    currents[line] += car.amps * (complex(math.sqrt(3), side) / 2 if len(car.on) == 2 else 1)
                 if car.is_heard:
                     self.report(name, car.amps)
             amps = tuple(self.frozen.get(line, abs(each) + self.now_s % 2 / 100) for line, each in currents.items())
@@ -91,3 +91,24 @@ def test_a_step_is_met_in_time_while_one_car_after_another_falls(building, kept_
     site.ledger.accounts["b", "b"].held = {0: kept_amps * 690}
     site.run(1, 0)
     assert site.run(7, building) < 40
+
+
+@pytest.mark.parametrize(
+    "other",
+    [
+        pytest.param(("L2", "L2L3L1", False), id="one current for all phases"),
+        pytest.param(("L2", "unknown"), id="unknown wiring"),
+    ],
+)
+def test_no_relief_is_expected_of_a_car_that_may_be_on_another_line(other):
+    site = Site(a=Car("L1", "L1L2L3"), b=Car(*other))
+    site.run(60, 2)
+    assert site.run(7, 30) < 40
+    assert site.cars["a"].amps >= 6
+
+
+def test_a_step_is_met_at_once_by_chargers_between_two_lines():
+    site = Site(a=Car("L1-L2", "L1-L2"), b=Car("L3-L1", "L3-L1"))
+    site.run(60, 2)
+    assert site.run(7, 25) < 40
+    assert min(car.amps for car in site.cars.values()) >= 6
