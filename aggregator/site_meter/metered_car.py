@@ -9,6 +9,7 @@ from aggregator.ledger.ledger import Ledger
 from aggregator.site_meter.gauge import SKEW_S, Gauge
 from aggregator.site_meter.live_limits import Consumer
 from aggregator.site_meter.metered_circuit import POWER, MeteredCircuit
+from aggregator.site_meter.report_order import ReportOrder
 from aggregator.site_meter.surplus import SunTaker
 from aggregator.wiring.circuits import Connection
 from aggregator.wiring.loading import UNREPORTED, USUAL_VOLTS
@@ -29,6 +30,7 @@ class MeteredCar:
         self.draw = draw
         self.consumer = Consumer()
         self.sun = SunTaker()
+        self.order = ReportOrder()
         self.silent_s = 0.0  # from when its live limit has surely lapsed
         self.is_silent = True
         self.told: tuple[float, str, bool] | None = None  # None if its last report is yet to be answered

@@ -96,11 +96,13 @@ class SiteMeters:
             return
         car = self._cars.get(account.key) or self._cars.setdefault(account.key, MeteredCar(account, draw))
         car.account = account
+        mono_s = self._ledger.now.mono_s
+        if not car.order.is_fresh(draw.sent_s, mono_s):
+            return
         last = car.draw
         if car.is_silent or (draw.wanted_amps, draw.sun_amps) != (last.wanted_amps, last.sun_amps):
             self._is_due = True
             self._sun_is_due = True
-        mono_s = self._ledger.now.mono_s
         car.hear(draw, mono_s)
         for meter in self._above(vehicle):
             meter.clamps.on_draw(vehicle, draw, mono_s)

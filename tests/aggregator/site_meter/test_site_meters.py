@@ -112,3 +112,20 @@ def test_a_step_is_met_at_once_by_chargers_between_two_lines():
     site.run(60, 2)
     assert site.run(7, 25) < 40
     assert min(car.amps for car in site.cars.values()) >= 6
+
+
+@pytest.mark.parametrize("late_s", [1.5, 100])
+def test_a_report_that_comes_after_a_newer_one_is_dropped(late_s):
+    site = Site(a=Car("L1", "L1L2L3"))
+    site.run(120, 2)
+    site.report("a", 0, late_s)
+    assert site.meters.live_limits() == []
+
+
+def test_an_agent_whose_clock_starts_anew_is_soon_answered_again():
+    site = Site(a=Car("L1", "L1L2L3"))
+    site.run(60, 2)
+    site.cars["a"].boot_s = 50
+    site.run(3, 2)
+    site.report("a", 16)
+    assert [(limit.draw_sent_s, limit.amps) for _, limit in site.meters.live_limits()] == [(13, 16)]
