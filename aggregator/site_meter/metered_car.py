@@ -93,6 +93,9 @@ class MeteredCar:
         self.consumer.unsure = unsure
         self.consumer.between_lines = connection.between_lines
 
+    def is_measured_on(self, meter: MeteredCircuit, lines: Sequence[str]) -> bool:
+        return any(each is meter and line in lines for each, line, _ in self._measured)
+
     def follow_grant(self, ledger: Ledger, has_lost_a_meter: bool) -> None:
         """Work out what it may want. Its own word counts only within what the ledger holds for it."""
         account = self.account

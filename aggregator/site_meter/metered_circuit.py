@@ -44,6 +44,11 @@ class MeteredCircuit:
         return self._freezes.wants_probe
 
     @property
+    def lines_to_probe(self) -> tuple[str, ...]:
+        at = self._freezes.suspect_line
+        return self.lines if at is None else (self.lines[at],)
+
+    @property
     def reversed_lines(self) -> set[str]:
         return {line for finding in self.clamps.findings.values() for line in finding.reversed_on}
 

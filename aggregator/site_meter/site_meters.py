@@ -213,10 +213,10 @@ class SiteMeters:
         live_limits.divide([car.consumer for car in cars], mono_s)
 
     def _to_probe(self, name: str) -> MeteredCar | None:
-        gauges = self._meters[name].gauges.values()
+        meter = self._meters[name]
         for car in self._cars.values():
             has_room = car.draw.amps >= car.consumer.least_amps + PROBE_AMPS and not car.draw.estimated
-            if has_room and any(gauge in car.consumer.takes for gauge in gauges):
+            if has_room and not meter.problem and car.is_measured_on(meter, meter.lines_to_probe):
                 return car
         return None
 

@@ -129,3 +129,22 @@ def test_an_agent_whose_clock_starts_anew_is_soon_answered_again():
     site.run(3, 2)
     site.report("a", 16)
     assert [(limit.draw_sent_s, limit.amps) for _, limit in site.meters.live_limits()] == [(13, 16)]
+
+
+def test_a_meter_that_is_frozen_on_one_line_is_found_under_a_steady_car():
+    site = Site(a=Car("L2", "L2L3L1"), b=Car("L1", "L1L2L3"))
+    site.run(60, 2)
+    site.frozen["L1"] = 18.0
+    site.run(30, 2)
+    assert [car.limit for car in site.cars.values()] == [0, 0]
+
+
+def test_a_line_that_has_become_steady_costs_its_car_only_a_probe():
+    site = Site(a=Car("L1", "L1L2L3"))
+    site.run(60, 2)
+    limits = []
+    for _ in range(100):
+        site.frozen["L1"] = 2 + site.cars["a"].limits[0]
+        site.run(1, 2)
+        limits.append(site.cars["a"].limit)
+    assert (min(limits), limits[-1]) == (14, 16)
