@@ -233,7 +233,7 @@ class Fleet:
     def _configure(self, config: Configured, forecast: Forecast, now: Now) -> None:
         self._prices.set_forecast(forecast)
         self._follow_clock(now)
-        self._ledger.trust(config.trusted)
+        self._ledger.trust(config.spared_a_reserve)
         self._ledger.set_time(now)
         self._ledger.rewire(config.wiring)
         self._site.configure(config.export_price, config.solar)

@@ -44,7 +44,7 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
     zone = snapshot.zone
     slot_s = snapshot.grid.slot_s
     first = snapshot.grid.slot_at(snapshot.utc_s)
-    trusted = snapshot.config.trusted
+    trusted = snapshot.config.spared_a_reserve
     overloads_w = {
         slot: watts
         for slot, watts in snapshot.cap_overloads_w.items()

@@ -85,6 +85,11 @@ class Configured:
         """Whether it gives circuits and no cap."""
         return bool(self.wiring) and self.cap_kw is None and not (self.cap.spans or self.weekly_cap)
 
+    @property
+    def spared_a_reserve(self) -> frozenset[str]:
+        """The trusted vehicles under no site meter. Under one, a live agent takes its reserve for a safe share."""
+        return frozenset(name for name in self.trusted if not self.wiring.has_meter_above(name))
+
     def fallback_kw(self) -> float:
         """The cap where nothing covers a time."""
         if self.has_only_circuits:

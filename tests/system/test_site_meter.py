@@ -148,3 +148,12 @@ def test_a_cars_start_checks_the_clamps_and_the_rotation_and_the_fuse_holds_anyw
     house.step(15, 15, 15)
     site.run_for(10)
     assert (amps_of(car), house.seconds_over() < 7) == ([9.5], True)
+
+
+def test_a_trusted_charger_must_fit_in_safe_amps_too(site):
+    house = MeteredSite(site, {"a": "L1"}, trusted=["a"])
+    car = house.add("a", model="relay", amps=10)
+    house.write(meter={"model": "sdm630", "url": house.url}, safe_amps=10)
+    site.look_at_files(site.fleet_seat)
+    site.run_for(30)
+    assert (amps_of(car), site.fleet_status()["trusted_kw"]) == ([10], 0)
