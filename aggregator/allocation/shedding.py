@@ -5,6 +5,7 @@ from enum import Enum, auto
 
 from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, LOOK_MS, Work
 from aggregator.ledger.account import NO_RESERVES, Account
+from aggregator.ledger.circuit_headroom import CircuitHeadroom
 from aggregator.ledger.headroom import Headroom
 from aggregator.ledger.ledger import Ledger
 from aggregator.ledger.reserves import Reserves
@@ -73,7 +74,9 @@ def less_optional(booking: Booking, limits: Limits, slot: int, watts: int) -> Bo
 
 def _is_behind_overload(expected: Headroom, account: Account, slots: Collection[int]) -> bool:
     """A circuit may stay overloaded for long by a vehicle out of reach, and must not hold up those on other ones."""
-    return any(expected.spare_w(account, slot) < 0 for slot in slots)
+    if any(expected.spare_w(account, slot) < 0 for slot in slots):
+        return True
+    return isinstance(expected, CircuitHeadroom) and any(expected.reserve_passes_safe_amps(account, s) for s in slots)
 
 
 def _once_confirmed(ledger: Ledger) -> Generator[float, None, Headroom]:

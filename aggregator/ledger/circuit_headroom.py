@@ -160,7 +160,16 @@ class CircuitHeadroom:
         on_path = self._on_path(account, slot, with_pending=False)
         if any(spare < 0 and per_w and per_reserve_w for spare, per_w, per_reserve_w in on_path):
             return 0
+        if self.reserve_passes_safe_amps(account, slot):
+            return 0
         return self.supply.beside_power_w(account, slot, own_w, reserves, with_pending)
+
+    def reserve_passes_safe_amps(self, account: Entry, slot: int) -> bool:
+        """Such a vehicle may have no power, since it would go on drawing its reserve with no live limit."""
+        if not (self.loadings.metered and account.held_failsafes):
+            return False
+        on_path = zip(self.loading(account).limits, self._on_path(account, slot, with_pending=False), strict=False)
+        return any(spare < 0 and self.loadings.limits[limit].kind is Kind.SAFE for limit, (spare, _, _) in on_path)
 
     def overloads_w(self, with_pending: bool = False) -> PowerSchedule:
         over_w = self.supply.overloads_w(with_pending)

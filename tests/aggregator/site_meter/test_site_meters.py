@@ -6,14 +6,15 @@ from datetime import UTC
 
 import pytest
 
+from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.ledger import Ledger
 from aggregator.site_meter.building_forecast import BuildingHistory
 from aggregator.site_meter.readings import MeterRead, MeterReading
 from aggregator.site_meter.site_meters import SiteMeters
 from aggregator.wiring.circuits import LINES, Circuit, Connection, Wiring
-from valleyfill.model.limits import Limits
+from valleyfill.model.limits import FailsafeDraw, Limits
 from valleyfill.model.phases import PhaseUse
-from valleyfill.model.slots import Grid, Now
+from valleyfill.model.slots import Booking, Grid, Now
 from valleyfill.model.tables import Table
 from valleyfill.protocol.messages import Draw
 
@@ -148,3 +149,23 @@ def test_a_line_that_has_become_steady_costs_its_car_only_a_probe():
         site.run(1, 2)
         limits.append(site.cars["a"].limit)
     assert (min(limits), limits[-1]) == (14, 16)
+
+
+def test_a_car_whose_failsafe_reserve_no_longer_fits_in_safe_amps_is_recalled():
+    """Its agent would take that reserve for a safe share."""
+    ledger = Site(a=Car("L1", "L1L2L3")).ledger
+    account = ledger.accounts["a", "a"]
+    account.held = {}
+    wiring = ledger.wiring
+    ledger.rewire(Wiring({"main": Circuit("main", amps=40, safe_amps=6)}, wiring.chargers))
+    ledger.set_caps([20_000] * 4)
+    ledger.declare(account, FailsafeDraw(6 * 690))
+    ledger.aim_failsafe(account, 6 * 690)
+    ledger.book(account, Booking({0: 16 * 690}))
+    allocator = Allocator(ledger)
+    allocator.settle()
+    assert account.grant.firm == {0: 16 * 690}
+    ledger.rewire(wiring)
+    allocator.settle()
+    assert account.grant.firm == {}
+    assert ledger.room_w(account, 0) == 0
