@@ -7,7 +7,7 @@ from dataclasses import replace
 from aggregator.wiring.circuits import LINES, Wiring
 from simulator.faults.agent_node import AgentNode
 from simulator.faults.line_checks import ANGLES, directions
-from simulator.faults.memory_charger import MAX_AMPS
+from simulator.faults.memory_charger import MAX_AMPS, VOLTS
 from simulator.faults.random_site import RandomSite, upwards
 
 _SAFE_SHARES = (0, 0, 0.2, 0.35, 0.5, 0.7)  # of the fuse
@@ -63,3 +63,7 @@ class BuildingSite(RandomSite):
             if self.feeds(name, other):
                 currents[line] += amps * ANGLES[line]
         return currents
+
+    def power_w(self, name: str, vehicles: Iterable[AgentNode]) -> float:
+        building_amps = sum(amps for (other, _), amps in self.building_amps.items() if self.feeds(name, other))
+        return VOLTS * building_amps + sum(each.draw_w for each in vehicles if name in self.fed_by[each.name])

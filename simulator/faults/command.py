@@ -3,10 +3,14 @@
 import itertools
 import json
 from collections import Counter
+from collections.abc import Iterator
 
 import click
 
 from valleyfill.runtime.commands import json_option
+
+_CIRCUITS = "--circuits"
+_METERS = "--meters"
 
 
 @click.command()
@@ -15,26 +19,31 @@ from valleyfill.runtime.commands import json_option
 @click.option(
     "--circuits/--no-circuits", default=None, help="Only runs with circuits, or without. By default each seed has both."
 )
+@click.option("--meters", is_flag=True, help="Only runs with a site meter. By default every second seed has one too.")
 @json_option
-def faults(count: int, seed: int, circuits: bool | None, as_json: bool) -> None:
+def faults(count: int, seed: int, circuits: bool | None, meters: bool, as_json: bool) -> None:
     """Check the four promises under faults. Ctrl-C ends it with the count so far."""
     from simulator.faults.fault_run import FaultRun
+    from simulator.faults.metered_run import MeteredRun
 
+    if meters and circuits is False:
+        raise click.UsageError("A site meter is on a circuit. Leave out --meters or --no-circuits.")
     counted: Counter[str] = Counter()
+    excepted: Counter[str] = Counter()
     runs = 0
     steps = 0
     breach = None
-    kinds = (False, True) if circuits is None else (circuits,)
     try:
-        for each, with_circuits in ((each, kind) for each in itertools.count(seed) for kind in kinds):
-            fault_run = FaultRun(each, with_circuits)
+        for each, option in _runs(seed, circuits, meters):
+            fault_run = MeteredRun(each) if option == _METERS else FaultRun(each, with_circuits=option == _CIRCUITS)
             try:
                 fault_run.run()
             except Exception as error:  # a crash of the decision code needs its seed as much as a breach does
-                options = f"--seed {each} --count 1{' --circuits' if with_circuits else ''}"
+                options = f"--seed {each} --count 1 {option}".strip()
                 replay = f'Replay it with "valleyfill-sim faults {options}".'
                 breach = f"Seed {each}, at {fault_run.world.time_s:.2f} s: {error!r}. {replay}"
             counted += fault_run.world.faults
+            excepted += fault_run.world.exceptions
             runs += 1
             steps += fault_run.world.steps
             if breach or counted.total() >= count:
@@ -43,11 +52,24 @@ def faults(count: int, seed: int, circuits: bool | None, as_json: bool) -> None:
         pass
     if as_json:
         report = {"runs": runs, "steps": steps, "faults": counted.total(), "kinds": dict(sorted(counted.items()))}
-        click.echo(json.dumps(report | {"breach": breach}))
+        click.echo(json.dumps(report | {"exceptions": dict(sorted(excepted.items())), "breach": breach}))
     else:
         for kind, number in sorted(counted.items()):
             click.echo(f"{number:>10,}  {kind}")
         click.echo(f"{counted.total():>10,}  faults in {runs:,} runs of {steps:,} steps in all")
+        for name, number in sorted(excepted.items()):
+            click.echo(f"{number:>10,}  times a listed exception: {name}")
         click.echo(breach or "No promise was broken.")
     if breach:
         raise SystemExit(1)
+
+
+def _runs(first: int, circuits: bool | None, meters: bool) -> Iterator[tuple[int, str]]:
+    """Each run's seed, and the option that replays it. A fault costs the most time in a run with a meter."""
+    for seed in itertools.count(first):
+        if not (meters or circuits):
+            yield seed, ""
+        if not meters and circuits is not False:
+            yield seed, _CIRCUITS
+        if meters or (circuits is None and seed % 2 == 0):
+            yield seed, _METERS

@@ -2,13 +2,14 @@
 
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Sequence
 from functools import partial
 
 from aggregator.site_meter.readings import MeterRead, MeterReading
 from aggregator.wiring.circuits import LINES
+from simulator.faults.agent_node import AgentNode
 from simulator.faults.aggregator_node import AggregatorNode
-from simulator.faults.line_checks import ANGLES
+from simulator.faults.building import BuildingSite
 from simulator.faults.memory_charger import VOLTS
 from simulator.faults.world import World
 
@@ -35,12 +36,13 @@ class MemoryMeter:
     """The meter of one circuit. It is read only while the aggregator's config names it."""
 
     def __init__(
-        self, world: World, aggregator: AggregatorNode, circuit: str, currents: Callable[[], dict[str, complex]]
+        self, world: World, aggregator: AggregatorNode, circuit: str, site: BuildingSite, vehicles: Sequence[AgentNode]
     ) -> None:
         self._world = world
         self._aggregator = aggregator
         self.circuit = circuit
-        self._currents = currents
+        self._site = site
+        self._vehicles = vehicles
         self._period_s = world.dice.choice((0.5, 1.0, 1.0, 1.0))
         self.fault = ""
         self.line = LINES[0]  # that is frozen or lacking
@@ -105,9 +107,9 @@ class MemoryMeter:
         dice = self._world.dice
         if self.fault == FROZEN and self._last:
             return self._last
-        currents = self._currents()
+        currents = self._site.currents(self.circuit, self._vehicles)
         amps = [round(abs(abs(each) + dice.uniform(-NOISE_AMPS, NOISE_AMPS)), 4) for each in currents.values()]
-        power_w = VOLTS * sum((each / ANGLES[line]).real for line, each in currents.items())
+        power_w = self._site.power_w(self.circuit, self._vehicles)
         at = LINES.index(self.line)
         if self.fault == LINE_FROZEN and self._last:
             amps[at] = self._last.amps[at]

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from aggregator.wiring.circuits import LINES
@@ -25,6 +25,8 @@ _MOST_STARTS = 6  # in that time, and one more for each fault of the vehicle, it
 
 _NEVER_MOVED = "a meter froze before it had been seen to move"
 _NOT_FOLLOWED = "an edit or a lost ledger that vehicles had yet to follow"
+_TURNED_UP = "a second controller turned a charger up"
+_NO_RESERVE = "a charger started by itself with no reserve booked"
 _BUILDING_ALONE = "a line stayed over with every car that could be reached stopped"
 
 
@@ -53,18 +55,16 @@ class MeterChecker:
         network: Network,
         aggregator: AggregatorNode,
         vehicles: Sequence[AgentNode],
-        is_excused: Callable[[AgentNode], bool],
     ) -> None:
         self._world = world
         self._site = site
         self._network = network
         self._aggregator = aggregator
         self._vehicles = vehicles
-        self._is_excused = is_excused
         self._watched: dict[AgentNode, _Watched] = defaultdict(_Watched)
         self._wiring = site.wiring
         self._step_s = dict.fromkeys(site.building_amps, 0.0)  # by circuit and line: the last step up, or fault
-        self._over_s: dict[tuple[str, str], float] = {}  # since when the chargers are above `safe_amps`
+        self._undrawn_s: dict[tuple[str, str], float] = {}  # when a frozen line last had no car that is steered
         self._allowed_amps = {name: self._safe_amps(name) for name in site.with_building}  # until all have followed
         self._unquiet_s = 0.0
         self._excepted: set[tuple[str, float]] = set()
@@ -194,6 +194,17 @@ class MeterChecker:
             for vehicle in alone:
                 self._check_share_is_held(vehicle)
 
+    def _is_excused(self, vehicle: AgentNode) -> bool:
+        wallbox = vehicle.wallbox
+        reserve = vehicle.basis_failsafe
+        if wallbox.turned_up:
+            self._except(_TURNED_UP, id(vehicle))
+        elif wallbox.on_its_own and not (reserve.watts and not reserve.from_slot):
+            self._except(_NO_RESERVE, id(vehicle))
+        else:
+            return False
+        return True
+
     def _believed_until_s(self, meter: MemoryMeter, behind: list[AgentNode]) -> float:
         """One frozen line can be found only by a car that draws on it, and is heard."""
         time_s = self._world.time_s
@@ -203,8 +214,8 @@ class MeterChecker:
             return -math.inf
         key = meter.circuit, meter.line
         if not any(self._watched[each].is_steered and meter.line in self._lines_of(each) for each in behind):
-            self._over_s[key] = time_s
-        return min(time_s, self._over_s.get(key, 0.0) + meter.found_frozen_within_s)
+            self._undrawn_s[key] = time_s
+        return min(time_s, self._undrawn_s.get(key, 0.0) + meter.found_frozen_within_s)
 
     def _is_alone(self, vehicle: AgentNode, name: str, good_until_s: float) -> bool:
         time_s = self._world.time_s

@@ -37,13 +37,8 @@ class MeteredRun(FaultRun):
             vehicle.car.space_kwh = CAPACITY_KWH - 0.2  # so that it charges throughout the storm
         self._bad_share = self._network.fault_share
         self._network.fault_share = 0.0
-        self._meters = [
-            MemoryMeter(world, self.aggregator, name, partial(site.currents, name, self.vehicles))
-            for name in site.with_building
-        ]
-        self._meter_checker = MeterChecker(
-            world, site, self._network, self.aggregator, self.vehicles, self._checker.is_excused
-        )
+        self._meters = [MemoryMeter(world, self.aggregator, name, site, self.vehicles) for name in site.with_building]
+        self._meter_checker = MeterChecker(world, site, self._network, self.aggregator, self.vehicles)
         self._draw_w = 0.0
         self._is_served = dice.random() < _SERVED_SHARE
         steps = [

@@ -61,7 +61,7 @@ class PromiseChecker:
         drawing = [
             (self._basis_s(v), v.draw_w)
             for v in self._vehicles
-            if v.draw_w and not (self.is_excused(v) or v.is_returning)
+            if v.draw_w and not (self._is_excused(v) or v.is_returning)
         ]
         total_w = 0.0
         allowed_w = self._cap_w
@@ -91,7 +91,7 @@ class PromiseChecker:
         named = dict(fleet.at_risk.vehicles)
         for vehicle in self._vehicles:
             over = vehicle.wallbox.on_its_own and vehicle.draw_w > fleet.caps_w[0] + _NOISE_W
-            booked = vehicle.basis[0] in held and not self.is_excused(vehicle)
+            booked = vehicle.basis[0] in held and not self._is_excused(vehicle)
             if over and booked and vehicle.name not in named:
                 raise BreachError(f"promise 1: {vehicle.name} passes a dip, and the operator was not shown the risk")
 
@@ -153,10 +153,10 @@ class PromiseChecker:
         for vehicle in self._vehicles:
             vehicle.follow_phases()
         draws = {vehicle: draw for vehicle in self._vehicles if (draw := vehicle.may_draw())}
-        lines.check(draws, self._basis_s, self.is_excused, self._unheard_until_s)
+        lines.check(draws, self._basis_s, self._is_excused, self._unheard_until_s)
         if not self._aggregator.has_lost_track:
             for vehicle, draw in draws.items():
-                if not self.is_excused(vehicle):
+                if not self._is_excused(vehicle):
                     check_booked(vehicle.name, draw, self._aggregator.disk[1].values())
 
     def _check_dips(self) -> None:
@@ -186,12 +186,14 @@ class PromiseChecker:
             return 0.0
         return self._replaced_s.get(vehicle.basis, math.inf if vehicle.basis[1].epoch else 0.0)
 
-    def is_excused(self, vehicle: AgentNode) -> bool:
+    def _is_excused(self, vehicle: AgentNode) -> bool:
         """A charger that a second controller turned up, a trusted one left alone, or one with no reserve booked yet."""
         if vehicle.wallbox.turned_up:
             return True
         if vehicle.name in self._aggregator.config.trusted:
-            return vehicle.wallbox.on_its_own or not vehicle.wallbox.info.watchdog_s
+            wallbox = vehicle.wallbox
+            is_out_of_reach = wallbox.cut_off and wallbox.outlet.amps <= wallbox.info.failsafe_amps
+            return wallbox.on_its_own or is_out_of_reach or not wallbox.info.watchdog_s
         return vehicle.wallbox.on_its_own and not (
             vehicle.basis_failsafe.watts and not vehicle.basis_failsafe.from_slot
         )
