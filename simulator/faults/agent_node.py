@@ -80,6 +80,7 @@ class AgentNode:
         self.disturbed_s = 0.0
         self.scrapped = False
         self._struck_s = -math.inf  # when its agent was last dead or frozen, or its charger out of control
+        self.cut_off_s = -math.inf  # when its charger last was, in a run with circuits
         self._on_fallback = False
         self.booked_phases = float(build.phases)  # as its agent believes
         self.on_other_phases: Callable[[AgentNode], None] = lambda _: None
@@ -111,6 +112,8 @@ class AgentNode:
         wallbox = self.wallbox
         if self.agent is None or self.machine.frozen or wallbox.cut_off or wallbox.on_its_own or wallbox.turned_up:
             self._struck_s = self._world.time_s
+        if wallbox.cut_off:
+            self.cut_off_s = self._world.time_s
         self.phase_history.follow(self._world.time_s)
 
     def may_draw(self) -> MayDraw | None:

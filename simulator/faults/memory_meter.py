@@ -69,6 +69,8 @@ class MemoryMeter:
         self.line = dice.choice(LINES)
         self._late_s = dice.uniform(1, 2)
         self._flap_s = dice.uniform(4, 15)
+        if fault == LINE_FROZEN and any((drawn := self._site.chargers(self.circuit, self._vehicles)).values()):
+            self.line = max(drawn, key=lambda line: abs(drawn[line]))  # where it matters
         if fault in (FROZEN, LINE_FROZEN):
             self.frozen_s = self._world.time_s
             longest_s = max([*self._gaps_s, self._world.time_s - self._heard_s])

@@ -38,7 +38,6 @@ class _Watched:
     phases: int = 0
     is_steered: bool = False  # nothing keeps a live limit from reaching its charger
     unsteered_s: float = 0.0  # when something last did
-    cut_off_s: float = -math.inf
     linked_s: float = -math.inf
     free_until_s: dict[str, float] = field(default_factory=dict)  # by circuit: it may be above its safe share
     starts_s: deque[float] = field(default_factory=deque)
@@ -108,8 +107,6 @@ class MeterChecker:
         time_s = self._world.time_s
         watched = self._watched[vehicle]
         wallbox = vehicle.wallbox
-        if wallbox.cut_off:
-            watched.cut_off_s = time_s
         if is_heard and vehicle.client.connected:
             watched.linked_s = time_s
         is_in_reach = works and vehicle.client.is_subscribed and self._is_in_control(vehicle)
@@ -138,7 +135,7 @@ class MeterChecker:
         return has_risen
 
     def _is_in_control(self, vehicle: AgentNode) -> bool:
-        has_charger = self._world.time_s - self._watched[vehicle].cut_off_s > _CHARGER_RETRY_S
+        has_charger = self._world.time_s - vehicle.cut_off_s > _CHARGER_RETRY_S
         return vehicle.agent is not None and not vehicle.machine.frozen and has_charger
 
     def _lines_of(self, vehicle: AgentNode) -> list[str]:
@@ -175,7 +172,6 @@ class MeterChecker:
 
     def _check_safe_amps(self, meter: MemoryMeter, behind: list[AgentNode]) -> None:
         """The chargers that can have no live limit by now, or would not stop in time, fit in `safe_amps` together."""
-        time_s = self._world.time_s
         name = meter.circuit
         safe_amps = self._safe_amps(name)
         good_until_s = meter.good_until_s

@@ -41,7 +41,7 @@ class MeteredRun(FaultRun):
         self._meter_checker = MeterChecker(world, site, self._network, self.aggregator, self.vehicles)
         self._draw_w = 0.0
         self._is_served = dice.random() < _SERVED_SHARE
-        steps = [
+        steps: list[tuple[str, Callable[[], bool]]] = [
             ("building stepped up", partial(self._switch_on, 30.0, 0)),
             ("building's brief load", partial(self._switch_on, 3.0, 0)),
             ("building's cycling load", partial(self._switch_on, 12.0, 8)),

@@ -19,6 +19,7 @@ from valleyfill.protocol.messages import Stamp
 
 _NOISE_W = 1.0
 _NOISE_KWH = 0.15
+_BACK_IN_HAND_S = 7.0  # after a charger was cut off: the next try, and the car's reaction
 _SETTLED_S = 70.0  # since a vehicle last met a fault or a new grant
 
 
@@ -119,7 +120,8 @@ class PromiseChecker:
             booked_kwh = sum(watts * max(0.0, seconds[s]) for s, watts in power.items()) / 3.6e6
             if lacking_kwh - booked_kwh > agent.shortfall_kwh + 2 * _NOISE_KWH + MAX_W * _SETTLED_S / 3.6e6:
                 raise BreachError(f"promise 2: {vehicle.name} will be short, and its driver is not told")
-            mid_slot = 20 < utc_s % GRID.slot_s < GRID.slot_s - WATCHDOG_S - 15
+            watchdog_s = max(WATCHDOG_S, vehicle.wallbox.info.watchdog_s)
+            mid_slot = 20 < utc_s % GRID.slot_s < GRID.slot_s - watchdog_s - 15
             if mid_slot and power.get(slot) and not (vehicle.draw_w or agent.contested or _waits(vehicle, agent.live)):
                 raise BreachError(f"promise 4: {vehicle.name} does not draw what it has booked")
 
@@ -192,7 +194,7 @@ class PromiseChecker:
             return True
         if vehicle.name in self._aggregator.config.trusted:
             wallbox = vehicle.wallbox
-            is_out_of_reach = wallbox.cut_off and wallbox.outlet.amps <= wallbox.info.failsafe_amps
+            is_out_of_reach = self._world.time_s - vehicle.cut_off_s <= _BACK_IN_HAND_S and wallbox.outlet.amps <= wallbox.info.failsafe_amps
             return wallbox.on_its_own or is_out_of_reach or not wallbox.info.watchdog_s
         return vehicle.wallbox.on_its_own and not (
             vehicle.basis_failsafe.watts and not vehicle.basis_failsafe.from_slot

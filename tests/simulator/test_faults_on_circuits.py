@@ -104,7 +104,7 @@ def test_each_seed_has_a_run_with_circuits_whose_breach_can_be_replayed(monkeypa
     plant(monkeypatch, "skip a parent")
     first = BUGS["skip a parent"][-1]
     code, found = simulate("--count", 100_000, "--seed", first)
-    options = f"--seed {first + found['runs'] // 2 - 1} --count 1 --circuits"
+    options = f"--seed {first} --count 1 --circuits"
     assert code == 1
     assert f"valleyfill-sim faults {options}" in found["breach"]
     assert simulate(*options.split())[1]["breach"] == found["breach"]
