@@ -91,7 +91,8 @@ class FreezeWatch:
         self._has_stopped |= is_suspect and is_lively and is_unproven
 
     def forget_draws(self) -> None:
-        """The chargers have turned out to be on other lines."""
+        """The chargers have turned out to be on other lines. The next reading takes their draws as they then are."""
+        self._stuck = []
         for line in self._lines:
             line.unshown_s = math.inf
             line.drawn_amps = math.nan

@@ -69,9 +69,9 @@ class MeteredCircuit:
             self.lose(f"It gives no current for {self.lines[len(reading.amps)]}.")
             return False
         amps = reading.amps[: len(self.lines)]
+        self._freezes.on_reading(reading, list(self.measured_amps.values()), can_probe, mono_s)
         if has_finding := self.clamps.on_reading(amps, chargers, mono_s):
             self._freezes.forget_draws()
-        self._freezes.on_reading(reading, list(self.measured_amps.values()), can_probe, mono_s)
         if self._freezes.is_frozen:
             self.lose(_FROZEN)
             return has_finding
