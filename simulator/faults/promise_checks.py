@@ -194,7 +194,10 @@ class PromiseChecker:
             return True
         if vehicle.name in self._aggregator.config.trusted:
             wallbox = vehicle.wallbox
-            is_out_of_reach = self._world.time_s - vehicle.cut_off_s <= _BACK_IN_HAND_S and wallbox.outlet.amps <= wallbox.info.failsafe_amps
+            is_out_of_reach = (
+                self._world.time_s - vehicle.cut_off_s <= _BACK_IN_HAND_S
+                and wallbox.outlet.amps <= wallbox.info.failsafe_amps
+            )
             return wallbox.on_its_own or is_out_of_reach or not wallbox.info.watchdog_s
         return vehicle.wallbox.on_its_own and not (
             vehicle.basis_failsafe.watts and not vehicle.basis_failsafe.from_slot
