@@ -27,6 +27,7 @@ _NEVER_MOVED = "a meter froze before it had been seen to move"
 _NOT_FOLLOWED = "an edit or a lost ledger that vehicles had yet to follow"
 _TURNED_UP = "a second controller turned a charger up"
 _NO_RESERVE = "a charger started by itself with no reserve booked"
+_LEFT_OVER = "a failsafe current no longer fitted in safe_amps"
 _BUILDING_ALONE = "a line stayed over with every car that could be reached stopped"
 
 
@@ -65,6 +66,7 @@ class MeterChecker:
         self._step_s = dict.fromkeys(site.building_amps, 0.0)  # by circuit and line: the last step up, or fault
         self._undrawn_s: dict[tuple[str, str], float] = {}  # when a frozen line last had no car that is steered
         self._allowed_amps = {name: self._safe_amps(name) for name in site.with_building}  # until all have followed
+        self._most_allowed_amps = dict(self._allowed_amps)  # so far
         self._unquiet_s = 0.0
         self._excepted: set[tuple[str, float]] = set()
 
@@ -92,6 +94,7 @@ class MeterChecker:
             safe_amps = self._safe_amps(name)
             is_followed = time_s - self._unquiet_s >= _FOLLOWED_S
             self._allowed_amps[name] = safe_amps if is_followed else max(safe_amps, self._allowed_amps[name])
+            self._most_allowed_amps[name] = max(self._most_allowed_amps[name], self._allowed_amps[name])
             if not (works and meter.works and safe_amps < math.inf):
                 self._step_s.update({(name, line): time_s for line in LINES})
             behind = [vehicle for vehicle in self._vehicles if name in self._site.fed_by[vehicle.name]]
@@ -177,7 +180,9 @@ class MeterChecker:
         good_until_s = meter.good_until_s
         if meter.frozen_s < math.inf:
             good_until_s = max(good_until_s, self._believed_until_s(meter, behind))
-        alone = [each for each in behind if self._is_alone(each, name, good_until_s) and not self._is_excused(each)]
+        alone = [
+            each for each in behind if self._is_alone(each, name, good_until_s) and not self._is_excused(each, name)
+        ]
         if not alone:
             return
         for line, current in self._site.chargers(name, alone).items():
@@ -190,16 +195,27 @@ class MeterChecker:
             for vehicle in alone:
                 self._check_share_is_held(vehicle)
 
-    def _is_excused(self, vehicle: AgentNode) -> bool:
+    def _is_excused(self, vehicle: AgentNode, name: str) -> bool:
         wallbox = vehicle.wallbox
         reserve = vehicle.basis_failsafe
         if wallbox.turned_up:
             self._except(_TURNED_UP, id(vehicle))
         elif wallbox.on_its_own and not (reserve.watts and not reserve.from_slot):
             self._except(_NO_RESERVE, id(vehicle))
+        elif wallbox.on_its_own and self._have_reserves_been_left_over(name):
+            self._except(_LEFT_OVER, id(vehicle))
         else:
             return False
         return True
+
+    def _have_reserves_been_left_over(self, name: str) -> bool:
+        """Whether the failsafe currents of the cars that are there pass a `safe_amps` that used to allow more."""
+        amps = dict.fromkeys(LINES, 0.0)
+        for vehicle in self._vehicles:
+            if vehicle.basis_failsafe.watts and name in self._site.fed_by[vehicle.name]:
+                for line in self._site.hookups[vehicle.name].lines:
+                    amps[line] += vehicle.wallbox.info.failsafe_amps
+        return self._safe_amps(name) < min(max(amps.values()), self._most_allowed_amps[name])
 
     def _believed_until_s(self, meter: MemoryMeter, behind: list[AgentNode]) -> float:
         """One frozen line can be found only by a car that draws on it, and is heard."""
