@@ -26,6 +26,7 @@ class RefusalTracker:
         self._was_drawing = False
         self.resting_until_s = 0.0  # nothing is offered before then
         self.least_amps = least_amps  # that is worth offering; 0 for the charger's own least
+        self._given_up_amps = 0.0  # a least current that there was no room for
         self._lowest_taken_amps = max_amps  # of the offers in this stay
         self.waited_from_s = 0.0  # when it first refused a fresh offer, if it has not drawn since
         self._refused_s = 0.0
@@ -43,6 +44,7 @@ class RefusalTracker:
         self._was_drawing = False
         self.waited_from_s = 0.0
         self.least_amps = least_amps
+        self._given_up_amps = 0.0
         self._lowest_taken_amps = self._max_amps
 
     def forget_refusals(self) -> None:
@@ -70,6 +72,7 @@ class RefusalTracker:
         """The car is short and has no grant. True if it is time to give up asking for a higher least current."""
         if not self.least_amps or utc_s < max(self._refused_s, self.resting_until_s) + _NO_ROOM_S:
             return False
+        self._given_up_amps = self.least_amps
         self.least_amps = 0.0
         return True
 
@@ -108,6 +111,9 @@ class RefusalTracker:
     def on_taken(self, offered_amps: float) -> None:
         """The car has been drawing on this offer for longer than it takes to react."""
         self._lowest_taken_amps = min(self._lowest_taken_amps, offered_amps)
+        if offered_amps >= self._given_up_amps:
+            self.least_amps = max(self.least_amps, self._given_up_amps)
+        self._given_up_amps = 0.0
 
     def try_higher(self, refused_amps: float) -> bool:
         """Raise the least current, if the refused one may have been too low for the car."""

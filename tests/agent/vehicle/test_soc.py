@@ -178,3 +178,11 @@ def test_what_a_stop_is_sure_to_mean(configured, seen_stops, sure):
     assert own_limit.soc_at_stop(SocRange(60, 90, 100), True, 100, configured, learnt).low_kwh == pytest.approx(
         100 * sure
     )
+
+
+@pytest.mark.parametrize(("taken_amps", "least_amps"), [(10, 8), (7, 0)])
+def test_a_least_current_that_had_no_room_is_forgotten_only_if_the_car_takes_less(taken_amps, least_amps):
+    car = SocEstimator(SETTINGS, CarState(plugged=True), DriverState(learnt=Learnt(least_amps=8)))
+    assert car.refusals.on_no_room(at("20:00"))
+    charge(car, at("20:00"), 5, lambda _: taken_amps, offered_amps=taken_amps)
+    assert (car.refusals.least_amps, car.driver.learnt.least_amps) == (least_amps, least_amps)
