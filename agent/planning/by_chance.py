@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from agent.planning import plan
-from agent.planning.preheat import preheat_power, with_preheat, without_preheat
+from agent.planning.preheat import avoiding_preheat, preheat_power, with_preheat, without_preheat
 from agent.planning.prices import FleetPrices
 from agent.planning.worth import Chance, Stakes, Worth, best_kwh, gain_of, worth_of
 from agent.planning.worth_asking import DRIFT_KWH, held_kwh
@@ -115,10 +115,12 @@ class ChancePlanner:
         if driver.stay is None or not _is_open_to_chance(written):
             return Plan(written, plan.next_booking(held, written, limits, grid, fleet_prices, running, news))
         outlook = _outlook(fleet_prices, grid, written.at_s, held if running else None)
+        room = fleet_prices.room(held)
+        if preheat := preheat_power(written, limits, outlook, room):
+            outlook = avoiding_preheat(outlook, preheat, fleet_prices.scale)
         prospect = self._prospect(written, driver, driver.stay, limits, outlook, fleet_prices)
         needs = self._needs(prospect, driver, driver.stay)
         self.likely_leave_s = _likely_leave_s(prospect)
-        room = fleet_prices.room(held)
         # Only news gives up the slot under way. Shifts of the adjusted price alone would stop and start the car.
         fixed = with_slot({}, outlook.first, held.total_w(outlook.first) if running and not news else 0)
         offered = zip(
@@ -128,7 +130,6 @@ class ChancePlanner:
         )
         power = upper(fixed, {slot: limits.round_down_w(room(slot)) for slot, kwh in offered if kwh})
         best = _booking(prospect, needs, prospect.fitted(power), room)
-        preheat = preheat_power(written, limits, outlook, room)
         kept = _kept(prospect, needs, without_preheat(held, preheat) if preheat else held)
         booking = best if _is_gain(prospect, needs, best, kept) else kept
         if preheat:

@@ -204,9 +204,11 @@ def test_charge_now_says_when_it_cannot(site):
     assert "23:00" in answer["message"]
 
 
-def test_the_battery_is_ready_before_the_heater_takes_its_share(site):
+@pytest.mark.parametrize("learn", ["false", "true"])
+def test_the_battery_is_ready_before_the_heater_takes_its_share(site, learn):
     site.open(at("05:00"), price_table({(at("06:00"), at("07:00")): 0.1}), cap_kw=50)
-    car = site.add_car("car", f'preheat = "30 min"\n{due(at("07:00"), 80)}', 64, charger={"watchdog_s": 60})
+    schedule = f'learn = {learn}\nlimit = "80%"\npreheat = "30 min"\n{due(at("07:00"), 80)}'
+    car = site.add_car("car", schedule, 64, charger={"watchdog_s": 60})
     site.run_until(at("06:30"))
     assert car.kwh() == pytest.approx(8, abs=0.1)
 
