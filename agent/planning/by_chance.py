@@ -123,11 +123,8 @@ class ChancePlanner:
         self.likely_leave_s = _likely_leave_s(prospect)
         # Only news gives up the slot under way. Shifts of the adjusted price alone would stop and start the car.
         fixed = with_slot({}, outlook.first, held.total_w(outlook.first) if running and not news else 0)
-        offered = zip(
-            prospect.slots,
-            best_kwh(prospect.worth, prospect.chances(lambda s: limits.round_down_w(room(s)))),
-            strict=True,
-        )
+        chances = prospect.chances(lambda slot: 0 if slot in preheat else limits.round_down_w(room(slot)))
+        offered = zip(prospect.slots, best_kwh(prospect.worth, chances), strict=True)
         power = upper(fixed, {slot: limits.round_down_w(room(slot)) for slot, kwh in offered if kwh})
         best = _booking(prospect, needs, prospect.fitted(power), room)
         kept = _kept(prospect, needs, without_preheat(held, preheat) if preheat else held)
