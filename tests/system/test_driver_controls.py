@@ -165,3 +165,14 @@ def test_apprise_delivers_to_a_real_server():
         delivered, problem = notifier.send(urls, "van", [("<b>Plug in</b>", False)])
     assert (delivered, got[0]["title"], got[0]["message"]) == (1, "van", "<b>Plug in</b>")
     assert problem.startswith("apprise does not know URL 1")
+
+
+def test_the_longer_an_errand_lasts_the_more_it_may_have_used(site, sent):
+    site.open(at("19:00"), NIGHTS, cap_kw=10)
+    car = site.add_car("car", COMMUTE, 60, charger=SLOW_POLLS, notify=NOTIFY)
+    site.run_for(60)
+    car.plug(False)
+    site.run_until(at("20:45"))
+    assert sent == []
+    site.run_until(at("22:15"))
+    assert [text[:32] for text in sent] == ["Plug the car in when it is back:"]

@@ -25,7 +25,8 @@ _UNSURE_SHARE = 0.015  # of the battery
 _PRESSING_S = 3 * HOUR_S
 _FAR_S = 12 * HOUR_S
 _ROOM_MAY_COME_S = 3 * HOUR_S
-_ERRAND_SHARE = 0.15  # of the battery, that a car may have used if it left with no trip due
+_ERRAND_SHARE = 0.15  # of the battery, that a car may use in an hour or less if it left with no trip due
+_LONGEST_ERRAND_H = 2.0
 _DAYTIME_NOTICE_S = 18 * HOUR_S
 
 
@@ -116,7 +117,8 @@ def _plug_in(snapshot: AgentSnapshot, plan: Plan) -> Cause | None:
     on_errand = car.told_s < car.since_s and not car.guest and not car.journeys_away(snapshot.schedule, utc_s)
     maybe = on_errand and lacking_kwh < _WORTH_KWH and needs.fuel_price is None
     if maybe:
-        lacking_kwh += _ERRAND_SHARE * needs.capacity_kwh
+        hours = min(max(1.0, (utc_s - car.since_s) / HOUR_S), _LONGEST_ERRAND_H)
+        lacking_kwh += _ERRAND_SHARE * hours * needs.capacity_kwh
     leave = spoken(stay.end_s, plan.zone)
     takes_s = lacking_kwh * 1000 / (plan.limits.max_w * stay.rate_share) * HOUR_S
     if lacking_kwh < _WORTH_KWH or stay.end_s - utc_s > max(_DAYTIME_NOTICE_S, takes_s + 4 * NO_SHOW_S):
