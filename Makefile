@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-# These wait in real time for real servers, play whole days through a broker, or install the last release.
-SLOW := tests/release tests/simulator/test_demo.py tests/system/test_brokers.py tests/system/test_killed.py tests/system/test_synced.py
+# These wait in real time for real servers, play whole days or weeks, or install the last release.
+SLOW := tests/release $(addprefix tests/simulator/test_,demo.py life.py load.py) \
+	$(addprefix tests/system/test_,brokers.py killed.py many_fleets.py mixed_chargers.py synced.py)
 
 .PHONY: demo test test-slow bench
 

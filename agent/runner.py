@@ -56,7 +56,7 @@ class AgentRunner:
     def _drive_charger(self) -> bool:
         """True if the charger was given another current."""
         now = self._shell.now()
-        seen = self._controller.step(self._agent.granted_amps(now), now.mono_s, self._agent.longest_poll_s())
+        seen = self._controller.step(self._agent.granted_amps(now), now.mono_s, self._agent.longest_poll_s(now))
         if seen is None:
             return False
         polled = self._shell.now()

@@ -23,7 +23,7 @@ _SAVE_RETRY_S = 60.0
 class Agent:
     """Decides, for one vehicle, what to book and what current to draw.
 
-    Events go in by the `on_*` methods, and effects come out of `step`. `granted_amps`, `due_s` and `snapshot` only
+    Events go in by the `on_*` methods, and effects come out of `step`. All other methods only
     read. Each `now` is as the machine's own clocks give it.
     """
 
@@ -125,7 +125,7 @@ class Agent:
         amps = parts.wanted_amps(now)
         return amps if parts.booking_client.safe_amps is None else site_meter.within_live_limit(parts, amps, now)
 
-    def longest_poll_s(self) -> float:
+    def longest_poll_s(self, _now: Now) -> float:
         """While current is on offer. A site meter's reading is of use only beside a fresh one of the charger."""
         return math.inf if self._parts.booking_client.safe_amps is None else REPORT_S
 

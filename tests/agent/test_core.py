@@ -25,7 +25,7 @@ from valleyfill.protocol.link_events import Received
 from valleyfill.protocol.messages import Stamp
 
 ROOT = Path(agent.__file__).parent.parent
-READERS = {"granted_amps", "due_s", "snapshot"}
+READERS = {"granted_amps", "longest_poll_s", "due_s", "snapshot"}
 COMMANDS = [SetSoc(0.3), ChargeNow(on=True), ChangeTrip(TripChange(at("07:00", 1), at("06:00", 1)))]
 
 

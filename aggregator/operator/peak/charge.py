@@ -116,8 +116,8 @@ class PeakCharge:
             lost_at_s = min(last.utc_s + metered_s, now.utc_s) if metered_s < seconds else now.utc_s
             level_w = self._levels.now_w
             self._windows.add(last.utc_s, lost_at_s, self._site.watts(), fleet_w, level_w)
-            # With no meter the building's forecast is empty. With one that is lost, it is the best there is.
-            site_w = fleet_w + self._levels.building_w(self._ledger.first)
+            # With no meter the building's forecast is empty. With one that is lost, no export is counted on.
+            site_w = fleet_w + max(0, self._levels.building_w(self._ledger.first))
             self._windows.add(lost_at_s, now.utc_s, site_w, fleet_w, level_w)
             self._building_joules += (self._site.watts() - fleet_w) * metered_s
             self._building_s += metered_s
