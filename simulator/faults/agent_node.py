@@ -101,7 +101,7 @@ class AgentNode:
     @property
     def is_under_a_meter(self) -> bool:
         """Whether its agent has heard so."""
-        return self.agent is not None and self.agent.longest_poll_s() < math.inf
+        return self.agent is not None and self.agent.longest_poll_s(self.now()) < math.inf
 
     @property
     def is_returning(self) -> bool:
