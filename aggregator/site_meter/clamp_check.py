@@ -129,4 +129,4 @@ def _rotated(wired: tuple[str, ...], first: str) -> str:
 
 
 def _both(lines: tuple[str, ...] | list[str]) -> str:
-    return " and ".join(lines)
+    return " and ".join(filter(None, (", ".join(lines[:-1]), *lines[-1:])))
