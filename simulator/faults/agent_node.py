@@ -208,6 +208,9 @@ class AgentNode:
         if self.machine.disk_full:
             return False
         self.disk = state
+        outlet = self.wallbox.outlet
+        if not (state.failsafe.watts or outlet.car or outlet.pilot_amps):
+            self.basis_failsafe = NO_RESERVE  # an empty charger that is off needs no poll to follow that
         self.phase_history.on_saved()
         return True
 
