@@ -42,6 +42,7 @@ class VehicleSnapshot(NamedTuple):
     last_word: LastWord
     silence: Silence | None  # also while it is only offline, as after the aggregator has connected anew
     full_circuit: str = ""  # as it was last told
+    turn_comes: bool = False  # it lacks a booking only until other chargers have handed their reserves on
 
     @classmethod
     def of(cls, account: Account, ledger: Ledger, heard: Status | None, full_circuit: str = "") -> "VehicleSnapshot":
@@ -62,6 +63,7 @@ class VehicleSnapshot(NamedTuple):
             last_word=account.last_word,
             silence=account.silence or (None if account.online else ledger.silence(account, None)),
             full_circuit=full_circuit,
+            turn_comes=account.turn.comes,
         )
 
     @property

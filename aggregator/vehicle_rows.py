@@ -7,12 +7,12 @@ from dataclasses import replace
 from aggregator.snapshot import FleetSnapshot, VehicleSnapshot
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, as_written, first_short_s, gains_kwh, shortfalls_kwh
+from valleyfill.model.readiness import TIME_TO_ACT_S
 from valleyfill.model.slots import HOUR_S
 from valleyfill.parsing.text import iso, spoken
 from valleyfill.protocol.messages import Mounted, Quirk, Status
 from valleyfill.runtime.command_socket import Json
 
-_TIME_TO_ACT_S = 1.5 * HOUR_S  # between the alarm for a car that is not plugged in, and the last moment to plug it in
 _TOLD_KWH = 0.1  # an agent need not report a smaller change of its shortfall
 _DRIFT_KWH = 0.3  # nor tell the ledger of a smaller change of its needs
 _departure = functools.lru_cache(maxsize=4096)(iso)
@@ -105,7 +105,7 @@ class VehicleRows:
         return "something else controls its charger" if Quirk.CONTESTED in live.quirks else ""
 
     def _shortfall_kwh(self, car: VehicleSnapshot, live: Status | None) -> float:
-        """By the ledger or by the agent's own word, whichever is worse. 0 while the car has time to come back."""
+        """By the ledger or by the agent's word, whichever is worse. 0 while it can still come back or get a turn."""
         needs = as_written(car.needs)
         ahead = [stay for stay in needs.stays if stay.end_s > self._snapshot.utc_s]
         told_kwh = live.shortfall_kwh if live else 0.0
@@ -120,11 +120,15 @@ class VehicleRows:
         booked_short_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
         short_kwh = max(short_kwh, booked_short_kwh)
         stay = ahead[0]
+        is_for_lack_of_power = short_kwh <= booked_short_kwh + _DRIFT_KWH
+        awaits_turn = live and car.turn_comes and stay.end_s - self._snapshot.utc_s > TIME_TO_ACT_S
+        if awaits_turn and is_for_lack_of_power and not too_long:
+            return 0.0
         if stay.start_s >= stay.end_s and not (live and car.last_word.plugged):
             # Nobody knows when it will be back, so it has booked nothing for this departure.
             gains[-len(ahead)] = stay.rate_share * self._could_get_kwh(car.limits, stay.end_s)
             left_kwh = sum(shortfalls_kwh(needs, gains)[-len(ahead) :])
-            if left_kwh <= SHORT_KWH and short_kwh <= booked_short_kwh + _DRIFT_KWH:
+            if left_kwh <= SHORT_KWH and is_for_lack_of_power:
                 return 0.0
         return short_kwh if short_kwh > SHORT_KWH else 0.0
 
@@ -148,7 +152,7 @@ class VehicleRows:
         offered_w = self._offered_w[key]
         start, stop = (
             min(max(0, snapshot.grid.slot_at(utc_s) - self._first), len(offered_w) - 1)
-            for utc_s in (snapshot.utc_s + _TIME_TO_ACT_S, leave_s)
+            for utc_s in (snapshot.utc_s + TIME_TO_ACT_S, leave_s)
         )
         return max(0, offered_w[stop] - offered_w[start]) / 1000 * snapshot.grid.slot_s / HOUR_S
 

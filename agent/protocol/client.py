@@ -44,6 +44,7 @@ class BookingSnapshot(NamedTuple):
     refused: str
     cut_down: str
     failsafe_room_w: int | None
+    turn_comes: bool
     full_circuit: str
 
     @property
@@ -79,7 +80,8 @@ class BookingClient:
             self._drop_grant()  # another car may have come meanwhile
         self.refused = ""  # why the aggregator will not take the open question
         self.cut_down = ""  # why it took only a part of the last request
-        self.failsafe_room_w: int | None = None  # these three as in the last grant
+        self.failsafe_room_w: int | None = None  # these four as in the last grant
+        self.turn_comes = False
         self.full_circuit = ""
         self.pulse_s = 0.0
         self.asked_s = 0.0
@@ -122,6 +124,7 @@ class BookingClient:
             refused=self.refused,
             cut_down=self.cut_down,
             failsafe_room_w=self.failsafe_room_w,
+            turn_comes=self.turn_comes,
             full_circuit=self.full_circuit,
         )
 
@@ -268,6 +271,7 @@ class BookingClient:
             return False
         self._move_confirmation(AgentEvent.GRANT_TO_CONFIRM if grant.confirm else AgentEvent.PLAIN_GRANT)
         self.failsafe_room_w = grant.failsafe_room_w
+        self.turn_comes = grant.turn_comes
         self.full_circuit = grant.full_circuit
         self._balance_counts = grant.balance_counts
         self.pulse_s = max(_LEAST_PULSE_S, grant.pulse_s) if grant.pulse_s > 0 else 0.0

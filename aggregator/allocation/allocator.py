@@ -7,6 +7,7 @@ from dataclasses import replace
 from aggregator.allocation import failsafe_reserves, packing, shedding, waiting_list
 from aggregator.allocation.safe_shares import SafeShares
 from aggregator.allocation.time_slicing import CHANGE_MS, GLANCE_MS, PLAN_MS, SlicedTask, Work, at_once
+from aggregator.allocation.turns import Turns
 from aggregator.ledger.account import Key
 from aggregator.ledger.ledger import Ledger
 from aggregator.pricing.circuit_prices import CircuitPrices
@@ -36,6 +37,7 @@ class Allocator:
         self._serving = SlicedTask(ledger, self._serve_waiting)
         self._tasks = (self._sharing, self._shedding, self._granting, self._serving)
         self._safe_shares = SafeShares(ledger)
+        self._turns = Turns(ledger)
         self._shared_s = -math.inf
         self._silent = frozenset[Key]()
         self._circuit_prices: CircuitPrices | None = None
@@ -58,7 +60,8 @@ class Allocator:
 
     def settle(self) -> None:
         """Do all the work that is due, or a slice of it."""
-        if not self.recalls_only and (self._ledger.with_failsafe or self._sharing.due_s() < math.inf):
+        has_reserves = self._ledger.with_failsafe or self._turns.are_set
+        if not self.recalls_only and (has_reserves or self._sharing.due_s() < math.inf):
             self.share_failsafes()
         self.shed()
         if not (self.recalls_only or self.shedding):
@@ -109,7 +112,7 @@ class Allocator:
             self._shared_s = ledger.now.mono_s
             self._silent = silent
             ledger.mark_failsafes_shared()
-            yield from failsafe_reserves.allot(ledger)
+            yield from failsafe_reserves.allot(ledger, self._turns)
         ledger.grant_pending_failsafes()
         yield 2 * len(ledger.with_failsafe) * GLANCE_MS
 
@@ -124,8 +127,8 @@ class Allocator:
         prices = [*self.outlook.prices[skipped:], *[self.outlook.prices[-1]] * skipped]
         outlook = replace(self.outlook, first=ledger.first, prices=prices)
         self.outlook = outlook
-        # Power within a vehicle's own failsafe reserve is free to it, and to nobody else.
-        for account in [account for key, account in ledger.with_failsafe.items() if key in ledger.waiting]:
+        # Power within a vehicle's own failsafe reserve is free to it, and to nobody else. So is its turn.
+        for account in list(filter(ledger.has_own_bounds, ledger.waiting.values())):
             # A reserve that it is giving up has been promised to others, and they would recall what it took of that.
             gives_up_reserve = any(held != account.failsafe for held in account.held_failsafes)
             if not (account.pending_grant or gives_up_reserve) and ledger.is_reachable(account):

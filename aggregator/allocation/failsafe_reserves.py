@@ -1,48 +1,75 @@
 """Shares out failsafe reserves: room for the power that a charger would go on giving if its agent died.
 
-A reserve has no end, so it must fit under the physical limit throughout the horizon. Bookings give way to it, since
-they can move. A dip in the cap holds no reserve back, or it would stop the car for longer than it lasts.
+A reserve has no end, so it must fit under the physical limit throughout the horizon. Bookings give way to it, as far
+as `turns.py` allows. A dip in the cap holds no reserve back, or it would stop the car for longer than it lasts.
 """
 
 import bisect
 import itertools
 import statistics
+from collections.abc import Mapping
 
 from aggregator.allocation.time_slicing import CHANGE_MS, LOOK_MS, Work
+from aggregator.allocation.turns import Turns, fixed_part_w
 from aggregator.ledger.account import Account
+from aggregator.ledger.headroom import Headroom
 from aggregator.ledger.ledger import Ledger
 from aggregator.ledger.reserve_room import ReserveRoom
 from aggregator.ledger.reserves import stay_in_question
 from valleyfill.model.needs import slack_h
 from valleyfill.model.slots import HOUR_S, MAX_POWER_W
 
-_TURN_H = 1.0
-_LAST_TURN_H = 0.25
-_TOO_LATE_H = -0.25  # with less slack than this, a car is short whatever it is given
+_LEAD_H = 1.0
 _MARGIN = 1.1  # on the steady power that would just meet a need
 
 
-def allot(ledger: Ledger) -> Work:
-    """Each gets the least that lets it charge, what it needs (least slack first), its fallback, and a fair share.
-
-    That share is only of what the other vehicles do not need.
-    """
+def allot(ledger: Ledger, turns: Turns) -> Work:
+    """All have their reserves side by side, unless taking turns makes more cars ready."""
     for account in ledger.with_failsafe.values():
         ledger.count_if_silent(account)
     ledger.follow_attendance()
     in_reach = [a for a in ledger.with_failsafe.values() if a.vehicle not in ledger.trusted and ledger.is_reachable(a)]
-    shares = _Shares(ledger, in_reach)
+    headroom = _beside_those_out_of_reach(ledger)
+    shares = _Shares(ledger, headroom, in_reach)
+    _side_by_side(ledger, shares, in_reach)
+    in_turns = _Shares(ledger, headroom, in_reach)
+    yield len(ledger.accounts) * LOOK_MS / 10
+    if (reserves_w := (yield from turns.plan(headroom, shares.reserves_w))) is not None:
+        in_turns.take_over(shares, reserves_w)
+        shares = in_turns
+    for account, watts in shares.reserves_w.items():
+        if ledger.is_reachable(account):
+            ledger.aim_failsafe(account, watts, shares.fallbacks_w.get(account, 0), shares.rooms_w[account])
+        yield CHANGE_MS
+
+
+def _beside_those_out_of_reach(ledger: Ledger) -> Headroom:
+    headroom = ledger.headroom.copy(empty=True)
+    for account in ledger.accounts.values():
+        if not ledger.is_reachable(account):
+            power = ledger.power(account)
+            headroom.add_bound(account, power, 1)
+            if account.held_failsafes:
+                headroom.add_reserves(account, account.reserves, power, 1)
+    return headroom
+
+
+def _side_by_side(ledger: Ledger, shares: "_Shares", in_reach: list[Account]) -> None:
+    """Each gets the least that lets it charge, what it needs (least slack first), its fallback, and a fair share.
+
+    That share is only of what the other vehicles do not need.
+    """
     for account in in_reach:
         ledger.catch_up(account)
         # A current that the charger falls back to, whatever it is told, cannot be taken from a car that is there.
         if max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first:
             shares.raise_to(account, min(account.failsafe.watts, account.failsafe_draw.fixed_w))
-    in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), _turn_h(a)))
+    in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), _urgency_h(a)))
     may_yield = any(account.failsafe_draw.left_on_w or account.failsafe_room_w is not None for account in in_reach)
     others = _others(ledger, set(in_reach)) if may_yield else []
     urgent = _MoreUrgent(ledger, others)
     topping_up = [account for account in in_reach if _only_tops_up(account)]
-    rooms_w: dict[Account, int | None] = {}
+    rooms_w = shares.rooms_w
     fixed_to_come_w = sum(shares.lacks_of_fixed_w(account) for account in in_reach)
     for account in in_reach:
         if not _only_tops_up(account):
@@ -61,33 +88,23 @@ def allot(ledger: Ledger) -> Work:
     raisable = [account for account in served if account.failsafe_draw.left_on_w > shares.reserves_w[account]]
     for account in raisable:
         shares.raise_setpoint(account, _steady_w(account, shares.usable_share(account)), urgent.needed_w(account))
-    fallbacks_w = {account: shares.give_fallback(account) for account in served if account.fallback_w}
+    shares.fallbacks_w = {account: shares.give_fallback(account) for account in served if account.fallback_w}
     for done, account in enumerate(raisable):
         sharing = len(raisable) - done
         left_w = shares.usually_left_w(account)
         share_w = min(left_w / (sharing + len(others)), (left_w - needed_w) / sharing)
         share_w = min(share_w, shares.lines.unwanted_w(account) / sharing)
         shares.raise_setpoint(account, min(shares.reserves_w[account] + share_w, _unbooked_w(ledger, account)))
-    yield len(ledger.accounts) * LOOK_MS / 10
-    for account, watts in shares.reserves_w.items():
-        if ledger.is_reachable(account):
-            ledger.aim_failsafe(account, watts, fallbacks_w.get(account, 0), rooms_w[account])
-        yield CHANGE_MS
 
 
 class _Shares:
     """The reserves of the vehicles in reach, as they are handed out of what the headroom has beside all others."""
 
-    def __init__(self, ledger: Ledger, in_reach: list[Account]) -> None:
+    def __init__(self, ledger: Ledger, headroom: Headroom, in_reach: list[Account]) -> None:
         self._ledger = ledger
         self.reserves_w = dict.fromkeys(in_reach, 0)
-        headroom = ledger.headroom.copy(empty=True)
-        for account in ledger.accounts.values():
-            if not ledger.is_reachable(account):
-                power = ledger.power(account)
-                headroom.add_bound(account, power, 1)
-                if account.held_failsafes:
-                    headroom.add_reserves(account, account.reserves, power, 1)
+        self.fallbacks_w: dict[Account, int] = {}
+        self.rooms_w: dict[Account, int | None] = {}  # where the least reserve does not fit, the largest that would
         self._spares_w = [headroom.spare_w(None, slot) for slot in ledger.slots]
         self._physical_left_w = min(headroom.physical_spare_w(None, slot) for slot in ledger.slots)
         self._given_w = 0
@@ -102,6 +119,16 @@ class _Shares:
         is_full = account.held_failsafes and not (account.reserves.exposed or account.failsafe_draw.left_on_w)
         if account.fallback_w or not is_full:
             self._given_w += extra_w
+
+    def take_over(self, side_by_side: "_Shares", setpoints_w: Mapping[Account, int]) -> None:
+        """The same fixed reserves and fallbacks, with other reserves for setpoints."""
+        self.fallbacks_w = side_by_side.fallbacks_w
+        for account, watts in side_by_side.reserves_w.items():
+            self.raise_to(account, fixed_part_w(account, watts))
+        for account, watts in setpoints_w.items():
+            self.raise_setpoint(account, watts)
+        for account, watts in self.reserves_w.items():
+            self.rooms_w[account] = None if watts >= account.least_failsafe_w else side_by_side.rooms_w[account] or 0
 
     def lacks_of_fixed_w(self, account: Account) -> int:
         return max(0, account.failsafe_draw.fixed_w - self.reserves_w[account])
@@ -166,28 +193,21 @@ class _MoreUrgent:
         for account in others:
             ledger.catch_up(account)
         there = [each for each in others if _steady_w(each) and _is_there(each, ledger)]
-        needing = sorted((_turn_h(each), _mean_w(each), _least_w(each)) for each in there)
-        self._turns_h = [turn_h for turn_h, _, _ in needing]
+        needing = sorted((_urgency_h(each), _mean_w(each), _least_w(each)) for each in there)
+        self._urgencies_h = [hours for hours, _, _ in needing]
         self._means_w = [0, *itertools.accumulate(mean_w for _, mean_w, _ in needing)]
         self._least_w = [0, *itertools.accumulate((least_w for _, _, least_w in needing), max)]
 
     def needed_w(self, account: Account) -> int:
         """For those with less slack than this one."""
-        count = bisect.bisect_left(self._turns_h, _turn_h(account))
+        count = bisect.bisect_left(self._urgencies_h, _urgency_h(account))
         return max(self._means_w[count], self._least_w[count])
 
 
-def _turn_h(account: Account) -> float:
-    """Its slack, less a lead for one that has been served, so that two with the same slack do not swap to and fro.
-
-    The lead shrinks with the slack, or the other's turn would come too late. With next to none, the turns end.
-    """
+def _urgency_h(account: Account) -> float:
+    """Its slack, less a lead for one that has been served, so that two with the same slack do not swap to and fro."""
     is_served = account.failsafe.watts if account.failsafe_draw.left_on_w else account.grant.firm
-    hours = slack_h(account.needs, account.limits)
-    lead_h = min(_TURN_H, hours / 2) if hours > _LAST_TURN_H else _TURN_H
-    turn_h = hours - (lead_h if is_served else 0.0)
-    # Those that are too late keep their order, but behind any car that they would make short as well.
-    return turn_h if hours > _TOO_LATE_H else _TURN_H / 2 + turn_h / 1000
+    return slack_h(account.needs, account.limits) - (_LEAD_H if is_served else 0.0)
 
 
 def _is_there(account: Account, ledger: Ledger) -> bool:

@@ -52,7 +52,7 @@ def shed(ledger: Ledger) -> Work:
         if account.pending_grant and _is_behind_overload(expected, account, too_high):
             ledger.drop_pending(account)
         yield CHANGE_MS
-    holders = sorted(slacks_h, key=lambda account: -slacks_h[account])
+    holders = sorted(slacks_h, key=lambda account: (reserve_waits and account.turn.is_promised, -slacks_h[account]))
     in_reach = [account for account in holders if ledger.is_reachable(account)]
     out_of_reach = [account for account in holders if not ledger.is_reachable(account)]
     recalls = _Recalls(ledger, expected, too_high)

@@ -14,13 +14,13 @@ _ENOUGH = 4  # times a vehicle's power: room beyond it need not be counted
 def serve(ledger: Ledger, outlook: Outlook) -> Work:
     slacks_h = {}
     for account in list(ledger.waiting.values()):
-        if ledger.is_reachable(account) and not _needs_a_higher_failsafe(ledger, account):
+        if ledger.is_reachable(account) and not (account.turn.most_w or _needs_a_higher_failsafe(ledger, account)):
             ledger.catch_up(account)
             slacks_h[account] = slack_h(account.needs, account.limits)
         yield LOOK_MS
     if not slacks_h:
         return
-    waiting = sorted(slacks_h, key=slacks_h.__getitem__)
+    waiting = sorted(slacks_h, key=lambda account: (not account.turn.is_promised, slacks_h[account]))
     enough_w = _ENOUGH * max(account.limits.max_w for account in waiting)
     search = (CircuitRound if ledger.circuits else Round)(ledger, outlook, enough_w)
     yield from search.find_optional_holders()

@@ -13,7 +13,7 @@ against which limits.
 
 import operator
 from dataclasses import dataclass, field, fields
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from aggregator.ledger.reserves import Reserves
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve, Limits, whole_w
@@ -45,7 +45,16 @@ class Silence:
     booked_from_s: float | None = None  # the start of its first booking for a later stay
 
 
+class Turn(NamedTuple):
+    """A car's place among chargers that take turns with their failsafe reserves. See `allocation/turns.py`."""
+
+    is_promised: bool  # its driver has been told that it will or should be ready, so it goes before others
+    comes: bool  # it is served in time if all keep to their turns
+    most_w: PowerSchedule  # in the slots of its stay, if it must hand its reserve on
+
+
 NO_RESERVES = Reserves()
+NO_TURN = Turn(False, False, {})
 
 
 @dataclass(eq=False, slots=True)
@@ -90,6 +99,7 @@ class Account(Entry):
     pending_failsafe: FailsafeReserve = NO_RESERVE
     reserves: Reserves = NO_RESERVES  # the held ones, as the headroom counts them
     failsafe_room_w: int | None = None  # see `Grant`
+    turn: Turn = NO_TURN
     moves: float = 0.0  # of its firm energy for other vehicles, fading with time
     moved_s: float = 0.0
     key: Key = field(init=False)

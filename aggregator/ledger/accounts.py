@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 from aggregator.ledger import account_states
-from aggregator.ledger.account import NO_RESERVES, Account, Entry, Key, LastWord, Silence
+from aggregator.ledger.account import NO_RESERVES, Account, Entry, Key, LastWord, Silence, Turn
 from aggregator.ledger.account_states import CONFIRM_WITHIN_S, IN_REACH, TRANSITIONS, AccountEvent, AccountState
 from aggregator.ledger.circuit_headroom import CircuitHeadroom
 from aggregator.ledger.headroom import Headroom, SingleCap
@@ -360,6 +360,14 @@ class Accounts:
             self.room_changed = True
         self._index_failsafe(account)
 
+    def _set_turn(self, account: Account, turn: Turn) -> None:
+        """The one place where an account's turn changes."""
+        if turn != account.turn:
+            self._count(account, -1)
+            self.room_changed |= turn.most_w != account.turn.most_w
+            account.turn = turn
+            self._count(account, 1)
+
     def _set_safe_share(self, account: Account, amps: float | None, held_amps: float) -> None:
         """The one place where an account's safe share changes."""
         self._count(account, -1)
@@ -429,6 +437,12 @@ class Accounts:
         if account.pending_grant:
             taken = upper(taken, since(account.pending_grant.total(), self.first))
             headroom.add_pending(account, above(taken, power), sign)
+        if account.turn.most_w and account.turn.is_promised:
+            # Or others would book the room before its turn came, and be told that they will be ready.
+            own = upper(
+                taken, self.spread(max(account.failsafe, account.pending_failsafe, key=lambda each: each.watts))
+            )
+            headroom.add_pending(account, above(since(account.turn.most_w, self.first), own), sign)
         if sign > 0:
             account.reserves = self._reserves(account)
         if (reserves := account.reserves) is not NO_RESERVES:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 
-from aggregator.ledger.account import Account, Silence
+from aggregator.ledger.account import Account, Silence, Turn
 from aggregator.ledger.account_states import AccountEvent
 from aggregator.ledger.accounts import Accounts
 from aggregator.ledger.headroom import Headroom
@@ -13,7 +13,7 @@ from aggregator.wiring.loading import UNREPORTED, guessed_use
 from valleyfill.model.limits import NO_DRAW, NO_RESERVE, FailsafeDraw, FailsafeReserve
 from valleyfill.model.needs import SHORT_KWH, Needs, missing_kwh
 from valleyfill.model.phases import PhaseUse
-from valleyfill.model.slots import Booking, Now, PowerSchedule, above, since, upper
+from valleyfill.model.slots import MAX_POWER_W, Booking, Now, PowerSchedule, above, since, upper
 from valleyfill.protocol.messages import Request, Stamp
 
 _PENDING_LAPSES_S = 30.0
@@ -87,13 +87,18 @@ class Ledger(Accounts):
     def room_w(self, account: Account, slot: int) -> int:
         """The most that an account may be granted: what it has and what is free, if its failsafe reserve allows."""
         own_w = account.grant.total_w(slot)
+        in_turn_w = account.turn.most_w.get(slot, MAX_POWER_W)
         if not self.books_failsafe(account):
-            return own_w + self.headroom.free_w(account, slot)
+            return min(in_turn_w, own_w + self.headroom.free_w(account, slot))
         failsafe_w = account.failsafe.at(slot)
         if failsafe_w < account.least_failsafe_w:
             return 0
-        own_w = max(own_w, _most_w(self.headroom, account, slot, own_w, with_pending=True))
+        own_w = min(in_turn_w, max(own_w, _most_w(self.headroom, account, slot, own_w, with_pending=True)))
         return min(own_w, failsafe_w) if account.failsafe_draw.left_on_w else own_w
+
+    def has_own_bounds(self, account: Account) -> bool:
+        """Whether its room is anything else than what it has and what is free."""
+        return account.key in self.with_failsafe or bool(account.turn.most_w)
 
     def follow_step(self, by_s: float | None, now: Now) -> None:
         """The clock has stepped. Until a vehicle confirms, it may be drawing its grant by the old time.
@@ -189,6 +194,15 @@ class Ledger(Accounts):
         if failsafe != account.failsafe:
             self._grant_failsafe(account, failsafe)
 
+    def set_turn(self, account: Account, turn: Turn) -> None:
+        """Power outside a car's turn is recalled, or the car would wait for cheaper hours while others wait for it."""
+        before = account.turn
+        self._set_turn(account, turn)
+        if turn.most_w and (booking := _within_turn(account, account.grant)) != account.grant:
+            self.recall(account, booking)
+        if turn.comes != before.comes:
+            self.tell_again(account)
+
     def grant_pending_failsafes(self) -> None:
         for account in [account for account in self.with_failsafe.values() if account.pending_failsafe.watts]:
             self._grant_failsafe(account, account.pending_failsafe)
@@ -225,6 +239,8 @@ class Ledger(Accounts):
 
     def set_pending(self, account: Account, booking: Booking) -> None:
         """Give an account another plan, as soon as the power for it is free. Call `grant_pending` after."""
+        if account.turn.most_w:
+            booking = _within_turn(account, booking)
         if self.books_failsafe(account):
             # Moving power out from under a failsafe reserve would stop the car and free nothing.
             failsafe = account.failsafe
@@ -335,7 +351,7 @@ class Ledger(Accounts):
         round_down_w = account.limits.round_down_w
         free_w = self.headroom.free_w
         own = account.grant.firm
-        plain = not wanted.optional and account.key not in self.with_failsafe
+        plain = not wanted.optional and not self.has_own_bounds(account)
         if plain and all(round_down_w(watts) == watts > 0 for watts in set(wanted.firm.values())):
             # A short cut for the usual case, in which all of it fits. It takes a third of the time.
             more = above(wanted.firm, own)
@@ -395,9 +411,7 @@ class Ledger(Accounts):
             account.limits.round_down_w(failsafe.watts) if account.failsafe_draw.left_on_w else account.limits.max_w
         )
         total = {slot: min(watts, most_w) for slot, watts in booking.total().items() if failsafe.at(slot) >= least_w}
-        firm = {slot: min(watts, total.get(slot, 0)) for slot, watts in booking.firm.items()}
-        optional = {slot: watts - firm.get(slot, 0) for slot, watts in total.items()}
-        return Booking(_used(firm), _used(optional), booking.tentative_from)
+        return _lowered(booking, total)
 
     def _grant_what_fits(self, account: Account) -> None:
         pending_grant = account.plan.since(self.first)
@@ -432,6 +446,20 @@ def _with(held: tuple[FailsafeReserve, ...], new: FailsafeReserve) -> tuple[Fail
     if not new.watts or any(failsafe.covers(new) for failsafe in held):
         return held
     return (*(failsafe for failsafe in held if not new.covers(failsafe)), new)
+
+
+def _within_turn(account: Account, booking: Booking) -> Booking:
+    most_w = account.turn.most_w
+    round_down_w = account.limits.round_down_w
+    total = booking.total()
+    return _lowered(booking, total | {s: round_down_w(most_w[s]) for s, w in total.items() if w > most_w.get(s, w)})
+
+
+def _lowered(booking: Booking, total: PowerSchedule) -> Booking:
+    """Optional power goes first."""
+    firm = {slot: min(watts, total.get(slot, 0)) for slot, watts in booking.firm.items()}
+    optional = {slot: watts - firm.get(slot, 0) for slot, watts in total.items()}
+    return Booking(_used(firm), _used(optional), booking.tentative_from)
 
 
 def _most_w(headroom: Headroom, account: Account, slot: int, own_w: int, with_pending: bool = False) -> int:

@@ -155,13 +155,13 @@ class RequestHandler:
         pulse_s = self.silences.pulse_s
         for account, answer in told:
             most_w = account.limits.max_w
-            if account.key in ledger.with_failsafe:
+            if has_own_bounds := ledger.has_own_bounds(account):
                 own_w = (ledger.room_w(account, slot) - account.grant.total_w(slot) for slot in ledger.slots)
                 room_w = tuple(min(max(0, watts), most_w) for watts in own_w)
             elif not (room_w := rooms_w.get(most_w, ())):
                 room_w = tuple([watts if watts < most_w else most_w for watts in free_w])
                 rooms_w[most_w] = room_w
-            if ledger.circuits and account.key not in ledger.with_failsafe:
+            if ledger.circuits and not has_own_bounds:
                 room_w = ledger.circuits.within_lines_w(account, room_w)
             grant = Grant(
                 installation=account.installation,
@@ -181,6 +181,7 @@ class RequestHandler:
                 run=self.clones.latest_run(account),
                 failsafe_room_w=account.failsafe_room_w,
                 pulse_s=pulse_s,
+                turn_comes=account.turn.comes,
                 phases=ledger.phases(account),
                 balance_counts=bool(ledger.circuits and ledger.circuits.loadings.limits_unbalance(account.vehicle)),
                 circuit_prices=self.circuit_news.prices_to_tell(account),

@@ -61,3 +61,24 @@ def test_a_relay_is_on_for_preheating(site):
     assert relay.kw == 0
     site.run_until(at("6:40"))
     assert relay.kw == 4
+
+
+def test_a_car_that_waits_for_its_turn_is_not_called_short_and_not_ready_either(site):
+    site.open(at("22:00"), price_table({(at("1:00", 1), at("3:00", 1)): 0.1}), cap_kw=5)
+    first = site.add_car("first", due(at("3:00", 1), 52), 40, model="relay", charger=FOUR_KW)
+    site.run_for(60)
+    second = site.add_car("second", due(at("3:00", 1), 52), 40, model="openevse", charger=FOUR_KW)
+    site.run_until(at("22:30"))
+    status = second.ask("status")
+    assert (first.kw, status["ready"], status["warnings"]) == (4, None, [])
+    assert "must wait for other chargers" in status["outlook"]
+    assert "waits for its turn" in status["reason"]
+    assert site.fleet_status()["ok"]
+    first.stop()  # its relay stays on, so the turn may never come
+    site.run_for(60)
+    assert second.ask("status")["ready"] is False
+    assert "1 of 2 vehicles will be short." in site.fleet_status()["warnings"]
+    first.start()
+    site.run_until(at("3:00", 1))
+    assert min(first.kwh(), second.kwh()) > 5.9
+    assert site.peak_kw() <= 5

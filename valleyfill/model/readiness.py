@@ -1,7 +1,10 @@
 """Whether a car that is plugged in has charging left to do. The agent and the aggregator judge that alike."""
 
 from valleyfill.model.needs import SHORT_KWH, Needs
-from valleyfill.model.slots import PowerSchedule
+from valleyfill.model.slots import HOUR_S, PowerSchedule
+
+TIME_TO_ACT_S = 1.5 * HOUR_S
+"""A warning that may turn out to be needless is held back no later than this before it would be too late."""
 
 
 def is_still_to_charge(needs: Needs, firm: PowerSchedule, slot_s: int, resting_until_s: float = 0.0) -> bool:

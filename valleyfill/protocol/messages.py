@@ -118,6 +118,7 @@ class Grant:
     cut_down: str = ""  # why the last request was cut down, for the driver
     failsafe_room_w: int | None = None  # if its failsafe reserve does not fit: the largest that would
     pulse_s: float = 0.0  # how often to repeat its `Presence` while its car is still to charge; 0 for never
+    turn_comes: bool = False  # what it lacks for its next departure is set aside, after other chargers' reserves
     # The rest is only for a fleet with circuits.
     phases: PhaseUse | None = None  # that the booking is for
     balance_counts: bool = False  # a circuit on its way limits unbalance, so a car on all three phases should say so

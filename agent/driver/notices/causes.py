@@ -97,7 +97,8 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         if kwh[leave_s] >= _WORTH_KWH:
             unsure = f" {live_status.UNKNOWN_SOC}" if car.source == SocSource.UNKNOWN else ""
             # Room for a stay that has not begun often turns up when other cars leave, and there is time to see.
-            is_far = not car.plugged and leave_s - plan.needs.at_s > _FAR_S
+            has_begun = car.plugged and leave_s <= (plan.needs.stays[0].due_s or plan.needs.stays[0].end_s)
+            is_far = not has_begun and leave_s - plan.needs.at_s > _FAR_S
             wait_s = math.inf if quiet else _ROOM_MAY_COME_S if is_far else _SOON_S
             found[f"short {leave_s:.0f}"] = Cause(text + unsure, wait_s)
             quiet = True  # only the first short departure gets a notice

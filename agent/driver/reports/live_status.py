@@ -14,6 +14,7 @@ from agent.state import SocSource
 from agent.vehicle.needs import beyond_own_limit_kwh, departures, has_run_out
 from valleyfill.model.limits import slot_kwh
 from valleyfill.model.needs import Needs, useful_soc_kwh
+from valleyfill.model.readiness import TIME_TO_ACT_S
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.trips import Journey, TripChange
 from valleyfill.parsing.text import iso, spoken
@@ -39,6 +40,7 @@ def plan_now(snapshot: AgentSnapshot) -> Plan:
         charges=(),
         cause=reason.PAUSED if plan.paused else _LOW_CAP,
         hindered=False,
+        awaits_turn=False,
         lent_until_s=own.free_s,
         to_book_kwh=own.gains_kwh,
     )
@@ -51,6 +53,7 @@ def _booked_plan(snapshot: AgentSnapshot) -> Plan:
     needs = snapshot.booked_needs()
     end_s = grid.end_s(snapshot.utc_s)
     cause = NOT_GRANTED
+    awaits_turn = False
     if car.paused:
         cause = reason.PAUSED
     elif car.refusals or car.has_stopped:
@@ -63,8 +66,12 @@ def _booked_plan(snapshot: AgentSnapshot) -> Plan:
         cause = f"{missed} Ask the fleet's operator, or charge on the way."
     elif snapshot.protocol.out_of_reach:
         cause = "The aggregator is out of reach, so no more can be booked: check the network, or charge on the way."
-    elif snapshot.protocol.full_circuit:
-        cause = f"{reason.full_limit(snapshot)} is full: ask the fleet's operator, or charge on the way."
+    else:
+        stay = needs.current_stay
+        leave_s = (stay.due_s or stay.end_s) if stay else 0.0
+        awaits_turn = snapshot.protocol.turn_comes and leave_s - needs.at_s > TIME_TO_ACT_S
+        if snapshot.protocol.full_circuit:
+            cause = f"{reason.full_limit(snapshot)} is full: ask the fleet's operator, or charge on the way."
     return Plan(
         zone=car.zone,
         battery=replace(car.battery, fuel=None) if car.guest else car.battery,
@@ -76,6 +83,7 @@ def _booked_plan(snapshot: AgentSnapshot) -> Plan:
         charges=_charges(snapshot, needs),
         cause=cause,
         hindered=car.refusals > 0 or car.has_stopped,
+        awaits_turn=awaits_turn,
         paused=car.paused,
         preheats=preheat_periods(needs, grid.slot_s, end_s, snapshot.protocol.booking.total()),
     )

@@ -45,6 +45,7 @@ class Plan:
     charges: Sequence[Charge]
     cause: str = NOT_GRANTED  # of a shortfall that more power would put right
     hindered: bool = False  # the cause is at the car or the charger, and so comes before any other
+    awaits_turn: bool = False  # the fleet has set aside what the stay under way lacks, but cannot book it yet
     paused: bool = False  # so the cause holds for every stay
     lent_until_s: float = 0.0  # a guest has the charger until then
     to_book_kwh: Sequence[float] = ()  # what each stay could still be given after that
@@ -71,6 +72,8 @@ class Plan:
             return {}
         all_power = dict.fromkeys(range(self.first, int(self.end_s // self.slot_s) + 1), self.limits.max_w)
         at_best = shortfalls_kwh(needs, gains_kwh(needs, self.limits, all_power, self.slot_s))
+        if self.awaits_turn and at_best[0] <= SHORT_KWH < lacking[0]:
+            return {}  # later stays can be booked once it has its turn
         return {
             stay.due_s or stay.end_s: self._short(index, lacking[index], at_best[index])
             for index, stay in enumerate(needs.stays)

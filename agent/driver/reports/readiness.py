@@ -41,7 +41,10 @@ def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> R
     if plan.battery.fuel and kwh:
         litres = plan.battery.fuel_l(kwh * plan.battery.efficiency)
         return Readiness(False, f"The trip of {trip} will burn about {litres:.1f} l of fuel.")
-    if kwh := max(kwh, beyond_own_limit_kwh(car, plan.needs)[index]):
+    beyond_limit_kwh = beyond_own_limit_kwh(car, plan.needs)[index]
+    if kwh and plan.awaits_turn and not (beyond_limit_kwh or plan.shortfalls()):
+        return Readiness(None, f"The car should be ready for {trip}, but must wait for other chargers to finish.")
+    if kwh := max(kwh, beyond_limit_kwh):
         verb = "is" if stays[index].due_s else "will be"
         if car.soc.high_kwh - car.soc.low_kwh > kwh / 2:
             verb = "may be up to"

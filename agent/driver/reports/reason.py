@@ -90,6 +90,8 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     offers = plan.offers(0, plan.tariff) if plan.tariff else []
     if needs.fuel_price is not None and not car.charge_now and all(p >= needs.fuel_price for p, _ in offers):
         return "Fuel is cheaper than electricity until the next departure."
+    if plan.awaits_turn:
+        return f"{full_limit(snapshot)} cannot hold all chargers at once, so this one waits for its turn."
     if no_reserve := site_meter.no_safe_room(snapshot) or _no_reserve(snapshot):
         return no_reserve
     if not snapshot.protocol.free_to_ask:
