@@ -39,6 +39,7 @@ class Allocator:
         self._safe_shares = SafeShares(ledger)
         self._turns = Turns(ledger)
         self._shared_s = -math.inf
+        self._shares_are_stale = False
         self._silent = frozenset[Key]()
         self._circuit_prices: CircuitPrices | None = None
         self._packings = 0  # still to be made
@@ -107,8 +108,10 @@ class Allocator:
         ledger = self._ledger
         silent = frozenset(key for key, account in ledger.with_failsafe.items() if not ledger.is_reachable(account))
         # Vehicles with no reserve change the shares too, but a pass over the whole fleet for each would be too slow.
-        stale = ledger.room_changed and ledger.waiting and ledger.now.mono_s - self._shared_s > _RESHARE_S
-        if ledger.failsafes_changed or silent != self._silent or stale:
+        self._shares_are_stale |= bool(ledger.room_changed and ledger.waiting)
+        is_due = self._shares_are_stale and ledger.now.mono_s - self._shared_s > _RESHARE_S
+        if ledger.failsafes_changed or silent != self._silent or is_due:
+            self._shares_are_stale = False
             self._shared_s = ledger.now.mono_s
             self._silent = silent
             ledger.mark_failsafes_shared()

@@ -64,7 +64,7 @@ def _side_by_side(ledger: Ledger, shares: "_Shares", in_reach: list[Account]) ->
         # A current that the charger falls back to, whatever it is told, cannot be taken from a car that is there.
         if max(account.failsafe_draw.from_slot, account.failsafe.from_slot) <= ledger.first:
             shares.raise_to(account, min(account.failsafe.watts, account.failsafe_draw.fixed_w))
-    in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), _urgency_h(a)))
+    in_reach.sort(key=lambda a: (max(a.failsafe_draw.from_slot, ledger.first), _urgency(a)))
     may_yield = any(account.failsafe_draw.left_on_w or account.failsafe_room_w is not None for account in in_reach)
     others = _others(ledger, set(in_reach)) if may_yield else []
     urgent = _MoreUrgent(ledger, others)
@@ -193,21 +193,21 @@ class _MoreUrgent:
         for account in others:
             ledger.catch_up(account)
         there = [each for each in others if _steady_w(each) and _is_there(each, ledger)]
-        needing = sorted((_urgency_h(each), _mean_w(each), _least_w(each)) for each in there)
-        self._urgencies_h = [hours for hours, _, _ in needing]
+        needing = sorted((_urgency(each), _mean_w(each), _least_w(each)) for each in there)
+        self._urgencies = [urgency for urgency, _, _ in needing]
         self._means_w = [0, *itertools.accumulate(mean_w for _, mean_w, _ in needing)]
         self._least_w = [0, *itertools.accumulate((least_w for _, _, least_w in needing), max)]
 
     def needed_w(self, account: Account) -> int:
-        """For those with less slack than this one."""
-        count = bisect.bisect_left(self._urgencies_h, _urgency_h(account))
+        """For those that go before this one."""
+        count = bisect.bisect_left(self._urgencies, _urgency(account))
         return max(self._means_w[count], self._least_w[count])
 
 
-def _urgency_h(account: Account) -> float:
-    """Its slack, less a lead for one that has been served, so that two with the same slack do not swap to and fro."""
+def _urgency(account: Account) -> tuple[bool, float]:
+    """Promised cars first, and then by slack. One that has been served has a lead, or two would swap to and fro."""
     is_served = account.failsafe.watts if account.failsafe_draw.left_on_w else account.grant.firm
-    return slack_h(account.needs, account.limits) - (_LEAD_H if is_served else 0.0)
+    return not account.turn.is_promised, slack_h(account.needs, account.limits) - (_LEAD_H if is_served else 0.0)
 
 
 def _is_there(account: Account, ledger: Ledger) -> bool:

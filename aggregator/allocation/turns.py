@@ -98,7 +98,9 @@ class Turns:
         cars = []
         for account in list(ledger.accounts.values()) if any(map(takes_turns, side_by_side_w)) else ():
             may_charge = side_by_side_w.get(account, account.failsafe_draw.fixed_w) >= account.failsafe_draw.fixed_w
-            if (account.grant.firm or account.key in ledger.waiting) and may_charge and ledger.is_reachable(account):
+            # One that has just declared a reserve has not been found to be short yet.
+            may_want = account.grant.firm or account.key in ledger.waiting or account in side_by_side_w
+            if may_want and may_charge and ledger.is_reachable(account):
                 ledger.catch_up(account)
                 if car := wanting_car(ledger, account, has_reserve=account in side_by_side_w):
                     cars.append(car)

@@ -67,7 +67,7 @@ def test_a_car_that_waits_for_its_turn_is_not_called_short_and_not_ready_either(
     site.open(at("22:00"), price_table({(at("1:00", 1), at("3:00", 1)): 0.1}), cap_kw=5)
     first = site.add_car("first", due(at("3:00", 1), 52), 40, model="relay", charger=FOUR_KW)
     site.run_for(60)
-    second = site.add_car("second", due(at("3:00", 1), 52), 40, model="openevse", charger=FOUR_KW)
+    second = site.add_car("second", due(at("3:00", 1), 52), 40, model="relay", charger=FOUR_KW)
     site.run_until(at("22:30"))
     status = second.ask("status")
     assert (first.kw, status["ready"], status["warnings"]) == (4, None, [])

@@ -9,6 +9,8 @@ from aggregator.allocation.allocator import Allocator
 from aggregator.ledger.ledger import Ledger
 from aggregator.protocol.handler import RequestHandler
 from aggregator.wiring.circuits import Circuit, Wiring
+from tests.aggregator.allocation.test_booking import Book
+from tests.aggregator.allocation.test_failsafe_reserves import settle
 from valleyfill.model.limits import FailsafeDraw, Limits
 from valleyfill.model.needs import Needs, Stay, missing_kwh
 from valleyfill.model.planner import Outlook, cover
@@ -185,3 +187,13 @@ def test_no_car_that_had_enough_booked_leaves_short(seed):
     cap_w, cars = random_cars(seed)
     Night(cap_w, cars, on_circuits=seed % 8 == 0).play()
     assert [car.name for car in cars if car.was_ready and car.is_short] == []
+
+
+def test_a_failsafe_current_that_had_no_room_waits_on_for_a_ready_car():
+    book = Book(5000)
+    book.send("relay", replace(book.request("relay", 20, 8), failsafe_draw=FailsafeDraw(0, 4000)))
+    settle(book)
+    for hours in (7, 2):
+        book.send("box", replace(book.request("box", 8, hours), failsafe_draw=FailsafeDraw(4000)))
+        settle(book)
+        assert (sum(book.power("relay").values()) >= 20_000, book.power("box")) == (True, {})
