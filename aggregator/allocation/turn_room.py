@@ -47,6 +47,13 @@ class WantingCar(NamedTuple):
     def missing_kwh(self, power: PowerSchedule) -> float:
         return max(0.0, *(due.kwh - due.met_kwh(power) for due in self.dues))
 
+    def has_margin(self, power: PowerSchedule) -> bool:
+        return all(_lacks_of_margin_wh(self, due, power) < 1 for due in self.dues)
+
+
+def _lacks_of_margin_wh(car: WantingCar, due: Due, power: PowerSchedule) -> float:
+    return 1000 * (_MARGIN * due.kwh - due.met_kwh(power)) + _HAND_OVER_H * car.account.limits.max_w
+
 
 def takes_turns(account: Account) -> bool:
     """Whether its reserve can be handed to another vehicle. A standing fallback is booked for good."""
@@ -192,7 +199,7 @@ def _filled(car: WantingCar, rooms_w: PowerSchedule, latest_first: bool) -> Powe
     limits = car.account.limits
     power: PowerSchedule = {}
     for due in car.dues:
-        lacking_wh = 1000 * (_MARGIN * due.kwh - due.met_kwh(power)) + _HAND_OVER_H * limits.max_w
+        lacking_wh = _lacks_of_margin_wh(car, due, power)
         for slot in sorted(due.hours, reverse=latest_first):
             if lacking_wh <= 0:
                 break

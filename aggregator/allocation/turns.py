@@ -145,13 +145,17 @@ class Turns:
             yield CHANGE_MS
         return _Trial(way, cars, room, missing_kwh)
 
-    def _harm(self, trial: _Trial, standings: Mapping[Account, _Standing]) -> tuple[int, int, float]:
-        """Broken promises of each kind, and then the energy that is missing. The way in use is given up for a gain."""
+    def _harm(self, trial: _Trial, standings: Mapping[Account, _Standing]) -> tuple[int, int, bool, float]:
+        """Broken promises of each kind, whether a new order leaves one with no margin, and the missing energy."""
         broken = [standings[account].promise for account, kwh in trial.missing_kwh.items() if kwh]
+        promised = (car for car in trial.cars if standings[car.account].promise is not _Promise.NOTHING)
+        is_rash = trial.way > _Way.IN_TURNS and not all(
+            trial.missing_kwh[car.account] or car.has_margin(trial.room.powers[car.account]) for car in promised
+        )
         kwh = sum(trial.missing_kwh.values())
         if kwh and trial.way is not self._way:
             kwh += _WORTH_A_CHANGE_KWH
-        return broken.count(_Promise.READY), broken.count(_Promise.TURN_COMES), kwh
+        return broken.count(_Promise.READY), broken.count(_Promise.TURN_COMES), is_rash, kwh
 
     def _settle(
         self,
