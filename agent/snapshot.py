@@ -17,7 +17,7 @@ from agent.vehicle.after_guest import AfterGuest, after_guest
 from agent.vehicle.car_snapshot import CarSnapshot
 from agent.vehicle.needs import needs_now, needs_to_book
 from firmware_bridge.control.loop import Observation
-from valleyfill.model.limits import Limits, whole_w
+from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs
 from valleyfill.model.slots import PowerSchedule
 from valleyfill.model.tariff import Tariff
@@ -79,8 +79,7 @@ class AgentSnapshot(NamedTuple):
         if self.live is None or not self.live.is_missed or self.live.safe_amps == math.inf:
             return power
         w_per_amp = self.settings.w_per_amp * self.phases / self.settings.phases
-        most_w = self.limits.round_down_w(whole_w(self.live.safe_amps * w_per_amp))
-        return {slot: min(watts, most_w) for slot, watts in power.items() if most_w}
+        return self.limits.held_to(power, self.live.safe_amps * w_per_amp)
 
     def after_guest(self) -> AfterGuest:
         grid = self.protocol.grid

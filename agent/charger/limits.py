@@ -7,7 +7,6 @@ from agent.charger.draw_tracker import DrawTracker
 from agent.charger.phase_tracker import PhaseTracker
 from agent.settings import Settings
 from firmware_bridge.control.loop import Observation
-from valleyfill.model.limits import whole_w
 from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import PowerSchedule
 
@@ -60,8 +59,7 @@ class ChargerView:
     def within_ceiling(self, power: PowerSchedule) -> PowerSchedule:
         if self.ceiling_amps == math.inf:
             return power
-        most_w = self.limits.round_down_w(whole_w(self.ceiling_amps * self.w_per_amp))
-        return {slot: min(watts, most_w) for slot, watts in power.items() if most_w}
+        return self.limits.held_to(power, self.ceiling_amps * self.w_per_amp)
 
     @property
     def phases(self) -> float:

@@ -12,7 +12,7 @@ from agent.planning.cluster import ClusterChoice
 from agent.planning.prices import FleetPrices
 from agent.protocol.client import BookingClient
 from agent.protocol.clock import AgentClock
-from agent.protocol.live_limit import LiveLink
+from agent.protocol.live_limit import LiveLink, has_quick_watchdog
 from agent.protocol.meter_log import MeterLog
 from agent.protocol.requests import RequestPolicy
 from agent.protocol.status import StatusReporter
@@ -23,8 +23,6 @@ from agent.vehicle.stay_log import StayLog
 from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Now, PowerSchedule
 from valleyfill.model.trips import Schedule
-
-_STOPS_WITHIN_S = 30.0  # of losing its agent, or else a charger may use only what is safe with no site meter
 
 
 class AgentParts:
@@ -90,7 +88,7 @@ class AgentParts:
     def stops_by_itself(self) -> bool | None:
         """Whether the charger may be given more than its safe share. None until it has answered."""
         info = self.charger.seen.info if self.charger.seen else None
-        return 0 < info.watchdog_s <= _STOPS_WITHIN_S if info else None
+        return has_quick_watchdog(info) if info else None
 
     def safe_amps(self, utc_s: float) -> float:
         """The most that may be drawn with no live limit."""

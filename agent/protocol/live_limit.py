@@ -4,13 +4,16 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from firmware_bridge.charger import DRAWING_AMPS
+from firmware_bridge.charger import DRAWING_AMPS, ChargerInfo
 from firmware_bridge.control.loop import Observation
 from valleyfill.model.slots import MAX_POWER_W
 from valleyfill.protocol.messages import LIVE_LIMIT_LASTS_S, MAX_AMPS, Draw, LiveLimit
 
 REPORT_S = LIVE_LIMIT_LASTS_S / 3
 """Between reports, and between polls of the charger, while the car draws or would like to."""
+
+STOPS_WITHIN_S = 30
+"""Of losing its agent, or else a charger may use only what is safe with no site meter."""
 
 _IDLE_REPORT_S = 30.0  # so that a lost meter is known of before the charge is due
 _LEAST_GAP_S = 0.25
@@ -90,6 +93,10 @@ class LiveLink:
         self._first_sent_s = min(self._first_sent_s, mono_s)
         self.due_s = mono_s + (REPORT_S if _is_active(draw) else _IDLE_REPORT_S)
         return self._last
+
+
+def has_quick_watchdog(info: ChargerInfo) -> bool:
+    return 0 < info.watchdog_s <= STOPS_WITHIN_S
 
 
 def draw_of(installation: str, seen: Observation | None, w_per_amp: float, wanted_amps: float, sun_amps: float) -> Draw:

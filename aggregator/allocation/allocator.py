@@ -2,7 +2,6 @@
 
 import functools
 import math
-from dataclasses import replace
 
 from aggregator.allocation import failsafe_reserves, packing, shedding, waiting_list
 from aggregator.allocation.safe_shares import SafeShares
@@ -126,9 +125,7 @@ class Allocator:
 
     def _serve_waiting(self) -> Work:
         ledger = self._ledger
-        skipped = min(max(0, ledger.first - self.outlook.first), ledger.grid.slots)
-        prices = [*self.outlook.prices[skipped:], *[self.outlook.prices[-1]] * skipped]
-        outlook = replace(self.outlook, first=ledger.first, prices=prices)
+        outlook = self.outlook.from_slot(ledger.first)
         self.outlook = outlook
         # Power within a vehicle's own failsafe reserve is free to it, and to nobody else. So is its turn.
         for account in list(filter(ledger.has_own_bounds, ledger.waiting.values())):

@@ -88,7 +88,7 @@ class Configured:
     @property
     def spared_a_reserve(self) -> frozenset[str]:
         """The trusted vehicles under no site meter. Under one, a live agent takes its reserve for a safe share."""
-        return frozenset(name for name in self.trusted if not self.wiring.has_meter_above(name))
+        return frozenset(name for name in self.trusted if not self.wiring.meters_above(name))
 
     def fallback_kw(self) -> float:
         """The cap where nothing covers a time."""

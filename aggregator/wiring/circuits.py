@@ -64,11 +64,11 @@ class Wiring:
     def __bool__(self) -> bool:
         return bool(self.circuits)
 
-    def has_meter_above(self, vehicle: str) -> bool:
-        """A vehicle that is on no circuit counts on every one."""
+    def meters_above(self, vehicle: str) -> tuple[str, ...]:
+        """The circuits with a meter that a vehicle counts on. One that is on no circuit counts on every one."""
         connection = self.chargers.get(vehicle)
         circuits = self.path(connection.circuit) if connection else self.circuits.values()
-        return any(circuit.safe_amps is not None for circuit in circuits)
+        return tuple(circuit.name for circuit in circuits if circuit.safe_amps is not None)
 
     def path(self, name: str) -> Iterator[Circuit]:
         """A circuit, and each one above it up to the supply."""

@@ -72,10 +72,7 @@ class Loadings:
         self._balanced = {  # the circuits at or below a limit on unbalance
             name for name in wiring.circuits if any(each.unbalance_amps is not None for each in wiring.path(name))
         }
-        self._meters = {  # by circuit: those on its way to the supply that have one
-            name: tuple(each.name for each in wiring.path(name) if each.safe_amps is not None)
-            for name in wiring.circuits
-        }
+        self._meters: dict[Connection | None, tuple[str, ...]] = {}
         self.metered = tuple(name for name, circuit in wiring.circuits.items() if circuit.safe_amps is not None)
 
     def of(self, vehicle: str, use: PhaseUse | None) -> Loading:
@@ -94,9 +91,11 @@ class Loadings:
         return self.of(vehicle, PhaseUse(w_per_amp, w_per_amp, obeys_live_limit=True))
 
     def meters_above(self, vehicle: str) -> tuple[str, ...]:
-        """The circuits with a meter that a vehicle counts on."""
+        """As the wiring says, but looked up only once."""
         connection = self.wiring.chargers.get(vehicle)
-        return self._meters[connection.circuit] if connection else self.metered
+        if connection not in self._meters:
+            self._meters[connection] = self.wiring.meters_above(vehicle)
+        return self._meters[connection]
 
     def of_circuit(self, name: str) -> range:
         """The places of a circuit's limits."""

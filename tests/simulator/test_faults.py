@@ -17,6 +17,7 @@ from aggregator.ledger.ledger import Ledger
 from simulator.cli import cli
 from simulator.faults.fault_run import FaultRun
 from simulator.faults.world import BreachError
+from tests.simulator.planted_bugs import plant
 from valleyfill.protocol.link_events import Connected
 from valleyfill.protocol.messages import Stamp
 from valleyfill.protocol.subscriptions import Subscriptions
@@ -85,12 +86,6 @@ def simulate(*arguments):
     return done.exit_code, json.loads(done.output)
 
 
-def plant(monkeypatch, bug):
-    owner, name, wrong, *_ = BUGS[bug]
-    real = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *arguments, **named: wrong(real, *arguments, **named))
-
-
 def test_the_promises_hold_in_a_quick_set():
     code, found = simulate("--count", 20_000, "--seed", 5, "--no-circuits")
     assert (code, found["breach"]) == (0, None)
@@ -99,7 +94,7 @@ def test_the_promises_hold_in_a_quick_set():
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, monkeypatch):
-    plant(monkeypatch, bug)
+    plant(monkeypatch, *BUGS[bug])
     *_, promise, first = BUGS[bug]
 
     def search():
@@ -111,7 +106,7 @@ def test_a_planted_bug_is_caught(bug, monkeypatch):
 
 
 def test_a_breach_prints_a_seed_that_replays_it(monkeypatch):
-    plant(monkeypatch, "confirm before saving")
+    plant(monkeypatch, *BUGS["confirm before saving"])
     code, found = simulate("--count", 100_000, "--seed", 1, "--no-circuits")
     seed = found["runs"]
     assert code == 1

@@ -13,7 +13,7 @@ from aggregator.wiring import loading
 from aggregator.wiring.circuits import LINES, Wiring
 from firmware_bridge.charger import State
 from simulator.faults.fault_run import FaultRun
-from simulator.faults.world import BreachError
+from tests.simulator.planted_bugs import assert_caught, plant
 from tests.simulator.test_faults import simulate
 
 
@@ -62,12 +62,6 @@ BUGS = {
 }
 
 
-def plant(monkeypatch, bug):
-    owner, name, wrong, *_ = BUGS[bug]
-    real = getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *arguments, **named: wrong(real, *arguments, **named))
-
-
 def test_the_promises_hold_in_a_quick_set_in_which_phases_are_freed(monkeypatch):
     freed = []
     real = Ledger.note_request
@@ -85,23 +79,11 @@ def test_the_promises_hold_in_a_quick_set_in_which_phases_are_freed(monkeypatch)
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, monkeypatch):
-    plant(monkeypatch, bug)
-    *_, words, first = BUGS[bug]
-
-    def search():
-        for seed in range(first, first + 300):
-            try:
-                FaultRun(seed, with_circuits=True).run()
-            except BreachError as breach:
-                if words in str(breach):  # a bug may have lesser symptoms in other runs
-                    raise
-
-    with pytest.raises(BreachError, match=words):
-        search()
+    assert_caught(monkeypatch, BUGS[bug], lambda seed: FaultRun(seed, with_circuits=True))
 
 
 def test_each_seed_has_a_run_with_circuits_whose_breach_can_be_replayed(monkeypatch):
-    plant(monkeypatch, "skip a parent")
+    plant(monkeypatch, *BUGS["skip a parent"])
     first = BUGS["skip a parent"][-1]
     code, found = simulate("--count", 100_000, "--seed", first)
     options = f"--seed {first} --count 1 --circuits"

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 
-from agent.core import parts
+from agent.protocol import live_limit
 from agent.protocol.live_limit import LiveLink
 from aggregator.ledger.ledger import Ledger
 from aggregator.site_meter.freeze_watch import FreezeWatch
@@ -13,7 +13,7 @@ from aggregator.site_meter.live_limits import Consumer
 from aggregator.site_meter.metered_circuit import MeteredCircuit
 from aggregator.site_meter.site_meters import SiteMeters
 from simulator.faults.metered_run import MeteredRun
-from simulator.faults.world import BreachError
+from tests.simulator.planted_bugs import assert_caught, plant
 from tests.simulator.test_faults import simulate
 
 
@@ -32,16 +32,10 @@ BUGS = {
     "believe a frozen line": (FreezeWatch, "_watch_each_line", lambda *_: None, "with no live limit", 2975),
     "let no live limit lapse": (LiveLink, "limit", lambda _, link, mono_s: link._limit, "with no live limit", 3),
     "free a safe share unconfirmed": (Ledger, "_set_safe_share", free_a_share_at_once, "safe", 836),
-    "take a slow watchdog for a quick one": (parts, "_STOPS_WITHIN_S", 60.0, "with no live limit", 2),
+    "take a slow watchdog for a quick one": (live_limit, "STOPS_WITHIN_S", 60.0, "with no live limit", 2),
     "skip a parent's meter": (SiteMeters, "_above", lambda real, *both: real(*both)[:1], "its fuse", 36),
     "start again with no calm": (Consumer, "calm_s", lambda *_: 0.0, "hunts", 92),
 }
-
-
-def plant(monkeypatch, bug):
-    owner, name, wrong, *_ = BUGS[bug]
-    real = getattr(owner, name)
-    monkeypatch.setattr(owner, name, (lambda *arguments: wrong(real, *arguments)) if callable(wrong) else wrong)
 
 
 def test_the_promises_hold_in_a_quick_set():
@@ -53,23 +47,11 @@ def test_the_promises_hold_in_a_quick_set():
 
 @pytest.mark.parametrize("bug", BUGS)
 def test_a_planted_bug_is_caught(bug, monkeypatch):
-    plant(monkeypatch, bug)
-    *_, words, first = BUGS[bug]
-
-    def search():
-        for seed in range(first, first + 300):
-            try:
-                MeteredRun(seed).run()
-            except BreachError as breach:
-                if words in str(breach):  # a bug may have lesser symptoms in other runs
-                    raise
-
-    with pytest.raises(BreachError, match=words):
-        search()
+    assert_caught(monkeypatch, BUGS[bug], MeteredRun)
 
 
 def test_a_breach_can_be_replayed(monkeypatch):
-    plant(monkeypatch, "let no live limit lapse")
+    plant(monkeypatch, *BUGS["let no live limit lapse"])
     first = BUGS["let no live limit lapse"][-1]
     code, found = simulate("--count", 100_000, "--seed", first, "--meters")
     options = f"--seed {first + found['runs'] - 1} --count 1 --meters"

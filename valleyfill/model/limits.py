@@ -34,6 +34,11 @@ class Limits:
             return 0
         return max(self.min_w, whole_w(math.floor((int(watts) + 1e-6) / self.step_w) * self.step_w))
 
+    def held_to(self, power: PowerSchedule, watts: float) -> PowerSchedule:
+        """What the charger gives of a power schedule, if it may never pass `watts`."""
+        most_w = self.round_down_w(whole_w(watts))
+        return {slot: min(each_w, most_w) for slot, each_w in power.items() if most_w}
+
     def round_up_w(self, watts: float) -> int:
         """The least that the charger can give to reach `watts`."""
         below_w = self.round_down_w(whole_w(watts))

@@ -3,7 +3,7 @@
 import heapq
 import operator
 from collections.abc import Callable, Container, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from valleyfill.model.limits import Limits
 from valleyfill.model.needs import Needs, Stay, gains_kwh
@@ -34,6 +34,11 @@ class Outlook:
     @property
     def end_slot(self) -> int:
         return self.first + len(self.prices)
+
+    def from_slot(self, first: int) -> "Outlook":
+        """As many prices, from a later slot. The last stands in for those to come."""
+        skipped = min(max(0, first - self.first), len(self.prices))
+        return replace(self, first=first, prices=[*self.prices[skipped:], *[self.prices[-1]] * skipped])
 
     def slots(self, needs: Needs, stay: Stay) -> range:
         slots = needs.slots(stay, self.slot_s, self.end_slot)

@@ -3,10 +3,9 @@
 import math
 
 from agent.charger.activity import ChargerActivity
+from agent.protocol.live_limit import STOPS_WITHIN_S, has_quick_watchdog
 from agent.snapshot import AgentSnapshot
 from valleyfill.model.errors import quoted
-
-_STOPS_WITHIN_S = 30
 
 
 def missed(snapshot: AgentSnapshot) -> str:
@@ -40,11 +39,11 @@ def no_safe_room(snapshot: AgentSnapshot) -> str:
     circuit = snapshot.protocol.full_circuit
     if snapshot.live is None or info is None or not circuit:
         return ""
-    goes_on = not 0 < info.watchdog_s <= _STOPS_WITHIN_S or (info.failsafe_draw_amps and not snapshot.ceiling_w())
+    goes_on = not has_quick_watchdog(info) or (info.failsafe_draw_amps and not snapshot.ceiling_w())
     if not goes_on:
         return ""
     return (
-        f"This charger could go on for over {_STOPS_WITHIN_S} s without its agent, so it must fit in safe_amps. "
+        f"This charger could go on for over {STOPS_WITHIN_S} s without its agent, so it must fit in safe_amps. "
         f"The circuit {quoted(circuit)} has no such room: ask the fleet's operator."
     )
 

@@ -24,9 +24,7 @@ class Lowering:
     def __init__(self, ledger: Ledger, levels: Levels, outlook: Outlook, slots: Sequence[int]) -> None:
         self._ledger = ledger
         self._levels = levels
-        skipped = min(max(0, ledger.first - outlook.first), ledger.grid.slots)
-        prices = [*outlook.prices[skipped:], *[outlook.prices[-1]] * skipped]
-        self._outlook = replace(outlook, first=ledger.first, prices=prices)
+        self._outlook = outlook.from_slot(ledger.first)
         self._slots = frozenset(slots)
         self._planned_w: Counter[int] = Counter()  # unlike the headroom's sum, without what awaits a confirmation
 
