@@ -66,6 +66,14 @@ class Knowledge:
         return caps_w
 
     def building_w(self, slot: int, slots: int) -> list[int]:
+        """Under a limit no plan counts on the sun, so a later surplus counts as nothing."""
+        net_w = self._net_w(slot, slots)
+        return [*net_w[:1], *(max(0, watts) for watts in net_w[1:])]
+
+    def surplus_w(self, slot: int, slots: int) -> tuple[float, ...]:
+        return tuple(max(0, -watts) for watts in self._net_w(slot, slots))
+
+    def _net_w(self, slot: int, slots: int) -> list[int]:
         """The slot under way as a meter follows it. Each later one is the mean of that time on the last days."""
         if self._building is None:
             return []
@@ -74,8 +82,7 @@ class Knowledge:
         ahead_kw = []
         for ahead in range(1, day + 1):
             then_kw = seen_kw[::-1][day - ahead :: day][:_BUILDING_DAYS]
-            # No plan counts on the sun, so a surplus is forecast as nothing.
-            ahead_kw.append(max(0.0, then_kw.mean() if len(then_kw) else seen_kw[-1]))
+            ahead_kw.append(then_kw.mean() if len(then_kw) else max(0.0, seen_kw[-1]))
         forecast_kw = [seen_kw[-1], *itertools.islice(itertools.cycle(ahead_kw), slots - 1)]
         return [math.ceil(kw * 1000 - 1e-6) for kw in forecast_kw]
 

@@ -154,6 +154,8 @@ class Rolling:
         building = scenario.building
         if building and building.circuit:
             self._ledger.rewire(replace(self._ledger.wiring, circuits=self._knowledge.wiring(slot).circuits))
+        if building:
+            self._prices.set_surplus(self._knowledge.surplus_w(slot, self._grid.slots), building.export_price)
         if scenario.peak_price:
             if offset:
                 fleet_w = self._drawn_kwh * 1000 / scenario.slot_h
@@ -233,6 +235,7 @@ class Rolling:
         account = driver.account
         fleet_prices = FleetPrices(driver.jitter, self._scenario.zone)
         fleet_prices.hear_prices(self._published[driver.cluster], account.grant.since(ledger.first))
+        fleet_prices.set_most_power(driver.agent.limits.max_w, has_meter=self._scenario.building is not None)
         if ledger.circuits:
             # These come with a vehicle's grants.
             fleet_prices.hear_circuit_prices(ledger.first, self._handler.circuit_news.prices_to_tell(account))

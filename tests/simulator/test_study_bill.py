@@ -125,3 +125,13 @@ def test_real_files_of_other_dates_and_places_stand_in_at_the_same_local_time(ca
     scenario = load(case, options)
     assert scenario.building.surplus_kw.min() > 0  # by its own offset, the panels would be in the dark
     assert sum("its own days stand in" in note for note in scenario.notes) == 2
+
+
+def test_rolling_moves_charging_into_the_surplus_that_it_has_seen_on_earlier_days(case):
+    rows = "".join(f"a,{iso(at('8:00', day))},{iso(at('16:00', day))},8,4\n" for day in range(3))
+    (case / "sessions.csv").write_text(f"vehicle,arrive,depart,kwh,max_kw\n{rows}")
+    (case / "prices.csv").write_text(price_table({(at("8:00", d), at("10:00", d)): 0.25 for d in range(3)}, hours=72))
+    (case / "roof.csv").write_text(hourly("pv_kw", {12: 4, 13: 4}, day=-100))
+    rolling = figures(case, "--solar", case / "roof.csv", "--export-price", 0.05, "--cap", 30)["rolling"]
+    assert rolling["short"] == 0
+    assert rolling["surplus_used_percent"] == pytest.approx(100 * 2 / 3, abs=3)  # the first day's is not foreseen
