@@ -12,14 +12,15 @@ from aggregator.core import SUBSCRIPTIONS, Fleet
 from aggregator.events import FleetEvent
 from aggregator.ledger.account import Entry, Key
 from aggregator.operator.caps_and_prices import Configured
+from aggregator.operator.peak.months import month_at
 from aggregator.pricing.forecast import Forecast
 from aggregator.pricing.reprice import Pricing
-from aggregator.site_meter.readings import MeterRead
+from aggregator.site_meter.readings import DimmingRead, MeterRead
 from aggregator.snapshot import FleetSnapshot
 from aggregator.stored import Changes, Stored
 from aggregator.wiring.circuits import Wiring
 from simulator.faults.network import Client, Network
-from simulator.faults.world import BreachError, CrashError, Machine, World
+from simulator.faults.world import START_S, BreachError, CrashError, Machine, World
 from valleyfill.model.slots import Grid, above
 from valleyfill.model.tables import Span, Table
 from valleyfill.model.tariff import Tariff
@@ -94,8 +95,8 @@ class AggregatorNode:
         self.config = replace(self.config, wiring=wiring)
         self.step()
 
-    def read_meter(self, event: MeterRead) -> None:
-        """The daemon polls its meters itself, so one that is dead or frozen has no readings waiting."""
+    def read(self, event: MeterRead | DimmingRead) -> None:
+        """The daemon polls its meters and its signal itself, so one that is dead or frozen has no readings waiting."""
         if self.fleet and not self.machine.frozen:
             self._on_event(event)
 
@@ -118,6 +119,7 @@ class AggregatorNode:
                 own=zeros,
                 expected_w=zeros[0],
                 charge_w=zeros,
+                peak_levels_w=self._any_peak_levels_w(),
             )
             self._tell(events.Repriced(pricing))
             self.step()
@@ -141,6 +143,15 @@ class AggregatorNode:
             self._world.after(self._world.dice.expovariate(1 / 10), self.start)
             return
         machine.wake_at(fleet.due_s(machine.now()))
+
+    def _any_peak_levels_w(self) -> dict[str, int]:
+        if not self.config.peak_price:
+            return {}
+        return {
+            month_at(START_S, UTC): round(
+                1000 * (self.config.cap_kw or 0.0) * self._world.dice.choice((0, 0.1, 0.3, 0.8))
+            )
+        }
 
     def _configure(self, cap_kw: float, dips: Sequence[Span]) -> None:
         """No row of the table is above `cap_kw`, which is the physical limit."""

@@ -4,13 +4,18 @@ import itertools
 import json
 from collections import Counter
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import click
 
 from valleyfill.runtime.commands import json_option
 
+if TYPE_CHECKING:
+    from simulator.faults.fault_run import FaultRun
+
 _CIRCUITS = "--circuits"
 _METERS = "--meters"
+_DIMMING = "--dimming"
 
 
 @click.command()
@@ -20,12 +25,12 @@ _METERS = "--meters"
     "--circuits/--no-circuits", default=None, help="Only runs with circuits, or without. By default each seed has both."
 )
 @click.option("--meters", is_flag=True, help="Only runs with a site meter. By default every second seed has one too.")
+@click.option("--dimming", is_flag=True, help="Only runs with a dimming signal. By default the other seeds have one.")
 @json_option
-def faults(count: int, seed: int, circuits: bool | None, meters: bool, as_json: bool) -> None:
+def faults(count: int, seed: int, circuits: bool | None, meters: bool, dimming: bool, as_json: bool) -> None:
     """Check the four promises under faults. Ctrl-C ends it with the count so far."""
-    from simulator.faults.fault_run import FaultRun
-    from simulator.faults.metered_run import MeteredRun
-
+    if dimming and (meters or circuits is not None):
+        raise click.UsageError("The seed decides what else a run with a dimming signal has. Give --dimming alone.")
     if meters and circuits is False:
         raise click.UsageError("A site meter is on a circuit. Leave out --meters or --no-circuits.")
     counted: Counter[str] = Counter()
@@ -34,8 +39,8 @@ def faults(count: int, seed: int, circuits: bool | None, meters: bool, as_json: 
     steps = 0
     breach = None
     try:
-        for each, option in _runs(seed, circuits, meters):
-            fault_run = MeteredRun(each) if option == _METERS else FaultRun(each, with_circuits=option == _CIRCUITS)
+        for each, option in _runs(seed, circuits, meters, dimming):
+            fault_run = _run(each, option)
             try:
                 fault_run.run()
             except Exception as error:  # a crash of the decision code needs its seed as much as a breach does
@@ -64,12 +69,25 @@ def faults(count: int, seed: int, circuits: bool | None, meters: bool, as_json: 
         raise SystemExit(1)
 
 
-def _runs(first: int, circuits: bool | None, meters: bool) -> Iterator[tuple[int, str]]:
+def _runs(first: int, circuits: bool | None, meters: bool, dimming: bool) -> Iterator[tuple[int, str]]:
     """Each run's seed, and the option that replays it. A fault costs the most time in a run with a meter."""
     for seed in itertools.count(first):
-        if not (meters or circuits):
+        if meters or dimming:
+            yield seed, _METERS if meters else _DIMMING
+            continue
+        if not circuits:
             yield seed, ""
-        if not meters and circuits is not False:
+        if circuits is not False:
             yield seed, _CIRCUITS
-        if meters or (circuits is None and seed % 2 == 0):
-            yield seed, _METERS
+        if circuits is None:
+            yield seed, _DIMMING if seed % 2 else _METERS
+
+
+def _run(seed: int, option: str) -> "FaultRun":
+    from simulator.faults.dimmed_runs import dimmed_run
+    from simulator.faults.fault_run import FaultRun
+    from simulator.faults.metered_run import MeteredRun
+
+    if option == _DIMMING:
+        return dimmed_run(seed)
+    return MeteredRun(seed) if option == _METERS else FaultRun(seed, with_circuits=option == _CIRCUITS)

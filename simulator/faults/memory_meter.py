@@ -10,6 +10,7 @@ from aggregator.wiring.circuits import LINES
 from simulator.faults.agent_node import AgentNode
 from simulator.faults.aggregator_node import AggregatorNode
 from simulator.faults.building import BuildingSite
+from simulator.faults.line_checks import ANGLES
 from simulator.faults.memory_charger import VOLTS
 from simulator.faults.world import World
 
@@ -44,6 +45,7 @@ class MemoryMeter:
         self._site = site
         self._vehicles = vehicles
         self._period_s = world.dice.choice((0.5, 1.0, 1.0, 1.0))
+        self.gives_signs = False
         self.fault = ""
         self.line = LINES[0]  # that is frozen or lacking
         self.good_until_s = -math.inf  # by its last true reading
@@ -98,7 +100,7 @@ class MemoryMeter:
         if reader is None or fault == SILENT or (fault == SLOW and world.time_s - self._read_s < _SLOW_S):
             return
         if fault == FAILING or (fault == FLAPPING and world.time_s // self._flap_s % 2):
-            aggregator.read_meter(MeterRead(self.circuit, None, "It does not answer."))
+            aggregator.read(MeterRead(self.circuit, None, "It does not answer."))
             return
         self._read_s = world.time_s
         world.after(
@@ -111,6 +113,8 @@ class MemoryMeter:
             return self._last
         currents = self._site.currents(self.circuit, self._vehicles)
         amps = [round(abs(abs(each) + dice.uniform(-NOISE_AMPS, NOISE_AMPS)), 4) for each in currents.values()]
+        if self.gives_signs:
+            amps = [math.copysign(a, (currents[line] / ANGLES[line]).real) for a, line in zip(amps, LINES, strict=True)]
         power_w = self._site.power_w(self.circuit, self._vehicles)
         at = LINES.index(self.line)
         if self.fault == LINE_FROZEN and self._last:
@@ -123,7 +127,7 @@ class MemoryMeter:
         time_s = self._world.time_s
         if fault == LATE and self.fault != LATE and self._read_s > read_s:
             return  # a later one has come
-        self._aggregator.read_meter(MeterRead(self.circuit, reading))
+        self._aggregator.read(MeterRead(self.circuit, reading))
         if fault in (FROZEN, LINE_FROZEN):
             if time_s - self.frozen_s < self.found_frozen_within_s:
                 self.good_until_s = time_s + reading.good_for_s

@@ -1,6 +1,7 @@
 """Checks the promises against what the simulated chargers draw."""
 
 import math
+from collections.abc import Callable
 
 from agent.protocol.live_limit import LiveSnapshot
 from agent.settings import CLOCK_SKEW_S
@@ -41,6 +42,8 @@ class PromiseChecker:
         self._lost = False
         self._epoch = 0
         self._dips_s: dict[Span, float] = {}  # when the ledger had made its recalls for each
+        self._dimming: Span | None = None  # it is among the dips for as long as it must last
+        self.must_dim: Callable[[], bool] = lambda: False
         aggregator.on_decided = self._on_decided
 
     def on_ledger_lost(self) -> None:
@@ -163,6 +166,9 @@ class PromiseChecker:
 
     def _check_dips(self) -> None:
         """Live agents obey a dip, whatever their reserves, once they follow a grant that the ledger has kept for it."""
+        if self._dimming and not self.must_dim():
+            del self._dips_s[self._dimming]
+            self._dimming = None
         if self._aggregator.has_lost_track:
             return
         for dip in self._dips_under_way():
@@ -220,6 +226,9 @@ class PromiseChecker:
         if not mute:
             for dip in fleet.config.cap.within(fleet.utc_s, GRID.end_s(fleet.utc_s)):
                 self._dips_s.setdefault(dip, time_s)
+            if self.must_dim() and not self._dimming and self._aggregator.has_read_all:
+                self._dimming = Span(START_S + time_s, math.inf, fleet.config.dimming_kw or 0.0)
+                self._dips_s[self._dimming] = time_s
         if self._lost and not fleet.listening:
             self._lost = self._aggregator.machine.disk_full
             self._epoch = fleet.epoch
