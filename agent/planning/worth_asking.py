@@ -22,6 +22,9 @@ def is_gain(new: Booking, old: Booking, needs: Needs, limits: Limits, outlook: O
             return sooner_kwh_h > 0
     if abs(held_kwh(new.optional, needs, slot_s) - held_kwh(old.optional, needs, slot_s)) > DRIFT_KWH:
         return True
+    given_up = (slot for slot in old.optional.keys() - new.optional.keys() if slot > outlook.first)
+    if any(not any(needs.hours(stay, slot, slot_s) for stay in needs.stays) for slot in given_up):
+        return True  # the car will not be there, so it is of no use however little it is
     (old_cost, old_kwh), (new_cost, new_kwh) = (_cost(b.total(), needs, outlook) for b in (old, new))
     # Costs are compared for the same energy, since rounding to the charger's steps is neither a gain nor a loss.
     saving = old_cost - new_cost * old_kwh / new_kwh if new_kwh else 0.0

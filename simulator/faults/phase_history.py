@@ -22,6 +22,7 @@ class PhaseHistory:
         self._most = 0  # since the agent started
         self._most_saved = 0
         self._changed_s = math.inf  # when current first flowed on other phases than were shown
+        self._has_flowed = False
         self._before = 0
 
     def on_reading(self, reading: Reading | None, knows_time: bool) -> None:
@@ -48,7 +49,9 @@ class PhaseHistory:
             self._changed_s = math.inf
         elif self._shown in (0, outlet.car.phases):
             self._changed_s = self._changed_s if time_s - self._changed_s <= STRUCK_RETURN_S else math.inf
-        elif self._changed_s == math.inf:
+        elif self._changed_s == math.inf or not self._has_flowed:
+            # While a new car has yet to take what is offered, no reading can show its phases.
+            self._has_flowed = outlet.amps > 0
             self._changed_s = time_s
             self._before = max(self._shown, self._most)
 
