@@ -71,22 +71,21 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
         warnings.append(f"{short} of {len(rows)} vehicles will be short.")
     if others := [f"{row['vehicle']} ({row['trouble']})" for row in rows if _has_more_trouble(row)]:
         warnings.append(f"Look at {named(others)}.")
+    if short and (holding := [row["vehicle"] for row in rows if row["silent"] and row["floor_kw"]]):
+        warnings.append(
+            f"Room stays reserved for {named(holding)}, since a silent agent's charger may be on. "
+            'Restart the agent, or switch the charger off and free its room with "valleyfill-fleet release".'
+        )
     warnings.append(snapshot.at_risk.sentence(zone))
     warnings.append(price_checks.running_out(snapshot.tariff, snapshot.utc_s, zone))
     warnings.append(price_checks.gaps_note(snapshot.tariff, zone, snapshot.utc_s, snapshot.utc_s + DAY_S))
     warnings.append(price_checks.missing_price_note(snapshot.config.missing_price, snapshot.tariff))
     warnings = list(filter(None, warnings))
-    within = "within every limit" if snapshot.circuits else "under the cap"
-    well = (
-        f"All is well: every vehicle will be ready, {within}."
-        if rows
-        else "All is well. No vehicle has been heard from yet."
-    )
     return {
         "fleet": snapshot.name,
         "time": iso(snapshot.utc_s, zone),
         "ok": not warnings,
-        "headline": f"Needs attention. {warnings[0]}" if warnings else well,
+        "headline": f"Needs attention. {warnings[0]}" if warnings else _all_is_well(snapshot, rows),
         "cap_kw": snapshot.caps_w[0] / 1000,
         "booked_kw": snapshot.booked_w[0] / 1000,
         "metered_kw": round(sum(row["power_kw"] or 0.0 for row in rows), 3),
@@ -105,6 +104,15 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
         "pushes": pushes(snapshot.pushes, zone),
         "warnings": warnings,
     }
+
+
+def _all_is_well(snapshot: FleetSnapshot, rows: list[Json]) -> str:
+    if not rows:
+        return "All is well. No vehicle has been heard from yet."
+    within = "within every limit" if snapshot.circuits else "under the cap"
+    if waiting := [row["vehicle"] for row in rows if row["awaits_turn"]]:
+        return f"All is well: every vehicle should be ready, {within}. Waiting for a turn: {named(waiting)}."
+    return f"All is well: every vehicle will be ready, {within}."
 
 
 def _dimming(snapshot: FleetSnapshot) -> Json:

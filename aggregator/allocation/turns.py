@@ -4,6 +4,7 @@ A charger that keeps its setpoint holds its reserve until its car has enough, an
 So the ledger cannot show whether those who wait will be served in time. A trial schedule does.
 """
 
+import math
 from collections.abc import Generator, Mapping
 from enum import IntEnum, auto
 from typing import NamedTuple
@@ -37,13 +38,21 @@ class _Promise(IntEnum):
     NOTHING = auto()
 
 
-class _Standing(NamedTuple):
-    """How a car came out of the last pass. Cars are served in this order."""
+_STORED = {_Promise.READY: "ready", _Promise.TURN_COMES: "turn comes", _Promise.NOTHING: ""}
 
-    was_short: bool = False
+
+class _Standing(NamedTuple):
+    """How a car came out of the last pass."""
+
     promise: _Promise = _Promise.NOTHING
-    place: float = float("inf")
+    was_short: bool = False
+    place: float = math.inf
     start_by_s: float = 0.0
+
+    @property
+    def rank(self) -> tuple[bool, bool, _Promise, float]:
+        """A promise that cannot be kept goes behind those that can, so that it does not break them too."""
+        return self.promise is _Promise.NOTHING, self.was_short, self.promise, self.place
 
 
 class _Trial(NamedTuple):
@@ -60,6 +69,11 @@ class Turns:
         self._ledger = ledger
         self._standings: dict[Key, _Standing] = {}
         self._way = _Way.SIDE_BY_SIDE
+        promises = {word: promise for promise, word in _STORED.items()}
+        for account in ledger.accounts.values():
+            if account.promise:
+                self._standings[account.key] = _Standing(promises.get(account.promise, _Promise.NOTHING))
+                ledger.tell_again(account)  # or it would go on believing in a turn from before the restart
 
     @property
     def are_set(self) -> bool:
@@ -74,7 +88,7 @@ class Turns:
         """
         cars = yield from self._wanting_cars(side_by_side_w)
         standings = {car.account: self._standing(car) for car in cars}
-        cars.sort(key=lambda car: (*standings[car.account][:3], car.slack_h))
+        cars.sort(key=lambda car: (standings[car.account].rank, car.slack_h))
         if all(car.booked for car in cars) and not any(self._disturbs(*each) for each in side_by_side_w.items()):
             self._way = _Way.SIDE_BY_SIDE
             self._settle(cars, standings, {}, {})
@@ -96,7 +110,7 @@ class Turns:
     def _wanting_cars(self, side_by_side_w: Mapping[Account, int]) -> Generator[float, None, list[WantingCar]]:
         ledger = self._ledger
         cars = []
-        for account in list(ledger.accounts.values()) if any(map(takes_turns, side_by_side_w)) else ():
+        for account in list(ledger.accounts.values()) if any(map(takes_turns, ledger.with_failsafe.values())) else ():
             may_charge = side_by_side_w.get(account, account.failsafe_draw.fixed_w) >= account.failsafe_draw.fixed_w
             # One that has just declared a reserve has not been found to be short yet.
             may_want = account.grant.firm or account.key in ledger.waiting or account in side_by_side_w
@@ -169,18 +183,28 @@ class Turns:
         self._standings = {}
         for place, car in enumerate(cars):
             account = car.account
+            if not ledger.is_reachable(account):
+                continue
             is_short = bool(missing_kwh.get(account))
             comes = self._way is not _Way.SIDE_BY_SIDE and not is_short
             promise = min(standings[account].promise, _Promise.TURN_COMES if comes else _Promise.NOTHING)
-            self._standings[account.key] = _Standing(is_short, promise, place, standings[account].start_by_s)
+            self._standings[account.key] = _Standing(promise, is_short, place, standings[account].start_by_s)
+            ledger.note_promise(account, _STORED[promise])
             is_promised = promise is not _Promise.NOTHING and not is_short
-            if ledger.is_reachable(account):
-                ledger.set_turn(account, Turn(is_promised, comes, turns.get(account, {})))
-            elif account.key in ledger.accounts:
-                ledger.set_turn(account, NO_TURN)
-        for key in sorted(before.keys() - self._standings.keys()):
-            if gone := ledger.accounts.get(key):
-                ledger.set_turn(gone, NO_TURN)
+            ledger.set_turn(account, Turn(is_promised, comes, turns.get(account, {})))
+        for key, standing in before.items():
+            if key not in self._standings and (other := ledger.accounts.get(key)):
+                self._leave_out(other, standing)
+
+    def _leave_out(self, account: Account, standing: _Standing) -> None:
+        """One that is out of reach keeps its place and its bounds, or it could book past its turn when it is back."""
+        ledger = self._ledger
+        if ledger.is_reachable(account) or not any(stay.end_s > ledger.now.utc_s for stay in account.needs.stays[:1]):
+            ledger.note_promise(account, "")
+            ledger.set_turn(account, NO_TURN)
+        else:
+            self._standings[account.key] = standing
+            ledger.set_turn(account, NO_TURN._replace(most_w=account.turn.most_w))
 
 
 def fixed_part_w(account: Account, watts: int) -> int:

@@ -63,6 +63,8 @@ def _print_status(status: Json) -> None:
         state = row["state"]
         if not row["online"] and state != "replaced":
             state = "silent" if row.get("silent") else "out of reach"  # an aggregator of release 0.1 lacks the key
+        if row.get("awaits_turn") and state != "charging":
+            state = "waits its turn"
         if row.get("guest"):
             state += " (guest)"
         table.add_row(row["vehicle"], state, *figures, when(row["next_departure"]), row["trouble"])

@@ -82,6 +82,7 @@ class Entry:
     phases: PhaseUse | None = None  # that its power is for, in a fleet with circuits
     safe_amps: float | None = None  # its safe share; None under no site meter
     held_safe_amps: float = 0.0  # the largest that it may still be going by
+    promise: str = ""  # what its driver has been told in this stay, where chargers take turns: see `turns.py`
 
 
 _stored = operator.attrgetter(*(column.name for column in fields(Entry)))

@@ -194,6 +194,11 @@ class Ledger(Accounts):
         if failsafe != account.failsafe:
             self._grant_failsafe(account, failsafe)
 
+    def note_promise(self, account: Account, promise: str) -> None:
+        if promise != account.promise:
+            account.promise = promise
+            self._unsaved[account.key] = account
+
     def set_turn(self, account: Account, turn: Turn) -> None:
         """Power outside a car's turn is recalled, or the car would wait for cheaper hours while others wait for it."""
         before = account.turn

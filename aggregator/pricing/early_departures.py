@@ -49,5 +49,6 @@ class EarlyDepartures:
 def _stated_departure_s(needs: Needs) -> float | None:
     """Only a car with no later stay has one: a car that is off on an errand will be back to charge."""
     *others, last = as_written(needs).stays
-    is_default = not last.use_kwh and math.isclose(last.need_kwh, DEFAULT_TRIP.charge_to * needs.capacity_kwh)
+    default_kwh = min(DEFAULT_TRIP.charge_to * needs.capacity_kwh, needs.most_kwh(last))
+    is_default = not last.use_kwh and math.isclose(last.need_kwh, default_kwh)
     return last.end_s if not others and last.end_s < OPEN_END_S and not is_default else None

@@ -73,12 +73,40 @@ def test_a_car_that_waits_for_its_turn_is_not_called_short_and_not_ready_either(
     assert (first.kw, status["ready"], status["warnings"]) == (4, None, [])
     assert "must wait for other chargers" in status["outlook"]
     assert "waits for its turn" in status["reason"]
-    assert site.fleet_status()["ok"]
+    assert site.fleet_status()["headline"].endswith("should be ready, under the cap. Waiting for a turn: second.")
     first.stop()  # its relay stays on, so the turn may never come
     site.run_for(60)
     assert second.ask("status")["ready"] is False
     assert "1 of 2 vehicles will be short." in site.fleet_status()["warnings"]
+    assert "Room stays reserved for first" in " ".join(site.fleet_status()["warnings"])
+    assert "Other chargers hold the room" in second.ask("status")["reason"]
     first.start()
     site.run_until(at("3:00", 1))
     assert min(first.kwh(), second.kwh()) > 5.9
     assert site.peak_kw() <= 5
+
+
+@pytest.mark.parametrize("restarted", ["newcomer", "aggregator", "ready car"])
+def test_a_restart_gives_no_ready_cars_power_to_a_newcomer(site, restarted):
+    site.open(at("22:00"), price_table({(at("1:00", 1), at("3:00", 1)): 0.1}), cap_kw=5)
+    ready = site.add_car("ready", due(at("3:00", 1), 56), 40, charger=FOUR_KW | {"watchdog_s": 60})
+    site.run_for(60)
+    assert ready.ask("status")["ready"]
+    newcomer = site.add_car("newcomer", due(at("2:00", 1), 50), 20, model="relay", charger=FOUR_KW)
+    site.run_for(300)
+    car = {"newcomer": newcomer, "ready car": ready}.get(restarted)
+    (car.stop if car else site.stop_fleet)()
+    site.run_for(30)
+    (car.start if car else site.start_fleet)()
+    site.run_for(30)
+    assert ready.ask("status")["ready"] is not False
+    assert [row["vehicle"] for row in site.fleet_status()["vehicles"] if row["shortfall_kwh"]] == ["newcomer"]
+    site.run_until(at("3:00", 1))
+    assert (ready.kwh() > 7.9, newcomer.kwh() > 9) == (True, True)
+
+
+def test_a_cap_below_a_cars_least_power_is_named_as_the_cause(site):
+    site.open(at("22:00"), price_table({}), cap_kw=1)
+    car = site.add_car("car", due(at("3:00", 1), 56), 40, charger=FOUR_KW)
+    site.run_for(60)
+    assert "cap of 1 kW leaves no room for the 1.5 kW that this car takes at least" in car.ask("status")["reason"]

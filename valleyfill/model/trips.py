@@ -86,6 +86,13 @@ def journeys(schedule: Schedule, zone: tzinfo, from_s: float, until_s: float) ->
     return [j for j in found if j.leave_s <= until_s and (j.back_s or j.leave_s) >= from_s]
 
 
+def default_trip(schedule: Schedule) -> Trip:
+    """Nobody has asked for it, so it is no reason to pass the driver's limit."""
+    return (
+        replace(DEFAULT_TRIP, charge_to=schedule.limit) if 0 < schedule.limit < DEFAULT_TRIP.charge_to else DEFAULT_TRIP
+    )
+
+
 def journeys_on(schedule: Schedule, zone: tzinfo, day: date) -> list[Journey]:
     """The journeys that leave on one day by the schedule's file, before any `TripChange`."""
     trips = [trip for trip in schedule.trips if trip.on == day]
@@ -93,7 +100,7 @@ def journeys_on(schedule: Schedule, zone: tzinfo, day: date) -> list[Journey]:
         instead = [trip for trip in schedule.trips if trip.replaces_usual]
         trips += [
             trip
-            for trip in schedule.trips or (() if schedule.by_habit else (DEFAULT_TRIP,))
+            for trip in schedule.trips or (() if schedule.by_habit else (default_trip(schedule),))
             if day.weekday() in trip.days and not any(_replaces(other, day, trip.leave) for other in instead)
         ]
     made = (_journey(trip, zone, day) for trip in trips if day not in trip.skip)

@@ -7,7 +7,7 @@ from agent.driver.reports import car_warnings, reason, site_meter
 from agent.driver.reports.car_warnings import fuel_left_l
 from agent.driver.reports.expectation import expectation, likely_shortfall
 from agent.driver.reports.guest import guest_warnings
-from agent.driver.reports.plan import NO_TRIPS, NOT_GRANTED, Charge, Plan, preheat_periods
+from agent.driver.reports.plan import NOT_GRANTED, Charge, Plan, no_trips, preheat_periods
 from agent.driver.reports.readiness import readiness
 from agent.snapshot import AgentSnapshot
 from agent.state import SocSource
@@ -150,7 +150,7 @@ def _plan_json(snapshot: AgentSnapshot, plan: Plan) -> Json:
         shown["warnings"].append(_USUAL_SOC if snapshot.driver and not next_journey(snapshot) else UNKNOWN_SOC)
     schedule = snapshot.schedule
     if not schedule.by_habit and (not schedule.trips or has_run_out(schedule, car, utc_s)):
-        shown["warnings"].append(NO_TRIPS)
+        shown["warnings"].append(no_trips(snapshot.schedule))
     if not snapshot.time_trusted:
         shown["warnings"] = [text for text in shown["warnings"] if text == UNKNOWN_SOC] + [reason.NO_TIME]
     if (objected := reason.objection(snapshot)) and not any(objected in text for text in shown["warnings"]):

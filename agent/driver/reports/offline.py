@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from agent.driver.reports.plan import NO_TRIPS, Charge, Plan, preheat_periods
+from agent.driver.reports.plan import Charge, Plan, default_target, no_trips, preheat_periods
 from agent.planning.hybrid import beating_fuel
 from agent.planning.prices import cheap_slots
 from agent.settings import Settings
@@ -39,9 +39,9 @@ def offline_plan(settings: Settings, schedule: Schedule, prices: Table, at_s: fl
     ahead = [journey for journey in near if journey.leave_s >= at_s]
     soc_kwh = soc_share * battery.capacity_kwh
     from_s = at_s
-    notes = [] if schedule.trips else [NO_TRIPS]
+    notes = [] if schedule.trips else [no_trips(schedule)]
     if schedule.learn and settings.can_learn:
-        planned = "only the written trips" if schedule.trips else "80% by 07:00 each day"
+        planned = "only the written trips" if schedule.trips else default_target(schedule)
         notes = [f"This plan is for {planned}. The running agent also goes by what it has learnt."]
     for last in [journey for journey in near if journey.leave_s < at_s][-1:]:
         if last.back_s and last.back_s > at_s:

@@ -10,10 +10,10 @@ from valleyfill.model.limits import Limits
 from valleyfill.model.needs import OPEN_END_S, SHORT_KWH, Needs, gains_kwh, lowered_to, shortfalls_kwh
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tariff import Tariff
+from valleyfill.model.trips import Schedule, default_trip
 from valleyfill.parsing.text import iso, spoken
 from valleyfill.runtime.command_socket import Json
 
-NO_TRIPS = "The schedule has no trips to come, so the car charges to 80% by 07:00 each day."
 NOT_GRANTED = "It has not been granted enough power: ask the fleet's operator, or charge on the way."
 LENT = "A guest's car has the charger: plug your own in sooner, or charge on the way."
 _CHART_H = (24, 72)  # to the next departure, within these
@@ -200,6 +200,14 @@ def preheat_periods(needs: Needs, slot_s: int, end_s: float, booked: Container[i
                     start_s = periods.pop()[0]
                 periods.append((start_s, stop_s))
     return periods
+
+
+def default_target(schedule: Schedule) -> str:
+    return f"{default_trip(schedule).charge_to:.0%} by 07:00 each day"
+
+
+def no_trips(schedule: Schedule) -> str:
+    return f"The schedule has no trips to come, so the car charges to {default_target(schedule)}."
 
 
 def amount(kwh: float) -> str:

@@ -56,7 +56,9 @@ def readiness(snapshot: AgentSnapshot, plan: Plan, journey: Journey | None) -> R
         return Readiness(None, f"The car can be ready for {trip}, if it has the charger back from the guest in time.")
     is_seen_drawing = car.can_check and snapshot.activity is ChargerActivity.CHARGING
     if car.plugged and charges and not (car.sees_car or is_seen_drawing):
-        return Readiness(None, f"The car will be ready for {trip} if it is plugged in, which this charger cannot see.")
+        return Readiness(
+            None, f"The car should be ready for {trip} if it is plugged in, which this charger cannot see."
+        )
     if not car.plugged:
         start = spoken(plan.charges[0].start_s, plan.zone)
         return Readiness(None, f"The car will be ready for {trip} if it is plugged in by {start}.")

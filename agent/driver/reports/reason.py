@@ -97,7 +97,7 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
     waiting = " The car is on the waiting list." if any(plan.shortfalls()) else ""
-    return f"{full_limit(snapshot)} leaves no room.{waiting}"
+    return f"{_below_least_power(snapshot) or f'{full_limit(snapshot)} leaves no room.'}{waiting}"
 
 
 def why_no_power_now(snapshot: AgentSnapshot, plan: Plan) -> str:
@@ -137,21 +137,35 @@ def _of_guest(snapshot: AgentSnapshot, guest: Guest) -> str:
     return f"A guest's car is {doing}, and has had {so_far}."
 
 
+def _caps_w(snapshot: AgentSnapshot) -> Sequence[float]:
+    """From the present slot on. Until the fleet has named them, they count as just enough."""
+    prices = snapshot.prices
+    passed = prices.grid.slot_at(snapshot.utc_s) - prices.grid.slot_at(prices.time_s) if prices else 0
+    return (prices and prices.cap_w[max(0, passed) :]) or (snapshot.limits.min_w,)
+
+
+def _below_least_power(snapshot: AgentSnapshot) -> str:
+    cap_kw = _caps_w(snapshot)[0] / 1000
+    least_kw = snapshot.limits.min_w / 1000
+    if not 0 < cap_kw < least_kw:
+        return ""
+    return f"The fleet's cap of {cap_kw:g} kW leaves no room for the {least_kw:.1f} kW that this car takes at least."
+
+
 def _no_reserve(snapshot: AgentSnapshot) -> str:
     """Why the car waits, if that is for lack of a failsafe reserve and not because the cap is too low for any car."""
     info = snapshot.charger.info if snapshot.charger else None
     if info is None or snapshot.ceiling_w():
         return ""
     least_w = snapshot.limits.min_w
-    caps_w: Sequence[float] = (least_w,)
-    if prices := snapshot.prices:
-        passed = prices.grid.slot_at(snapshot.utc_s) - prices.grid.slot_at(prices.time_s)
-        caps_w = prices.cap_w[max(0, passed) :] or caps_w
+    caps_w = _caps_w(snapshot)
     room_w = snapshot.protocol.failsafe_room_w
     # An aggregator of release 0.1 names no room. It holds a reserve to the lowest cap of its horizon.
     could_fit = (min(caps_w) if room_w is None else room_w) >= least_w
     if not could_fit and caps_w[0] < least_w:
         return ""
+    if room_w is not None and not (info.failsafe_draw_amps or could_fit or snapshot.protocol.full_circuit):
+        return "Other chargers hold the room that this one needs under the fleet's cap, so the car waits."
     waits = f"{full_limit(snapshot, 'The cap')} has no such room, so the car waits."
     return f"{failsafe_text(info)} {waits} {info.advice if could_fit else ''}".strip()
 

@@ -2,7 +2,7 @@
 
 from datetime import date, datetime, timedelta
 
-from agent.driver.reports.plan import NO_TRIPS
+from agent.driver.reports.plan import no_trips
 from agent.driver.schedule.dates import periods
 from agent.settings import Settings
 from valleyfill.model.trips import Journey, Schedule, Trip, journeys_on, last_trip_s
@@ -26,7 +26,7 @@ def week_words(schedule: Schedule, settings: Settings, utc_s: float) -> list[str
     lines = []
     learns = schedule.learn and settings.can_learn
     if not schedule.trips or last_trip_s(schedule, settings.zone) < utc_s:
-        lines.append("The schedule has no trips to come." if learns else NO_TRIPS)
+        lines.append("The schedule has no trips to come." if learns else no_trips(schedule))
     else:
         lines += [_day_words(schedule, settings, today + timedelta(days)) for days in range(7)]
     if later := sum(trip.on is not None and (trip.on - today).days >= 7 for trip in schedule.trips):

@@ -83,7 +83,8 @@ function drawCharts() {
 }
 
 function vehicleRow(row) {
-  const state = (row.online || row.state === "replaced" ? row.state : "away") + (row.guest ? " (guest)" : "");
+  const doing = row.awaits_turn && row.state !== "charging" ? "waits its turn" : row.state;
+  const state = (row.online || row.state === "replaced" ? doing : "away") + (row.guest ? " (guest)" : "");
   const plan = row.plan.start ? `from ${when(row.plan.start)}` : "nothing booked";
   const failsafe = row.floor_kw ? `, ${kw(row.floor_kw)} if unattended` : "";
   return element("tr", "",
