@@ -155,6 +155,12 @@ def test_a_limit_is_not_passed_to_save_money():
     assert (kwh_by_day(result), result["cost"]) == ({"Tue": 10, "Wed": 10, "Thu": 10, "Fri": 10}, 4.6)
 
 
+def test_the_trip_that_stands_in_for_an_empty_schedule_keeps_to_the_limit():
+    result = plan('limit = "60%"', NIGHTS, at("18:00"), 40)
+    assert sum(kwh_by_day(result).values()) == 10
+    assert "charges to 60% by 07:00" in result["warnings"][0]
+
+
 def test_a_trip_that_needs_more_passes_the_limit_in_its_last_stay():
     long_trip = due(at("06:00", 4), 100) + "replaces_usual = true\n"
     result = plan(f"limit = 80%\n{WORK}{long_trip}", NIGHTS, at("18:00"), 60)
