@@ -329,8 +329,8 @@ class SocEstimator:
             refusals.forget_refusals()
             return
         evidence = stop_evidence.weigh(state, self._settings, learnt, refusals.ended_charge, utc_s)
-        higher_next = not (own_car and evidence.is_expected) and refusals.try_higher(offered_amps)
-        seems_done = own_car and not higher_next and (refusals.ended_charge or state.stopped or evidence.is_expected)
+        higher_next = not (own_car and evidence.is_likely) and refusals.try_higher(offered_amps)
+        seems_done = own_car and not higher_next and (refusals.ended_charge or state.stopped or evidence.is_likely)
         self._stop = evidence.soc if seems_done else None
         refusals.rest(utc_s, self._stop is not None, higher_next)
         if evidence.is_doubtful:

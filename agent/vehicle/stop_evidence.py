@@ -13,6 +13,7 @@ class StopEvidence(NamedTuple):
 
     soc: SocRange | None  # if the car has ended its charge. None if it cannot be at any limit
     is_expected: bool = False  # so that no second look is needed
+    is_likely: bool = False  # so that the car seems done, though it may only have slept through this offer
     is_doubtful: bool = False  # so that no number of looks would settle it
 
 
@@ -26,8 +27,11 @@ def weigh(state: CarState, settings: Settings, learnt: Learnt, ended_charge: boo
     if may_be_no_stop(settings, learnt, utc_s) and stop.best_kwh - stored.low_kwh > NEAR * capacity_kwh:
         return StopEvidence(stop._replace(low_kwh=stored.low_kwh), is_doubtful=True)
     agrees = own_limit.is_expected(stored, capacity_kwh, own_limit.known_limit(settings.stops_at, learnt))
-    # A car that refuses a fresh offer may be asleep, so only a narrow range can say that it is done.
-    return StopEvidence(stop, agrees and (ended_charge or own_limit.is_narrow(stored, capacity_kwh)))
+    # A car that refuses a fresh offer may be asleep. So only a narrow range can say that it is done, and one refusal
+    # settles that only if it adds next to nothing to the level.
+    is_likely = agrees and (ended_charge or own_limit.is_narrow(stored, capacity_kwh))
+    adds_little = stop.low_kwh - stored.low_kwh <= NEAR * capacity_kwh
+    return StopEvidence(stop, is_expected=is_likely and (ended_charge or adds_little), is_likely=is_likely)
 
 
 def may_be_no_stop(settings: Settings, learnt: Learnt, utc_s: float) -> bool:

@@ -156,6 +156,17 @@ def test_offers_go_on_until_the_cars_own_timer_lets_it_charge(site, timer):
     assert car.kwh() == pytest.approx(20, abs=0.1)
 
 
+def test_a_nearly_full_car_that_sleeps_through_one_offer_is_not_taken_for_full(site):
+    site.open(at("22:00"), price_table({}), cap_kw=50)
+    sleepy = FussyCar(2, 40)
+    sleepy.waits = lambda: site.now_s < at("22:06")
+    car = site.add_car("car", due(at("23:30"), 100), 96, car=sleepy, charger=SLOW)
+    site.run_until(at("22:06"))
+    assert car.ask("status")["ready"] is not True
+    site.run_until(at("23:30"))
+    assert car.kwh() == pytest.approx(2, abs=0.1)
+
+
 def test_a_timer_that_would_leave_the_car_short_is_told_beforehand_the_next_night(site):
     site.open(at("02:00"), price_table({}), cap_kw=50)
     timed = FussyCar(30, 40)

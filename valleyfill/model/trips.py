@@ -88,9 +88,9 @@ def journeys(schedule: Schedule, zone: tzinfo, from_s: float, until_s: float) ->
 
 def default_trip(schedule: Schedule) -> Trip:
     """Nobody has asked for it, so it is no reason to pass the driver's limit."""
-    return (
-        replace(DEFAULT_TRIP, charge_to=schedule.limit) if 0 < schedule.limit < DEFAULT_TRIP.charge_to else DEFAULT_TRIP
-    )
+    if 0 < schedule.limit < DEFAULT_TRIP.charge_to:
+        return replace(DEFAULT_TRIP, charge_to=schedule.limit)
+    return DEFAULT_TRIP
 
 
 def journeys_on(schedule: Schedule, zone: tzinfo, day: date) -> list[Journey]:
