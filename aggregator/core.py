@@ -216,6 +216,10 @@ class Fleet:
         headroom = ledger.headroom
         return Sample(ledger.now.utc_s, headroom.cap_w(ledger.first), headroom.bound_w(ledger.first), metered_w)
 
+    def meter_doubts(self) -> dict[str, str]:
+        """By circuit. It is empty text for a meter that seems right."""
+        return {name: meter.doubts for name, meter in self._site.meters.items()}
+
     def holding(self, vehicle: str) -> Holding:
         """How much power one vehicle still counts for, and until when."""
         ledger = self._ledger

@@ -56,6 +56,7 @@ class FleetDaemon:
         self._config = config
         self._host = host
         self._fault_log = FaultLog(_log)
+        self._meter_log = FaultLog(_log)  # the operator is shown these problems by the core
         with contextlib.ExitStack() as on_failure:
             self._lock = on_failure.enter_context(lock_folder(config.state_dir, self.command))
             self._store: Store = SqliteStore(config.state_dir, config.grid.slot_s)
@@ -170,6 +171,8 @@ class FleetDaemon:
         poll_s = self._site_inputs.step()
         self._tell(events.Tick())
         now = self._host.clock.now()
+        for circuit, doubts in self._fleet.meter_doubts().items():
+            self._meter_log.report_anew(circuit, doubts and f"Circuit {circuit}: {doubts}")
         if "disk" in self._fault_log.current:
             return min(self._fleet.due_s(now), poll_s)
         self._keep_records(now)

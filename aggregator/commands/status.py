@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from aggregator.commands.shared import SERVE, config_option, console, peak_sentence, running_config, when
+from aggregator.wording import named
 from valleyfill.runtime import command_socket
 from valleyfill.runtime.command_socket import Json
 from valleyfill.runtime.commands import json_option, print_json
@@ -55,6 +56,9 @@ def _print_status(status: Json) -> None:
         out.print(f"\nThe most that is booked in each hour, against {against} |", *_bars(status["next_day"]), sep="\n")
     if circuits := status.get("circuits"):
         out.print("", _circuit_table(circuits[:_CIRCUITS_SHOWN]))
+        if len(tops := [row["circuit"] for row in circuits if not row["parent"]]) > 1:
+            apart = f"{named(tops)} have no parent, so each counts as a supply of its own."
+            out.print(f"{apart} If one feeds another, name it as that one's parent.", soft_wrap=True)
         if len(circuits) > _CIRCUITS_SHOWN:
             out.print(f"And {len(circuits) - _CIRCUITS_SHOWN} more circuits, none fuller: --json has them all.")
     table = Table("Vehicle", "State", "Booked kW", "Metered kW", "Leaves", "Trouble", box=None)

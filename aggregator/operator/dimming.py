@@ -17,6 +17,7 @@ from valleyfill.parsing.text import iso
 _AHEAD_S = 2 * HOUR_S  # bookings after this stay, since the signal will most likely have ended
 _UNREADABLE_S = 60.0  # a signal keeps its last state for this long, and then dims
 _RECALLS_WITHIN_S = 60.0  # after this the power counts, whether or not it has fallen
+_CONFIRMED_WITHIN_S = 10.0
 _COUNT_S = 10.0  # between counts of the vehicles
 _SAVE_S = 300.0  # between saves of the power that has flowed
 _UNWATCHED_S = 5.0  # a shorter gap in the figures is not worth a sentence
@@ -153,7 +154,8 @@ class Dimming:
             return
         watts = self._power.watts
         if dimmed.recalls_s is None:
-            if watts > dimmed.kw * 1000:
+            # A car that was just being turned up may pass the cap until it has confirmed its recall.
+            if watts > dimmed.kw * 1000 or self._awaits_confirmations(mono_s):
                 from_s = max(from_s, self._began_s + _RECALLS_WITHIN_S)
             if mono_s <= from_s:
                 return
@@ -165,6 +167,10 @@ class Dimming:
             joules=dimmed.joules + watts * (mono_s - from_s),
             most_w=max(dimmed.most_w, watts),
         )
+
+    def _awaits_confirmations(self, mono_s: float) -> bool:
+        ledger = self._ledger
+        return mono_s < self._began_s + _CONFIRMED_WITHIN_S and ledger.first in ledger.headroom.overloads_w()
 
     def _put_in_force(self) -> bool:
         in_force = self._in_force

@@ -41,7 +41,7 @@ password_file = "operator.password"
 def _circuit(fuse: Circuit) -> str:
     lines = "" if fuse.lines == len(LINES) else f"lines = {fuse.lines}\n"
     return f"""
-# The main fuse, on each line. Nothing here sees the building's own load, so take the most that it draws off amps.
+# The main fuse, on each line. Without a site meter, take the most that the building itself draws off amps.
 [[circuit]]
 name = "{fuse.name}"
 amps = {fuse.amps:.10g}

@@ -67,4 +67,7 @@ def sentence(wiring: Wiring, vehicle: str, connection: Connection | None) -> str
     on_circuit = f"{vehicle} is on the circuit {quoted(connection.circuit)}"
     if connection.lines:
         return f"{on_circuit}, wired {connection.text}."
+    if (before := wiring.chargers.get(vehicle)) and before.lines:
+        again = f"If it is still wired {before.text} there, enrol it again with --lines {before.text}."
+        return f"{on_circuit}, and now counts on all its lines, since another circuit may have other ones. {again}"
     return f"{on_circuit}, and counts on all its lines. Once you know its wiring, give that like --lines L2L3L1."

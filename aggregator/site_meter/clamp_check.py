@@ -15,6 +15,7 @@ _SHOWN = (0.6, 1.4)  # of the car's current: a line that moves by so much carrie
 _UNMOVED = 0.3
 _SETTLED_S = SKEW_S + 1
 _LONGEST_START_S = 60.0
+_AGAIN = "It is checked again when that car next starts."
 
 
 class Finding(NamedTuple):
@@ -119,7 +120,7 @@ def _judge(vehicle: str, connection: Connection, draw: Draw, moved: dict[str, fl
         )
     if fell:
         fix = "Turn that clamp round." if len(fell) == 1 else "Those clamps are reversed, or on each other's lines."
-        return Finding(False, f"{began}, the meter's {_both(fell)} fell by as much. {fix}", seen, False, fell)
+        return Finding(False, f"{began}, the meter's {_both(fell)} fell by as much. {fix} {_AGAIN}", seen, False, fell)
     return Finding(True, f"{began}, the meter showed it on {_both(seen)}.", seen)
 
 

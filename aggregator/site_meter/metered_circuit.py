@@ -109,6 +109,12 @@ class MeteredCircuit:
         if mono_s >= self.good_until_s:
             self.lose(_STALE)
 
+    @property
+    def doubts(self) -> str:
+        """What its readings show to be wrong, though it answers."""
+        wrong = [finding.text for finding in self.clamps.findings.values() if not finding.ok]
+        return " ".join([f"Its meter is frozen. {_FROZEN}"] if self.problem == _FROZEN else wrong)
+
     def on_failed_poll(self, problem: str, mono_s: float) -> None:
         """One lost answer stops no car. The last reading stands for as long as it is good."""
         if self.problem or mono_s >= self.good_until_s:

@@ -9,9 +9,11 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 
 import click
 
+from simulator.devices import shared_supply
 from simulator.devices.car import Car
 from simulator.devices.models import MODELS
 from simulator.devices.outlet import Outlet
@@ -20,6 +22,12 @@ from valleyfill.model.errors import UnavailableError
 from valleyfill.runtime.commands import json_option
 
 _TICK_S = 0.1
+
+supply_option = click.option(
+    "--supply",
+    type=click.Path(exists=True, file_okay=False, writable=True, path_type=Path),
+    help="A folder. A meter sees the chargers that are given the same one.",
+)
 
 
 @click.command()
@@ -31,12 +39,28 @@ _TICK_S = 0.1
 @click.option(
     "--kwh", type=click.FloatRange(0, 2000), default=60, show_default=True, help="What the car can still take."
 )
+@supply_option
+@click.option("--wiring", default="L1L2L3", show_default=True, help="Its lines, as that meter sees them.")
 @json_option
-def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: float, as_json: bool) -> None:
+def charger(
+    model: str,
+    port: int,
+    pty: bool,
+    phases: int,
+    max_amps: int,
+    kwh: float,
+    supply: Path | None,
+    wiring: str,
+    as_json: bool,
+) -> None:
     """Serve a simulated charger with a car plugged in. Type unplug, plug, fault or reboot to disturb it.
 
     A fault lasts, also through a reboot, until you type fault again.
     """
+    try:
+        shared_supply.lines_of(wiring)
+    except ValueError:
+        raise click.BadParameter("write it like L1L2L3, L2L3L1, L3 or L1-L2.", param_hint="--wiring") from None
 
     def say(text: str, **fields: object) -> None:
         click.echo(json.dumps(fields) if as_json else text)
@@ -79,6 +103,8 @@ def charger(model: str, port: int, pty: bool, phases: int, max_amps: int, kwh: f
                 device.advance(time.time())
                 for word in words:
                     actions.get(word, lambda: click.echo(f"Type one of: {', '.join(actions)}", err=True))()
+                if supply:
+                    shared_supply.write_draw(supply, wiring, device.outlet)
 
 
 def typed_lines(keyboard: list[int]) -> list[list[str]]:

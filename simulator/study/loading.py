@@ -110,7 +110,7 @@ def _with_bill(scenario: Scenario, folder: Path, options: Options) -> Scenario:
     scenario = replace(scenario, peak_price=options.peak_price, peak_window_s=options.peak_window_s)
     if options.peak_price and (days := len(scenario.slots) * scenario.slot_s / DAY_S) < _SHORTEST_MONTH_DAYS:
         share = options.peak_price * days / 30
-        as_in_a_month = f"To weigh it as a month of such days would, give --peak-price {share:.3g}"
+        as_in_a_month = f"If that price is for a whole month, these days bear --peak-price {share:.3g} of it"
         notes.append(f"The peak is charged in full, though the study lasts {days:.1f} days. {as_in_a_month}.")
     load_path = options.load or find(folder, case_files.LOAD)
     solar_path = options.solar or find(folder, case_files.SOLAR)

@@ -80,6 +80,22 @@ def test_it_lowers_the_cap_at_once_outlasts_a_restart_and_is_logged(site, capsys
     assert "That leaves out" in ended["message"]
 
 
+@pytest.mark.parametrize("after_s", [2.1, 3])
+def test_a_car_that_was_just_starting_does_not_read_as_a_breach(site, after_s):
+    site.open(at("18:00"), price_table({}), cap_kw=20, dimming={"topic": TOPIC, "kw": 4.2})
+    signal(site, "0")
+    car = site.add_car("a", due(at("23:00"), 100), 30)
+    while not car.box.outlet.pilot_amps:
+        site.run_for(0.1)
+    site.run_for(after_s - 2)
+    signal(site, "1")
+    site.run_for(60)
+    signal(site, "0")
+    site.run_for(1)
+    site.stop_fleet()
+    assert float(re.search(r"it was ([\d.]+) kW at most", log(site)[-1]["message"])[1]) <= 4.2
+
+
 def test_the_signals_own_figure_counts_first_and_none_raises_the_cap(site):
     open_with_two_cars(site, kw=5)
     for payload, kw in (("1", 5), ('{"active": true, "limit_w": 0}', 0), ('{"active": true, "limit_w": 90000}', 20)):

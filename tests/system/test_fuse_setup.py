@@ -84,7 +84,7 @@ def test_enrol_writes_and_moves_a_vehicle_and_keeps_the_rest_of_the_file(config)
     operate(config, "enrol", "van.7", "--max-kw", 11)
     operate(config, "enrol", "car", "--circuit", "garage", "--lines", "L1-L2")
     assert wired(config) == {"van.7": ("main", "L2L3L1"), "car": ("garage", "L1-L2"), "bike": ("garage", "L3")}
-    operate(config, "enrol", "van.7", "--circuit", "garage")
+    assert "again with --lines L2L3L1" in operate(config, "enrol", "van.7", "--circuit", "garage")
     operate(config, "enrol", "bike", "--circuit", "main", "--lines", "L1")
     assert wired(config) == {"van.7": ("garage", "unknown"), "car": ("garage", "L1-L2"), "bike": ("main", "L1")}
     assert all(words in config.read_text() for words in ("# behind the house", "# by the door", 'listen = "off"'))

@@ -282,3 +282,16 @@ def test_the_simulators_command_serves_what_it_prints_and_takes_a_typed_load(pro
     path = write_fleet(tmp_path, "mqtt://127.0.0.1:1", circuit=[{"name": "main", "amps": 25, "lines": 2}])
     path.write_text(f"{path.read_text()}[circuit.meter]{printed}")
     wait_for(lambda: "L1 -12.0 A, L2 -3.5 A" in meter_command(path).stdout, 30, "the load shows")
+
+
+def test_a_simulated_meter_sees_the_simulated_chargers_on_its_supply(processes, tmp_path):
+    supply = tmp_path / "supply"
+    supply.mkdir()
+    meter = processes.start("valleyfill-sim", "meter", "sdm630", "--port", 0, "--amps", 3, "--supply", supply)
+    # This model gives current with no agent.
+    on_l2 = "--phases", 1, "--wiring", "L2L3L1"
+    processes.start("valleyfill-sim", "charger", "openevse", "--port", 0, *on_l2, "--supply", supply)
+    printed = wait_for(lambda: meter.log.read_text().partition("[circuit.meter]")[2], 60, "the meter starts")
+    path = write_fleet(tmp_path, "mqtt://127.0.0.1:1", circuit=[{"name": "main", "amps": 25}])
+    path.write_text(f"{path.read_text()}[circuit.meter]{printed}")
+    wait_for(lambda: "L1 +3.0 A, L2 +19.0 A, L3 +3.0 A" in meter_command(path).stdout, 60, "the charger shows")

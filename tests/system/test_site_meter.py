@@ -132,7 +132,7 @@ def test_a_meter_that_is_added_and_taken_away_is_followed(site):
     ],
 )
 def test_a_cars_start_checks_the_clamps_and_the_rotation_and_the_fuse_holds_anyway(
-    site, true_wiring, reversed_clamps, words
+    site, caplog, true_wiring, reversed_clamps, words
 ):
     house = MeteredSite(site, {"a": "L1L2L3"}, 25, (3, 3, 3), {"a": true_wiring}, export_price=0.05)
     house.meter.reversed_clamps = reversed_clamps
@@ -144,6 +144,7 @@ def test_a_cars_start_checks_the_clamps_and_the_rotation_and_the_fuse_holds_anyw
     [check] = house.shown()["checks"]
     assert check["text"].endswith(words)
     assert house.warns_of(words) == (not check["ok"]) == (true_wiring != "L1L2L3" or bool(reversed_clamps))
+    assert (check["text"] in caplog.text) == (not check["ok"])
     assert amps_of(car) == [16]
     house.step(15, 15, 15)
     site.run_for(10)

@@ -205,7 +205,7 @@ def _bare_value(line: str) -> tuple[str, str] | None:
     value = parts[2].strip()
     if flag := _FLAGS.get(value.lower()):
         return f"{key} is {value}", f"Write {key} = {flag}, in small letters."
-    if re.fullmatch(r"[\d.,]{1,8} ?%", value):
+    if re.fullmatch(r"[\d.,]{1,8} ?(%|A|kW|kWh|km|mi|min)", value):
         return f"{key} has no quotes", f'Write {key} = "{value}".'
     # The value is left out: it may hold a password.
     return f"{key} is neither a plain number nor in quotes", f'Write {key} = "text", or a number with no unit.'

@@ -13,6 +13,7 @@ from valleyfill.parsing.text import spoken
 
 NO_TIME = "The clock is not trusted: the kernel is not synchronised and the aggregator has not answered."
 PAUSED = 'Charging is paused. Run "valleyfill pause --cancel" to go on.'
+_LOWERED_SHARE = 0.5  # of the highest cap ahead
 _FIXED_REASONS = {
     ChargerActivity.NO_CHARGER: "The charger does not answer.",
     ChargerActivity.FAULT: "The charger reports a fault.",
@@ -97,7 +98,7 @@ def reason(snapshot: AgentSnapshot, plan: Plan) -> str:
     if not snapshot.protocol.free_to_ask:
         return "Asking the fleet for power."
     waiting = " The car is on the waiting list." if any(plan.shortfalls()) else ""
-    return f"{_below_least_power(snapshot) or f'{full_limit(snapshot)} leaves no room.'}{waiting}"
+    return f"{_below_least_power(snapshot) or f'{_full_now(snapshot)} leaves no room.'}{waiting}"
 
 
 def why_no_power_now(snapshot: AgentSnapshot, plan: Plan) -> str:
@@ -144,6 +145,14 @@ def _caps_w(snapshot: AgentSnapshot) -> Sequence[float]:
     return (prices and prices.cap_w[max(0, passed) :]) or (snapshot.limits.min_w,)
 
 
+def _full_now(snapshot: AgentSnapshot) -> str:
+    """A cap that is down just now, as under a dimming, comes before a circuit that is full for most of the stay."""
+    caps_w = _caps_w(snapshot)
+    if caps_w[0] < _LOWERED_SHARE * max(caps_w):
+        return f"The fleet's cap, which is down to {caps_w[0] / 1000:g} kW just now,"
+    return full_limit(snapshot)
+
+
 def _below_least_power(snapshot: AgentSnapshot) -> str:
     cap_kw = _caps_w(snapshot)[0] / 1000
     least_kw = snapshot.limits.min_w / 1000
@@ -178,5 +187,5 @@ def _waiting(snapshot: AgentSnapshot, plan: Plan, coming: list[Charge]) -> str:
     if prices and prices[coming[0].slot - plan.first] < prices[0]:
         return f"Waiting for a cheaper hour, from {start}."
     if snapshot.free_room.room_for(snapshot.protocol.booking)(plan.first) < plan.limits.min_w:
-        return f"{full_limit(snapshot)} is full for now; its booked power starts {start}."
+        return f"{_full_now(snapshot)} is full for now; its booked power starts {start}."
     return f"Waiting for its booked power, from {start}."

@@ -27,7 +27,10 @@ def reason(snapshot: AgentSnapshot) -> str:
         return _only_safe_share(snapshot) if live.safe_amps < math.inf else ""
     if live.circuit:
         leaves = f"leaves {offered_amps:g} A" if offered_amps else "leaves no room"
-        return f"{'Charging, but the' if is_charging else 'The'} load on the circuit {quoted(live.circuit)} {leaves}."
+        load = f"load on the circuit {quoted(live.circuit)} {leaves}"
+        if is_charging:
+            return f"Charging, but the {load}."
+        return f"The {load}, or has not left it for long enough. A car that was stopped waits 2 to 16 minutes."
     if slot in snapshot.sun_slots and slot not in booking.firm and is_charging:
         return "Charging on solar surplus."
     return ""

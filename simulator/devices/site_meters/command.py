@@ -7,13 +7,15 @@ import sys
 import threading
 import time
 from collections.abc import Callable
+from pathlib import Path
 from urllib.parse import urlsplit
 
 import click
 
 from simulator.demo.broker import embedded_broker
-from simulator.devices.command import typed_lines
+from simulator.devices.command import supply_option, typed_lines
 from simulator.devices.server import DeviceServer
+from simulator.devices.shared_supply import with_chargers
 from simulator.devices.site_meters.base_meter import BaseMeter
 from simulator.devices.site_meters.contact import DimmingContact
 from simulator.devices.site_meters.dsmr import Dsmr
@@ -40,9 +42,10 @@ _CONTACT_WORDS = "Type one of: on, off, silent"
 @click.option(
     "--amps", type=click.FloatRange(-_MOST_AMPS, _MOST_AMPS), default=5, show_default=True, help="On each line."
 )
+@supply_option
 @json_option
-def meter(model: str, port: int, pty: bool, lines: int, amps: float, as_json: bool) -> None:
-    """Serve a simulated site meter. Type amps, like 12 or 12 -3 0.5, to change its load. It sees no charger.
+def meter(model: str, port: int, pty: bool, lines: int, amps: float, supply: Path | None, as_json: bool) -> None:
+    """Serve a simulated site meter. Type amps, like 12 or 12 -3 0.5, to change the building's load.
 
     Type freeze, silent, reverse L2 or lack L2 to disturb it, and the same again to mend it. The model "contact" is a
     grid operator's dimming contact: type on or off.
@@ -51,7 +54,7 @@ def meter(model: str, port: int, pty: bool, lines: int, amps: float, as_json: bo
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stop.set())
     load = [amps] * lines
-    device = DimmingContact() if model == _CONTACT else METERS[model](lambda: load)
+    device = DimmingContact() if model == _CONTACT else METERS[model](lambda: with_chargers(supply, load))
     if pty and isinstance(device, WebMeter | MqttMeter):
         raise click.UsageError(f"The {model} has no serial line. Leave --pty out.")
     with contextlib.closing(DeviceServer(time.time)) as server, contextlib.ExitStack() as stack:
@@ -69,6 +72,8 @@ def meter(model: str, port: int, pty: bool, lines: int, amps: float, as_json: bo
                 with server.lock:
                     if not _obey(device, load, words):
                         click.echo(_CONTACT_WORDS if model == _CONTACT else _METER_WORDS, err=True)
+                    elif not as_json:
+                        click.echo(_state(device, load), err=True)
             if isinstance(device, MqttMeter) and published_s != int(time.time()):
                 published_s = int(time.time())
                 for topic, payload in device.messages():
@@ -99,6 +104,16 @@ def _ready(model: str, url: str, lines: int) -> str:
     if model == "mqtt":
         rows += [f'l{n}_{unit} = "site/l{n}/{unit}"' for unit in ("amps", "watts") for n in range(1, lines + 1)]
     return "\n".join(rows)
+
+
+def _state(device: BaseMeter | DimmingContact, load: list[float]) -> str:
+    faults = ["silent"] if device.silent else []
+    if isinstance(device, DimmingContact):
+        return f"The contact is {' and '.join(['on' if device.closed else 'off', *faults])}."
+    faults += ["frozen"] if device.frozen else []
+    faults += [f"L{line} reversed" for line in sorted(device.reversed_clamps)]
+    faults += [f"L{line} lacking" for line in sorted(device.lacking)]
+    return f"The building draws {', '.join(f'{amps:g}' for amps in load)} A. Faults: {', '.join(faults) or 'none'}."
 
 
 def _obey(device: BaseMeter | DimmingContact, load: list[float], words: list[str]) -> bool:
