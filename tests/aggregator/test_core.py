@@ -21,7 +21,7 @@ from valleyfill.protocol.messages import Hello, Holdings
 
 def test_the_core_offers_one_way_in_and_only_readers_besides():
     public = {name for name in (*vars(Fleet), *vars(FleetCore().fleet)) if not name.startswith("_")}
-    assert public == {"handle", "due_s", "snapshot", "sample", "holding"}
+    assert public == {"handle", "due_s", "snapshot", "sample", "holding", "meter_doubts"}
 
 
 def test_a_snapshot_is_frozen_and_stays_as_it_was_taken():

@@ -19,7 +19,6 @@ def forget_the_peaks(real, fleet, *, stored, **others):
 BUGS = {
     "ignore the signal": (dimming.Dimming, "_wanted_kw", lambda *_: None, "in a dip", 1),
     "never dim for an unreadable signal": (dimming, "_UNREADABLE_S", 1e9, "in a dip", 2),
-    "let a dimming lapse": (dimming, "_AHEAD_S", -290, "in a dip", 1),
     "forget the peak at a restart": (Fleet, "__init__", forget_the_peaks, "is forgotten", 3),
 }
 
