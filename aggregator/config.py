@@ -1,6 +1,7 @@
 """Reads fleet.toml and the tables that it names."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
@@ -10,6 +11,7 @@ from urllib.parse import urlsplit
 
 from aggregator.config_circuits import read_wiring
 from aggregator.config_meters import SiteSources, read_site_sources
+from aggregator.feeds.config import UNIT_FIX, Feed, price_unit, read_feeds
 from aggregator.operator.caps_and_prices import POLICIES, Configured
 from aggregator.operator.peak.months import MAX_PEAK_PRICE, USUAL_WINDOW_S, WINDOW_MINUTES
 from valleyfill.model.errors import InputError
@@ -20,7 +22,6 @@ from valleyfill.parsing.caps.cap_file import MAX_CAP_KW, read_cap_file, read_loa
 from valleyfill.parsing.logs.sessions import read_log
 from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES, MAX_PRICE, read_without_hints
 from valleyfill.parsing.sheets.rows import MAX_BYTES
-from valleyfill.parsing.sheets.units import typed_unit
 from valleyfill.parsing.weekly_toml import is_weekly, read_weekly
 from valleyfill.protocol.topics import is_name
 from valleyfill.runtime.broker_config import CERTIFICATE_KEYS, LOGIN_KEYS, Broker, is_loopback, read_broker
@@ -28,16 +29,18 @@ from valleyfill.runtime.config import MAX_FLEET_BYTES, Section, to_number, withi
 from valleyfill.runtime.files import read_input
 
 SHARE_FIX = 'Write a percentage, like "90%".'
+FEES = "fee_per_kwh"  # a number, or the name of a file
 _FILES = ("cap", "prices", "history", "solar")
 _FIGURES = (
     *("cap_kw", "cap_share", "peak_kw", "hard_limit_kw", "trusted", "fallback_kw"),
     *("price_unit", "fee_per_kwh", "tax", "policy", "missing_price_per_kwh"),
     *("peak_price_per_kw", "peak_minutes"),
-    "export_price",
+    *("export_price", "currency"),
 )
-_SECTIONS = ("broker", "operator", "dashboard", "circuit", "dimming")
+_SECTIONS = ("broker", "operator", "dashboard", "circuit", "dimming", "feed")
 _KEYS = ("fleet", "timezone", "state_dir", "slot_minutes", "horizon_hours", "keep_days", *_FILES, *_FIGURES, *_SECTIONS)
 _SLOT_MINUTES = (5, 10, 15, 20, 30, 60)
+_SIGNS = {"€": "EUR", "EURO": "EUR", "£": "GBP"}
 _LISTEN_FIX = 'Write it like "127.0.0.1:8470", or "off".'
 
 Note = Callable[[list[str]], None]
@@ -78,6 +81,7 @@ class FleetConfig:
     fallbacks_w: dict[str, int] = field(compare=False)
     price_unit: str = field(default="", compare=False)
     site_sources: SiteSources = field(default_factory=SiteSources, compare=False)
+    feeds: tuple[Feed, ...] = field(default=(), compare=False)
 
     def read_tables(self, note: Note = lambda _: None) -> Configured:
         tables = self.figures
@@ -87,6 +91,9 @@ class FleetConfig:
                 tables = replace(tables, weekly_prices=read_weekly(data, source, self.zone, "price"))
             else:
                 tables = replace(tables, prices=self._price_table(data, source, note))
+        if FEES in self.files:
+            data, source = self._read(FEES)
+            tables = replace(tables, weekly_fees=read_weekly(data, source, self.zone, "price"))
         if "solar" in self.files:
             solar = read_solar(*self._read("solar"), self.zone)
             note(solar.notes)
@@ -146,6 +153,10 @@ def read_config(path: Path) -> FleetConfig:
     fallbacks_w = root.parsed("fallback_kw", _fallbacks_w, fallback_fix, dict[str, int]())
     if both := sorted(trusted & fallbacks_w.keys()):
         raise root.error("fallback_kw", f"names {both[0]}, which is trusted", "Take it out of one of the two.")
+    currency = root.parsed("currency", _currency, 'Give its three letters, like "EUR".', "")
+    feeds = read_feeds(root, currency)
+    fee = root.optional(FEES, _fee, 'Give a number, or the file of a weekly pattern, like "fees.toml".')
+    files = [key for key in _FILES if key in root] + ([FEES] if FEES in root and fee is None else [])
     return FleetConfig(
         path=path,
         fleet=root.name("fleet"),
@@ -156,12 +167,14 @@ def read_config(path: Path) -> FleetConfig:
         operator=broker.with_login(root.section("operator", LOGIN_KEYS + CERTIFICATE_KEYS)),
         page=_page(root.section("dashboard", ("listen", "cert_file", "key_file", *LOGIN_KEYS))),
         keep_days=root.number("keep_days", 1, 36_500, 400),
-        files={key: root.file(key) for key in _FILES if key in root},
+        files={key: root.file(key) for key in files},
         figures=Configured(
             cap_kw=root.number("cap_kw", 0, MAX_CAP_KW) if "cap_kw" in root else None,
             hard_limit_kw=root.number("hard_limit_kw", 0, MAX_CAP_KW, math.inf),
             cap_is_share="cap_share" in root,
-            fee_per_kwh=root.number("fee_per_kwh", -MAX_PRICE, MAX_PRICE, 0.0),
+            fee_per_kwh=fee or 0.0,
+            currency=currency or next((feed.currency for feed in feeds if feed.currency), ""),
+            feeds=tuple(feed.use for feed in feeds),
             trusted=trusted,
             policy=root.choice("policy", POLICIES, POLICIES[0]),
             missing_price=root.number("missing_price_per_kwh", 0, MAX_PRICE, 0.0),
@@ -176,8 +189,9 @@ def read_config(path: Path) -> FleetConfig:
         cap_share=root.optional("cap_share", share, SHARE_FIX),
         peak_kw=root.number("peak_kw", 0, MAX_CAP_KW) if "peak_kw" in root else None,
         fallbacks_w=fallbacks_w,
-        price_unit=root.parsed("price_unit", _price_unit, 'Write it like "EUR/MWh", "ct/kWh" or "EUR/kWh".', ""),
+        price_unit=root.parsed("price_unit", price_unit, UNIT_FIX, ""),
         site_sources=site_sources,
+        feeds=feeds,
     )
 
 
@@ -205,12 +219,18 @@ def _page(section: Section) -> DashboardConfig | None:
     )
 
 
-def _price_unit(value: Any) -> str:
-    try:
-        typed_unit(str(value))
-    except InputError:
-        raise ValueError from None
-    return str(value)
+def _currency(value: Any) -> str:
+    word = str(value).strip().upper()
+    if not re.fullmatch("[A-Z]{3}", word := _SIGNS.get(word, word)):
+        raise ValueError
+    return word
+
+
+def _fee(value: Any) -> float | None:
+    """None for the name of a file."""
+    if isinstance(value, str) and value.strip().lower().endswith(".toml"):
+        return None
+    return within(to_number(value), -MAX_PRICE, MAX_PRICE)
 
 
 def _names(value: Any) -> frozenset[str]:

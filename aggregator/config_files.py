@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from aggregator.config import FleetConfig, read_config
+from aggregator.config import FEES, FleetConfig, read_config
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.protocol.vehicle_limits import Roster
 from aggregator.setup import folder
@@ -15,6 +15,7 @@ from aggregator.storage.sqlite import check_slots
 from valleyfill.model.errors import InputError
 from valleyfill.model.sessions import ChargingSession
 from valleyfill.model.tables import Table
+from valleyfill.model.weekly import Weekly
 from valleyfill.parsing.prices.price_file import MAX_FILE_BYTES
 from valleyfill.runtime.fault_log import FaultLog
 from valleyfill.runtime.files import Watch, check_state_dir
@@ -54,7 +55,7 @@ class FleetFiles:
         self._watch = Watch([config.path, *config.files.values()])
         self._roster_watch = Watch([roster_path(config.path)])
         self._noted: deque[str] = deque(maxlen=100)
-        self._solar = Table()
+        self._kept: dict[str, Configured] = {}
         self.config = config
         self.roster: Roster = {}
         if not has_stored_cap:
@@ -118,7 +119,7 @@ class FleetFiles:
         except InputError as error:
             self._fault_log.report_anew("cap file", f"{error} {_STAYS}")
             tables = replace(self.config.figures, cap_unreadable=True)
-        tables = replace(tables, solar=self._read_solar())
+        tables = replace(tables, solar=self._read_solar(), weekly_fees=self._read_fees())
         try:
             prices = self._only("prices").read_tables(self._note)
             self._fault_log.report("price file", "")
@@ -128,21 +129,29 @@ class FleetFiles:
         return replace(tables, prices=prices.prices, weekly_prices=prices.weekly_prices)
 
     def _read_solar(self) -> Table:
-        try:
-            if path := self.config.files.get(_SOLAR):
-                self._solar = self._last_good.read(_SOLAR, path, MAX_FILE_BYTES, self._parse_solar)
-            else:
-                self._solar = Table()
-                self._last_good.forget(_SOLAR)
-            self._fault_log.report("solar file", "")
-        except InputError as error:
-            self._fault_log.report_anew("solar file", f"{error} {_STAYS}")
-            if not self._solar.spans:
-                self._solar = self._last_good.recall(_SOLAR, self._parse_solar) or Table()
-        return self._solar
+        return self._read_kept(_SOLAR, "solar file").solar
 
-    def _parse_solar(self, path: Path) -> Table:
-        return replace(self.config, files={_SOLAR: path}).read_tables(self._note).solar
+    def _read_fees(self) -> Weekly | None:
+        return self._read_kept(FEES, "fee file").weekly_fees
+
+    def _read_kept(self, key: str, subject: str) -> Configured:
+        """With the table of one file, or else of its last good copy."""
+
+        def parse(path: Path) -> Configured:
+            return replace(self.config, files={key: path}).read_tables(self._note)
+
+        try:
+            if path := self.config.files.get(key):
+                self._kept[key] = self._last_good.read(key, path, MAX_FILE_BYTES, parse)
+            else:
+                self._kept[key] = Configured()
+                self._last_good.forget(key)
+            self._fault_log.report(subject, "")
+        except InputError as error:
+            self._fault_log.report_anew(subject, f"{error} {_STAYS}")
+            if key not in self._kept:
+                self._kept[key] = self._last_good.recall(key, parse) or Configured()
+        return self._kept[key]
 
     def _read_cap(self) -> Configured:
         return self._only("cap").read_tables(self._note)

@@ -14,10 +14,9 @@ from firmware_bridge.site_meters.models import PolledMeter
 from firmware_bridge.site_meters.topic_meter import MeterTopics, TopicValue
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.parsing.caps.cap_file import MAX_CAP_KW
-from valleyfill.parsing.text import decode
 from valleyfill.runtime.broker_config import BROKER_KEYS, Broker, broker_in
 from valleyfill.runtime.config import Section, to_number, within
-from valleyfill.runtime.files import read_input
+from valleyfill.runtime.secret_file import SecretFile
 from valleyfill.runtime.systemd import hidden_by_unit
 
 MAX_METERS = 50
@@ -37,7 +36,6 @@ _METER_KEYS = tuple(dict.fromkeys(key for keys in _KEYS_OF.values() for key in k
 _CONTACT_TABLES = {"discrete_input": "discrete", "coil": "coil"}
 _MAX_AGE_S = 5.0
 _AGE_RANGE_S = (1, 60)
-_MAX_SECRET_BYTES = 4096
 _MODBUS_FIX = 'Write it like "tcp://192.0.2.8:502", or "rtu:///dev/ttyUSB0?unit=2".'
 _WEB_FIX = 'Write it like "http://192.0.2.8".'
 _URL_FIXES = dict.fromkeys(models.WEB_MODELS, _WEB_FIX) | {
@@ -75,23 +73,6 @@ class SiteSources:
                 source.broker.check_secrets()
 
 
-@dataclass(frozen=True, slots=True)
-class _SecretFile:
-    """It is read only by whoever logs in, so that other commands need no right to it."""
-
-    path: Path = field(repr=False)
-    key: str
-    place: str = field(compare=False)
-
-    def __call__(self) -> str:
-        try:
-            return decode(read_input(self.path, _MAX_SECRET_BYTES), "").strip("\n")
-        except InputError:
-            # Its name is left out: someone may have typed the secret there.
-            fix = hidden_by_unit(self.path) or "Name a text file that holds only that, and that this user may read."
-            raise InputError(self.place, f"the file that {self.key} names cannot be read", fix) from None
-
-
 def read_site_sources(root: Section, wiring: Wiring, fleet_broker: Broker) -> SiteSources:
     meters: dict[str, Source] = {}
     polled: dict[str, PolledMeter | Contact] = {}  # by what an error calls it
@@ -126,7 +107,7 @@ def _meter(section: Section, lines: int, fleet_broker: Broker) -> PolledMeter | 
     if isinstance(address, web.WebAddress) and "ca_file" in section:
         address = replace(address, ca_file=_ca_file(section, address))
     key = next((key for key in ("password_file", "token_file") if key in section), None)
-    secret = _SecretFile(section.secret_file(key), key, section.place(key)) if key else None
+    secret = SecretFile(section.secret_file(key), key, section.place(key)) if key else None
     return PolledMeter(model=model, address=address, lines=lines, invert=section.flag("invert"), secret=secret)
 
 

@@ -15,6 +15,7 @@ from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import AHEAD_S, Configured
 from aggregator.operator.circuit_loads import CircuitLoads, under_the_cap
 from aggregator.operator.dimming import Dimming
+from aggregator.operator.fed import FeedRead
 from aggregator.operator.fleet_power import FleetPower
 from aggregator.operator.in_force import InForce
 from aggregator.operator.meter_reports import MeterReports
@@ -112,6 +113,11 @@ class Fleet:
                 self._set_time(now)
                 self._dimming.on_read(event)
                 self._watch_power()
+            case FeedRead():
+                self._set_time(now)
+                if self._in_force.take_feed(event):
+                    self._site.configure(self._in_force.config.export_price, self._in_force.solar())
+                    self._prices.reprice_now()
             case events.Committed():
                 self._on_committed()
             case events.CommitFailed(problem):
@@ -240,9 +246,9 @@ class Fleet:
         self._ledger.trust(config.spared_a_reserve)
         self._ledger.set_time(now)
         self._ledger.rewire(config.wiring)
-        self._site.configure(config.export_price, config.solar)
         if ended_pushes := self._in_force.configure(config):
             self._pushes.log_edit(ended_pushes)
+        self._site.configure(config.export_price, self._in_force.solar())
         self._dimming.configure()
         self._peak.configure(config)
         self._watches_power = bool(config.dims or config.peak_price)

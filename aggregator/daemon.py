@@ -12,6 +12,7 @@ from aggregator.config import FleetConfig
 from aggregator.config_files import FleetFiles
 from aggregator.core import SUBSCRIPTIONS, Fleet
 from aggregator.events import FleetEffect, FleetEvent
+from aggregator.feeds.caller import FeedCaller
 from aggregator.ledger.clock_steps import ClockStep
 from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import AHEAD_S, KEPT_S, digest
@@ -94,6 +95,8 @@ class FleetDaemon:
         self._link = host.connect(login)
         self._site_inputs = SiteInputs(host, config, self._link, self._tell)
         self._site_inputs.follow(self._files.config.site_sources)
+        self._feeds = FeedCaller(host, self._tell)
+        self._feeds.follow(self._files.config.feeds)
         self._doubted_at_start = bool(doubt := self._doubt_prices())
         if doubt:
             _log.warning("%s", doubt)
@@ -138,6 +141,7 @@ class FleetDaemon:
             booking=snapshot.connected and "disk" not in self._fault_log.current,
             past=tuple(self._samples),
             pushes=tuple(self._recorder.recent_pushes),
+            feeds=self._feeds.reports(),
             problems=tuple(problems),
         )
 
@@ -166,9 +170,10 @@ class FleetDaemon:
             self._fault_log.report_anew("price unit", "" if self._doubted_at_start else self._doubt_prices())
             self._doubted_at_start &= bool(self._doubt_prices())
         self._site_inputs.follow(self._files.config.site_sources)
+        self._feeds.follow(self._files.config.feeds)
 
     def step(self) -> float:
-        poll_s = self._site_inputs.step()
+        poll_s = min(self._site_inputs.step(), self._feeds.step())
         self._tell(events.Tick())
         now = self._host.clock.now()
         for circuit, doubts in self._fleet.meter_doubts().items():
@@ -252,7 +257,8 @@ class FleetDaemon:
         for receipt in self._recorder.write(now.mono_s):
             self._link.publish(receipt)
         self._fault_log.report("records", self._recorder.problem)
-        self._fault_log.report("running out", price_checks.running_out(self._tariff, now.utc_s, self._config.zone))
+        running_out = price_checks.running_out(self._tariff, now.utc_s, self._config.zone, self._tables.has_price_feeds)
+        self._fault_log.report("running out", running_out)
         if now.mono_s >= self._sample_s:
             # Away from the slots' edges, where one car has turned down and the next not yet up.
             self._sample_s = now.mono_s + _SAMPLE_S * 1.5 - now.utc_s % _SAMPLE_S

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from aggregator.ledger.clock_steps import ClockStep
 from aggregator.operator.caps_and_prices import Configured
 from aggregator.operator.dry_run import DryRun
+from aggregator.operator.fed import FeedRead
 from aggregator.operator.in_force import TariffChanged
 from aggregator.operator.push_results import LoggedPush
 from aggregator.operator.release import ReleaseAnswer
@@ -68,6 +69,7 @@ FleetEvent = (
     LinkEvent
     | MeterRead
     | DimmingRead
+    | FeedRead
     | Tick
     | Committed
     | CommitFailed

@@ -11,6 +11,7 @@ from aggregator.ledger.ledger import Ledger
 from aggregator.operator.at_risk import AtRisk
 from aggregator.operator.caps_and_prices import Configured, Inputs
 from aggregator.operator.circuit_loads import CircuitLoads
+from aggregator.operator.fed import FeedReport
 from aggregator.operator.meter_reports import MeterReports
 from aggregator.operator.peak.charge import PeakSummary
 from aggregator.operator.push_results import LoggedPush
@@ -124,6 +125,7 @@ class FleetSnapshot:
     booking: bool = False  # the broker and the ledger's disk both work
     past: Sequence[Sample] = ()
     pushes: Sequence[LoggedPush] = ()
+    feeds: Sequence[FeedReport] = ()
     problems: Sequence[str] = ()  # its own, with the alarms and the refusals
 
     @property

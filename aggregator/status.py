@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import tzinfo
 
+from aggregator import feed_rows
 from aggregator.circuit_rows import circuit_rows, circuit_warnings
 from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import Configured, Inputs
@@ -77,7 +78,8 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
             'Restart the agent, or switch the charger off and free its room with "valleyfill-fleet release".'
         )
     warnings.append(snapshot.at_risk.sentence(zone))
-    warnings.append(price_checks.running_out(snapshot.tariff, snapshot.utc_s, zone))
+    warnings += feed_rows.warnings(snapshot)
+    warnings.append(price_checks.running_out(snapshot.tariff, snapshot.utc_s, zone, snapshot.config.has_price_feeds))
     warnings.append(price_checks.gaps_note(snapshot.tariff, zone, snapshot.utc_s, snapshot.utc_s + DAY_S))
     warnings.append(price_checks.missing_price_note(snapshot.config.missing_price, snapshot.tariff))
     warnings = list(filter(None, warnings))
@@ -97,6 +99,8 @@ def summary(snapshot: FleetSnapshot, rows: list[Json]) -> Json:
             {"start": iso((first + i) * slot_s, zone), "cap_kw": cap_w / 1000, "booked_kw": snapshot.booked_w[i] / 1000}
             for i, cap_w in enumerate(snapshot.caps_w[: DAY_S // slot_s])
         ],
+        "currency": snapshot.config.currency or None,
+        **({"feeds": feed_rows.rows(snapshot)} if snapshot.feeds else {}),
         **of_circuits,
         **_dimming(snapshot),
         **_peak(snapshot),

@@ -37,6 +37,7 @@ def due(utc_s, percent):
 def toml(values, within=""):
     values = dict(values)
     circuits = [f"\n[[circuit]]\n{toml(circuit, 'circuit.')}" for circuit in values.pop("circuit", ())]
+    circuits += [f"\n[[feed]]\n{toml(feed)}" for feed in values.pop("feed", ())]
     plain = [f"{key} = {json.dumps(value)}" for key, value in values.items() if not isinstance(value, dict | None)]
     sections = [f"\n[{within}{k}]\n{toml(v, f'{within}{k}.')}" for k, v in values.items() if isinstance(v, dict)]
     return "\n".join(plain + sections + circuits) + "\n"

@@ -1,4 +1,4 @@
-"""`valleyfill-fleet prices`: show how a price file is read, and push it."""
+"""`valleyfill-fleet prices`: show how a price file is read, push it, and try the feeds."""
 
 import functools
 import json
@@ -14,15 +14,20 @@ import click
 
 from aggregator.commands.push_client import push
 from aggregator.commands.shared import config_option, console, print_result, running_config
+from aggregator.config import read_config
+from aggregator.feeds.config import Feed
+from aggregator.feeds.fetch import fetch
+from aggregator.feeds.web import FeedError
 from aggregator.operator import prepare_push
 from aggregator.operator.envelope import Envelope
-from valleyfill.model.errors import quoted
+from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import HOUR_S
 from valleyfill.model.tables import Table
 from valleyfill.parsing.prices.price_file import DATE_ORDERS, MAX_FILE_BYTES, Hints
 from valleyfill.parsing.text import iso, spoken, typed_zone
 from valleyfill.protocol import topics
-from valleyfill.runtime.commands import json_option
+from valleyfill.runtime.command_socket import Json
+from valleyfill.runtime.commands import json_option, print_json
 from valleyfill.runtime.files import read_input
 
 _BAR = 40
@@ -30,7 +35,7 @@ _BAR = 40
 
 @click.group()
 def prices() -> None:
-    """Look at a price file, or push it."""
+    """Look at a price file, push it, or try the feeds."""
 
 
 def _price_file(command: Callable[..., None]) -> Callable[..., None]:
@@ -91,6 +96,41 @@ def prices_push(file: Path, hints: Hints, yes: bool, config_path: Path, as_json:
         read_in = [] if draft.file.zone is None else [f"Its times were read in {draft.file.zone}."]
         result["message"] = " ".join([result["message"], *read_in, *draft.file.notes])
     print_result(result, as_json)
+
+
+@prices.command("fetch")
+@config_option
+@json_option
+def prices_fetch(config_path: Path, as_json: bool) -> None:
+    """Call each feed of the config once, and show what it gives. It changes nothing."""
+    config = read_config(config_path)
+    if not config.feeds:
+        fix = 'Add one, like [[feed]] with source = "energy-charts" and zone = "DE-LU" below it.'
+        raise InputError(str(config_path), "it has no feed", fix)
+    rows = [_tried(feed, config.zone) for feed in config.feeds]
+    if as_json:
+        print_json({"ok": all(row["ok"] for row in rows), "feeds": rows})
+    else:
+        click.echo("\n".join(f"{row['name']}: {row['message']}" for row in rows))
+    if not all(row["ok"] for row in rows):
+        raise click.exceptions.Exit(1)
+
+
+def _tried(feed: Feed, zone: tzinfo) -> Json:
+    row = {"source": feed.source, "name": feed.title, "ok": False, "until": None}
+    now_s = time.time()
+    try:
+        spans = fetch(feed, now_s).spans
+    except FeedError as error:
+        return row | {"message": str(error)}
+    if not spans or spans[-1].end_s <= now_s:
+        return row | {"message": "It answers, but has nothing for the time to come. If that lasts, check its zone."}
+    values = [span.value for span in spans]
+    fees = "with fees and tax" if feed.includes_fees else "before fees and tax"
+    unit = "kW" if feed.use.is_solar else f"{feed.currency} per kWh, {fees}".strip()
+    end_s = spans[-1].end_s
+    message = f"{len(spans)} values until {spoken(end_s, zone)}, from {min(values):.4g} to {max(values):.4g} {unit}."
+    return row | {"ok": True, "until": iso(end_s, zone), "message": message}
 
 
 def _print_prices(draft: prepare_push.PriceDraft, now_s: float, zone: tzinfo) -> None:

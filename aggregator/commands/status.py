@@ -51,6 +51,10 @@ def _print_status(status: Json) -> None:
         out.print(f"Trusted chargers could draw {status['trusted_kw']:g} kW unbooked if their agents died.")
     if status["prices_until"]:
         out.print(f"Prices are known until {when(status['prices_until'])}.")
+    for feed in status.get("feeds", ()):
+        has = f"has values until {when(feed['until'])}" if feed["until"] else "has given nothing yet"
+        said = f"The feed {feed['name']} {has}, and is next called {when(feed['next_call'])}. {feed['problem']}"
+        out.print(said.strip(), soft_wrap=True)
     if any(slot["booked_kw"] for slot in status["next_day"]):
         against = "the cap" if has_cap else "all that the circuits carry"
         out.print(f"\nThe most that is booked in each hour, against {against} |", *_bars(status["next_day"]), sep="\n")

@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
+from aggregator.operator import fed
+from aggregator.operator.fed import Fed, FeedUse
 from aggregator.operator.kept_records import Dimmed, MonthPeak
 from aggregator.operator.peak.months import USUAL_WINDOW_S
 from aggregator.wiring.circuits import LINES, Circuit, Wiring
@@ -17,6 +19,7 @@ from valleyfill.protocol import codec
 KEPT_S = 8 * DAY_S  # of past prices, to estimate from
 AHEAD_S = 16 * DAY_S  # further than any horizon
 CONFIG = "fleet.toml"
+_FEES_AHEAD_S = 400 * DAY_S  # a table may have no end, but fees are worked out for each day
 _KEPT_PUSHES = 1000
 _MAX_LAYERS = 100
 _NO_LIMIT_W = 10**12
@@ -66,7 +69,10 @@ class Configured:
     hard_limit_kw: float = math.inf
     cap_is_share: bool = False  # `cap` is the room that another load leaves
     fee_per_kwh: float = 0.0
+    weekly_fees: Weekly | None = None  # in its place
     tax_share: float = 0.0
+    currency: str = ""
+    feeds: tuple[FeedUse, ...] = ()  # the first that has a price for a time counts
     trusted: frozenset[str] = frozenset()  # vehicles that book no failsafe reserve in advance
     policy: str = POLICIES[0]
     missing_price: float = 0.0  # of a kWh that a car leaves without; 0 leaves it to the usual prices
@@ -106,8 +112,18 @@ class Configured:
         values = [weekly.usual, *(band.value for band in weekly.bands)] if weekly else []
         return max([0.0, *values, *(span.value for span in self.cap.spans)])
 
-    def gross(self, price: float) -> float:
-        return (price + self.fee_per_kwh) * (1 + self.tax_share)
+    @property
+    def has_price_feeds(self) -> bool:
+        return any(not use.is_solar for use in self.feeds)
+
+    def with_fees(self, prices: Table) -> Table:
+        """And with tax. A price is cut in two where the fee changes within it."""
+        if self.weekly_fees is None or not prices.spans:
+            return prices.mapped(lambda price: (price + self.fee_per_kwh) * (1 + self.tax_share))
+        start_s = prices.spans[0].start_s
+        fees = self.weekly_fees.table(start_s, min(prices.spans[-1].end_s, start_s + _FEES_AHEAD_S))
+        parts = ((span, fee) for span in prices.spans for fee in fees.clipped(span.start_s, span.end_s))
+        return Table(tuple(replace(fee, value=(span.value + fee.value) * (1 + self.tax_share)) for span, fee in parts))
 
 
 @dataclass(frozen=True, slots=True)
@@ -140,10 +156,11 @@ class Inputs:
     file_prices: Table = field(default_factory=Table)  # what the config's price file said of the time to come
     dimmed: Dimmed | None = None
     peaks: tuple[MonthPeak, ...] = ()
+    fed: tuple[Fed, ...] = ()  # for the times that `prices` does not cover, and above `weekly_prices`
 
     def with_prices(self, given: Table | Weekly, utc_s: float) -> "Inputs":
         if isinstance(given, Weekly):
-            return replace(self, prices=self.tariff(utc_s).between(0, utc_s), weekly_prices=given)
+            return replace(self, prices=self._past_prices(utc_s), weekly_prices=given)
         prices = self.prices.overlaid(given)
         return replace(self, prices=prices.since(min(utc_s, prices.spans[-1].end_s) - KEPT_S))
 
@@ -188,7 +205,8 @@ class Inputs:
     def with_config(self, config: Configured, utc_s: float) -> "Inputs":
         """With whatever has changed in the config since it was last taken in. Pass it through `completed` first."""
         inputs = self if config.prices_unreadable else self._with_config_prices(config, utc_s)
-        return inputs._with_config_cap(config, utc_s)
+        still_fed = tuple(each for each in self.fed if any(use.key == each.key for use in config.feeds))
+        return replace(inputs, fed=still_fed)._with_config_cap(config, utc_s)
 
     def _with_config_prices(self, config: Configured, utc_s: float) -> "Inputs":
         """Prices that the file has dropped are withdrawn, but not those before its first: it may start tomorrow."""
@@ -197,7 +215,7 @@ class Inputs:
             return self
         inputs = replace(self, config_prices=prices, file_prices=config.prices.since(utc_s))
         if self.weekly_prices and digest(codec.pack(self.weekly_prices)) == self.config_prices:
-            past = self.tariff(utc_s).between(0, utc_s)
+            past = self._past_prices(utc_s)
             inputs = replace(inputs, prices=past.overlaid(self.prices), weekly_prices=None)
         from_s = max(utc_s, config.prices.spans[0].start_s) if config.prices.spans else utc_s
         dropped = {span for span in self.file_prices.spans if span.start_s >= from_s}
@@ -259,11 +277,26 @@ class Inputs:
         return [layer.origin for layer in pushes if layer.origin != CONFIG and to_come(layer) not in kept]
 
     def tariff(self, utc_s: float) -> Table:
-        """Before fees and tax."""
-        if self.weekly_prices is None:
-            return self.prices
+        """Before fees and tax, and without the feeds."""
+        return self._weekly_table(utc_s).overlaid(self.prices) if self.weekly_prices else self.prices
+
+    def whole_tariff(self, config: Configured, utc_s: float) -> Table:
+        """With the feeds, and with fees and tax wherever they are not included."""
+        if not self.fed:
+            return config.with_fees(self.tariff(utc_s))
+        fed_prices = fed.prices(self.fed, config.feeds, config.with_fees)
+        return config.with_fees(self._weekly_table(utc_s)).overlaid(fed_prices).overlaid(config.with_fees(self.prices))
+
+    def _past_prices(self, utc_s: float) -> Table:
+        """What has applied so far, as rows of `prices`. A weekly tariff has not applied where a feed had a price."""
+        weekly = self._weekly_table(utc_s)
+        for each in self.fed:
+            weekly = weekly.without(each.table) if each.are_prices else weekly
+        return weekly.overlaid(self.prices).between(0, utc_s)
+
+    def _weekly_table(self, utc_s: float) -> Table:
         midnight_s = utc_s // DAY_S * DAY_S
-        return self.weekly_prices.table(midnight_s - KEPT_S, midnight_s + AHEAD_S).overlaid(self.prices)
+        return self.weekly_prices.table(midnight_s - KEPT_S, midnight_s + AHEAD_S) if self.weekly_prices else Table()
 
     def caps(self, config: Configured, start_s: float, end_s: float) -> list[tuple[Span, str]]:
         """The cap over a period, each value with where it comes from."""

@@ -4,7 +4,7 @@ import json
 from dataclasses import asdict, dataclass, fields, replace
 from datetime import tzinfo
 
-from aggregator.operator import price_checks
+from aggregator.operator import fed, price_checks
 from aggregator.operator.caps_and_prices import Configured, Inputs
 from valleyfill.model.errors import InputError, quoted, suggest
 from valleyfill.model.needs import OPEN_END_S
@@ -69,24 +69,30 @@ def open_envelope(payload: bytes, source: str) -> tuple[Envelope, bytes]:
     return envelope, envelope.table.encode(errors="replace")
 
 
-def change_prices(data: bytes, inputs: Inputs, utc_s: float, zone: tzinfo) -> InputChange:
+def change_prices(data: bytes, inputs: Inputs, config: Configured, utc_s: float, zone: tzinfo) -> InputChange:
     source = topics.OPERATOR_PRICES
-    in_use = inputs.tariff(utc_s)
+    fed_prices = fed.prices(inputs.fed, config.feeds, lambda table: table)
+    in_use = fed_prices.overlaid(inputs.tariff(utc_s))
     if is_weekly(data):
         weekly = read_weekly(data, source, zone, "price")
         changed = inputs.with_prices(weekly, utc_s)
         asked = price_checks.questions(changed.tariff(utc_s).since(utc_s), "", in_use, utc_s, zone)
-        return InputChange(changed, "A weekly tariff is set from now, with no end.", tuple(asked))
+        message = "A weekly tariff is set from now, with no end."
+        if fed_ahead := fed_prices.since(utc_s).spans:
+            changed = changed.with_prices(weekly.table(utc_s, fed_ahead[-1].end_s), utc_s)
+            message += f" After {spoken(fed_ahead[-1].end_s, zone)} it counts only where no feed has a price."
+        return InputChange(changed, message, tuple(asked))
     file = read_price_file(data, source, Hints(zone), MAX_BYTES)
     table = file.table
     changed = inputs.with_prices(file.table, utc_s)
     subject = f"{len(table.spans)} prices are" if table.spans[1:] else "One price is"
-    gaps = price_checks.gaps_note(changed.tariff(utc_s), zone, table.spans[0].start_s, table.spans[-1].end_s)
+    tariff = fed_prices.overlaid(changed.tariff(utc_s))
+    gaps = price_checks.gaps_note(tariff, zone, table.spans[0].start_s, table.spans[-1].end_s)
     notes = (
         f"{subject} set {_period(table, zone)}.",
         *file.notes,
         gaps,
-        price_checks.running_out(changed.tariff(utc_s), utc_s, zone),
+        price_checks.running_out(tariff, utc_s, zone, config.has_price_feeds),
     )
     asked = price_checks.questions(table, file.currency, in_use, utc_s, zone)
     return InputChange(changed, " ".join(filter(None, notes)), tuple(asked), table.spans[0].start_s)

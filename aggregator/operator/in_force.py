@@ -1,10 +1,12 @@
 """Keeps the ledger's caps and the tariff in step with the operator's inputs, as they change and as time passes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from aggregator.ledger.ledger import Ledger
-from aggregator.operator.caps_and_prices import Configured, Inputs, SlotLimits
+from aggregator.operator import fed
+from aggregator.operator.caps_and_prices import KEPT_S, Configured, Inputs, SlotLimits
+from aggregator.operator.fed import FeedRead
 from valleyfill.model.slots import DAY_S
 from valleyfill.model.tables import Table
 
@@ -44,11 +46,29 @@ class InForce:
         self.next_cap_change_s = inputs.next_cap_change_s(utc_s)
         self._repriced_since_s = min(self._repriced_since_s, repriced_since_s)
         # A year of prices takes long to add fees to, so that is done only when something has changed.
-        basis = (inputs.prices, inputs.weekly_prices, self.config.fee_per_kwh, self.config.tax_share, utc_s // DAY_S)
+        config = self.config
+        prices = inputs.prices, inputs.weekly_prices, inputs.fed, config.feeds
+        basis = (*prices, config.fee_per_kwh, config.weekly_fees, config.tax_share, utc_s // DAY_S)
         if basis != self._tariff_basis:
-            self.tariff = inputs.tariff(utc_s).mapped(self.config.gross)
+            self.tariff = inputs.whole_tariff(config, utc_s)
             self._tariff_basis = basis
             self._tariff_is_new = True
+
+    def take_feed(self, read: FeedRead) -> bool:
+        """True if it has brought anything new."""
+        use = next((use for use in self.config.feeds if use.key == read.key), None)
+        known = set(fed.table_of(self.inputs.fed, read.key).spans)
+        since_s = min((span.start_s for span in read.table.spans if span not in known), default=None)
+        if use is None or since_s is None:
+            return False
+        tables = fed.with_read(self.inputs.fed, read, use, self._ledger.now.utc_s - KEPT_S)
+        self.apply(replace(self.inputs, fed=tables), math.inf if use.is_solar else since_s)
+        return True
+
+    def solar(self) -> Table:
+        """The forecast's file counts over the feeds."""
+        fed_solar = fed.solar(self.inputs.fed, self.config.feeds)
+        return fed_solar.overlaid(self.config.solar) if fed_solar.spans else self.config.solar
 
     def keep(self, inputs: Inputs) -> None:
         """Take inputs that differ only in what they record, so that they are saved."""

@@ -8,6 +8,7 @@ from valleyfill.model.tables import Table
 from valleyfill.parsing.text import spoken
 
 RUN_OUT_WARNING_S = 9 * HOUR_S  # day-ahead prices come at about 13:00, when 11 hours of the last ones are left
+FED_RUN_OUT_WARNING_S = 4 * HOUR_S  # a feed needs nobody to act, and the last publisher leaves 7 hours
 _TIMES_OFF = 200  # a thousandfold slip, on prices that have really moved fivefold the other way
 _SPIKE = 500
 _MISSING_TIMES_OFF = 50
@@ -43,12 +44,14 @@ def gaps_note(table: Table, zone: tzinfo, start_s: float = 0.0, end_s: float = f
     return f"There is a gap: no price {', '.join(named)}{more}. Plans use estimates there." if gaps else ""
 
 
-def running_out(table: Table, utc_s: float, zone: tzinfo) -> str:
+def running_out(table: Table, utc_s: float, zone: tzinfo, has_feeds: bool = False) -> str:
+    if not table.spans and has_feeds:
+        return "No feed has given prices yet, so cars charge early."
     if not table.spans:
         return 'There are no prices, so cars charge early. Push some with "valleyfill-fleet prices push".'
     if (end_s := table.spans[-1].end_s) <= utc_s:
         return "The prices have run out, so plans go by estimates."
-    if end_s - utc_s < RUN_OUT_WARNING_S:
+    if end_s - utc_s < (FED_RUN_OUT_WARNING_S if has_feeds else RUN_OUT_WARNING_S):
         return f"The prices run out on {spoken(end_s, zone)}. After that, plans go by estimates."
     return ""
 

@@ -52,7 +52,7 @@ class Pushes:
         try:
             envelope, data = open_envelope(event.payload, event.topic)
             if event.topic == topics.OPERATOR_PRICES:
-                change = change_prices(data, inputs, utc_s, self._zone)
+                change = change_prices(data, inputs, self._in_force.config, utc_s, self._zone)
             else:
                 change = change_cap(envelope, data, inputs, self._in_force.config, utc_s, self._zone)
         except InputError as error:

@@ -1,0 +1,1 @@
+"""Feeds: prices and solar forecasts that the aggregator fetches by itself."""
