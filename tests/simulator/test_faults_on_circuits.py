@@ -6,7 +6,6 @@ import pytest
 
 from agent.charger.phase_tracker import PhaseTracker
 from agent.core import charger_polls
-from agent.protocol.client import BookingClient
 from aggregator.ledger.circuit_headroom import CircuitHeadroom
 from aggregator.ledger.ledger import Ledger
 from aggregator.wiring import loading
@@ -34,12 +33,6 @@ def keep_the_phases_for_the_next_car(real, tracker, reading, mono_s, least_phase
     return real(tracker, reading, mono_s, least_phases)
 
 
-def ask_without_holding(real, booking_client, phases):
-    booking_client.drop_unless_for(phases)
-    booking_client.is_saved_for = lambda _: True
-    return False
-
-
 def keep_the_first_wiring(real, ledger, wiring):
     real(ledger, ledger.wiring or wiring)
 
@@ -55,7 +48,6 @@ BUGS = {
     "free a phase with no readings for each": (PhaseTracker, "observe", take_one_current_for_one_phase, "promise 1", 1),
     "draw a narrow grant for the next car": (PhaseTracker, "observe", keep_the_phases_for_the_next_car, "promise 1", 9),
     "free phases that a car has used": (charger_polls, "_least_phases", lambda *_: 0, "promise 1", 14),
-    "ask for fewer phases and keep the old grant": (BookingClient, "hold_to", ask_without_holding, "promise 1", 76),
     "ignore a lowered limit": (Ledger, "rewire", keep_the_first_wiring, "carries", 1),
     "leave out unbalance": (loading, "_limits", leave_out_unbalance, "of unbalance", 0),
     "grant nothing": (CircuitHeadroom, "on_lines_w", lambda real, *a, **k: [0] * len(real(*a, **k)), "promise 2", 1),

@@ -128,7 +128,11 @@ def test_a_meter_that_is_added_and_taken_away_is_followed(site):
     [
         ("L1L2L3", set(), "the meter showed it on L1."),
         ("L2L3L1", set(), 'Correct its wiring in fleet.toml, which may be "L2L3L1".'),
-        ("L1L2L3", {1}, "the meter's L1 fell by as much. Turn that clamp round. It is checked again when that car next starts."),
+        (
+            "L1L2L3",
+            {1},
+            "the meter's L1 fell by as much. Turn that clamp round. It is checked again when that car next starts.",
+        ),
     ],
 )
 def test_a_cars_start_checks_the_clamps_and_the_rotation_and_the_fuse_holds_anyway(

@@ -15,6 +15,7 @@ from firmware_bridge.control.loop import Observation
 from tests.files import BERLIN, at
 from valleyfill.model.battery import Battery
 from valleyfill.model.limits import FailsafeReserve
+from valleyfill.model.phases import PhaseUse
 from valleyfill.model.slots import Booking, Grid, Now
 from valleyfill.model.trips import Schedule, Trip
 from valleyfill.protocol import codec
@@ -31,8 +32,8 @@ FULL_POWER = Booking({SLOT: 3680, SLOT + 1: 2300})
 class LoneAgent:
     """A core whose test plays the aggregator, the charger and the disk."""
 
-    def __init__(self, state=None, boot_id="boot", wall_error_s=0):
-        self.agent = Agent(SETTINGS, SCHEDULE, state or AgentState("abc", "owner"), boot_id, cluster=0)
+    def __init__(self, state=None, boot_id="boot", wall_error_s=0, settings=SETTINGS):
+        self.agent = Agent(settings, SCHEDULE, state or AgentState("abc", "owner"), boot_id, cluster=0)
         self.mono_s = 0.0
         self.wall_error_s = wall_error_s
         self.sent = []
@@ -123,6 +124,29 @@ def test_only_a_higher_stamp_for_this_installation_is_applied(charging):
     assert charging.grant(Stamp(4, 99), FULL_POWER) == 0
     assert charging.grant(Stamp(5, 4), FULL_POWER, installation="twin") == 0
     assert charging.grant(Stamp(6, 1), FULL_POWER) == 16
+
+
+def test_phases_that_a_request_frees_are_not_drawn_on_though_its_answer_is_lost():
+    settings = replace(SETTINGS, w_per_amp=690, phases=3)
+    lone = LoneAgent(settings=settings)
+    lone.connect()
+    booking = Booking({SLOT: 5520, SLOT + 1: 5520})
+    assert lone.grant(Stamp(5, 2), booking, nonce=lone.sent[-1].nonce, phases=PhaseUse(690, 690)) == 8
+    lone.agent.on_link(Received("prices", codec.pack(lone.flat_prices(START_S))), lone.now)
+
+    def draw_on(*phases):
+        reading = Reading(State.CHARGING, 8, 8 * 230 * len(phases), 0.0, len(phases), on_phases=phases)
+        lone.agent.on_charger(Observation(reading, 8, 8, 16), lone.now)
+        return lone.step(5)
+
+    for revision in range(3, 43):
+        draw_on(1)
+        asked = lone.sent[-1]
+        if isinstance(asked, Request) and not asked.phases.shown:
+            lone.grant(Stamp(5, revision), booking, nonce=asked.nonce, seq=asked.seq, taken=True, phases=asked.phases)
+    assert asked.phases.shown == (1,)
+    assert LoneAgent(lone.saved, settings=settings).step(lone.mono_s) == 0
+    assert draw_on(1, 2, 3) == 0
 
 
 def test_a_recall_is_confirmed_only_once_the_current_has_fallen(charging):
