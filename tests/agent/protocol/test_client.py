@@ -140,11 +140,14 @@ def test_phases_that_a_request_frees_are_not_drawn_on_though_its_answer_is_lost(
         return lone.step(5)
 
     for revision in range(3, 43):
+        lone.sent.clear()
         draw_on(1)
-        asked = lone.sent[-1]
-        if isinstance(asked, Request) and not asked.phases.shown:
+        asked = lone.sent[-1] if lone.sent else None
+        if asked and asked.phases.shown:
+            break
+        if asked:
             lone.grant(Stamp(5, revision), booking, nonce=asked.nonce, seq=asked.seq, taken=True, phases=asked.phases)
-    assert asked.phases.shown == (1,)
+    assert lone.sent[-1].phases.shown == (1,)
     assert LoneAgent(lone.saved, settings=settings).step(lone.mono_s) == 0
     assert draw_on(1, 2, 3) == 0
 
