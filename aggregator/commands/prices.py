@@ -17,8 +17,10 @@ from aggregator.commands.shared import config_option, console, print_result, run
 from aggregator.config import read_config
 from aggregator.feeds.config import Feed
 from aggregator.feeds.fetch import fetch
+from aggregator.feeds.publisher import ANY_URL
 from aggregator.feeds.web import FeedError
 from aggregator.operator import prepare_push
+from aggregator.operator.caps_and_prices import Configured
 from aggregator.operator.envelope import Envelope
 from valleyfill.model.errors import InputError, quoted
 from valleyfill.model.slots import HOUR_S
@@ -107,7 +109,8 @@ def prices_fetch(config_path: Path, as_json: bool) -> None:
     if not config.feeds:
         fix = 'Add one, like [[feed]] with source = "energy-charts" and zone = "DE-LU" below it.'
         raise InputError(str(config_path), "it has no feed", fix)
-    rows = [_tried(feed, config.zone) for feed in config.feeds]
+    figures = config.read_tables()
+    rows = [_tried(feed, figures, config.zone) for feed in config.feeds]
     if as_json:
         print_json({"ok": all(row["ok"] for row in rows), "feeds": rows})
     else:
@@ -116,21 +119,30 @@ def prices_fetch(config_path: Path, as_json: bool) -> None:
         raise click.exceptions.Exit(1)
 
 
-def _tried(feed: Feed, zone: tzinfo) -> Json:
+def _tried(feed: Feed, figures: Configured, zone: tzinfo) -> Json:
     row = {"source": feed.source, "name": feed.title, "ok": False, "until": None}
     now_s = time.time()
     try:
-        spans = fetch(feed, now_s).spans
+        table = fetch(feed, now_s)
     except FeedError as error:
         return row | {"message": str(error)}
-    if not spans or spans[-1].end_s <= now_s:
-        return row | {"message": "It answers, but has nothing for the time to come. If that lasts, check its zone."}
-    values = [span.value for span in spans]
-    fees = "with fees and tax" if feed.includes_fees else "before fees and tax"
-    unit = "kW" if feed.use.is_solar else f"{feed.currency} per kWh, {fees}".strip()
-    end_s = spans[-1].end_s
-    message = f"{len(spans)} values until {spoken(end_s, zone)}, from {min(values):.4g} to {max(values):.4g} {unit}."
+    if not table.spans or (end_s := table.spans[-1].end_s) <= now_s:
+        fix = "Its file is out of date." if feed.source == ANY_URL else "If that lasts, check its keys."
+        return row | {"message": f"It answers, but has nothing for the time to come. {fix}"}
+    message = f"{len(table.spans)} values until {spoken(end_s, zone)}, {_range(table)} "
+    unit = f"{feed.currency} per kWh".strip()
+    if feed.use.is_solar:
+        message += "kW."
+    elif feed.includes_fees:
+        message += f"{unit}, with fees and tax."
+    else:
+        message += f"{unit}, before fees and tax. With those, {_range(figures.with_fees(table))}."
     return row | {"ok": True, "until": iso(end_s, zone), "message": message}
+
+
+def _range(table: Table) -> str:
+    values = [span.value for span in table.spans]
+    return f"from {min(values):.4g} to {max(values):.4g}"
 
 
 def _print_prices(draft: prepare_push.PriceDraft, now_s: float, zone: tzinfo) -> None:

@@ -109,7 +109,7 @@ def table_of(spans: Iterable[Span]) -> Table:
 
 def check_currency(found: str, wanted: str) -> None:
     if found and wanted and found.upper() != wanted:
-        fix = "Nothing is converted, so correct currency in fleet.toml."
+        fix = "Nothing is converted, so choose another feed, or give all money in fleet.toml in that currency."
         raise FeedError(f"Its prices are in {quoted(found)}, and not in {wanted}. {fix}", needs_a_person=True)
 
 

@@ -1,7 +1,7 @@
 """Reads the `[[feed]]` sections of fleet.toml."""
 
 import hashlib
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 from urllib.parse import urlsplit
 
@@ -31,6 +31,7 @@ class Feed:
     every_minutes: int = 0
     hints: Hints = field(default_factory=Hints)
     token_file: SecretFile | None = None
+    number: int = 0  # its place in the config, if another feed would have the same title
 
     @property
     def publisher(self) -> Publisher:
@@ -38,7 +39,8 @@ class Feed:
 
     @property
     def title(self) -> str:
-        return (urlsplit(self.url).hostname or "") if self.source == ANY_URL else self.publisher.title
+        name = (urlsplit(self.url).hostname or "") if self.source == ANY_URL else self.publisher.title
+        return f"{name} (number {self.number})" if self.number else name
 
     @property
     def use(self) -> FeedUse:
@@ -74,7 +76,16 @@ def read_feeds(root: Section, currency: str) -> tuple[Feed, ...]:
         if feed.source == SOLAR and any(each.use == feed.use for each in feeds):
             raise section.error("source", "repeats another roof", "Give it once, with the sum of their kwp.")
         feeds.append(feed)
-    return tuple(feeds)
+    priced = [feed for feed in feeds if feed.source != SOLAR]
+    currency = currency or next((feed.currency for feed in priced if feed.currency), "")
+    if priced[1:] and not currency:
+        fix = 'Give it above the first section, like currency = "EUR", so that no two currencies are mixed.'
+        raise root.error("currency", "is missing, and several feeds give prices", fix)
+    titles = [feed.title for feed in feeds]
+    return tuple(
+        replace(feed, currency=currency if feed in priced else "", number=n if titles.count(feed.title) > 1 else 0)
+        for n, feed in enumerate(feeds, 1)
+    )
 
 
 def price_unit(value: Any) -> str:

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from aggregator.feeds import answers, web
 from aggregator.feeds.answers import at, table_of, tree_of, unexpected
 from aggregator.feeds.config import Feed
+from aggregator.feeds.publisher import ANY_URL
 from aggregator.feeds.web import FeedError, WebAnswer
 from aggregator.operator import price_checks
 from aggregator.operator.caps_and_prices import AHEAD_S, KEPT_S
@@ -19,6 +20,7 @@ from valleyfill.parsing.prices.price_file import read_price_file
 from valleyfill.parsing.weekly_toml import is_weekly, read_weekly
 
 _MAX_PAGES = 20
+_LEAST_HIGHEST_PRICE = 0.001  # below it, prices of a kWh have been read as those of a MWh
 _ENTSOE_PAGE = 100  # series
 _ENTSOE_NOT_YET = b"No matching data found"
 _TIBBER_REFUSED = b'"UNAUTHENTICATED"'
@@ -32,9 +34,7 @@ def fetch(feed: Feed, utc_s: float) -> Table:
         token = feed.token()
         table = _Fetch(feed, token, utc_s).table().between(utc_s - KEPT_S, utc_s + AHEAD_S)
     except InputError as error:
-        # A reader's error may advise an option of the command, which here is a key.
-        text = str(error).replace("Pass --unit", "Give unit in its [[feed]]").replace("--zone", "zone =")
-        raise FeedError(_hiding(token, text), needs_a_person=True) from None
+        raise FeedError(_hiding(token, _for_a_feed(str(error))), needs_a_person=True) from None
     except FeedError as error:
         raise FeedError(_hiding(token, str(error)), error.needs_a_person, error.wait_s) from None
     table = table.mapped(lambda value: round(value / feed.publisher.divisor, 12))
@@ -140,6 +140,10 @@ class _Fetch:
             return read_weekly(body, "Its file", feed.hints.zone, "price").table(start_s, start_s + KEPT_S)
         file = read_price_file(body, "Its file", feed.hints, web.MAX_BYTES)
         answers.check_currency(file.currency, feed.currency)
+        highest = max(abs(span.value) for span in file.table.spans)
+        if feed.hints.unit and 0 < highest < _LEAST_HIGHEST_PRICE:
+            cause = f"As {feed.hints.unit}, its highest price is only {highest:.4g} per kWh, so none is used."
+            raise FeedError(f"{cause} Check unit in its [[feed]].", needs_a_person=True)
         return table_of(file.table.within(self._utc_s - KEPT_S, self._utc_s + AHEAD_S))
 
     def _solar(self) -> Table:
@@ -182,12 +186,20 @@ class _Fetch:
         if status in (401, 403) and self._token:
             raise FeedError(_REFUSED, needs_a_person=True)
         if 400 <= status < 500 and status != 408:
-            raise FeedError(f"It refuses the question (status {status}). Check the keys of its [[feed]].", True)
+            what = "url" if self._feed.source == ANY_URL else "keys"
+            raise FeedError(f"It refuses the question (status {status}). Check the {what} of its [[feed]].", True)
         raise FeedError(f"It has a fault (status {status}).")
 
 
 def _objects(value: Any) -> list[dict[str, Any]]:
     return [each for each in value if isinstance(each, dict)] if isinstance(value, list) else []
+
+
+def _for_a_feed(text: str) -> str:
+    """A file reader's error may advise an option of the command, which here is a key."""
+    text = text.replace("Pass --unit", "Give unit in its [[feed]]")
+    text = text.replace("Pass --zone with", "In its [[feed]], set zone to")
+    return text.replace("--unit", "unit").replace("--zone", "zone")
 
 
 def _hiding(token: str, text: str) -> str:

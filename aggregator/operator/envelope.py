@@ -79,8 +79,8 @@ def change_prices(data: bytes, inputs: Inputs, config: Configured, utc_s: float,
         asked = price_checks.questions(changed.tariff(utc_s).since(utc_s), "", in_use, utc_s, zone)
         message = "A weekly tariff is set from now, with no end."
         if fed_ahead := fed_prices.since(utc_s).spans:
-            changed = changed.with_prices(weekly.table(utc_s, fed_ahead[-1].end_s), utc_s)
-            message += f" After {spoken(fed_ahead[-1].end_s, zone)} it counts only where no feed has a price."
+            until = spoken(fed_ahead[-1].end_s, zone)
+            message += f" It counts only where no feed has a price, and the feeds have some until {until}."
         return InputChange(changed, message, tuple(asked))
     file = read_price_file(data, source, Hints(zone), MAX_BYTES)
     table = file.table

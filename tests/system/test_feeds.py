@@ -97,7 +97,7 @@ def test_a_push_counts_over_the_first_feed_that_has_a_price_and_no_tax_is_added_
         site.look_at_files(site.fleet_seat)
         assert [tariff_at(site, each) for each in times_s] == pytest.approx([0.1, 0.2, 0.1, 0.7])
         assert "only where no feed has a price" in site.push("prices", "price = 0.4\n")["message"]
-        assert [tariff_at(site, each) for each in times_s] == pytest.approx([0.4] * 4)
+        assert [tariff_at(site, each) for each in times_s] == pytest.approx([0.1, 0.1, 0.1, 0.4])
 
 
 def test_a_refused_token_is_shown_at_once_and_a_new_one_needs_no_restart(site, caplog):
@@ -145,12 +145,14 @@ def test_a_fee_by_the_hour_moves_the_charge_and_is_on_the_bill(site):
 
 def test_the_command_tries_each_feed(tmp_path):
     with publishing(energy_charts(time.time() // 900 * 900, 5)) as good, publishing((500,)) as bad:
-        path = write_fleet(tmp_path, "mqtt://127.0.0.1:1", cap_kw=9, feed=[charts(good), charts(bad)])
+        path = write_fleet(
+            tmp_path, "mqtt://127.0.0.1:1", cap_kw=9, fee_per_kwh=0.1, tax="10%", feed=[charts(good), charts(bad)]
+        )
         done = CliRunner().invoke(cli, ["prices", "fetch", "--config", str(path)])
     assert done.exit_code == 1
     assert "20 values until" in done.stdout
-    assert "0.1 EUR per kWh, before fees and tax" in done.stdout
-    assert "status 500" in done.stdout
+    assert "0.1 EUR per kWh, before fees and tax. With those, from 0.22 to 0.22." in done.stdout
+    assert "Energy-Charts (number 2): It has a fault (status 500)" in done.stdout
 
 
 def test_a_feed_that_hangs_holds_up_neither_the_daemon_nor_the_next_feed(tmp_path):

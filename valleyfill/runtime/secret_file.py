@@ -24,5 +24,5 @@ class SecretFile:
             return decode(read_input(self.path, _MAX_SECRET_BYTES), "").strip("\n")
         except InputError:
             # Its name is left out: someone may have typed the secret there.
-            fix = hidden_by_unit(self.path) or "Name a text file that holds only that, and that this user may read."
+            fix = hidden_by_unit(self.path) or "Check that it exists, is a short text, and that this user may read it."
             raise InputError(self.place, f"the file that {self.key} names cannot be read", fix) from None

@@ -229,6 +229,19 @@ def test_any_url_is_read_like_a_file_and_may_redirect(ask):
     assert values(ask({}, "price = 0.31\n", path="/tariff.toml")) == [0.31]
 
 
+def test_prices_of_a_kwh_are_not_taken_for_those_of_a_mwh(ask):
+    with pytest.raises(FeedError, match=r"only 0.0003 per kWh.*Check unit"):
+        ask({"unit": "EUR/MWh"}, f"time,price\n{iso(NOON)},0.1\n{iso(NOON + 3600)},0.3\n", path="/prices.csv")
+
+
+def test_one_feeds_currency_holds_for_the_others(tmp_path):
+    with publishing(f"time,price (GBP/MWh)\n{iso(NOON)},100\n{iso(NOON + 3600)},90\n") as publisher:
+        feeds = [{"url": f"{publisher.url}/prices.csv"}, CHARTS | {"url": publisher.url}]
+        config = read_config(write_fleet(tmp_path, "mqtt://127.0.0.1:1", cap_kw=9, feed=feeds))
+        with pytest.raises(FeedError, match='in "GBP", and not in EUR'):
+            fetch(config.feeds[0], NOON)
+
+
 @pytest.mark.parametrize("said", ["120", formatdate(NOON + 120, usegmt=True)])
 @pytest.mark.parametrize("status", [429, 503, 404])
 def test_retry_after_is_passed_on(ask, said, status):
@@ -312,6 +325,7 @@ def test_no_message_and_no_log_holds_the_token(ask, caplog, answer):
         ([CHARTS | {"unit": "EUR/kWh"}], {}, "means nothing to energy-charts"),
         ([CHARTS], {"currency": "sek"}, "gives prices in EUR, and currency is SEK"),
         ([CHARTS, OCTOPUS], {}, "gives GBP, and Energy-Charts gives EUR"),
+        ([TIBBER, {"url": "http://127.0.0.1:1/a.csv"}], {}, "currency is missing, and several feeds give prices"),
         ([ROOF], {}, "has no export_price"),
         ([ROOF | {"latitude": 95}], {"export_price": 0}, "from -90 to 90"),
         ([], {"currency": "$"}, "three letters"),
