@@ -133,6 +133,7 @@ class SocEstimator:
             state.told_s = told_s
             return True
         if relayed and share == state.reported:
+            self._readings.passed_over = None  # the reader has gone back on it
             return False
         driven = state.counted_s > state.told_s or (state.source == SocSource.UNKNOWN and state.reported is not None)
         if not dated and share * self._capacity_kwh > state.soc_kwh and (driven or state.source == SocSource.DRIVER):
@@ -321,7 +322,9 @@ class SocEstimator:
         learnt = self.driver.learnt
         refusals = self.refusals
         is_awake = refusals.ended_charge or refusals.count > 0
-        reads_full = own_car and self._readings.passed_over == 1.0
+        # A car with a limit of its own would stop whether or not it is full.
+        has_limit = 0 < own_limit.known_limit(self._settings.stops_at, learnt) < 1
+        reads_full = own_car and self._readings.passed_over == 1.0 and not has_limit
         if reads_full and is_awake and not stop_evidence.may_be_no_stop(self._settings, learnt, utc_s):
             # The reader was right after all.
             self._readings.forget()

@@ -139,6 +139,19 @@ def test_notices_of_a_shortfall_a_sleeping_car_a_broken_edit_and_a_lost_fleet(si
     assert not any(text.startswith("No longer so: At Mon") for text in sent), "it did leave short"
 
 
+def test_a_shortfall_is_not_taken_back_because_the_car_stops_at_an_unknown_level(site, sent):
+    site.open(at("20:00"), price_table({}), cap_kw=20)
+    car = site.add_car("car", due(at("22:00"), 78), car=Car(2, max_amps=40), charger=SLOW_POLLS, notify=NOTIFY)
+    site.run_until(at("21:50"))
+    status = car.ask("status")
+    assert (status["ready"], status["level_source"]) == (None, "car")
+    assert sent[0].startswith("At Mon 11 Jan 22:00 the car will have")
+    assert f"No longer so: {sent[0]}" not in sent
+    car.ask("soc", percent=100)
+    site.run_for(300)
+    assert f"No longer so: {sent[0]}" in sent
+
+
 def test_a_notice_is_tried_again_until_it_arrives_and_a_flicker_is_not_told():
     notices = NoticeTiming()
     causes = {"charger": Cause("It is silent.", 0)}

@@ -300,3 +300,21 @@ def test_a_one_phase_car_at_a_charger_that_measures_one_of_its_three_phases(site
         assert (status["ready"], status["warnings"]) == (True, [])
         assert sum(slot["kwh"] for slot in status["slots"]) == pytest.approx(20 - car.kwh(), abs=0.1)
         assert sum(slot["kwh"] / slot["kw"] for slot in status["slots"]) > 4  # hours
+
+
+@pytest.mark.parametrize(
+    ("readings", "battery"),
+    [
+        pytest.param([70, 100, 70], {}, id="that the reader took back"),
+        pytest.param([70, 100], {"stops_at": "80%"}, id="of a car with a known limit"),
+    ],
+)
+def test_a_stop_does_not_bear_out_a_false_100(site, readings, battery):
+    site.open(at("22:00"), price_table({}), cap_kw=50)
+    car = site.add_car("car", due(at("23:00"), 100), car=Car(5, max_amps=40), charger=SLOW, battery=battery)
+    for reading in readings:
+        car.seat.daemon._agent.on_soc_reading(reading / 100, site.world.clock.now(), relayed=True)
+        site.run_for(5)
+    site.run_until(at("22:58"))
+    status = car.ask("status")
+    assert (status["ready"], status["level_percent"]) == (False, pytest.approx(80, abs=1))

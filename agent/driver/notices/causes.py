@@ -74,6 +74,9 @@ def causes(snapshot: AgentSnapshot, fault_log: Mapping[str, str]) -> dict[str, C
         found["unsure"] = Cause(f'{ready.text} Give the level with "valleyfill soc".', _WHILE_S)
     elif "unsure" in told and car.source in (SocSource.ESTIMATE, SocSource.UNKNOWN):
         found["unsure"] = told["unsure"]  # or it would be sent anew for each trip
+    if journey and car.has_stopped and ready.unsure_share > _UNSURE_SHARE:
+        # The car may have stopped at its own limit, so the stop is no sign that a shortfall has been made up.
+        found |= {key: told[key] for key in told.keys() & {f"short {journey.leave_s:.0f}"}}
     for key, text in car_warnings.doubts(snapshot).items():
         found[key] = Cause(text, _WHILE_S if unsure_of_trip and key != "reader" else math.inf)
     if car.plugged and not car.has_drawn:
